@@ -1,0 +1,132 @@
+"""Finite differences for backward SPDEs, and the mixed Monte-Carlo PDE pricer built on them."""
+
+from .boundaries import BoundaryCondition, Dirichlet, LinearExtrapolation, Neumann
+from .drivers.base import Diffusion, Driver, Move
+from .drivers.independent import Independent
+from .drivers.noise import PseudoRandom, Sobol
+from .drivers.ornstein_uhlenbeck import OrnsteinUhlenbeck
+from .drivers.paths import Paths
+from .drivers.splitting import GeometricBrownian, Logistic, RevertingLognormal
+from .drivers.square_root import SquareRoot
+from .drivers.volterra import RoughLognormal
+from .equation import Operators, Step
+from .events import Event, Moment
+from .grids import ConcentratedGrid, Grid, PointGrid, ProductGrid, UniformGrid, difference_weights
+from .model import Model
+from .operators import Operator
+from .pricing.black_scholes import black_scholes, implied_volatility
+from .pricing.contracts import American, Barrier, Bermudan, European
+from .pricing.curves import Curve, LeverageTable
+from .pricing.errors import AccuracyWarning, Interrupted
+from .pricing.exercise import ExerciseBoundary
+from .pricing.methods.full_monte_carlo import FullMonteCarlo
+from .pricing.methods.mixed_pde import MixedPDE
+from .pricing.methods.mixing_solution import MixingSolution
+from .pricing.models.base import AssetModel, OneFactorModel
+from .pricing.models.garch import Garch
+from .pricing.models.heston import Heston
+from .pricing.models.heston_hull_white import HestonHullWhite
+from .pricing.models.inverse_gamma import InverseGamma
+from .pricing.models.multi_asset_heston import MultiAssetHeston
+from .pricing.models.multi_factor_heston import MultiFactorHeston
+from .pricing.models.rough_bergomi import RoughBergomi
+from .pricing.models.sabr import Sabr
+from .pricing.models.stein_stein import SteinStein
+from .pricing.models.verhulst import Verhulst
+from .pricing.payoffs import Basket, BestOf, Call, DigitalCall, DigitalPut, Exchange, Put, Spread
+from .pricing.pricer import price
+from .pricing.result import Estimate, Result, SpotCurve
+from .smoothing import smooth
+from .solver import BackwardSolver
+from .steppers.base import TimeStepper
+from .steppers.crank_nicolson import CrankNicolson
+from .steppers.douglas import Douglas
+from .steppers.hundsdorfer_verwer import HundsdorferVerwer
+from .steppers.ito_taylor import ItoTaylor
+from .steppers.pardoux import Pardoux
+from .steppers.pathwise import Pathwise
+from .steppers.semi_implicit import SemiImplicit
+from .times import time_grid
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "American",
+    "AssetModel",
+    "BackwardSolver",
+    "Barrier",
+    "Basket",
+    "Bermudan",
+    "BestOf",
+    "BoundaryCondition",
+    "Call",
+    "ConcentratedGrid",
+    "CrankNicolson",
+    "Curve",
+    "Diffusion",
+    "DigitalCall",
+    "DigitalPut",
+    "Dirichlet",
+    "Douglas",
+    "Driver",
+    "Estimate",
+    "European",
+    "Event",
+    "Exchange",
+    "ExerciseBoundary",
+    "FullMonteCarlo",
+    "Garch",
+    "GeometricBrownian",
+    "Grid",
+    "Heston",
+    "HestonHullWhite",
+    "HundsdorferVerwer",
+    "Independent",
+    "Interrupted",
+    "InverseGamma",
+    "ItoTaylor",
+    "LeverageTable",
+    "LinearExtrapolation",
+    "Logistic",
+    "MixedPDE",
+    "MixingSolution",
+    "Model",
+    "Moment",
+    "Move",
+    "MultiAssetHeston",
+    "MultiFactorHeston",
+    "Neumann",
+    "OneFactorModel",
+    "Operator",
+    "Operators",
+    "OrnsteinUhlenbeck",
+    "Pardoux",
+    "Paths",
+    "Pathwise",
+    "PointGrid",
+    "ProductGrid",
+    "PseudoRandom",
+    "Put",
+    "Result",
+    "RevertingLognormal",
+    "RoughBergomi",
+    "RoughLognormal",
+    "Sabr",
+    "SemiImplicit",
+    "Sobol",
+    "SpotCurve",
+    "Spread",
+    "SquareRoot",
+    "SteinStein",
+    "Step",
+    "TimeStepper",
+    "UniformGrid",
+    "Verhulst",
+    "black_scholes",
+    "difference_weights",
+    "implied_volatility",
+    "price",
+    "smooth",
+    "time_grid",
+]

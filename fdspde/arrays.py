@@ -1,0 +1,32 @@
+"""Array types, and the padding that the kernels need."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .kernels.products import dense_product
+from .kernels.simd import LANES
+
+Array: TypeAlias = NDArray[np.float64]
+
+#: Whatever a NumPy expression in ``t``, ``x`` and ``v`` gives, or nested lists of such.
+Values: TypeAlias = Any
+
+
+def padded_count(paths: int) -> int:
+    """``paths`` rounded up to whole vectors."""
+    return -(-paths // LANES) * LANES
+
+
+def padded(u: Array) -> Array:
+    """``u`` as the kernels take it: contiguous doubles, the last path repeated to fill a vector."""
+    spare = -u.shape[1] % LANES
+    if spare:
+        u = np.concatenate([u, np.repeat(u[:, -1:], spare, axis=1)], axis=1)
+    return np.ascontiguousarray(u, dtype=float)
+
+
+def matmul(matrix: Array, u: Array) -> Array:
+    """``matrix @ u``, with the same bits in every thread and process."""
+    return dense_product(np.ascontiguousarray(matrix), padded(u))[:, : u.shape[1]]

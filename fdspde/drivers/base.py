@@ -1,0 +1,310 @@
+"""The abstract driver, and the one that is given by two functions."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import validation as check
+from ..arrays import Array, Values
+from ..cancellation import checkpoint
+from ..coefficients import entries
+from .noise import Noise, PseudoRandom
+from .paths import Paths
+
+
+class Move(NamedTuple):
+    """One step of a driver, with the step integrals of its :meth:`~Driver.scale` ``f``.
+
+    They are given through a state and an increment that stand for the whole step::
+
+        f(mean)**2 * dt = Q = ∫ f(V)² dt          f(mean) * increment = I = ∫ f(V) dB   (Itô)
+
+    A model whose noise is proportional to ``f`` is then integrated by evaluating it at ``mean``.
+
+    Example:
+        >>> driver = fd.SquareRoot(v0=0.04, kappa=0, theta=0, volatility=0)
+        >>> driver.advance(0.0, 0.5, np.array([[0.04]]), np.array([[0.3]])).mean
+        array([[0.04]])
+    """
+
+    v: Array
+    """The state at the end of the step, of shape ``(D, paths)``."""
+    mean: Array
+    """The state that gives ``Q``."""
+    increment: Array
+    """The increment that gives ``I``."""
+
+
+def _per_path(name: str, entry: Values, paths: int) -> Any:
+    value = np.asarray(entry, dtype=float)
+    if value.size != 1 and (value.size != paths or value.shape[-1] != paths):
+        raise ValueError(f"{name} has an entry of shape {value.shape} for {paths} paths")
+    return value.reshape(-1) if value.size > 1 else value.item()
+
+
+class Driver(ABC):
+    """The auxiliary process ``dV = alpha(t, V) dt + beta(t, V) dB``, with D factors.
+
+    A subclass gives ``v0``, :meth:`alpha` and :meth:`beta`. It is then stepped by Euler's scheme
+    and works with every stepper. For another scheme, or another kind of process, replace
+    :meth:`advance`. States have the shape ``(D, paths)``, so ``v[k]`` is factor ``k``.
+
+    Attributes:
+        v0: The state at the first time: a number, or one for each factor.
+        lower: The least value of the state, or one for each factor. Euler's scheme truncates there.
+        order: The weak order of :meth:`advance`, which ``tolerance=`` extrapolates with.
+        extra_motions: How many Brownian motions it draws besides the D that a model sees. Their
+            increments follow the others in the ``dB`` that :meth:`advance` receives.
+
+    Example:
+        >>> class Drifting(fd.Driver):
+        ...     v0 = 0.0
+        ...     def alpha(self, t, v): return 1.0
+        ...     def beta(self, t, v): return 0.0
+        >>> Drifting().sample([0, 1, 2], paths=1, seed=0).v.ravel()
+        array([0., 1., 2.])
+    """
+
+    __slots__ = ()
+
+    if TYPE_CHECKING:  # read-only, so that a subclass may use a field or a property
+
+        @property
+        def v0(self) -> Any: ...
+        @property
+        def lower(self) -> Any: ...
+        @property
+        def order(self) -> float: ...
+        @property
+        def extra_motions(self) -> int: ...
+    else:
+        lower = -math.inf
+        order = 1
+        extra_motions = 0
+
+    @abstractmethod
+    def alpha(self, t: float, v: Array) -> Values:
+        """The drift: D entries."""
+
+    @abstractmethod
+    def beta(self, t: float, v: Array) -> Values:
+        """The diffusion: D rows of D entries, where ``[p][q]`` multiplies ``dB[q]`` in ``dV[p]``."""
+
+    @property
+    def factors(self) -> int:
+        """D, the count of factors."""
+        return int(np.size(self.v0))
+
+    def advance(self, t: float, dt: float, v: Array, dB: Array) -> Array | Move:
+        """The state at ``t + dt``, or a :class:`Move` that also holds the step integrals.
+
+        The default is Euler's step with full truncation at ``lower``.
+        """
+        inside = self.restrict(v)
+        drift, diffusion = self.coefficients(t, inside)
+        result = np.array(v)
+        for p, (rate, row) in enumerate(zip(drift, diffusion, strict=True)):
+            result[p] += sum((b * dB[q] for q, b in enumerate(row) if np.any(b)), rate * dt)
+        return result
+
+    def scale(self, v: Array) -> Values:
+        """The function ``f`` whose integrals a :class:`Move` holds, for each factor.
+
+        The default, NaN, goes with a driver that supplies no integrals.
+        """
+        return math.nan
+
+    def euler(self) -> "Driver":
+        """This process under Euler's scheme. The default is the driver itself."""
+        return self
+
+    def score(self, t: float, v: Array) -> Values:
+        """The drift of the backward Brownian motion, for a driver that knows its density ``p``.
+
+        Entry ``k`` is ``sum over l of ∂_l (p beta[l][k]) / p``, a time ``t`` after V was ``v0``.
+        """
+        raise NotImplementedError(
+            f"the well-posed form needs the density of V, and {type(self).__name__} "
+            "does not define score(t, v)"
+        )
+
+    def features(self, paths: Paths, index: int) -> Array:
+        """What ``paths.times[index]`` knows of the future of V, as rows. By default the state."""
+        return paths.v[index]
+
+    def restrict(self, v: Array) -> Array:
+        """``v`` moved into the domain."""
+        lower = self.lower
+        if isinstance(lower, float):
+            return v if lower == -math.inf else np.maximum(v, lower)
+        return np.maximum(v, np.reshape(lower, (-1, 1)))
+
+    def coefficients(self, t: float, v: Array) -> tuple[list[Any], list[list[Any]]]:
+        """:meth:`alpha` and :meth:`beta` as nested lists, each entry a number or one a path."""
+        count, paths = v.shape
+        alpha, beta = (f"{type(self).__name__}.{name}" for name in ("alpha", "beta"))
+        drift = entries(alpha, self.alpha(t, v), (count,))
+        diffusion = entries(beta, self.beta(t, v), (count, count))
+        return (
+            [_per_path(alpha, entry, paths) for entry in drift],
+            [[_per_path(beta, entry, paths) for entry in row] for row in diffusion],
+        )
+
+    def evolve(self, times: Array, dB: Array) -> Paths:
+        """The paths that increments of shape ``(steps, D + extra_motions, paths)`` give.
+
+        Replace it for a process that is not Markov.
+        """
+        start = check.sequence("v0", self.v0)
+        v = np.empty((len(times), len(start), dB.shape[2]))
+        v[0] = state = np.repeat(np.array(start)[:, None], dB.shape[2], axis=1)
+        integrals: Any = None
+        for i, (t, dt) in enumerate(zip(times.tolist(), np.diff(times).tolist(), strict=False)):
+            checkpoint()
+            moved = self.advance(t, dt, state, dB[i])
+            if isinstance(moved, Move):
+                if integrals is None:
+                    if np.isnan(self.scale(v[0])).any():
+                        raise TypeError(f"{type(self).__name__} returns a Move, so it needs scale")
+                    integrals = np.empty((2, *v[1:].shape))
+                moved, integrals[0, i], integrals[1, i] = moved
+            if np.size(moved) != state.size:
+                raise ValueError(
+                    f"{type(self).__name__}.advance must return the shape {state.shape}, "
+                    f"got {np.shape(moved)}"
+                )
+            if not math.isfinite(np.sum(moved)):
+                raise ValueError(self._blame(t, self.restrict(state)))
+            state = np.reshape(moved, state.shape)
+            v[i + 1] = self.restrict(state)
+        return Paths(
+            times.copy(), v, dB[:, : len(start)], *(() if integrals is None else integrals)
+        )
+
+    def _blame(self, t: float, v: Array) -> str:
+        with np.errstate(all="ignore"):
+            drift, diffusion = self.coefficients(t, v)
+            sums = {"alpha": sum(drift), "beta": sum(map(sum, diffusion))}
+        name = next((name for name in sums if not np.all(np.isfinite(sums[name]))), "advance")
+        return (
+            f"{type(self).__name__}.{name} gave NaN or infinity at t={t:g}, for v from "
+            f"{v.min():g} to {v.max():g}; if V left its domain, set `lower` or take more steps"
+        )
+
+    def sample(
+        self, times: ArrayLike, paths: int, seed: int | None = None, noise: Noise | None = None
+    ) -> Paths:
+        """Draw paths.
+
+        Args:
+            times: Strictly increasing. V is ``v0`` at the first.
+            paths: How many.
+            seed: The same seed gives the same paths. None draws a fresh one.
+            noise: :class:`PseudoRandom` by default, or :class:`Sobol`.
+        """
+        grid = np.array(check.increasing("times", times, least=2))
+        source = check.instance("noise", PseudoRandom() if noise is None else noise, of=Noise)
+        wanted = range(check.integer("paths", paths, minimum=1))
+        motions = self.factors + self.extra_motions
+        return self.evolve(grid, source.increments(grid, motions, wanted, check.seed(seed)))
+
+    def replay(self, times: ArrayLike, dB: ArrayLike, v: ArrayLike | None = None) -> Paths:
+        """Paths from your own increments and, if you have them, your own states.
+
+        Args:
+            times: Strictly increasing.
+            dB: Shape ``(steps, D, paths)``; for one factor also ``(steps, paths)``.
+            v: The same with ``steps + 1``. If None, the driver's scheme makes them from ``dB``.
+        """
+        grid = np.array(check.increasing("times", times, least=2))
+
+        def shaped(name: str, given: ArrayLike, *wanted: int) -> Array:
+            values = check.array(name, given)
+            values = values[:, None] if values.ndim == 2 else values
+            if values.ndim != 3 or values.shape[: len(wanted)] != wanted:
+                shape = (*wanted, "paths")[:3]
+                raise ValueError(f"{name} must have the shape {shape}, got {np.shape(given)}")
+            return values
+
+        if v is None:
+            motions = self.factors + self.extra_motions
+            return self.evolve(grid, shaped("dB", dB, len(grid) - 1, motions))
+        increments = shaped("dB", dB, len(grid) - 1, self.factors)
+        return Paths(grid, shaped("v", v, len(grid), *increments.shape[1:]), increments)
+
+    def well_posed(self, paths: Paths, lead: float = 0.0) -> Paths:
+        """The same paths in the paper's well-posed form, for a driver that defines :meth:`score`.
+
+        Their ``dB`` are the increments of the backward Brownian motion, and their ``correction``
+        the integral of the score over each step, by the trapezoidal rule.
+
+        Args:
+            paths: Of this driver, sampled from time 0.
+            lead: V starts from a point, where the score is singular. Either leave that time out
+                with :meth:`Paths.since`, or start the density's clock ``lead`` before time 0.
+        """
+        if paths.times[0] + check.number("lead", lead, minimum=0) <= 0:
+            raise ValueError(
+                "the score is singular at t = 0: give a positive lead, or pass paths.since(t)"
+            )
+        scores = np.empty(paths.v.shape)
+        name = f"{type(self).__name__}.score"
+        for t, v, out in zip(paths.times.tolist(), paths.v, scores, strict=True):
+            for k, entry in enumerate(entries(name, self.score(t + lead, v), (len(v),))):
+                out[k] = _per_path(name, entry, len(paths))
+        check.array(name, scores)
+        correction = (scores[1:] + scores[:-1]) * np.diff(paths.times)[:, None, None] / 2
+        forward = paths.dB if paths.correction is None else paths.dB - paths.correction
+        return attrs.evolve(paths, dB=forward + correction, correction=correction)
+
+
+def _lower(name: str, value: Any) -> Any:
+    bounds = np.asarray(value, dtype=float)
+    check.array(name, bounds[bounds != -math.inf])
+    return tuple(bounds.tolist()) if bounds.ndim else float(bounds)
+
+
+@attrs.frozen(kw_only=True)
+class Diffusion(Driver):
+    """A driver given by two functions, stepped by Euler's scheme (weak order 1).
+
+    Args:
+        v0: The initial state: a number, or one for each factor.
+        alpha: The drift, a function of ``(t, v)``.
+        beta: The diffusion, a function of ``(t, v)``.
+        lower: Where the state is truncated, such as 0 for a variance.
+
+    Example:
+        >>> driver = fd.Diffusion(v0=0.2, alpha=lambda t, v: -v, beta=lambda t, v: 0.3 * v)
+    """
+
+    v0: Any = check.field(check.number_or(check.sequence))
+    _alpha: Callable[[float, Array], Values] = check.field(check.function)
+    _beta: Callable[[float, Array], Values] = check.field(check.function)
+    lower: Any = check.field(_lower, -math.inf)
+
+    def alpha(self, t: float, v: Array) -> Values:
+        return self._alpha(t, v)
+
+    def beta(self, t: float, v: Array) -> Values:
+        return self._beta(t, v)
+
+
+class SecondOrderDriver(Driver):
+    """A diffusion with a scheme of weak order 2 in place of Euler's."""
+
+    __slots__ = ()
+    order = 2
+
+    def euler(self) -> Driver:
+        return Diffusion(v0=self.v0, alpha=self.alpha, beta=self.beta, lower=self.lower)
+
+
+def decay(rate: float, time: float) -> float:
+    """The integral of ``exp(-rate s)`` from 0 to ``time``, also where the rate vanishes."""
+    return -math.expm1(-rate * time) / rate if abs(rate * time) > 1e-14 else time

@@ -1,0 +1,107 @@
+"""Drivers side by side."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from .. import validation as check
+from ..arrays import Array, Values
+from ..coefficients import entries
+from .base import Driver
+from .paths import Paths
+
+
+def _drivers(name: str, value: Any) -> tuple[Driver, ...]:
+    if not isinstance(value, list | tuple) or not value:
+        raise ValueError(f"{name} must be a non-empty list of drivers, got {check.show(value)}")
+    return tuple(check.instance(name, driver, of=Driver) for driver in value)
+
+
+@attrs.frozen
+class Independent(Driver):
+    """Several drivers on independent Brownian motions, each with its own scheme.
+
+    Args:
+        drivers: Their factors follow one another in this order.
+
+    Example:
+        >>> variance = fd.SquareRoot(v0=0.04, kappa=2, theta=0.04, volatility=0.3)
+        >>> rate = fd.OrnsteinUhlenbeck(v0=0, kappa=0.05, volatility=0.01)
+        >>> fd.Independent([variance, rate]).factors
+        2
+    """
+
+    drivers: Sequence[Driver] = check.field(_drivers)
+
+    def _parts(self) -> Iterator[tuple[Driver, slice]]:
+        start = 0
+        for driver in self.drivers:
+            yield driver, slice(start, start + driver.factors)
+            start += driver.factors
+
+    def _joined(self, name: str) -> tuple[float, ...]:
+        parts = [np.broadcast_to(getattr(d, name), d.factors) for d in self.drivers]
+        return tuple(np.concatenate(parts).tolist())
+
+    @property
+    def v0(self) -> Any:
+        return self._joined("v0")
+
+    @property
+    def lower(self) -> Any:
+        return self._joined("lower")
+
+    @property
+    def order(self) -> float:
+        return min(driver.order for driver in self.drivers)
+
+    @property
+    def extra_motions(self) -> int:
+        return sum(driver.extra_motions for driver in self.drivers)
+
+    def alpha(self, t: float, v: Array) -> Values:
+        return [a for d, own in self._parts() for a in d.coefficients(t, v[own])[0]]
+
+    def beta(self, t: float, v: Array) -> Values:
+        return [
+            [0.0] * own.start + row + [0.0] * (len(v) - own.stop)
+            for d, own in self._parts()
+            for row in d.coefficients(t, v[own])[1]
+        ]
+
+    def score(self, t: float, v: Array) -> Values:
+        return [
+            s
+            for d, own in self._parts()
+            for s in entries("score", d.score(t, v[own]), (d.factors,))
+        ]
+
+    def scale(self, v: Array) -> Values:
+        return np.concatenate(
+            [np.broadcast_to(d.scale(v[own]), v[own].shape) for d, own in self._parts()]
+        )
+
+    def euler(self) -> Driver:
+        return Independent([driver.euler() for driver in self.drivers])
+
+    def features(self, paths: Paths, index: int) -> Array:
+        return np.concatenate(
+            [
+                driver.features(Paths(paths.times, paths.v[:, own], paths.dB[:, own]), index)
+                for driver, own in self._parts()
+            ]
+        )
+
+    def evolve(self, times: Array, dB: Array) -> Paths:
+        parts, extra = [], self.factors
+        for driver, own in self._parts():
+            rows = [*range(own.start, own.stop), *range(extra, extra + driver.extra_motions)]
+            parts.append(driver.evolve(times, dB[:, rows] if driver.extra_motions else dB[:, own]))
+            extra += driver.extra_motions
+        columns = [[part.v for part in parts], [part.dB for part in parts]]
+        if any(part.mean is not None for part in parts):
+            columns.append([p.v[:-1] if p.mean is None else p.mean for p in parts])
+            columns.append([p.dB if p.increment is None else p.increment for p in parts])
+        return Paths(times.copy(), *(np.concatenate(column, axis=1) for column in columns))

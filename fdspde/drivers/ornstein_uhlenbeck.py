@@ -1,0 +1,107 @@
+"""The Gaussian driver."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy import linalg
+
+from .. import validation as check
+from ..arrays import Array, Values, matmul
+from ..parameters import value_at
+from .base import Move, decay
+from .splitting import POWERS, SplittingDriver
+
+
+def _parameter(name: str, value: Any) -> Any:
+    if callable(value) or np.ndim(value) == 0:
+        return check.function_or_number(name, value)
+    rows = check.array(name, value).tolist()
+    return tuple(tuple(row) if isinstance(row, list) else row for row in rows)
+
+
+@attrs.frozen(kw_only=True)
+class OrnsteinUhlenbeck(SplittingDriver):
+    """``dV = kappa (theta - V) dt + volatility dB`` for any D, by splitting (weak order 2).
+
+    It knows its density. It supplies step integrals if it has one factor.
+
+    Args:
+        v0: The initial state: a number, or one for each factor.
+        kappa: A number, a diagonal or a D x D matrix. For one factor, each of the three
+            parameters may be a function of time.
+        theta: A number, or one for each factor.
+        volatility: A number, a diagonal or a D x D matrix.
+        power: 0 or 1. The step integrals are those of ``V**power``.
+
+    Example:
+        >>> driver = fd.OrnsteinUhlenbeck(v0=[0, 1], kappa=2, volatility=[[1, 0], [0.5, 1]])
+    """
+
+    v0: Any = check.field(check.number_or(check.sequence))
+    kappa: Any = check.field(_parameter)
+    theta: Any = check.field(_parameter, 0.0)
+    volatility: Any = check.field(_parameter)
+    power: float = check.field(check.choice, 1, among=POWERS[::2])
+
+    def __attrs_post_init__(self) -> None:
+        count = self.factors
+        for name, most in (("kappa", 2), ("theta", 1), ("volatility", 2)):
+            value = getattr(self, name)
+            shapes = [(count,) * axes for axes in range(most + 1)]
+            if np.shape(value) not in shapes or (callable(value) and count > 1):
+                raise ValueError(f"{name} must have one of the shapes {shapes}, got {value!r}")
+
+    @property
+    def order(self) -> float:  # type: ignore[override]
+        return 2 if self.factors == 1 else 1  # without step integrals a solve is first order
+
+    def _at(self, name: str, t: float) -> Any:
+        """A parameter as a number for one factor, and otherwise as a column or a matrix."""
+        value = value_at(name, getattr(self, name), t)
+        if self.factors == 1:
+            return value if isinstance(value, float) else np.ravel(value)[0]
+        if name == "theta":
+            return np.reshape(value, (-1, 1))
+        return np.array(value) if np.ndim(value) == 2 else np.eye(self.factors) * value
+
+    def scale(self, v: Array) -> Values:
+        return v**self.power if self.factors == 1 else np.nan
+
+    def alpha(self, t: float, v: Array) -> Values:
+        return _apply(self._at("kappa", t), self._at("theta", t) - v)
+
+    def beta(self, t: float, v: Array) -> Values:
+        return self._at("volatility", t)
+
+    def drift_flow(self, t: float, dt: float, v: Array) -> Array:
+        kappa, theta = self._at("kappa", t), self._at("theta", t)
+        return theta + _apply((linalg.expm if np.ndim(kappa) else np.exp)(-kappa * dt), v - theta)
+
+    def noise_flow(self, t: float, dB: Array, v: Array) -> Array:
+        return v + _apply(self._at("volatility", t), dB)
+
+    def advance(self, t: float, dt: float, v: Array, dB: Array) -> Array | Move:
+        if self.factors == 1:
+            return SplittingDriver.advance(self, t, dt, v, dB)
+        return self.drift_flow(t, dt / 2, self.noise_flow(t, dB, self.drift_flow(t, dt / 2, v)))
+
+    def score(self, t: float, v: Array) -> Values:
+        for name in ("kappa", "theta", "volatility"):
+            check.array(f"{name} (for the density)", getattr(self, name))
+        kappa, beta = (np.atleast_2d(self._at(name, t)) for name in ("kappa", "volatility"))
+        if len(kappa) == 1:
+            covariance = beta**2 * decay(2 * kappa.item(), t)
+        else:
+            # The covariance solves a linear equation in its entries, with a constant source.
+            eye, size = np.eye(len(kappa)), kappa.size
+            system = np.zeros((size + 1, size + 1))
+            system[:size, :size] = -np.kron(kappa, eye) - np.kron(eye, kappa)
+            system[:size, size] = (beta @ beta.T).ravel()
+            covariance = linalg.expm(system * t)[:size, size].reshape(kappa.shape)
+        mean = self.drift_flow(t, t, np.reshape(self.v0, (-1, 1)))
+        return beta.T @ np.linalg.solve(covariance, mean - v)
+
+
+def _apply(parameter: Any, v: Array) -> Array:
+    return matmul(parameter, v) if np.ndim(parameter) else parameter * v

@@ -1,0 +1,51 @@
+"""A batch of driver paths."""
+
+import attrs
+
+from ..arrays import Array
+from ..times import indices
+
+
+@attrs.frozen(eq=False)
+class Paths:
+    """Paths of ``(V, B)``, as :meth:`Driver.sample` and :meth:`Driver.replay` return them.
+
+    ``len(paths)`` is their count.
+
+    Attributes:
+        times: Shape ``(steps + 1,)``.
+        v: The state, of shape ``(steps + 1, D, paths)``.
+        dB: The Brownian increments, of shape ``(steps, D, paths)``.
+        mean: With ``increment``, the step integrals as :class:`Move` defines them, of the shape of
+            ``dB``. None if the driver supplies none.
+        increment: See ``mean``.
+        correction: In the well-posed form, where ``dB`` are the increments of the backward
+            Brownian motion: the drift correction, integrated over each step. Otherwise None.
+
+    Example:
+        >>> driver = fd.GeometricBrownian(v0=1, drift=0, volatility=0.2)
+        >>> driver.sample(fd.time_grid(1, 8), paths=100, seed=0).v.shape
+        (9, 1, 100)
+    """
+
+    times: Array
+    v: Array = attrs.field(repr=lambda v: f"<shape {v.shape}>")
+    dB: Array = attrs.field(repr=False)
+    mean: Array | None = attrs.field(default=None, repr=False)
+    increment: Array | None = attrs.field(default=None, repr=False)
+    correction: Array | None = attrs.field(default=None, repr=False)
+
+    def __attrs_post_init__(self) -> None:
+        # Models and events see these arrays, and a write by one would corrupt the rest.
+        for array in attrs.astuple(self, recurse=False):
+            if array is not None:
+                array.flags.writeable = False
+
+    def __len__(self) -> int:
+        return self.v.shape[2]
+
+    def since(self, t: float) -> "Paths":
+        """The same paths from the time ``t`` on."""
+        (first,) = indices("t", t, self.times)
+        arrays = attrs.astuple(self, recurse=False)
+        return Paths(*(array if array is None else array[first:] for array in arrays))

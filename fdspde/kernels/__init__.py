@@ -1,0 +1,1 @@
+"""Compiled loops on plain arrays. Nothing here knows a scheme or a model."""

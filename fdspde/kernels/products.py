@@ -1,0 +1,60 @@
+"""Matrix products for many paths at once. The count of paths is a multiple of ``LANES``."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .compile import kernel
+from .simd import LANES, constant, load, load_at, spread, store
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+
+@kernel
+def banded_product(
+    u: Array, offsets: Indices, bands: Array, weights: Array, fields: Indices, transposed: bool
+) -> Array:
+    """``sum over k of weights[k] * field_k * (three diagonals k) u``.
+
+    ``bands[k, i, j]`` stands in row ``j`` and column ``j + offsets[k, i]``. ``fields[k]`` is the
+    address of a field, or 0 for none; in a transpose it scales the columns instead of the rows.
+    """
+    nodes, paths = u.shape
+    out = np.empty((nodes, paths))
+    for j in range(nodes):
+        here = j * paths
+        for k in range(offsets.shape[0]):
+            one = min(max(j + offsets[k, 0], 0), nodes - 1) * paths
+            two = min(max(j + offsets[k, 1], 0), nodes - 1) * paths
+            three = min(max(j + offsets[k, 2], 0), nodes - 1) * paths
+            at = 3 * k * nodes + j
+            a, b, c = spread(bands, at), spread(bands, at + nodes), spread(bands, at + 2 * nodes)
+            field = fields[k]
+            for p in range(0, paths, LANES):
+                x, y, z = load(u, one + p), load(u, two + p), load(u, three + p)
+                weight = load(weights, k * paths + p)
+                if field != 0 and transposed:
+                    x = x * load_at(field, one + p)
+                    y = y * load_at(field, two + p)
+                    z = z * load_at(field, three + p)
+                elif field != 0:
+                    weight = weight * load_at(field, here + p)
+                total = load(out, here + p) if k else constant(0.0)
+                store(out, here + p, total + weight * (a * x + b * y + c * z))
+    return out
+
+
+@kernel
+def dense_product(matrix: Array, u: Array) -> Array:
+    """``matrix @ u``. Unlike BLAS it starts no threads, so its rounding never depends on them."""
+    rows, inner = matrix.shape
+    paths = u.shape[1]
+    out = np.empty((rows, paths))
+    for first in range(0, paths, 8 * LANES):
+        for i in range(rows):
+            for p in range(first, min(first + 8 * LANES, paths), LANES):
+                total = constant(0.0)
+                for k in range(inner):
+                    total = total + spread(matrix, i * inner + k) * load(u, k * paths + p)
+                store(out, i * paths + p, total)
+    return out

@@ -1,0 +1,145 @@
+"""The Black-Scholes formula and its inverse."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+
+from .. import validation as check
+from ..arrays import Array
+from .errors import warn
+from .payoffs import Call, DigitalCall, DigitalPut, Payoff, Put
+
+CLOSED_FORMS = (Call, Put, DigitalCall, DigitalPut)
+
+
+def _distances(forward: Any, strike: Any, deviation: Any) -> tuple[Array, Array]:
+    with np.errstate(divide="ignore", over="ignore"):
+        centre = np.log(np.divide(forward, strike)) / np.maximum(deviation, 1e-300)
+    return centre + deviation / 2, centre - deviation / 2
+
+
+def _vanilla(sign: Any, forward: Any, strike: Any, deviation: Any) -> Array:
+    plus, minus = _distances(forward, strike, deviation)
+    return sign * (forward * ndtr(sign * plus) - strike * ndtr(sign * minus))
+
+
+def black(payoff: Any, forward: Any, deviation: Any) -> Array:
+    """The mean payoff under a lognormal law whose logarithm has the standard ``deviation``."""
+    sign = 1.0 if isinstance(payoff, Call | DigitalCall) else -1.0
+    strike = np.asarray(payoff.strike)
+    if isinstance(payoff, Call | Put):
+        return _vanilla(sign, forward, strike, deviation)
+    return ndtr(sign * _distances(forward, strike, deviation)[1])
+
+
+def _market(spot: Any, maturity: Any, rate: Any, dividend_yield: Any) -> tuple[Array, Array, Array]:
+    time = check.array("maturity", maturity, minimum=0)
+    discount = np.exp(-check.array("rate", rate) * time)
+    carried = np.exp(-check.array("dividend_yield", dividend_yield) * time)
+    return check.array("spot", spot, above=0) * carried / discount, discount, time
+
+
+def scalar_or_array(values: Any) -> Any:
+    """A float for a single value, and otherwise an array."""
+    return np.asarray(values, dtype=float) if np.ndim(values) else float(values)
+
+
+def black_scholes(
+    payoff: Payoff,
+    *,
+    spot: ArrayLike,
+    maturity: ArrayLike,
+    volatility: ArrayLike,
+    rate: ArrayLike = 0.0,
+    dividend_yield: ArrayLike = 0.0,
+) -> Any:
+    """The Black-Scholes price of a European option. The arguments and the strike broadcast.
+
+    Args:
+        payoff: A call, a put or a digital.
+        spot: Today's.
+        maturity: In years.
+        volatility: Annual, as a fraction.
+        rate: Continuously compounded.
+        dividend_yield: The same.
+
+    Example:
+        >>> round(fd.black_scholes(fd.Call(100), spot=100, maturity=1, volatility=0.2), 4)
+        7.9656
+    """
+    if not isinstance(payoff, CLOSED_FORMS):
+        raise TypeError(f"payoff must be a call, a put or a digital, got {payoff!r}")
+    forward, discount, time = _market(spot, maturity, rate, dividend_yield)
+    deviation = check.array("volatility", volatility, minimum=0) * np.sqrt(time)
+    return scalar_or_array(discount * black(payoff, forward, deviation))
+
+
+def implied_volatility(
+    price: ArrayLike,
+    payoff: Payoff,
+    *,
+    spot: ArrayLike,
+    maturity: ArrayLike,
+    rate: ArrayLike = 0.0,
+    dividend_yield: ArrayLike = 0.0,
+) -> Any:
+    """The volatility at which :func:`black_scholes` gives ``price``.
+
+    A price that rounds to just under the intrinsic value gives 0. Where no volatility exists the
+    result is NaN, and an :class:`AccuracyWarning` says why.
+
+    Args:
+        price: Of the option.
+        payoff: A call or a put.
+        spot: Today's.
+        maturity: In years.
+        rate: Continuously compounded.
+        dividend_yield: The same.
+
+    Example:
+        >>> round(fd.implied_volatility(7.9656, fd.Call(100), spot=100, maturity=1), 4)
+        0.2
+    """
+    if not isinstance(payoff, Call | Put):
+        raise TypeError(f"payoff must be a call or a put, got {payoff!r}")
+    forward, discount, time = _market(spot, maturity, rate, dividend_yield)
+    volatility, reasons = invert(check.array("price", price) / discount, payoff, forward, time)
+    for reason in reasons:
+        warn(reason)
+    return scalar_or_array(volatility)
+
+
+def invert(
+    value: Any, payoff: Any, forward: Any, time: Any, noise: Any = 0.0
+) -> tuple[Array, list[str]]:
+    """Implied volatilities of undiscounted values known to within ``noise``, and any complaints."""
+    value, strike, forward, time = np.broadcast_arrays(value, payoff.strike, forward, time)
+    premium = value - np.maximum((forward - strike) * (1 if isinstance(payoff, Call) else -1), 0)
+    slack = noise + 1e-12 * np.maximum(forward, strike)
+    # Bisect the logarithm of the deviation on the out-of-the-money option, which has no
+    # intrinsic value to cancel.
+    sign = np.where(strike > forward, 1.0, -1.0)
+    level, move = np.full(value.shape, -25.0), 29.0
+    for _ in range(54):
+        move /= 2
+        level += move * (_vanilla(sign, forward, strike, np.exp(level + move)) < premium)
+    volatility = np.where(premium > 0, np.exp(level) / np.sqrt(np.where(time > 0, time, 1)), 0.0)
+
+    reasons, failed = [], np.zeros(value.shape, dtype=bool)
+    for where, reason in (
+        (time == 0, "the maturity is 0"),
+        (premium < -slack, "the price is below the intrinsic value"),
+        (premium >= np.minimum(forward, strike), "the price is at or above its no-arbitrage bound"),
+    ):
+        if np.any(where & ~failed):
+            reasons.append(f"no implied volatility at strike {strike[where][0]:g}: {reason}")
+        failed |= where
+    lost = ~failed & (np.abs(premium) < noise)
+    if lost.any():
+        reasons.append(
+            f"the implied volatility at strike {strike[lost][0]:g} is not determined: the time "
+            "value is smaller than the price's error"
+        )
+    return np.where(failed, np.nan, volatility), reasons

@@ -1,0 +1,81 @@
+"""Market data in tables: curves over time, and leverage over time and spot."""
+
+from bisect import bisect_left
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import validation as check
+from ..arrays import Array
+
+
+@attrs.frozen
+class Curve:
+    """A piecewise constant function of time, for a rate, a yield or a model parameter.
+
+    As a rate or a yield it is the instantaneous one, continuously compounded.
+
+    Args:
+        times: Increasing, in years.
+        values: ``values[i]`` holds up to ``times[i]``, and the last one beyond it too.
+
+    Example:
+        >>> curve = fd.Curve.from_zero_rates([1, 2], [0.02, 0.03])
+        >>> round(curve(1.5), 6)
+        0.04
+    """
+
+    times: Any = check.field(check.increasing, above=0)
+    values: Any = check.field(check.sequence)
+
+    def __attrs_post_init__(self) -> None:
+        if len(self.values) != len(self.times):
+            raise ValueError(f"values has {len(self.values)} entries for {len(self.times)} times")
+
+    @classmethod
+    def from_zero_rates(cls, times: ArrayLike, rates: ArrayLike) -> "Curve":
+        """The forward curve whose discount factor at ``times[i]`` is ``exp(-rates[i] times[i])``."""
+        zero = cls(times, check.sequence("rates", rates))
+        accrued = np.multiply(zero.times, zero.values)
+        return cls(zero.times, np.diff(accrued, prepend=0) / np.diff(zero.times, prepend=0))
+
+    def __call__(self, t: float) -> float:
+        return self.values[min(bisect_left(self.times, t), len(self.times) - 1)]
+
+
+def _table(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
+    return tuple(map(tuple, np.atleast_2d(check.array(name, value, minimum=0)).tolist()))
+
+
+@attrs.frozen
+class LeverageTable:
+    """A leverage function, linear between the entries of a table and constant beyond them.
+
+    Args:
+        times: Increasing, in years.
+        spots: Increasing.
+        values: One row for each time, one column for each spot.
+
+    Example:
+        >>> leverage = fd.LeverageTable([0, 1], [80, 120], [[1.2, 0.8], [1.1, 0.9]])
+        >>> round(float(leverage(0.5, 90)), 6)
+        1.075
+    """
+
+    times: Any = check.field(check.increasing, minimum=0)
+    spots: Any = check.field(check.increasing, minimum=0)
+    values: Any = check.field(_table)
+
+    def __attrs_post_init__(self) -> None:
+        shape = len(self.times), len(self.spots)
+        if np.shape(self.values) != shape:
+            raise ValueError(f"values must have the shape {shape}, got {np.shape(self.values)}")
+
+    def __call__(self, t: float, spot: ArrayLike) -> Array:
+        place = float(np.interp(t, self.times, range(len(self.times))))
+        row, share = int(place), place % 1
+        early, late = self.values[row], self.values[min(row + 1, len(self.times) - 1)]
+        values = np.multiply(early, 1 - share) + np.multiply(late, share)
+        return np.interp(np.asarray(spot, dtype=float), self.spots, values)

@@ -1,0 +1,155 @@
+"""The coordinates in which the pricer solves.
+
+Values are kept in today's money, so the known part of the interest rate leaves the equation. Where
+nothing ties the grid to the spot, ``x`` is the spot over its forward growth, so the known part of
+the drift leaves too. Both are then exact, whatever the curves.
+"""
+
+import math
+from bisect import bisect_right
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ..arrays import Array, Values
+from ..coefficients import Coordinates, entries
+from ..drivers.base import Driver
+from ..model import Model
+from ..parameters import Parameter, value_at
+from .breaks import find_jumps
+from .curves import Curve
+from .models.base import AssetModel
+
+_GAUSS = [
+    (0.5 + node / 2, mass / 2)
+    for node, mass in zip(*np.polynomial.legendre.leggauss(3), strict=True)
+]
+
+
+def jump_dates(model: AssetModel, horizon: float) -> list[float]:
+    """The times before ``horizon`` at which a parameter jumps or a dividend is paid."""
+    dates = [time for time, _ in model.dividends]
+    for function in model.time_functions():
+        dates += (
+            function.times[:-1] if isinstance(function, Curve) else find_jumps(function, horizon)
+        )
+    return sorted(time for time in dates if time < horizon)
+
+
+class Accrual:
+    """The integral of a rate from a start to any time up to a horizon."""
+
+    def __init__(self, name: str, rate: Parameter, start: float, knots: Sequence[float]) -> None:
+        self._name, self._rate, self._start = name, rate, start
+        if callable(rate):
+            self._knots = np.union1d(np.linspace(0, knots[-1], 129), knots).tolist()
+            pieces = map(self._over, self._knots, self._knots[1:])
+            self._totals = np.cumsum([0.0, *pieces]).tolist()
+            self._offset = 0.0
+            self._offset = self(start)
+
+    def _over(self, start: float, end: float) -> float:
+        length = end - start
+        return length * sum(
+            m * value_at(self._name, self._rate, start + s * length) for s, m in _GAUSS
+        )
+
+    def __call__(self, t: float) -> float:
+        if not callable(self._rate):
+            return self._rate * (t - self._start)
+        i = bisect_right(self._knots, t) - 1
+        return float(self._totals[i] + self._over(self._knots[i], t)) - self._offset
+
+
+@attrs.frozen(eq=False)
+class Frame(Model):
+    """An asset model as the pricer solves it."""
+
+    model: AssetModel
+    driver: Driver
+    interest: Accrual
+    payouts: tuple[Accrual, ...]
+    moving: bool = True
+
+    @classmethod
+    def of(cls, model: AssetModel, driver: Driver, start: float, knots: Sequence[float]) -> "Frame":
+        """The moving frame from ``start`` to the last knot. The rates may jump at the knots."""
+        payouts = tuple(Accrual("dividend_yield", q, start, knots) for q in model.yields)
+        return cls(model, driver, Accrual("rate", model.rate, start, knots), payouts)
+
+    @property
+    def dimension(self) -> int:
+        return len(self.payouts)
+
+    def present(self, t: float) -> float:
+        """The discount factor."""
+        return math.exp(-self.interest(t))
+
+    def growth(self, t: float) -> list[float]:
+        """Each forward over its spot, leaving cash dividends aside."""
+        interest = self.interest(t)
+        return [math.exp(interest - payout(t)) for payout in self.payouts]
+
+    def units(self, t: float) -> list[float]:
+        """Each spot over its ``x``."""
+        return self.growth(t) if self.moving else [1.0] * self.dimension
+
+    def spots(self, t: float, x: Array) -> Array:
+        """The spots at ``x``, as a payoff takes them: assets first, or no such axis for one."""
+        units = self.units(t)
+        return x * units[0] if len(units) == 1 else (x.T * units).T
+
+    def _call(self, method: Any, t: float, x: Values, v: Array) -> tuple[Any, list[float]]:
+        units = self.units(t)
+        spots = (
+            x * units[0]
+            if len(units) == 1
+            else Coordinates([x[i] * u for i, u in enumerate(units)])
+        )
+        return method(t, spots, v), units
+
+    def mu(self, t: float, x: Values, v: Array) -> Values:
+        if self.moving and self.plain:
+            excess = self.discount(t, x, v)
+            return [x[i] * excess if np.any(excess) else 0.0 for i in range(self.dimension)]
+        drift, units = self._call(self.model.mu, t, x, v)
+        if not self.moving:
+            return drift
+        rate = value_at("rate", self.model.rate, t)
+        carry = [rate - value_at("dividend_yield", q, t) for q in self.model.yields]
+        drift = entries("mu", drift, (len(units),))
+        return [mu * (1 / units[i]) - x[i] * carry[i] for i, mu in enumerate(drift)]
+
+    @property
+    def plain(self) -> bool:
+        """Whether drift and discount are the risk-neutral ones, which make ``x`` a martingale."""
+        kind = type(self.model)
+        return kind.mu is AssetModel.mu and kind.discount is AssetModel.discount
+
+    def discount(self, t: float, x: Values, v: Array) -> Values:
+        whole = (
+            self.model.short_rate(t, v)
+            if self.plain
+            else self._call(self.model.discount, t, x, v)[0]
+        )
+        return whole - value_at("rate", self.model.rate, t)
+
+    def diffusion(self, t: float, x: Values, v: Array) -> tuple[Values, Values]:
+        (tilde, hat), units = self._call(self.model.diffusion, t, x, v)
+
+        def scaled(name: str, rows: Values, columns: int | None) -> Values:
+            rows = entries(f"{name} of diffusion", rows, (len(units), columns))
+            return [[c * (1 / unit) for c in row] for row, unit in zip(rows, units, strict=True)]
+
+        return scaled("sigma_tilde", tilde, len(v)), scaled("sigma_hat", hat, None)
+
+    def correction(self, t: float, x: Values, v: Array) -> Values:
+        given, units = self._call(self.model.correction, t, x, v)
+        if given is None:
+            return None
+        return [
+            c / unit
+            for c, unit in zip(entries("correction", given, (len(units),)), units, strict=True)
+        ]

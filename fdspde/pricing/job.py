@@ -1,0 +1,159 @@
+"""One pricing problem, and the questions that can be put to its solution."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from .. import validation as check
+from ..arrays import Array
+from ..drivers.base import Driver
+from ..times import time_grid
+from .contracts import Contract
+from .frame import Frame, jump_dates
+from .models.base import AssetModel
+from .payoffs import Function, Payoff
+from .pilot import Pilot, run_pilot
+
+
+class Resolution(NamedTuple):
+    """How many times each source of bias has been refined."""
+
+    time: int = 0
+    """Each level halves the steps."""
+    space: int = 0
+    """Each level halves the cells."""
+    domain: int = 0
+    """Each level adds cells at the open ends."""
+    rule: int = 0
+    """Each level fits the exercise rule with more functions on more paths."""
+
+    def refined(self, direction: str) -> "Resolution":
+        """One level more in a direction."""
+        return self._replace(**{direction: getattr(self, direction) + 1})
+
+
+class Query(NamedTuple):
+    """The price, or its derivative along some assets, at points with one spot for each asset."""
+
+    points: tuple[tuple[float, ...], ...]
+    derivative: tuple[int, ...] = ()
+
+    @property
+    def spots(self) -> Array:
+        """The points, with the assets as rows."""
+        return np.array(self.points).T
+
+
+@attrs.frozen(eq=False)
+class Job:
+    """A model and a contract, with the scales that every resolution shares."""
+
+    contract: Contract
+    payoff: Payoff
+    frame: Frame
+    pilot: Pilot
+    knots: tuple[float, ...]
+    """The dates after today that the time grid must hit, up to the horizon."""
+    euler: bool
+    seed: int
+    start: float = 0.0
+    """Today. It is later than 0 only for theta."""
+    holdings: Array = attrs.field(factory=lambda: np.zeros(()))
+    """The static hedge in ``x``, by maturity, strike and asset."""
+    risk: Array = attrs.field(factory=lambda: np.zeros(()))
+    """The standard deviation that the hedge leaves, by maturity and strike."""
+
+    @classmethod
+    def of(cls, model: AssetModel, contract: Contract, euler: bool, seed: int) -> "Job":
+        """Check that the two fit together, and run the pilot."""
+        payoff = contract.payoff
+        payoff = payoff if isinstance(payoff, Payoff) else Function(payoff, model.dimension)
+        if not payoff.accepts(model.dimension):
+            raise ValueError(f"payoff {payoff!r} does not fit a model of {model.dimension} assets")
+        # An expired contract still needs scales, for the spots that its result serves.
+        maturities = contract.maturities if contract.maturities[-1] else (1e-4,)
+        jumps = jump_dates(model, maturities[-1])
+        knots = tuple(time_grid(maturities[-1], 1, [*contract.schedule, *jumps])[1:].tolist())
+        frame = _frame(model, euler, 0.0, knots)
+        pilot = run_pilot(frame, maturities, jumps)
+        return cls(contract, payoff, frame, pilot, knots, euler, seed).paying(payoff)
+
+    def varied(self, model: AssetModel | None = None, start: float = 0.0) -> "Job":
+        """The job under another model or on a later day, on the same grids."""
+        frame = _frame(model or self.model, self.euler, start, self.knots)
+        return attrs.evolve(self, frame=frame, start=start)
+
+    @property
+    def model(self) -> AssetModel:
+        """The user's model."""
+        return self.frame.model
+
+    @property
+    def spot(self) -> tuple[float, ...]:
+        """The model's spot, one entry for each asset."""
+        return tuple(np.atleast_1d(self.model.spot).tolist())
+
+    @property
+    def horizon(self) -> float:
+        """The last maturity."""
+        return self.knots[-1]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the price: maturities, then strikes."""
+        return np.shape(self.contract.maturity) + self.payoff.shape  # type: ignore[attr-defined]
+
+    @property
+    def motions(self) -> int:
+        """How many Brownian motions the driver draws."""
+        return self.frame.driver.factors + self.frame.driver.extra_motions
+
+    def base_steps(self, least: int) -> int:
+        """The count of steps at the coarsest resolution."""
+        pace = self.pilot.pace * (1 if self.frame.driver.order > 1 else 4)
+        return max(least, min(math.ceil(pace * self.horizon - 1e-6), 256), len(self.knots))
+
+    def times(self, steps: int, level: int) -> Array:
+        """The times of ``steps`` steps, each halved ``level`` times."""
+        coarse = time_grid(self.horizon, steps, self.knots)
+        times = np.interp(
+            np.arange((len(coarse) - 1) * 2**level + 1) / 2**level, np.arange(len(coarse)), coarse
+        )
+        first = self.knots[0]
+        return np.where(times < first, self.start + times * (1 - self.start / first), times)
+
+    def live(self, dates: Sequence[float]) -> list[float]:
+        """The dates that have not passed."""
+        return [date for date in dates if date >= self.start]
+
+    def payments(self, payoffs: Sequence[Payoff], t: float, x: Array) -> Array:
+        """What the payoffs pay at ``t``, in today's money: one column each."""
+        spots = self.frame.spots(t, x)
+        return self.frame.present(t) * np.stack([payoff.pays(spots) for payoff in payoffs], axis=-1)
+
+    def paying(self, payoff: Payoff) -> "Job":
+        """The job with a payoff, and the static hedge that best tracks it on the pilot's paths."""
+        payoffs, holdings, left = payoff.split(), [], []
+        for t, x in zip(self.contract.maturities, self.pilot.finals, strict=True):
+            paid = self.payments(payoffs, t, x[0] if len(x) == 1 else x)
+            paid, moves = paid - paid.mean(axis=0), x.T / x.mean(axis=1) - 1
+            ridge = 1e-12 * len(moves) * np.eye(len(x))
+            best = np.linalg.solve(moves.T @ moves + ridge, moves.T @ paid)
+            left.append((paid - moves @ best).std(axis=0))
+            best = best / x.mean(axis=1)[:, None]
+            if len(x) == 1 and x.max() > 4 * self.spot[0]:
+                # Under a fat right tail only the slope at infinity keeps the variance finite.
+                far = self.spot[0] * np.array([1e4, 2e4, 3e4])
+                with np.errstate(all="ignore"):
+                    slopes = np.diff(self.payments(payoffs, t, far), axis=0) / far[0]
+                best = np.where(np.isclose(*slopes), slopes[0], best)
+            holdings.append(best.T)
+        return attrs.evolve(self, payoff=payoff, holdings=np.array(holdings), risk=np.array(left))
+
+
+def _frame(model: AssetModel, euler: bool, start: float, knots: Sequence[float]) -> Frame:
+    driver: Any = check.instance("the model's driver", getattr(model, "driver", None), of=Driver)
+    return Frame.of(model, driver.euler() if euler else driver, start, knots)

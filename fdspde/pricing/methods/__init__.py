@@ -1,0 +1,1 @@
+"""Pricing methods, each of which turns Brownian increments into one value a path."""

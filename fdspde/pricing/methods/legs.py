@@ -1,0 +1,226 @@
+"""Turn a contract into problems for the backward solver."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from ...arrays import Array
+from ...boundaries import Dirichlet, LinearExtrapolation
+from ...drivers.noise import Sobol
+from ...events import Event
+from ...grids import Grid
+from ...smoothing import smooth
+from ...solver import BackwardSolver, default_stepper
+from ...steppers.adi import ADI
+from ...steppers.base import TimeStepper
+from ...steppers.ito_taylor import ItoTaylor
+from ...steppers.pathwise import Pathwise
+from ..contracts import American, Barrier, Bermudan, European
+from ..exercise import Exercise
+from ..frame import Frame
+from ..job import Job, Resolution
+from ..layout import grid_of, lay_out
+from ..payoffs import Payoff
+from ..spot_events import Dividends, KnockOut
+
+EVERYWHERE = (-math.inf, math.inf)
+
+
+class Leg(NamedTuple):
+    """One solve, of which a price is the signed sum."""
+
+    solver: BackwardSolver
+    terminal: Array
+    sign: float = 1.0
+    corridor: tuple[float, float] = EVERYWHERE
+    """Outside it the leg is worth its rebate today."""
+    rebate: float = 0.0
+
+
+def fitting_paths(job: Job, resolution: Resolution) -> int:
+    """How many paths the exercise rule is fitted on."""
+    return max(2048 >> 2 * (len(job.spot) - 1), 256) << 2 * resolution.rule
+
+
+@attrs.frozen
+class _Rebate:
+    amount: float
+    frame: Frame
+
+    def __call__(self, t: float, x: Array, v: Array) -> float:
+        return self.amount * self.frame.present(t)
+
+
+@attrs.frozen(eq=False)
+class Design:
+    """A job, with the user's choices for the grid and the scheme."""
+
+    job: Job
+    stepper: TimeStepper | None
+    nodes: int | None
+    grid: Grid | None
+    boundaries: Any
+
+    @property
+    def misses_crossings(self) -> bool:
+        """Whether the user's stepper treats the noise as a smooth path."""
+        return isinstance(self.stepper, Pathwise | ADI)
+
+    def stepper_for(self, walled: bool) -> TimeStepper:
+        """The scheme for a grid that ends at a continuous barrier, or does not."""
+        assets = len(self.job.spot)
+        absorbing = assets == 1 and (walled or self.job.pilot.shift.any())
+        return self.stepper or (ItoTaylor() if absorbing else default_stepper(assets))
+
+    def node_count(self, resolution: Resolution) -> int:
+        """The size of a grid, without building it."""
+        if self.grid is not None:
+            return self.grid.size
+        contract = self.job.contract
+        walled = isinstance(contract, Barrier) and not contract.dates and contract.knock == "out"
+        axes = lay_out(self.job, not walled, contract.corridor if walled else EVERYWHERE)  # type: ignore[attr-defined]
+        return math.prod(self.nodes or axis.count(resolution) for axis in axes)
+
+    def solver(
+        self,
+        resolution: Resolution,
+        times: Array,
+        moving: bool = True,
+        corridor: tuple[float, float] = EVERYWHERE,
+        rebate: float = 0.0,
+    ) -> BackwardSolver:
+        """A solver with the dividends, on a grid that ends at the corridor."""
+        frame = attrs.evolve(self.job.frame, moving=moving and self.grid is None)
+        if self.grid is None:
+            axes = lay_out(self.job, frame.moving, corridor)
+            grid, walls = grid_of(axes, resolution, self.nodes), [axis.walls for axis in axes]
+        else:
+            grid, walls = self.grid, [self._walls(self.grid, corridor)] * len(self.job.spot)
+        paid = Dirichlet(_Rebate(rebate, frame) if rebate else 0.0)
+        # A wall that is no barrier is zero, where the spot stays and the value is held.
+        boundaries = [
+            [
+                LinearExtrapolation() if not wall else paid if wall in corridor else Dirichlet()
+                for wall in pair
+            ]
+            for pair in walls
+        ]
+        if self.boundaries is not None and corridor != EVERYWHERE:
+            raise ValueError("boundaries cannot be given for a continuous barrier, which sets them")
+        events = (
+            [Dividends.of(frame, grid, times, bool(walls[0][0]))] if frame.model.dividends else []
+        )
+        stepper = self.stepper_for(any(wall in corridor for wall in walls[0]))
+        return BackwardSolver(frame, grid, stepper, self.boundaries or boundaries, events)
+
+    @staticmethod
+    def _walls(grid: Grid, corridor: tuple[float, float]) -> Any:
+        for end, level in zip(grid.axes[0][[0, -1]], corridor, strict=True):
+            if math.isfinite(level) and not math.isclose(end, level, rel_tol=1e-9):
+                raise ValueError(f"grid must end at the barrier {level:g}, but ends at {end:g}")
+        return tuple(level if math.isfinite(level) else None for level in corridor)
+
+    def terminal(self, solver: BackwardSolver, payoffs: Sequence[Payoff], t: float) -> Array:
+        """The payments at ``t`` on a solver's grid, one column each."""
+        frame: Any = solver.model
+        job, grid = attrs.evolve(self.job, frame=frame), solver.grid
+        if self.stepper is not None and not self.stepper.integrated:  # as the paper does it
+            return job.payments(payoffs, t, grid.points[0] if frame.dimension == 1 else grid.points)
+        if frame.dimension > 1:
+            columns = [
+                smooth(lambda x, p=p: job.payments([p], t, x)[..., 0], grid) for p in payoffs
+            ]  # type: ignore[misc]
+            return np.stack(columns, axis=1)
+        (x,), (unit,) = grid.axes, frame.units(t)
+        samples = np.interp(np.linspace(0, len(x) - 1, 4097), range(len(x)), x * unit)
+        breaks = [point / unit for payoff in payoffs for point in payoff.breaks(samples)]
+        return smooth(lambda x: job.payments(payoffs, t, x), grid, breaks)
+
+    def hedged(self, solver: BackwardSolver) -> tuple[Array, Array]:
+        """European payments less a static hedge, by maturity, node and strike; and the holdings.
+
+        The hedge's price is known, so it is a control variate that costs nothing.
+        """
+        job, frame = self.job, solver.model
+        assert isinstance(frame, Frame)
+        valid = frame.plain and not job.model.dividends and self.grid is None
+        wanted = self.stepper is None or self.stepper.integrated
+        holdings = job.holdings * (valid and wanted)
+        payoffs = job.payoff.split()
+        terminals = [
+            self.terminal(solver, payoffs, max(t, job.start)) for t in job.contract.maturities
+        ]
+        return np.array(terminals) - (holdings @ solver.grid.points).swapaxes(1, 2), holdings
+
+    def legs(self, resolution: Resolution, times: Array) -> tuple[list[list[Leg]], Array]:
+        """The legs of each strike, and its holdings of the assets."""
+        job, contract = self.job, self.job.contract
+        payoffs = job.payoff.split()
+        none = np.zeros((len(payoffs), len(job.spot)))
+        if isinstance(contract, Barrier):
+            return self._barrier(contract, resolution, times), none
+        solver = self.solver(resolution, times)
+        if isinstance(contract, European):
+            terminals, holdings = self.hedged(solver)
+            return [[Leg(solver, terminal)] for terminal in terminals[0].T], holdings[0]
+        terminals = self.terminal(solver, payoffs, job.horizon).T
+        return [
+            [self._exercisable(solver, p, u, resolution, times)]
+            for p, u in zip(payoffs, terminals, strict=True)
+        ], none
+
+    def _barrier(self, contract: Barrier, resolution: Resolution, times: Array) -> list[list[Leg]]:
+        job, payoffs = self.job, self.job.payoff.split()
+        rebate = contract.rebate if contract.knock == "out" else 0.0
+        corridor = contract.corridor
+        if contract.dates:
+            solver = self.solver(resolution, times, moving=False)
+            later = [date for date in job.live(contract.dates) if date > 0]
+            solver = _with(
+                solver, KnockOut.of(job.frame, solver.grid, later, corridor, rebate), first=True
+            )
+            corridor = corridor if 0 in job.live(contract.dates) else EVERYWHERE
+        else:
+            solver = self.solver(resolution, times, False, corridor, rebate)
+        terminals = self.terminal(solver, payoffs, job.horizon).T
+        if contract.knock == "out":
+            return [[Leg(solver, u, 1.0, corridor, rebate)] for u in terminals]
+        # A knock-in is the plain option, less a knock-out that also cancels the rebate.
+        plain = self.solver(resolution, times)
+        refund = contract.rebate * job.frame.present(job.horizon)
+        pairs = zip(self.terminal(plain, payoffs, job.horizon).T, terminals, strict=True)
+        return [[Leg(plain, whole), Leg(solver, u - refund, -1.0, corridor)] for whole, u in pairs]
+
+    def _exercisable(
+        self,
+        solver: BackwardSolver,
+        payoff: Payoff,
+        terminal: Array,
+        resolution: Resolution,
+        times: Array,
+    ) -> Leg:
+        contract, frame = self.job.contract, solver.model
+        assert isinstance(contract, American | Bermudan)
+        assert isinstance(frame, Frame)
+        job = attrs.evolve(self.job, frame=frame)
+        dates = job.live(contract.dates) if isinstance(contract, Bermudan) else times.tolist()
+        if not any(math.isclose(time, job.horizon) for time, _ in job.model.dividends):
+            dates = dates[:-1]
+        degree = 3 + 2 * resolution.rule
+        solver = _with(solver, Exercise(dates, job, payoff, degree, isinstance(contract, Bermudan)))
+        if dates:
+            # A stream of its own keeps the paths that are priced fresh.
+            dB = Sobol(2).increments(
+                times, job.motions, range(fitting_paths(job, resolution)), (job.seed, 0)
+            )
+            solver.solve(terminal, frame.driver.evolve(times, dB), dates[0])
+        return Leg(solver, terminal)
+
+
+def _with(solver: BackwardSolver, event: Event, first: bool = False) -> BackwardSolver:
+    return attrs.evolve(
+        solver, events=[event, *solver.events] if first else [*solver.events, event]
+    )

@@ -1,0 +1,1 @@
+"""Asset models, one a file."""

@@ -1,0 +1,208 @@
+"""What all asset models share."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from ... import validation as check
+from ...arrays import Array, Values
+from ...coefficients import Coefficient
+from ...model import Model
+from ...parameters import Parameter, value_at
+from ..curves import Curve
+from ..errors import warn
+
+
+def parameters(name: str, value: Any, **limits: float) -> tuple[Parameter, ...]:
+    """A sequence with a number or a function of time in each place."""
+    if callable(value) or np.ndim(value) != 1 or not len(value):
+        raise TypeError(f"{name} must be a non-empty sequence, got {check.show(value)}")
+    return tuple(check.function_or_number(name, entry, **limits) for entry in value)
+
+
+def one_or_more(name: str, value: Any, **limits: float) -> Any:
+    """One parameter, or a sequence of them."""
+    return (parameters if np.ndim(value) else check.function_or_number)(name, value, **limits)
+
+
+def _dividends(name: str, value: Any) -> tuple[tuple[float, float], ...]:
+    pairs = list(value.items()) if isinstance(value, Mapping) or hasattr(value, "items") else value
+    table = check.array(name, pairs, minimum=0)
+    if table.size and (table.ndim != 2 or table.shape[1] != 2 or not table[:, 0].all()):
+        raise ValueError(f"{name} must be (time, amount) pairs, each after 0: {check.show(value)}")
+    return tuple(sorted((time, amount) for time, amount in table.tolist()))
+
+
+@attrs.frozen(kw_only=True)
+class AssetModel(Model):
+    """A :class:`Model` whose ``x`` is the spot, under the risk-neutral measure.
+
+    A subclass gives ``driver``, ``rho`` and :meth:`volatility`; for several assets, ``driver``
+    and :meth:`~Model.diffusion`. Time is in years, and rates and volatilities are fractions.
+
+    Args:
+        spot: Today's price, or one for each asset.
+        rate: The instantaneous interest rate: a number, a :class:`Curve` or a function of time.
+        dividend_yield: The same; with several assets it may have one entry for each.
+        leverage: A function of ``(t, spot)`` or a :class:`LeverageTable` that multiplies the
+            volatility. For one asset.
+        dividends: Cash dividends as ``{time: amount}`` or as pairs. The spot drops by the amount,
+            but not below 0. For one asset.
+
+    Example:
+        >>> class Lognormal(fd.AssetModel):
+        ...     driver = fd.GeometricBrownian(v0=0.2, volatility=0.5)
+        ...     rho = -0.5
+        ...     def volatility(self, t, spot, v): return v
+        >>> round(fd.price(Lognormal(spot=100), fd.European(fd.Put(100), 1), seed=0).price, 1)
+        7.9
+    """
+
+    spot: Any = check.field(check.number, above=0)
+    rate: Parameter = check.field(check.function_or_number, 0.0)
+    dividend_yield: Any = check.field(one_or_more, 0.0)
+    leverage: Callable[[float, Array], Any] | None = check.field(check.function, None)
+    dividends: Any = check.field(_dividends, ())
+
+    #: Beyond these sizes a parameter is more likely a percentage than meant.
+    _plausible: ClassVar[dict[str, float]] = {
+        "rate": 0.5,
+        "dividend_yield": 0.5,
+        "v0": 2.5,
+        "theta": 2.5,
+        "forward_variance": 2.5,
+        "vol_of_vol": 10,
+        "rate_vol": 0.25,
+    }
+
+    def __attrs_post_init__(self) -> None:
+        for name in ("leverage", "dividends"):
+            if getattr(self, name) and self.dimension > 1:
+                raise ValueError(f"{name} is for models of one asset")
+        if np.ndim(self.dividend_yield) and len(self.dividend_yield) != self.dimension:
+            raise ValueError(
+                f"dividend_yield must have one entry for each of {self.dimension} assets"
+            )
+        for name, limit in self._plausible.items():
+            for value in _flat(getattr(self, name, ())):
+                if isinstance(value, int | float) and abs(value) > limit * self._unit(name):
+                    warn(
+                        f"{name}={value:g} looks like a percentage; 20% is written 0.2", UserWarning
+                    )
+
+    def _unit(self, name: str) -> float:
+        """The size of a parameter that means 100%."""
+        return 1.0
+
+    def time_functions(self) -> Iterator[Callable[[float], float]]:
+        """The parameters that vary in time. The time grid hits their jumps.
+
+        :meta private:
+        """
+        for field in attrs.fields(type(self)):
+            if field.metadata.get("check") in (check.function_or_number, parameters, one_or_more):
+                yield from filter(callable, _flat(getattr(self, field.name), curves=False))
+        if self.leverage:
+            spots = self.spot * np.array([0.8, 1.0, 1.3])
+            yield lambda t: float(np.sum(self._leverage(t, spots)))
+
+    @property
+    def dimension(self) -> int:
+        return 1 if isinstance(self.spot, float) else len(self.spot)
+
+    def volatility(self, t: float, spot: Values, v: Array) -> Values:
+        """The volatility of the returns, before leverage."""
+        raise NotImplementedError(f"{type(self).__name__} must define volatility or diffusion")
+
+    def short_rate(self, t: float, v: Array) -> Values:
+        """The interest rate, which both drives and discounts. By default ``rate``."""
+        return value_at("rate", self.rate, t)
+
+    def mu(self, t: float, x: Values, v: Array) -> Values:
+        rate = self.short_rate(t, v)
+        return [x[i] * (rate - value_at("dividend_yield", q, t)) for i, q in enumerate(self.yields)]
+
+    def discount(self, t: float, x: Values, v: Array) -> Values:
+        return self.short_rate(t, v)
+
+    def sigma(self, t: float, x: Values, v: Array) -> Values:
+        volatility = Coefficient.of(self.volatility(t, x, v), "volatility")
+        return volatility * self.levered(t, x)
+
+    @property
+    def yields(self) -> tuple[Parameter, ...]:
+        """The dividend yield of each asset.
+
+        :meta private:
+        """
+        given = self.dividend_yield
+        return given if isinstance(given, tuple) else (given,) * self.dimension
+
+    def levered(self, t: float, x: Values) -> Values:
+        """The spot times its leverage, for a subclass that writes its own ``diffusion``."""
+        return x if self.leverage is None else x * self._leverage(t, np.array(x))
+
+    def _leverage(self, t: float, spot: Array) -> Array:
+        assert self.leverage is not None
+        values = check.array(f"leverage at t={t:g}", self.leverage(t, spot.flatten()))
+        if values.size not in (1, spot.size):
+            raise ValueError(
+                f"leverage must give one value for each of {spot.size} spots, got {values.shape}"
+            )
+        return values.reshape(spot.shape if values.size > 1 else ())
+
+
+def _flat(value: Any, curves: bool = True) -> Iterator[Any]:
+    for entry in value if isinstance(value, tuple) else (value,):
+        yield from entry.values if curves and isinstance(entry, Curve) else (entry,)
+
+
+@attrs.frozen(kw_only=True)
+class OneFactorModel(AssetModel):
+    """An :class:`AssetModel` with the five usual parameters of a mean-reverting factor.
+
+    A subclass gives ``driver`` and :meth:`~AssetModel.volatility`.
+
+    Args:
+        v0: The factor today.
+        kappa: Its speed of reversion, per year. Like the next three, a number or a function of time.
+        theta: Its level of reversion, in the units of ``v0``.
+        vol_of_vol: Its volatility.
+        rho: Its correlation with the spot, from -1 to 1.
+
+    Example:
+        >>> import attrs
+        >>> attrs.evolve(model, rho=-0.5).rho
+        -0.5
+    """
+
+    v0: float = check.field(check.number, minimum=0)
+    kappa: Parameter = check.field(check.function_or_number, minimum=0)
+    theta: Parameter = check.field(check.function_or_number, minimum=0)
+    vol_of_vol: Parameter = check.field(check.function_or_number, minimum=0)
+    rho: Parameter = check.field(check.function_or_number, minimum=-1, maximum=1)
+
+    def _dynamics(self) -> dict[str, Any]:
+        """The arguments of the built-in drivers."""
+        return {
+            "v0": self.v0,
+            "kappa": self.kappa,
+            "theta": self.theta,
+            "volatility": named("vol_of_vol", self.vol_of_vol),
+        }
+
+
+@attrs.frozen
+class _Named:
+    name: str
+    function: Callable[[float], float]
+
+    def __call__(self, t: float) -> float:
+        return value_at(self.name, self.function, t, minimum=0)
+
+
+def named(name: str, parameter: Parameter) -> Parameter:
+    """A non-negative parameter that keeps its name in errors when a driver knows it by another."""
+    return _Named(name, parameter) if callable(parameter) else parameter

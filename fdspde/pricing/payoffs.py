@@ -1,0 +1,271 @@
+"""What a contract pays, as a function of the spot."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import validation as check
+from ..arrays import Array
+from .breaks import find_breaks
+
+_KINDS = ("call", "put")
+
+
+class Payoff(ABC):
+    """A payoff, or one for each of several strikes."""
+
+    __slots__ = ()
+
+    @abstractmethod
+    def pays(self, spot: Array) -> Array:
+        """The payment for a single strike. With several assets they are the first axis."""
+
+    def accepts(self, assets: int) -> bool:
+        """Whether it can be written on that many assets."""
+        return assets == 1
+
+    def breaks(self, samples: Array) -> Sequence[float]:
+        """Where a one-asset payoff has kinks or jumps, within the range of ``samples``."""
+        return find_breaks(self.pays, samples)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the strike."""
+        return ()
+
+    def split(self) -> list["Payoff"]:
+        """One payoff for each strike."""
+        return [self]
+
+    def __call__(self, spot: ArrayLike) -> Array:
+        columns = [payoff.pays(np.asarray(spot, dtype=float)) for payoff in self.split()]
+        return np.stack(columns, axis=-1) if self.shape else columns[0]
+
+
+class Struck(Payoff):
+    """A payoff with a strike."""
+
+    __slots__ = ()
+    strike: Any
+
+    def breaks(self, samples: Array) -> Sequence[float]:
+        return [self.strike]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(self.strike)
+
+    def split(self) -> list[Payoff]:
+        if not self.shape:
+            return [self]
+        return [attrs.evolve(self, strike=strike) for strike in self.strike]  # type: ignore[misc]
+
+
+def _strike(**limits: float) -> Any:
+    return check.field(check.number_or(check.sequence), **limits)
+
+
+@attrs.frozen
+class Call(Struck):
+    """``max(S - strike, 0)``.
+
+    Args:
+        strike: A number, or a sequence for a whole smile.
+
+    Example:
+        >>> fd.Call(100)([90, 110])
+        array([ 0., 10.])
+    """
+
+    strike: Any = _strike(minimum=0)
+
+    def pays(self, spot: Array) -> Array:
+        return np.maximum(spot - self.strike, 0.0)
+
+
+@attrs.frozen
+class Put(Struck):
+    """``max(strike - S, 0)``.
+
+    Args:
+        strike: A number, or a sequence for a whole smile.
+
+    Example:
+        >>> fd.Put([100, 120])(90)
+        array([10., 30.])
+    """
+
+    strike: Any = _strike(minimum=0)
+
+    def pays(self, spot: Array) -> Array:
+        return np.maximum(self.strike - spot, 0.0)
+
+
+@attrs.frozen
+class DigitalCall(Struck):
+    """1 if ``S > strike``, else 0.
+
+    Args:
+        strike: A number or a sequence.
+
+    Example:
+        >>> fd.DigitalCall(100)([90, 110])
+        array([0., 1.])
+    """
+
+    strike: Any = _strike(minimum=0)
+
+    def pays(self, spot: Array) -> Array:
+        return 1.0 * (spot > self.strike)
+
+
+@attrs.frozen
+class DigitalPut(Struck):
+    """1 if ``S <= strike``, else 0.
+
+    Args:
+        strike: A number or a sequence.
+
+    Example:
+        >>> fd.DigitalPut(100)([90, 110])
+        array([1., 0.])
+    """
+
+    strike: Any = _strike(minimum=0)
+
+    def pays(self, spot: Array) -> Array:
+        return 1.0 * (spot <= self.strike)
+
+
+@attrs.frozen
+class Spike(Struck):
+    """A narrow box of area one around the strike. Its price is the discounted density."""
+
+    strike: Any = _strike(above=0)
+    width: float
+
+    def pays(self, spot: Array) -> Array:
+        return (np.abs(spot - self.strike) < self.width / 2) / self.width
+
+    def breaks(self, samples: Array) -> Sequence[float]:
+        return [self.strike - self.width / 2, self.strike + self.width / 2]
+
+
+def _option(kind: str, underlying: Array, strike: float) -> Array:
+    return np.maximum(underlying - strike if kind == "call" else strike - underlying, 0.0)
+
+
+@attrs.frozen
+class Exchange(Payoff):
+    """``max(S1 - S2, 0)``, on two assets.
+
+    Example:
+        >>> float(fd.Exchange()([100, 95]))
+        5.0
+    """
+
+    def accepts(self, assets: int) -> bool:
+        return assets == 2
+
+    def pays(self, spot: Array) -> Array:
+        return _option("call", spot[0] - spot[1], 0.0)
+
+
+@attrs.frozen
+class Spread(Struck):
+    """An option on ``S1 - S2``.
+
+    Args:
+        strike: A number or a sequence; may be negative.
+        kind: ``"call"`` or ``"put"``.
+
+    Example:
+        >>> float(fd.Spread(strike=2)([100, 95]))
+        3.0
+    """
+
+    strike: Any = _strike()
+    kind: str = check.field(check.choice, "call", among=_KINDS)
+
+    def accepts(self, assets: int) -> bool:
+        return assets == 2
+
+    def pays(self, spot: Array) -> Array:
+        return _option(self.kind, spot[0] - spot[1], self.strike)
+
+
+@attrs.frozen
+class Basket(Struck):
+    """An option on a weighted sum of two assets or more.
+
+    Args:
+        strike: A number or a sequence.
+        weights: One for each asset. By default they are equal and add up to one.
+        kind: ``"call"`` or ``"put"``.
+
+    Example:
+        >>> float(fd.Basket(strike=100, kind="put")([100, 90]))
+        5.0
+    """
+
+    strike: Any = _strike()
+    weights: Any = check.field(check.sequence, None)
+    kind: str = check.field(check.choice, "call", among=_KINDS)
+
+    def accepts(self, assets: int) -> bool:
+        return assets > 1 and (self.weights is None or len(self.weights) == assets)
+
+    def pays(self, spot: Array) -> Array:
+        weights = self.weights or [1 / len(spot)] * len(spot)
+        total: Any = sum(weight * asset for weight, asset in zip(weights, spot, strict=True))
+        return _option(self.kind, total, self.strike)
+
+
+@attrs.frozen
+class BestOf(Struck):
+    """An option on the highest of two assets or more.
+
+    Args:
+        strike: A number or a sequence.
+        kind: ``"call"`` or ``"put"``.
+
+    Example:
+        >>> float(fd.BestOf(strike=100)([95, 110]))
+        10.0
+    """
+
+    strike: Any = _strike(minimum=0)
+    kind: str = check.field(check.choice, "call", among=_KINDS)
+
+    def accepts(self, assets: int) -> bool:
+        return assets > 1
+
+    def pays(self, spot: Array) -> Array:
+        return _option(self.kind, spot.max(axis=0), self.strike)
+
+
+@attrs.frozen
+class Function(Payoff):
+    """A user's function of the spot, on a known count of assets."""
+
+    function: Callable[[Any], Any]
+    assets: int
+
+    def accepts(self, assets: int) -> bool:
+        return True
+
+    def pays(self, spot: Array) -> Array:
+        shape = spot.shape[self.assets > 1 :]
+        try:
+            values = self.function(spot.copy())
+        except (TypeError, ValueError):  # written for one spot at a time, as with max() or if
+            rows = spot.reshape(self.assets, -1).T if self.assets > 1 else spot.ravel()
+            values = np.reshape([self.function(row) for row in rows], shape)
+        values = check.array("the result of payoff", 1.0 * np.asarray(values))
+        if values.shape not in ((), shape):
+            raise ValueError(f"payoff must return the shape {shape}, got {values.shape}")
+        return np.broadcast_to(values, shape)

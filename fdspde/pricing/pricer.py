@@ -1,0 +1,102 @@
+"""The one function that prices."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import validation as check
+from .contracts import Barrier, Contract
+from .errors import Interrupted
+from .estimator import Estimator
+from .job import Job, Query
+from .methods.base import Method
+from .methods.expired import Expired
+from .methods.mixed_pde import MixedPDE
+from .models.base import AssetModel
+from .refinement import Limits, default_tolerance, refine, solve_once
+from .result import Result
+from .runner import Runner
+
+
+def price(
+    model: AssetModel,
+    contract: Contract,
+    method: Method | None = None,
+    *,
+    tolerance: ArrayLike | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    max_work: float = 1e10,
+    memory_limit: float = 4e9,
+) -> Result:
+    """Price a contract under a model.
+
+    Args:
+        model: Such as :class:`Heston`, or your own :class:`AssetModel`.
+        contract: :class:`European`, :class:`Barrier`, :class:`Bermudan` or :class:`American`.
+        method: :class:`MixedPDE` by default; or :class:`FullMonteCarlo`, :class:`MixingSolution`.
+        tolerance: The largest acceptable ``result.error``, in the currency of the price; one for
+            all prices, or one for each. It chooses the paths, steps, nodes and domain. By default
+            about 1 bp of implied volatility, or 2.5 bp for a contract that is not European.
+        seed: The same seed gives the same bits, on any workers or executor. None draws one.
+        workers: The count of threads; by default one for each core.
+        executor: Instead, a :class:`concurrent.futures.Executor` or a Dask client.
+        progress: Whether to show a bar. By default only for a long run on a terminal or in a
+            notebook.
+        max_work: Where ``tolerance`` gives up and warns, in node-steps. The default takes about
+            half a minute on two cores.
+        memory_limit: In bytes. A request that needs more is refused before it allocates.
+
+    Raises:
+        Interrupted: On Ctrl-C, with the estimate so far.
+
+    Example:
+        >>> result = fd.price(model, put, tolerance=0.003, seed=0)
+        >>> round(result.price, 2), result.error <= 0.003
+        (5.09, True)
+    """
+    check.instance("model", model, of=AssetModel)
+    check.instance("contract", contract, of=Contract)
+    chosen: Method = check.instance("method", MixedPDE() if method is None else method, of=Method)
+    limits = Limits(
+        check.number("max_work", max_work, above=0),
+        check.number("memory_limit", memory_limit, above=0),
+    )
+    runner = Runner(workers, executor, progress)
+    if tolerance is not None and chosen.fixed:
+        raise ValueError(
+            f"tolerance chooses {' and '.join(chosen.fixed)} itself: give one or the other"
+        )
+    if isinstance(contract, Barrier) and model.dimension > 1:
+        raise ValueError(f"contract Barrier is for one asset, but the model has {model.dimension}")
+
+    job = Job.of(model, contract, chosen.steps_by_euler, check.seed(seed))
+    chosen = chosen if contract.maturities[-1] else Expired()
+    goal = None if chosen.fixed else _tolerances(tolerance, job)
+    estimator = Estimator(job, chosen, chosen.plan(job), Query((job.spot,)))
+    try:
+        with runner:
+            if goal is None:
+                solve_once(estimator, runner, limits)
+            else:
+                refine(estimator, goal, runner, limits)
+    except KeyboardInterrupt as interruption:
+        while any(term.paths < 2 for term in estimator.terms):
+            estimator.terms.pop()
+        partial = Result(estimator, runner.workers, job.spot, goal) if estimator.terms else None
+        raise Interrupted(partial) from interruption
+    return Result(estimator, runner.workers, job.spot, goal)
+
+
+def _tolerances(tolerance: ArrayLike | None, job: Job) -> Any:
+    if tolerance is None:
+        return default_tolerance(job)
+    values = check.array("tolerance", tolerance, above=0)
+    if values.shape not in ((), job.shape, job.payoff.shape):
+        raise ValueError(
+            f"tolerance must be a number or of the shape {job.shape}, got {values.shape}"
+        )
+    return np.broadcast_to(values, job.shape).ravel()

@@ -1,0 +1,57 @@
+"""Simulate the spot itself, for the pilot run and for full Monte Carlo."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..drivers.paths import Paths
+from ..simulation import increments
+from ..times import indices
+from .frame import Frame
+
+#: A spot that falls to this share of its start stands for one that is absorbed at 0.
+FLOOR = 1e-14
+
+
+class SpotStep(NamedTuple):
+    """A step in the frame's ``x``, with the assets as rows."""
+
+    index: int
+    """Of the step's end among the times."""
+    start: Array
+    end: Array
+    """Before that date's dividend."""
+    settled: Array
+    """After it."""
+    variance: Array
+    """Of the logarithm."""
+    discount: Array
+    """The random part of the discount factor at the end."""
+
+
+def dividends_due(frame: Frame, times: Array) -> dict[int, float]:
+    """The drop in ``x`` at each index of ``times`` that has one."""
+    due: dict[int, float] = {}
+    for time, amount in frame.model.dividends:
+        if times[0] < time <= times[-1]:
+            (i,) = indices("dividends", time, times)
+            due[i] = due.get(i, 0.0) + amount / frame.units(time)[0]
+    return due
+
+
+def spot_steps(frame: Frame, paths: Paths, dW: Array, spot: Array) -> Iterator[SpotStep]:
+    """Euler's scheme in the logarithm, which is exact given the path if there is no leverage."""
+    x = np.repeat(spot[:, None], len(paths), axis=1)
+    floor, due = FLOOR * spot[:, None], dividends_due(frame, paths.times)
+    discount = np.ones(len(paths))
+    for i, step in enumerate(increments(frame, paths, x)):
+        start = x.copy()
+        variance = step.variance / (x * x)
+        move = (step.drift + step.noise + (step.own * dW[i]).sum(axis=1)) / x
+        end = np.maximum(x * np.exp(move - variance / 2), floor)
+        settled = np.maximum(end - due[i + 1], floor) if i + 1 in due else end
+        x[:] = settled
+        discount = discount * np.exp(-step.discount)
+        yield SpotStep(i + 1, start, end, settled, variance, discount)

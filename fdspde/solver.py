@@ -1,0 +1,215 @@
+"""March a batch of paths from the last time to the first."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import validation as check
+from .arrays import Array
+from .boundaries import LinearExtrapolation
+from .cancellation import checkpoint
+from .drivers.base import Driver
+from .drivers.paths import Paths
+from .equation import Equation, Step
+from .events import Event, Moment
+from .grids import Grid
+from .model import Model
+from .operators import Operator
+from .space import Space
+from .steppers.base import TimeStepper
+from .steppers.hundsdorfer_verwer import HundsdorferVerwer
+from .steppers.pathwise import Pathwise
+from .times import indices
+
+
+def default_stepper(dimension: int) -> TimeStepper:
+    """The scheme to use unless there is a reason for another."""
+    return Pathwise() if dimension == 1 else HundsdorferVerwer()
+
+
+def _events(name: str, value: Any) -> tuple[Event, ...]:
+    given = value if isinstance(value, list | tuple) else [value]
+    return tuple(check.instance(name, event, of=Event) for event in given)
+
+
+@attrs.frozen
+class BackwardSolver:
+    r"""Solves :math:`-du = (L - C)u\,dt + \sum B_k u\,dB_k` backward along each path.
+
+    Args:
+        model: Gives L, B and C.
+        grid: With as many axes as the model has dimensions.
+        stepper: By default :class:`Pathwise`, or :class:`HundsdorferVerwer` for N > 1.
+        boundaries: One condition for all sides, a pair ``(lower, upper)`` for all axes, or one pair
+            for each axis. By default :class:`LinearExtrapolation`.
+        events: What happens to ``u`` on given dates.
+
+    Example:
+        >>> class Heat(fd.Model):
+        ...     driver = fd.GeometricBrownian(v0=1, volatility=0)
+        ...     def mu(self, t, x, v): return 0
+        ...     def sigma(self, t, x, v): return v
+        >>> solver = fd.BackwardSolver(Heat(), fd.UniformGrid(-8, 8, 161))
+        >>> paths = Heat.driver.sample(fd.time_grid(1, 8), paths=4, seed=0)
+        >>> solver.solve(lambda x: x**2, paths)[80].round(4)
+        array([1., 1., 1., 1.])
+    """
+
+    model: Model = check.field(check.instance, of=Model)
+    grid: Grid = check.field(check.instance, of=Grid)
+    stepper: TimeStepper = check.field(check.instance, None, of=TimeStepper)
+    boundaries: Any = LinearExtrapolation()
+    events: Sequence[Event] = check.field(_events, ())
+    _space: Space = attrs.field(init=False, repr=False, eq=False)
+
+    def __attrs_post_init__(self) -> None:
+        check.instance("the model's driver", getattr(self.model, "driver", None), of=Driver)
+        space = Space(self.grid, self.boundaries)
+        if space.dimension != self.model.dimension:
+            raise ValueError(
+                f"grid has {space.dimension} axes, but the model's dimension is {self.model.dimension}"
+            )
+        object.__setattr__(self, "_space", space)
+        if self.stepper is None:
+            object.__setattr__(self, "stepper", default_stepper(space.dimension))
+
+    def solve(self, terminal: Any, paths: Paths, times: ArrayLike | None = None) -> Array:
+        """``u`` for each path.
+
+        Args:
+            terminal: The values at the last time: a function of ``x``, or an array of shape
+                ``(nodes,)`` or ``(nodes, paths)``. :func:`smooth` prepares one with kinks.
+            paths: From the model's driver; :meth:`Driver.well_posed` selects that form.
+            times: When ``u`` is wanted, after that time's events. By default at the first time.
+
+        Returns:
+            Shape ``(nodes, paths)``, or ``(len(times), nodes, paths)`` if ``times`` is a sequence.
+        """
+        space, equation = self._space, self._equation(paths)
+        last = len(paths.times) - 1
+        wanted = [0] if times is None else indices("times", times, paths.times)
+        events, found = self._schedule(paths), {}
+        u = self._start("terminal", terminal, paths)
+        data, rough = space.data(equation.times[last], paths.v[last]), True
+        for i in range(last, min(wanted) - 1, -1):
+            if i < last:
+                later, data = data, space.data(equation.times[i], paths.v[i])
+                space.impose(
+                    u,
+                    [
+                        a if a is None or b is None else (a + b) / 2
+                        for a, b in zip(data, later, strict=True)
+                    ],
+                )
+                u, rough = self._advance(self._propagator(Step(equation, i, rough)), u), False
+            if i == last or i in events or i in wanted:
+                if i < last:
+                    space.impose(u, data)
+                    space.to_values(u)
+                    self._check_finite(u)
+                for event in events.get(i, ()):
+                    u = self._outcome(event, event.apply(u, Moment(self.grid, paths, i)), u.shape)
+                    rough = rough or event.rough
+                if i == min(wanted):
+                    found[i] = u
+                    break
+                if i in wanted:
+                    found[i] = u.copy()
+                space.to_state(u)
+        return np.stack([found[i] for i in wanted]) if np.ndim(times) else found[wanted[0]]  # type: ignore[arg-type]
+
+    def adjoint(self, initial: ArrayLike, paths: Paths, times: ArrayLike | None = None) -> Array:
+        """Carry weights forward with the transposed scheme.
+
+        For each path, ``result @ terminal`` equals ``initial @ solve(terminal)``, whatever the
+        terminal values. If ``initial`` interpolates at a point, the result is the conditional
+        probability of each node. The boundary conditions must be homogeneous, or held.
+
+        Args:
+            initial: Weights at the first time, of shape ``(nodes,)`` or ``(nodes, paths)``.
+            paths: From the model's driver.
+            times: When the weights are wanted. By default at the last time.
+
+        Returns:
+            As :meth:`solve`.
+        """
+        space, equation = self._space, self._equation(paths)
+        wanted = [len(paths.times) - 1] if times is None else indices("times", times, paths.times)
+        events, found = self._schedule(paths), {}
+        weights = self._start("initial", initial, paths)
+        for i in range(max(wanted) + 1):
+            data = space.data(equation.times[i], paths.v[i])
+            if any(datum is not None and np.any(datum) for datum in data):
+                raise ValueError("boundaries must have the value 0 or None for the adjoint sweep")
+            if i > 0:
+                rough = i in wanted or any(event.rough for event in events.get(i, ()))
+                weights = self._advance(self._propagator(Step(equation, i - 1, rough)).T, weights)
+            if i == 0 or i in events or i in wanted:
+                if i > 0:
+                    space.impose(weights, data)
+                    weights = space.adjoint_to_state(weights)
+                    self._check_finite(weights)
+                for event in reversed(events.get(i, ())):
+                    moved = event.adjoint(weights, Moment(self.grid, paths, i))
+                    weights = self._outcome(event, moved, weights.shape)
+                if i in wanted:
+                    found[i] = weights
+                if i < max(wanted):
+                    weights = space.adjoint_to_values(weights)
+        return np.stack([found[i] for i in wanted]) if np.ndim(times) else found[wanted[0]]  # type: ignore[arg-type]
+
+    def _equation(self, paths: Paths) -> Equation:
+        driver = self.model.driver
+        if check.instance("paths", paths, of=Paths).v.shape[1] != driver.factors:
+            raise ValueError(f"paths have {paths.v.shape[1]} factors, the driver {driver.factors}")
+        if paths.correction is not None:
+            # The correction multiplies the same B as the noise does, so the two go in together.
+            paths = attrs.evolve(paths, dB=paths.dB - paths.correction, correction=None)
+        return Equation(self.model, self._space, paths)
+
+    def _schedule(self, paths: Paths) -> dict[int, list[Event]]:
+        schedule = defaultdict(list)
+        for event in self.events:
+            for i in indices(f"the dates of {type(event).__name__}", event.dates, paths.times):
+                schedule[i].append(event)
+        return schedule
+
+    def _start(self, name: str, given: Any, paths: Paths) -> Array:
+        points, shape = self._space.points, (self._space.size, len(paths))
+        if callable(given):
+            given = np.asarray(given(points[0] if len(points) == 1 else points), dtype=float)
+        values = check.array(name, given)
+        if values.shape not in ((), shape[:1], (shape[0], 1), shape):
+            raise ValueError(
+                f"{name} must have the shape {shape[:1]} or {shape}, got {values.shape}"
+            )
+        return np.broadcast_to(values[:, None] if values.ndim == 1 else values, shape).copy()
+
+    def _propagator(self, step: Step) -> Operator:
+        checkpoint()
+        name = f"what {type(self.stepper).__name__}.propagator returns"
+        return check.instance(name, self.stepper.propagator(step), of=Operator)
+
+    @staticmethod
+    def _advance(propagator: Operator, u: Array) -> Array:
+        return np.require(propagator.apply(u), float, "W")
+
+    def _check_finite(self, u: Array) -> None:
+        if not math.isfinite(u.sum()):
+            raise FloatingPointError(
+                f"{type(self.stepper).__name__} gave NaN or infinity; it may need more steps"
+            )
+
+    @staticmethod
+    def _outcome(event: Event, u: Array, shape: tuple[int, ...]) -> Array:
+        name = f"the result of {type(event).__name__}"
+        if np.shape(u) != shape:
+            raise ValueError(f"{name} must have the shape {shape}, got {np.shape(u)}")
+        if not math.isfinite(np.sum(u)):
+            raise ValueError(f"{name} must be finite, but has NaN or infinity")
+        return np.array(u, dtype=float)

@@ -1,0 +1,35 @@
+"""The abstract stepper."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from ..equation import Step
+from ..operators import Operator
+
+
+class TimeStepper(ABC):
+    """A scheme, given as the operator that takes ``u`` one step back in time.
+
+    Since it is an operator, the solver gets the fused kernels and the adjoint from it unaided.
+
+    Attributes:
+        order: The weak order in time, which ``tolerance=`` extrapolates with. The default is 1.
+        integrated: Whether the scheme uses the driver's step integrals (``step.mean`` or
+            ``step.generator``), as it does by default. If not, the pricer steps V by Euler's
+            scheme, whose increments match the end points and C.
+
+    Example:
+        >>> class Implicit(fd.TimeStepper):
+        ...     def propagator(self, step):
+        ...         noise = step.mean.noise(step.increment)
+        ...         return (1 - step.dt * step.mean.L).inverse @ (1 + noise)
+    """
+
+    __slots__ = ()
+
+    order: ClassVar[float] = 1
+    integrated: ClassVar[bool] = True
+
+    @abstractmethod
+    def propagator(self, step: Step) -> Operator:
+        """The operator ``P`` with ``u(step.t) = P @ u(step.t + step.dt)``."""

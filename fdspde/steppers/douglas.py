@@ -1,0 +1,24 @@
+"""The Douglas scheme."""
+
+import attrs
+
+from ..equation import Step
+from ..operators import Operator
+from .adi import ADI, sweeps
+
+
+@attrs.frozen
+class Douglas(ADI):
+    r"""The Douglas ADI scheme on the step's generator G: Stratonovich, weak order 1.
+
+    .. math:: u_i = u_{i+1} + \prod_j (1 - \tfrac12 G_j)^{-1}\,G\,u_{i+1}
+
+    :math:`G_j` is the part along axis :math:`j`. It is the cheapest step for N > 1. For N > 2 it
+    needs some diffusion of its own on each axis to be stable. The first step is damped.
+
+    Example:
+        >>> method = fd.MixedPDE(paths=1024, steps=32, nodes=61, stepper=fd.Douglas())
+    """
+
+    def undamped(self, step: Step) -> Operator:
+        return 1 + sweeps(step.generator, 0.5, step.dimension) @ step.generator

@@ -1,0 +1,37 @@
+"""A scheme for absorbing boundaries."""
+
+import attrs
+
+from ..equation import Step
+from ..operators import Operator
+from .base import TimeStepper
+
+
+@attrs.frozen
+class ItoTaylor(TimeStepper):
+    r"""The noise's Itô expansion between solves with the whole of L: Itô, weak order 2 inside.
+
+    With :math:`S = (1 - \tfrac12\int L\,dt)^{-1}` and :math:`N` the single and double Itô
+    integrals of B,
+
+    .. math:: u_i = (-S + 3S^2 - S^3)\,u_{i+1} + (\tfrac12 S + S^2 - \tfrac12 S^3)\,N S\,u_{i+1}.
+
+    N has mean zero, so all of the variance diffuses against a Dirichlet boundary and no crossing
+    is missed. The first bracket is ``exp(L dt)`` to order 2, and damps kinks. The second keeps the
+    scheme stable in mean square for all ``|rho| <= 1``, and gives the mean the right curvature on
+    the boundary.
+
+    Example:
+        >>> method = fd.MixedPDE(paths=4096, steps=32, nodes=201, stepper=fd.ItoTaylor())
+    """
+
+    order = 2
+
+    def propagator(self, step: Step) -> Operator:
+        mean, dB = step.mean, step.increment
+        half = 1 - step.dt / 2 * mean.L
+        noise = mean.noise(dB) + (mean.noise_squared(dB) - step.dt * mean.noise_squared()) / 2
+        return (
+            half.inverse_series([-1, 3, -1])
+            + half.inverse_series([0.5, 1, -0.5]) @ noise @ half.inverse
+        )

@@ -1,0 +1,142 @@
+"""Checks that convert an argument or say what is wrong with it, by name."""
+
+import math
+import numbers
+import reprlib
+import secrets
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import attrs
+import numpy as np
+
+from .arrays import Array
+
+Check = Callable[[str, Any], Any]
+
+
+def field(check: Callable[..., Any], default: Any = attrs.NOTHING, **limits: Any) -> Any:
+    """An attrs field converted by ``check(name, value, **limits)``. A default of None is allowed."""
+
+    def convert(value: Any, attribute: Any) -> Any:
+        if value is None and default is None:
+            return None
+        return check(attribute.name, value, **limits)
+
+    converter = attrs.Converter(convert, takes_field=True)
+    return attrs.field(default=default, converter=converter, metadata={"check": check})
+
+
+def show(value: Any) -> str:
+    """A short form of ``value`` for a message."""
+    return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+
+
+def array(
+    name: str,
+    value: Any,
+    minimum: float = -math.inf,
+    maximum: float = math.inf,
+    above: float = -math.inf,
+) -> Array:
+    """A new array of finite floats within the limits."""
+    try:
+        given = np.asarray(value)
+        if given.dtype.kind not in "iufO" or value is None:
+            raise TypeError
+        result = given.astype(float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be numeric, got {show(value)}") from None
+    for wrong, allowed in (
+        (~np.isfinite(result), "finite"),
+        (result < minimum, f"at least {minimum:g}"),
+        (result > maximum, f"at most {maximum:g}"),
+        (result <= above, f"greater than {above:g}"),
+    ):
+        if wrong.any():
+            raise ValueError(f"{name} must be {allowed}, got {show(result[wrong][0])}")
+    return result
+
+
+def number(name: str, value: Any, **limits: float) -> float:
+    """One float."""
+    result = array(name, value, **limits)
+    if result.ndim:
+        raise TypeError(f"{name} must be a single number, got {show(value)}")
+    return float(result)
+
+
+def sequence(name: str, value: Any, **limits: float) -> tuple[float, ...]:
+    """One float or more, as a tuple."""
+    result = np.atleast_1d(array(name, value, **limits))
+    if result.ndim > 1 or not result.size:
+        raise ValueError(f"{name} must be a flat, non-empty sequence, got {show(value)}")
+    return tuple(result.tolist())
+
+
+def increasing(name: str, value: Any, least: int = 1, **limits: float) -> tuple[float, ...]:
+    """At least ``least`` floats in strictly increasing order."""
+    result = sequence(name, value, **limits)
+    if len(result) < least:
+        raise ValueError(f"{name} must have at least {least} entries, got {show(value)}")
+    if np.any(np.diff(result) <= 0):
+        raise ValueError(f"{name} must be sorted and without repeats, got {show(value)}")
+    return result
+
+
+def number_or(check: Callable[..., Any]) -> Callable[..., Any]:
+    """A check that takes one number as it is, and anything longer through ``check``."""
+    return lambda name, value, **limits: (number if np.ndim(value) == 0 else check)(
+        name, value, **limits
+    )
+
+
+def function_or_number(name: str, value: Any, **limits: float) -> Any:
+    """A callable, or one float."""
+    return value if callable(value) else number(name, value, **limits)
+
+
+def integer(name: str, value: Any, minimum: int = 0) -> int:
+    """A whole number; ``1e5`` counts as one."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, got {show(value)}")
+    if not (isinstance(value, numbers.Integral) or float(value).is_integer()) or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {show(value)}")
+    return int(value)  # type: ignore[call-overload]
+
+
+def choice(name: str, value: Any, among: tuple[Any, ...]) -> Any:
+    """One of a few values."""
+    if np.ndim(value) or value not in among:
+        raise ValueError(f"{name} must be one of {among}, got {show(value)}")
+    return value
+
+
+flag = partial(choice, among=(True, False))
+
+
+def instance(name: str, value: Any, of: type) -> Any:
+    """An object of a class."""
+    if not isinstance(value, of):
+        hint = " (a class: add parentheses)" if isinstance(value, type) else ""
+        raise TypeError(f"{name} must be an instance of {of.__name__}, got {value!r:.80}{hint}")
+    return value
+
+
+def function(name: str, value: Any) -> Any:
+    """A callable."""
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, got {show(value)}")
+    return value
+
+
+def ordered(lower: float, upper: float) -> None:
+    """Refuse an empty interval."""
+    if lower >= upper:
+        raise ValueError(f"lower must be less than upper, got lower={lower} and upper={upper}")
+
+
+def seed(value: Any) -> int:
+    """A seed, freshly drawn if ``value`` is None."""
+    return secrets.randbits(63) if value is None else integer("seed", value)
