@@ -1,12 +1,15 @@
-"""A price as a sum of independent terms: a coarse solve, and corrections towards finer ones.
+"""A price as a sum of independent terms: a solve on a coarse grid, and corrections to it.
 
 A correction, or link, is the difference between two resolutions on the same paths. Its variance is
-small, so it needs few paths: the coarse solve is a control variate for the fine one. The last links
-in a direction also extrapolate that direction's error away, and say how much of it may be left.
+small, so it needs few paths: the coarse grid is a control variate for the fine one. The last links
+in space also extrapolate that error away, and say how much of it may be left.
+
+Time is different. Under Sobol points, the difference between two counts of steps is as noisy as
+the price itself. So each term extrapolates in time by itself, with all counts on the same paths.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -26,7 +29,12 @@ _MOST_BLOCK_PATHS = 4096
 # Arrays of a block's size that are alive at a time, at most.
 _COPIES = 8
 
-# Extrapolation is trusted to leave no less than this share of the last link.
+# The error left after extrapolation, as a share of the change that the last refinement made to the
+# extrapolated value. In theory it is 1/3 or less in time, and 1/15 in space; kinks and a variance
+# that sticks at zero make it more. examples/benchmarks/coverage.py tests these shares.
+_RESIDUE = {"time": 0.6, "space": 0.4}
+
+# Against a change that is small by chance: the least error left, as a share of the last link.
 _LEAST_RESIDUE = 0.03
 
 
@@ -45,44 +53,45 @@ def memory(size: Size) -> int:
     return size.kept + 8 * _COPIES * block_paths(size) * (size.width + size.history)
 
 
-class _Link(Sampler):
-    """The difference between two samplers on the same Brownian motions."""
+Weights = dict[Resolution, float]
 
-    def __init__(self, fine: Sampler, coarse: Sampler) -> None:
-        self._fine, self._coarse = fine, coarse
-        self.times, self.motions, self.nodes = fine.times, fine.motions, fine.nodes
 
-    def values(self, dB: Array) -> Array:
-        merged = dB if len(self._coarse.times) == len(self.times) else dB[::2] + dB[1::2]
-        return np.concatenate([self._fine.values(dB), self._coarse.values(merged)])
+def _extrapolated(resolution: Resolution, order: float | None) -> Weights:
+    """Richardson's combination of a resolution with the one of half as many steps."""
+    if order is None or not resolution.time:
+        return {resolution: 1.0}
+    gain = 1 / (1 - 2.0**-order)
+    return {resolution: gain, resolution._replace(time=resolution.time - 1): 1 - gain}
 
-    def read(self, values: Array, query: Query) -> Array:
-        split = self._fine.outputs
-        return self._fine.read(values[:split], query) - self._coarse.read(values[split:], query)
 
-    def serves(self, query: Query) -> bool:
-        return self._fine.serves(query)
+def _difference(a: Weights, b: Weights) -> Weights:
+    return {key: a.get(key, 0.0) - b.get(key, 0.0) for key in a | b}
 
 
 @attrs.define(eq=False)
 class Term:
-    """The coarse solve, or the link that refines ``start`` in ``direction``."""
+    """The solve at ``resolution`` or, with a ``direction``, the link that ends there."""
 
-    start: Resolution
+    resolution: Resolution
     direction: str | None
-    sampler: Sampler
+    samplers: list[Sampler]
     size: Size
+    readouts: Array
+    """Two rows of weights on its samplers: for its value, and for the last change in time."""
     moments: Moments | None = None
-
-    @property
-    def resolution(self) -> Resolution:
-        """The finer of its resolutions."""
-        return self.start.refined(self.direction) if self.direction else self.start
 
     @property
     def paths(self) -> int:
         """How many paths it has had."""
         return self.moments.paths if self.moments else 0
+
+    def read(self, query: Query) -> Array:
+        """Its two readouts, by point, price and group of paths."""
+        assert self.moments is not None
+        pairs = zip(self.samplers, self.moments.group_means(), strict=True)
+        return np.tensordot(
+            self.readouts, [sampler.read(means, query) for sampler, means in pairs], 1
+        )
 
 
 class Summary(NamedTuple):
@@ -93,7 +102,7 @@ class Summary(NamedTuple):
     """Of the mean of each term."""
     weights: Array
     """Of the terms in the value."""
-    biases: dict[str, tuple[Array, Array]]
+    biases: dict[str, Array]
     """For each direction: a bound on its error, and the standard error of that bound."""
     quantile: float
 
@@ -113,25 +122,39 @@ class Estimator:
 
     def __init__(self, job: Job, method: Method, plan: Plan, query: Query) -> None:
         self.job, self.method, self.plan, self.query = job, method, plan, query
+        self.work = 0.0
         self.terms: list[Term] = []
         self.samplers: dict[Resolution, Sampler] = {}
 
-    def size(self, start: Resolution, direction: str | None) -> Size:
-        """What such a term would need."""
-        ends = [start, start.refined(direction)] if direction else [start]
-        sizes = [self.method.size(self.job, end) for end in ends]
-        setup = sum(
-            size.setup for size, end in zip(sizes, ends, strict=True) if end not in self.samplers
-        )
-        return sizes[-1]._replace(work=sum(size.work for size in sizes), setup=setup)
-
-    def add(self, start: Resolution, direction: str | None = None) -> Term:
-        """Append a term, without paths as yet."""
-        size, sampler = self.size(start, direction), self._sampler(start)
+    def _weights(self, resolution: Resolution, direction: str | None) -> tuple[Weights, Weights]:
+        """A term's value; and for the first term, what its last halving of the step changed."""
+        order = self.plan.get("time")
+        value = _extrapolated(resolution, order)
         if direction:
-            sampler = _Link(self._sampler(start.refined(direction)), sampler)
-        self.terms.append(Term(start, direction, sampler, size))
-        return self.terms[-1]
+            return _difference(value, _extrapolated(resolution.refined(direction, -1), order)), {}
+        if resolution.time < 2:
+            return value, {}
+        return value, _difference(value, _extrapolated(resolution.refined("time", -1), order))
+
+    def size(self, resolution: Resolution, direction: str | None = None) -> Size:
+        """What such a term would need."""
+        value, change = self._weights(resolution, direction)
+        sizes = {key: self.method.size(self.job, key) for key in value | change}
+        setup = sum(size.setup for key, size in sizes.items() if key not in self.samplers)
+        return sizes[resolution]._replace(work=sum(s.work for s in sizes.values()), setup=setup)
+
+    def term(self, resolution: Resolution, direction: str | None = None) -> Term:
+        """A new term, without paths as yet."""
+        size, (value, change) = (
+            self.size(resolution, direction),
+            self._weights(resolution, direction),
+        )
+        keys = sorted(value | change, reverse=True)
+        readouts = np.array(
+            [[weights.get(key, 0.0) for key in keys] for weights in (value, change)]
+        )
+        self.work += size.setup
+        return Term(resolution, direction, [self._sampler(key) for key in keys], size, readouts)
 
     def _sampler(self, resolution: Resolution) -> Sampler:
         if resolution not in self.samplers:
@@ -146,36 +169,36 @@ class Estimator:
             count = padded_count(-(-(last - first) // blocks))
             # Rows that are a large power of two apart would fight over the same cache lines.
             count += 64 * (count % 512 == 0 and blocks > 1)
-            seed = self.job.seed, 1 + self.terms.index(term)
+            seed = (self.job.seed, 1, *term.resolution)
+            settings = (
+                term.samplers,
+                term.readouts[0],
+                not term.direction,
+                self.query,
+                self.method.noise,
+            )
             for start in range(first, last, count):
                 paths = range(start, min(start + count, last))
-                yield (
-                    term,
-                    Task(term.sampler, self.query, self.method.noise, seed, paths),
-                    len(paths) * term.size.work,
-                )
+                yield term, Task(*settings, seed, paths), len(paths) * term.size.work
 
         spans = [(term, term.paths, last) for term, last in targets.items() if last > term.paths]
         work = sum((last - first) * term.size.work for term, first, last in spans)
+        self.work += work
         for term, moments in runner.map((task for span in spans for task in tasks(*span)), work):
             term.moments = term.moments.merged(moments) if term.moments else moments
 
     def repeated(self, runner: Runner, job: Job, query: Query) -> "Estimator":
         """The same terms on the same Brownian motions, for another job or another query."""
         other = Estimator(job, self.method, self.plan, query)
+        other.terms = [other.term(term.resolution, term.direction) for term in self.terms]
         other.run(
-            {other.add(term.start, term.direction): term.paths for term in self.terms}, runner
+            {new: old.paths for new, old in zip(other.terms, self.terms, strict=True)}, runner
         )
         return other
 
     def readings(self, query: Query) -> list[Array]:
-        """Each term's answer, by point, price and group of paths."""
-        readings = []
-        for term in self.terms:
-            assert term.moments is not None
-            counts, sums = term.moments[:2]
-            readings.append(term.sampler.read(sums[:, counts > 0] / counts[counts > 0], query))
-        return readings
+        """Each term's two readouts, by point, price and group of paths."""
+        return [term.read(query) for term in self.terms]
 
     def summary(self, readings: Sequence[Array], exact: bool = False) -> Summary:
         """Combine the terms' readings.
@@ -184,56 +207,37 @@ class Estimator:
             readings: From `readings`, or a linear combination of such.
             exact: They are prices, so the variance over independent paths can sharpen theirs.
         """
-        means, variances = [], []
+        statistics = []
         for term, reading in zip(self.terms, readings, strict=True):
             assert term.moments is not None
-            mean, variance = _group_statistics(reading, term.moments)
+            mean, variance = term.moments.statistics(reading)
             if exact and len(term.moments.scatter):
-                own = term.sampler.read(
-                    term.moments.sums / np.maximum(term.moments.counts, 1), self.query
-                )
-                rough = _group_statistics(own[..., term.moments.counts > 0], term.moments)[1][0]
-                sharp = term.moments.scatter / (term.paths * (term.paths - 1))
-                variance = variance * np.divide(
-                    sharp, rough, out=np.ones_like(sharp), where=rough > 0
-                )
-            means.append(mean)
-            variances.append(variance)
+                variance *= term.moments.sharpening(term.read(self.query)[0])
+            statistics.append((mean, variance))
+        (means, changes), (variances, noises) = np.array(statistics).transpose(1, 2, 0, 3, 4)
 
         weights, biases = np.ones(len(means)), {}
-        for direction, order in self.plan.orders.items():
+        if self.terms[0].readouts[1].any():
+            biases["time"] = _RESIDUE["time"] * np.abs([changes[0], np.sqrt(noises[0])])
+        for direction, order in self.plan.items():
             links = [k for k, term in enumerate(self.terms) if term.direction == direction]
             if len(links) < links_needed(order):
                 continue
             last = links[-1]
-            bias, variance = np.abs(means[last]), variances[last]
+            bias, noise = np.abs(means[last]), np.sqrt(variances[last])
             if order is not None:
-                # The change in the extrapolated value that the last link made.
-                gain, ratio = 1 / (1 - 2.0**-order), 2.0**-order
-                weights[last] = gain
-                change = gain * np.abs(means[last] - ratio * means[links[-2]])
+                ratio = 2.0**-order
+                weights[last] = 1 / (1 - ratio)
+                share = weights[last] * _RESIDUE[direction]
+                change = share * np.abs(means[last] - ratio * means[links[-2]])
                 bias = np.maximum(change, _LEAST_RESIDUE * bias)
-                variance = gain**2 * (variance + ratio**2 * variances[links[-2]])
-            biases[direction] = bias, np.sqrt(variance)
+                noise = share * np.sqrt(variances[last] + ratio**2 * variances[links[-2]])
+            biases[direction] = np.array([bias, noise])
         groups = min(group_count(self.method.noise), *(term.paths for term in self.terms))
-        value: Any = np.tensordot(weights, np.array(means), 1)
-        return Summary(
-            value, np.array(variances), weights, biases, float(stdtrit(groups - 1, 0.975))
-        )
+        value = np.tensordot(weights, means, 1)
+        return Summary(value, variances, weights, biases, float(stdtrit(groups - 1, 0.975)))
 
 
 def links_needed(order: float | None) -> int:
     """How many links it takes to bound a direction's error."""
     return 1 if order is None else 2
-
-
-def _group_statistics(reading: Array, moments: Moments) -> tuple[Array, Array]:
-    """The mean over the groups, and its variance."""
-    counts = moments.counts[moments.counts > 0]
-    # Measured from the first group, so that equal readings give exactly their value and no error.
-    gaps = reading - reading[..., :1]
-    mean = (gaps * counts).sum(axis=-1) / counts.sum()
-    variance = ((gaps - mean[..., None]) ** 2 * counts).sum(axis=-1) / (
-        counts.sum() * (len(counts) - 1)
-    )
-    return reading[..., 0] + mean, variance

@@ -30,9 +30,9 @@ class Resolution(NamedTuple):
     rule: int = 0
     """Each level fits the exercise rule with more functions on more paths."""
 
-    def refined(self, direction: str) -> "Resolution":
-        """One level more in a direction."""
-        return self._replace(**{direction: getattr(self, direction) + 1})
+    def refined(self, direction: str, levels: int = 1) -> "Resolution":
+        """Some levels more in a direction."""
+        return self._replace(**{direction: getattr(self, direction) + levels})
 
 
 class Query(NamedTuple):
@@ -65,6 +65,8 @@ class Job:
     """The static hedge in ``x``, by maturity, strike and asset."""
     risk: Array = attrs.field(factory=lambda: np.zeros(()))
     """The standard deviation that the hedge leaves, by maturity and strike."""
+    memo: dict[Any, Any] = attrs.field(init=False, factory=dict)
+    """What a method built for one resolution and can use for another."""
 
     @classmethod
     def of(cls, model: AssetModel, contract: Contract, euler: bool, seed: int) -> "Job":

@@ -1,16 +1,20 @@
 """Running moments: all that a block of paths leaves behind."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, matmul
 from ..drivers.noise import Noise, Sobol
 from .job import Query
 from .methods.base import Sampler
 
 _PSEUDO_RANDOM_GROUPS = 64
+
+# With fewer paths for each control, fitting them would hide part of the sampling error.
+_PATHS_PER_CONTROL = 50
 
 
 def group_count(noise: Noise) -> int:
@@ -23,8 +27,10 @@ class Moments(NamedTuple):
 
     counts: Array
     """Paths by group."""
-    sums: Array
-    """Of the outputs, by output and group."""
+    sums: Sequence[Array]
+    """For each sampler, of its outputs and then its controls, by group."""
+    products: Sequence[Array]
+    """The same rows times each control."""
     mean: Array
     """Of the job's own prices over independent paths; empty for Sobol's, which are not."""
     scatter: Array
@@ -38,40 +44,87 @@ class Moments(NamedTuple):
     def merged(self, other: "Moments") -> "Moments":
         """The moments of both sets of paths."""
         share, gap = other.paths / (self.paths + other.paths), other.mean - self.mean
-        scatter = self.scatter + other.scatter + gap * gap * (share * self.paths)
         return Moments(
-            self.counts + other.counts, self.sums + other.sums, self.mean + gap * share, scatter
+            self.counts + other.counts,
+            list(map(np.add, self.sums, other.sums)),
+            list(map(np.add, self.products, other.products)),
+            self.mean + gap * share,
+            self.scatter + other.scatter + gap * gap * (share * self.paths),
         )
+
+    def group_means(self) -> list[Array]:
+        """Each sampler's mean outputs by group, less their regression on the controls."""
+        used, results = self.counts > 0, []
+        for sums, products in zip(self.sums, self.products, strict=True):
+            means, split = sums[:, used] / self.counts[used], len(sums) - products.shape[1]
+            if 0 < _PATHS_PER_CONTROL * products.shape[1] <= self.paths:
+                totals = sums.sum(axis=1)
+                covariance = products - np.outer(totals, totals[split:] / self.paths)
+                inverse = np.linalg.pinv(covariance[split:], 1e-10, hermitian=True)
+                means = means - matmul(covariance, inverse @ means[split:])
+            results.append(means[:split])
+        return results
+
+    def statistics(self, reading: Array) -> tuple[Array, Array]:
+        """The mean of a reading of `group_means`, and the variance of that mean."""
+        counts = self.counts[self.counts > 0]
+        # Measured from the first group, so that equal readings give their value and no error.
+        gaps = reading - reading[..., :1]
+        mean = (gaps * counts).sum(axis=-1) / self.paths
+        scatter = ((gaps - mean[..., None]) ** 2 * counts).sum(axis=-1)
+        return reading[..., 0] + mean, scatter / (self.paths * (len(counts) - 1))
+
+    def sharpening(self, prices: Array) -> Array:
+        """The job's own variance over paths, as a multiple of its rougher one over groups."""
+        rough = self.statistics(prices)[1][0]
+        sharp = self.scatter / (self.paths * (self.paths - 1))
+        return np.divide(sharp, rough, out=np.ones_like(sharp), where=rough > 0)
 
 
 @attrs.frozen(eq=False)
 class Task:
-    """A seed and a range of paths. Calling it gives their moments."""
+    """A seed and a range of paths. Calling it gives their moments.
 
-    sampler: Sampler
+    The samplers share the Brownian motions. The one with the most steps comes first.
+    """
+
+    samplers: Sequence[Sampler]
+    weights: Array
+    """Of the samplers in the price."""
+    controlled: bool
     query: Query
     noise: Noise
-    seed: tuple[int, int]
+    seed: tuple[int, ...]
     paths: range
 
     def __call__(self) -> Moments:
-        sampler, groups = self.sampler, group_count(self.noise)
-        values = sampler.values(
-            self.noise.increments(sampler.times, sampler.motions, self.paths, self.seed)
-        )
+        first, groups = self.samplers[0], group_count(self.noise)
+        dB = self.noise.increments(first.times, first.motions, self.paths, self.seed)
+        independent = not isinstance(self.noise, Sobol)
+        sums, products, prices, paths = [], [], np.empty((0, 1)), None
+        for sampler, weight in zip(self.samplers, self.weights, strict=True):
+            while len(dB) >= len(sampler.times):
+                dB, paths = dB[::2] + dB[1::2], None
+            paths = paths or sampler.frame.driver.evolve(sampler.times, dB[:, : sampler.driven])
+            values = sampler.values(paths, dB[:, sampler.driven :])
+            if independent:
+                own = weight * sampler.read(values, self.query)[0]
+                prices = prices + own if len(prices) else own
+            if self.controlled and sampler.controls and not independent:
+                controls = sampler.controls.values(sampler.frame, paths)
+                values = np.concatenate([values, controls])
+                products.append(matmul(values, controls.T))
+            else:
+                products.append(np.empty((len(values), 0)))
+            sums.append(self._group_sums(values, groups))
+        counts = self._group_sums(np.ones((1, len(self.paths))), groups)[0]
+        mean = prices.mean(axis=1)
+        return Moments(counts, sums, products, mean, ((prices - mean[:, None]) ** 2).sum(axis=1))
+
+    def _group_sums(self, values: Array, groups: int) -> Array:
         whole = len(self.paths) // groups * groups
         sums = values[:, :whole].reshape(len(values), -1, groups).sum(axis=1)
         sums[:, : len(self.paths) - whole] += values[:, whole:]
         if not np.isfinite(sums).all():
             raise FloatingPointError("a path gave NaN or infinity; the method may need more steps")
-        counts = np.bincount(
-            np.arange(self.paths.start, self.paths.stop) % groups, minlength=groups
-        )
-        prices = (
-            np.empty((0, 1))
-            if isinstance(self.noise, Sobol)
-            else sampler.read(values, self.query)[0]
-        )
-        mean = prices.mean(axis=1)
-        scatter = ((prices - mean[:, None]) ** 2).sum(axis=1)
-        return Moments(counts.astype(float), np.roll(sums, self.paths.start, axis=1), mean, scatter)
+        return np.roll(sums, self.paths.start, axis=1)

@@ -12,6 +12,7 @@ from ..drivers.noise import Sobol
 from ..model import Evaluation, step_integrals
 from ..simulation import own_motions
 from ..times import indices, time_grid
+from .controls import Controls
 from .frame import Frame
 from .spot_paths import spot_steps
 
@@ -43,6 +44,7 @@ class Pilot:
     """Whether the coefficients are proportional to ``x``."""
     separates: bool
     """Whether the model can use the driver's step integrals."""
+    controls: Controls
     own_motions: int
 
 
@@ -109,6 +111,9 @@ def run_pilot(frame: Frame, maturities: Sequence[float], dates: Sequence[float])
     near = np.array([step.variance * (step.start > 0.5 * spot[:, None]) for step in walk])
     burst = np.quantile(near.max(axis=1) / np.diff(times)[:, None], 0.99)
     stiffness = max(stiffness, _stiffness(driver, np.median(paths.v[-1], axis=1)[:, None], horizon))
+    separates = (
+        step_integrals(frame, paths, np.outer(spot, np.geomspace(0.3, 3, 9)))[0] is paths.mean
+    )
     return Pilot(
         finals=x[wanted],
         shift=shift,
@@ -120,7 +125,7 @@ def run_pilot(frame: Frame, maturities: Sequence[float], dates: Sequence[float])
             np.any((paths.v[1:] == np.reshape(driver.lower, (-1, 1))).mean(axis=(0, 2)) > 1e-3)
         ),
         lognormal=lognormal,
-        separates=step_integrals(frame, paths, np.outer(spot, np.geomspace(0.3, 3, 9)))[0]
-        is paths.mean,
+        separates=separates,
+        controls=Controls.sized(frame, paths, separates, stiffness),
         own_motions=own,
     )

@@ -84,9 +84,8 @@ def price(
             else:
                 refine(estimator, goal, runner, limits)
     except KeyboardInterrupt as interruption:
-        while any(term.paths < 2 for term in estimator.terms):
-            estimator.terms.pop()
-        partial = Result(estimator, runner.workers, job.spot, goal) if estimator.terms else None
+        started = estimator.terms and estimator.terms[0].paths > 1
+        partial = Result(estimator, runner.workers, job.spot, goal) if started else None
         raise Interrupted(partial) from interruption
     return Result(estimator, runner.workers, job.spot, goal)
 

@@ -28,6 +28,9 @@ _FIRST_PER_GROUP = (2, 64)
 
 _DEFAULT_PATHS = 2**14
 
+# Past these, rounding or the nature of the problem is what limits the error.
+_MOST_LEVELS = Resolution(time=12, space=10, domain=4, rule=4)
+
 
 class Limits(NamedTuple):
     """What one call may use."""
@@ -67,17 +70,17 @@ def default_tolerance(job: Job) -> Array:
 def solve_once(estimator: Estimator, runner: Runner, limits: Limits) -> None:
     """Run a method whose settings are fixed."""
     resolution = Resolution(domain=1, rule=1)
-    limits.require(estimator.size(resolution, None), runner.workers)
-    estimator.run({estimator.add(resolution): estimator.method.paths or _DEFAULT_PATHS}, runner)
+    limits.require(estimator.size(resolution), runner.workers)
+    estimator.terms = [estimator.term(resolution)]
+    estimator.run({estimator.terms[0]: estimator.method.paths or _DEFAULT_PATHS}, runner)
 
 
 def refine(estimator: Estimator, tolerance: Array, runner: Runner, limits: Limits) -> None:
     """Meet the tolerance for every price, or warn."""
-    links = _first_links(estimator)
-    for link in links:
+    levels = Resolution(**{name: links_needed(order) for name, order in estimator.plan.items()})
+    for link in _links(levels):
         limits.require(estimator.size(*link), runner.workers)
-    terms = [estimator.add(*link) for link in links]
-    estimator.run({term: _first_paths(estimator, term.size) for term in terms}, runner)
+    _extend(estimator, levels, runner)
 
     while True:
         summary = estimator.summary(estimator.readings(estimator.query), exact=True)
@@ -85,59 +88,58 @@ def refine(estimator: Estimator, tolerance: Array, runner: Runner, limits: Limit
         if excess.max() <= 1:
             return
         worst = int(np.argmax(excess))
-        left = limits.work - sum(
-            term.size.setup + term.paths * term.size.work for term in estimator.terms
-        )
         sure = {
             name: max(bias[0, worst] - 1.5 * noise[0, worst], 0)
             for name, (bias, noise) in summary.biases.items()
         }
-        targets, limit = {}, "max_work"
-        if sum(sure.values()) > _BIAS_SHARE * tolerance[worst]:
+        bias, left, limit = sum(sure.values()), limits.work - estimator.work, "max_work"
+        if bias > _BIAS_SHARE * tolerance[worst]:
             direction = max(sure, key=sure.__getitem__)
-            link = _next_start(estimator, direction), direction
-            size = estimator.size(*link)
-            paths = _first_paths(estimator, size)
-            if memory(size) * runner.workers > limits.memory:
+            finer = levels.refined(direction)
+            sizes = [estimator.size(*link) for link in _links(finer) if link not in _links(levels)]
+            work = sum(size.setup + _first_paths(estimator, size) * size.work for size in sizes)
+            # A new count of steps starts afresh, and must be able to get as far as the last.
+            work += 2 * (direction == "time") * sum(t.paths * t.size.work for t in estimator.terms)
+            if max(map(memory, sizes)) * runner.workers > limits.memory:
                 limit = "memory_limit"
-            elif (
-                size.setup + paths * size.work <= left
-                and getattr(link[0], direction) < _MOST_LEVELS[direction]
-            ):
-                targets = {estimator.add(*link): paths}
-        if not targets:
-            # Even a bias that cannot be refined leaves the sampling error worth halving.
-            goal = max(tolerance[worst], 1.25 * sum(sure.values()))
-            targets = _more_paths(estimator, summary, worst, goal, sum(sure.values()), left)
+            elif getattr(finer, direction) > getattr(_MOST_LEVELS, direction):
+                limit = f"the finest {direction} resolution"
+            elif work <= left:
+                levels = finer
+                _extend(estimator, levels, runner)
+                continue
+        # Under a bias that cannot be refined, more paths help only until it dominates.
+        goal = max(tolerance[worst], 1.25 * bias)
+        targets = _more_paths(estimator, summary, worst, goal, bias, left)
         if not targets:
             warn(
-                f"the error {summary.error[0, worst]:.2g} is above the tolerance {tolerance[worst]:.2g}, "
-                f"because {limit} was reached; raise it, or ask for less"
+                f"the error {summary.error[0, worst]:.2g} is above the tolerance "
+                f"{tolerance[worst]:.2g}, because {limit} was reached; raise it, or ask for less"
             )
             return
         estimator.run(targets, runner)
 
 
-# Past these, rounding or the nature of the problem is what limits the error.
-_MOST_LEVELS = {"time": 12, "space": 10, "domain": 4, "rule": 4}
+def _links(levels: Resolution) -> list[tuple[Resolution, str | None]]:
+    """The terms that reach these levels. Each direction leaves the coarse grid by itself.
 
-
-def _first_links(estimator: Estimator) -> list[tuple[Resolution, str | None]]:
-    """The coarse solve, and enough links to bound every direction."""
-    reached = Resolution()
-    links: list[tuple[Resolution, str | None]] = [(reached, None)]
-    for direction, order in estimator.plan.orders.items():
-        start = reached if estimator.plan.coupled else Resolution(time=int(direction == "space"))
-        for _ in range(links_needed(order)):
-            links.append((start, direction))
-            reached = start = start.refined(direction)
+    Links are small, so they can do with half the steps; the domain's, with a quarter.
+    """
+    links: list[tuple[Resolution, str | None]] = [(Resolution(time=levels.time), None)]
+    for direction, saved in (("domain", 2), ("rule", 0), ("space", 1)):
+        start = Resolution(time=max(levels.time - saved, 0))
+        links += [
+            (start.refined(direction, k + 1), direction) for k in range(getattr(levels, direction))
+        ]
     return links
 
 
-def _next_start(estimator: Estimator, direction: str) -> Resolution:
-    """Coupled directions form one chain. Others each go their own way, and their errors add."""
-    terms = [t for t in estimator.terms if estimator.plan.coupled or t.direction == direction]
-    return terms[-1].resolution
+def _extend(estimator: Estimator, levels: Resolution, runner: Runner) -> None:
+    """Give the estimator the terms of these levels. It keeps the old until the new have paths."""
+    known = {(term.resolution, term.direction): term for term in estimator.terms}
+    terms = [known.get(link) or estimator.term(*link) for link in _links(levels)]
+    estimator.run({term: _first_paths(estimator, term.size) for term in terms}, runner)
+    estimator.terms = terms
 
 
 def _first_paths(estimator: Estimator, size: Size) -> int:

@@ -17,6 +17,7 @@ from .estimator import Estimator, Summary
 from .exercise import ExerciseBoundary
 from .job import Job, Query
 from .layout import served
+from .methods.base import Sampler
 from .methods.mixed_pde import MixedPDE
 from .methods.sweeps import Backward
 from .payoffs import Call, Function, Put, Spike
@@ -78,7 +79,7 @@ class Result:
 
     def _readings(self, query: Query, job: Job | None = None) -> list[Array]:
         estimator = self._estimator
-        if job not in (None, self._job) or not estimator.terms[0].sampler.serves(query):
+        if job not in (None, self._job) or not estimator.terms[0].samplers[0].serves(query):
             with Runner(self._workers, progress=None) as runner:
                 estimator = estimator.repeated(runner, job or self._job, query)
         return estimator.readings(query)
@@ -149,9 +150,7 @@ class Result:
         It is None if the method's settings were fixed, since one solve cannot know its bias.
         """
         summary = self._summary()
-        complete = self._tolerance is not None and len(summary.biases) == len(
-            self._estimator.plan.orders
-        )
+        complete = self._tolerance is not None and len(summary.biases) == len(self._estimator.plan)
         return self._shaped(summary.error) if complete else None
 
     @property
@@ -281,7 +280,7 @@ class Result:
     def curve(self) -> SpotCurve:
         """The price over the spots that :meth:`at` serves."""
         if "curve" not in self._kept:
-            free = isinstance(self._estimator.terms[0].sampler, Backward)
+            free = isinstance(self._finest(), Backward)
             spots = np.geomspace(*self._served()[:, 0], 101 if free else 21)
             query = Query(tuple((spot, *self._spot[1:]) for spot in spots.tolist()))
             summary = self._estimator.summary(self._readings(query), exact=True)
@@ -332,7 +331,7 @@ class Result:
 
         With several strikes, ``spot`` and ``volatility`` gain a first axis for them.
         """
-        sampler = self._estimator.samplers[self._estimator.terms[-1].resolution]
+        sampler = self._finest()
         exercisable = isinstance(self.contract, American | Bermudan)
         if not (exercisable and isinstance(sampler, Backward) and len(self._spot) == 1):
             raise ValueError(
@@ -355,12 +354,12 @@ class Result:
     @property
     def steps(self) -> int:
         """The time steps of the finest resolution."""
-        return max(len(term.sampler.times) - 1 for term in self._estimator.terms)
+        return max(len(term.samplers[0].times) - 1 for term in self._estimator.terms)
 
     @property
     def nodes(self) -> int:
         """The nodes of the finest grid, over all axes; 0 for a method without one."""
-        return max(math.prod(term.sampler.nodes or [0]) for term in self._estimator.terms)
+        return max(math.prod(term.samplers[0].nodes or [0]) for term in self._estimator.terms)
 
     def _columns(self, greeks: bool) -> dict[str, Any]:
         job = self._job
@@ -377,7 +376,7 @@ class Result:
         assets = range(len(self._spot))
         for name, order in (("delta", 1), ("gamma", 2)):
             for i in assets:
-                if greeks or self._estimator.terms[0].sampler.serves(
+                if greeks or self._estimator.terms[0].samplers[0].serves(
                     Query((self._spot,), (i,) * order)
                 ):
                     columns[name + f"_{i}" * (len(assets) > 1)] = self._shaped(
@@ -422,9 +421,12 @@ class Result:
             )
         return plots.smile(job.payoff.strike, job.contract.maturities, lines, label, ax)  # type: ignore[attr-defined]
 
+    def _finest(self) -> Sampler:
+        samplers = self._estimator.samplers
+        return samplers[max(samplers, key=lambda r: (r.space, r.time, r.rule))]
+
     def _field(self) -> tuple[Array, Array, Array]:
-        estimator = self._estimator
-        sampler = estimator.samplers[max(estimator.samplers, key=lambda r: (r.space, r.time))]
+        sampler = self._finest()
         if not isinstance(sampler, Backward) or self._job.shape or len(self._spot) > 1:
             raise ValueError("kind='field' needs one strike and one asset, priced by MixedPDE")
         spots = np.geomspace(*self._served()[:, 0], 200)

@@ -1,6 +1,5 @@
 """What a pricing method gives to the machinery that averages and refines."""
 
-import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -10,21 +9,25 @@ import numpy as np
 from ... import validation as check
 from ...arrays import Array
 from ...drivers.noise import Noise, Sobol
+from ...drivers.paths import Paths
 from ...grids import difference_weights
+from ..controls import Controls
 from ..job import Job, Query, Resolution
 
 
 class Sampler(ABC):
-    """One method at one resolution: Brownian increments in, a column of numbers a path out."""
+    """One method at one resolution: the driver's paths in, a column of numbers a path out."""
 
-    times: Array
-    motions: int
-    outputs: int
     nodes: tuple[int, ...] = ()
+    controls: Controls | None = None
+
+    def __init__(self, job: Job, times: Array, own_motions: int = 0) -> None:
+        self.frame, self.times = job.frame, times
+        self.driven, self.motions = job.motions, job.motions + own_motions
 
     @abstractmethod
-    def values(self, dB: Array) -> Array:
-        """The outputs, of shape ``(outputs, paths)``."""
+    def values(self, paths: Paths, dW: Array) -> Array:
+        """The outputs, of shape ``(outputs, paths)``. ``dW`` are the increments of its own motions."""
 
     @abstractmethod
     def read(self, values: Array, query: Query) -> Array:
@@ -50,13 +53,8 @@ class Size(NamedTuple):
     """The bytes that do not depend on the count of paths in a block."""
 
 
-class Plan(NamedTuple):
-    """How to refine a method."""
-
-    orders: dict[str, float | None]
-    """The order of each direction, in the order of their first use; None for no extrapolation."""
-    coupled: bool
-    """Whether the directions' errors depend on one another, as they do in a boundary layer."""
+#: The directions in which a method is refined, each with its order, or None for no extrapolation.
+Plan = dict[str, float | None]
 
 
 @attrs.frozen(kw_only=True)
@@ -99,9 +97,11 @@ class Method(ABC):
 class PointSampler(Sampler):
     """A sampler that prices at given spots, and differentiates by moving them."""
 
-    def __init__(self, job: Job, times: Array, motions: int, query: Query, bump: float) -> None:
-        self.job, self.times, self.motions, self.query = job, times, motions, query
-        self.outputs = len(query.points) * math.prod(job.shape)
+    def __init__(
+        self, job: Job, times: Array, query: Query, bump: float, own_motions: int = 0
+    ) -> None:
+        super().__init__(job, times, own_motions)
+        self.job, self.query = job, query
         moves, self._weights = np.zeros((1, len(job.spot))), np.ones(1)
         for asset in set(query.derivative):
             offsets = np.array([-1.0, 0.0, 1.0]) * min(bump * job.pilot.core[asset], 0.1)
@@ -115,17 +115,17 @@ class PointSampler(Sampler):
         self._spots = np.array(query.points)[:, None] * (1 + moves[used])
 
     @abstractmethod
-    def at_spots(self, dB: Array, spots: Array) -> Array:
+    def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
         """The prices by spot, price and path. ``spots`` has one row for each."""
 
-    def values(self, dB: Array) -> Array:
+    def values(self, paths: Paths, dW: Array) -> Array:
         points, moves, assets = self._spots.shape
-        prices = self.at_spots(dB, self._spots.reshape(-1, assets)).reshape(
-            points, moves, -1, dB.shape[2]
+        prices = self.at_spots(paths, dW, self._spots.reshape(-1, assets)).reshape(
+            points, moves, -1, len(paths)
         )
         scale = self.query.spots[list(self.query.derivative)].prod(axis=0)
         total = (prices * self._weights[:, None, None]).sum(axis=1) / scale[:, None, None]
-        return total.reshape(-1, dB.shape[2])
+        return total.reshape(-1, len(paths))
 
     def read(self, values: Array, query: Query) -> Array:
         return values.reshape(len(query.points), -1, values.shape[1])

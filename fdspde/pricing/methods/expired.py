@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 
 from ...arrays import Array
+from ...drivers.paths import Paths
 from ..contracts import Barrier
 from ..job import Job, Query, Resolution
 from .base import Method, Plan, PointSampler, Sampler, Size
@@ -11,21 +12,22 @@ from .base import Method, Plan, PointSampler, Sampler, Size
 
 class _Payment(PointSampler):
     def __init__(self, job: Job, query: Query) -> None:
-        super().__init__(job, np.array([0.0, job.horizon]), 1, query, bump=1e-2)
+        super().__init__(job, np.array([0.0, job.horizon]), query, bump=1e-2)
 
-    def at_spots(self, dB: Array, spots: Array) -> Array:
+    def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
         contract, x = self.job.contract, spots[:, 0] if spots.shape[1] == 1 else spots.T
         paid = np.stack([payoff.pays(x) for payoff in self.job.payoff.split()], axis=-1)
         if isinstance(contract, Barrier):
             alive = (spots > contract.corridor[0]) & (spots < contract.corridor[1])
             paid = np.where(alive == (contract.knock == "out"), paid, contract.rebate)
-        return np.repeat(paid[..., None], dB.shape[2], axis=2)
+        return np.repeat(paid[..., None], len(paths), axis=2)
 
 
 def expired_values(job: Job, query: Query) -> Array:
     """The answer at maturity, by point and strike."""
     sampler = _Payment(job, query)
-    return sampler.read(sampler.values(np.zeros((1, 1, 1))), query)[..., 0]
+    paths = job.frame.driver.sample(sampler.times, 1, seed=0)
+    return sampler.read(sampler.values(paths, paths.dB), query)[..., 0]
 
 
 @attrs.frozen(kw_only=True)
@@ -37,7 +39,7 @@ class Expired(Method):
         return False
 
     def plan(self, job: Job) -> Plan:
-        return Plan({}, coupled=False)
+        return {}
 
     def size(self, job: Job, resolution: Resolution) -> Size:
         return Size(width=1, history=1, work=1)

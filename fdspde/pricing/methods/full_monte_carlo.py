@@ -29,7 +29,7 @@ class MonteCarlo(Method):
         smooth = (
             job.pilot.lognormal and job.pilot.separates and not isinstance(job.contract, Barrier)
         )
-        return Plan({"time": min(job.frame.driver.order, 2 if smooth else 1)}, coupled=False)
+        return {"time": min(job.frame.driver.order, 2 if smooth else 1)}
 
     def size(self, job: Job, resolution: Resolution) -> Size:
         history = (self.step_count(job, 8) << resolution.time) * (
@@ -67,15 +67,13 @@ class FullMonteCarlo(MonteCarlo):
 
     def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
         times = job.times(self.step_count(job, 8), resolution.time)
-        return _Simulation(job, times, job.motions + job.pilot.own_motions, query, bump=0.1)
+        return _Simulation(job, times, query, bump=0.1, own_motions=job.pilot.own_motions)
 
 
 class _Simulation(PointSampler):
-    def at_spots(self, dB: Array, spots: Array) -> Array:
-        count = self.job.motions
-        paths = self.job.frame.driver.evolve(self.times, dB[:, :count])
+    def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
         price = self._barrier if isinstance(self.job.contract, Barrier) else self._european
-        return np.array([price(paths, dB[:, count:], spot) for spot in spots])
+        return np.array([price(paths, dW, spot) for spot in spots])
 
     def _paid(self, t: float, x: Array) -> Array:
         return self.job.payments(self.job.payoff.split(), t, x[0] if len(x) == 1 else x).T

@@ -19,6 +19,7 @@ from ...steppers.base import TimeStepper
 from ...steppers.ito_taylor import ItoTaylor
 from ...steppers.pathwise import Pathwise
 from ..contracts import American, Barrier, Bermudan, European
+from ..controls import Controls
 from ..exercise import Exercise
 from ..frame import Frame
 from ..job import Job, Resolution
@@ -68,6 +69,16 @@ class Design:
     def misses_crossings(self) -> bool:
         """Whether the user's stepper treats the noise as a smooth path."""
         return isinstance(self.stepper, Pathwise | ADI)
+
+    @property
+    def as_in_paper(self) -> bool:
+        """Whether the stepper is of the paper's kind, and so gets no smoothing and no controls."""
+        return self.stepper is not None and not self.stepper.integrated
+
+    @property
+    def controls(self) -> Controls | None:
+        """The control variates to use."""
+        return None if self.as_in_paper else self.job.pilot.controls
 
     def stepper_for(self, walled: bool) -> TimeStepper:
         """The scheme for a grid that ends at a continuous barrier, or does not."""
@@ -127,7 +138,7 @@ class Design:
         """The payments at ``t`` on a solver's grid, one column each."""
         frame: Any = solver.model
         job, grid = attrs.evolve(self.job, frame=frame), solver.grid
-        if self.stepper is not None and not self.stepper.integrated:  # as the paper does it
+        if self.as_in_paper:
             return job.payments(payoffs, t, grid.points[0] if frame.dimension == 1 else grid.points)
         if frame.dimension > 1:
             columns = [
@@ -139,21 +150,23 @@ class Design:
         breaks = [point / unit for payoff in payoffs for point in payoff.breaks(samples)]
         return smooth(lambda x: job.payments(payoffs, t, x), grid, breaks)
 
-    def hedged(self, solver: BackwardSolver) -> tuple[Array, Array]:
-        """European payments less a static hedge, by maturity, node and strike; and the holdings.
+    def european(self, resolution: Resolution, times: Array) -> tuple[BackwardSolver, Array, Array]:
+        """A solver; the payments less a static hedge, by maturity, node and strike; its holdings.
 
         The hedge's price is known, so it is a control variate that costs nothing.
         """
-        job, frame = self.job, solver.model
-        assert isinstance(frame, Frame)
-        valid = frame.plain and not job.model.dividends and self.grid is None
-        wanted = self.stepper is None or self.stepper.integrated
-        holdings = job.holdings * (valid and wanted)
-        payoffs = job.payoff.split()
-        terminals = [
-            self.terminal(solver, payoffs, max(t, job.start)) for t in job.contract.maturities
-        ]
-        return np.array(terminals) - (holdings @ solver.grid.points).swapaxes(1, 2), holdings
+        job = self.job
+        # Only dividends tie a solver to its times.
+        key = resolution if job.model.dividends else resolution._replace(time=0)
+        if key not in job.memo:
+            solver, payoffs = self.solver(resolution, times), job.payoff.split()
+            valid = job.frame.plain and not job.model.dividends and self.grid is None
+            holdings = job.holdings * (valid and not self.as_in_paper)
+            paid = [
+                self.terminal(solver, payoffs, max(t, job.start)) for t in job.contract.maturities
+            ]
+            job.memo[key] = solver, paid - (holdings @ solver.grid.points).swapaxes(1, 2), holdings
+        return job.memo[key]
 
     def legs(self, resolution: Resolution, times: Array) -> tuple[list[list[Leg]], Array]:
         """The legs of each strike, and its holdings of the assets."""
@@ -162,10 +175,10 @@ class Design:
         none = np.zeros((len(payoffs), len(job.spot)))
         if isinstance(contract, Barrier):
             return self._barrier(contract, resolution, times), none
-        solver = self.solver(resolution, times)
         if isinstance(contract, European):
-            terminals, holdings = self.hedged(solver)
+            solver, terminals, holdings = self.european(resolution, times)
             return [[Leg(solver, terminal)] for terminal in terminals[0].T], holdings[0]
+        solver = self.solver(resolution, times)
         terminals = self.terminal(solver, payoffs, job.horizon).T
         return [
             [self._exercisable(solver, p, u, resolution, times)]

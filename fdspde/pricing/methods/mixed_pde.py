@@ -74,7 +74,7 @@ class MixedPDE(Method):
         layered = isinstance(contract, American) or (
             isinstance(contract, Barrier) and not contract.dates
         )
-        paper = self.stepper is not None and not self.stepper.integrated
+        paper = self._design(job).as_in_paper
         return self.step_count(job, 16 if paper else 8 if layered else 4)
 
     def plan(self, job: Job) -> Plan:
@@ -97,9 +97,7 @@ class MixedPDE(Method):
         }
         if isinstance(contract, American | Bermudan):
             orders["rule"] = None
-        return Plan(
-            {"domain": None, **orders, "space": 2}, coupled=not isinstance(contract, European)
-        )
+        return {"domain": None, **orders, "space": 2}
 
     def size(self, job: Job, resolution: Resolution) -> Size:
         assets, prices = len(job.spot), math.prod(job.shape)

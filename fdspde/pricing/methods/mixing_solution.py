@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 
 from ...arrays import Array
+from ...drivers.paths import Paths
 from ...simulation import increments
 from ...times import indices
 from ..black_scholes import CLOSED_FORMS, black
@@ -53,13 +54,12 @@ class MixingSolution(MonteCarlo):
 
     def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
         times = job.times(self.step_count(job, 8), resolution.time)
-        return _Mixture(job, times, job.motions, query, bump=0.02)
+        return _Mixture(job, times, query, bump=0.02)
 
 
 class _Mixture(PointSampler):
-    def at_spots(self, dB: Array, spots: Array) -> Array:
+    def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
         job, frame = self.job, self.job.frame
-        paths = frame.driver.evolve(self.times, dB)
         due = indices("maturity", np.maximum(job.contract.maturities, job.start), self.times)
         totals = np.zeros((3, len(paths)))
         kept = {0: totals.copy()}

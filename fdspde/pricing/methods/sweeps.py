@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...arrays import Array, matmul
+from ...drivers.paths import Paths
 from ..exercise import Exercise, ExerciseBoundary
 from ..frame import Frame
 from ..job import Query, Resolution
@@ -23,13 +24,12 @@ class Backward(Sampler):
     """Its outputs are ``u`` at every node of every leg."""
 
     def __init__(self, design: Design, resolution: Resolution, times: Array) -> None:
-        self.times, self.motions, self._driver = times, design.job.motions, design.job.frame.driver
+        super().__init__(design.job, times)
+        self.controls = design.controls
         self.legs, self._holdings = design.legs(resolution, times)
         self.nodes = self.legs[0][-1].solver.grid.shape
-        self.outputs = sum(leg.solver.grid.size for legs in self.legs for leg in legs)
 
-    def values(self, dB: Array) -> Array:
-        paths = self._driver.evolve(self.times, dB)
+    def values(self, paths: Paths, dW: Array) -> Array:
         solved = [leg.solver.solve(leg.terminal, paths) for legs in self.legs for leg in legs]
         return solved[0] if len(solved) == 1 else np.concatenate(solved)
 
@@ -52,7 +52,7 @@ class Backward(Sampler):
 
     def field(self, spots: Array, seed: int) -> Array:
         """The first price's value along one path, in the money of its time, by time and spot."""
-        paths = self._driver.sample(self.times, 1, seed)
+        paths = self.frame.driver.sample(self.times, 1, seed)
         total = np.zeros((len(self.times), len(spots)))
         for leg in self.legs[0]:
             frame, (x,) = leg.solver.model, leg.solver.grid.axes
@@ -75,21 +75,19 @@ class Forward(Sampler):
 
     def __init__(self, design: Design, resolution: Resolution, times: Array, query: Query) -> None:
         job = design.job
-        self.times, self.motions, self._query = times, job.motions, query
-        self._solver = design.solver(resolution, times)
+        super().__init__(job, times)
+        self.controls, self._query = design.controls, query
+        self._solver, self._terminals, holdings = design.european(resolution, times)
         self.nodes = self._solver.grid.shape
-        self._terminals, holdings = design.hedged(self._solver)
         self._holdings = holdings.reshape(-1, len(job.spot))
         self._maturities = np.maximum(job.contract.maturities, job.start)
         self._starts = self._solver.grid.interpolation(query.spots, query.derivative).toarray()
-        self.outputs = self._starts.size * len(self._maturities)
         # A maturity of 0 pays the payoff itself, which the grid would have smoothed.
         self._expired = expired_values(job, query) if not job.contract.maturities[0] else None
 
-    def values(self, dB: Array) -> Array:
-        paths = self._solver.model.driver.evolve(self.times, dB)
+    def values(self, paths: Paths, dW: Array) -> Array:
         masses = [self._solver.adjoint(start, paths, self._maturities) for start in self._starts]
-        return (masses[0] if len(masses) == 1 else np.array(masses)).reshape(-1, dB.shape[2])
+        return (masses[0] if len(masses) == 1 else np.array(masses)).reshape(-1, len(paths))
 
     def read(self, values: Array, query: Query) -> Array:
         masses = values.reshape(len(query.points), *self._terminals.shape[:2], -1)
