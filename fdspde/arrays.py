@@ -1,5 +1,6 @@
-"""Array types, and the padding that the kernels need."""
+"""Array types and small array tools."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -30,3 +31,12 @@ def padded(u: Array) -> Array:
 def matmul(matrix: Array, u: Array) -> Array:
     """``matrix @ u``, with the same bits in every thread and process."""
     return dense_product(np.ascontiguousarray(matrix), padded(u))[:, : u.shape[1]]
+
+
+def bisect(function: Callable[[Array], Array], wanted: Array, lower: float, upper: float) -> Array:
+    """Where an increasing function takes the wanted values, to rounding."""
+    x, move = np.full(wanted.shape, float(lower)), upper - lower
+    for _ in range(56):
+        move /= 2
+        x += move * (function(x + move) < wanted)
+    return x

@@ -5,6 +5,8 @@ from functools import wraps
 from itertools import combinations_with_replacement
 from typing import Any, TypeVar
 
+import numpy as np
+
 from .arrays import Array
 from .coefficients import Coefficient
 from .drivers.paths import Paths
@@ -12,6 +14,9 @@ from .model import Evaluation, Model, step_integrals
 from .operators import Operator
 from .operators.algebra import WeightedSum
 from .space import Space
+
+# The early state stays this near the mean, so that both halves of a step keep some variance.
+_EARLY_REACH = 0.35
 
 T = TypeVar("T")
 Rows = Sequence[Sequence[Coefficient]]
@@ -180,6 +185,17 @@ class Step:
         driver expects, and the left end point if not.
         """
         return self.at(self.t + self.dt / 2, self._equation.integrals()[0][self._index])
+
+    @property
+    @_once
+    def early(self) -> Operators:
+        """The operators that stand for the first half of the step; ``2 mean - early`` for the rest.
+
+        The noise can move only the later variance, which matters where L and B do not commute.
+        """
+        mean = self._equation.integrals()[0][self._index]
+        reach = _EARLY_REACH * np.abs(mean)
+        return self.at(self.t + self.dt / 2, mean + np.clip(self.v[0] - mean, -reach, reach))
 
     @property
     def increment(self) -> Array:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from . import validation as check
-from .arrays import Array
+from .arrays import Array, bisect
 
 _INTERPOLATION_NODES = 6
 
@@ -241,10 +241,7 @@ class ConcentratedGrid(_Interval):
 
         start, end = index(np.array([self.lower, self.upper]))
         wanted = np.linspace(start, end, self.nodes)
-        x, move = np.full(self.nodes, self.lower), self.upper - self.lower
-        for _ in range(60):  # bisection, down to rounding
-            move /= 2
-            x = np.where(index(x + move) <= wanted, x + move, x)
+        x = bisect(index, wanted, self.lower, self.upper)
         x[[0, -1]] = self.lower, self.upper
         object.__setattr__(self, "_x", x)
 

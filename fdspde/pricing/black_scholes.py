@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from .. import validation as check
-from ..arrays import Array
+from ..arrays import Array, bisect
 from .errors import warn
 from .payoffs import Call, DigitalCall, DigitalPut, Payoff, Put
 
@@ -121,10 +121,7 @@ def invert(
     # Bisect the logarithm of the deviation on the out-of-the-money option, which has no
     # intrinsic value to cancel.
     sign = np.where(strike > forward, 1.0, -1.0)
-    level, move = np.full(value.shape, -25.0), 29.0
-    for _ in range(54):
-        move /= 2
-        level += move * (_vanilla(sign, forward, strike, np.exp(level + move)) < premium)
+    level = bisect(lambda level: _vanilla(sign, forward, strike, np.exp(level)), premium, -25, 4)
     volatility = np.where(premium > 0, np.exp(level) / np.sqrt(np.where(time > 0, time, 1)), 0.0)
 
     reasons, failed = [], np.zeros(value.shape, dtype=bool)

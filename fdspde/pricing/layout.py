@@ -1,11 +1,13 @@
 """Where the nodes go: uniform in ``asinh(log(x / spot) / width)``, for each asset."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, bisect
 from ..grids import Grid, PointGrid, ProductGrid
 from .job import Job, Resolution
 
@@ -15,11 +17,32 @@ _WIDEST_SPACING = 0.48
 
 _CELLS_PER_WIDENING = 2
 
-# No node lies farther from the spot, in the logarithm.
+# The nodes also crowd at a barrier, where paths of low volatility leave a thin layer.
+_BARRIER_WIDTH = 0.1
+_BARRIER_WEIGHT = 0.5
+
+# A distance from the spot, in the logarithm, at which nothing matters any more.
 _FARTHEST = 60.0
 
 #: Spots within this many standard deviations of the model's are served.
 SERVED = 3.0
+
+
+@attrs.frozen
+class _Stretch:
+    """The coordinate in which the nodes are uniform, as a function of ``log(x / spot)``."""
+
+    width: float
+    barriers: tuple[float, ...]
+
+    def __call__(self, y: Any) -> Any:
+        near = (np.arcsinh((y - b) / (_BARRIER_WIDTH * self.width)) for b in self.barriers)
+        return np.arcsinh(y / self.width) + _BARRIER_WEIGHT * sum(near)
+
+    def inverse(self, index: Array) -> Array:
+        if not self.barriers:
+            return self.width * np.sinh(index)
+        return self.width * np.sinh(bisect(lambda z: self(self.width * np.sinh(z)), index, -30, 30))
 
 
 @attrs.frozen
@@ -28,64 +51,55 @@ class Axis:
 
     centre: float
     shift: float
-    width: float
-    ends: tuple[float, float]
-    walls: tuple[float | None, float | None]
+    stretch: _Stretch
+    ends: Sequence[float]
+    walls: Sequence[float | None]
     """An end that is a barrier, or zero, stays where it is."""
     cells: int
 
-    def _span(self, domain: int) -> tuple[float, float, int]:
-        added = [0 if wall else _CELLS_PER_WIDENING * domain for wall in self.walls]
-        step = (self.ends[1] - self.ends[0]) / self.cells
-        return (
-            self.ends[0] - added[0] * step,
-            self.ends[1] + added[1] * step,
-            self.cells + sum(added),
-        )
+    def _added(self, resolution: Resolution) -> list[int]:
+        return [0 if wall else _CELLS_PER_WIDENING * resolution.domain for wall in self.walls]
 
     def count(self, resolution: Resolution) -> int:
         """How many nodes."""
-        return self._span(resolution.domain)[2] * 2**resolution.space + 1
+        return (self.cells + sum(self._added(resolution))) * 2**resolution.space + 1
 
     def nodes(self, resolution: Resolution, count: int | None = None) -> Array:
         """The nodes; ``count`` overrides how many."""
-        lower, upper, _ = self._span(resolution.domain)
-        y = self.width * np.sinh(np.linspace(lower, upper, count or self.count(resolution)))
-        y = _FARTHEST * np.arcsinh(y / _FARTHEST) if not any(self.walls) else np.clip(y, -600, 600)
-        x = (self.centre + self.shift) * np.exp(y) - self.shift
+        (lower, upper), (below, above) = self.ends, self._added(resolution)
+        step = (upper - lower) / self.cells
+        index = np.linspace(lower - below * step, upper + above * step, count or self.count(resolution))
+        y = self.stretch.inverse(index)
+        excess = np.maximum(np.abs(y) / _FARTHEST, 1)  # beyond it they grow slowly, and never overflow
+        x = (self.centre + self.shift) * np.exp(y * (1 + np.log(excess)) / excess) - self.shift
         x[[0, -1]] = self.walls[0] or x[0], self.walls[1] or x[-1]
         return x
 
 
-def lay_out(
-    job: Job, moving: bool, corridor: tuple[float, float] = (-math.inf, math.inf)
-) -> list[Axis]:
-    """The axes of a job's grid, which ends at the ``corridor`` if paths can get there."""
+def lay_out(job: Job, moving: bool, corridor: tuple[float, float], walled: bool) -> list[Axis]:
+    """The axes of a job's grid. It is fine at the corridor's edges, and ends there if ``walled``."""
     pilot, axes = job.pilot, []
     drifts = np.log([job.frame.growth(t) for t in np.linspace(0, job.horizon, 5)]) * (not moving)
     for i, spot in enumerate(job.spot):
-        centre, shift = min(max(spot, corridor[0]), corridor[1]), float(pilot.shift[i])
+        centre = min(max(spot, corridor[0]), corridor[1]) if walled else spot
+        shift = float(pilot.shift[i])
+        reach = np.clip(1.5 * pilot.reach[:, i], 5 * pilot.spread[i], _FARTHEST / 3)
+        ends = [drifts[:, i].min() - reach[0], drifts[:, i].max() + reach[1]]
+        walls: list[float | None] = [None, None]
+        if shift:
+            walls[0], ends[0] = 1e-9 * spot, math.log(shift / (centre + shift))
+        barriers = []
+        for side, level in enumerate(corridor):
+            y = math.log((level + shift) / (centre + shift)) if level > 0 else math.inf
+            if abs(y) < 3 * abs(ends[side]):  # a barrier farther off is never reached
+                barriers.append(y)
+                if walled:
+                    walls[side], ends[side] = level, y
         width = max(pilot.core[i], np.abs(drifts[:, i]).max() / 2)
-        reach = np.clip(1.5 * pilot.reach[:, i], 5 * pilot.spread[i], _FARTHEST / 2)
-        reach += -drifts[:, i].min(), drifts[:, i].max()
-        ends, walls = [], []
-        limits = max(corridor[0], 1e-9 * spot if shift else 0.0), corridor[1]
-        for sign, far, limit in zip((-1, 1), reach, limits, strict=True):
-            distance = abs(math.log((limit + shift) / (centre + shift))) if limit else math.inf
-            reached = distance < 3 * far or (sign < 0 and shift > 0)
-            walls.append(limit if reached else None)
-            ends.append(sign * math.asinh((distance if reached else far) / width))
-        cells = math.ceil((ends[1] - ends[0]) / _SPACING.get(len(job.spot), _WIDEST_SPACING))
-        axes.append(
-            Axis(
-                centre,
-                shift,
-                float(width),
-                (ends[0], ends[1]),
-                (walls[0], walls[1]),
-                max(cells, 10),
-            )
-        )
+        stretch = _Stretch(float(width), tuple(barriers))
+        lower, upper = stretch(np.array(ends)).tolist()
+        cells = math.ceil((upper - lower) / _SPACING.get(len(job.spot), _WIDEST_SPACING))
+        axes.append(Axis(centre, shift, stretch, (lower, upper), walls, max(cells, 10)))
     return axes
 
 

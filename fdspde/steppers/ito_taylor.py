@@ -9,7 +9,7 @@ from .base import TimeStepper
 
 @attrs.frozen
 class ItoTaylor(TimeStepper):
-    r"""The noise's Itô expansion between solves with the whole of L: Itô, weak order 2 inside.
+    r"""The noise's Itô expansion between solves with the whole of L: Itô, weak order 2.
 
     With :math:`S = (1 - \tfrac12\int L\,dt)^{-1}` and :math:`N` the single and double Itô
     integrals of B,
@@ -19,7 +19,7 @@ class ItoTaylor(TimeStepper):
     N has mean zero, so all of the variance diffuses against a Dirichlet boundary and no crossing
     is missed. The first bracket is ``exp(L dt)`` to order 2, and damps kinks. The second keeps the
     scheme stable in mean square for all ``|rho| <= 1``, and gives the mean the right curvature on
-    the boundary.
+    the boundary. The factors before and after N take L from the early and the late half of the step.
 
     Example:
         >>> method = fd.MixedPDE(paths=4096, steps=32, nodes=201, stepper=fd.ItoTaylor())
@@ -29,9 +29,7 @@ class ItoTaylor(TimeStepper):
 
     def propagator(self, step: Step) -> Operator:
         mean, dB = step.mean, step.increment
-        half = 1 - step.dt / 2 * mean.L
+        whole, early = step.dt / 2 * mean.L, step.dt / 2 * step.early.L
         noise = mean.noise(dB) + (mean.noise_squared(dB) - step.dt * mean.noise_squared()) / 2
-        return (
-            half.inverse_series([-1, 3, -1])
-            + half.inverse_series([0.5, 1, -0.5]) @ noise @ half.inverse
-        )
+        before, after = (1 - early).inverse_series([0.5, 1, -0.5]), (1 + early - 2 * whole).inverse
+        return (1 - whole).inverse_series([-1, 3, -1]) + before @ noise @ after

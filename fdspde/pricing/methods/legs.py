@@ -91,22 +91,25 @@ class Design:
         if self.grid is not None:
             return self.grid.size
         contract = self.job.contract
-        walled = isinstance(contract, Barrier) and not contract.dates and contract.knock == "out"
-        axes = lay_out(self.job, not walled, contract.corridor if walled else EVERYWHERE)  # type: ignore[attr-defined]
+        if isinstance(contract, Barrier):
+            axes = lay_out(self.job, False, contract.corridor, walled=not contract.dates)
+        else:
+            axes = lay_out(self.job, True, EVERYWHERE, walled=False)
         return math.prod(self.nodes or axis.count(resolution) for axis in axes)
 
     def solver(
         self,
         resolution: Resolution,
         times: Array,
-        moving: bool = True,
-        corridor: tuple[float, float] = EVERYWHERE,
+        barrier: Barrier | None = None,
         rebate: float = 0.0,
     ) -> BackwardSolver:
-        """A solver with the dividends, on a grid that ends at the corridor."""
-        frame = attrs.evolve(self.job.frame, moving=moving and self.grid is None)
+        """A solver with the dividends. For a barrier its grid stands still, and ends at a continuous one."""
+        frame = attrs.evolve(self.job.frame, moving=barrier is None and self.grid is None)
+        edges = EVERYWHERE if barrier is None else barrier.corridor
+        corridor = EVERYWHERE if barrier is None or barrier.dates else edges
         if self.grid is None:
-            axes = lay_out(self.job, frame.moving, corridor)
+            axes = lay_out(self.job, frame.moving, edges, walled=corridor == edges)
             grid, walls = grid_of(axes, resolution, self.nodes), [axis.walls for axis in axes]
         else:
             grid, walls = self.grid, [self._walls(self.grid, corridor)] * len(self.job.spot)
@@ -190,14 +193,14 @@ class Design:
         rebate = contract.rebate if contract.knock == "out" else 0.0
         corridor = contract.corridor
         if contract.dates:
-            solver = self.solver(resolution, times, moving=False)
+            solver = self.solver(resolution, times, contract)
             later = [date for date in job.live(contract.dates) if date > 0]
             solver = _with(
                 solver, KnockOut.of(job.frame, solver.grid, later, corridor, rebate), first=True
             )
             corridor = corridor if 0 in job.live(contract.dates) else EVERYWHERE
         else:
-            solver = self.solver(resolution, times, False, corridor, rebate)
+            solver = self.solver(resolution, times, contract, rebate)
         terminals = self.terminal(solver, payoffs, job.horizon).T
         if contract.knock == "out":
             return [[Leg(solver, u, 1.0, corridor, rebate)] for u in terminals]
