@@ -45,7 +45,7 @@ def _terms(value: Any) -> list[Term] | None:
     """``value`` as terms, or None if it is not a real array that broadcasts to (nodes, paths)."""
     if type(value) is Coefficient:
         return value.terms
-    if not isinstance(value, float | int):
+    if not isinstance(value, (float, int)):  # a union would be built on every call
         value = np.asarray(value)
         if value.dtype.kind not in "biuf" or math.prod(value.shape[:-2]) != 1:
             return None
@@ -276,25 +276,29 @@ def entries(name: str, value: Values, shape: tuple[int | None, ...]) -> Any:
 
     None in ``shape`` stands for any length. Axes of length one may be left out.
     """
-    single = all(length in (1, None) for length in shape)
+    return _split(name, value, shape, shape)
 
-    def split(item: Any, axes: tuple[int | None, ...]) -> Any:
-        if not axes:
-            if isinstance(item, list | tuple):
-                raise ValueError(f"{name} must be nested as {shape}, got {value!r:.80}")
-            return item
-        count = axes[0]
-        if isinstance(item, list | tuple | Coordinates):
-            items = list(item)  # type: ignore[arg-type]
-            items = [items] if count == 1 and len(items) > 1 and axes[1:] else items
-        elif isinstance(item, np.ndarray) and item.ndim and not single:
-            items = list(item) if count != 1 or len(item) == 1 else [item]
-        elif count is None and shape[0] != 1:
-            raise ValueError(f"{name} must be a list of rows, got {value!r:.80}")
-        else:
-            items = [item]
-        if count is not None and len(items) != count:
-            raise ValueError(f"{name} must have {count} entries along an axis, got {len(items)}")
-        return [split(entry, axes[1:]) for entry in items]
 
-    return split(value, shape)
+def _split(
+    name: str, item: Any, axes: tuple[int | None, ...], shape: tuple[int | None, ...]
+) -> Any:
+    nested = isinstance(item, _NESTED)
+    if not axes:
+        if nested:
+            raise ValueError(f"{name} must be nested as {shape}, but an entry is {item!r:.80}")
+        return item
+    count, rest = axes[0], axes[1:]
+    if nested:
+        items = [item] if count == 1 and len(item) > 1 and rest else item
+    elif isinstance(item, np.ndarray) and item.ndim and not set(shape) <= {1, None}:
+        items = item if count != 1 or len(item) == 1 else [item]
+    elif count is None and shape[0] != 1:
+        raise ValueError(f"{name} must be a list of rows, but one is {item!r:.80}")
+    else:
+        items = [item]
+    if count is not None and len(items) != count:
+        raise ValueError(f"{name} must have {count} entries along an axis, got {len(items)}")
+    return [_split(name, entry, rest, shape) for entry in items]
+
+
+_NESTED = (list, tuple, Coordinates)

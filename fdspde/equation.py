@@ -10,7 +10,7 @@ import numpy as np
 from .arrays import Array
 from .coefficients import Coefficient
 from .drivers.paths import Paths
-from .model import Evaluation, Model, step_integrals
+from .model import Evaluation, Model, separates
 from .operators import Operator
 from .operators.algebra import WeightedSum
 from .space import Space
@@ -222,7 +222,9 @@ class Equation:
     def integrals(self) -> tuple[Array, Array]:
         """The states and increments that stand for the steps."""
         if self._integrals is None:
-            self._integrals = step_integrals(self.model, self._paths, self.space.points)
+            self._integrals = self._paths.integrals(
+                separates(self.model, self._paths, self.space.points)
+            )
         return self._integrals
 
     def operators(self, index: int) -> Operators:

@@ -66,7 +66,7 @@ class Model(ABC):
 
     def correlations(self, t: float) -> list[float]:
         """The correlation of X with each of the driver's Brownian motions; by default ``rho``."""
-        given = self.rho if np.ndim(self.rho) else [self.rho]
+        given = self.rho if isinstance(self.rho, list | tuple | np.ndarray) else [self.rho]
         return [value_at("rho", rho, t, -1, 1) for rho in given]
 
     def diffusion(self, t: float, x: Values, v: Array) -> tuple[Values, Values]:
@@ -105,13 +105,15 @@ class Evaluation:
         self._diffusion: Any = None
 
     def _split(self, name: str, value: Values, *shape: int | None) -> Any:
-        def convert(item: Any) -> Any:
-            if isinstance(item, list):
-                return [convert(entry) for entry in item]
-            return Coefficient.of(item, name).checked(name, self.nodes, self.v.shape[1])
+        try:
+            return self._convert(name, entries(name, value, shape))
+        except ValueError as error:
+            raise ValueError(f"{error} (at t={self.t:g})") from None
 
-        name = f"{name} at t={self.t:g}"
-        return convert(entries(name, value, shape))
+    def _convert(self, name: str, item: Any) -> Any:
+        if type(item) is list:
+            return [self._convert(name, entry) for entry in item]
+        return Coefficient.of(item, name).checked(name, self.nodes, self.v.shape[1])
 
     def mu(self) -> list[Coefficient]:
         """The drift, by axis."""
@@ -168,20 +170,10 @@ class Evaluation:
         return Evaluation(self.model, self.t, self.x, v, self.nodes)
 
 
-def step_integrals(model: Model, paths: Paths, points: Array) -> tuple[Array, Array]:
-    """The state and the increment that stand for each step.
-
-    They are the driver's if the model's noise is proportional to the driver's scale. For any other
-    model that would bias the drift, so it gets the left end point and the plain increment.
-    """
-    if paths.mean is None or paths.increment is None or not _separates(model, paths, points):
-        return paths.v[:-1], paths.dB
-    return paths.mean, paths.increment
-
-
-def _separates(model: Model, paths: Paths, points: Array) -> bool:
+def separates(model: Model, paths: Paths, points: Array) -> bool:
     """Whether sigma-tilde's column k over scale k stays the same when factor k changes."""
-    assert paths.mean is not None
+    if paths.mean is None:
+        return False
     count = paths.v.shape[1]
     pool = (
         np.concatenate([paths.mean[:, :, :16], paths.v[:, :, :16]])

@@ -9,7 +9,7 @@ from .arrays import Array
 from .cancellation import checkpoint
 from .coefficients import Coefficient
 from .drivers.paths import Paths
-from .model import Evaluation, Model, step_integrals
+from .model import Evaluation, Model
 
 
 class Increments(NamedTuple):
@@ -20,8 +20,8 @@ class Increments(NamedTuple):
     """From B, the driver's Brownian motion."""
     own: Array
     """Sigma-hat, by axis, motion and path."""
-    variance: Array
-    """Of the whole step, from both kinds of Brownian motion."""
+    shared: Array
+    """The variance of ``noise``."""
     discount: Any
 
 
@@ -31,10 +31,10 @@ def own_motions(model: Model, t: float, x: Array) -> int:
     return len(Evaluation(model, t, np.reshape(x, (-1, 1)), v).diffusion()[1][0])
 
 
-def increments(model: Model, paths: Paths, x: Array) -> Iterator[Increments]:
+def increments(model: Model, paths: Paths, x: Array, separates: bool) -> Iterator[Increments]:
     """One `Increments` for each step, at the ``x`` of shape ``(N, paths)``.
 
-    The caller moves ``x`` in place between the steps.
+    The caller moves ``x`` in place between the steps. ``x`` may also be one column for all paths.
     """
 
     def stacked(rows: Sequence[Sequence[Coefficient]]) -> Array:
@@ -44,13 +44,11 @@ def increments(model: Model, paths: Paths, x: Array) -> Iterator[Increments]:
                 out[i, k] = entry.dense()
         return out
 
-    around = x[:, :1] * np.exp(np.linspace(-1, 1, 9)) + (x[:, :1] == 0) * np.linspace(-1, 1, 9)
-    means, noises = step_integrals(model, paths, around)
     times = paths.times.tolist()
-    for t, end, v, dB in zip(times, times[1:], means, noises, strict=False):
+    for t, end, v, dB in zip(times, times[1:], *paths.integrals(separates), strict=False):
         checkpoint()
         at, dt = Evaluation(model, (t + end) / 2, x.copy(), v), end - t
         tilde, hat = map(stacked, at.diffusion())
-        variance = dt * ((tilde * tilde).sum(axis=1) + (hat * hat).sum(axis=1))
         drift, discount = dt * stacked([at.mu()])[0], dt * at.discount().dense()
-        yield Increments(drift, (tilde * dB).sum(axis=1), hat, variance, discount)
+        noise, shared = np.einsum("ikp,kp->ip", tilde, dB), np.einsum("ikp,ikp->ip", tilde, tilde)
+        yield Increments(drift, noise, hat, shared * dt, discount)

@@ -20,6 +20,7 @@ from .events import Event, Moment
 from .grids import Grid
 from .model import Model
 from .operators import Operator
+from .operators.algebra import Pipeline
 from .space import Space
 from .steppers.base import TimeStepper
 from .steppers.hundsdorfer_verwer import HundsdorferVerwer
@@ -35,6 +36,14 @@ def default_stepper(dimension: int) -> TimeStepper:
 def _events(name: str, value: Any) -> tuple[Event, ...]:
     given = value if isinstance(value, list | tuple) else [value]
     return tuple(check.instance(name, event, of=Event) for event in given)
+
+
+def _equal(a: Array | None, b: Array | None) -> bool:
+    return a is b or (a is not None and b is not None and not (a != b).any())
+
+
+def _selected(found: dict[int, Array], wanted: list[int], times: Any) -> Array:
+    return np.stack([found[i] for i in wanted]) if np.ndim(times) else found[wanted[0]]
 
 
 @attrs.frozen
@@ -65,11 +74,14 @@ class BackwardSolver:
     stepper: TimeStepper = check.field(check.instance, None, of=TimeStepper)
     boundaries: Any = LinearExtrapolation()
     events: Sequence[Event] = check.field(_events, ())
-    _space: Space = attrs.field(init=False, repr=False, eq=False)
+    # An argument only so that attrs.evolve can hand the matrices on.
+    _space: Space = attrs.field(default=None, repr=False, eq=False, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         check.instance("the model's driver", getattr(self.model, "driver", None), of=Driver)
-        space = Space(self.grid, self.boundaries)
+        space = self._space
+        if space is None or space.grid is not self.grid or space.boundaries is not self.boundaries:
+            space = Space(self.grid, self.boundaries)
         if space.dimension != self.model.dimension:
             raise ValueError(
                 f"grid has {space.dimension} axes, but the model's dimension is {self.model.dimension}"
@@ -95,33 +107,34 @@ class BackwardSolver:
         wanted = [0] if times is None else indices("times", times, paths.times)
         events, found = self._schedule(paths), {}
         u = self._start("terminal", terminal, paths)
-        data, rough = space.data(equation.times[last], paths.v[last]), True
-        for i in range(last, min(wanted) - 1, -1):
-            if i < last:
-                later, data = data, space.data(equation.times[i], paths.v[i])
-                space.impose(
-                    u,
-                    [
-                        a if a is None or b is None else (a + b) / 2
-                        for a, b in zip(data, later, strict=True)
-                    ],
-                )
-                u, rough = self._advance(self._propagator(Step(equation, i, rough)), u), False
-            if i == last or i in events or i in wanted:
-                if i < last:
-                    space.impose(u, data)
-                    space.to_values(u)
-                    self._check_finite(u)
-                for event in events.get(i, ()):
-                    u = self._outcome(event, event.apply(u, Moment(self.grid, paths, i)), u.shape)
-                    rough = rough or event.rough
-                if i == min(wanted):
-                    found[i] = u
-                    break
-                if i in wanted:
-                    found[i] = u.copy()
+        stops = sorted((i for i in {last, *wanted, *events} if i >= min(wanted)), reverse=True)
+        for i, following in zip(stops, [*stops[1:], None], strict=True):
+            for event in events.get(i, ()):
+                u = self._outcome(event, event.apply(u, Moment(self.grid, paths, i)), u.shape)
+            if i in wanted:
+                found[i] = u if following is None else u.copy()
+            if following is not None:
+                rough = i == last or any(event.rough for event in events.get(i, ()))
                 space.to_state(u)
-        return np.stack([found[i] for i in wanted]) if np.ndim(times) else found[wanted[0]]  # type: ignore[arg-type]
+                u = self._march(equation, u, range(i - 1, following - 1, -1), rough)
+                space.to_values(u)
+        return _selected(found, wanted, times)
+
+    def _march(self, equation: Equation, state: Array, steps: range, rough: bool) -> Array:
+        """Take a state back through some steps."""
+        space, pipeline, held = self._space, Pipeline(state), None
+        data = space.data(equation.times[steps.start + 1], equation.v[steps.start + 1])
+        for i in steps:
+            later, data = data, space.data(equation.times[i], equation.v[i])
+            mean = [
+                a if a is None or b is None else (a + b) / 2
+                for a, b in zip(data, later, strict=True)
+            ]
+            if held is None or not all(map(_equal, mean, held)):
+                space.impose(pipeline.values(), held := mean)
+            pipeline.push(self._propagator(Step(equation, i, rough and i == steps.start)))
+        space.impose(pipeline.values(), data)
+        return self._finite(pipeline.values())
 
     def adjoint(self, initial: ArrayLike, paths: Paths, times: ArrayLike | None = None) -> Array:
         """Carry weights forward with the transposed scheme.
@@ -142,26 +155,28 @@ class BackwardSolver:
         wanted = [len(paths.times) - 1] if times is None else indices("times", times, paths.times)
         events, found = self._schedule(paths), {}
         weights = self._start("initial", initial, paths)
-        for i in range(max(wanted) + 1):
-            data = space.data(equation.times[i], paths.v[i])
-            if any(datum is not None and np.any(datum) for datum in data):
-                raise ValueError("boundaries must have the value 0 or None for the adjoint sweep")
-            if i > 0:
+        stops = sorted(i for i in {0, *wanted, *events} if i <= max(wanted))
+        for previous, i in zip([None, *stops], stops, strict=False):
+            if previous is not None:
                 rough = i in wanted or any(event.rough for event in events.get(i, ()))
-                weights = self._advance(self._propagator(Step(equation, i - 1, rough)).T, weights)
-            if i == 0 or i in events or i in wanted:
-                if i > 0:
-                    space.impose(weights, data)
-                    weights = space.adjoint_to_state(weights)
-                    self._check_finite(weights)
-                for event in reversed(events.get(i, ())):
-                    moved = event.adjoint(weights, Moment(self.grid, paths, i))
-                    weights = self._outcome(event, moved, weights.shape)
-                if i in wanted:
-                    found[i] = weights
-                if i < max(wanted):
-                    weights = space.adjoint_to_values(weights)
-        return np.stack([found[i] for i in wanted]) if np.ndim(times) else found[wanted[0]]  # type: ignore[arg-type]
+                pipeline = Pipeline(space.adjoint_to_values(weights))
+                for k in range(previous, i):
+                    data = self._homogeneous_data(equation, k)
+                    pipeline.push(self._propagator(Step(equation, k, rough and k == i - 1)).T)
+                space.impose(pipeline.values(), data)
+                weights = space.adjoint_to_state(self._finite(pipeline.values()))
+            for event in reversed(events.get(i, ())):
+                moved = event.adjoint(weights, Moment(self.grid, paths, i))
+                weights = self._outcome(event, moved, weights.shape)
+            if i in wanted:
+                found[i] = weights
+        return _selected(found, wanted, times)
+
+    def _homogeneous_data(self, equation: Equation, index: int) -> list[Array | None]:
+        data = self._space.data(equation.times[index], equation.v[index])
+        if any(datum is not None and datum.any() for datum in data):
+            raise ValueError("boundaries must have the value 0 or None for the adjoint sweep")
+        return data
 
     def _equation(self, paths: Paths) -> Equation:
         driver = self.model.driver
@@ -195,15 +210,12 @@ class BackwardSolver:
         name = f"what {type(self.stepper).__name__}.propagator returns"
         return check.instance(name, self.stepper.propagator(step), of=Operator)
 
-    @staticmethod
-    def _advance(propagator: Operator, u: Array) -> Array:
-        return np.require(propagator.apply(u), float, "W")
-
-    def _check_finite(self, u: Array) -> None:
+    def _finite(self, u: Array) -> Array:
         if not math.isfinite(u.sum()):
             raise FloatingPointError(
                 f"{type(self.stepper).__name__} gave NaN or infinity; it may need more steps"
             )
+        return u
 
     @staticmethod
     def _outcome(event: Event, u: Array, shape: tuple[int, ...]) -> Array:

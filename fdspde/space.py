@@ -6,6 +6,7 @@ true value through the combination and have zero rows on the boundary, so every 
 datum along unchanged, and no scheme needs to know of boundaries.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +53,7 @@ class Space:
     """The matrices and coordinates that a solver needs, built once."""
 
     def __init__(self, grid: Grid, boundaries: Any) -> None:
-        self.grid = grid
+        self.grid, self.boundaries = grid, boundaries
         for axis in grid.axes:
             check.increasing("the grid's nodes", axis, least=4)
         self.shape, self.points = grid.shape, grid.points
@@ -119,7 +120,9 @@ class Space:
         data: list[Array | None] = []
         for side in self._sides:
             value = side.condition.value(t, side.x, v)
-            if value is not None:
+            if isinstance(value, float) and math.isfinite(value):
+                value = value / side.weights[0]
+            elif value is not None:
                 name = f"the value of {type(side.condition).__name__}"
                 value = Coefficient.of(value, name).checked(name, len(side.nodes), v.shape[1])
                 value = value.dense() / side.weights[0]

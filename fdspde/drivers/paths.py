@@ -44,6 +44,18 @@ class Paths:
     def __len__(self) -> int:
         return self.v.shape[2]
 
+    def integrals(self, separates: bool) -> tuple[Array, Array]:
+        """The state and the increment that stand for each step.
+
+        The driver's integrals would bias the drift of a model that does not separate as the driver
+        expects, so that gets the left end point and the plain increment.
+
+        :meta private:
+        """
+        if separates and self.mean is not None and self.increment is not None:
+            return self.mean, self.increment
+        return self.v[:-1], self.dB
+
     def since(self, t: float) -> "Paths":
         """The same paths from the time ``t`` on."""
         (first,) = indices("t", t, self.times)

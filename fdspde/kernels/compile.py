@@ -17,7 +17,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile ``function`` as a part of the kernels that call it."""
+    """Compile ``function`` as a part of the kernels that call it. It must return no array."""
     # Without reference counting, which would otherwise run inside their hot loops.
     options = {**_OPTIONS, "_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
     return numba.njit(**options)(function)

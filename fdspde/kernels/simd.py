@@ -33,7 +33,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, _IR)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _element(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, args[0])
     return builder.gep(array.data, [args[1]])
 
@@ -48,15 +48,26 @@ def load(_: Any, array: Any, index: Any) -> Any:
     """The ``LANES`` numbers that start at ``index``."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args)
-        return builder.load(builder.bitcast(address, _IR.as_pointer()), align=8)
+        start = _element(context, builder, signature, args)
+        return builder.load(builder.bitcast(start, _IR.as_pointer()), align=8)
 
     return _VECTOR(array, types.intp), build
 
 
 @intrinsic
-def load_at(_: Any, address: Any, index: Any) -> Any:
-    """`load` from the array whose data begin at ``address``, which the caller keeps alive."""
+def address(_: Any, array: Any) -> Any:
+    """Where an array's data begin."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        return builder.ptrtoint(data, context.get_value_type(types.intp))
+
+    return types.intp(array), build
+
+
+@intrinsic
+def load_at(_: Any, data: Any, index: Any) -> Any:
+    """`load` from the array whose data begin at the address ``data``, which the caller keeps alive."""
 
     def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         start = builder.gep(builder.inttoptr(args[0], ir.DoubleType().as_pointer()), [args[1]])
@@ -70,7 +81,7 @@ def spread(_: Any, array: Any, index: Any) -> Any:
     """The number at ``index``, in every lane."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _broadcast(builder, builder.load(_address(context, builder, signature, args)))
+        return _broadcast(builder, builder.load(_element(context, builder, signature, args)))
 
     return _VECTOR(array, types.intp), build
 
@@ -86,8 +97,8 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Write the lanes of ``value`` from ``index`` on."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args)
-        builder.store(args[2], builder.bitcast(address, _IR.as_pointer()), align=8)
+        start = _element(context, builder, signature, args)
+        builder.store(args[2], builder.bitcast(start, _IR.as_pointer()), align=8)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, _VECTOR), build

@@ -81,7 +81,7 @@ class Operator(ABC):
 
     def inverse_series(self, coefficients: Sequence[float]) -> "Operator":
         """``c[0] A^-1 + c[1] A^-2 + ...``, for the price of one factorisation."""
-        return _InverseSeries(self, np.array(coefficients, dtype=float))
+        return _InverseSeries(self, tuple(map(float, coefficients)))
 
     def exp(self) -> "Operator":
         """The exponential, by a rational approximation of order four that damps stiff modes."""
@@ -257,27 +257,28 @@ class _Sum(_Wrapper):
 class _InverseSeries(_Wrapper):
     __slots__ = ("coefficients",)
 
-    def __init__(self, operator: Operator, coefficients: Array) -> None:
+    def __init__(self, operator: Operator, coefficients: tuple[float, ...]) -> None:
         self.operator, self.coefficients = operator, coefficients
 
     def matrix(self, path: int = 0) -> sparse.csr_array:
         return sparse.csr_array(self._with_scipy(path, np.eye(self.size)))
 
     def apply(self, u: Array) -> Array:
-        if isinstance(self.operator, WeightedSum):
-            line = dispatch.common_line(self.operator.terms)
-            if line:
-                return dispatch.series(self.operator.terms, self.coefficients, u, line)
-        return _by_path(u, self._with_scipy)
+        sweep = self.sweep()
+        return dispatch.sweep([sweep], u) if sweep else _by_path(u, self._with_scipy)
 
-    def after(self, first: Operator, u: Array) -> Array | None:
-        """``self @ first @ u`` in one sweep, if the two allow it."""
+    def sweep(self, first: Operator | None = None) -> dispatch.Sweep | None:
+        """This operator, after ``first`` if given, as one compiled sweep if it can be."""
         left = self.operator
-        if isinstance(left, WeightedSum) and isinstance(first, WeightedSum):
-            line = dispatch.common_line(left.terms, first.terms)
-            if line and self.coefficients.tolist() == [1.0]:
-                return dispatch.quotient(left.terms, first.terms, u, line)
-        return None
+        if not isinstance(left, WeightedSum):
+            return None
+        if first is None:
+            line, right = dispatch.common_line(left.terms), None
+        elif isinstance(first, WeightedSum) and self.coefficients == (1.0,):
+            line, right = dispatch.common_line(left.terms, first.terms), first.terms
+        else:
+            return None
+        return dispatch.Sweep(left.terms, self.coefficients, right, line) if line else None
 
     def _with_scipy(self, path: int, rhs: Array) -> Array:
         from scipy.sparse.linalg import splu  # slow to import, and seldom needed
@@ -304,18 +305,52 @@ class _Product(Operator):
         return sparse.csr_array(reduce(lambda a, b: a @ b, (f.matrix(path) for f in self.factors)))
 
     def apply(self, u: Array) -> Array:
-        waiting = list(self.factors)
-        while waiting:
-            first, fused = waiting.pop(), None
-            if waiting and isinstance(waiting[-1], _InverseSeries):
-                fused = waiting[-1].after(first, u)
-            if fused is None:
-                u = first.apply(u)
-            else:
-                u = fused
-                waiting.pop()
-        return u
+        pipeline = Pipeline(u)
+        pipeline.push(self)
+        return pipeline.values()
 
     @property
     def T(self) -> Operator:
-        return _Product([factor.T for factor in reversed(self.factors)])
+        # A repeated factor stays one object, which lets the kernel factorise it once.
+        transposes = {id(factor): factor for factor in self.factors}
+        transposes = {key: factor.T for key, factor in transposes.items()}
+        return _Product([transposes[id(factor)] for factor in reversed(self.factors)])
+
+
+class Pipeline:
+    """Values, and operators yet to be applied to them.
+
+    Sweeps wait for one another, so that a tile of paths can go through many while it is in the
+    cache. What any other operator does is done at once.
+    """
+
+    _MOST_WAITING = 32
+
+    def __init__(self, u: Array) -> None:
+        self._u = u
+        self._waiting: list[dispatch.Sweep] = []
+        self._kind = None
+
+    def push(self, operator: Operator) -> None:
+        """Apply ``operator``, now or later."""
+        factors = list(_factors(operator))
+        while factors:
+            first = factors.pop()
+            sweep = first.sweep() if isinstance(first, _InverseSeries) else None
+            if factors and isinstance(factors[-1], _InverseSeries) and not sweep:
+                sweep = factors[-1].sweep(first)
+                factors = factors[:-1] if sweep else factors
+            if sweep is None:
+                self._u = np.require(first.apply(self.values()), float, "W")
+                continue
+            kind = sweep.kind
+            if kind is None or kind != self._kind or len(self._waiting) == self._MOST_WAITING:
+                self.values()
+            self._waiting.append(sweep)
+            self._kind = kind
+
+    def values(self) -> Array:
+        """The values with everything applied. Writing to them changes them here too."""
+        if self._waiting:
+            self._u, self._waiting = dispatch.sweep(self._waiting, self._u), []
+        return self._u

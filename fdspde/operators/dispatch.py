@@ -1,6 +1,6 @@
 """Hand a weighted sum of stencils to the kernel that suits it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array, padded, padded_count
 from ..coefficients import Coefficient
 from ..kernels.products import banded_product
-from ..kernels.tridiagonal import solve_product, solve_series
+from ..kernels.tridiagonal import solve_products, solve_series
 from .stencil import Stencil
 
 
@@ -34,7 +34,8 @@ def _path_row(path: Any, paths: int, out: Array) -> None:
     if not isinstance(path, float) and len(path) != paths:
         raise ValueError(f"the operator is for {len(path)} paths, but u has {paths}")
     out[:paths] = path
-    out[paths:] = out[paths - 1]
+    if len(out) > paths:
+        out[paths:] = out[paths - 1]
 
 
 def _address(field: Array, shape: tuple[int, ...], alive: list[Array]) -> int:
@@ -44,44 +45,63 @@ def _address(field: Array, shape: tuple[int, ...], alive: list[Array]) -> int:
     return alive[-1].ctypes.data
 
 
-def _tridiagonal(terms: Terms, shape: tuple[int, ...], alive: list[Array]) -> Any:
-    """The matrix in the form that `kernels.tridiagonal` describes."""
+def _tridiagonal(stages: Sequence[Terms], shape: tuple[int, ...], alive: list[Array]) -> Any:
+    """The matrices in the form that `kernels.tridiagonal` describes. Only a lone one has fields."""
     nodes, paths = shape
-    fixed, plain, fielded = [], [], []
-    for stencil, weight in terms.weights.items():
-        for node, path, field in weight.terms:
-            band = stencil.scaled(node, terms.transposed)[0]
-            if field is not None:
-                fielded.append((band, path, field))
-            elif isinstance(path, float):
-                fixed.append(band * path)
-            else:
-                plain.append((band, path, None))
-    first = max(2 - len(plain), 0)
-    count = first + len(plain) + len(fielded)
-    bands, weights = np.zeros((count + 1, 3, nodes)), np.zeros((count, padded_count(paths)))
-    for band in fixed:
-        bands[0] += band
-    for k, (band, path, _) in enumerate([*plain, *fielded], start=first):
-        bands[k + 1] = band
-        _path_row(path, paths, weights[k])
+    sorted_terms = []
+    for terms in stages:
+        fixed, plain, fielded = [], [], []
+        for stencil, weight in terms.weights.items():
+            for node, path, field in weight.terms:
+                band = stencil.scaled(node, terms.transposed)[0]
+                kind = fielded if field is not None else fixed if isinstance(path, float) else plain
+                kind.append((band, path, field))
+        sorted_terms.append((fixed, plain, fielded))
+    count = max(2, *(len(plain) for _, plain, _ in sorted_terms)) + len(fielded)
+    bands = np.zeros((len(stages), count + 1, 3, nodes))
+    weights = np.empty((len(stages), count, padded_count(paths)))
+    for own_bands, own_weights, (fixed, plain, _) in zip(bands, weights, sorted_terms, strict=True):
+        for band, path, _ in fixed:
+            own_bands[0] += band * path
+        first = count - len(plain) - len(fielded)
+        own_weights[:first] = 0
+        for k, (band, path, _) in enumerate([*plain, *fielded], start=first):
+            own_bands[k + 1] = band
+            _path_row(path, paths, own_weights[k])
     fields = np.array([_address(field, shape, alive) for *_, field in fielded], dtype=np.intp)
     shift = max(s.stride or 0 for s in terms.weights) if terms.transposed and fielded else 0
     return bands, weights, fields, shift
 
 
-def series(matrix: Terms, coefficients: Array, u: Array, line: tuple[int, int]) -> Array:
-    """``sum over k of coefficients[k] matrix^-(k + 1) u`` for a tridiagonal matrix."""
-    alive: list[Array] = []
-    packed = _tridiagonal(matrix, u.shape, alive)
-    return solve_series(padded(u), *line, packed, coefficients)[:, : u.shape[1]]
+class Sweep(NamedTuple):
+    """``(sum over k of series[k] left^-(k + 1)) right``, tridiagonal along ``line``."""
+
+    left: Terms
+    series: tuple[float, ...]
+    right: Terms | None
+    line: tuple[int, int]
+
+    @property
+    def kind(self) -> Any:
+        """Sweeps of one kind can share a call of a kernel. One with a field shares none."""
+        sums = [self.left] if self.right is None else [self.left, self.right]
+        if any(term[2] is not None for s in sums for c in s.weights.values() for term in c.terms):
+            return None
+        return self.series, self.right is None, self.line
 
 
-def quotient(left: Terms, right: Terms, u: Array, line: tuple[int, int]) -> Array:
-    """``left^-1 right u`` for tridiagonal matrices."""
+def sweep(chain: Sequence[Sweep], u: Array) -> Array:
+    """Apply sweeps of one kind, the first first."""
     alive: list[Array] = []
-    packed = _tridiagonal(left, u.shape, alive), _tridiagonal(right, u.shape, alive)
-    return solve_product(padded(u), *line, *packed)[:, : u.shape[1]]
+    left, series, right, line = chain[0]
+    repeats = len(chain) if right is None and all(link.left is left for link in chain) else 1
+    lefts = _tridiagonal([link.left for link in chain[::repeats]], u.shape, alive)
+    if right is None:
+        result = solve_series(padded(u), *line, lefts, np.array(series), repeats)
+    else:
+        rights = _tridiagonal([link.right for link in chain if link.right], u.shape, alive)
+        result = solve_products(padded(u), *line, lefts, rights)
+    return result[:, : u.shape[1]]
 
 
 def product(terms: Terms, u: Array) -> Array:

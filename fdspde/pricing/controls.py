@@ -1,83 +1,100 @@
 """Control variates from the driver alone.
 
-For any adapted ``g``, ``exp(∫ g dB - ∫ g² dt / 2)`` has the mean 1. A price given the path depends
-mostly on ``∫ f(V) dB`` and ``∫ f(V)² dt``, and a few such martingales with ``g`` a multiple of the
-volatility ``f`` span most of that dependence. Others taper ``g`` towards maturity, as the effect of
-a shock on the remaining variance does. Each is signed to fall as volatility rises, which keeps its
-tail thin.
+For any adapted ``g``, ``M = exp(∫ g dB - ∫ g² dt / 2)`` has the mean 1; and by Girsanov's theorem
+``M (∫ h dB - ∫ g h dt)`` has the mean 0. A price given the path depends mostly on the noise that the
+spot shares with the driver, so ``g`` is that loading, at several sizes. Each ``h`` is a factor's
+volatility, tapered towards maturity as the effect of a shock on the rest of its path is.
 """
+
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from ..arrays import Array, matmul
+from ..arrays import Array
 from ..drivers.paths import Paths
 from ..model import Evaluation
 from .frame import Frame
 
-# The standard deviations of the martingales' logarithms: level, then tapered.
-_SIZES = np.array([0.15, 0.6, 1.4, 0.4, 1.2])
-_TAPERED = np.array([0, 0, 0, 1, 1])
+# Standard deviations of the logarithms, signed so that M falls as volatility rises. That keeps its
+# tail thin; the one of the other sign is made smaller where the pilot shows a fat tail.
+_SIZES = (-0.3, 0.15, 0.6, 1.2, 1.9)
+_TAPERED_SIZES = np.array([0.4, 1.2])
 
-# With more factors than this, one set of controls serves them all.
-_MOST_SETS = 2
+# With more factors than this, one sum of their tapered integrals serves them all.
+_MOST_TAPERS = 3
+
+
+class _Integrals(NamedTuple):
+    """``∫ g dB`` and ``∫ g² dt``; and for each ``h`` the same, and ``∫ g h dt``."""
+
+    noise: Array
+    variance: Array
+    tapered: Array
+    tapered_variance: Array
+    covariance: Array
+
+
+def _falling(noise: Array, variance: Array) -> Any:
+    """The multiple of a noise that has unit variance and falls as its own variance rises."""
+    rises = ((noise - noise.mean(axis=-1, keepdims=True)) * variance).sum(axis=-1)
+    # Ties, as under a constant volatility, must not be left to rounding.
+    sign = np.where(rises >= -1e-9 * np.abs(noise * variance).sum(axis=-1), -1.0, 1.0)
+    return sign / np.sqrt(variance.mean(axis=-1) + 1e-200)
 
 
 @attrs.frozen(eq=False)
 class Controls:
-    """The martingales for one job, sized on the pilot's paths."""
+    """The martingales of one job."""
 
     separates: bool
-    reversion: float
+    reversion: Array
     horizon: float
-    multiples: Array
-    """By set, size and factor."""
+    sizes: Any = None
+    tapered_sizes: Any = None
 
     @classmethod
-    def sized(cls, frame: Frame, paths: Paths, separates: bool, stiffness: float) -> "Controls":
-        """Controls whose sizes suit these paths."""
+    def sized(cls, frame: Frame, paths: Paths, separates: bool, stiffness: Array) -> "Controls":
+        """Controls whose sizes suit the pilot's paths."""
         horizon = float(paths.times[-1])
-        unsized = cls(separates, max(stiffness, 1 / horizon), horizon, np.empty(0))
-        ito, variance = unsized._integrals(frame, paths)
-        rises = ((ito[0] - ito[0].mean(axis=1, keepdims=True)) * variance[0]).sum(axis=1)
-        # Ties, as under a constant volatility, must not be left to rounding.
-        signs = np.where(rises >= -1e-9 * np.abs(ito[0] * variance[0]).sum(axis=1), -1.0, 1.0)
-        factors = len(signs)
-        sets = np.eye(factors) if factors <= _MOST_SETS else np.ones((1, factors))
-        deviations = np.sqrt(sets @ variance.mean(axis=2).T)[:, _TAPERED] + 1e-100
-        return attrs.evolve(
-            unsized, multiples=(_SIZES / deviations)[..., None] * (sets * signs)[:, None]
-        )
+        unsized = cls(separates, np.maximum(stiffness, 0.01 / horizon), horizon)
+        found = unsized._integrals(frame, paths)
+        unit, sizes = _falling(found.noise, found.variance), np.array(_SIZES)
+        sizes[0] *= (4 / max(-(unit * found.noise).min(), 4)) ** 2
+        tapered = _falling(found.tapered, found.tapered_variance)
+        return attrs.evolve(unsized, sizes=sizes * unit, tapered_sizes=tapered)
 
-    @property
-    def count(self) -> int:
-        """How many there are."""
-        return len(self.multiples) * len(_SIZES)
-
-    def _integrals(self, frame: Frame, paths: Paths) -> tuple[Array, Array]:
-        """``∫ g dB`` and ``∫ g² dt``, by taper, factor and path."""
+    def _integrals(self, frame: Frame, paths: Paths) -> _Integrals:
+        # Any adapted integrand will do, so one evaluation at one time and spot serves all steps.
         steps, factors, count = paths.dB.shape
-        if self.separates:
-            assert paths.mean is not None
-            states, dB = paths.mean.swapaxes(0, 1).reshape(factors, -1), paths.increment
-            f = frame.driver.scale(states)
-        else:
-            states, dB = paths.v[:-1].swapaxes(0, 1).reshape(factors, -1), paths.dB
-            spot = np.reshape(frame.model.spot, (-1, 1))
-            f = (
-                np.sqrt(Evaluation(frame, self.horizon / 2, spot, states).covariance()[0, 0])
-                / spot[0]
-            )
-        f = np.broadcast_to(f, states.shape).reshape(factors, steps, count).swapaxes(0, 1)
-        left = self.horizon - (paths.times[1:] + paths.times[:-1]) / 2
-        tapers = np.array([np.ones(steps), -np.expm1(-self.reversion * left)])
-        ito = matmul(tapers, (f * dB).reshape(steps, -1))
-        variance = matmul(tapers**2 * np.diff(paths.times), (f * f).reshape(steps, -1))
-        return ito.reshape(2, factors, count), variance.reshape(2, factors, count)
+        means, dB = paths.integrals(self.separates)
+        states = means.swapaxes(0, 1).reshape(factors, -1)
+        at = Evaluation(frame, self.horizon / 2, np.reshape(frame.model.spot, (-1, 1)), states)
+        own = frame.driver.scale(states) if self.separates else np.sqrt(at.covariance()[0, 0])
+        own = np.broadcast_to(own, states.shape).reshape(factors, steps, count)
+        shared = at.diffusion()[0][0]
+        uncorrelated = not any(loading.terms for loading in shared)
+        dt, left = np.diff(paths.times), self.horizon - (paths.times[1:] + paths.times[:-1]) / 2
+        ones, sums = np.ones(steps), np.zeros((5, factors, count))
+        for k, (h, rate) in enumerate(zip(own, self.reversion, strict=True)):
+            g = np.broadcast_to(shared[k].dense(), states.shape[1]).reshape(steps, count)
+            g, taper = h if uncorrelated and not k else g, -np.expm1(-rate * left)
+            parts = (ones, g, dB[:, k]), (dt, g, g), (taper, h, dB[:, k])
+            for i, (weights, a, b) in enumerate(
+                [*parts, (taper**2 * dt, h, h), (taper * dt, g, h)]
+            ):
+                sums[i, k] = np.einsum("s,sp,sp->p", weights, a, b)
+        tapered = sums[2:] if factors <= _MOST_TAPERS else sums[2:].sum(axis=1, keepdims=True)
+        return _Integrals(*sums[:2].sum(axis=1), *tapered)
 
     def values(self, frame: Frame, paths: Paths) -> Array:
         """The controls less their means, by control and path."""
-        ito, variance = (part[_TAPERED] for part in self._integrals(frame, paths))
-        multiples = self.multiples[..., None]
-        exponents = (multiples * (ito - multiples / 2 * variance)).sum(axis=2)
-        return np.expm1(exponents).reshape(self.count, -1)
+        found = self._integrals(frame, paths)
+        size, unit = self.sizes[:, None], self.tapered_sizes[:, None]
+        level = np.exp(size * (found.noise - size / 2 * found.variance))
+        crossed = level[:, None] * (unit * (found.tapered - size[:, None] * found.covariance))
+        tapered_size = _TAPERED_SIZES[:, None, None] * unit
+        tapered = np.expm1(
+            tapered_size * (found.tapered - tapered_size / 2 * found.tapered_variance)
+        )
+        return np.concatenate([level - 1, *crossed, *tapered])

@@ -21,10 +21,12 @@ from .methods.base import Method, Plan, Sampler, Size
 from .moments import Moments, Task, group_count
 from .runner import Runner
 
-# A block is large enough to hide Python's share of a step, and small enough for the cache.
+# A block is large enough to hide Python's share of a step, and small enough for the cache. One that
+# the kernels take through all its steps a tile at a time need not fit the cache.
 _BLOCK_VALUES = 2**19
+_TILED_BLOCK_VALUES = 2**21
 _BLOCK_INCREMENTS = 2**20
-_MOST_BLOCK_PATHS = 4096
+_MOST_BLOCK_PATHS = 2**14
 
 # Arrays of a block's size that are alive at a time, at most.
 _COPIES = 8
@@ -40,12 +42,9 @@ _LEAST_RESIDUE = 0.03
 
 def block_paths(size: Size) -> int:
     """The most paths in one task. It never depends on the workers, so neither do the bits."""
-    return padded_count(
-        max(
-            min(_BLOCK_VALUES // size.width, _BLOCK_INCREMENTS // size.history, _MOST_BLOCK_PATHS),
-            1,
-        )
-    )
+    values = _TILED_BLOCK_VALUES if size.tiled else _BLOCK_VALUES
+    paths = min(values // size.width, _BLOCK_INCREMENTS // size.history, _MOST_BLOCK_PATHS)
+    return padded_count(max(paths, 1))
 
 
 def memory(size: Size) -> int:
@@ -128,7 +127,8 @@ class Estimator:
 
     def _weights(self, resolution: Resolution, direction: str | None) -> tuple[Weights, Weights]:
         """A term's value; and for the first term, what its last halving of the step changed."""
-        order = self.plan.get("time")
+        separate = direction and self.method.time_is_separate(self.job)
+        order = None if separate else self.plan.get("time")
         value = _extrapolated(resolution, order)
         if direction:
             return _difference(value, _extrapolated(resolution.refined(direction, -1), order)), {}

@@ -17,6 +17,9 @@ from .models.base import AssetModel
 from .payoffs import Function, Payoff
 from .pilot import Pilot, run_pilot
 
+#: The most variance of the log spot that one step on a grid should carry.
+STEP_VARIANCE = 0.15
+
 
 class Resolution(NamedTuple):
     """How many times each source of bias has been refined."""
@@ -104,6 +107,11 @@ class Job:
         return self.knots[-1]
 
     @property
+    def due(self) -> list[float]:
+        """The maturities; one of 0 moves with today."""
+        return [max(t, self.start) for t in self.contract.maturities]
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the price: maturities, then strikes."""
         return np.shape(self.contract.maturity) + self.payoff.shape  # type: ignore[attr-defined]
@@ -113,9 +121,10 @@ class Job:
         """How many Brownian motions the driver draws."""
         return self.frame.driver.factors + self.frame.driver.extra_motions
 
-    def base_steps(self, least: int) -> int:
+    def base_steps(self, least: int, gridded: bool) -> int:
         """The count of steps at the coarsest resolution."""
-        pace = self.pilot.pace * (1 if self.frame.driver.order > 1 else 4)
+        pace = max(self.pilot.stiffness, gridded * self.pilot.burst / STEP_VARIANCE)
+        pace *= 1 if self.frame.driver.order > 1 else 4
         return max(least, min(math.ceil(pace * self.horizon - 1e-6), 256), len(self.knots))
 
     def times(self, steps: int, level: int) -> Array:

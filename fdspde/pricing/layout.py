@@ -68,9 +68,13 @@ class Axis:
         """The nodes; ``count`` overrides how many."""
         (lower, upper), (below, above) = self.ends, self._added(resolution)
         step = (upper - lower) / self.cells
-        index = np.linspace(lower - below * step, upper + above * step, count or self.count(resolution))
+        index = np.linspace(
+            lower - below * step, upper + above * step, count or self.count(resolution)
+        )
         y = self.stretch.inverse(index)
-        excess = np.maximum(np.abs(y) / _FARTHEST, 1)  # beyond it they grow slowly, and never overflow
+        excess = np.maximum(
+            np.abs(y) / _FARTHEST, 1
+        )  # beyond it they grow slowly, and never overflow
         x = (self.centre + self.shift) * np.exp(y * (1 + np.log(excess)) / excess) - self.shift
         x[[0, -1]] = self.walls[0] or x[0], self.walls[1] or x[-1]
         return x

@@ -14,7 +14,7 @@ from .methods.base import Sampler
 _PSEUDO_RANDOM_GROUPS = 64
 
 # With fewer paths for each control, fitting them would hide part of the sampling error.
-_PATHS_PER_CONTROL = 50
+_PATHS_PER_CONTROL = 40
 
 
 def group_count(noise: Noise) -> int:
@@ -105,8 +105,10 @@ class Task:
         for sampler, weight in zip(self.samplers, self.weights, strict=True):
             while len(dB) >= len(sampler.times):
                 dB, paths = dB[::2] + dB[1::2], None
-            paths = paths or sampler.frame.driver.evolve(sampler.times, dB[:, : sampler.driven])
-            values = sampler.values(paths, dB[:, sampler.driven :])
+            if paths is None:
+                paths = sampler.frame.driver.evolve(sampler.times, dB[:, : sampler.driven])
+                condensed = sampler.condense(paths)
+            values = sampler.values(condensed, dB[:, sampler.driven :])
             if independent:
                 own = weight * sampler.read(values, self.query)[0]
                 prices = prices + own if len(prices) else own

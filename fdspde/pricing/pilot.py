@@ -7,9 +7,10 @@ import attrs
 import numpy as np
 
 from ..arrays import Array
+from ..coefficients import Coefficient, Coordinates
 from ..drivers.base import Driver
 from ..drivers.noise import Sobol
-from ..model import Evaluation, step_integrals
+from ..model import Evaluation, separates
 from ..simulation import own_motions
 from ..times import indices, time_grid
 from .controls import Controls
@@ -36,49 +37,56 @@ class Pilot:
     """The standard deviation at the last maturity, measured by quantiles."""
     reach: Array
     """The farthest that any path went from the start: down, and up."""
-    pace: float
-    """The fewest steps a year that follow the driver and keep one step's variance small."""
+    stiffness: float
+    """The fastest rate of reversion of a factor."""
+    burst: float
+    """A high quantile of the instantaneous variance."""
+    variance: float
+    """The same for the variance up to the horizon."""
     touches: bool
     """Whether V reaches the edge of its domain."""
     lognormal: bool
     """Whether the coefficients are proportional to ``x``."""
+    fields: bool
+    """Whether some coefficient is no sum of products of functions of ``x`` and of ``v``."""
     separates: bool
     """Whether the model can use the driver's step integrals."""
     controls: Controls
     own_motions: int
 
 
-def _stiffness(driver: Driver, v: Array, t: float) -> float:
-    """The fastest rate at which the drift pulls a factor back."""
+def _stiffness(driver: Driver, v: Array, t: float) -> Array:
+    """The rate at which the drift pulls each factor back from one state."""
+    step = 1e-4 * np.abs(v[:, 0]) + 1e-9
     try:
-        drift = driver.coefficients(t, v)[0]
+        drift = driver.coefficients(t, v + np.diag(step, 1)[:-1])[0]
     except NotImplementedError:
-        return 0.0
-    rates = []
-    for k in range(len(v)):
-        moved, step = v.copy(), 1e-4 * np.abs(v[k]).max() + 1e-9
-        moved[k] += step
-        rates.append(np.max(np.abs(driver.coefficients(t, moved)[0][k] - drift[k])) / step)
-    return float(np.nan_to_num(max(rates), posinf=0))  # the driver reports a NaN, by name
+        return np.zeros(len(v))
+    rows = np.array([np.broadcast_to(row, len(v) + 1) for row in drift])
+    # The driver's first step reports a NaN, by name.
+    return np.nan_to_num(np.abs(rows.diagonal(1) - rows[:, 0]) / step, posinf=0)
 
 
-def _elasticity(frame: Frame, spot: Array, v: Array, times: Sequence[float]) -> tuple[bool, Array]:
-    """Whether the model is lognormal, and by how much each volatility grows towards zero."""
-    ratios = np.geomspace(1e-3, 1e3, 61)
-    x, lognormal, growth = (spot[:, None] * ratios)[..., None], True, np.ones(len(spot))
-    for t in times:
+def _dependence_on_spot(
+    frame: Frame, spot: Array, v: Array, times: Array
+) -> tuple[bool, bool, Array]:
+    """Whether the model is lognormal; whether it has fields; how each volatility grows towards 0."""
+    ratios = np.exp(np.sinh(np.linspace(-5, 5, 201)) / 11)
+    nodes = [Coefficient.of(level * ratios[:, None]) for level in spot]
+    x = nodes[0] if len(nodes) == 1 else Coordinates(nodes)
+    lognormal, fields, growth = True, False, np.ones(len(spot))
+    for t in times.tolist():
         at = Evaluation(frame, t, x, v, len(ratios))
-        shape = len(ratios), v.shape[1]
-        tilde, hat = at.diffusion()
-        lognormal &= bool(np.ptp(np.broadcast_to(at.discount().dense(), shape), axis=0).max() == 0)
-        for i, mu in enumerate(at.mu()):
-            rows = np.array(
-                [np.broadcast_to(c.dense() / x[i], shape) for c in (mu, *tilde[i], *hat[i])]
-            )
-            lognormal &= bool(np.allclose(rows, rows[:, :1], rtol=1e-10, atol=1e-14))
-            variance = (rows[1:] ** 2).sum(axis=(0, 2))
-            growth[i] = max(growth[i], math.sqrt(variance[0] / max(variance[30], 1e-300)))
-    return lognormal, growth
+        lognormal &= at.discount().dense().ndim < 2
+        for i, (mu, tilde, hat) in enumerate(zip(at.mu(), *at.diffusion(), strict=True)):
+            rows = np.zeros((1 + len(tilde) + len(hat), len(ratios), v.shape[1]))
+            for row, entry in zip(rows, (mu, *tilde, *hat), strict=True):
+                row += entry.dense() / nodes[i].dense()
+                fields |= any(field is not None for _, _, field in entry.terms)
+            lognormal &= bool(np.all(np.abs(rows - rows[:, :1]) <= 1e-10 * np.abs(rows) + 1e-14))
+            low, usual = (rows[1:, [0, len(ratios) // 2]] ** 2).sum(axis=(0, 2))
+            growth[i] = max(growth[i], math.sqrt(low / max(usual, 1e-300)))
+    return lognormal, fields, growth
 
 
 def run_pilot(frame: Frame, maturities: Sequence[float], dates: Sequence[float]) -> Pilot:
@@ -87,16 +95,17 @@ def run_pilot(frame: Frame, maturities: Sequence[float], dates: Sequence[float])
     spot = np.atleast_1d(np.array(frame.model.spot))
     start = np.reshape(np.array(driver.v0, dtype=float), (-1, 1))
     stiffness = _stiffness(driver, start, 0.0)
-    steps = min(math.ceil(max(8, stiffness * horizon) * (1 if driver.order > 1 else 8)), 2048)
+    steps = min(math.ceil(max(8, stiffness.max() * horizon) * (1 if driver.order > 1 else 8)), 2048)
     times = time_grid(horizon, steps, [*maturities, *dates])
     motions, own = driver.factors + driver.extra_motions, own_motions(frame, 0.0, spot)
     noise = Sobol(2).increments(times, motions + own, range(_PATHS), seed=0)
     paths = driver.evolve(times, noise[:, :motions])
-    walk = list(spot_steps(frame, paths, noise[:, motions:], spot))
+    separable = separates(frame, paths, np.outer(spot, np.geomspace(0.1, 10, 24)))
+    walk = list(spot_steps(frame, paths, noise[:, motions:], spot, separable))
     x = np.array([walk[0].start, *(step.settled for step in walk)])
 
     late = paths.v[-1, :, :8].copy()
-    lognormal, steepness = _elasticity(
+    lognormal, fields, steepness = _dependence_on_spot(
         frame, spot, late, np.linspace(0, horizon, 5)[1:] - horizon / 9
     )
     absorbed = (steepness > 1.5) & (x.min(axis=(0, 2)) < 0.2 * spot)
@@ -110,9 +119,8 @@ def run_pilot(frame: Frame, maturities: Sequence[float], dates: Sequence[float])
 
     near = np.array([step.variance * (step.start > 0.5 * spot[:, None]) for step in walk])
     burst = np.quantile(near.max(axis=1) / np.diff(times)[:, None], 0.99)
-    stiffness = max(stiffness, _stiffness(driver, np.median(paths.v[-1], axis=1)[:, None], horizon))
-    separates = (
-        step_integrals(frame, paths, np.outer(spot, np.geomspace(0.3, 3, 9)))[0] is paths.mean
+    stiffness = np.maximum(
+        stiffness, _stiffness(driver, np.median(paths.v[-1], axis=1)[:, None], horizon)
     )
     return Pilot(
         finals=x[wanted],
@@ -120,12 +128,15 @@ def run_pilot(frame: Frame, maturities: Sequence[float], dates: Sequence[float])
         core=core,
         spread=spread,
         reach=np.array([-y.min(axis=(0, 2)), y.max(axis=(0, 2))]),
-        pace=max(stiffness, float(burst) / 0.15),
+        stiffness=float(stiffness.max()),
+        burst=float(burst),
+        variance=float(np.quantile(near.max(axis=1).sum(axis=0), 0.99)),
         touches=bool(
             np.any((paths.v[1:] == np.reshape(driver.lower, (-1, 1))).mean(axis=(0, 2)) > 1e-3)
         ),
-        lognormal=lognormal,
-        separates=separates,
-        controls=Controls.sized(frame, paths, separates, stiffness),
+        lognormal=lognormal and frame.model.leverage is None,
+        fields=fields,
+        separates=separable,
+        controls=Controls.sized(frame, paths, separable, stiffness),
         own_motions=own,
     )

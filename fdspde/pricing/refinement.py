@@ -22,9 +22,14 @@ _DECAY = 1.25
 # Each round's counts are a guess, so a term grows by at most this factor before the next look.
 _MOST_GROWTH = 16
 
-# A term's first paths cost about this much work, within the bounds below.
-_FIRST_WORK = 3e5
-_FIRST_PER_GROUP = (2, 64)
+# A term's first paths cost about what Python spends on its steps anyway: this much work for each
+# increment of a path. Links get a share of it. Each group of paths stays within the bounds.
+_FIRST_WORK = 1.5e5
+_LINK_SHARE = 0.4
+_FIRST_PER_GROUP = (2, 256)
+
+# A bias counts as seen once it exceeds its own standard error by this factor.
+_SIGNIFICANCE = 2.5
 
 _DEFAULT_PATHS = 2**14
 
@@ -89,7 +94,7 @@ def refine(estimator: Estimator, tolerance: Array, runner: Runner, limits: Limit
             return
         worst = int(np.argmax(excess))
         sure = {
-            name: max(bias[0, worst] - 1.5 * noise[0, worst], 0)
+            name: max(bias[0, worst] - _SIGNIFICANCE * noise[0, worst], 0)
             for name, (bias, noise) in summary.biases.items()
         }
         bias, left, limit = sum(sure.values()), limits.work - estimator.work, "max_work"
@@ -97,7 +102,9 @@ def refine(estimator: Estimator, tolerance: Array, runner: Runner, limits: Limit
             direction = max(sure, key=sure.__getitem__)
             finer = levels.refined(direction)
             sizes = [estimator.size(*link) for link in _links(finer) if link not in _links(levels)]
-            work = sum(size.setup + _first_paths(estimator, size) * size.work for size in sizes)
+            work = sum(
+                size.setup + _first_paths(estimator, size, direction) * size.work for size in sizes
+            )
             # A new count of steps starts afresh, and must be able to get as far as the last.
             work += 2 * (direction == "time") * sum(t.paths * t.size.work for t in estimator.terms)
             if max(map(memory, sizes)) * runner.workers > limits.memory:
@@ -138,13 +145,16 @@ def _extend(estimator: Estimator, levels: Resolution, runner: Runner) -> None:
     """Give the estimator the terms of these levels. It keeps the old until the new have paths."""
     known = {(term.resolution, term.direction): term for term in estimator.terms}
     terms = [known.get(link) or estimator.term(*link) for link in _links(levels)]
-    estimator.run({term: _first_paths(estimator, term.size) for term in terms}, runner)
+    estimator.run(
+        {term: _first_paths(estimator, term.size, term.direction) for term in terms}, runner
+    )
     estimator.terms = terms
 
 
-def _first_paths(estimator: Estimator, size: Size) -> int:
+def _first_paths(estimator: Estimator, size: Size, direction: str | None) -> int:
     groups = group_count(estimator.method.noise)
-    return groups << int(np.log2(np.clip(_FIRST_WORK / size.work / groups, *_FIRST_PER_GROUP)))
+    paths = _FIRST_WORK * (_LINK_SHARE if direction else 1) * size.history / size.work
+    return groups << int(np.log2(np.clip(paths / groups, *_FIRST_PER_GROUP)))
 
 
 def _more_paths(

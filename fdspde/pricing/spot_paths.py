@@ -41,14 +41,16 @@ def dividends_due(frame: Frame, times: Array) -> dict[int, float]:
     return due
 
 
-def spot_steps(frame: Frame, paths: Paths, dW: Array, spot: Array) -> Iterator[SpotStep]:
+def spot_steps(
+    frame: Frame, paths: Paths, dW: Array, spot: Array, separates: bool
+) -> Iterator[SpotStep]:
     """Euler's scheme in the logarithm, which is exact given the path if there is no leverage."""
     x = np.repeat(spot[:, None], len(paths), axis=1)
     floor, due = FLOOR * spot[:, None], dividends_due(frame, paths.times)
-    discount = np.ones(len(paths))
-    for i, step in enumerate(increments(frame, paths, x)):
+    discount, dt = np.ones(len(paths)), np.diff(paths.times)
+    for i, step in enumerate(increments(frame, paths, x, separates)):
         start = x.copy()
-        variance = step.variance / (x * x)
+        variance = (step.shared + (step.own**2).sum(axis=1) * dt[i]) / (x * x)
         move = (step.drift + step.noise + (step.own * dW[i]).sum(axis=1)) / x
         end = np.maximum(x * np.exp(move - variance / 2), floor)
         settled = np.maximum(end - due[i + 1], floor) if i + 1 in due else end

@@ -25,6 +25,10 @@ class Sampler(ABC):
         self.frame, self.times = job.frame, times
         self.driven, self.motions = job.motions, job.motions + own_motions
 
+    def condense(self, paths: Paths) -> Paths:
+        """What `values` needs of the paths. Samplers with the same times share it."""
+        return paths
+
     @abstractmethod
     def values(self, paths: Paths, dW: Array) -> Array:
         """The outputs, of shape ``(outputs, paths)``. ``dW`` are the increments of its own motions."""
@@ -51,6 +55,8 @@ class Size(NamedTuple):
     """The work of building it."""
     kept: int = 0
     """The bytes that do not depend on the count of paths in a block."""
+    tiled: bool = False
+    """Whether its steps are all compiled sweeps, which take the paths a tile at a time."""
 
 
 #: The directions in which a method is refined, each with its order, or None for no extrapolation.
@@ -89,9 +95,13 @@ class Method(ABC):
     def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
         """A sampler that serves ``query``."""
 
-    def step_count(self, job: Job, least: int) -> int:
+    def time_is_separate(self, job: Job) -> bool:
+        """Whether the steps have so little effect on the other errors that links may ignore it."""
+        return False
+
+    def step_count(self, job: Job, least: int, gridded: bool = False) -> int:
         """The steps at level 0. A method with fixed settings stays there, so it starts finer."""
-        return self.steps or job.base_steps(least) * (8 if self.fixed else 1)
+        return self.steps or job.base_steps(least, gridded) * (8 if self.fixed else 1)
 
 
 class PointSampler(Sampler):

@@ -79,11 +79,9 @@ class _Simulation(PointSampler):
         return self.job.payments(self.job.payoff.split(), t, x[0] if len(x) == 1 else x).T
 
     def _european(self, paths: Paths, dW: Array, spot: Array) -> Array:
-        due = indices(
-            "maturity", np.maximum(self.job.contract.maturities, self.job.start), self.times
-        )
+        due = indices("maturity", self.job.due, self.times)
         paid = {0: self._paid(self.times[0], np.repeat(spot[:, None], len(paths), axis=1))}
-        for step in spot_steps(self.job.frame, paths, dW, spot):
+        for step in spot_steps(self.job.frame, paths, dW, spot, self.job.pilot.separates):
             if step.index in due:
                 paid[step.index] = self._paid(self.times[step.index], step.settled) * step.discount
         return np.concatenate([paid[i] for i in due])
@@ -99,7 +97,7 @@ class _Simulation(PointSampler):
         )
         alive = np.full(len(paths), float(lower < spot[0] < upper or 0 not in checks))
         rebates, discount = 1 - alive, np.ones(len(paths))
-        for step in spot_steps(frame, paths, dW, spot):
+        for step in spot_steps(frame, paths, dW, spot, self.job.pilot.separates):
             t = times[step.index]
             earlier, discount = discount, frame.present(t) * step.discount
             if not contract.dates:

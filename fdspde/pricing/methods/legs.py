@@ -22,8 +22,9 @@ from ..contracts import American, Barrier, Bermudan, European
 from ..controls import Controls
 from ..exercise import Exercise
 from ..frame import Frame
-from ..job import Job, Resolution
+from ..job import STEP_VARIANCE, Job, Resolution
 from ..layout import grid_of, lay_out
+from ..lognormal import InParts, Summed
 from ..payoffs import Payoff
 from ..spot_events import Dividends, KnockOut
 
@@ -74,6 +75,25 @@ class Design:
     def as_in_paper(self) -> bool:
         """Whether the stepper is of the paper's kind, and so gets no smoothing and no controls."""
         return self.stepper is not None and not self.stepper.integrated
+
+    @property
+    def summed(self) -> bool:
+        """Whether the pathwise steps commute, so that each period is solved as one."""
+        job = self.job
+        default = self.stepper is None or type(self.stepper) is Pathwise
+        plain = isinstance(job.contract, European) and not job.model.dividends and self.grid is None
+        return default and plain and job.pilot.lognormal and len(job.spot) == 1
+
+    def parts(self, resolution: Resolution) -> int:
+        """Into how many parts such a period's exponential is cut. They are refined with the grid."""
+        least = min(max(math.ceil(self.job.pilot.variance / STEP_VARIANCE), 3), 64)
+        return least << (2 if self.nodes else resolution.space)
+
+    def summing(self, solver: BackwardSolver, resolution: Resolution) -> BackwardSolver:
+        """The solver for whole periods, if they can be summed."""
+        if not self.summed:
+            return solver
+        return attrs.evolve(solver, model=Summed(), stepper=InParts(self.parts(resolution)))
 
     @property
     def controls(self) -> Controls | None:
@@ -165,9 +185,7 @@ class Design:
             solver, payoffs = self.solver(resolution, times), job.payoff.split()
             valid = job.frame.plain and not job.model.dividends and self.grid is None
             holdings = job.holdings * (valid and not self.as_in_paper)
-            paid = [
-                self.terminal(solver, payoffs, max(t, job.start)) for t in job.contract.maturities
-            ]
+            paid = [self.terminal(solver, payoffs, t) for t in job.due]
             job.memo[key] = solver, paid - (holdings @ solver.grid.points).swapaxes(1, 2), holdings
         return job.memo[key]
 

@@ -6,7 +6,9 @@ import attrs
 
 from ... import validation as check
 from ...grids import Grid
+from ...steppers.adi import ADI
 from ...steppers.base import TimeStepper
+from ...steppers.ito_taylor import ItoTaylor
 from ..contracts import American, Barrier, Bermudan, European
 from ..errors import warn
 from ..job import Job, Query, Resolution
@@ -74,8 +76,10 @@ class MixedPDE(Method):
         layered = isinstance(contract, American) or (
             isinstance(contract, Barrier) and not contract.dates
         )
-        paper = self._design(job).as_in_paper
-        return self.step_count(job, 16 if paper else 8 if layered else 4)
+        design = self._design(job)
+        return self.step_count(
+            job, 16 if design.as_in_paper else 8 if layered else 4, not design.summed
+        )
 
     def plan(self, job: Job) -> Plan:
         contract, design = job.contract, self._design(job)
@@ -99,13 +103,17 @@ class MixedPDE(Method):
             orders["rule"] = None
         return {"domain": None, **orders, "space": 2}
 
+    def time_is_separate(self, job: Job) -> bool:
+        return self._design(job).summed
+
     def size(self, job: Job, resolution: Resolution) -> Size:
         assets, prices = len(job.spot), math.prod(job.shape)
-        nodes, steps = self._design(job).node_count(resolution), self._steps(job) << resolution.time
+        design = self._design(job)
+        nodes, steps = design.node_count(resolution), self._steps(job) << resolution.time
+        sweeps = design.parts(resolution) * len(job.due) if design.summed else steps
         solves = 1 if _forward(job) else prices * (1 + (getattr(job.contract, "knock", "") == "in"))
-        work = steps * (
-            solves * nodes * (1 if assets == 1 else 3 * assets) + DRIVER_WORK * job.motions
-        )
+        work = sweeps * solves * nodes * (1 if assets == 1 else 3 * assets)
+        work += steps * DRIVER_WORK * job.motions
         kept = 8 * nodes * (40 * 3**assets + 2 * prices)
         width, setup = nodes * max(solves, len(job.contract.maturities)), 0
         if isinstance(job.contract, American | Bermudan):
@@ -116,7 +124,9 @@ class MixedPDE(Method):
                 fitting * (6 * nodes + 6 * steps * job.motions) + 30 * dates * solves * nodes
             )
             setup = 2 * fitting * work
-        return Size(width, steps * job.motions, work, setup, kept)
+        tiled = isinstance(job.contract, European) and assets == 1 and not job.pilot.fields
+        tiled &= not isinstance(design.stepper_for(walled=False), ItoTaylor | ADI)
+        return Size(width, steps * job.motions, work, setup, kept, tiled)
 
     def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
         design, times = self._design(job), job.times(self._steps(job), resolution.time)

@@ -5,11 +5,10 @@ import numpy as np
 
 from ...arrays import Array
 from ...drivers.paths import Paths
-from ...simulation import increments
-from ...times import indices
 from ..black_scholes import CLOSED_FORMS, black
 from ..contracts import European
 from ..job import Job, Query, Resolution
+from ..lognormal import totals
 from .base import Plan, PointSampler, Sampler
 from .full_monte_carlo import MonteCarlo
 
@@ -42,7 +41,7 @@ class MixingSolution(MonteCarlo):
             ),
             (any(time <= job.horizon for time, _ in job.model.dividends), "cash dividends"),
             (
-                job.model.leverage or not job.pilot.lognormal,
+                not job.pilot.lognormal,
                 "leverage, or a volatility that depends on the spot",
             ),
         ):
@@ -54,25 +53,17 @@ class MixingSolution(MonteCarlo):
 
     def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
         times = job.times(self.step_count(job, 8), resolution.time)
-        return _Mixture(job, times, query, bump=0.02)
+        sampler = _Mixture(job, times, query, bump=0.02)
+        sampler.controls = job.pilot.controls
+        return sampler
 
 
 class _Mixture(PointSampler):
     def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
         job, frame = self.job, self.job.frame
-        due = indices("maturity", np.maximum(job.contract.maturities, job.start), self.times)
-        totals = np.zeros((3, len(paths)))
-        kept = {0: totals.copy()}
-        for i, step in enumerate(increments(frame, paths, np.ones((1, len(paths)))), start=1):
-            own = (step.own[0] ** 2).sum(axis=0) * (self.times[i] - self.times[i - 1])
-            totals[0] += step.drift[0] + step.noise[0] - (step.variance[0] - own) / 2
-            totals[1] += own
-            totals[2] += step.discount
-            if i in due:
-                kept[i] = totals.copy()
-        prices = []
-        for i in due:
-            (shift, variance, interest), t = kept[i], self.times[i]
+        dates, prices = job.due, []
+        sums = totals(frame, job.pilot.separates, paths, dates)
+        for t, (shift, variance, interest) in zip(dates, sums, strict=True):
             forward = spots * (frame.growth(t)[0] * np.exp(shift))
             discount, deviation = frame.present(t) * np.exp(-interest), np.sqrt(variance)
             prices += [

@@ -7,6 +7,7 @@ from ...drivers.paths import Paths
 from ..exercise import Exercise, ExerciseBoundary
 from ..frame import Frame
 from ..job import Query, Resolution
+from ..lognormal import periods
 from .base import Sampler
 from .expired import expired_values
 from .legs import Design
@@ -20,17 +21,33 @@ def _holding_values(holdings: Array, query: Query) -> Array:
     return slope[None, :, None]
 
 
-class Backward(Sampler):
+class _Sweep(Sampler):
+    """What the two share: the controls, and the merging of steps that commute."""
+
+    def __init__(self, design: Design, times: Array) -> None:
+        super().__init__(design.job, times)
+        self.controls, self._summed = design.controls, design.summed
+        self._separates, self._due = design.job.pilot.separates, design.job.due
+
+    def condense(self, paths: Paths) -> Paths:
+        return periods(self.frame, self._separates, paths, self._due) if self._summed else paths
+
+
+class Backward(_Sweep):
     """Its outputs are ``u`` at every node of every leg."""
 
     def __init__(self, design: Design, resolution: Resolution, times: Array) -> None:
-        super().__init__(design.job, times)
-        self.controls = design.controls
+        super().__init__(design, times)
         self.legs, self._holdings = design.legs(resolution, times)
         self.nodes = self.legs[0][-1].solver.grid.shape
+        self._solves = [
+            (design.summing(leg.solver, resolution), leg.terminal)
+            for legs in self.legs
+            for leg in legs
+        ]
 
     def values(self, paths: Paths, dW: Array) -> Array:
-        solved = [leg.solver.solve(leg.terminal, paths) for legs in self.legs for leg in legs]
+        solved = [solver.solve(terminal, paths) for solver, terminal in self._solves]
         return solved[0] if len(solved) == 1 else np.concatenate(solved)
 
     def read(self, values: Array, query: Query) -> Array:
@@ -70,23 +87,22 @@ class Backward(Sampler):
         return [event.boundary(self.times) for event in events if isinstance(event, Exercise)]
 
 
-class Forward(Sampler):
+class Forward(_Sweep):
     """Its outputs are the conditional probabilities of the nodes, at each maturity."""
 
     def __init__(self, design: Design, resolution: Resolution, times: Array, query: Query) -> None:
-        job = design.job
-        super().__init__(job, times)
-        self.controls, self._query = design.controls, query
-        self._solver, self._terminals, holdings = design.european(resolution, times)
-        self.nodes = self._solver.grid.shape
+        super().__init__(design, times)
+        job, self._query = design.job, query
+        solver, self._terminals, holdings = design.european(resolution, times)
+        self._solver, self.nodes = design.summing(solver, resolution), solver.grid.shape
         self._holdings = holdings.reshape(-1, len(job.spot))
-        self._maturities = np.maximum(job.contract.maturities, job.start)
         self._starts = self._solver.grid.interpolation(query.spots, query.derivative).toarray()
         # A maturity of 0 pays the payoff itself, which the grid would have smoothed.
         self._expired = expired_values(job, query) if not job.contract.maturities[0] else None
 
     def values(self, paths: Paths, dW: Array) -> Array:
-        masses = [self._solver.adjoint(start, paths, self._maturities) for start in self._starts]
+        due = paths.times[1:] if self._summed else self._due
+        masses = [self._solver.adjoint(start, paths, due) for start in self._starts]
         return (masses[0] if len(masses) == 1 else np.array(masses)).reshape(-1, len(paths))
 
     def read(self, values: Array, query: Query) -> Array:
