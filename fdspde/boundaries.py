@@ -92,6 +92,8 @@ class Neumann(BoundaryCondition):
 class LinearExtrapolation(BoundaryCondition):
     """The second derivative along the axis vanishes on the boundary.
 
+    It is exact for a solution that is linear there, and of first order for any other.
+
     Example:
         >>> fd.LinearExtrapolation().weights(np.array([0.0, 1.0, 2.0]))
         array([ 1., -2.,  1.])

@@ -32,6 +32,12 @@ def _times(a: Array | None, b: Array | None) -> Array | None:
     return b if a is None else a if b is None else a * b
 
 
+def _scaled(a: Any, b: Any) -> Any:
+    if type(b) is float and b == 1:
+        return a
+    return b if type(a) is float and a == 1 else a * b
+
+
 def _accumulate(terms: list[Term], term: Term) -> None:
     node, path, field = term
     for k, (old_node, old_path, old_field) in enumerate(terms):
@@ -145,7 +151,7 @@ class Coefficient(NDArrayOperatorsMixin):
 
     def __mul__(self, other: Any) -> Any:
         if type(other) is float:
-            return Coefficient([(n, p * other, f) for n, p, f in self.terms])
+            return Coefficient([(n, _scaled(p, other), f) for n, p, f in self.terms])
         left, right = self.terms, _terms(other)
         if right is None:
             return self.dense() * other
@@ -154,7 +160,11 @@ class Coefficient(NDArrayOperatorsMixin):
         terms: list[Term] = []
         for node, path, field in left:
             for other_node, other_path, other_field in right:
-                term = _times(node, other_node), path * other_path, _times(field, other_field)
+                term = (
+                    _times(node, other_node),
+                    _scaled(path, other_path),
+                    _times(field, other_field),
+                )
                 _accumulate(terms, term)
         return Coefficient(terms)
 
@@ -177,6 +187,8 @@ class Coefficient(NDArrayOperatorsMixin):
             if field is None and (exponent % 1 == 0 or all(np.min(f) >= 0 for f in factors)):
                 node = None if node is None else node**exponent
                 return Coefficient([(node, np.power(path, float(exponent)), None)])
+        if isinstance(exponent, int) and exponent == 2:
+            return self * self
         return _traced(self.dense() ** _dense(exponent))
 
     __radd__ = __iadd__ = __add__

@@ -90,7 +90,9 @@ class BackwardSolver:
         if self.stepper is None:
             object.__setattr__(self, "stepper", default_stepper(space.dimension))
 
-    def solve(self, terminal: Any, paths: Paths, times: ArrayLike | None = None) -> Array:
+    def solve(
+        self, terminal: Any, paths: Paths, times: ArrayLike | None = None, *, rough: bool = True
+    ) -> Array:
         """``u`` for each path.
 
         Args:
@@ -98,6 +100,7 @@ class BackwardSolver:
                 ``(nodes,)`` or ``(nodes, paths)``. :func:`smooth` prepares one with kinks.
             paths: From the model's driver; :meth:`Driver.well_posed` selects that form.
             times: When ``u`` is wanted, after that time's events. By default at the first time.
+            rough: Whether the terminal values may have kinks. Pass False to continue a solve.
 
         Returns:
             Shape ``(nodes, paths)``, or ``(len(times), nodes, paths)`` if ``times`` is a sequence.
@@ -114,9 +117,9 @@ class BackwardSolver:
             if i in wanted:
                 found[i] = u if following is None else u.copy()
             if following is not None:
-                rough = i == last or any(event.rough for event in events.get(i, ()))
+                kinks = (rough and i == last) or any(event.rough for event in events.get(i, ()))
                 space.to_state(u)
-                u = self._march(equation, u, range(i - 1, following - 1, -1), rough)
+                u = self._march(equation, u, range(i - 1, following - 1, -1), kinks)
                 space.to_values(u)
         return _selected(found, wanted, times)
 

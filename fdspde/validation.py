@@ -126,7 +126,7 @@ def instance(name: str, value: Any, of: type) -> Any:
 
 def function(name: str, value: Any) -> Any:
     """A callable."""
-    if not callable(value):
+    if not callable(value) or isinstance(value, type):
         raise TypeError(f"{name} must be a function, got {show(value)}")
     return value
 

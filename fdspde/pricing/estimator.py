@@ -28,13 +28,17 @@ _TILED_BLOCK_VALUES = 2**21
 _BLOCK_INCREMENTS = 2**20
 _MOST_BLOCK_PATHS = 2**14
 
+#: What Python spends on one increment of a block, whatever its size, in node-steps.
+STEP_WORK = 1.5e5
+
 # Arrays of a block's size that are alive at a time, at most.
 _COPIES = 8
 
 # The error left after extrapolation, as a share of the change that the last refinement made to the
 # extrapolated value. In theory it is 1/3 or less in time, and 1/15 in space; kinks and a variance
-# that sticks at zero make it more. examples/benchmarks/coverage.py tests these shares.
-_RESIDUE = {"time": 0.6, "space": 0.4}
+# that sticks at zero make it more. A first-order term in time makes it 1, which is allowed for
+# once the change stands out from its noise. examples/benchmarks/coverage.py tests these shares.
+_RESIDUE = {"time": 0.5, "space": 0.4}
 
 # Against a change that is small by chance: the least error left, as a share of the last link.
 _LEAST_RESIDUE = 0.03
@@ -45,6 +49,11 @@ def block_paths(size: Size) -> int:
     values = _TILED_BLOCK_VALUES if size.tiled else _BLOCK_VALUES
     paths = min(values // size.width, _BLOCK_INCREMENTS // size.history, _MOST_BLOCK_PATHS)
     return padded_count(max(paths, 1))
+
+
+def work_of(size: Size, paths: int) -> float:
+    """The work of some paths, with Python's share of each block."""
+    return paths * size.work + STEP_WORK * size.history * -(-paths // block_paths(size))
 
 
 def memory(size: Size) -> int:
@@ -127,8 +136,7 @@ class Estimator:
 
     def _weights(self, resolution: Resolution, direction: str | None) -> tuple[Weights, Weights]:
         """A term's value; and for the first term, what its last halving of the step changed."""
-        separate = direction and self.method.time_is_separate(self.job)
-        order = None if separate else self.plan.get("time")
+        order = self.plan.get("time")
         value = _extrapolated(resolution, order)
         if direction:
             return _difference(value, _extrapolated(resolution.refined(direction, -1), order)), {}
@@ -183,8 +191,11 @@ class Estimator:
 
         spans = [(term, term.paths, last) for term, last in targets.items() if last > term.paths]
         work = sum((last - first) * term.size.work for term, first, last in spans)
-        self.work += work
-        for term, moments in runner.map((task for span in spans for task in tasks(*span)), work):
+        whole = sum(work_of(term.size, last - first) for term, first, last in spans)
+        self.work, light = self.work + whole, 2 * work < whole
+        for term, moments in runner.map(
+            (task for span in spans for task in tasks(*span)), work, light
+        ):
             term.moments = term.moments.merged(moments) if term.moments else moments
 
     def repeated(self, runner: Runner, job: Job, query: Query) -> "Estimator":
@@ -218,20 +229,27 @@ class Estimator:
 
         weights, biases = np.ones(len(means)), {}
         if self.terms[0].readouts[1].any():
-            biases["time"] = _RESIDUE["time"] * np.abs([changes[0], np.sqrt(noises[0])])
+            change, noise = np.abs(changes[0]), np.sqrt(noises[0])
+            bias = np.maximum(_RESIDUE["time"] * change, change - noise)
+            biases["time"] = np.array([bias, _RESIDUE["time"] * noise])
         for direction, order in self.plan.items():
             links = [k for k, term in enumerate(self.terms) if term.direction == direction]
             if len(links) < links_needed(order):
                 continue
             last = links[-1]
             bias, noise = np.abs(means[last]), np.sqrt(variances[last])
-            if order is not None:
+            if direction == "domain":
+                # A check, not a correction: on a coarse grid it is as much the grid's error.
+                weights[last] = 0
+            elif order is not None:
                 ratio = 2.0**-order
                 weights[last] = 1 / (1 - ratio)
-                share = weights[last] * _RESIDUE[direction]
-                change = share * np.abs(means[last] - ratio * means[links[-2]])
-                bias = np.maximum(change, _LEAST_RESIDUE * bias)
-                noise = share * np.sqrt(variances[last] + ratio**2 * variances[links[-2]])
+                change = weights[last] * np.abs(means[last] - ratio * means[links[-2]])
+                # A change as large as the link itself says that the order has not yet set in.
+                bounds = _RESIDUE[direction] * change, change - ratio * bias, _LEAST_RESIDUE * bias
+                bias = np.maximum.reduce(bounds)
+                noise = np.sqrt(variances[last] + ratio**2 * variances[links[-2]])
+                noise *= weights[last] * _RESIDUE[direction]
             biases[direction] = np.array([bias, noise])
         groups = min(group_count(self.method.noise), *(term.paths for term in self.terms))
         value = np.tensordot(weights, means, 1)

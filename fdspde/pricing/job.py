@@ -123,7 +123,7 @@ class Job:
 
     def base_steps(self, least: int, gridded: bool) -> int:
         """The count of steps at the coarsest resolution."""
-        pace = max(self.pilot.stiffness, gridded * self.pilot.burst / STEP_VARIANCE)
+        pace = max(self.pilot.pace, gridded * self.pilot.burst / STEP_VARIANCE)
         pace *= 1 if self.frame.driver.order > 1 else 4
         return max(least, min(math.ceil(pace * self.horizon - 1e-6), 256), len(self.knots))
 

@@ -13,7 +13,11 @@ from .methods.base import Sampler
 
 _PSEUDO_RANDOM_GROUPS = 64
 
-# With fewer paths for each control, fitting them would hide part of the sampling error.
+# Each group's controls get their coefficients from the paths of the other folds. Fitting them on
+# its own paths would hide part of its error.
+_FOLDS = 4
+
+# With fewer paths for each control, the coefficients are too noisy to help.
 _PATHS_PER_CONTROL = 40
 
 
@@ -30,7 +34,7 @@ class Moments(NamedTuple):
     sums: Sequence[Array]
     """For each sampler, of its outputs and then its controls, by group."""
     products: Sequence[Array]
-    """The same rows times each control."""
+    """The same rows times each control, by fold."""
     mean: Array
     """Of the job's own prices over independent paths; empty for Sobol's, which are not."""
     scatter: Array
@@ -54,15 +58,23 @@ class Moments(NamedTuple):
 
     def group_means(self) -> list[Array]:
         """Each sampler's mean outputs by group, less their regression on the controls."""
-        used, results = self.counts > 0, []
+        folds, results = np.arange(len(self.counts)) % _FOLDS, []
         for sums, products in zip(self.sums, self.products, strict=True):
-            means, split = sums[:, used] / self.counts[used], len(sums) - products.shape[1]
-            if 0 < _PATHS_PER_CONTROL * products.shape[1] <= self.paths:
-                totals = sums.sum(axis=1)
-                covariance = products - np.outer(totals, totals[split:] / self.paths)
-                inverse = np.linalg.pinv(covariance[split:], 1e-10, hermitian=True)
-                means = means - matmul(covariance, inverse @ means[split:])
-            results.append(means[:split])
+            means, split = sums / np.maximum(self.counts, 1), len(sums) - products.shape[2]
+            for fold in (
+                set(folds) if 0 < _PATHS_PER_CONTROL * products.shape[2] <= self.paths else ()
+            ):
+                own, others = folds == fold, np.delete(products, fold, axis=0).sum(axis=0)
+                totals = sums[:, ~own].sum(axis=1)
+                covariance = others - np.outer(totals, totals[split:] / self.counts[~own].sum())
+                # Moments about the known mean, so that a control that hardly varies is ignored.
+                gram = others[split:] + 1e-11 * (np.trace(others[split:]) + 1) * np.eye(
+                    len(sums) - split
+                )
+                means[:split, own] -= matmul(
+                    covariance[:split], np.linalg.solve(gram, means[split:, own])
+                )
+            results.append(means[:split, self.counts > 0])
         return results
 
     def statistics(self, reading: Array) -> tuple[Array, Array]:
@@ -115,9 +127,13 @@ class Task:
             if self.controlled and sampler.controls and not independent:
                 controls = sampler.controls.values(sampler.frame, paths)
                 values = np.concatenate([values, controls])
-                products.append(matmul(values, controls.T))
+                folds = np.arange(self.paths.start, self.paths.stop) % groups % _FOLDS
+                parts = [values.compress(folds == fold, axis=1) for fold in range(_FOLDS)]
+                products.append(
+                    np.array([matmul(part, part[-len(controls) :].T) for part in parts])
+                )
             else:
-                products.append(np.empty((len(values), 0)))
+                products.append(np.empty((_FOLDS, len(values), 0)))
             sums.append(self._group_sums(values, groups))
         counts = self._group_sums(np.ones((1, len(self.paths))), groups)[0]
         mean = prices.mean(axis=1)

@@ -10,6 +10,7 @@ from ..arrays import Array
 from ..coefficients import Coefficient, Coordinates
 from ..drivers.base import Driver
 from ..drivers.noise import Sobol
+from ..drivers.paths import Paths
 from ..model import Evaluation, separates
 from ..simulation import own_motions
 from ..times import indices, time_grid
@@ -18,6 +19,9 @@ from .frame import Frame
 from .spot_paths import spot_steps
 
 _PATHS = 512
+
+# With longer steps than this, where V sticks at zero, the error does not yet fall regularly.
+_AGITATION_PER_STEP = 10
 
 # Below this spread of the log spot, differences on the grid would drown in rounding.
 _LEAST_SPREAD = 1e-5
@@ -37,8 +41,8 @@ class Pilot:
     """The standard deviation at the last maturity, measured by quantiles."""
     reach: Array
     """The farthest that any path went from the start: down, and up."""
-    stiffness: float
-    """The fastest rate of reversion of a factor."""
+    pace: float
+    """The fewest steps a year that follow the driver."""
     burst: float
     """A high quantile of the instantaneous variance."""
     variance: float
@@ -65,6 +69,20 @@ def _stiffness(driver: Driver, v: Array, t: float) -> Array:
     rows = np.array([np.broadcast_to(row, len(v) + 1) for row in drift])
     # The driver's first step reports a NaN, by name.
     return np.nan_to_num(np.abs(rows.diagonal(1) - rows[:, 0]) / step, posinf=0)
+
+
+def _agitation(driver: Driver, paths: Paths) -> float:
+    """The fastest rate at which its noise moves a bounded factor by its own mean height."""
+    heights = (paths.v - np.reshape(driver.lower, (-1, 1))).mean(axis=(0, 2))
+    try:
+        beta = driver.coefficients(float(paths.times[-1]) / 2, paths.v.mean(axis=(0, 2))[:, None])[
+            1
+        ]
+    except NotImplementedError:
+        return 0.0
+    return float(
+        np.max(np.square(beta).sum(axis=1) / np.maximum(heights, 1e-100) ** 2 * (heights > 1e-8))
+    )
 
 
 def _dependence_on_spot(
@@ -128,7 +146,7 @@ def run_pilot(frame: Frame, maturities: Sequence[float], dates: Sequence[float])
         core=core,
         spread=spread,
         reach=np.array([-y.min(axis=(0, 2)), y.max(axis=(0, 2))]),
-        stiffness=float(stiffness.max()),
+        pace=max(float(stiffness.max()), _agitation(driver, paths) / _AGITATION_PER_STEP),
         burst=float(burst),
         variance=float(np.quantile(near.max(axis=1).sum(axis=0), 0.99)),
         touches=bool(

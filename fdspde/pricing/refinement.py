@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from .contracts import European
 from .errors import warn
-from .estimator import Estimator, Summary, Term, links_needed, memory
+from .estimator import STEP_WORK, Estimator, Summary, Term, links_needed, memory, work_of
 from .job import Job, Resolution
 from .methods.base import Size
 from .moments import group_count
@@ -22,9 +22,8 @@ _DECAY = 1.25
 # Each round's counts are a guess, so a term grows by at most this factor before the next look.
 _MOST_GROWTH = 16
 
-# A term's first paths cost about what Python spends on its steps anyway: this much work for each
-# increment of a path. Links get a share of it. Each group of paths stays within the bounds.
-_FIRST_WORK = 1.5e5
+# A term's first paths cost about what Python spends on its steps anyway, and a link's a share of
+# that. Each group of paths stays within the bounds.
 _LINK_SHARE = 0.4
 _FIRST_PER_GROUP = (2, 256)
 
@@ -103,10 +102,15 @@ def refine(estimator: Estimator, tolerance: Array, runner: Runner, limits: Limit
             finer = levels.refined(direction)
             sizes = [estimator.size(*link) for link in _links(finer) if link not in _links(levels)]
             work = sum(
-                size.setup + _first_paths(estimator, size, direction) * size.work for size in sizes
+                size.setup + work_of(size, _first_paths(estimator, size, direction))
+                for size in sizes
             )
-            # A new count of steps starts afresh, and must be able to get as far as the last.
-            work += 2 * (direction == "time") * sum(t.paths * t.size.work for t in estimator.terms)
+            # A new count of steps or a new domain starts afresh, and must be able to get as far as the last.
+            work += (
+                2
+                * (direction in ("time", "domain"))
+                * sum(work_of(t.size, t.paths) for t in estimator.terms)
+            )
             if max(map(memory, sizes)) * runner.workers > limits.memory:
                 limit = "memory_limit"
             elif getattr(finer, direction) > getattr(_MOST_LEVELS, direction):
@@ -128,16 +132,18 @@ def refine(estimator: Estimator, tolerance: Array, runner: Runner, limits: Limit
 
 
 def _links(levels: Resolution) -> list[tuple[Resolution, str | None]]:
-    """The terms that reach these levels. Each direction leaves the coarse grid by itself.
+    """The terms that reach these levels. The domain is one level short of the one that checks it.
 
-    Links are small, so they can do with half the steps; the domain's, with a quarter.
+    Links in space are small, so they can do with half the steps; the domain's, with a quarter.
     """
-    links: list[tuple[Resolution, str | None]] = [(Resolution(time=levels.time), None)]
-    for direction, saved in (("domain", 2), ("rule", 0), ("space", 1)):
-        start = Resolution(time=max(levels.time - saved, 0))
-        links += [
-            (start.refined(direction, k + 1), direction) for k in range(getattr(levels, direction))
-        ]
+    base = Resolution(time=levels.time, domain=max(levels.domain - 1, 0))
+    links: list[tuple[Resolution, str | None]] = [(base, None)]
+    links += [(base._replace(rule=k + 1), "rule") for k in range(levels.rule)]
+    links += [
+        (base._replace(time=base.time - 1, space=k + 1), "space") for k in range(levels.space)
+    ]
+    if levels.domain:
+        links.append((Resolution(base.time - 2, 1, levels.domain), "domain"))
     return links
 
 
@@ -153,7 +159,7 @@ def _extend(estimator: Estimator, levels: Resolution, runner: Runner) -> None:
 
 def _first_paths(estimator: Estimator, size: Size, direction: str | None) -> int:
     groups = group_count(estimator.method.noise)
-    paths = _FIRST_WORK * (_LINK_SHARE if direction else 1) * size.history / size.work
+    paths = STEP_WORK * (_LINK_SHARE if direction else 1) * size.history / size.work
     return groups << int(np.log2(np.clip(paths / groups, *_FIRST_PER_GROUP)))
 
 
@@ -162,9 +168,10 @@ def _more_paths(
 ) -> dict[Term, int]:
     """Double, one at a time, the terms that buy the most variance for their work."""
     terms = estimator.terms
-    variances = summary.weights**2 * summary.variances[:, 0, price]
+    # A check has no weight in the price, but its noise is part of the error.
+    variances = np.maximum(summary.weights, 0.5) ** 2 * summary.variances[:, 0, price]
     paths = np.array([term.paths for term in terms])
-    costs = np.array([term.size.work for term in terms])
+    costs = np.array([work_of(term.size, term.paths) / term.paths for term in terms])
     # What the error has beyond the sure biases is noise, and shrinks with the standard error.
     noise = summary.error[0, price] - bias
     if noise <= goal - bias:

@@ -17,6 +17,9 @@ from ..cancellation import stop_signal
 # How often a waiting caller wakes, so that Ctrl-C gets through on every platform.
 _POLL_SECONDS = 0.1
 
+# A run shorter than this shows no bar, unless asked to.
+_QUIET_SECONDS = 1
+
 
 class _Parcel:
     """A task that pickles even if it holds a lambda, or a class from a script."""
@@ -84,7 +87,10 @@ class Runner:
             bar = type("Bar", (tqdm,), {"monitor_interval": 0})
             layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
             self._bar = bar(
-                total=1, bar_format=layout, delay=0 if self._progress else 1, leave=False
+                total=1,
+                bar_format=layout,
+                delay=0 if self._progress else _QUIET_SECONDS,
+                leave=False,
             )
         return self
 
@@ -98,17 +104,19 @@ class Runner:
             self._bar.close()
 
     def map(
-        self, tasks: Iterable[tuple[Any, Callable[[], Any], float]], work: float
+        self, tasks: Iterable[tuple[Any, Callable[[], Any], float]], work: float, light: bool
     ) -> Iterator[Any]:
         """For each ``(label, task, work)``, in order, the label and the task's result.
 
-        Only a few tasks are under way at a time, so memory does not grow with their count.
+        Only a few tasks are under way at a time, so memory does not grow with their count. Light
+        tasks are mostly Python, which threads would only slow down, so they take turns.
         """
         if self._bar is not None:
             self._bar.total = self._bar.n + work
+        window = 1 if light and self._given is None else self._window
         waiting, labels = iter(tasks), deque[Any]()
         while True:
-            for label, task, cost in islice(waiting, self._window - len(self._pending)):
+            for label, task, cost in islice(waiting, window - len(self._pending)):
                 self._pending.append(self._pool.submit(_run, _Parcel(task, self._stop)))
                 labels.append((label, cost))
             if not self._pending:

@@ -6,7 +6,6 @@ from ..equation import Step
 from ..operators import Operator
 from .base import TimeStepper
 
-
 _GAUSS = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
 
 

@@ -95,10 +95,6 @@ class Method(ABC):
     def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
         """A sampler that serves ``query``."""
 
-    def time_is_separate(self, job: Job) -> bool:
-        """Whether the steps have so little effect on the other errors that links may ignore it."""
-        return False
-
     def step_count(self, job: Job, least: int, gridded: bool = False) -> int:
         """The steps at level 0. A method with fixed settings stays there, so it starts finer."""
         return self.steps or job.base_steps(least, gridded) * (8 if self.fixed else 1)

@@ -84,6 +84,10 @@ class MixedPDE(Method):
     def plan(self, job: Job) -> Plan:
         contract, design = job.contract, self._design(job)
         stepper = design.stepper_for(isinstance(contract, Barrier) and not contract.dates)
+        if design.as_in_paper and job.frame.driver.extra_motions:
+            raise ValueError(
+                f"stepper {type(stepper).__name__} needs C, which only a diffusion V has; use Pathwise"
+            )
         if job.pilot.touches and not stepper.integrated:
             warn(
                 f"V reaches the edge of its domain, where {type(stepper).__name__} can be off by "
@@ -102,9 +106,6 @@ class MixedPDE(Method):
         if isinstance(contract, American | Bermudan):
             orders["rule"] = None
         return {"domain": None, **orders, "space": 2}
-
-    def time_is_separate(self, job: Job) -> bool:
-        return self._design(job).summed
 
     def size(self, job: Job, resolution: Resolution) -> Size:
         assets, prices = len(job.spot), math.prod(job.shape)

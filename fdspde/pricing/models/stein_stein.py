@@ -2,7 +2,6 @@
 
 import attrs
 
-
 from ... import validation as check
 from ...arrays import Array, Values
 from ...drivers.base import Driver

@@ -2,7 +2,6 @@
 
 import attrs
 
-
 from ...arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.splitting import Logistic

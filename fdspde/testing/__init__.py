@@ -1,0 +1,16 @@
+"""Checks to run on your own subclasses. Each raises AssertionError with what is wrong."""
+
+from .drivers import check_driver
+from .models import check_model
+from .space import check_boundary, check_grid, check_operator
+from .steppers import check_stepper, weak_error
+
+__all__ = [
+    "check_boundary",
+    "check_driver",
+    "check_grid",
+    "check_model",
+    "check_operator",
+    "check_stepper",
+    "weak_error",
+]

@@ -1,0 +1,79 @@
+"""Closed forms and Fourier integrals that share no code with the package."""
+
+import numpy as np
+from scipy.special import ndtr
+
+
+def heston_transform(z, maturity, v0, kappa, theta, vol_of_vol, rho):
+    """E[exp(i z log(S_T / forward))], on the branch that needs no counting of turns."""
+    b = kappa - 1j * rho * vol_of_vol * z
+    d = np.sqrt(b * b + vol_of_vol**2 * (z * z + 1j * z))
+    g, fade = (b - d) / (b + d), np.exp(-d * maturity)
+    level = kappa * theta * ((b - d) * maturity - 2 * np.log((1 - g * fade) / (1 - g)))
+    return np.exp((level + v0 * (b - d) * (1 - fade) / (1 - g * fade)) / vol_of_vol**2)
+
+
+def heston_call(model, strike, maturity, spot=None):
+    """Lewis's integral, by Gauss's rule on panels that grow geometrically."""
+    spot = model.spot if spot is None else spot
+    forward = spot * np.exp((model.rate - model.dividend_yield) * maturity)
+    edges = np.append(0, np.geomspace(0.05, 3e4 / np.sqrt(min(maturity, 1)), 3000))
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    half = np.diff(edges)[:, None] / 2
+    u, du = (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
+    names = ("v0", "kappa", "theta", "vol_of_vol", "rho")
+    factors = zip(*(np.atleast_1d(getattr(model, name)) for name in names), strict=True)
+    transform = np.prod([heston_transform(u - 0.5j, maturity, *f) for f in factors], axis=0)
+    waves = np.exp(1j * np.multiply.outer(np.log(forward / np.asarray(strike)), u))
+    integral = (waves * transform).real @ (du / (u * u + 0.25))
+    return np.exp(-model.rate * maturity) * (forward - np.sqrt(forward * strike) * integral / np.pi)
+
+
+def heston_put(model, strike, maturity, spot=None):
+    carried = (model.spot if spot is None else spot) * np.exp(-model.dividend_yield * maturity)
+    call = heston_call(model, strike, maturity, spot)
+    return call - carried + strike * np.exp(-model.rate * maturity)
+
+
+def black_call(forward, strike, deviation):
+    d = np.log(forward / strike) / deviation + deviation / 2
+    return forward * ndtr(d) - strike * ndtr(d - deviation)
+
+
+def black_put(forward, strike, deviation):
+    return black_call(forward, strike, deviation) - forward + strike
+
+
+def knock_out(payoff, spot, maturity, volatility, rate, carry, lower=None, upper=None):
+    """A Black-Scholes knock-out without rebate: the payoff against the density by images."""
+    deviation, drift = volatility * np.sqrt(maturity), carry / volatility**2 - 0.5
+    a = np.log(lower / spot) if lower else -12 * deviation
+    b = np.log(upper / spot) if upper else 12 * deviation
+    y = a + (b - a) * (np.arange(200_000) + 0.5) / 200_000
+    images = 2 * (b - a) * np.arange(-8, 9)[:, None]
+    gauss = lambda x: np.exp(-0.5 * (x / deviation) ** 2) / (deviation * np.sqrt(2 * np.pi))  # noqa: E731
+    killed = (gauss(y - images) - gauss(y - 2 * a - images)).sum(axis=0)
+    density = killed * np.exp(drift * y - 0.5 * (drift * deviation) ** 2)
+    return np.exp(-rate * maturity) * np.mean(payoff(spot * np.exp(y)) * density) * (b - a)
+
+
+def random_heston(seed):
+    """Market-like parameters, a strike and a maturity. Odd seeds violate the Feller condition."""
+    draw = np.random.default_rng(seed).uniform
+    kappa, theta, maturity = (
+        draw(0.5, 4),
+        draw(0.12, 0.35) ** 2,
+        np.exp(draw(np.log(0.1), np.log(3))),
+    )
+    excess = draw(1.1, 3) if seed % 2 else draw(0.3, 1)
+    parameters = {
+        "spot": 100,
+        "rate": draw(-0.01, 0.05),
+        "dividend_yield": draw(0, 0.03),
+        "v0": draw(0.1, 0.4) ** 2,
+        "kappa": kappa,
+        "theta": theta,
+        "vol_of_vol": min(excess * np.sqrt(2 * kappa * theta), 1.5),
+        "rho": draw(-0.9, 0.1),
+    }
+    return parameters, 100 * np.exp(draw(-1.5, 1.5) * np.sqrt(theta * maturity)), maturity
