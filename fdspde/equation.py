@@ -41,7 +41,7 @@ def _dot(a: Iterable[Coefficient], b: Iterable[Any]) -> Coefficient:
 
 
 class Operators:
-    r"""The operators of the SPDE at one time and one state of the driver, each built when asked for.
+    r"""The SPDE's operators at one time and one state of the driver, built when asked for.
 
     A stepper gets them from its :class:`Step`. Their rows on the boundary are zero, and they
     respect the boundary conditions.
@@ -60,7 +60,7 @@ class Operators:
     @property
     @_once
     def L(self) -> Operator:
-        r""":math:`\tfrac12 \sum a_{ij}\,\partial_{ij} + \sum \mu_i\,\partial_i - c`, with :math:`a = \tilde\sigma\tilde\sigma^T + \hat\sigma\hat\sigma^T`."""
+        r""":math:`\tfrac12 \sum a_{ij}\,\partial_{ij} + \sum \mu_i\,\partial_i - c`."""
         rows = [[*a, *b] for a, b in zip(*self._model.diffusion(), strict=True)]
         return self._generator(rows, self._model.mu())
 

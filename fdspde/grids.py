@@ -166,14 +166,14 @@ class PointGrid(_Line):
 
     Args:
         nodes: At least four, strictly increasing.
-        differences: ``"central"``, or ``"forward"`` for the first differences that the paper prints.
+        differences: ``"central"``, or the ``"forward"`` first differences that the paper prints.
 
     Example:
         >>> fd.PointGrid([1, 2, 4, 8]).size
         4
     """
 
-    nodes: tuple[float, ...] = check.field(check.increasing, least=4)
+    nodes: Any = check.field(check.increasing, least=4)
 
     @property
     def axes(self) -> tuple[Array, ...]:
@@ -198,7 +198,7 @@ class UniformGrid(_Interval):
         lower: The first node.
         upper: The last node.
         nodes: Their count, at least four.
-        differences: ``"central"``, or ``"forward"`` for the first differences that the paper prints.
+        differences: ``"central"``, or the ``"forward"`` first differences that the paper prints.
 
     Example:
         >>> fd.UniformGrid(0, 1, 5).axes

@@ -70,8 +70,9 @@ class Model(ABC):
         return [value_at("rho", rho, t, -1, 1) for rho in given]
 
     def diffusion(self, t: float, x: Values, v: Array) -> tuple[Values, Values]:
-        r"""The pair :math:`(\tilde\sigma, \hat\sigma)`: N rows of D entries, and N rows of any length.
+        r"""The pair :math:`(\tilde\sigma, \hat\sigma)`.
 
+        The first has N rows of D entries, the second N rows of any one length.
         The default splits :meth:`sigma` by :meth:`correlations`.
         """
         rhos = self.correlations(t)
@@ -181,7 +182,7 @@ def separates(model: Model, paths: Paths, points: Array) -> bool:
         .reshape(count, -1)
     )
     levels = np.sort(pool, axis=1)[:, np.linspace(0, pool.shape[1] - 1, 7).astype(int)]
-    v = np.repeat(levels[:, 4:5], levels.size, axis=1).reshape(count, count, -1)
+    v: Array = np.repeat(levels[:, 4:5], levels.size, axis=1).reshape(count, count, -1)
     v[range(count), range(count)] = levels
     v = v.reshape(count, -1)
     scale = np.broadcast_to(model.driver.scale(v), v.shape)

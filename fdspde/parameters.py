@@ -12,7 +12,7 @@ Parameter: TypeAlias = float | Callable[[float], float]
 def value_at(
     name: str, parameter: Parameter, t: float, minimum: float = -math.inf, maximum: float = math.inf
 ) -> float:
-    """The parameter's value at ``t``. A function's result is checked as a number would have been."""
+    """The parameter's value at ``t``. A function's result is checked as a number is."""
     if not callable(parameter):
         return parameter
     value = parameter(t)

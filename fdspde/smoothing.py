@@ -1,6 +1,8 @@
 """Put a function with kinks or jumps on a grid without losing the order of convergence."""
 
+import math
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +11,8 @@ from .arrays import Array, Values
 from .grids import Grid, difference_weights
 
 _CHUNK = 2**20
+
+_gauss = cache(np.polynomial.legendre.leggauss)
 
 
 def smooth(
@@ -44,7 +48,7 @@ def smooth(
 
     rules = [_quadrature(x, (), 6 if len(axes) == 2 else 2) for x in axes]
     (leading, across), *rest = rules
-    chunks = 1 + np.prod([len(points) for points, _ in rules]) // _CHUNK
+    chunks = 1 + math.prod(len(points) for points, _ in rules) // _CHUNK
     slabs = []
     for part in np.array_split(leading, min(chunks, len(leading))):
         x = np.stack(np.meshgrid(part, *(points for points, _ in rest), indexing="ij"))
@@ -89,7 +93,7 @@ def _quadrature(x: Array, breaks: Sequence[float], order: int) -> tuple[Array, s
         reached, slope = position(cuts)
         cuts = np.clip(cuts - (reached - inside) / slope, 0, size - 1)
     edges = np.union1d(np.arange(size), cuts)
-    roots, masses = np.polynomial.legendre.leggauss(order)
+    roots, masses = _gauss(order)
     half = np.diff(edges)[:, None] / 2
     index = (edges[:-1, None] + half * (1 + roots)).ravel()
     rows = np.floor(index).astype(int)[:, None] + np.arange(-1, 3)

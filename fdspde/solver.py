@@ -1,5 +1,6 @@
 """March a batch of paths from the last time to the first."""
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -71,20 +72,17 @@ class BackwardSolver:
 
     model: Model = check.field(check.instance, of=Model)
     grid: Grid = check.field(check.instance, of=Grid)
-    stepper: TimeStepper = check.field(check.instance, None, of=TimeStepper)
+    stepper: Any = check.field(check.instance, None, of=TimeStepper)
     boundaries: Any = LinearExtrapolation()
     events: Sequence[Event] = check.field(_events, ())
-    # An argument only so that attrs.evolve can hand the matrices on.
-    _space: Space = attrs.field(default=None, repr=False, eq=False, kw_only=True)
+    _space: Space = attrs.field(init=False, repr=False, eq=False)
 
     def __attrs_post_init__(self) -> None:
         check.instance("the model's driver", getattr(self.model, "driver", None), of=Driver)
-        space = self._space
-        if space is None or space.grid is not self.grid or space.boundaries is not self.boundaries:
-            space = Space(self.grid, self.boundaries)
+        space = Space(self.grid, self.boundaries)
         if space.dimension != self.model.dimension:
             raise ValueError(
-                f"grid has {space.dimension} axes, but the model's dimension is {self.model.dimension}"
+                f"grid has {space.dimension} axes, but the model has N = {self.model.dimension}"
             )
         object.__setattr__(self, "_space", space)
         if self.stepper is None:
@@ -228,3 +226,11 @@ class BackwardSolver:
         if not math.isfinite(np.sum(u)):
             raise ValueError(f"{name} must be finite, but has NaN or infinity")
         return np.array(u, dtype=float)
+
+
+def on_same_grid(solver: BackwardSolver, **changes: Any) -> BackwardSolver:
+    """A solver with another model, stepper or events, which shares the matrices of this one."""
+    other = copy.copy(solver)
+    for name, value in changes.items():
+        object.__setattr__(other, name, value)
+    return other

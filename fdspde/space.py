@@ -17,7 +17,7 @@ from .arrays import Array
 from .boundaries import BoundaryCondition
 from .coefficients import Coefficient, Coordinates
 from .grids import Grid
-from .operators.stencil import Stencil
+from .operators.stencil import Stencil, identity
 
 
 class _Side(NamedTuple):
@@ -30,6 +30,11 @@ class _Side(NamedTuple):
     def extrapolate(self, u: Array) -> Array:
         first, second = u[self.nodes + self.inward], u[self.nodes + 2 * self.inward]
         return -(self.weights[1] * first + self.weights[2] * second) / self.weights[0]
+
+    def spread(self, source: Array, target: Array) -> None:
+        """Add the transpose of `extrapolate`."""
+        for k in (1, 2):
+            target[self.nodes + k * self.inward] -= self.weights[k] / self.weights[0] * source
 
 
 def _pairs(boundaries: Any, dimension: int) -> list[Any]:
@@ -53,9 +58,9 @@ class Space:
     """The matrices and coordinates that a solver needs, built once."""
 
     def __init__(self, grid: Grid, boundaries: Any) -> None:
-        self.grid, self.boundaries = grid, boundaries
-        for axis in grid.axes:
-            check.increasing("the grid's nodes", axis, least=4)
+        self.grid = grid
+        for x in grid.axes:
+            check.increasing("the grid's nodes", x, least=4)
         self.shape, self.points = grid.shape, grid.points
         self.points.flags.writeable = False
         self.dimension, self.size = self.points.shape
@@ -68,7 +73,7 @@ class Space:
         for axis, (x, pair) in enumerate(
             zip(grid.axes, _pairs(boundaries, self.dimension), strict=True)
         ):
-            stride = int(np.prod(self.shape[axis + 1 :]))
+            stride = math.prod(self.shape[axis + 1 :])
             for condition, end, sign in zip(pair, (0, -1), (1, -1), strict=True):
                 name = f"{type(condition).__name__}.weights"
                 weights = check.array(name, condition.weights(x[::sign][:3]))
@@ -83,15 +88,16 @@ class Space:
         self._extension = self._extend()
 
     def _extend(self) -> Any:
-        """The matrix of `values`."""
+        """The matrix of `to_values`."""
         rows = np.concatenate([np.tile(side.nodes, 2) for side in self._sides])
         columns = [side.nodes + k * side.inward for side in self._sides for k in (1, 2)]
         weights = [np.repeat(-s.weights[1:] / s.weights[0], len(s.nodes)) for s in self._sides]
         lean = sparse.csr_array(
             (np.concatenate(weights), (rows, np.concatenate(columns))), shape=(self.size,) * 2
         )
-        extension = eye = sparse.eye_array(self.size, format="csr")
-        for _ in range(self.dimension):
+        eye = identity(self.size).matrix
+        extension = eye + lean
+        for _ in range(self.dimension - 1):
             extension = eye + lean @ extension
         return extension
 
@@ -103,7 +109,7 @@ class Space:
     def stencil(self, *axes: int) -> Stencil:
         """A derivative that respects the boundary conditions; with no axes, the interior itself."""
         if axes not in self._stencils:
-            matrix = sparse.csr_array(self.grid.derivative(*axes) @ self._extension)
+            matrix = (self.grid.derivative(*axes) @ self._extension).tocsr()
             matrix.data *= np.repeat(self.interior, np.diff(matrix.indptr))
             line = (axes[0], self.shape[axes[0]]) if len(set(axes)) == 1 else ()
             self._stencils[axes] = Stencil(matrix, *line)
@@ -147,13 +153,14 @@ class Space:
 
     def adjoint_to_values(self, weights: Array) -> Array:
         """The transpose of `to_values`."""
-        return self._extension.T @ weights
+        result = weights.copy()
+        for side in self._sides:
+            side.spread(result[side.nodes], result)
+        return result
 
     def adjoint_to_state(self, weights: Array) -> Array:
         """The transpose of `to_state`."""
         result = weights.copy()
         for side in self._sides:
-            for k in (1, 2):
-                share = side.weights[k] / side.weights[0]
-                result[side.nodes + k * side.inward] += share * weights[side.nodes]
+            side.spread(-weights[side.nodes], result)
         return result

@@ -17,7 +17,7 @@ Check = Callable[[str, Any], Any]
 
 
 def field(check: Callable[..., Any], default: Any = attrs.NOTHING, **limits: Any) -> Any:
-    """An attrs field converted by ``check(name, value, **limits)``. A default of None is allowed."""
+    """An attrs field converted by ``check(name, value, **limits)``. A default of None passes."""
 
     def convert(value: Any, attribute: Any) -> Any:
         if value is None and default is None:
@@ -48,6 +48,9 @@ def array(
         result = given.astype(float)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be numeric, got {show(value)}") from None
+    least, most = (float(result.min()), float(result.max())) if result.size else (0.0, 0.0)
+    if minimum <= least and above < least and most <= maximum and math.isfinite(most - least):
+        return result
     for wrong, allowed in (
         (~np.isfinite(result), "finite"),
         (result < minimum, f"at least {minimum:g}"),

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.special import ndtr
+from scipy.stats import norm
 
 
 def heston_transform(z, maturity, v0, kappa, theta, vol_of_vol, rho):
@@ -51,7 +52,7 @@ def knock_out(payoff, spot, maturity, volatility, rate, carry, lower=None, upper
     b = np.log(upper / spot) if upper else 12 * deviation
     y = a + (b - a) * (np.arange(200_000) + 0.5) / 200_000
     images = 2 * (b - a) * np.arange(-8, 9)[:, None]
-    gauss = lambda x: np.exp(-0.5 * (x / deviation) ** 2) / (deviation * np.sqrt(2 * np.pi))  # noqa: E731
+    gauss = norm(scale=deviation).pdf
     killed = (gauss(y - images) - gauss(y - 2 * a - images)).sum(axis=0)
     density = killed * np.exp(drift * y - 0.5 * (drift * deviation) ** 2)
     return np.exp(-rate * maturity) * np.mean(payoff(spot * np.exp(y)) * density) * (b - a)

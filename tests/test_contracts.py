@@ -136,7 +136,7 @@ QUANTLIB = {
     "theta": -2.802924,  # -1.7e-04
     "barrier delta": 0.664617,  # +2.6e-05
     "barrier gamma": 0.004670,  # +3.1e-05
-    "double barrier": 5.0105,  # -1.6e-02, which is added once more: the engine is of first order here
+    "double barrier": 5.0105,  # -1.6e-02, added once more, as the engine is of first order here
     "American call with dividend": 8.672677,  # +3.0e-04
     "European call with dividend": 4.188184,  # -1.5e-04
 }

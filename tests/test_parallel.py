@@ -119,15 +119,15 @@ def test_a_users_exception_arrives_with_its_traceback_and_stops_the_rest():
     assert threading.active_count() == threads
 
 
-@pytest.mark.parametrize("settings", [{"method": ENDLESS}, {"tolerance": 1e-6}])
+@pytest.mark.parametrize("settings", ["method=ENDLESS", "tolerance=1e-6"])
 def test_ctrl_c_leaves_no_thread_and_keeps_the_estimate(settings):
     code = f"""
-import _thread, threading, sys
+import _thread, sys, threading
 sys.path.insert(0, {os.path.dirname(__file__)!r})
 from test_parallel import *
 model, calls = sabotaged(_thread.interrupt_main, after=250)
 try:
-    fd.price(model, PUT, workers=2, seed=0, **{{"method": ENDLESS}} if {"method" in settings} else {{"tolerance": 1e-6}})
+    fd.price(model, PUT, workers=2, seed=0, {settings})
 except KeyboardInterrupt as stop:
     print(stop.result.price, stop.result.stderr, threading.active_count(), len(calls))
 """

@@ -93,7 +93,7 @@ class Driver(ABC):
 
     @abstractmethod
     def beta(self, t: float, v: Array) -> Values:
-        """The diffusion: D rows of D entries, where ``[p][q]`` multiplies ``dB[q]`` in ``dV[p]``."""
+        """The diffusion: D rows of D entries. ``[p][q]`` multiplies ``dB[q]`` in ``dV[p]``."""
 
     @property
     def factors(self) -> int:

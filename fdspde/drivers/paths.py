@@ -59,5 +59,5 @@ class Paths:
     def since(self, t: float) -> "Paths":
         """The same paths from the time ``t`` on."""
         (first,) = indices("t", t, self.times)
-        arrays = attrs.astuple(self, recurse=False)
-        return Paths(*(array if array is None else array[first:] for array in arrays))
+        arrays = attrs.asdict(self, recurse=False).items()
+        return Paths(**{name: array[first:] for name, array in arrays if array is not None})

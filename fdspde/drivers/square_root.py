@@ -19,7 +19,7 @@ _SWITCH = 1.5
 
 @attrs.frozen(kw_only=True)
 class SquareRoot(SecondOrderDriver):
-    """``dV = kappa (theta - V) dt + volatility sqrt(V) dB``, by Andersen's quadratic-exponential step.
+    """``dV = kappa (theta - V) dt + volatility sqrt(V) dB``, by Andersen's QE step (order 2).
 
     V stays non-negative and keeps its exact conditional mean and variance, also where the Feller
     condition fails. The step integrals are those of ``sqrt(V)``. It knows its density.

@@ -15,7 +15,7 @@ from .paths import Paths
 
 
 def _kernel_means(hurst: float, at: Array, times: Array) -> Array:
-    """The mean of the kernel ``sqrt(2H) (t - s)^(H - 1/2)`` over each step, for each t in ``at``."""
+    """The mean of the kernel ``sqrt(2H) (t - s)^(H - 1/2)`` over each step, for t in ``at``."""
     primitive = np.maximum(at[:, None] - times, 0) ** (hurst + 0.5)
     return -np.diff(primitive) / np.diff(times) * (np.sqrt(2 * hurst) / (hurst + 0.5))
 

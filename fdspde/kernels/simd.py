@@ -67,7 +67,7 @@ def address(_: Any, array: Any) -> Any:
 
 @intrinsic
 def load_at(_: Any, data: Any, index: Any) -> Any:
-    """`load` from the array whose data begin at the address ``data``, which the caller keeps alive."""
+    """`load` from the `address` of an array, which the caller keeps alive."""
 
     def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         start = builder.gep(builder.inttoptr(args[0], ir.DoubleType().as_pointer()), [args[1]])
@@ -113,8 +113,9 @@ def _define(function: Callable[..., Any], instruction: str) -> None:
 
         return _VECTOR(_VECTOR, _VECTOR), build
 
+    # Numba compares this signature with the lambda's, annotations included.
     @overload(function)
-    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba compares this signature with the lambda's
+    def choose(a, b):  # type: ignore[no-untyped-def]
         return (lambda a, b: lanewise(a, b)) if a == b == _VECTOR else None
 
 

@@ -65,7 +65,7 @@ class Operator(ABC):
         """The operator that is one square matrix, sparse or dense, on every path."""
         if np.ndim(matrix) != 2 or len(set(np.shape(matrix))) != 1:
             raise ValueError(f"matrix must be square, got shape {np.shape(matrix)}")
-        stencil = Stencil(matrix)
+        stencil = Stencil(sparse.csr_array(matrix, dtype=float, copy=True))
         check.array("matrix", stencil.matrix.data)
         return WeightedSum(stencil.size, {stencil: Coefficient.of(1.0)})
 

@@ -50,7 +50,7 @@ def _tridiagonal(stages: Sequence[Terms], shape: tuple[int, ...], alive: list[Ar
     nodes, paths = shape
     sorted_terms = []
     for terms in stages:
-        fixed, plain, fielded = [], [], []
+        fixed, plain, fielded = list[Any](), list[Any](), list[Any]()
         for stencil, weight in terms.weights.items():
             for node, path, field in weight.terms:
                 band = stencil.scaled(node, terms.transposed)[0]

@@ -24,15 +24,16 @@ class Stencil:
     """
 
     def __init__(self, matrix: Any, axis: int | None = None, length: int | None = None) -> None:
-        self.matrix = sparse.csr_array(matrix, dtype=float, copy=True)
-        self.matrix.sum_duplicates()
-        self.matrix.eliminate_zeros()
-        self.size: int = self.matrix.shape[0]
+        self.matrix = matrix = matrix.tocsr()
+        self.size: int = matrix.shape[0]
         self.axis = axis
         self._transpose: Stencil | None = None
 
         rows = np.repeat(np.arange(self.size), np.diff(self.matrix.indptr))
-        distances = self.matrix.indices - rows
+        rows, columns, data = (
+            part[matrix.data != 0] for part in (rows, matrix.indices, matrix.data)
+        )
+        distances = columns - rows
         found = np.unique(distances)
         reach = int(np.abs(found).max(initial=0))
         tridiagonal = set(found) <= {-reach, 0, reach} and self.size % max(reach, 1) == 0
@@ -46,7 +47,7 @@ class Stencil:
         else:
             offsets, slots = np.pad(found, (0, -len(found) % 3)), np.searchsorted(found, distances)
         bands = np.zeros((len(offsets), self.size))
-        bands[slots, rows] = self.matrix.data
+        np.add.at(bands, (slots, rows), data)
         self.offsets = offsets.astype(np.intp).reshape(-1, 3)
         self.bands: Array = bands.reshape(-1, 3, self.size)
 
@@ -69,4 +70,4 @@ class Stencil:
 @lru_cache(maxsize=16)
 def identity(size: int) -> Stencil:
     """The identity matrix. Sharing it lets the multiples of it in a sum merge."""
-    return Stencil(sparse.eye_array(size))
+    return Stencil(sparse.eye_array(size, format="csr"))

@@ -1,7 +1,7 @@
 """Control variates from the driver alone.
 
 For any adapted ``g``, ``M = exp(∫ g dB - ∫ g² dt / 2)`` has the mean 1; and by Girsanov's theorem
-``M (∫ h dB - ∫ g h dt)`` has the mean 0. A price given the path depends mostly on the noise that the
+``M (∫ h dB - ∫ g h dt)`` has the mean 0. A price given the path depends mostly on the noise the
 spot shares with the driver, so ``g`` is that loading, at several sizes. Each ``h`` is a factor's
 volatility, tapered towards maturity as the effect of a shock on the rest of its path is.
 """

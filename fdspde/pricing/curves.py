@@ -36,7 +36,7 @@ class Curve:
 
     @classmethod
     def from_zero_rates(cls, times: ArrayLike, rates: ArrayLike) -> "Curve":
-        """The forward curve whose discount factor at ``times[i]`` is ``exp(-rates[i] times[i])``."""
+        """The curve whose discount factor at ``times[i]`` is ``exp(-rates[i] times[i])``."""
         zero = cls(times, check.sequence("rates", rates))
         accrued = np.multiply(zero.times, zero.values)
         return cls(zero.times, np.diff(accrued, prepend=0) / np.diff(zero.times, prepend=0))

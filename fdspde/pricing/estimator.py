@@ -25,7 +25,7 @@ from .runner import Runner
 # the kernels take through all its steps a tile at a time need not fit the cache.
 _BLOCK_VALUES = 2**19
 _TILED_BLOCK_VALUES = 2**21
-_BLOCK_INCREMENTS = 2**20
+_BLOCK_INCREMENTS = 2**21
 _MOST_BLOCK_PATHS = 2**14
 
 #: What Python spends on one increment of a block, whatever its size, in node-steps.
@@ -37,7 +37,7 @@ _COPIES = 8
 # The error left after extrapolation, as a share of the change that the last refinement made to the
 # extrapolated value. In theory it is 1/3 or less in time, and 1/15 in space; kinks and a variance
 # that sticks at zero make it more. A first-order term in time makes it 1, which is allowed for
-# once the change stands out from its noise. examples/benchmarks/coverage.py tests these shares.
+# once the change stands out from its noise. examples/benchmarks/error_bound.py tests them.
 _RESIDUE = {"time": 0.5, "space": 0.4}
 
 # Against a change that is small by chance: the least error left, as a share of the last link.
@@ -87,6 +87,7 @@ class Term:
     readouts: Array
     """Two rows of weights on its samplers: for its value, and for the last change in time."""
     moments: Moments | None = None
+    _means: tuple[Moments, list[Array]] | None = attrs.field(init=False, default=None)
 
     @property
     def paths(self) -> int:
@@ -96,7 +97,9 @@ class Term:
     def read(self, query: Query) -> Array:
         """Its two readouts, by point, price and group of paths."""
         assert self.moments is not None
-        pairs = zip(self.samplers, self.moments.group_means(), strict=True)
+        if self._means is None or self._means[0] is not self.moments:
+            self._means = self.moments, self.moments.group_means()
+        pairs = zip(self.samplers, self._means[1], strict=True)
         return np.tensordot(
             self.readouts, [sampler.read(means, query) for sampler, means in pairs], 1
         )

@@ -53,7 +53,7 @@ class _Rule(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Exercise(Event):
-    """Exercise on ``dates``. A date's rule is fitted on the first batch of paths that reaches it."""
+    """Exercise on ``dates``. A date's rule is fitted on the first paths that reach it."""
 
     dates: list[float]
     job: Job
@@ -64,7 +64,7 @@ class Exercise(Event):
 
     def apply(self, u: Array, moment: Moment) -> Array:
         x = moment.grid.points
-        paid = self.job.payments([self.payoff], moment.t, x[0] if len(x) == 1 else x)
+        paid = self.job.payments([self.payoff], moment.t, x)
         if moment.index == len(moment.paths.times) - 1:
             # The last date matters beyond the terminal values only after that day's dividend.
             return np.maximum(u, paid)
@@ -121,7 +121,7 @@ class Exercise(Event):
         norms = np.sqrt((design**2).sum(axis=1, keepdims=True)) + 1e-300
         design /= norms
         gram = np.linalg.pinv(matmul(design, design.T), 1e-11, hermitian=True)
-        fitted = matmul(matmul(u, design.T), gram) / norms.T
+        fitted = matmul(matmul(u, design.T), gram.astype(float)) / norms.T
         waiting, control = fitted[:, : len(basis)].copy(), fitted[:, len(basis) :].copy()
 
         chosen = np.argsort(features[0])[(np.array(QUANTILES) * u.shape[1]).astype(int)]

@@ -11,7 +11,7 @@ from .. import validation as check
 from ..arrays import Array
 from ..drivers.base import Driver
 from ..times import time_grid
-from .contracts import Contract
+from .contracts import Contract, European
 from .frame import Frame, jump_dates
 from .models.base import AssetModel
 from .payoffs import Function, Payoff
@@ -117,6 +117,12 @@ class Job:
         return np.shape(self.contract.maturity) + self.payoff.shape  # type: ignore[attr-defined]
 
     @property
+    def commutes(self) -> bool:
+        """Whether the steps up to a maturity can be summed: one lognormal asset, and no events."""
+        plain = isinstance(self.contract, European) and not self.model.dividends
+        return plain and self.pilot.lognormal and len(self.spot) == 1
+
+    @property
     def motions(self) -> int:
         """How many Brownian motions the driver draws."""
         return self.frame.driver.factors + self.frame.driver.extra_motions
@@ -127,9 +133,13 @@ class Job:
         pace *= 1 if self.frame.driver.order > 1 else 4
         return max(least, min(math.ceil(pace * self.horizon - 1e-6), 256), len(self.knots))
 
-    def times(self, steps: int, level: int) -> Array:
-        """The times of ``steps`` steps, each halved ``level`` times."""
+    def times(self, steps: int, level: int, leading: int = 1) -> Array:
+        """The times of ``steps`` steps, at least ``leading`` before the first knot, each halved
+        ``level`` times."""
         coarse = time_grid(self.horizon, steps, self.knots)
+        if coarse[min(leading, len(coarse) - 1)] > self.knots[0]:
+            early = np.linspace(0, self.knots[0], leading + 1)
+            coarse = np.append(early, coarse[coarse > self.knots[0]])
         times = np.interp(
             np.arange((len(coarse) - 1) * 2**level + 1) / 2**level, np.arange(len(coarse)), coarse
         )
@@ -140,16 +150,20 @@ class Job:
         """The dates that have not passed."""
         return [date for date in dates if date >= self.start]
 
+    def payment(self, payoff: Payoff, t: float, x: Array) -> Array:
+        """What a payoff pays at ``t``, in today's money. For one asset ``x`` may be flat."""
+        x = x[0] if len(self.spot) == 1 and x.ndim == 2 else x
+        return self.frame.present(t) * payoff.pays(self.frame.spots(t, x))
+
     def payments(self, payoffs: Sequence[Payoff], t: float, x: Array) -> Array:
-        """What the payoffs pay at ``t``, in today's money: one column each."""
-        spots = self.frame.spots(t, x)
-        return self.frame.present(t) * np.stack([payoff.pays(spots) for payoff in payoffs], axis=-1)
+        """One `payment` in each column."""
+        return np.stack([self.payment(payoff, t, x) for payoff in payoffs], axis=-1)
 
     def paying(self, payoff: Payoff) -> "Job":
         """The job with a payoff, and the static hedge that best tracks it on the pilot's paths."""
         payoffs, holdings, left = payoff.split(), [], []
         for t, x in zip(self.contract.maturities, self.pilot.finals, strict=True):
-            paid = self.payments(payoffs, t, x[0] if len(x) == 1 else x)
+            paid = self.payments(payoffs, t, x)
             paid, moves = paid - paid.mean(axis=0), x.T / x.mean(axis=1) - 1
             ridge = 1e-12 * len(moves) * np.eye(len(x))
             best = np.linalg.solve(moves.T @ moves + ridge, moves.T @ paid)

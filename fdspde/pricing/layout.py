@@ -15,6 +15,9 @@ from .job import Job, Resolution
 _SPACING = {1: 0.25, 2: 0.36}
 _WIDEST_SPACING = 0.48
 
+# Where all steps are solved as one, nodes are cheap.
+_SUMMED_SPACING = 0.17
+
 _CELLS_PER_WIDENING = 2
 
 # The nodes also crowd at a barrier, where paths of low volatility leave a thin layer.
@@ -81,8 +84,16 @@ class Axis:
 
 
 def lay_out(job: Job, moving: bool, corridor: tuple[float, float], walled: bool) -> list[Axis]:
-    """The axes of a job's grid. It is fine at the corridor's edges, and ends there if ``walled``."""
+    """The axes of a job's grid. It is fine at the corridor's edges; it ends there if ``walled``."""
+    key = "axes", moving, corridor, walled
+    if key not in job.memo:
+        job.memo[key] = _lay_out(job, moving, corridor, walled)
+    return job.memo[key]
+
+
+def _lay_out(job: Job, moving: bool, corridor: tuple[float, float], walled: bool) -> list[Axis]:
     pilot, axes = job.pilot, []
+    spacing = _SUMMED_SPACING if job.commutes else _SPACING.get(len(job.spot), _WIDEST_SPACING)
     drifts = np.log([job.frame.growth(t) for t in np.linspace(0, job.horizon, 5)]) * (not moving)
     for i, spot in enumerate(job.spot):
         centre = min(max(spot, corridor[0]), corridor[1]) if walled else spot
@@ -102,7 +113,7 @@ def lay_out(job: Job, moving: bool, corridor: tuple[float, float], walled: bool)
         width = max(pilot.core[i], np.abs(drifts[:, i]).max() / 2)
         stretch = _Stretch(float(width), tuple(barriers))
         lower, upper = stretch(np.array(ends)).tolist()
-        cells = math.ceil((upper - lower) / _SPACING.get(len(job.spot), _WIDEST_SPACING))
+        cells = math.ceil((upper - lower) / spacing)
         axes.append(Axis(centre, shift, stretch, (lower, upper), walls, max(cells, 10)))
     return axes
 

@@ -146,7 +146,7 @@ class Spike(Struck):
     """A narrow box of area one around the strike. Its price is the discounted density."""
 
     strike: Any = _strike(above=0)
-    width: float
+    width: float = check.field(check.number, above=0)
 
     def pays(self, spot: Array) -> Array:
         return (np.abs(spot - self.strike) < self.width / 2) / self.width

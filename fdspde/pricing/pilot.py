@@ -88,7 +88,7 @@ def _agitation(driver: Driver, paths: Paths) -> float:
 def _dependence_on_spot(
     frame: Frame, spot: Array, v: Array, times: Array
 ) -> tuple[bool, bool, Array]:
-    """Whether the model is lognormal; whether it has fields; how each volatility grows towards 0."""
+    """Whether the model is lognormal; whether it has fields; each volatility's growth near 0."""
     ratios = np.exp(np.sinh(np.linspace(-5, 5, 201)) / 11)
     nodes = [Coefficient.of(level * ratios[:, None]) for level in spot]
     x = nodes[0] if len(nodes) == 1 else Coordinates(nodes)

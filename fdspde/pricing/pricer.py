@@ -17,6 +17,7 @@ from .models.base import AssetModel
 from .refinement import Limits, default_tolerance, refine, solve_once
 from .result import Result
 from .runner import Runner
+from .solution import Solution
 
 
 def price(
@@ -77,6 +78,7 @@ def price(
     chosen = chosen if contract.maturities[-1] else Expired()
     goal = None if chosen.fixed else _tolerances(tolerance, job)
     estimator = Estimator(job, chosen, chosen.plan(job), Query((job.spot,)))
+    solution = Solution(estimator, runner.workers, job.spot, bounded=goal is not None)
     try:
         with runner:
             if goal is None:
@@ -85,9 +87,8 @@ def price(
                 refine(estimator, goal, runner, limits)
     except KeyboardInterrupt as interruption:
         started = estimator.terms and estimator.terms[0].paths > 1
-        partial = Result(estimator, runner.workers, job.spot, goal) if started else None
-        raise Interrupted(partial) from interruption
-    return Result(estimator, runner.workers, job.spot, goal)
+        raise Interrupted(Result(solution) if started else None) from interruption
+    return Result(solution)
 
 
 def _tolerances(tolerance: ArrayLike | None, job: Job) -> Any:

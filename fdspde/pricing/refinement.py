@@ -58,12 +58,10 @@ def default_tolerance(job: Job) -> Array:
     """About a basis point of volatility, for each price; 2.5 for a contract that is not European.
 
     The risk that a static hedge leaves, over the spread of the log spot, is close to 0.75 vega per
-    root year for a call or put, and has a meaning for any payoff. Far from the money it has a floor.
+    root year for a call or put, and has a meaning for any payoff. Far strikes get a floor.
     """
     spots = np.outer(job.spot, np.exp([-1.0, 0.0, 1.0]))
-    scale = np.abs(
-        job.payments(job.payoff.split(), 0.0, spots[0] if len(spots) == 1 else spots)
-    ).max(axis=0)
+    scale = np.abs(job.payments(job.payoff.split(), 0.0, spots)).max(axis=0)
     scale = np.where(scale > 0, scale, job.spot[0])
     years = np.maximum(job.contract.maturities, 1e-6)[:, None]
     spread = job.pilot.spread.max() * np.sqrt(years / job.horizon)
@@ -105,7 +103,7 @@ def refine(estimator: Estimator, tolerance: Array, runner: Runner, limits: Limit
                 size.setup + work_of(size, _first_paths(estimator, size, direction))
                 for size in sizes
             )
-            # A new count of steps or a new domain starts afresh, and must be able to get as far as the last.
+            # New steps or a new domain start afresh, and must be able to get as far as the last.
             work += (
                 2
                 * (direction in ("time", "domain"))

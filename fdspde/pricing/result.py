@@ -10,18 +10,12 @@ from numpy.typing import ArrayLike
 from .. import validation as check
 from ..arrays import Array
 from . import display, plots, sensitivities
-from .black_scholes import invert, scalar_or_array
-from .contracts import American, Barrier, Bermudan, European
+from .black_scholes import scalar_or_array
+from .contracts import American, Barrier, Bermudan
 from .errors import warn
-from .estimator import Estimator, Summary
 from .exercise import ExerciseBoundary
-from .job import Job, Query
-from .layout import served
-from .methods.base import Sampler
-from .methods.mixed_pde import MixedPDE
 from .methods.sweeps import Backward
-from .payoffs import Call, Function, Put, Spike
-from .runner import Runner
+from .solution import Solution
 
 
 class Estimate(NamedTuple):
@@ -30,7 +24,7 @@ class Estimate(NamedTuple):
     Example:
         >>> vega = fd.price(model, put, seed=0).sensitivity("v0")
         >>> round(vega.value), vega.stderr < 0.1
-        (10, True)
+        (11, True)
     """
 
     value: Any
@@ -67,41 +61,18 @@ class Result:
     Example:
         >>> result = fd.price(model, put, tolerance=0.003, seed=0)
         >>> round(result.price, 2), round(result.delta, 2), round(result.at(spot=95).price, 1)
-        (5.09, -0.44, 7.6)
+        (5.09, -0.44, 7.7)
     """
 
-    def __init__(
-        self, estimator: Estimator, workers: int, spot: tuple[float, ...], tolerance: Array | None
-    ) -> None:
-        self._estimator, self._job, self._workers = estimator, estimator.job, workers
-        self._spot, self._tolerance = spot, tolerance
-        self._kept: dict[Any, Any] = {}
-
-    def _readings(self, query: Query, job: Job | None = None) -> list[Array]:
-        estimator = self._estimator
-        if job not in (None, self._job) or not estimator.terms[0].samplers[0].serves(query):
-            with Runner(self._workers, progress=None) as runner:
-                estimator = estimator.repeated(runner, job or self._job, query)
-        return estimator.readings(query)
-
-    def _summary(self, *derivative: int) -> Summary:
-        if derivative not in self._kept:
-            readings = self._readings(Query((self._spot,), derivative))
-            self._kept[derivative] = self._estimator.summary(readings, exact=not derivative)
-        return self._kept[derivative]
-
-    def _shaped(self, values: Array) -> Any:
-        return scalar_or_array(values[0].reshape(self._job.shape).copy())
-
-    def _floored(self, prices: Array) -> Array:
-        """Noise may take the price of a far option below 0, which is then nearer the truth."""
-        signed = isinstance(self._job.payoff, Function) or getattr(self.contract, "rebate", 0) < 0
-        return prices if signed else np.maximum(prices, 0.0)
+    def __init__(self, solution: Solution) -> None:
+        self._solution, self._estimator = solution, solution.estimator
+        self._job, self._spot = solution.job, solution.spot
+        self._kept: dict[str, Any] = {}
 
     def _by_asset(self, order: int, part: str) -> Any:
         assets = len(self._spot)
         values = [
-            self._shaped(getattr(self._summary(*sorted(axes)), part))
+            self._solution.shaped(getattr(self._solution.summary(*sorted(axes)), part))
             for axes in np.ndindex(*(assets,) * order)
         ]
         if assets == 1:
@@ -109,14 +80,8 @@ class Result:
         return np.stack(values, axis=-1).reshape(*self._job.shape, *(assets,) * order)
 
     def _difference(self, jobs: sensitivities.Difference) -> Estimate:
-        query = Query((self._spot,))
-        scaled = [
-            [weight * reading for reading in self._readings(query, job)] for weight, job in jobs
-        ]
-        summary = self._estimator.summary(
-            [np.sum(parts, axis=0) for parts in zip(*scaled, strict=True)]
-        )
-        return Estimate(self._shaped(summary.value), self._shaped(summary.stderr))
+        summary = self._solution.difference(jobs)
+        return Estimate(self._solution.shaped(summary.value), self._solution.shaped(summary.stderr))
 
     @property
     def model(self) -> Any:
@@ -136,12 +101,12 @@ class Result:
     @property
     def price(self) -> Any:
         """The price today, in the currency of the spot."""
-        return self._shaped(self._floored(self._summary().value))
+        return self._solution.shaped(self._solution.floored(self._solution.summary().value))
 
     @property
     def stderr(self) -> Any:
         """The price's sampling error alone."""
-        return self._shaped(self._summary().stderr)
+        return self._solution.shaped(self._solution.summary().stderr)
 
     @property
     def error(self) -> Any:
@@ -149,9 +114,15 @@ class Result:
 
         It is None if the method's settings were fixed, since one solve cannot know its bias.
         """
-        summary = self._summary()
-        complete = self._tolerance is not None and len(summary.biases) == len(self._estimator.plan)
-        return self._shaped(summary.error) if complete else None
+        return (
+            self._solution.shaped(self._solution.summary().error)
+            if self._solution.bounded
+            else None
+        )
+
+    @property
+    def _band(self) -> Any:
+        return 2 * self.stderr if self.error is None else self.error
 
     @property
     def implied_vol(self) -> Any:
@@ -159,29 +130,10 @@ class Result:
 
         Where none exists it is NaN, and an :class:`AccuracyWarning` says why.
         """
-        volatility, reasons = self._implied(self.price)
+        volatility, reasons = self._solution.implied(self.price, self._band)
         for reason in reasons:
             warn(reason)
         return volatility
-
-    def _implied(self, price: Any) -> tuple[Any, list[str]]:
-        job, frame = self._job, self._job.frame
-        if not (isinstance(job.contract, European) and isinstance(job.payoff, Call | Put)):
-            reason = "no implied volatility: it is defined for European calls and puts alone"
-            return scalar_or_array(np.full(job.shape, np.nan)), [reason]
-        rows = []
-        for t in job.contract.maturities:
-            paid = sum(
-                amount / frame.growth(time)[0] for time, amount in job.model.dividends if time <= t
-            )
-            rows.append(
-                (t, frame.present(t), max(self._spot[0] - paid, 1e-300) * frame.growth(t)[0])
-            )
-        column = np.shape(job.contract.maturity) + (1,) * len(job.payoff.shape)
-        time, discount, forward = np.transpose(rows).reshape(3, *column)
-        noise = 2 * self.stderr if self.error is None else self.error
-        volatility, reasons = invert(price / discount, job.payoff, forward, time, noise / discount)
-        return scalar_or_array(volatility), reasons
 
     @property
     def delta(self) -> Any:
@@ -195,7 +147,7 @@ class Result:
 
     @property
     def gamma(self) -> Any:
-        """The second derivative in the spot. With several assets, the last two axes run over them."""
+        """The second derivative in the spot. Several assets give it two last axes."""
         return self._by_asset(2, "value")
 
     @property
@@ -239,16 +191,6 @@ class Result:
             )
         return self._difference(sensitivities.in_parameter(self._job, name, index))
 
-    def _served(self) -> Array:
-        grid = getattr(self._estimator.method, "grid", None)
-        limits = served(self._job)
-        if grid is not None:
-            ends = np.array([axis[[0, -1]] for axis in grid.axes]).T
-            limits = np.clip(limits, *(ends + np.outer([0.05, -0.05], ends[1] - ends[0])))
-        return np.array(
-            [np.minimum(limits[0], self._job.spot), np.maximum(limits[1], self._job.spot)]
-        )
-
     def at(self, spot: ArrayLike) -> "Result":
         """The result at another spot, with its own errors, from the same solve.
 
@@ -261,7 +203,7 @@ class Result:
             raise ValueError(
                 f"spot must have {len(self._spot)} entries, got {len(point)}; see curve for many"
             )
-        lowest, highest = self._served()
+        lowest, highest = self._solution.served()
         contract = self.contract
         knocked = isinstance(contract, Barrier) and contract.knock == "out" and not contract.dates
         knocked = knocked and not contract.corridor[0] < point[0] < contract.corridor[1]
@@ -272,22 +214,16 @@ class Result:
         ):
             raise ValueError(
                 f"spot={check.show(spot)} is outside the range that this solve serves accurately, "
-                f"{check.show(lowest.round(6))} to {check.show(highest.round(6))}; price a model with that spot"
+                f"{check.show(lowest.round(6))} to {check.show(highest.round(6))}; "
+                "price a model with that spot"
             )
-        return Result(self._estimator, self._workers, point, self._tolerance)
+        return Result(attrs.evolve(self._solution, spot=point))
 
     @property
     def curve(self) -> SpotCurve:
         """The price over the spots that :meth:`at` serves."""
         if "curve" not in self._kept:
-            free = isinstance(self._finest(), Backward)
-            spots = np.geomspace(*self._served()[:, 0], 101 if free else 21)
-            query = Query(tuple((spot, *self._spot[1:]) for spot in spots.tolist()))
-            summary = self._estimator.summary(self._readings(query), exact=True)
-            parts = self._floored(summary.value), summary.stderr
-            self._kept["curve"] = SpotCurve(
-                spots, *(part.reshape(-1, *self._job.shape) for part in parts)
-            )
+            self._kept["curve"] = SpotCurve(*self._solution.curve())
         return self._kept["curve"]
 
     def density(self, spots: ArrayLike) -> Estimate:
@@ -299,30 +235,8 @@ class Result:
         Args:
             spots: Where the density is wanted.
         """
-        job, method = self._job, self._estimator.method
-        smoothed = isinstance(method, MixedPDE) and (
-            method.stepper is None or method.stepper.integrated
-        )
-        if not (
-            smoothed
-            and isinstance(job.contract, European)
-            and len(self._spot) == 1
-            and job.contract.maturities[0]
-        ):
-            raise ValueError(
-                "density needs a European contract on one asset, a positive maturity, and MixedPDE "
-                "with a stepper other than the paper's"
-            )
-        where = check.sequence("spots", spots, above=0)
-        spike = Spike(where, 1e-4 * job.pilot.core[0] * min(*where, self._spot[0]))
-        dense = job.paying(spike)
-        dense = attrs.evolve(dense, holdings=0 * dense.holdings)
-        summary = self._estimator.summary(self._readings(Query((self._spot,)), dense))
-        discount = np.array([[job.frame.present(t)] for t in job.contract.maturities])
-        shape = np.shape(job.contract.maturity) + np.shape(spots)
-        parts = (
-            part.reshape(len(discount), -1) / discount for part in (summary.value, summary.stderr)
-        )
+        parts = self._solution.density(check.sequence("spots", spots, above=0))
+        shape = np.shape(self.contract.maturity) + np.shape(spots)
         return Estimate(*(scalar_or_array(part.reshape(shape)) for part in parts))
 
     @property
@@ -331,7 +245,7 @@ class Result:
 
         With several strikes, ``spot`` and ``volatility`` gain a first axis for them.
         """
-        sampler = self._finest()
+        sampler = self._solution.finest
         exercisable = isinstance(self.contract, American | Bermudan)
         if not (exercisable and isinstance(sampler, Backward) and len(self._spot) == 1):
             raise ValueError(
@@ -371,16 +285,14 @@ class Result:
         columns |= {"price": self.price, "stderr": self.stderr}
         if self.error is not None:
             columns["error"] = self.error
-        if isinstance(job.contract, European) and isinstance(job.payoff, Call | Put):
-            columns["implied_vol"] = self._implied(self.price)[0]
+        if self._solution.has_implied_volatility:
+            columns["implied_vol"] = self._solution.implied(self.price, self._band)[0]
         assets = range(len(self._spot))
         for name, order in (("delta", 1), ("gamma", 2)):
             for i in assets:
-                if greeks or self._estimator.terms[0].samplers[0].serves(
-                    Query((self._spot,), (i,) * order)
-                ):
-                    columns[name + f"_{i}" * (len(assets) > 1)] = self._shaped(
-                        self._summary(*(i,) * order).value
+                if greeks or self._solution.holds(*(i,) * order):
+                    columns[name + f"_{i}" * (len(assets) > 1)] = self._solution.shaped(
+                        self._solution.summary(*(i,) * order).value
                     )
         arrays = np.broadcast_arrays(*columns.values())
         return {name: array.ravel().tolist() for name, array in zip(columns, arrays, strict=True)}
@@ -409,28 +321,17 @@ class Result:
         if kind == "boundary":
             return plots.boundary(self.exercise_boundary, ax)
         if kind == "field":
-            return plots.field(*self._field(), ax)
+            return plots.field(*self._solution.field(), ax)
         if not job.payoff.shape:
             raise ValueError("kind='smile' needs a sequence of strikes")
-        band = 2 * self.stderr if self.error is None else self.error
+        band = self._band
         lines, label = [self.price - band, self.price, self.price + band], "price"
-        if "implied_vol" in self._columns(greeks=False):
+        if self._solution.has_implied_volatility:
             lines, label = (
-                [100 * self._implied(line)[0] for line in lines],
+                [100 * self._solution.implied(line)[0] for line in lines],
                 "implied volatility (%)",
             )
-        return plots.smile(job.payoff.strike, job.contract.maturities, lines, label, ax)  # type: ignore[attr-defined]
-
-    def _finest(self) -> Sampler:
-        samplers = self._estimator.samplers
-        return samplers[max(samplers, key=lambda r: (r.space, r.time, r.rule))]
-
-    def _field(self) -> tuple[Array, Array, Array]:
-        sampler = self._finest()
-        if not isinstance(sampler, Backward) or self._job.shape or len(self._spot) > 1:
-            raise ValueError("kind='field' needs one strike and one asset, priced by MixedPDE")
-        spots = np.geomspace(*self._served()[:, 0], 200)
-        return sampler.times, spots, sampler.field(spots, self.seed)
+        return plots.smile(self.contract.payoff.strike, job.contract.maturities, lines, label, ax)
 
     def _caption(self) -> str:
         grid = f", {self.nodes:,} nodes" if self.nodes else ""

@@ -41,7 +41,7 @@ class Dividends(Event):
 
 @attrs.frozen(eq=False)
 class KnockOut(Event):
-    """Outside the corridor the value becomes the rebate. A node near a barrier gets a share of each."""
+    """Outside the corridor the value becomes the rebate. Nodes near a barrier get a share."""
 
     dates: list[float]
     frame: Frame

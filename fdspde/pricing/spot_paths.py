@@ -18,7 +18,7 @@ FLOOR = 1e-14
 class SpotStep(NamedTuple):
     """A step in the frame's ``x``, with the assets as rows."""
 
-    index: int
+    place: int
     """Of the step's end among the times."""
     start: Array
     end: Array

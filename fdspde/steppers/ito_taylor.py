@@ -19,7 +19,7 @@ class ItoTaylor(TimeStepper):
     N has mean zero, so all of the variance diffuses against a Dirichlet boundary and no crossing
     is missed. The first bracket is ``exp(L dt)`` to order 2, and damps kinks. The second keeps the
     scheme stable in mean square for all ``|rho| <= 1``, and gives the mean the right curvature on
-    the boundary. The factors before and after N take L from the early and the late half of the step.
+    the boundary. The factors before and after N take L from the step's early and late half.
 
     Example:
         >>> method = fd.MixedPDE(paths=4096, steps=32, nodes=201, stepper=fd.ItoTaylor())

@@ -75,7 +75,7 @@ def _check_integrals(driver: Driver, paths: Paths) -> None:
 
 
 def _check_step(driver: Driver, paths: Paths) -> None:
-    """One short step from typical states: its mean is alpha dt, and its covariance with B, beta dt."""
+    """One short step has the mean alpha dt, and the covariance beta dt with B."""
     t, dt = float(paths.times[32]), 1e-4 * float(paths.times[-1])
     start = np.repeat(
         np.quantile(paths.v[32], 0.75, axis=1, method="lower")[:, None], _PATHS, axis=1

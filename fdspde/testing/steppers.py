@@ -107,7 +107,7 @@ def check_stepper(stepper: TimeStepper) -> float:
     require(
         abs(limit) < 1e-3,
         stepper,
-        f"it converges to a value that is off by {limit:.2g}; check the weights of L and the noise, "
+        f"it converges to a value that is off by {limit:.2g}; check the weights of L and B, "
         "and that C goes with noise at the right end point, and with no other",
     )
     require(

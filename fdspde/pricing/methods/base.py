@@ -31,7 +31,7 @@ class Sampler(ABC):
 
     @abstractmethod
     def values(self, paths: Paths, dW: Array) -> Array:
-        """The outputs, of shape ``(outputs, paths)``. ``dW`` are the increments of its own motions."""
+        """The outputs, of shape ``(outputs, paths)``. ``dW`` is for its own motions."""
 
     @abstractmethod
     def read(self, values: Array, query: Query) -> Array:

@@ -76,14 +76,14 @@ class _Simulation(PointSampler):
         return np.array([price(paths, dW, spot) for spot in spots])
 
     def _paid(self, t: float, x: Array) -> Array:
-        return self.job.payments(self.job.payoff.split(), t, x[0] if len(x) == 1 else x).T
+        return self.job.payments(self.job.payoff.split(), t, x).T
 
     def _european(self, paths: Paths, dW: Array, spot: Array) -> Array:
         due = indices("maturity", self.job.due, self.times)
         paid = {0: self._paid(self.times[0], np.repeat(spot[:, None], len(paths), axis=1))}
         for step in spot_steps(self.job.frame, paths, dW, spot, self.job.pilot.separates):
-            if step.index in due:
-                paid[step.index] = self._paid(self.times[step.index], step.settled) * step.discount
+            if step.place in due:
+                paid[step.place] = self._paid(self.times[step.place], step.settled) * step.discount
         return np.concatenate([paid[i] for i in due])
 
     def _barrier(self, paths: Paths, dW: Array, spot: Array) -> Array:
@@ -98,12 +98,12 @@ class _Simulation(PointSampler):
         alive = np.full(len(paths), float(lower < spot[0] < upper or 0 not in checks))
         rebates, discount = 1 - alive, np.ones(len(paths))
         for step in spot_steps(frame, paths, dW, spot, self.job.pilot.separates):
-            t = times[step.index]
+            t = times[step.place]
             earlier, discount = discount, frame.present(t) * step.discount
             if not contract.dates:
                 kept = alive * self._survival(step, contract)
                 rebates, alive = rebates + (alive - kept) * (earlier + discount) / 2, kept
-            if step.index in checks:
+            if step.place in checks:
                 now = frame.spots(t, step.settled[0])
                 kept = alive * ((now > lower) & (now < upper))
                 rebates, alive = rebates + (alive - kept) * discount, kept
@@ -114,7 +114,7 @@ class _Simulation(PointSampler):
 
     def _survival(self, step: SpotStep, contract: Barrier) -> Array:
         """The chance that the Brownian bridge over a step stays in the corridor, by reflection."""
-        before, now = self.times[step.index - 1 : step.index + 1]
+        before, now = self.times[step.place - 1 : step.place + 1]
         a = np.log(self.job.frame.spots(before, step.start[0]))
         b = np.log(self.job.frame.spots(now, step.end[0]))
         variance = np.maximum(step.variance[0], 1e-300)

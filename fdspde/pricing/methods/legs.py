@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import attrs
@@ -13,7 +14,7 @@ from ...drivers.noise import Sobol
 from ...events import Event
 from ...grids import Grid
 from ...smoothing import smooth
-from ...solver import BackwardSolver, default_stepper
+from ...solver import BackwardSolver, default_stepper, on_same_grid
 from ...steppers.adi import ADI
 from ...steppers.base import TimeStepper
 from ...steppers.ito_taylor import ItoTaylor
@@ -79,13 +80,11 @@ class Design:
     @property
     def summed(self) -> bool:
         """Whether the pathwise steps commute, so that each period is solved as one."""
-        job = self.job
         default = self.stepper is None or type(self.stepper) is Pathwise
-        plain = isinstance(job.contract, European) and not job.model.dividends and self.grid is None
-        return default and plain and job.pilot.lognormal and len(job.spot) == 1
+        return default and self.grid is None and self.job.commutes
 
     def parts(self, resolution: Resolution) -> int:
-        """Into how many parts such a period's exponential is cut. They are refined with the grid."""
+        """The parts of such a period's exponential. They are refined with the grid."""
         least = min(max(math.ceil(self.job.pilot.variance / STEP_VARIANCE), 3), 64)
         return least << (2 if self.nodes else resolution.space)
 
@@ -93,7 +92,7 @@ class Design:
         """The solver for whole periods, if they can be summed."""
         if not self.summed:
             return solver
-        return attrs.evolve(solver, model=Summed(), stepper=InParts(self.parts(resolution)))
+        return on_same_grid(solver, model=Summed(), stepper=InParts(self.parts(resolution)))
 
     @property
     def controls(self) -> Controls | None:
@@ -124,7 +123,7 @@ class Design:
         barrier: Barrier | None = None,
         rebate: float = 0.0,
     ) -> BackwardSolver:
-        """A solver with the dividends. For a barrier its grid stands still, and ends at a continuous one."""
+        """A solver with the dividends. A barrier holds its grid still, and may end it."""
         frame = attrs.evolve(self.job.frame, moving=barrier is None and self.grid is None)
         edges = EVERYWHERE if barrier is None else barrier.corridor
         corridor = EVERYWHERE if barrier is None or barrier.dates else edges
@@ -162,11 +161,9 @@ class Design:
         frame: Any = solver.model
         job, grid = attrs.evolve(self.job, frame=frame), solver.grid
         if self.as_in_paper:
-            return job.payments(payoffs, t, grid.points[0] if frame.dimension == 1 else grid.points)
+            return job.payments(payoffs, t, grid.points)
         if frame.dimension > 1:
-            columns = [
-                smooth(lambda x, p=p: job.payments([p], t, x)[..., 0], grid) for p in payoffs
-            ]  # type: ignore[misc]
+            columns = [smooth(partial(job.payment, payoff, t), grid) for payoff in payoffs]
             return np.stack(columns, axis=1)
         (x,), (unit,) = grid.axes, frame.units(t)
         samples = np.interp(np.linspace(0, len(x) - 1, 4097), range(len(x)), x * unit)
@@ -255,6 +252,6 @@ class Design:
 
 
 def _with(solver: BackwardSolver, event: Event, first: bool = False) -> BackwardSolver:
-    return attrs.evolve(
-        solver, events=[event, *solver.events] if first else [*solver.events, event]
+    return on_same_grid(
+        solver, events=(event, *solver.events) if first else (*solver.events, event)
     )

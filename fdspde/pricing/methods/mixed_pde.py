@@ -41,7 +41,8 @@ class MixedPDE(Method):
 
     Example:
         >>> paper = fd.MixedPDE(
-        ...     paths=4000, steps=126, nodes=250, stepper=fd.CrankNicolson(), noise=fd.PseudoRandom()
+        ...     paths=4000, steps=126, nodes=250,
+        ...     stepper=fd.CrankNicolson(), noise=fd.PseudoRandom()
         ... )
         >>> round(fd.price(model, put, paper, seed=0).stderr, 2)
         0.05
@@ -86,7 +87,7 @@ class MixedPDE(Method):
         stepper = design.stepper_for(isinstance(contract, Barrier) and not contract.dates)
         if design.as_in_paper and job.frame.driver.extra_motions:
             raise ValueError(
-                f"stepper {type(stepper).__name__} needs C, which only a diffusion V has; use Pathwise"
+                f"stepper {type(stepper).__name__} needs C, which this V lacks; use Pathwise"
             )
         if job.pilot.touches and not stepper.integrated:
             warn(
@@ -130,7 +131,9 @@ class MixedPDE(Method):
         return Size(width, steps * job.motions, work, setup, kept, tiled)
 
     def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
-        design, times = self._design(job), job.times(self._steps(job), resolution.time)
+        # A kink just after today needs a few steps to be damped, or it shows in gamma.
+        leading = 1 if self.steps else 4
+        design, times = self._design(job), job.times(self._steps(job), resolution.time, leading)
         if _forward(job):
             return Forward(design, resolution, times, query)
         return Backward(design, resolution, times)

@@ -57,7 +57,7 @@ class AssetModel(Model):
         ...     rho = -0.5
         ...     def volatility(self, t, spot, v): return v
         >>> round(fd.price(Lognormal(spot=100), fd.European(fd.Put(100), 1), seed=0).price, 1)
-        7.9
+        8.0
     """
 
     spot: Any = check.field(check.number, above=0)
@@ -167,7 +167,7 @@ class OneFactorModel(AssetModel):
 
     Args:
         v0: The factor today.
-        kappa: Its speed of reversion, per year. Like the next three, a number or a function of time.
+        kappa: Its yearly speed of reversion. Like the next three, a number or a function of time.
         theta: Its level of reversion, in the units of ``v0``.
         vol_of_vol: Its volatility.
         rho: Its correlation with the spot, from -1 to 1.

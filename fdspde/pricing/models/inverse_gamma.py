@@ -17,7 +17,9 @@ class InverseGamma(OneFactorModel):
     The parameters are those of :class:`OneFactorModel` and :class:`AssetModel`.
 
     Example:
-        >>> model = fd.InverseGamma(spot=100, v0=0.2, kappa=5, theta=0.18, vol_of_vol=0.9, rho=-0.35)
+        >>> model = fd.InverseGamma(
+        ...     spot=100, v0=0.2, kappa=5, theta=0.18, vol_of_vol=0.9, rho=-0.35
+        ... )
     """
 
     @property

@@ -28,7 +28,9 @@ class RoughBergomi(AssetModel):
     The other parameters are those of :class:`AssetModel`.
 
     Example:
-        >>> model = fd.RoughBergomi(spot=100, forward_variance=0.04, hurst=0.1, vol_of_vol=1.9, rho=-0.9)
+        >>> model = fd.RoughBergomi(
+        ...     spot=100, forward_variance=0.04, hurst=0.1, vol_of_vol=1.9, rho=-0.9
+        ... )
     """
 
     forward_variance: Parameter = check.field(check.function_or_number, minimum=0)

@@ -1,0 +1,143 @@
+"""Put questions to a finished estimator, solving again on the same paths where it must."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ..arrays import Array
+from .black_scholes import invert, scalar_or_array
+from .contracts import European
+from .estimator import Estimator, Summary
+from .job import Job, Query
+from .layout import served
+from .methods.base import Sampler
+from .methods.mixed_pde import MixedPDE
+from .methods.sweeps import Backward
+from .payoffs import Call, Function, Put, Spike
+from .runner import Runner
+from .sensitivities import Difference
+
+
+@attrs.frozen(eq=False)
+class Solution:
+    """An estimator, read at one spot."""
+
+    estimator: Estimator
+    workers: int
+    spot: tuple[float, ...]
+    bounded: bool
+    """Whether it was refined, and so can bound its bias."""
+    _summaries: dict[tuple[int, ...], Summary] = attrs.field(init=False, factory=dict)
+
+    @property
+    def job(self) -> Job:
+        """What was priced."""
+        return self.estimator.job
+
+    @property
+    def finest(self) -> Sampler:
+        """The sampler with the finest grid."""
+        samplers = self.estimator.samplers
+        return samplers[max(samplers, key=lambda r: (r.space, r.time, r.rule))]
+
+    @property
+    def has_implied_volatility(self) -> bool:
+        """Whether the contract is a European call or put."""
+        return isinstance(self.job.contract, European) and isinstance(self.job.payoff, Call | Put)
+
+    def holds(self, *derivative: int) -> bool:
+        """Whether the first solve has the answer."""
+        return self.finest.serves(Query((self.spot,), derivative))
+
+    def _readings(self, query: Query, job: Job | None = None) -> list[Array]:
+        estimator = self.estimator
+        if job not in (None, self.job) or not self.finest.serves(query):
+            with Runner(self.workers, progress=None) as runner:
+                estimator = estimator.repeated(runner, job or self.job, query)
+        return estimator.readings(query)
+
+    def summary(self, *derivative: int) -> Summary:
+        """The price, or its derivative along some assets."""
+        if derivative not in self._summaries:
+            readings = self._readings(Query((self.spot,), derivative))
+            self._summaries[derivative] = self.estimator.summary(readings, exact=not derivative)
+        return self._summaries[derivative]
+
+    def difference(self, jobs: Difference) -> Summary:
+        """A weighted sum of the prices of several jobs."""
+        query = Query((self.spot,))
+        scaled = [[weight * part for part in self._readings(query, job)] for weight, job in jobs]
+        return self.estimator.summary([np.sum(p, axis=0) for p in zip(*scaled, strict=True)])
+
+    def shaped(self, values: Array) -> Any:
+        """One point's values, in the shape of the price."""
+        return scalar_or_array(values[0].reshape(self.job.shape).copy())
+
+    def floored(self, prices: Array) -> Array:
+        """Noise may take the price of a far option below 0, which is then nearer the truth."""
+        job = self.job
+        signed = isinstance(job.payoff, Function) or getattr(job.contract, "rebate", 0) < 0
+        return prices if signed else np.maximum(prices, 0.0)
+
+    def implied(self, price: Any, noise: Any = 0.0) -> tuple[Any, list[str]]:
+        """The implied volatility of a price that is known to within ``noise``, and complaints."""
+        job, frame = self.job, self.job.frame
+        if not self.has_implied_volatility:
+            reason = "no implied volatility: it is defined for European calls and puts alone"
+            return scalar_or_array(np.full(job.shape, np.nan)), [reason]
+        rows = []
+        for t in job.contract.maturities:
+            paid = sum(cash / frame.growth(on)[0] for on, cash in job.model.dividends if on <= t)
+            rows.append(
+                (t, frame.present(t), max(self.spot[0] - paid, 1e-300) * frame.growth(t)[0])
+            )
+        column = job.shape[: len(job.shape) - len(job.payoff.shape)] + (1,) * len(job.payoff.shape)
+        time, discount, forward = np.transpose(rows).reshape(3, *column)
+        volatility, reasons = invert(price / discount, job.payoff, forward, time, noise / discount)
+        return scalar_or_array(volatility), reasons
+
+    def served(self) -> Array:
+        """The lowest and the highest spot of each asset that can be read accurately."""
+        grid, limits = getattr(self.estimator.method, "grid", None), served(self.job)
+        if grid is not None:
+            lower, upper = np.array([axis[[2, -3]] for axis in grid.axes]).T
+            limits = np.clip(limits, lower, upper)
+        spot = self.job.spot
+        return np.array([np.minimum(limits[0], spot), np.maximum(limits[1], spot)])
+
+    def _spots(self, count: int) -> Array:
+        lowest, highest = self.served()[:, 0]
+        return np.geomspace(lowest, highest, count)
+
+    def curve(self) -> tuple[Array, Array, Array]:
+        """Spots of the first asset, with their prices and standard errors."""
+        spots = self._spots(101 if isinstance(self.finest, Backward) else 21)
+        query = Query(tuple((spot, *self.spot[1:]) for spot in spots.tolist()))
+        summary, shape = self.estimator.summary(self._readings(query), exact=True), self.job.shape
+        prices = self.floored(summary.value)
+        return spots, prices.reshape(-1, *shape), summary.stderr.reshape(-1, *shape)
+
+    def density(self, spots: tuple[float, ...]) -> tuple[Array, Array]:
+        """The density and its standard error, by maturity and spot."""
+        job, method = self.job, self.estimator.method
+        smoothed = isinstance(method, MixedPDE) and getattr(method.stepper, "integrated", True)
+        plain = isinstance(job.contract, European) and len(self.spot) == 1
+        if not (smoothed and plain and job.contract.maturities[0]):
+            raise ValueError(
+                "density needs a European contract on one asset, a positive maturity, and "
+                "MixedPDE with a stepper other than the paper's"
+            )
+        spikes = job.paying(Spike(spots, 1e-4 * job.pilot.core[0] * min(*spots, self.spot[0])))
+        spikes = attrs.evolve(spikes, holdings=0 * spikes.holdings)
+        summary = self.estimator.summary(self._readings(Query((self.spot,)), spikes))
+        discount = np.array([[job.frame.present(t)] for t in job.contract.maturities])
+        shape = len(discount), -1
+        return summary.value.reshape(shape) / discount, summary.stderr.reshape(shape) / discount
+
+    def field(self) -> tuple[Array, Array, Array]:
+        """Times, spots, and the value at each along one path."""
+        sampler, spots = self.finest, self._spots(200)
+        if not isinstance(sampler, Backward) or self.job.shape or len(self.spot) > 1:
+            raise ValueError("kind='field' needs one strike and one asset, priced by MixedPDE")
+        return sampler.times, spots, sampler.field(spots, self.job.seed)

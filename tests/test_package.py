@@ -1,0 +1,94 @@
+"""The package's shape. Run as a script, this writes the list of public signatures again."""
+
+import ast
+import graphlib
+import inspect
+import subprocess
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import fdspde
+from fdspde import testing
+
+ROOT = Path(fdspde.__file__).parent
+PINNED = Path(__file__).with_name("public_api.txt")
+PUBLIC = {f"{m.__name__}.{name}": getattr(m, name) for m in (fdspde, testing) for name in m.__all__}
+
+
+def imports():
+    """Each module, with the modules of the package that it imports."""
+    files = {
+        ".".join(f.relative_to(ROOT.parent).with_suffix("").parts): f for f in ROOT.rglob("*.py")
+    }
+    graph = {}
+    for name, file in files.items():
+        graph[name] = set()
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                base = resolve_name("." * node.level + (node.module or ""), name.rpartition(".")[0])
+                for alias in node.names:
+                    candidates = f"{base}.{alias.name}", base, f"{base}.__init__"
+                    graph[name].update([found for found in candidates if found in files][:1])
+    return graph
+
+
+def test_imports_run_one_way():
+    graph = imports()
+    assert "fdspde.solver" in graph["fdspde.pricing.methods.legs"]
+    graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
+    for name, used in graph.items():
+        if ".kernels." in name:
+            assert all(".kernels." in other for other in used), name
+        elif ".pricing." not in name and name != "fdspde.__init__":
+            assert not any(".pricing." in other for other in used), name
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    return str(inspect.Signature(bare))
+
+
+def signatures():
+    lines = []
+    for name, thing in sorted(PUBLIC.items()):
+        constructed = inspect.isfunction(thing) or inspect.isfunction(thing.__init__)
+        lines.append(name + (signature(thing) if constructed else ""))
+        if inspect.isclass(thing):
+            lines += [f"    {field}" for field in getattr(thing, "_fields", ())]
+            for member, value in vars(thing).items():
+                function = getattr(value, "__func__", value)
+                if member.startswith("_") or ":meta private:" in (function.__doc__ or ""):
+                    continue
+                if inspect.isfunction(function):
+                    lines.append(f"    {member}{signature(function)}")
+                elif isinstance(value, property):
+                    lines.append(f"    {member}")
+    return "\n".join(lines) + "\n"
+
+
+def test_public_names_and_signatures_are_pinned():
+    assert signatures() == PINNED.read_text()
+
+
+def test_every_public_name_is_in_the_manual_with_an_example():
+    listed = Path(__file__).parents[1].joinpath("docs", "api.rst").read_text().split()
+    for name, thing in PUBLIC.items():
+        assert name.rpartition(".")[2] in listed
+        assert ">>>" in thing.__doc__, name
+
+
+def test_kernels_run_where_no_cache_can_be_written():
+    # Numba finds no folder when it has no way to look for one.
+    code = (
+        "from numba.core import caching\n"
+        "caching.CacheImpl._locator_classes = []\n"
+        "from fdspde.arrays import matmul, np\n"
+        "print(matmul(np.ones((1, 2)), np.ones((2, 1))).item())"
+    )
+    assert float(subprocess.check_output([sys.executable, "-c", code])) == 2
+
+
+if __name__ == "__main__":
+    PINNED.write_text(signatures())
