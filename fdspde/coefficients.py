@@ -115,6 +115,10 @@ class Coefficient(NDArrayOperatorsMixin):
                     raise ValueError(f"{name} must be finite, but gave NaN or infinity")
         return self
 
+    def copy(self) -> "Coefficient":
+        """One that can be written to without changing this one."""
+        return Coefficient(self.terms)
+
     def dense(self) -> Array:
         """The values, in the smallest shape that broadcasts to ``(nodes, paths)``."""
         total: Any = None
@@ -264,6 +268,10 @@ class Coordinates(NDArrayOperatorsMixin):
 
     def __init__(self, items: Sequence[Any]) -> None:
         self._items = items
+
+    def copy(self) -> "Coordinates":
+        """Ones that can be written to without changing these."""
+        return Coordinates([item.copy() for item in self._items])
 
     def __len__(self) -> int:
         return len(self._items)

@@ -43,7 +43,8 @@ def difference_weights(nodes: Array, at: ArrayLike, order: int) -> Array:
     return math.factorial(order) * taylor[order]
 
 
-def _rows(weights: Array, columns: Any, size: int) -> sparse.csr_array:
+def rows_of(weights: Array, columns: Any, size: int) -> sparse.csr_array:
+    """The sparse matrix with these weights in these columns, row by row."""
     count, width = weights.shape
     starts = np.arange(count + 1) * width
     return sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(count, size))
@@ -98,7 +99,7 @@ class Grid(ABC):
         """
         x = self.axes[axis]
         columns = _windows(np.arange(len(x)) - 1, 3, len(x))
-        return _rows(difference_weights(x[columns], x, order), columns, len(x))
+        return rows_of(difference_weights(x[columns], x, order), columns, len(x))
 
     def derivative(self, *axes: int) -> sparse.csr_array:
         """The sparse matrix that differentiates once along each of ``axes``.
@@ -137,7 +138,7 @@ class Grid(ABC):
             factor = difference_weights(x[near], at, order)
             weights = (weights[:, :, None] * factor[:, None]).reshape(count, -1)
             columns = (columns[:, :, None] * len(x) + near[:, None]).reshape(count, -1)
-        return _rows(weights, columns, math.prod(map(len, axes)))
+        return rows_of(weights, columns, math.prod(map(len, axes)))
 
     def _orders(self, axes: Sequence[int]) -> list[int]:
         orders = [list(axes).count(axis) for axis in range(len(self.shape))]
@@ -157,7 +158,7 @@ class _Line(Grid):
             return Grid.axis_derivative(self, axis, order)
         (x,) = self.axes
         columns = _windows(np.arange(len(x)), 2, len(x))
-        return _rows(difference_weights(x[columns], x, 1), columns, len(x))
+        return rows_of(difference_weights(x[columns], x, 1), columns, len(x))
 
 
 @attrs.frozen

@@ -102,8 +102,13 @@ class Evaluation:
     """A model's coefficients at one time and state: checked, split up, and computed when asked."""
 
     def __init__(self, model: Model, t: float, x: Any, v: Array, nodes: int = 1) -> None:
-        self.model, self.t, self.x, self.v, self.nodes = model, t, x, v, nodes
+        self.model, self.t, self._x, self.v, self.nodes = model, t, x, v, nodes
         self._diffusion: Any = None
+
+    @property
+    def x(self) -> Any:
+        """A copy for each of the model's functions, which may change it in place."""
+        return self._x.copy()
 
     def _split(self, name: str, value: Values, *shape: int | None) -> Any:
         try:
@@ -168,7 +173,7 @@ class Evaluation:
         return flat.reshape(len(rows), len(rows), *flat.shape[1:])
 
     def _at(self, v: Array) -> "Evaluation":
-        return Evaluation(self.model, self.t, self.x, v, self.nodes)
+        return Evaluation(self.model, self.t, self._x, v, self.nodes)
 
 
 def separates(model: Model, paths: Paths, points: Array) -> bool:

@@ -47,7 +47,7 @@ def increments(model: Model, paths: Paths, x: Array, separates: bool) -> Iterato
     times = paths.times.tolist()
     for t, end, v, dB in zip(times, times[1:], *paths.integrals(separates), strict=False):
         checkpoint()
-        at, dt = Evaluation(model, (t + end) / 2, x.copy(), v), end - t
+        at, dt = Evaluation(model, (t + end) / 2, x, v), end - t
         tilde, hat = map(stacked, at.diffusion())
         drift, discount = dt * stacked([at.mu()])[0], dt * at.discount().dense()
         noise, shared = np.einsum("ikp,kp->ip", tilde, dB), np.einsum("ikp,ikp->ip", tilde, tilde)

@@ -16,7 +16,7 @@ from . import validation as check
 from .arrays import Array
 from .boundaries import BoundaryCondition
 from .coefficients import Coefficient, Coordinates
-from .grids import Grid
+from .grids import Grid, difference_weights, rows_of
 from .operators.stencil import Stencil, identity
 
 
@@ -116,9 +116,17 @@ class Space:
         return self._stencils[axes]
 
     def gradient(self, coefficient: Coefficient, axis: int) -> Coefficient:
-        """The derivative of a coefficient, which no boundary condition binds."""
+        """The derivative of a coefficient. It keeps off the boundary, where one may be singular."""
         if axis not in self._gradients:
-            self._gradients[axis] = self.grid.derivative(axis)
+            x, stride = self.grid.axes[axis], math.prod(self.shape[axis + 1 :])
+            own = np.arange(len(x))
+            near = np.clip(own - 1, 1, max(len(x) - 4, 1))[:, None] + np.arange(3)
+            nodes = np.arange(self.size)
+            place = nodes // stride % len(x)
+            columns = nodes[:, None] + stride * (near - own[:, None])[place]
+            self._gradients[axis] = rows_of(
+                difference_weights(x[near], x, 1)[place], columns, self.size
+            )
         return coefficient.differentiated(self._gradients[axis])
 
     def data(self, t: float, v: Array) -> list[Array | None]:

@@ -38,17 +38,11 @@ def find_breaks(function: Callable[[Array], Array], samples: Array) -> list[floa
     return found
 
 
-def find_jumps(function: Callable[[float], float], horizon: float) -> list[float]:
-    """The times in ``(0, horizon)`` at which a scalar function jumps."""
+def find_time_breaks(function: Callable[[float], float], horizon: float) -> list[float]:
+    """The same for a scalar function on ``(0, horizon)``."""
 
     def values(times: Array) -> Array:
         return np.array([function(t) for t in times.tolist()], dtype=float)
 
-    gap = 1e-9 * horizon
-    jumps = []
-    for t in find_breaks(values, np.linspace(0, horizon, 1025)):
-        if gap < t < horizon - gap:
-            before, after = function(t - gap), function(t + gap)
-            if abs(after - before) > 1e-5 * max(abs(before), abs(after)):
-                jumps.append(t)
-    return jumps
+    found = find_breaks(values, np.linspace(0, horizon, 1025))
+    return [t for t in found if 1e-6 < t / horizon < 1 - 1e-6]

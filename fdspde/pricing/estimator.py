@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ..arrays import Array, padded_count
+from .contracts import European
 from .job import Job, Query, Resolution
 from .methods.base import Method, Plan, Sampler, Size
 from .moments import Moments, Task, group_count
@@ -36,12 +37,14 @@ _COPIES = 8
 
 # The error left after extrapolation, as a share of the change that the last refinement made to the
 # extrapolated value. In theory it is 1/3 or less in time, and 1/15 in space; kinks and a variance
-# that sticks at zero make it more. A first-order term in time makes it 1, which is allowed for
-# once the change stands out from its noise. examples/benchmarks/error_bound.py tests them.
+# that sticks at zero make it more. examples/benchmarks/error_bound.py tests these shares.
 _RESIDUE = {"time": 0.5, "space": 0.4}
 
-# Against a change that is small by chance: the least error left, as a share of the last link.
+# Against a change that is small by chance: the least error left, as a share of the last step.
 _LEAST_RESIDUE = 0.03
+
+# The slowest decay from one refinement to the next that a bound allows for.
+_SLOWEST_RATIO = 0.85
 
 
 def block_paths(size: Size) -> int:
@@ -76,6 +79,11 @@ def _difference(a: Weights, b: Weights) -> Weights:
     return {key: a.get(key, 0.0) - b.get(key, 0.0) for key in a | b}
 
 
+def _keys(rows: Sequence[Weights]) -> list[Resolution]:
+    """The resolutions that some weights use, the one with the most steps first."""
+    return sorted({key for weights in rows for key in weights}, reverse=True)
+
+
 @attrs.define(eq=False)
 class Term:
     """The solve at ``resolution`` or, with a ``direction``, the link that ends there."""
@@ -85,7 +93,7 @@ class Term:
     samplers: list[Sampler]
     size: Size
     readouts: Array
-    """Two rows of weights on its samplers: for its value, and for the last change in time."""
+    """Rows of weights on its samplers: for its value, and for its last two halvings of the step."""
     moments: Moments | None = None
     _means: tuple[Moments, list[Array]] | None = attrs.field(init=False, default=None)
 
@@ -95,7 +103,7 @@ class Term:
         return self.moments.paths if self.moments else 0
 
     def read(self, query: Query) -> Array:
-        """Its two readouts, by point, price and group of paths."""
+        """Its readouts, by point, price and group of paths."""
         assert self.moments is not None
         if self._means is None or self._means[0] is not self.moments:
             self._means = self.moments, self.moments.group_means()
@@ -137,35 +145,43 @@ class Estimator:
         self.terms: list[Term] = []
         self.samplers: dict[Resolution, Sampler] = {}
 
-    def _weights(self, resolution: Resolution, direction: str | None) -> tuple[Weights, Weights]:
-        """A term's value; and for the first term, what its last halving of the step changed."""
-        order = self.plan.get("time")
-        value = _extrapolated(resolution, order)
-        if direction:
-            return _difference(value, _extrapolated(resolution.refined(direction, -1), order)), {}
-        if resolution.time < 2:
-            return value, {}
-        return value, _difference(value, _extrapolated(resolution.refined("time", -1), order))
+    def _weights(self, resolution: Resolution, direction: str | None) -> list[Weights]:
+        """A term's readouts. A link in space shows its halvings only if time and space are coupled."""
+
+        def readouts(end: Resolution) -> list[Weights]:
+            shown = direction is None or (direction == "space" and self.coupled)
+            levels = [{end.refined("time", -k): 1.0} for k in range(min(end.time, 2) * shown + 1)]
+            halvings = [*map(_difference, levels, levels[1:]), {}, {}]
+            return [_extrapolated(end, self.plan.get("time")), *halvings[:2]]
+
+        if direction is None:
+            return readouts(resolution)
+        return list(
+            map(_difference, readouts(resolution), readouts(resolution.refined(direction, -1)))
+        )
+
+    @property
+    def coupled(self) -> bool:
+        """Whether the error in time depends on the grid, as it does in a boundary layer."""
+        return not isinstance(self.job.contract, European)
 
     def size(self, resolution: Resolution, direction: str | None = None) -> Size:
         """What such a term would need."""
-        value, change = self._weights(resolution, direction)
-        sizes = {key: self.method.size(self.job, key) for key in value | change}
+        sizes = {
+            key: self.method.size(self.job, key)
+            for key in _keys(self._weights(resolution, direction))
+        }
         setup = sum(size.setup for key, size in sizes.items() if key not in self.samplers)
         return sizes[resolution]._replace(work=sum(s.work for s in sizes.values()), setup=setup)
 
     def term(self, resolution: Resolution, direction: str | None = None) -> Term:
         """A new term, without paths as yet."""
-        size, (value, change) = (
-            self.size(resolution, direction),
-            self._weights(resolution, direction),
-        )
-        keys = sorted(value | change, reverse=True)
-        readouts = np.array(
-            [[weights.get(key, 0.0) for key in keys] for weights in (value, change)]
-        )
+        size, rows = self.size(resolution, direction), self._weights(resolution, direction)
+        readouts = np.array([[weights.get(key, 0.0) for key in _keys(rows)] for weights in rows])
         self.work += size.setup
-        return Term(resolution, direction, [self._sampler(key) for key in keys], size, readouts)
+        return Term(
+            resolution, direction, [self._sampler(key) for key in _keys(rows)], size, readouts
+        )
 
     def _sampler(self, resolution: Resolution) -> Sampler:
         if resolution not in self.samplers:
@@ -221,44 +237,71 @@ class Estimator:
             readings: From `readings`, or a linear combination of such.
             exact: They are prices, so the variance over independent paths can sharpen theirs.
         """
-        statistics = []
-        for term, reading in zip(self.terms, readings, strict=True):
+        weights = np.array([self._weight(term) for term in self.terms])
+
+        def statistics(term: Term, reading: Array) -> Array:
             assert term.moments is not None
             mean, variance = term.moments.statistics(reading)
             if exact and len(term.moments.scatter):
                 variance *= term.moments.sharpening(term.read(self.query)[0])
-            statistics.append((mean, variance))
-        (means, changes), (variances, noises) = np.array(statistics).transpose(1, 2, 0, 3, 4)
+            return np.array([mean, variance])
 
-        weights, biases = np.ones(len(means)), {}
-        if self.terms[0].readouts[1].any():
-            change, noise = np.abs(changes[0]), np.sqrt(noises[0])
-            bias = np.maximum(_RESIDUE["time"] * change, change - noise)
-            biases["time"] = np.array([bias, _RESIDUE["time"] * noise])
+        def total(multiples: Array, rows: Sequence[float]) -> Array:
+            """A combination of the terms and of their readouts, with its standard error."""
+            parts = zip(self.terms, readings, multiples, strict=True)
+            mean, variance = sum(
+                statistics(t, m * np.tensordot(rows, r, 1)) for t, r, m in parts if m
+            )
+            return np.array([mean, np.sqrt(variance)])
+
+        biases = {}
         for direction, order in self.plan.items():
-            links = [k for k, term in enumerate(self.terms) if term.direction == direction]
-            if len(links) < links_needed(order):
-                continue
-            last = links[-1]
-            bias, noise = np.abs(means[last]), np.sqrt(variances[last])
-            if direction == "domain":
-                # A check, not a correction: on a coarse grid it is as much the grid's error.
-                weights[last] = 0
-            elif order is not None:
-                ratio = 2.0**-order
-                weights[last] = 1 / (1 - ratio)
-                change = weights[last] * np.abs(means[last] - ratio * means[links[-2]])
-                # A change as large as the link itself says that the order has not yet set in.
-                bounds = _RESIDUE[direction] * change, change - ratio * bias, _LEAST_RESIDUE * bias
-                bias = np.maximum.reduce(bounds)
-                noise = np.sqrt(variances[last] + ratio**2 * variances[links[-2]])
-                noise *= weights[last] * _RESIDUE[direction]
-            biases[direction] = np.array([bias, noise])
+            links = np.eye(len(weights))[[term.direction == direction for term in self.terms]]
+            if order is None:
+                if len(links):
+                    biases[direction] = np.abs(total(links[-1], (1, 0, 0)))
+            elif direction == "time" and self.terms[0].resolution.time:
+                rows = (0, 1, 0), (0, 0, 1), (0, 1, -(2.0**-order))
+                biases[direction] = _residue(
+                    direction, order, *(total(weights, row) for row in rows)
+                )
+            elif len(links):
+                multiples = links[-1], links[-2], links[-1] - 2.0**-order * links[-2]
+                biases[direction] = _residue(
+                    direction, order, *(total(m, (1, 0, 0)) for m in multiples)
+                )
+        means, variances = np.stack(
+            [statistics(t, r[0]) for t, r in zip(self.terms, readings, strict=True)], axis=1
+        )
         groups = min(group_count(self.method.noise), *(term.paths for term in self.terms))
         value = np.tensordot(weights, means, 1)
         return Summary(value, variances, weights, biases, float(stdtrit(groups - 1, 0.975)))
 
+    def _weight(self, term: Term) -> float:
+        """A term's weight in the price."""
+        if term.direction == "domain":
+            return 0.0  # a check, not a correction: on a coarse grid it is as much the grid's error
+        order = self.plan.get(term.direction or "")
+        last = term is [other for other in self.terms if other.direction == term.direction][-1]
+        return 1 / (1 - 2.0**-order) if order and last else 1.0
 
-def links_needed(order: float | None) -> int:
-    """How many links it takes to bound a direction's error."""
-    return 1 if order is None else 2
+
+def _residue(direction: str, order: float, last: Array, before: Array, misfit: Array) -> Array:
+    """A bound on the error that extrapolation leaves, and the standard error of that bound.
+
+    Each argument is a value with its standard error: what the last two refinements changed, and
+    how far the last is from the share of the one before that the order predicts.
+    """
+    ratio = 2.0**-order
+    size, (change, noise) = np.abs(last[0]), np.abs(misfit) / (1 - ratio)
+    # Where the order has clearly not set in, sum the geometric tail at the ratio that is seen.
+    sure, most = np.maximum(size - last[1], 0), np.abs(before[0]) + before[1]
+    seen = np.minimum(sure / np.where(most > 0, most, np.inf), _SLOWEST_RATIO)
+    tail = sure * (seen / (1 - seen) - ratio / (1 - ratio))
+    bounds = (
+        _RESIDUE[direction] * change,
+        change - noise - ratio * size,
+        tail,
+        _LEAST_RESIDUE * sure,
+    )
+    return np.array([np.maximum.reduce(bounds), _RESIDUE[direction] * noise])

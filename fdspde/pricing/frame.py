@@ -16,10 +16,11 @@ import numpy as np
 from ..arrays import Array, Values
 from ..coefficients import Coordinates, entries
 from ..drivers.base import Driver
+from ..grids import Grid
 from ..model import Model
 from ..parameters import Parameter, value_at
-from .breaks import find_jumps
-from .curves import Curve
+from .breaks import find_time_breaks
+from .curves import Curve, LeverageTable
 from .models.base import AssetModel
 
 _GAUSS = [
@@ -29,12 +30,11 @@ _GAUSS = [
 
 
 def jump_dates(model: AssetModel, horizon: float) -> list[float]:
-    """The times before ``horizon`` at which a parameter jumps or a dividend is paid."""
+    """The times before ``horizon`` at which a parameter jumps or bends, or a dividend is paid."""
     dates = [time for time, _ in model.dividends]
     for function in model.time_functions():
-        dates += (
-            function.times[:-1] if isinstance(function, Curve) else find_jumps(function, horizon)
-        )
+        tabled = isinstance(function, Curve | LeverageTable)
+        dates += function.times if tabled else find_time_breaks(function, horizon)
     return sorted(time for time in dates if time < horizon)
 
 
@@ -97,9 +97,17 @@ class Frame(Model):
         return self.growth(t) if self.moving else [1.0] * self.dimension
 
     def spots(self, t: float, x: Array) -> Array:
-        """The spots at ``x``, as a payoff takes them: assets first, or no such axis for one."""
+        """The spots at points of the grid, as a payoff takes them: assets first, or no such axis for one."""
         units = self.units(t)
-        return x * units[0] if len(units) == 1 else (x.T * units).T
+        return x * units[0] if len(units) == 1 else (self.coordinates(x).T * units).T
+
+    def coordinates(self, points: Array) -> Array:
+        """The ``x`` at points of the grid."""
+        return points
+
+    def reading(self, grid: Grid, spots: Array, derivative: Sequence[int]) -> Any:
+        """The matrix that takes today's values on the grid to a derivative at some spots."""
+        return grid.interpolation(spots, derivative)
 
     def _call(self, method: Any, t: float, x: Values, v: Array) -> tuple[Any, list[float]]:
         units = self.units(t)

@@ -128,10 +128,10 @@ class Job:
         return self.frame.driver.factors + self.frame.driver.extra_motions
 
     def base_steps(self, least: int, gridded: bool) -> int:
-        """The count of steps at the coarsest resolution."""
+        """The count of steps that the model needs at the coarsest resolution."""
         pace = max(self.pilot.pace, gridded * self.pilot.burst / STEP_VARIANCE)
         pace *= 1 if self.frame.driver.order > 1 else 4
-        return max(least, min(math.ceil(pace * self.horizon - 1e-6), 256), len(self.knots))
+        return max(least, min(math.ceil(pace * self.horizon - 1e-6), 256))
 
     def times(self, steps: int, level: int, leading: int = 1) -> Array:
         """The times of ``steps`` steps, at least ``leading`` before the first knot, each halved

@@ -124,8 +124,16 @@ def grid_of(axes: list[Axis], resolution: Resolution, count: int | None) -> Grid
     return lines[0] if len(lines) == 1 else ProductGrid(lines)
 
 
-def served(job: Job) -> Array:
-    """The lowest and the highest spot of each asset that the grids resolve."""
+def served(job: Job, point: Sequence[float], asset: int) -> Array:
+    """The lowest and the highest spot of an asset that the grids resolve, the others at ``point``.
+
+    The range is empty if those others are out of reach.
+    """
     spot, shift = np.array(job.spot), job.pilot.shift
+    matrix = np.eye(len(spot)) if job.pilot.matrix is None else job.pilot.matrix
+    y = np.log((point + shift) / (spot + shift)) * (np.arange(len(spot)) != asset)
     reach = np.minimum(SERVED * job.pilot.spread, _FARTHEST / 4)
-    return np.maximum((spot + shift) * np.exp(np.outer([-1, 1], reach)) - shift, 1e-3 * shift)
+    with np.errstate(divide="ignore"):
+        ends = np.sort((np.outer([-1, 1], reach) - matrix @ y) / matrix[:, asset], axis=0)
+    ends = np.clip([ends[0].max(), ends[1].min()], -_FARTHEST, _FARTHEST)
+    return np.maximum((spot + shift)[asset] * np.exp(ends) - shift[asset], 1e-3 * shift[asset])

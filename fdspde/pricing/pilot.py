@@ -15,6 +15,7 @@ from ..model import Evaluation, separates
 from ..simulation import own_motions
 from ..times import indices, time_grid
 from .controls import Controls
+from .decorrelation import decorrelating
 from .frame import Frame
 from .spot_paths import spot_steps
 
@@ -33,6 +34,8 @@ class Pilot:
 
     finals: Array
     """Samples of ``x``, by maturity, asset and path."""
+    matrix: Array | None
+    """What decorrelates several lognormal assets. The lengths are then in those coordinates."""
     shift: Array
     """Positive where the spot can reach zero, which the grid must then include."""
     core: Array
@@ -129,6 +132,8 @@ def run_pilot(frame: Frame, maturities: Sequence[float], dates: Sequence[float])
     absorbed = (steepness > 1.5) & (x.min(axis=(0, 2)) < 0.2 * spot)
     shift = np.where(absorbed, 0.1 * spot, 0.0)
     y = np.log((x + shift[:, None]) / (spot + shift)[:, None])
+    matrix = decorrelating(y[-1]) if lognormal and len(spot) > 1 else None
+    y = y if matrix is None else np.einsum("ij,sjp->sip", matrix, y)
     wanted = indices("maturity", maturities, times)
     first = next(i for i in wanted if i)
     q = np.quantile(y[[first, -1]], [0.025, 0.25, 0.5, 0.75, 0.975], axis=2)
@@ -142,6 +147,7 @@ def run_pilot(frame: Frame, maturities: Sequence[float], dates: Sequence[float])
     )
     return Pilot(
         finals=x[wanted],
+        matrix=matrix,
         shift=shift,
         core=core,
         spread=spread,

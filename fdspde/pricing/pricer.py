@@ -41,7 +41,8 @@ def price(
         method: :class:`MixedPDE` by default; or :class:`FullMonteCarlo`, :class:`MixingSolution`.
         tolerance: The largest acceptable ``result.error``, in the currency of the price; one for
             all prices, or one for each. It chooses the paths, steps, nodes and domain. By default
-            about 1 bp of implied volatility, or 2.5 bp for a contract that is not European.
+            about 1 bp of implied volatility, 2.5 bp for a contract that is not European, and
+            5 bp under rough volatility.
         seed: The same seed gives the same bits, on any workers or executor. None draws one.
         workers: The count of threads; by default one for each core.
         executor: Instead, a :class:`concurrent.futures.Executor` or a Dask client.

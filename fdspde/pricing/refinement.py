@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from .contracts import European
 from .errors import warn
-from .estimator import STEP_WORK, Estimator, Summary, Term, links_needed, memory, work_of
+from .estimator import STEP_WORK, Estimator, Summary, Term, memory, work_of
 from .job import Job, Resolution
 from .methods.base import Size
 from .moments import group_count
@@ -55,7 +55,7 @@ class Limits(NamedTuple):
 
 
 def default_tolerance(job: Job) -> Array:
-    """About a basis point of volatility, for each price; 2.5 for a contract that is not European.
+    """About a basis point of volatility, for each price; more where that would take too long.
 
     The risk that a static hedge leaves, over the spread of the log spot, is close to 0.75 vega per
     root year for a call or put, and has a meaning for any payoff. Far strikes get a floor.
@@ -66,7 +66,10 @@ def default_tolerance(job: Job) -> Array:
     years = np.maximum(job.contract.maturities, 1e-6)[:, None]
     spread = job.pilot.spread.max() * np.sqrt(years / job.horizon)
     vega = 1.3 * np.sqrt(years) * np.maximum(job.risk / spread, 0.01 * scale)
-    return (vega * (1e-4 if isinstance(job.contract, European) else 2.5e-4)).ravel()
+    points = (
+        5 if job.frame.driver.extra_motions else 1 if isinstance(job.contract, European) else 2.5
+    )
+    return 1e-4 * points * vega.ravel()
 
 
 def solve_once(estimator: Estimator, runner: Runner, limits: Limits) -> None:
@@ -75,17 +78,34 @@ def solve_once(estimator: Estimator, runner: Runner, limits: Limits) -> None:
     limits.require(estimator.size(resolution), runner.workers)
     estimator.terms = [estimator.term(resolution)]
     estimator.run({estimator.terms[0]: estimator.method.paths or _DEFAULT_PATHS}, runner)
+    with np.errstate(over="ignore"):
+        _require_stable(estimator.job, estimator.summary(estimator.readings(estimator.query)))
+
+
+def _require_stable(job: Job, summary: Summary) -> None:
+    paid = job.payments(job.payoff.split(), job.horizon, job.pilot.finals[-1])
+    strike = np.max(np.abs(getattr(job.payoff, "strike", 0)))
+    scale = max(np.abs(paid).max(), *job.spot, strike, abs(getattr(job.contract, "rebate", 0)))
+    if not np.all(summary.stderr < 1e3 * scale):
+        raise FloatingPointError(
+            f"the scheme is unstable here (standard error {summary.stderr.max():.2g}); try more "
+            "steps or another stepper, or bound a coefficient that is extreme far from the spot"
+        )
 
 
 def refine(estimator: Estimator, tolerance: Array, runner: Runner, limits: Limits) -> None:
     """Meet the tolerance for every price, or warn."""
-    levels = Resolution(**{name: links_needed(order) for name, order in estimator.plan.items()})
-    for link in _links(levels):
+    # It takes two refinements to see an order. Dates that crowd the steps make one do in time.
+    levels = Resolution(**{name: 2 if order else 1 for name, order in estimator.plan.items()})
+    if levels.time and len(estimator.job.knots) > 8 * estimator.job.base_steps(4, gridded=True):
+        levels = levels._replace(time=1)
+    for link in _links(estimator, levels):
         limits.require(estimator.size(*link), runner.workers)
     _extend(estimator, levels, runner)
 
     while True:
         summary = estimator.summary(estimator.readings(estimator.query), exact=True)
+        _require_stable(estimator.job, summary)
         excess = summary.error[0] / tolerance
         if excess.max() <= 1:
             return
@@ -98,17 +118,19 @@ def refine(estimator: Estimator, tolerance: Array, runner: Runner, limits: Limit
         if bias > _BIAS_SHARE * tolerance[worst]:
             direction = max(sure, key=sure.__getitem__)
             finer = levels.refined(direction)
-            sizes = [estimator.size(*link) for link in _links(finer) if link not in _links(levels)]
+            sizes = [
+                estimator.size(*link)
+                for link in _links(estimator, finer)
+                if link not in _links(estimator, levels)
+            ]
             work = sum(
                 size.setup + work_of(size, _first_paths(estimator, size, direction))
                 for size in sizes
             )
-            # New steps or a new domain start afresh, and must be able to get as far as the last.
-            work += (
-                2
-                * (direction in ("time", "domain"))
-                * sum(work_of(t.size, t.paths) for t in estimator.terms)
-            )
+            if direction in ("time", "domain"):
+                # These start afresh, and need the paths that bring the noise below the old bias.
+                share = min((2 * summary.quantile * summary.stderr[0, worst] / bias) ** 2, 1)
+                work += 2 * share * sum(work_of(t.size, t.paths) for t in estimator.terms)
             if max(map(memory, sizes)) * runner.workers > limits.memory:
                 limit = "memory_limit"
             elif getattr(finer, direction) > getattr(_MOST_LEVELS, direction):
@@ -129,26 +151,30 @@ def refine(estimator: Estimator, tolerance: Array, runner: Runner, limits: Limit
         estimator.run(targets, runner)
 
 
-def _links(levels: Resolution) -> list[tuple[Resolution, str | None]]:
+def _links(estimator: Estimator, levels: Resolution) -> list[tuple[Resolution, str | None]]:
     """The terms that reach these levels. The domain is one level short of the one that checks it.
 
-    Links in space are small, so they can do with half the steps; the domain's, with a quarter.
+    Links in space are small, so unless they are coupled with time they can do with half the steps.
     """
     base = Resolution(time=levels.time, domain=max(levels.domain - 1, 0))
     links: list[tuple[Resolution, str | None]] = [(base, None)]
     links += [(base._replace(rule=k + 1), "rule") for k in range(levels.rule)]
     links += [
-        (base._replace(time=base.time - 1, space=k + 1), "space") for k in range(levels.space)
+        (
+            base._replace(time=base.time - (base.time > 1 and not estimator.coupled), space=k + 1),
+            "space",
+        )
+        for k in range(levels.space)
     ]
     if levels.domain:
-        links.append((Resolution(base.time - 2, 1, levels.domain), "domain"))
+        links.append((Resolution(max(base.time - 2, 0), 1, levels.domain), "domain"))
     return links
 
 
 def _extend(estimator: Estimator, levels: Resolution, runner: Runner) -> None:
     """Give the estimator the terms of these levels. It keeps the old until the new have paths."""
     known = {(term.resolution, term.direction): term for term in estimator.terms}
-    terms = [known.get(link) or estimator.term(*link) for link in _links(levels)]
+    terms = [known.get(link) or estimator.term(*link) for link in _links(estimator, levels)]
     estimator.run(
         {term: _first_paths(estimator, term.size, term.direction) for term in terms}, runner
     )

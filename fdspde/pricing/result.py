@@ -203,20 +203,16 @@ class Result:
             raise ValueError(
                 f"spot must have {len(self._spot)} entries, got {len(point)}; see curve for many"
             )
-        lowest, highest = self._solution.served()
         contract = self.contract
         knocked = isinstance(contract, Barrier) and contract.knock == "out" and not contract.dates
         knocked = knocked and not contract.corridor[0] < point[0] < contract.corridor[1]
-        if (
-            contract.maturities[-1]
-            and not knocked
-            and not np.all((lowest <= point) & (point <= highest))
-        ):
-            raise ValueError(
-                f"spot={check.show(spot)} is outside the range that this solve serves accurately, "
-                f"{check.show(lowest.round(6))} to {check.show(highest.round(6))}; "
-                "price a model with that spot"
-            )
+        for asset, level in enumerate(point if contract.maturities[-1] and not knocked else ()):
+            lowest, highest = self._solution.served(point, asset)
+            if level != self._job.spot[asset] and not lowest <= level <= highest:
+                raise ValueError(
+                    f"spot={check.show(spot)} is outside the range that this solve serves "
+                    f"accurately, {lowest:.6g} to {highest:.6g}; price a model with that spot"
+                )
         return Result(attrs.evolve(self._solution, spot=point))
 
     @property

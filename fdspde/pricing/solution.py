@@ -7,11 +7,13 @@ import numpy as np
 
 from ..arrays import Array
 from .black_scholes import invert, scalar_or_array
-from .contracts import European
+from .contracts import American, Bermudan, European
+from .errors import warn
 from .estimator import Estimator, Summary
 from .job import Job, Query
 from .layout import served
 from .methods.base import Sampler
+from .methods.expired import expired_values
 from .methods.mixed_pde import MixedPDE
 from .methods.sweeps import Backward
 from .payoffs import Call, Function, Put, Spike
@@ -29,6 +31,7 @@ class Solution:
     bounded: bool
     """Whether it was refined, and so can bound its bias."""
     _summaries: dict[tuple[int, ...], Summary] = attrs.field(init=False, factory=dict)
+    _exercised: list[Array] = attrs.field(init=False, factory=list)
 
     @property
     def job(self) -> Job:
@@ -60,15 +63,35 @@ class Solution:
     def summary(self, *derivative: int) -> Summary:
         """The price, or its derivative along some assets."""
         if derivative not in self._summaries:
-            readings = self._readings(Query((self.spot,), derivative))
-            self._summaries[derivative] = self.estimator.summary(readings, exact=not derivative)
+            query = Query((self.spot,), derivative)
+            summary = self.estimator.summary(self._readings(query), exact=not derivative)
+            if not derivative:
+                self._exercised.append(self._exercise_value(query) > summary.value)
+            self._summaries[derivative] = self._unless_exercised(summary, query)
         return self._summaries[derivative]
 
     def difference(self, jobs: Difference) -> Summary:
-        """A weighted sum of the prices of several jobs."""
+        """A weighted sum of the prices of several jobs, with weights that add up to 0."""
         query = Query((self.spot,))
         scaled = [[weight * part for part in self._readings(query, job)] for weight, job in jobs]
-        return self.estimator.summary([np.sum(p, axis=0) for p in zip(*scaled, strict=True)])
+        summary = self.estimator.summary([np.sum(p, axis=0) for p in zip(*scaled, strict=True)])
+        return self._unless_exercised(summary, None)
+
+    def _exercise_value(self, query: Query) -> Any:
+        """What exercise today pays. The solves leave that choice to this class."""
+        contract = self.job.contract
+        today = isinstance(contract, American) or (
+            isinstance(contract, Bermudan) and not contract.dates[0]
+        )
+        return expired_values(self.job, query) if today else -np.inf
+
+    def _unless_exercised(self, summary: Summary, query: Query | None) -> Summary:
+        if not isinstance(self.job.contract, American | Bermudan):
+            return summary
+        if not self._exercised:
+            self.summary()
+        paid = self._exercise_value(query) if query else 0.0
+        return summary._replace(value=np.where(self._exercised[0], paid, summary.value))
 
     def shaped(self, values: Array) -> Any:
         """One point's values, in the shape of the price."""
@@ -97,17 +120,13 @@ class Solution:
         volatility, reasons = invert(price / discount, job.payoff, forward, time, noise / discount)
         return scalar_or_array(volatility), reasons
 
-    def served(self) -> Array:
-        """The lowest and the highest spot of each asset that can be read accurately."""
-        grid, limits = getattr(self.estimator.method, "grid", None), served(self.job)
-        if grid is not None:
-            lower, upper = np.array([axis[[2, -3]] for axis in grid.axes]).T
-            limits = np.clip(limits, lower, upper)
-        spot = self.job.spot
-        return np.array([np.minimum(limits[0], spot), np.maximum(limits[1], spot)])
+    def served(self, point: tuple[float, ...], asset: int) -> Array:
+        """The range of an asset's spot that can be read accurately, the others at ``point``."""
+        grid, limits = getattr(self.estimator.method, "grid", None), served(self.job, point, asset)
+        return limits if grid is None else np.clip(limits, *grid.axes[asset][[2, -3]])
 
     def _spots(self, count: int) -> Array:
-        lowest, highest = self.served()[:, 0]
+        lowest, highest = self.served(self.spot, 0)
         return np.geomspace(lowest, highest, count)
 
     def curve(self) -> tuple[Array, Array, Array]:
@@ -115,7 +134,7 @@ class Solution:
         spots = self._spots(101 if isinstance(self.finest, Backward) else 21)
         query = Query(tuple((spot, *self.spot[1:]) for spot in spots.tolist()))
         summary, shape = self.estimator.summary(self._readings(query), exact=True), self.job.shape
-        prices = self.floored(summary.value)
+        prices = self.floored(np.maximum(summary.value, self._exercise_value(query)))
         return spots, prices.reshape(-1, *shape), summary.stderr.reshape(-1, *shape)
 
     def density(self, spots: tuple[float, ...]) -> tuple[Array, Array]:
@@ -127,6 +146,10 @@ class Solution:
             raise ValueError(
                 "density needs a European contract on one asset, a positive maturity, and "
                 "MixedPDE with a stepper other than the paper's"
+            )
+        if min(spots) < 2 * job.pilot.shift[0]:
+            warn(
+                f"the density below {2 * job.pilot.shift[0]:g} is not resolved: zero absorbs the spot"
             )
         spikes = job.paying(Spike(spots, 1e-4 * job.pilot.core[0] * min(*spots, self.spot[0])))
         spikes = attrs.evolve(spikes, holdings=0 * spikes.holdings)

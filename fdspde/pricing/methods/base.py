@@ -97,7 +97,9 @@ class Method(ABC):
 
     def step_count(self, job: Job, least: int, gridded: bool = False) -> int:
         """The steps at level 0. A method with fixed settings stays there, so it starts finer."""
-        return self.steps or job.base_steps(least, gridded) * (8 if self.fixed else 1)
+        return max(
+            self.steps or job.base_steps(least, gridded) * (8 if self.fixed else 1), len(job.knots)
+        )
 
 
 class PointSampler(Sampler):

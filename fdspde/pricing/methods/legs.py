@@ -21,6 +21,7 @@ from ...steppers.ito_taylor import ItoTaylor
 from ...steppers.pathwise import Pathwise
 from ..contracts import American, Barrier, Bermudan, European
 from ..controls import Controls
+from ..decorrelation import Decorrelated
 from ..exercise import Exercise
 from ..frame import Frame
 from ..job import STEP_VARIANCE, Job, Resolution
@@ -41,6 +42,12 @@ class Leg(NamedTuple):
     corridor: tuple[float, float] = EVERYWHERE
     """Outside it the leg is worth its rebate today."""
     rebate: float = 0.0
+
+
+def frame_of(solver: BackwardSolver) -> Frame:
+    """The coordinates of a solver's grid."""
+    assert isinstance(solver.model, Frame)
+    return solver.model
 
 
 def fitting_paths(job: Job, resolution: Resolution) -> int:
@@ -125,6 +132,8 @@ class Design:
     ) -> BackwardSolver:
         """A solver with the dividends. A barrier holds its grid still, and may end it."""
         frame = attrs.evolve(self.job.frame, moving=barrier is None and self.grid is None)
+        if self.job.pilot.matrix is not None and self.grid is None:
+            frame = Decorrelated(**attrs.asdict(frame, recurse=False), matrix=self.job.pilot.matrix)
         edges = EVERYWHERE if barrier is None else barrier.corridor
         corridor = EVERYWHERE if barrier is None or barrier.dates else edges
         if self.grid is None:
@@ -158,7 +167,7 @@ class Design:
 
     def terminal(self, solver: BackwardSolver, payoffs: Sequence[Payoff], t: float) -> Array:
         """The payments at ``t`` on a solver's grid, one column each."""
-        frame: Any = solver.model
+        frame = frame_of(solver)
         job, grid = attrs.evolve(self.job, frame=frame), solver.grid
         if self.as_in_paper:
             return job.payments(payoffs, t, grid.points)
@@ -183,7 +192,11 @@ class Design:
             valid = job.frame.plain and not job.model.dividends and self.grid is None
             holdings = job.holdings * (valid and not self.as_in_paper)
             paid = [self.terminal(solver, payoffs, t) for t in job.due]
-            job.memo[key] = solver, paid - (holdings @ solver.grid.points).swapaxes(1, 2), holdings
+            job.memo[key] = (
+                solver,
+                paid - (holdings @ frame_of(solver).coordinates(solver.grid.points)).swapaxes(1, 2),
+                holdings,
+            )
         return job.memo[key]
 
     def legs(self, resolution: Resolution, times: Array) -> tuple[list[list[Leg]], Array]:
@@ -233,11 +246,10 @@ class Design:
         resolution: Resolution,
         times: Array,
     ) -> Leg:
-        contract, frame = self.job.contract, solver.model
-        assert isinstance(contract, American | Bermudan)
-        assert isinstance(frame, Frame)
+        contract, frame = self.job.contract, frame_of(solver)
         job = attrs.evolve(self.job, frame=frame)
-        dates = job.live(contract.dates) if isinstance(contract, Bermudan) else times.tolist()
+        # Today's exercise comes after the extrapolation, which it would otherwise blind.
+        dates = [t for t in getattr(contract, "dates", times.tolist()) if t > job.start]
         if not any(math.isclose(time, job.horizon) for time, _ in job.model.dividends):
             dates = dates[:-1]
         degree = 3 + 2 * resolution.rule

@@ -5,12 +5,11 @@ import numpy as np
 from ...arrays import Array, matmul
 from ...drivers.paths import Paths
 from ..exercise import Exercise, ExerciseBoundary
-from ..frame import Frame
 from ..job import Query, Resolution
 from ..lognormal import periods
 from .base import Sampler
 from .expired import expired_values
-from .legs import Design
+from .legs import Design, frame_of
 
 
 def _holding_values(holdings: Array, query: Query) -> Array:
@@ -58,7 +57,7 @@ class Backward(_Sweep):
                 grid = leg.solver.grid
                 alive = (spots[0] > leg.corridor[0]) & (spots[0] < leg.corridor[1])
                 if alive.any():
-                    weights = grid.interpolation(spots[:, alive], query.derivative)
+                    weights = frame_of(leg.solver).reading(grid, spots[:, alive], query.derivative)
                     prices[alive, k] += leg.sign * (weights @ values[start : start + grid.size])
                 prices[~alive, k] += 0.0 if query.derivative else leg.rebate
                 start += grid.size
@@ -72,8 +71,7 @@ class Backward(_Sweep):
         paths = self.frame.driver.sample(self.times, 1, seed)
         total = np.zeros((len(self.times), len(spots)))
         for leg in self.legs[0]:
-            frame, (x,) = leg.solver.model, leg.solver.grid.axes
-            assert isinstance(frame, Frame)
+            frame, (x,) = frame_of(leg.solver), leg.solver.grid.axes
             values = (
                 leg.solver.solve(leg.terminal, paths, self.times)[..., 0] + self._holdings[0, 0] * x
             )
@@ -96,7 +94,9 @@ class Forward(_Sweep):
         solver, self._terminals, holdings = design.european(resolution, times)
         self._solver, self.nodes = design.summing(solver, resolution), solver.grid.shape
         self._holdings = holdings.reshape(-1, len(job.spot))
-        self._starts = self._solver.grid.interpolation(query.spots, query.derivative).toarray()
+        self._starts = (
+            frame_of(solver).reading(solver.grid, query.spots, query.derivative).toarray()
+        )
         # A maturity of 0 pays the payoff itself, which the grid would have smoothed.
         self._expired = expired_values(job, query) if not job.contract.maturities[0] else None
 

@@ -1,5 +1,6 @@
 """What all asset models share."""
 
+import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar
 
@@ -11,7 +12,7 @@ from ...arrays import Array, Values
 from ...coefficients import Coefficient
 from ...model import Model
 from ...parameters import Parameter, value_at
-from ..curves import Curve
+from ..curves import Curve, LeverageTable
 from ..errors import warn
 
 
@@ -78,6 +79,12 @@ class AssetModel(Model):
     }
 
     def __attrs_post_init__(self) -> None:
+        for field in attrs.fields(type(self)):
+            if not inspect.isdatadescriptor(getattr(type(self), field.name, property())):
+                raise TypeError(
+                    f"{field.name} is an argument of {type(self).__name__}, so the class attribute "
+                    "of that name would be ignored; pass it when you make the model"
+                )
         for name in ("leverage", "dividends"):
             if getattr(self, name) and self.dimension > 1:
                 raise ValueError(f"{name} is for models of one asset")
@@ -96,15 +103,17 @@ class AssetModel(Model):
         """The size of a parameter that means 100%."""
         return 1.0
 
-    def time_functions(self) -> Iterator[Callable[[float], float]]:
-        """The parameters that vary in time. The time grid hits their jumps.
+    def time_functions(self) -> Iterator[Any]:
+        """The parameters that vary in time. The time grid hits their jumps and kinks.
 
         :meta private:
         """
         for field in attrs.fields(type(self)):
             if field.metadata.get("check") in (check.function_or_number, parameters, one_or_more):
                 yield from filter(callable, _flat(getattr(self, field.name), curves=False))
-        if self.leverage:
+        if isinstance(self.leverage, LeverageTable):
+            yield self.leverage
+        elif self.leverage:
             spots = self.spot * np.array([0.8, 1.0, 1.3])
             yield lambda t: float(np.sum(self._leverage(t, spots)))
 
@@ -128,7 +137,7 @@ class AssetModel(Model):
         return self.short_rate(t, v)
 
     def sigma(self, t: float, x: Values, v: Array) -> Values:
-        volatility = Coefficient.of(self.volatility(t, x, v), "volatility")
+        volatility = Coefficient.of(self.volatility(t, x.copy(), v), "volatility")
         return volatility * self.levered(t, x)
 
     @property

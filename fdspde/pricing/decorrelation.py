@@ -1,0 +1,93 @@
+"""Coordinates in which several lognormal assets are uncorrelated.
+
+On a grid in the spots, two closely correlated assets leave the spread between them thinner than a
+cell. So each axis after the first holds what its asset does beyond the earlier ones:
+``log(z / spot) = A log(x / spot)``, with A triangular. The ``z`` are lognormal too.
+"""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ..arrays import Array, Values
+from ..coefficients import Coefficient
+from ..grids import Grid, difference_weights
+from ..model import Evaluation
+from .frame import Frame
+
+# Derivatives in the spots are differences of the interpolant, over this share of a cell.
+_BUMP = 0.01
+
+
+def decorrelating(returns: Array) -> Array:
+    """The matrix A, from samples of the log returns by asset."""
+    covariance = np.cov(returns)
+    factor = np.linalg.cholesky(
+        covariance + (1e-10 * covariance.trace() + 1e-20) * np.eye(len(returns))
+    )
+    return np.tril(np.linalg.inv(factor / factor.diagonal()))
+
+
+def transformed(matrix: Array, spot: Sequence[float], x: Array) -> Array:
+    """Apply a matrix to the logarithms of ``x`` over the spot. The assets are the first axis."""
+    return (spot * np.exp(np.einsum("ij,...j->...i", matrix, np.log(x.T / spot)))).T
+
+
+def _combined(weights: Array, entries: Sequence[Coefficient]) -> Any:
+    return sum(weight * entry.dense() for weight, entry in zip(weights, entries, strict=True))
+
+
+@attrs.frozen(eq=False)
+class Decorrelated(Frame):
+    """The moving frame of a lognormal model, in the coordinates ``z``."""
+
+    matrix: Any = None
+
+    def coordinates(self, points: Array) -> Array:
+        return transformed(np.linalg.inv(self.matrix), self.model.spot, points)
+
+    def reading(self, grid: Grid, spots: Array, derivative: Sequence[int]) -> Any:
+        cell = min(np.diff(np.log(axis)).min() for axis in grid.axes)
+        offsets = np.array([-1.0, 0.0, 1.0]) * _BUMP * cell / np.abs(self.matrix).max()
+        assets, total = sorted(set(derivative)), 0
+        stencils = [
+            zip(offsets, difference_weights(offsets, 0.0, derivative.count(a)), strict=True)
+            for a in assets
+        ]
+        for moves in product(*stencils):
+            moved, weight = spots.copy(), 1 / spots[list(derivative)].prod(axis=0)
+            for asset, (offset, share) in zip(assets, moves, strict=True):
+                moved[asset] *= 1 + offset
+                weight = weight * share
+            weights = grid.interpolation(transformed(self.matrix, self.model.spot, moved))
+            total = weights.multiply(weight[:, None]).tocsr() + total
+        return total
+
+    def _relative(self, t: float, v: Array) -> tuple[Evaluation, list[list[list[Any]]]]:
+        """The coefficients of the returns of ``x``, and the two loadings of those of ``z``."""
+        plain = Frame(self.model, self.driver, self.interest, self.payouts)
+        at = Evaluation(plain, t, np.ones((self.dimension, 1)), v)
+        columns = [list(zip(*rows, strict=True)) for rows in at.diffusion()]
+        return at, [[[_combined(row, c) for c in part] for row in self.matrix] for part in columns]
+
+    def diffusion(self, t: float, x: Values, v: Array) -> tuple[Values, Values]:
+        tilde, hat = (
+            [[x[i] * c for c in row] for i, row in enumerate(part)]
+            for part in self._relative(t, v)[1]
+        )
+        return tilde, hat
+
+    def mu(self, t: float, x: Values, v: Array) -> Values:
+        at, (tilde, hat) = self._relative(t, v)
+        variances = at.covariance().diagonal().T
+        logs = [mu - variance / 2 for mu, variance in zip(at.mu(), variances, strict=True)]
+        return [
+            x[i] * (_combined(row, logs) + sum(c * c for c in (*tilde[i], *hat[i])) / 2)
+            for i, row in enumerate(self.matrix)
+        ]
+
+    def correction(self, t: float, x: Values, v: Array) -> Values:
+        return None
