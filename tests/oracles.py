@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.special import ndtr
-from scipy.stats import norm
+from scipy.stats import ncx2, norm
 
 
 def heston_transform(z, maturity, v0, kappa, theta, vol_of_vol, rho):
@@ -78,3 +78,23 @@ def random_heston(seed):
         "rho": draw(-0.9, 0.1),
     }
     return parameters, 100 * np.exp(draw(-1.5, 1.5) * np.sqrt(theta * maturity)), maturity
+
+
+def binomial_put(strike, carry, rate=0.05, volatility=0.2):
+    """A one-year American put on a spot of 100, as the mean of an even and an odd tree."""
+    values = []
+    for steps in (4000, 4001):
+        up = np.exp(volatility / steps**0.5)
+        p, u = (np.exp(carry / steps) - 1 / up) / (up - 1 / up), np.zeros(steps + 2)
+        for i in range(steps, -1, -1):
+            waiting = np.exp(-rate / steps) * (p * u[1:] + (1 - p) * u[:-1])
+            u = np.maximum(waiting, strike - 100 * up ** np.arange(-i, i + 1, 2))
+        values.append(u[0])
+    return np.mean(values)
+
+
+def cev_call(spot, strike, maturity, volatility, beta):
+    """Absorbed at zero, without rates; ``volatility`` is the one at the spot."""
+    scale = (volatility * (1 - beta)) ** 2 * maturity
+    a, b, c = (strike / spot) ** (2 - 2 * beta) / scale, 1 / (1 - beta), 1 / scale
+    return spot * ncx2.sf(a, b + 2, c) - strike * ncx2.cdf(c, b, a)

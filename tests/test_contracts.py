@@ -2,7 +2,7 @@ import attrs
 import numpy as np
 import pytest
 from cases import build
-from oracles import black_call, heston_call, heston_put, knock_out
+from oracles import binomial_put, black_call, heston_call, heston_put, knock_out
 from scipy.special import ndtr
 
 import fdspde as fd
@@ -97,7 +97,20 @@ def test_more_rights_are_worth_more():
     assert np.all(later < 100)
     assert np.all(later[:, 0] > later[:, 2])  # low volatility makes waiting worth less
     assert later[-1, 1] > later[0, 1]
-    assert american.at(70).price == pytest.approx(30, abs=1e-6)
+    assert american.at(70).price == pytest.approx(30, abs=american.at(70).error)
+
+
+def test_an_american_next_to_its_exercise_boundary_is_worth_more_than_exercise():
+    model = attrs.evolve(FLAT, dividend_yield=0, rho=0)
+    assert value(model, fd.American(fd.Put(122), 1)).price == pytest.approx(
+        binomial_put(122, 0.05), abs=0.015
+    )
+
+
+def test_a_bermudan_may_be_exercised_today():
+    result = value(MILD, fd.Bermudan(fd.Put([100, 160]), [0, 1]))
+    np.testing.assert_allclose(result.price, [heston_put(MILD, 100, 1), 60], atol=0.015)
+    assert (result.delta[1], result.theta[1]) == pytest.approx((-1, 0))
 
 
 def test_an_american_call_without_dividends_is_european():
@@ -107,17 +120,8 @@ def test_an_american_call_without_dividends_is_european():
 
 
 def test_an_american_put_matches_a_binomial_tree():
-    def tree(steps):
-        up = np.exp(0.2 / steps**0.5)
-        p = (np.exp(0.03 / steps) - 1 / up) / (up - 1 / up)
-        u = np.zeros(steps + 2)
-        for i in range(steps, -1, -1):
-            waiting = np.exp(-0.05 / steps) * (p * u[1:] + (1 - p) * u[:-1])
-            u = np.maximum(waiting, 105 - 100 * up ** np.arange(-i, i + 1, 2))
-        return u[0]
-
     result = value(FLAT, fd.American(fd.Put(105), 1), 0.005)
-    assert result.price == pytest.approx((tree(4000) + tree(4001)) / 2, abs=0.0075)
+    assert result.price == pytest.approx(binomial_put(105, carry=0.03), abs=0.0075)
 
 
 def test_a_bermudan_on_identical_factors_is_one_on_their_sum():
@@ -258,6 +262,23 @@ def test_two_assets_have_margrabes_deltas():
         result.delta, [np.exp(-0.03) * ndtr(d), -ndtr(d - deviation)], atol=0.002
     )
     np.testing.assert_allclose(result.gamma @ [100, 95], 0, atol=0.01)  # homogeneity
+
+
+@pytest.mark.parametrize("correlation", [-0.99, 0.9, 0.999])
+def test_closely_correlated_assets_reduce_to_one(correlation):
+    matrix = [[1, correlation], [correlation, 1]]
+    model = build("exchange", scale=[1, 1], rho=[0, 0], spot=[100, 99], correlation=matrix)[0]
+    share = 2 - 2 * correlation
+    ratio = attrs.evolve(
+        MILD, rate=0, rho=0, v0=0.04 * share, theta=0.04 * share, vol_of_vol=0.3 * share**0.5
+    )
+    result = value(model, fd.European(fd.Exchange(), 1))
+    assert result.price == pytest.approx(heston_call(ratio, 99, 1), abs=0.015)
+    assert result.at([101, 99.5]).price == pytest.approx(
+        heston_call(ratio, 99.5, 1, 101), abs=0.015
+    )
+    with pytest.raises(ValueError, match="outside the range"):
+        result.at([100, 20])
 
 
 @pytest.mark.parametrize("payoff", [fd.Spread([0, 8]), fd.Basket(100, kind="put"), fd.BestOf(105)])

@@ -4,7 +4,7 @@ import pytest
 from cases import build
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles import black_call, black_put, heston_call, heston_put
+from oracles import black_call, black_put, cev_call, heston_call, heston_put
 
 import fdspde as fd
 
@@ -98,7 +98,9 @@ def test_a_function_with_several_kinks_is_its_sum_of_calls():
     agrees(result, heston_call(MILD, np.array([87, 97, 107]), 1) @ [1, -2, 1])
 
 
-@pytest.mark.parametrize(("rho", "leverage"), [(0, None), (-1, None), (-1, lambda t, s: 1)])
+@pytest.mark.parametrize(
+    ("rho", "leverage"), [(0, None), (-1, None), (0, lambda t, s: 1), (-0.7, lambda t, s: 1)]
+)
 def test_gamma_does_not_oscillate(rho, leverage):
     model = attrs.evolve(MILD, vol_of_vol=0, rho=rho, rate=0, leverage=leverage)
     result = fd.price(model, PUT, fd.MixedPDE(paths=2**14, steps=8, nodes=121), seed=0)
@@ -148,6 +150,48 @@ def test_a_leverage_table_is_its_function():
     table = fd.LeverageTable([0, 1], spots, [(spots / 100) ** -0.4] * 2)
     result = fd.price(*build("slv", leverage=table), tolerance=0.004, seed=0)
     assert result.price == pytest.approx(7.66090249, abs=0.006)
+
+
+@pytest.mark.parametrize("power", [-0.5, -1, -2])
+def test_a_leverage_that_is_singular_at_zero_gives_the_cev_price(power):
+    model = attrs.evolve(MILD, vol_of_vol=0, rate=0, leverage=lambda t, s: (s / 100) ** power)
+    agrees(
+        fd.price(model, fd.European(fd.Call(90), 3), seed=0), cev_call(100, 90, 3, 0.2, 1 + power)
+    )
+
+
+@pytest.mark.parametrize("tabled", [True, False])
+def test_a_short_spike_in_the_leverage_is_not_stepped_over(tabled):
+    times, levels = [0, 0.3, 0.31, 0.32], [1, 1, 5, 1]
+    table = fd.LeverageTable(times, [100], np.transpose([levels]))
+    model = attrs.evolve(
+        MILD,
+        vol_of_vol=0,
+        rate=0,
+        leverage=table if tabled else lambda t, s: np.interp(t, times, levels),
+    )
+    agrees(fd.price(model, PUT, seed=0), black_put(100, 100, 0.2 * (0.98 + 0.02 * 31 / 3) ** 0.5))
+
+
+def test_a_model_may_change_its_spot_argument_in_place():
+    class InPlace(fd.Heston):
+        def volatility(self, t, spot, v):
+            spot /= 100
+            spot[spot > 1e9] = 1e9
+            return np.sqrt(v) * spot**-0.4
+
+    model = InPlace(**attrs.asdict(MILD) | {"rate": 0})
+    for method, tolerance in ((None, 0.004), (fd.FullMonteCarlo(), 0.05)):
+        agrees(fd.price(model, PUT, method, tolerance=tolerance, seed=0), 7.66090249)
+
+
+def test_an_unstable_scheme_is_an_error_and_not_a_price():
+    class Explicit(fd.TimeStepper):
+        def propagator(self, step):
+            return 1 + step.generator
+
+    with pytest.raises(FloatingPointError, match="unstable"):
+        fd.price(MILD, PUT, fd.MixedPDE(paths=64, steps=16, nodes=200, stepper=Explicit()))
 
 
 def test_hull_white_fits_the_curve():

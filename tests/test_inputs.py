@@ -42,6 +42,10 @@ def changed(model=MODEL, **changes):
         (lambda: changed(TWO, scale=[1]), "scale has 1 entries"),
         (lambda: changed(TWO, leverage=lambda t, s: 1), "leverage is for models of one asset"),
         (lambda: changed(build("double-heston")[0], theta=[0.1]), "theta has 1 entries"),
+        (
+            lambda: type("Mine", (fd.Heston,), {"rate": 0.05})(**attrs.asdict(MODEL)),
+            "rate is an argument",
+        ),
         (lambda: fd.European(fd.Put(100), -1), "maturity must be at least 0"),
         (lambda: fd.European(100, 1), "payoff must be a function"),
         (lambda: fd.European(fd.Put, 1), "payoff must be"),

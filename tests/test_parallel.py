@@ -86,7 +86,8 @@ def test_tasks_return_moments_and_not_paths():
     futures = []
     with Spy(2) as pool:
         fd.price(*build("heston-mild"), fd.MixedPDE(paths=40_000, steps=4, nodes=50), executor=pool)
-    assert max(len(pickle.dumps(future.result())) for future in futures) < 20_000
+    returned = sum(len(pickle.dumps(future.result())) for future in futures)
+    assert returned < 8 * 40_000  # less than one number a path
 
 
 def sabotaged(action, after):

@@ -59,5 +59,10 @@ class Paths:
     def since(self, t: float) -> "Paths":
         """The same paths from the time ``t`` on."""
         (first,) = indices("t", t, self.times)
+        return self.between(first, len(self.dB))
+
+    def between(self, first: int, last: int) -> "Paths":
+        """The same paths from ``times[first]`` to ``times[last]``."""
         arrays = attrs.asdict(self, recurse=False).items()
-        return Paths(**{name: array[first:] for name, array in arrays if array is not None})
+        ends = {"times": last + 1, "v": last + 1}
+        return Paths(**{k: a[first : ends.get(k, last)] for k, a in arrays if a is not None})

@@ -58,13 +58,14 @@ class Controls:
         """Controls whose sizes suit the pilot's paths."""
         horizon = float(paths.times[-1])
         unsized = cls(separates, np.maximum(stiffness, 0.01 / horizon), horizon)
-        found = unsized._integrals(frame, paths)
+        found = unsized.integrals(frame, paths)
         unit, sizes = _falling(found.noise, found.variance), np.array(_SIZES)
         sizes[0] *= (4 / max(-(unit * found.noise).min(), 4)) ** 2
         tapered = _falling(found.tapered, found.tapered_variance)
         return attrs.evolve(unsized, sizes=sizes * unit, tapered_sizes=tapered)
 
-    def _integrals(self, frame: Frame, paths: Paths) -> _Integrals:
+    def integrals(self, frame: Frame, paths: Paths) -> _Integrals:
+        """The integrals over the times of ``paths``."""
         # Any adapted integrand will do, so one evaluation at one time and spot serves all steps.
         steps, factors, count = paths.dB.shape
         means, dB = paths.integrals(self.separates)
@@ -89,7 +90,7 @@ class Controls:
 
     def values(self, frame: Frame, paths: Paths) -> Array:
         """The controls less their means, by control and path."""
-        found = self._integrals(frame, paths)
+        found = self.integrals(frame, paths)
         size, unit = self.sizes[:, None], self.tapered_sizes[:, None]
         level = np.exp(size * (found.noise - size / 2 * found.variance))
         crossed = level[:, None] * (unit * (found.tapered - size[:, None] * found.covariance))

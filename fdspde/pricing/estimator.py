@@ -29,9 +29,6 @@ _TILED_BLOCK_VALUES = 2**21
 _BLOCK_INCREMENTS = 2**21
 _MOST_BLOCK_PATHS = 2**14
 
-#: What Python spends on one increment of a block, whatever its size, in node-steps.
-STEP_WORK = 1.5e5
-
 # Arrays of a block's size that are alive at a time, at most.
 _COPIES = 8
 
@@ -50,13 +47,14 @@ _SLOWEST_RATIO = 0.85
 def block_paths(size: Size) -> int:
     """The most paths in one task. It never depends on the workers, so neither do the bits."""
     values = _TILED_BLOCK_VALUES if size.tiled else _BLOCK_VALUES
-    paths = min(values // size.width, _BLOCK_INCREMENTS // size.history, _MOST_BLOCK_PATHS)
+    drawn = max(_BLOCK_INCREMENTS // size.history, min(4 * _BLOCK_INCREMENTS // size.history, 4096))
+    paths = min(values // size.width, drawn, _MOST_BLOCK_PATHS)
     return padded_count(max(paths, 1))
 
 
 def work_of(size: Size, paths: int) -> float:
     """The work of some paths, with Python's share of each block."""
-    return paths * size.work + STEP_WORK * size.history * -(-paths // block_paths(size))
+    return paths * size.work + size.overhead * -(-paths // block_paths(size))
 
 
 def memory(size: Size) -> int:
@@ -163,7 +161,7 @@ class Estimator:
     @property
     def coupled(self) -> bool:
         """Whether the error in time depends on the grid, as it does in a boundary layer."""
-        return not isinstance(self.job.contract, European)
+        return not isinstance(self.job.contract, European) and not self.job.crowded
 
     def size(self, resolution: Resolution, direction: str | None = None) -> Size:
         """What such a term would need."""
@@ -172,7 +170,8 @@ class Estimator:
             for key in _keys(self._weights(resolution, direction))
         }
         setup = sum(size.setup for key, size in sizes.items() if key not in self.samplers)
-        return sizes[resolution]._replace(work=sum(s.work for s in sizes.values()), setup=setup)
+        work, overhead = np.sum([(size.work, size.overhead) for size in sizes.values()], axis=0)
+        return sizes[resolution]._replace(work=work, overhead=overhead, setup=setup)
 
     def term(self, resolution: Resolution, direction: str | None = None) -> Term:
         """A new term, without paths as yet."""

@@ -3,8 +3,8 @@
 Taking ``max(u, payoff)`` path by path would look into the future of V. So the value of waiting is
 regressed on what is known of V at the date, and the fitted rule is then priced on fresh paths.
 
-The same regression also fits the part of ``u`` that is a multiple of the coming Brownian
-increments. That part has mean zero, so it is subtracted: as a control variate it sharpens both the
+The same regression also fits the part of ``u`` that is a multiple of the coming period's
+Itô integrals. That part has mean zero, so it is subtracted: as a control variate it sharpens both the
 fits of earlier dates and the price.
 """
 
@@ -35,7 +35,7 @@ class ExerciseBoundary(NamedTuple):
     """
 
     times: Array
-    """The exercise dates before maturity."""
+    """The exercise dates between today and maturity."""
     volatility: Array
     """The spot's instantaneous volatility, of shape ``(len(times), 3)``."""
     spot: Array
@@ -75,6 +75,8 @@ class Exercise(Event):
         basis, controls = self._regressors(features, rule.scaling, moment)
         result = matmul(rule.control, controls)
         np.subtract(u, result, out=result)
+        if not moment.index:  # today's choice comes after the extrapolation, which it would blind
+            return result
         np.copyto(
             result, paid, where=matmul(rule.waiting, basis) < np.where(paid > 0, paid, -np.inf)
         )
@@ -103,10 +105,14 @@ class Exercise(Event):
         times = moment.paths.times
         later = [date for date in self.dates if date > moment.t + 1e-9 * times[-1]]
         (end,) = indices("dates", later[0] if later else times[-1], times)
-        z = moment.paths.dB[moment.index : end].sum(axis=0) / np.sqrt(times[end] - moment.t)
-        controls = [z * power for power in powers[:3]] + [
-            (z * z - 1) * power for power in powers[:2]
-        ]
+        job = self.job
+        z, variance, tapered, *_ = job.pilot.controls.integrals(
+            job.frame, moment.paths.between(moment.index, end)
+        )
+        martingales = [z, z * z - variance, *tapered]
+        if end > moment.index + 1:
+            martingales.append(z * (z * z - 3 * variance))
+        controls = [np.array(martingales) * power for power in powers[:3]]
         return np.array(basis), np.concatenate(controls)
 
     def _fit(self, u: Array, paid: Array, features: Array, moment: Moment) -> _Rule:
@@ -134,7 +140,7 @@ class Exercise(Event):
 
     def boundary(self, times: Array) -> ExerciseBoundary:
         """The boundary of the fitted rules."""
-        order = sorted(self.rules)
+        order = sorted(self.rules)[1:]
         columns = [(self.rules[i].volatility, self.rules[i].boundary) for i in order]
         return ExerciseBoundary(
             times[order], *np.reshape(columns, (-1, 2, len(QUANTILES))).swapaxes(0, 1)

@@ -127,6 +127,11 @@ class Job:
         """How many Brownian motions the driver draws."""
         return self.frame.driver.factors + self.frame.driver.extra_motions
 
+    @property
+    def crowded(self) -> bool:
+        """Whether its dates alone make the steps far shorter than the model needs."""
+        return len(self.knots) > 8 * self.base_steps(4, gridded=True)
+
     def base_steps(self, least: int, gridded: bool) -> int:
         """The count of steps that the model needs at the coarsest resolution."""
         pace = max(self.pilot.pace, gridded * self.pilot.burst / STEP_VARIANCE)

@@ -7,9 +7,9 @@ import numpy as np
 from ..arrays import Array
 from .contracts import European
 from .errors import warn
-from .estimator import STEP_WORK, Estimator, Summary, Term, memory, work_of
+from .estimator import Estimator, Summary, Term, memory, work_of
 from .job import Job, Resolution
-from .methods.base import Size
+from .methods.base import STEP_WORK, Size
 from .moments import group_count
 from .runner import Runner
 
@@ -97,7 +97,7 @@ def refine(estimator: Estimator, tolerance: Array, runner: Runner, limits: Limit
     """Meet the tolerance for every price, or warn."""
     # It takes two refinements to see an order. Dates that crowd the steps make one do in time.
     levels = Resolution(**{name: 2 if order else 1 for name, order in estimator.plan.items()})
-    if levels.time and len(estimator.job.knots) > 8 * estimator.job.base_steps(4, gridded=True):
+    if levels.time and estimator.job.crowded:
         levels = levels._replace(time=1)
     for link in _links(estimator, levels):
         limits.require(estimator.size(*link), runner.workers)
@@ -204,9 +204,8 @@ def _more_paths(
     growth = np.ones(len(terms), dtype=int)
     while variances.sum() > wanted:
         extra = paths * growth * costs
-        gains = np.where(extra <= work, variances / extra, 0)
-        k = int(np.argmax(gains))
-        if not gains[k] or growth[k] >= _MOST_GROWTH:
+        k = int(np.argmax(variances / extra))
+        if extra[k] > work or not variances[k] or growth[k] >= _MOST_GROWTH:
             break
         work -= extra[k]
         growth[k] *= 2

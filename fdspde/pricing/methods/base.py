@@ -51,6 +51,8 @@ class Size(NamedTuple):
     """The Brownian increments of a path."""
     work: float
     """For one path, in node-steps."""
+    overhead: float
+    """Python's work on a block of paths, whatever its size."""
     setup: float = 0.0
     """The work of building it."""
     kept: int = 0
@@ -144,3 +146,6 @@ class PointSampler(Sampler):
 
 #: One step of one Brownian motion, with its driver, costs about this many node-steps.
 DRIVER_WORK = 20
+
+#: Python spends about this many on a step of a block.
+STEP_WORK = 1.5e5

@@ -42,7 +42,7 @@ class Expired(Method):
         return {}
 
     def size(self, job: Job, resolution: Resolution) -> Size:
-        return Size(width=1, history=1, work=1)
+        return Size(width=1, history=1, work=1, overhead=1)
 
     def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
         return _Payment(job, query)

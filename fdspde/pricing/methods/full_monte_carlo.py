@@ -12,7 +12,7 @@ from ...times import indices
 from ..contracts import American, Barrier, Bermudan
 from ..job import Job, Query, Resolution
 from ..spot_paths import SpotStep, spot_steps
-from .base import DRIVER_WORK, Method, Plan, PointSampler, Sampler, Size
+from .base import DRIVER_WORK, STEP_WORK, Method, Plan, PointSampler, Sampler, Size
 
 
 @attrs.frozen(kw_only=True)
@@ -35,7 +35,9 @@ class MonteCarlo(Method):
         history = (self.step_count(job, 8) << resolution.time) * (
             job.motions + job.pilot.own_motions
         )
-        return Size(8 * math.prod(job.shape), history, history * DRIVER_WORK)
+        return Size(
+            8 * math.prod(job.shape), history, history * DRIVER_WORK, history * STEP_WORK / 4
+        )
 
 
 @attrs.frozen(kw_only=True)

@@ -248,18 +248,17 @@ class Design:
     ) -> Leg:
         contract, frame = self.job.contract, frame_of(solver)
         job = attrs.evolve(self.job, frame=frame)
-        # Today's exercise comes after the extrapolation, which it would otherwise blind.
-        dates = [t for t in getattr(contract, "dates", times.tolist()) if t > job.start]
+        later = [t for t in getattr(contract, "dates", times.tolist()) if t > job.start]
+        dates = [job.start, *later]
         if not any(math.isclose(time, job.horizon) for time, _ in job.model.dividends):
             dates = dates[:-1]
         degree = 3 + 2 * resolution.rule
         solver = _with(solver, Exercise(dates, job, payoff, degree, isinstance(contract, Bermudan)))
-        if dates:
-            # A stream of its own keeps the paths that are priced fresh.
-            dB = Sobol(2).increments(
-                times, job.motions, range(fitting_paths(job, resolution)), (job.seed, 0)
-            )
-            solver.solve(terminal, frame.driver.evolve(times, dB), dates[0])
+        # A stream of its own keeps the paths that are priced fresh.
+        dB = Sobol(2).increments(
+            times, job.motions, range(fitting_paths(job, resolution)), (job.seed, 0)
+        )
+        solver.solve(terminal, frame.driver.evolve(times, dB))
         return Leg(solver, terminal)
 
 

@@ -12,7 +12,7 @@ from ...steppers.ito_taylor import ItoTaylor
 from ..contracts import American, Barrier, Bermudan, European
 from ..errors import warn
 from ..job import Job, Query, Resolution
-from .base import DRIVER_WORK, Method, Plan, Sampler, Size
+from .base import DRIVER_WORK, STEP_WORK, Method, Plan, Sampler, Size
 from .legs import Design, fitting_paths
 from .sweeps import Backward, Forward
 
@@ -116,19 +116,23 @@ class MixedPDE(Method):
         solves = 1 if _forward(job) else prices * (1 + (getattr(job.contract, "knock", "") == "in"))
         work = sweeps * solves * nodes * (1 if assets == 1 else 3 * assets)
         work += steps * DRIVER_WORK * job.motions
+        overhead = (
+            STEP_WORK * steps * (job.motions / 3 if design.summed else solves + job.motions / 3)
+        )
         kept = 8 * nodes * (40 * 3**assets + 2 * prices)
-        width, setup = nodes * max(solves, len(job.contract.maturities)), 0
+        width, setup = nodes * max(solves, len(job.contract.maturities)), 0.0
         if isinstance(job.contract, American | Bermudan):
             fitting = fitting_paths(job, resolution)
             dates = steps if isinstance(job.contract, American) else len(job.contract.dates)
-            work += dates * solves * nodes
+            work += 2 * dates * solves * nodes
+            overhead += STEP_WORK * dates * solves
             kept += 8 * (
                 fitting * (6 * nodes + 6 * steps * job.motions) + 30 * dates * solves * nodes
             )
-            setup = 2 * fitting * work
+            setup = 3 * (fitting * work + overhead)  # in one thread
         tiled = isinstance(job.contract, European) and assets == 1 and not job.pilot.fields
         tiled &= not isinstance(design.stepper_for(walled=False), ItoTaylor | ADI)
-        return Size(width, steps * job.motions, work, setup, kept, tiled)
+        return Size(width, steps * job.motions, work, overhead, setup, kept, tiled)
 
     def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
         # A kink just after today needs a few steps to be damped, or it shows in gamma.
