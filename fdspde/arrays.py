@@ -14,6 +14,11 @@ Array: TypeAlias = NDArray[np.float64]
 #: Whatever a NumPy expression in ``t``, ``x`` and ``v`` gives, or nested lists of such.
 Values: TypeAlias = Any
 
+# A solve frees and allocates arrays of a few megabytes at every step. glibc hands those back to the
+# system each time, and the page faults then cost more than the kernels, until it has once seen a
+# larger block freed. This one is never touched, so it takes no memory.
+np.empty(4_000_000)
+
 
 def padded_count(paths: int) -> int:
     """``paths`` rounded up to whole vectors."""

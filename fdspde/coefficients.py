@@ -141,7 +141,12 @@ class Coefficient(NDArrayOperatorsMixin):
                     (None, path, matrix @ (field if node is None else node[:, None] * field))
                 )
             elif node is not None:
-                terms.append((matrix @ node, path, None))
+                slope = matrix @ node
+                # A slope that is constant but for rounding must not keep terms from merging.
+                constant = np.ptp(slope) < 1e-9 * abs(slope[0])
+                terms.append(
+                    (None, path * float(slope[0]), None) if constant else (slope, path, None)
+                )
         return Coefficient(terms)
 
     def __add__(self, other: Any) -> Any:

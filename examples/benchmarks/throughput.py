@@ -70,7 +70,7 @@ def papers_configuration():
         min(seconds(partial(dgtsv, *map(np.copy, bands), 1, 1, 1, 1)) for _ in range(200)) / size
     )
     users = job(UsersModel(spot=100, rate=0.01), stepper=UsersStepper())
-    two, one, theirs = fastest(job(), job(workers=1), users)
+    two, one, theirs = fastest(job(), job(workers=1), users, rounds=4)
     ours = two / (100_000 * 126 * 250)
     report(
         "dgtsv alone / the whole job on 2 workers, per node-step",
@@ -142,7 +142,7 @@ def coefficient_that_does_not_separate():
             return v * np.exp(-0.3 * np.sin(x * v))
 
     model, grid = Tangled(), fd.UniformGrid(-1, 1, 250)
-    paths, x = model.driver.sample(fd.time_grid(0.5, 32), 1024, seed=0), grid.axes[0][:, None]
+    paths, x = model.driver.sample(fd.time_grid(0.5, 32), 512, seed=0), grid.axes[0][:, None]
     solves = [
         partial(fd.BackwardSolver(model, grid, s).solve, np.cos, paths)
         for s in (fd.Pathwise(), fd.CrankNicolson())
@@ -153,7 +153,7 @@ def coefficient_that_does_not_separate():
     report(
         "Pathwise / NumPy's evaluation of a sigma that does not separate",
         pathwise / numpy,
-        f"{numpy / 32 / 256e3 * 1e9:.0f} ns a value",
+        f"{numpy / 32 / 128e3 * 1e9:.0f} ns a value",
     )
     report("CrankNicolson / the same (C takes a second evaluation)", paper / numpy)
 

@@ -272,6 +272,8 @@ class _InverseSeries(_Wrapper):
         left = self.operator
         if not isinstance(left, WeightedSum):
             return None
+        if first is None and self.coefficients == (1.0,):
+            first = self._diagonal(1.0)  # that kernel's wider tiles make up for the idle product
         if first is None:
             line, right = dispatch.common_line(left.terms), None
         elif isinstance(first, WeightedSum) and self.coefficients == (1.0,):

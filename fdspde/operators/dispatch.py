@@ -9,7 +9,7 @@ from ..arrays import Array, padded, padded_count
 from ..coefficients import Coefficient
 from ..kernels.products import banded_product
 from ..kernels.tridiagonal import solve_products, solve_series
-from .stencil import Stencil
+from .stencil import Stencil, identity
 
 
 class Terms(NamedTuple):
@@ -106,6 +106,10 @@ def sweep(chain: Sequence[Sweep], u: Array) -> Array:
 
 def product(terms: Terms, u: Array) -> Array:
     """``terms @ u`` for any stencils."""
+    if list(terms.weights) == [identity(len(u))]:
+        (weight,) = terms.weights.values()
+        if not weight.dense().ndim:
+            return weight.dense() * u
     paths = u.shape[1]
     offsets, bands, rows, fields, others = [], [], [], [], []
     alive: list[Array] = []

@@ -22,10 +22,7 @@ from .methods.base import Method, Plan, Sampler, Size
 from .moments import Moments, Task, group_count
 from .runner import Runner
 
-# A block is large enough to hide Python's share of a step, and small enough for the cache. One that
-# the kernels take through all its steps a tile at a time need not fit the cache.
-_BLOCK_VALUES = 2**19
-_TILED_BLOCK_VALUES = 2**21
+# Limits on a block besides its sampler's own.
 _BLOCK_INCREMENTS = 2**21
 _MOST_BLOCK_PATHS = 2**14
 
@@ -46,9 +43,9 @@ _SLOWEST_RATIO = 0.85
 
 def block_paths(size: Size) -> int:
     """The most paths in one task. It never depends on the workers, so neither do the bits."""
-    values = _TILED_BLOCK_VALUES if size.tiled else _BLOCK_VALUES
+    # A long history may take more room, or Python's share would swamp the few paths.
     drawn = max(_BLOCK_INCREMENTS // size.history, min(4 * _BLOCK_INCREMENTS // size.history, 4096))
-    paths = min(values // size.width, drawn, _MOST_BLOCK_PATHS)
+    paths = min(size.block // size.width, drawn, _MOST_BLOCK_PATHS)
     return padded_count(max(paths, 1))
 
 

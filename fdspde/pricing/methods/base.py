@@ -57,8 +57,8 @@ class Size(NamedTuple):
     """The work of building it."""
     kept: int = 0
     """The bytes that do not depend on the count of paths in a block."""
-    tiled: bool = False
-    """Whether its steps are all compiled sweeps, which take the paths a tile at a time."""
+    block: int = 2**19
+    """The numbers that a block of paths may hold: enough to hide Python, and few for the cache."""
 
 
 #: The directions in which a method is refined, each with its order, or None for no extrapolation.

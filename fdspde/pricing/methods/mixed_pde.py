@@ -130,9 +130,13 @@ class MixedPDE(Method):
                 fitting * (6 * nodes + 6 * steps * job.motions) + 30 * dates * solves * nodes
             )
             setup = 3 * (fitting * work + overhead)  # in one thread
-        tiled = isinstance(job.contract, European) and assets == 1 and not job.pilot.fields
-        tiled &= not isinstance(design.stepper_for(walled=False), ItoTaylor | ADI)
-        return Size(width, steps * job.motions, work, overhead, setup, kept, tiled)
+        size = Size(width, steps * job.motions, work, overhead, setup, kept)
+        if assets == 1 and job.pilot.fields:  # each step makes several more arrays of that size
+            return size._replace(block=size.block // 4)
+        chained = not isinstance(design.stepper_for(walled=False), ItoTaylor | ADI)
+        if chained and isinstance(job.contract, European):  # the kernels take it a tile at a time
+            return size._replace(block=size.block * 4)
+        return size
 
     def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
         # A kink just after today needs a few steps to be damped, or it shows in gamma.
