@@ -297,6 +297,9 @@ def test_three_assets_agree_with_monte_carlo():
         correlation=[[1, 0.5, 0.3], [0.5, 1, 0.2], [0.3, 0.2, 1]],
     )
     contract = fd.European(fd.Basket(100), 0.5)
-    ours, theirs = value(model, contract, 0.1), value(model, contract, 0.01, fd.FullMonteCarlo())
-    assert ours.price == pytest.approx(theirs.price, abs=ours.error + theirs.error)
-    assert ours.delta.shape == (3,)
+    ours, theirs = (
+        fd.price(model, contract, fd.MixedPDE(paths=512, steps=4, nodes=21), seed=0),
+        value(model, contract, 0.01, fd.FullMonteCarlo()),
+    )
+    assert ours.price == pytest.approx(theirs.price, rel=0.01)  # what 21 nodes an axis can give
+    np.testing.assert_allclose(ours.delta, theirs.delta, atol=0.005)

@@ -141,7 +141,7 @@ class Estimator:
         self.samplers: dict[Resolution, Sampler] = {}
 
     def _weights(self, resolution: Resolution, direction: str | None) -> list[Weights]:
-        """A term's readouts. A link in space shows its halvings only if time and space are coupled."""
+        """A term's readouts. A link in space shows its halvings only if it is `coupled`."""
 
         def readouts(end: Resolution) -> list[Weights]:
             shown = direction is None or (direction == "space" and self.coupled)
@@ -245,9 +245,8 @@ class Estimator:
         def total(multiples: Array, rows: Sequence[float]) -> Array:
             """A combination of the terms and of their readouts, with its standard error."""
             parts = zip(self.terms, readings, multiples, strict=True)
-            mean, variance = sum(
-                statistics(t, m * np.tensordot(rows, r, 1)) for t, r, m in parts if m
-            )
+            each = [statistics(t, m * np.tensordot(rows, r, 1)) for t, r, m in parts if m]
+            mean, variance = np.sum(each, axis=0)
             return np.array([mean, np.sqrt(variance)])
 
         biases = {}

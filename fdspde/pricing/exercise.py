@@ -4,7 +4,7 @@ Taking ``max(u, payoff)`` path by path would look into the future of V. So the v
 regressed on what is known of V at the date, and the fitted rule is then priced on fresh paths.
 
 The same regression also fits the part of ``u`` that is a multiple of the coming period's
-Itô integrals. That part has mean zero, so it is subtracted: as a control variate it sharpens both the
+Itô integrals. That part has mean zero, so it is subtracted: as a control variate it sharpens the
 fits of earlier dates and the price.
 """
 

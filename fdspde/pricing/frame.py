@@ -97,7 +97,7 @@ class Frame(Model):
         return self.growth(t) if self.moving else [1.0] * self.dimension
 
     def spots(self, t: float, x: Array) -> Array:
-        """The spots at points of the grid, as a payoff takes them: assets first, or no such axis for one."""
+        """The spots at points of the grid, as a payoff takes them."""
         units = self.units(t)
         return x * units[0] if len(units) == 1 else (self.coordinates(x).T * units).T
 

@@ -148,9 +148,7 @@ class Solution:
                 "MixedPDE with a stepper other than the paper's"
             )
         if min(spots) < 2 * job.pilot.shift[0]:
-            warn(
-                f"the density below {2 * job.pilot.shift[0]:g} is not resolved: zero absorbs the spot"
-            )
+            warn(f"the density below {2 * job.pilot.shift[0]:g} is not resolved, as 0 absorbs")
         spikes = job.paying(Spike(spots, 1e-4 * job.pilot.core[0] * min(*spots, self.spot[0])))
         spikes = attrs.evolve(spikes, holdings=0 * spikes.holdings)
         summary = self.estimator.summary(self._readings(Query((self.spot,)), spikes))

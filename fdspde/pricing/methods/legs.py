@@ -19,7 +19,7 @@ from ...steppers.adi import ADI
 from ...steppers.base import TimeStepper
 from ...steppers.ito_taylor import ItoTaylor
 from ...steppers.pathwise import Pathwise
-from ..contracts import American, Barrier, Bermudan, European
+from ..contracts import Barrier, Bermudan, European
 from ..controls import Controls
 from ..decorrelation import Decorrelated
 from ..exercise import Exercise
