@@ -21,6 +21,7 @@ html_theme = "furo"
 html_title = "fdspde"
 
 add_module_names = False
+autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True

@@ -322,7 +322,10 @@ def _split(
     else:
         items = [item]
     if count is not None and len(items) != count:
-        raise ValueError(f"{name} must have {count} entries along an axis, got {len(items)}")
+        raise ValueError(
+            f"{name} must be nested lists of the shape {shape}, but has {len(items)} entries where "
+            f"{count} belong"
+        )
     return [_split(name, entry, rest, shape) for entry in items]
 
 

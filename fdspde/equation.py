@@ -147,9 +147,11 @@ class Step:
             kinks that a scheme should damp.
 
     Example:
-        >>> class ImplicitPathwise(fd.TimeStepper):
+        >>> class DampedTheta(fd.TimeStepper):
         ...     def propagator(self, step):
-        ...         return (1 - step.generator / 2).inverse @ (1 + step.generator / 2)
+        ...         theta, L = 1 if step.rough else 0.5, step.dt * step.mean.L
+        ...         explicit = 1 + (1 - theta) * L + step.mean.noise(step.increment)
+        ...         return (1 - theta * L).inverse @ explicit
     """
 
     def __init__(self, equation: "Equation", index: int, rough: bool) -> None:
@@ -205,7 +207,11 @@ class Step:
     @property
     @_once
     def generator(self) -> Operator:
-        """The step's advection and diffusion: its exponential solves the SPDE along the path."""
+        """The step's advection and diffusion: its exponential solves the SPDE along the path.
+
+        Its square is of the size of ``dt``, so an approximation of the exponential must be right
+        to second order. Implicit Euler is not, and converges to a wrong value.
+        """
         return self.dt * self.mean.stratonovich + self.mean.noise(self.increment)
 
 

@@ -32,6 +32,7 @@ class Model(ABC):
     Attributes:
         driver: The :class:`Driver` of V.
         rho: The correlation of X with B, or one for each factor; numbers or functions of time.
+            It is 0 unless a subclass says otherwise.
         dimension: N, which is 1 unless a subclass says otherwise.
 
     Example:
@@ -66,6 +67,8 @@ class Model(ABC):
 
     def correlations(self, t: float) -> list[float]:
         """The correlation of X with each of the driver's Brownian motions; by default ``rho``."""
+        if self.rho is None:
+            raise TypeError(f"{type(self).__name__} must define rho, even if it is 0")
         given = self.rho if isinstance(self.rho, list | tuple | np.ndarray) else [self.rho]
         return [value_at("rho", rho, t, -1, 1) for rho in given]
 
@@ -136,8 +139,12 @@ class Evaluation:
             if not isinstance(both, tuple | list) or len(both) != 2:
                 raise ValueError("diffusion must return the pair (sigma_tilde, sigma_hat)")
             count = self.model.dimension
-            tilde = self._split("sigma (sigma_tilde of diffusion)", both[0], count, len(self.v))
-            hat = self._split("sigma (sigma_hat of diffusion)", both[1], count, None)
+            tilde = self._split(
+                "sigma_tilde (from sigma, volatility or diffusion)", both[0], count, len(self.v)
+            )
+            hat = self._split(
+                "sigma_hat (from sigma, volatility or diffusion)", both[1], count, None
+            )
             if len({len(row) for row in hat}) > 1:
                 raise ValueError("the rows of sigma_hat in diffusion must have one length")
             self._diffusion = tilde, hat

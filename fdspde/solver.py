@@ -82,7 +82,7 @@ class BackwardSolver:
         space = Space(self.grid, self.boundaries)
         if space.dimension != self.model.dimension:
             raise ValueError(
-                f"grid has {space.dimension} axes, but the model has N = {self.model.dimension}"
+                f"grid has {space.dimension} axes, but model.dimension is {self.model.dimension}"
             )
         object.__setattr__(self, "_space", space)
         if self.stepper is None:
@@ -94,8 +94,9 @@ class BackwardSolver:
         """``u`` for each path.
 
         Args:
-            terminal: The values at the last time: a function of ``x``, or an array of shape
-                ``(nodes,)`` or ``(nodes, paths)``. :func:`smooth` prepares one with kinks.
+            terminal: The values at the last time: a function of ``x`` (``x[i]`` for N > 1), or an
+                array of shape ``grid.shape``, ``(nodes,)`` or ``(nodes, paths)``.
+                :func:`smooth` prepares one with kinks.
             paths: From the model's driver; :meth:`Driver.well_posed` selects that form.
             times: When ``u`` is wanted, after that time's events. By default at the first time.
             rough: Whether the terminal values may have kinks. Pass False to continue a solve.
@@ -200,6 +201,7 @@ class BackwardSolver:
         if callable(given):
             given = np.asarray(given(points[0] if len(points) == 1 else points), dtype=float)
         values = check.array(name, given)
+        values = values.ravel() if values.shape == self._space.shape else values
         if values.shape not in ((), shape[:1], (shape[0], 1), shape):
             raise ValueError(
                 f"{name} must have the shape {shape[:1]} or {shape}, got {values.shape}"

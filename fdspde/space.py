@@ -112,7 +112,8 @@ class Space:
             matrix = (self.grid.derivative(*axes) @ self._extension).tocsr()
             matrix.data *= np.repeat(self.interior, np.diff(matrix.indptr))
             line = (axes[0], self.shape[axes[0]]) if len(set(axes)) == 1 else ()
-            self._stencils[axes] = Stencil(matrix, *line)
+            # Terms merge by stencil, so threads that race here must all end up with the same one.
+            self._stencils.setdefault(axes, Stencil(matrix, *line))
         return self._stencils[axes]
 
     def gradient(self, coefficient: Coefficient, axis: int) -> Coefficient:

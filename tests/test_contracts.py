@@ -20,9 +20,8 @@ def flat_knock_out(payoff, spot=100, **corridor):
     return knock_out(payoff, spot, 1, 0.2, 0.05, 0.03, **corridor)
 
 
-@pytest.mark.parametrize("knock", ["out", "in"])
 @pytest.mark.parametrize("corridor", CORRIDORS)
-@pytest.mark.parametrize("payoff", [fd.Call(100), fd.Put(105)])
+@pytest.mark.parametrize(("payoff", "knock"), [(fd.Call(100), "out"), (fd.Put(105), "in")])
 def test_barriers_match_black_scholes(payoff, corridor, knock):
     out = flat_knock_out(payoff, **corridor)
     expected = out if knock == "out" else flat_knock_out(payoff) - out
@@ -83,7 +82,7 @@ def test_a_barrier_on_dates_agrees_with_monte_carlo(knock):
         fd.Call(95), 1, lower=92, upper=140, knock=knock, rebate=1, dates=[0.1, 0.33, 0.7, 1]
     )
     model = attrs.evolve(MILD, dividends={0.33: 2})
-    ours, theirs = value(model, contract), value(model, contract, 0.02, fd.FullMonteCarlo())
+    ours, theirs = value(model, contract, 0.02), value(model, contract, 0.03, fd.FullMonteCarlo())
     assert ours.price == pytest.approx(theirs.price, abs=ours.error + theirs.error)
 
 

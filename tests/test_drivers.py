@@ -126,7 +126,7 @@ def test_replay_copies_what_it_is_given():
         (lambda t, v: np.nan * v, lambda t, v: 1, "alpha gave NaN"),
         (lambda t, v: 0, lambda t, v: np.where(t > 0, np.nan, 1), "beta gave NaN"),
         (lambda t, v: np.ones(3), lambda t, v: 1, "alpha has an entry of shape"),
-        (lambda t, v: 0, lambda t, v: [[1, 2]], "beta, a D x D matrix, must have 1 entries"),
+        (lambda t, v: 0, lambda t, v: [[1, 2]], "beta must be nested lists of the shape .1, 1."),
     ],
 )
 def test_bad_coefficients_are_named(alpha, beta, name):

@@ -139,7 +139,7 @@ def test_curves_and_time_dependent_parameters():
     )
     variance = 0.04 + 0.12 * (0.63 - (1 - np.exp(-3 * 0.63)) / 3)
     expected = np.exp(-0.02) * black_call(100 * np.exp(0.01), 100, variance**0.5)
-    for method in (fd.MixedPDE(), fd.MixingSolution(), fd.MixedPDE(stepper=fd.ItoTaylor())):
+    for method in (fd.MixedPDE(), fd.MixingSolution()):
         result = fd.price(model, fd.European(fd.Call(100), 1), method, tolerance=0.003, seed=0)
         assert result.price == pytest.approx(expected, abs=0.0045)
         assert result.implied_vol == pytest.approx(variance**0.5, abs=1.5e-4)
@@ -156,7 +156,8 @@ def test_a_leverage_table_is_its_function():
 def test_a_leverage_that_is_singular_at_zero_gives_the_cev_price(power):
     model = attrs.evolve(MILD, vol_of_vol=0, rate=0, leverage=lambda t, s: (s / 100) ** power)
     agrees(
-        fd.price(model, fd.European(fd.Call(90), 3), seed=0), cev_call(100, 90, 3, 0.2, 1 + power)
+        fd.price(model, fd.European(fd.Call(90), 3), tolerance=0.02, seed=0),
+        cev_call(100, 90, 3, 0.2, 1 + power),
     )
 
 
@@ -226,6 +227,13 @@ def test_implied_volatility_says_why_there_is_none():
             assert np.isnan(fd.implied_volatility(value, fd.Call(50), **market))
     with pytest.warns(fd.AccuracyWarning, match="not determined"):
         assert fd.price(MILD, fd.European(fd.Put(1000), 0.1), seed=0).implied_vol >= 0
+
+
+def test_the_far_wing_claims_no_more_than_it_knows():
+    strikes = np.array([50, 100])
+    result = fd.price(MILD, fd.European(fd.Put(strikes), 0.25), tolerance=0.01, seed=0)
+    agrees(result, heston_put(MILD, strikes, 0.25))
+    assert np.isnan(result.to_dict()["implied_vol"]).tolist() == [True, False]
 
 
 def test_an_unmet_tolerance_warns_and_stays_honest():

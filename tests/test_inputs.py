@@ -46,6 +46,10 @@ def changed(model=MODEL, **changes):
             lambda: type("Mine", (fd.Heston,), {"rate": 0.05})(**attrs.asdict(MODEL)),
             "rate is an argument",
         ),
+        (
+            lambda: priced(type("Mine", (fd.AssetModel,), {"driver": MODEL.driver})(spot=1)),
+            "must define rho",
+        ),
         (lambda: fd.European(fd.Put(100), -1), "maturity must be at least 0"),
         (lambda: fd.European(100, 1), "payoff must be a function"),
         (lambda: fd.European(fd.Put, 1), "payoff must be"),

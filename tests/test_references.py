@@ -44,7 +44,7 @@ def test_the_error_bound_covers_without_being_loose():
         "stein-stein",
         "heston-mild",
         "slv",
-        "sabr-benchop-absorbing",
+        "sabr",
         "double-heston",
         "heston-hull-white-correlated",
         "exchange",
@@ -64,6 +64,18 @@ def test_the_mixing_solution_agrees(name):
     case = CASES[name]
     result = fd.price(*build(name), fd.MixingSolution(), tolerance=case["tolerance"], seed=0)
     assert result.price == pytest.approx(case["price"], abs=1.5 * case["tolerance"])
+
+
+class Undamped(fd.TimeStepper):
+    def propagator(self, step):
+        half = step.dt / 2 * step.mean.L
+        return (1 - half).inverse @ (1 + half + step.mean.noise(step.increment))
+
+
+@pytest.mark.parametrize("stepper", [Undamped(), fd.CrankNicolson()])
+def test_the_tolerance_holds_for_a_stepper_that_does_not_damp(stepper):
+    result = fd.price(*build("heston-mild"), fd.MixedPDE(stepper=stepper), tolerance=0.03, seed=0)
+    assert result.price == pytest.approx(CASES["heston-mild"]["price"], abs=1.5 * result.error)
 
 
 def test_a_plain_call_is_good_to_about_a_basis_point():

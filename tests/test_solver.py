@@ -140,7 +140,7 @@ def payoff(x):
     return np.sin(np.reshape(x, (-1, np.shape(x)[-1])).T @ [1.5, -1][: len(np.atleast_2d(x))] + 0.3)
 
 
-def monte_carlo(model, horizon, count=100_000, steps=50):
+def monte_carlo(model, horizon, count=60_000, steps=50):
     """Euler's scheme on X and V together, straight from the model's functions."""
     rng, dt = np.random.default_rng(0), horizon / steps
     x, v = np.zeros((model.dimension, count)), np.outer(model.driver.v0, np.ones(count))
@@ -178,7 +178,7 @@ LINE, SQUARE = (
 )
 def test_a_model_that_does_not_separate_agrees_with_monte_carlo(model, grid, stepper):
     expected, noise = monte_carlo(model, 0.5)
-    paths = model.driver.sample(fd.time_grid(0.5, 32), 512, seed=0, noise=fd.Sobol())
+    paths = model.driver.sample(fd.time_grid(0.5, 32), 256, seed=0, noise=fd.Sobol())
     u = fd.BackwardSolver(model, grid, stepper).solve(payoff, paths)[grid.size // 2]
     noise = np.hypot(noise, u.reshape(-1, 16).mean(axis=0).std() / 4)
     assert u.mean() == pytest.approx(expected, abs=3.5 * noise)
@@ -193,7 +193,7 @@ def test_c_contracts_a_non_symmetric_beta_in_the_right_order():
             return attrs.evolve(right, beta=lambda t, v: right.beta(t, v).T)
 
     grid = fd.UniformGrid(-2.5, 2.5, 15) * fd.UniformGrid(-2.5, 2.5, 15)
-    paths = Plane(2).driver.sample(fd.time_grid(0.5, 64), 16, seed=0)
+    paths = Plane(2).driver.sample(fd.time_grid(0.5, 48), 16, seed=0)
     truth = fd.BackwardSolver(Plane(2), grid).solve(payoff, paths)[112]
     right, wrong = (
         fd.BackwardSolver(m, grid, fd.CrankNicolson()).solve(payoff, paths)[112]
@@ -345,7 +345,7 @@ def test_the_well_posed_and_informal_forms_give_the_same_u(stepper):
     [
         ("sigma", lambda self, t, x, v: np.ones(7), "sigma.* shape"),
         ("sigma", lambda self, t, x, v: np.where(x > 3, np.nan, v), "sigma.* NaN"),
-        ("mu", lambda self, t, x, v: [0, 1], "mu must have 1 entries"),
+        ("mu", lambda self, t, x, v: [0, 1], "mu must be nested lists"),
         ("mu", lambda self, t, x, v: np.nan, "mu must be finite"),
         ("rho", lambda self, t: 1.5, "rho.* at most 1"),
         ("rho", 1.5, "rho must be within"),

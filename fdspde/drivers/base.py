@@ -149,7 +149,7 @@ class Driver(ABC):
         count, paths = v.shape
         alpha, beta = (f"{type(self).__name__}.{name}" for name in ("alpha", "beta"))
         drift = entries(alpha, self.alpha(t, v), (count,))
-        diffusion = entries(f"{beta}, a D x D matrix,", self.beta(t, v), (count, count))
+        diffusion = entries(beta, self.beta(t, v), (count, count))
         return (
             [_per_path(alpha, entry, paths) for entry in drift],
             [[_per_path(beta, entry, paths) for entry in row] for row in diffusion],

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from .. import validation as check
 from ..arrays import Array, Values
+from ..cancellation import checkpoint
 from ..coefficients import Coefficient
 from . import dispatch
 from .stencil import Stencil, identity
@@ -354,5 +355,6 @@ class Pipeline:
     def values(self) -> Array:
         """The values with everything applied. Writing to them changes them here too."""
         if self._waiting:
+            checkpoint()
             self._u, self._waiting = dispatch.sweep(self._waiting, self._u), []
         return self._u

@@ -111,8 +111,12 @@ def implied_volatility(
     return scalar_or_array(volatility)
 
 
+def _listed(strikes: Array) -> str:
+    return ", ".join(f"{strike:g}" for strike in np.unique(strikes))
+
+
 def invert(
-    value: Any, payoff: Any, forward: Any, time: Any, noise: Any = 0.0
+    value: Any, payoff: Any, forward: Any, time: Any, noise: Any = 0.0, blank: bool = False
 ) -> tuple[Array, list[str]]:
     """Implied volatilities of undiscounted values known to within ``noise``, and any complaints."""
     value, strike, forward, time = np.broadcast_arrays(value, payoff.strike, forward, time)
@@ -131,12 +135,12 @@ def invert(
         (premium >= np.minimum(forward, strike), "the price is at or above its no-arbitrage bound"),
     ):
         if np.any(where & ~failed):
-            reasons.append(f"no implied volatility at strike {strike[where][0]:g}: {reason}")
+            reasons.append(f"no implied volatility at strike {_listed(strike[where])}: {reason}")
         failed |= where
     lost = ~failed & (np.abs(premium) < noise)
     if lost.any():
         reasons.append(
-            f"the implied volatility at strike {strike[lost][0]:g} is not determined: the time "
-            "value is smaller than the price's error"
+            f"the implied volatility at strike {_listed(strike[lost])} is not determined: the "
+            "time value is smaller than the price's error"
         )
-    return np.where(failed, np.nan, volatility), reasons
+    return np.where(failed | lost & blank, np.nan, volatility), reasons

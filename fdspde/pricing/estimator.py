@@ -16,7 +16,6 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ..arrays import Array, padded_count
-from .contracts import European
 from .job import Job, Query, Resolution
 from .methods.base import Method, Plan, Sampler, Size
 from .moments import Moments, Task, group_count
@@ -136,12 +135,12 @@ class Estimator:
 
     def __init__(self, job: Job, method: Method, plan: Plan, query: Query) -> None:
         self.job, self.method, self.plan, self.query = job, method, plan, query
-        self.work = 0.0
+        self.coupled, self.work = method.coupled(job), 0.0
         self.terms: list[Term] = []
         self.samplers: dict[Resolution, Sampler] = {}
 
     def _weights(self, resolution: Resolution, direction: str | None) -> list[Weights]:
-        """A term's readouts. A link in space shows its halvings only if it is `coupled`."""
+        """A term's readouts. A link in space shows its halvings only if the two are coupled."""
 
         def readouts(end: Resolution) -> list[Weights]:
             shown = direction is None or (direction == "space" and self.coupled)
@@ -154,11 +153,6 @@ class Estimator:
         return list(
             map(_difference, readouts(resolution), readouts(resolution.refined(direction, -1)))
         )
-
-    @property
-    def coupled(self) -> bool:
-        """Whether the error in time depends on the grid, as it does in a boundary layer."""
-        return not isinstance(self.job.contract, European) and not self.job.crowded
 
     def size(self, resolution: Resolution, direction: str | None = None) -> Size:
         """What such a term would need."""
@@ -223,7 +217,7 @@ class Estimator:
         return other
 
     def readings(self, query: Query) -> list[Array]:
-        """Each term's two readouts, by point, price and group of paths."""
+        """Each term's readouts, by point, price and group of paths."""
         return [term.read(query) for term in self.terms]
 
     def summary(self, readings: Sequence[Array], exact: bool = False) -> Summary:

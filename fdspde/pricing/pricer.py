@@ -60,9 +60,14 @@ def price(
         >>> round(result.price, 2), result.error <= 0.003
         (5.09, True)
     """
-    check.instance("model", model, of=AssetModel)
-    check.instance("contract", contract, of=Contract)
-    chosen: Method = check.instance("method", MixedPDE() if method is None else method, of=Method)
+    chosen = MixedPDE() if method is None else method
+    for name, given, kind, such_as in (
+        ("model", model, AssetModel, "Heston(...)"),
+        ("contract", contract, Contract, "European(payoff, maturity)"),
+        ("method", chosen, Method, "MixedPDE(stepper=...)"),
+    ):
+        if not isinstance(given, kind):
+            raise TypeError(f"{name} must be something like {such_as}, got {given!r:.80}")
     limits = Limits(
         check.number("max_work", max_work, above=0),
         check.number("memory_limit", memory_limit, above=0),
@@ -79,7 +84,7 @@ def price(
     chosen = chosen if contract.maturities[-1] else Expired()
     goal = None if chosen.fixed else _tolerances(tolerance, job)
     estimator = Estimator(job, chosen, chosen.plan(job), Query((job.spot,)))
-    solution = Solution(estimator, runner.workers, job.spot, bounded=goal is not None)
+    solution = Solution(estimator, runner.workers, job.spot, goal)
     try:
         with runner:
             if goal is None:

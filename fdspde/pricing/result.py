@@ -114,11 +114,8 @@ class Result:
 
         It is None if the method's settings were fixed, since one solve cannot know its bias.
         """
-        return (
-            self._solution.shaped(self._solution.summary().error)
-            if self._solution.bounded
-            else None
-        )
+        error = self._solution.error()
+        return None if error is None else self._solution.shaped(error)
 
     @property
     def _band(self) -> Any:
@@ -128,7 +125,8 @@ class Result:
     def implied_vol(self) -> Any:
         """The Black-Scholes volatility of a European call or put, at the model's forward.
 
-        Where none exists it is NaN, and an :class:`AccuracyWarning` says why.
+        Where none exists it is NaN, and an :class:`AccuracyWarning` says why. There is also a
+        warning where the time value is smaller than the price's error; tables leave those blank.
         """
         volatility, reasons = self._solution.implied(self.price, self._band)
         for reason in reasons:
@@ -282,7 +280,7 @@ class Result:
         if self.error is not None:
             columns["error"] = self.error
         if self._solution.has_implied_volatility:
-            columns["implied_vol"] = self._solution.implied(self.price, self._band)[0]
+            columns["implied_vol"] = self._solution.implied(self.price, self._band, blank=True)[0]
         assets = range(len(self._spot))
         for name, order in (("delta", 1), ("gamma", 2)):
             for i in assets:
@@ -323,10 +321,9 @@ class Result:
         band = self._band
         lines, label = [self.price - band, self.price, self.price + band], "price"
         if self._solution.has_implied_volatility:
-            lines, label = (
-                [100 * self._solution.implied(line)[0] for line in lines],
-                "implied volatility (%)",
-            )
+            lost = np.isnan(self._solution.implied(self.price, band, blank=True)[0])
+            lines = [np.where(lost, np.nan, 100 * self._solution.implied(x)[0]) for x in lines]
+            label = "implied volatility (%)"
         return plots.smile(self.contract.payoff.strike, job.contract.maturities, lines, label, ax)
 
     def _caption(self) -> str:

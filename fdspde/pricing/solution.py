@@ -20,6 +20,10 @@ from .payoffs import Call, Function, Put, Spike
 from .runner import Runner
 from .sensitivities import Difference
 
+# A far strike is paid on paths too rare to have been drawn, which no spread over the drawn ones
+# shows. So no error is claimed below this share of the tolerance.
+_UNSEEN_SHARE = 0.05
+
 
 @attrs.frozen(eq=False)
 class Solution:
@@ -28,8 +32,8 @@ class Solution:
     estimator: Estimator
     workers: int
     spot: tuple[float, ...]
-    bounded: bool
-    """Whether it was refined, and so can bound its bias."""
+    tolerance: Array | None
+    """What it was refined to, if it was."""
     _summaries: dict[tuple[int, ...], Summary] = attrs.field(init=False, factory=dict)
     _exercised: list[Array] = attrs.field(init=False, factory=list)
 
@@ -93,6 +97,16 @@ class Solution:
         paid = self._exercise_value(query) if query else 0.0
         return summary._replace(value=np.where(self._exercised[0], paid, summary.value))
 
+    def error(self) -> Array | None:
+        """The bound on the price's error."""
+        if self.tolerance is None:
+            return None
+        summary, contract = self.summary(), self.job.contract
+        sampled = isinstance(contract, European) and np.repeat(
+            np.greater(contract.maturities, 0), len(self.job.payoff.split())
+        )
+        return np.maximum(summary.error, _UNSEEN_SHARE * self.tolerance * sampled)
+
     def shaped(self, values: Array) -> Any:
         """One point's values, in the shape of the price."""
         return scalar_or_array(values[0].reshape(self.job.shape).copy())
@@ -103,8 +117,11 @@ class Solution:
         signed = isinstance(job.payoff, Function) or getattr(job.contract, "rebate", 0) < 0
         return prices if signed else np.maximum(prices, 0.0)
 
-    def implied(self, price: Any, noise: Any = 0.0) -> tuple[Any, list[str]]:
-        """The implied volatility of a price that is known to within ``noise``, and complaints."""
+    def implied(self, price: Any, noise: Any = 0.0, blank: bool = False) -> tuple[Any, list[str]]:
+        """The implied volatility of a price that is known to within ``noise``, and complaints.
+
+        With ``blank``, one that the noise leaves undetermined is NaN.
+        """
         job, frame = self.job, self.job.frame
         if not self.has_implied_volatility:
             reason = "no implied volatility: it is defined for European calls and puts alone"
@@ -117,7 +134,9 @@ class Solution:
             )
         column = job.shape[: len(job.shape) - len(job.payoff.shape)] + (1,) * len(job.payoff.shape)
         time, discount, forward = np.transpose(rows).reshape(3, *column)
-        volatility, reasons = invert(price / discount, job.payoff, forward, time, noise / discount)
+        volatility, reasons = invert(
+            price / discount, job.payoff, forward, time, noise / discount, blank
+        )
         return scalar_or_array(volatility), reasons
 
     def served(self, point: tuple[float, ...], asset: int) -> Array:

@@ -36,6 +36,8 @@ def mean_is(samples: Array, expected: Any, slack: Any = 0.0) -> bool:
 @contextmanager
 def running(subject: object) -> Iterator[None]:
     """Report the framework's own complaints about shapes and values as failures."""
+    if isinstance(subject, type):
+        raise TypeError(f"pass an instance of {subject.__name__}, not the class")
     try:
         yield
     except (ValueError, TypeError, FloatingPointError) as error:

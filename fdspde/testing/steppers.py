@@ -108,7 +108,8 @@ def check_stepper(stepper: TimeStepper) -> float:
         abs(limit) < 1e-3,
         stepper,
         f"it converges to a value that is off by {limit:.2g}; check the weights of L and B, "
-        "and that C goes with noise at the right end point, and with no other",
+        "that C goes with noise at the right end point and with no other, and that a function of "
+        "step.generator matches exp to second order",
     )
     require(
         order > stepper.order - 0.3,

@@ -97,6 +97,10 @@ class Method(ABC):
     def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
         """A sampler that serves ``query``."""
 
+    def coupled(self, job: Job) -> bool:
+        """Whether the error in time depends much on the grid."""
+        return False
+
     def step_count(self, job: Job, least: int, gridded: bool = False) -> int:
         """The steps at level 0. A method with fixed settings stays there, so it starts finer."""
         return max(

@@ -73,16 +73,13 @@ class Design:
     nodes: int | None
     grid: Grid | None
     boundaries: Any
+    as_in_paper: bool
+    """Whether to do without smoothing and control variates."""
 
     @property
     def misses_crossings(self) -> bool:
         """Whether the user's stepper treats the noise as a smooth path."""
         return isinstance(self.stepper, Pathwise | ADI)
-
-    @property
-    def as_in_paper(self) -> bool:
-        """Whether the stepper is of the paper's kind, and so gets no smoothing and no controls."""
-        return self.stepper is not None and not self.stepper.integrated
 
     @property
     def summed(self) -> bool:

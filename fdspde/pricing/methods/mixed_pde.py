@@ -9,6 +9,7 @@ from ...grids import Grid
 from ...steppers.adi import ADI
 from ...steppers.base import TimeStepper
 from ...steppers.ito_taylor import ItoTaylor
+from ...steppers.pathwise import Pathwise
 from ..contracts import American, Barrier, Bermudan, European
 from ..errors import warn
 from ..job import Job, Query, Resolution
@@ -61,16 +62,17 @@ class MixedPDE(Method):
             raise ValueError("boundaries needs the grid that they apply to")
 
     @property
+    def _integrated(self) -> bool:
+        return self.stepper is None or self.stepper.integrated
+
+    @property
     def steps_by_euler(self) -> bool:
-        return (
-            not (self.stepper is None or self.stepper.integrated)
-            if self.euler is None
-            else self.euler
-        )
+        return not self._integrated if self.euler is None else self.euler
 
     def _design(self, job: Job) -> Design:
         nodes = self.nodes or (_DEFAULT_NODES.get(len(job.spot), 31) if self.fixed else None)
-        return Design(job, self.stepper, nodes, self.grid, self.boundaries)
+        as_in_paper = bool(self.fixed) and not self._integrated
+        return Design(job, self.stepper, nodes, self.grid, self.boundaries, as_in_paper)
 
     def _steps(self, job: Job) -> int:
         contract = job.contract
@@ -78,14 +80,14 @@ class MixedPDE(Method):
             isinstance(contract, Barrier) and not contract.dates
         )
         design = self._design(job)
-        return self.step_count(
-            job, 16 if design.as_in_paper else 8 if layered else 4, not design.summed
-        )
+        # A first-order scheme needs more steps before its error falls regularly.
+        least = 16 if self.stepper and self.stepper.order < 2 else 8 if layered else 4
+        return self.step_count(job, least, not design.summed)
 
     def plan(self, job: Job) -> Plan:
         contract, design = job.contract, self._design(job)
         stepper = design.stepper_for(isinstance(contract, Barrier) and not contract.dates)
-        if design.as_in_paper and job.frame.driver.extra_motions:
+        if not self._integrated and job.frame.driver.extra_motions:
             raise ValueError(
                 f"stepper {type(stepper).__name__} needs C, which this V lacks; use Pathwise"
             )
@@ -107,6 +109,11 @@ class MixedPDE(Method):
         if isinstance(contract, American | Bermudan):
             orders["rule"] = None
         return {"domain": None, **orders, "space": 2}
+
+    def coupled(self, job: Job) -> bool:
+        # So it is in a boundary layer, and at a kink under a stepper that may not damp it.
+        damped = self.stepper is None or type(self.stepper) is Pathwise
+        return not damped or not (isinstance(job.contract, European) or job.crowded)
 
     def size(self, job: Job, resolution: Resolution) -> Size:
         assets, prices = len(job.spot), math.prod(job.shape)

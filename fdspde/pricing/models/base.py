@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import attrs
 import numpy as np
@@ -66,6 +66,9 @@ class AssetModel(Model):
     dividend_yield: Any = check.field(one_or_more, 0.0)
     leverage: Callable[[float, Array], Any] | None = check.field(check.function, None)
     dividends: Any = check.field(_dividends, ())
+
+    if not TYPE_CHECKING:
+        rho = None  # a forgotten correlation must not pass for 0
 
     #: Beyond these sizes a parameter is more likely a percentage than meant.
     _plausible: ClassVar[dict[str, float]] = {
