@@ -1,9 +1,10 @@
 """Control variates from the driver alone.
 
 For any adapted ``g``, ``M = exp(∫ g dB - ∫ g² dt / 2)`` has the mean 1; and by Girsanov's theorem
-``M (∫ h dB - ∫ g h dt)`` has the mean 0. A price given the path depends mostly on the noise the
-spot shares with the driver, so ``g`` is that loading, at several sizes. Each ``h`` is a factor's
-volatility, tapered towards maturity as the effect of a shock on the rest of its path is.
+``M (∫ h dB - ∫ g h dt)`` has the mean 0, as have the centred products of two such brackets.
+A price given the path depends mostly on the noise that the spot shares with the driver, so ``g`` is
+that loading, at several sizes. Each ``h`` is a factor's volatility, tapered towards maturity as the
+effect of a shock on the rest of its path is.
 """
 
 from typing import Any, NamedTuple
@@ -93,9 +94,12 @@ class Controls:
         found = self.integrals(frame, paths)
         size, unit = self.sizes[:, None], self.tapered_sizes[:, None]
         level = np.exp(size * (found.noise - size / 2 * found.variance))
-        crossed = level[:, None] * (unit * (found.tapered - size[:, None] * found.covariance))
+        centred = unit * (found.tapered - size[:, None] * found.covariance)
+        crossed = level[:, None] * centred
+        squared = (level[:, None] * (centred**2 - unit**2 * found.tapered_variance))[1::2]
+        mixed = [crossed[1:4, 0] * centred[1:4, 1]] if len(unit) > 1 else []
         tapered_size = _TAPERED_SIZES[:, None, None] * unit
         tapered = np.expm1(
             tapered_size * (found.tapered - tapered_size / 2 * found.tapered_variance)
         )
-        return np.concatenate([level - 1, *crossed, *tapered])
+        return np.concatenate([level - 1, *crossed, *squared, *mixed, *tapered])

@@ -21,7 +21,8 @@ from .spot_paths import spot_steps
 
 _PATHS = 512
 
-# With longer steps than this, where V sticks at zero, the error does not yet fall regularly.
+# With longer steps than these, the error does not yet fall regularly.
+_REVERSION_PER_STEP = 1.25
 _AGITATION_PER_STEP = 10
 
 # Below this spread of the log spot, differences on the grid would drown in rounding.
@@ -152,7 +153,10 @@ def run_pilot(frame: Frame, maturities: Sequence[float], dates: Sequence[float])
         core=core,
         spread=spread,
         reach=np.array([-y.min(axis=(0, 2)), y.max(axis=(0, 2))]),
-        pace=max(float(stiffness.max()), _agitation(driver, paths) / _AGITATION_PER_STEP),
+        pace=max(
+            float(stiffness.max()) / _REVERSION_PER_STEP,
+            _agitation(driver, paths) / _AGITATION_PER_STEP,
+        ),
         burst=float(burst),
         variance=float(np.quantile(near.max(axis=1).sum(axis=0), 0.99)),
         touches=bool(
