@@ -66,6 +66,13 @@ def test_the_mixing_solution_agrees(name):
     assert result.price == pytest.approx(case["price"], abs=1.5 * case["tolerance"])
 
 
+def test_the_error_bound_covers_under_fast_reversion():
+    # V is then nearly constant, and the martingale controls have their heaviest tails.
+    model, put = build("heston-mild", kappa=40)
+    results = [fd.price(model, put, tolerance=0.004, seed=seed) for seed in range(8)]
+    assert sum(abs(r.price - heston_put(model, 100, 1)) > r.error for r in results) <= 2
+
+
 class Undamped(fd.TimeStepper):
     def propagator(self, step):
         half = step.dt / 2 * step.mean.L

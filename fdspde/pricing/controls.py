@@ -22,6 +22,9 @@ from .frame import Frame
 _SIZES = (-0.3, 0.15, 0.6, 1.2, 1.9)
 _TAPERED_SIZES = np.array([0.4, 1.2])
 
+# On the pilot's paths, of the largest size.
+_HIGHEST_EXPONENT = 2.3
+
 # With more factors than this, one sum of their tapered integrals serves them all.
 _MOST_TAPERS = 3
 
@@ -62,6 +65,11 @@ class Controls:
         found = unsized.integrals(frame, paths)
         unit, sizes = _falling(found.noise, found.variance), np.array(_SIZES)
         sizes[0] *= (4 / max(-(unit * found.noise).min(), 4)) ** 2
+        # A control whose mean rests on rare paths would skew the estimate, unseen by its error.
+        for _ in range(8):
+            top = sizes[-1] * unit
+            if np.max(top * (found.noise - top / 2 * found.variance)) > _HIGHEST_EXPONENT:
+                sizes[1:] *= 0.9
         tapered = _falling(found.tapered, found.tapered_variance)
         return attrs.evolve(unsized, sizes=sizes * unit, tapered_sizes=tapered)
 

@@ -68,7 +68,7 @@ class Moments(NamedTuple):
                 totals = sums[:, ~own].sum(axis=1)
                 covariance = others - np.outer(totals, totals[split:] / self.counts[~own].sum())
                 # Moments about the known mean, so that a control that hardly varies is ignored.
-                gram = others[split:] + 1e-11 * (np.trace(others[split:]) + 1) * np.eye(
+                gram = others[split:] + 1e-8 * (np.trace(others[split:]) + 1) * np.eye(
                     len(sums) - split
                 )
                 means[:split, own] -= matmul(
