@@ -226,7 +226,7 @@ def test_sensitivities_match_the_fourier_price(name):
         for h in (1e-5, -1e-5)
     )
     estimate, exact = (
-        value(MILD, fd.European(fd.Put(100), 1), 0.002).sensitivity(name),
+        value(MILD, fd.European(fd.Put(100), 1), 0.0007).sensitivity(name),
         (up - down) / 2e-5,
     )
     assert estimate.value == pytest.approx(exact, abs=3 * estimate.stderr + 0.002 * abs(exact))
