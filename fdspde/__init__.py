@@ -14,11 +14,21 @@ from .events import Event, Moment
 from .grids import ConcentratedGrid, Grid, PointGrid, ProductGrid, UniformGrid, difference_weights
 from .model import Model
 from .operators import Operator
-from .pricing.black_scholes import black_scholes, implied_volatility
-from .pricing.contracts import American, Barrier, Bermudan, European
-from .pricing.curves import Curve, LeverageTable
+from .pricing.contracts.base import American, Barrier, Bermudan, European
+from .pricing.contracts.payoffs import (
+    Basket,
+    BestOf,
+    Call,
+    DigitalCall,
+    DigitalPut,
+    Exchange,
+    Put,
+    Spread,
+)
 from .pricing.errors import AccuracyWarning, Interrupted
-from .pricing.exercise import ExerciseBoundary
+from .pricing.market.black_scholes import black_scholes, implied_volatility
+from .pricing.market.curves import Curve, LeverageTable
+from .pricing.methods.exercise import ExerciseBoundary
 from .pricing.methods.full_monte_carlo import FullMonteCarlo
 from .pricing.methods.mixed_pde import MixedPDE
 from .pricing.methods.mixing_solution import MixingSolution
@@ -33,9 +43,8 @@ from .pricing.models.rough_bergomi import RoughBergomi
 from .pricing.models.sabr import Sabr
 from .pricing.models.stein_stein import SteinStein
 from .pricing.models.verhulst import Verhulst
-from .pricing.payoffs import Basket, BestOf, Call, DigitalCall, DigitalPut, Exchange, Put, Spread
 from .pricing.pricer import price
-from .pricing.result import Estimate, Result, SpotCurve
+from .pricing.results.result import Estimate, Result, SpotCurve
 from .smoothing import smooth
 from .solver import BackwardSolver
 from .steppers.base import TimeStepper

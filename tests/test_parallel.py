@@ -201,6 +201,6 @@ def test_a_request_past_the_memory_limit_is_refused_before_allocating():
 def test_the_progress_bar_is_for_terminals(monkeypatch, terminal, progress, shown):
     stream = type("Stream", (io.StringIO,), {"isatty": lambda self: terminal})()
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr("fdspde.pricing.runner._QUIET_SECONDS", 0)
+    monkeypatch.setattr("fdspde.pricing.estimation.runner._QUIET_SECONDS", 0)
     fd.price(MODEL, PUT, fd.MixedPDE(paths=64, steps=2, nodes=21), progress=progress)
     assert ("%|" in stream.getvalue()) == shown

@@ -6,18 +6,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import validation as check
-from .contracts import Barrier, Contract
+from .contracts.base import Barrier, Contract
 from .errors import Interrupted
-from .estimator import Estimator
-from .job import Job, Query
+from .estimation.estimator import Estimator
+from .estimation.refinement import Limits, default_tolerance, refine, solve_once
+from .estimation.runner import Runner
 from .methods.base import Method
 from .methods.expired import Expired
+from .methods.job import Job, Query
 from .methods.mixed_pde import MixedPDE
 from .models.base import AssetModel
-from .refinement import Limits, default_tolerance, refine, solve_once
-from .result import Result
-from .runner import Runner
-from .solution import Solution
+from .results.result import Result
+from .results.solution import Solution
 
 
 def price(

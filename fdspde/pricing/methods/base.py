@@ -11,8 +11,8 @@ from ...arrays import Array
 from ...drivers.noise import Noise, Sobol
 from ...drivers.paths import Paths
 from ...grids import difference_weights
-from ..controls import Controls
-from ..job import Job, Query, Resolution
+from .controls import Controls
+from .job import Job, Query, Resolution
 
 
 class Sampler(ABC):

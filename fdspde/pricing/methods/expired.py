@@ -5,9 +5,9 @@ import numpy as np
 
 from ...arrays import Array
 from ...drivers.paths import Paths
-from ..contracts import Barrier
-from ..job import Job, Query, Resolution
+from ..contracts.base import Barrier
 from .base import Method, Plan, PointSampler, Sampler, Size
+from .job import Job, Query, Resolution
 
 
 class _Payment(PointSampler):

@@ -9,10 +9,10 @@ from ... import validation as check
 from ...arrays import Array
 from ...drivers.paths import Paths
 from ...times import indices
-from ..contracts import American, Barrier, Bermudan
-from ..job import Job, Query, Resolution
-from ..spot_paths import SpotStep, spot_steps
+from ..contracts.base import American, Barrier, Bermudan
 from .base import DRIVER_WORK, STEP_WORK, Method, Plan, PointSampler, Sampler, Size
+from .job import Job, Query, Resolution
+from .spot_paths import SpotStep, spot_steps
 
 
 @attrs.frozen(kw_only=True)

@@ -19,16 +19,16 @@ from ...steppers.adi import ADI
 from ...steppers.base import TimeStepper
 from ...steppers.ito_taylor import ItoTaylor
 from ...steppers.pathwise import Pathwise
-from ..contracts import Barrier, Bermudan, European
-from ..controls import Controls
-from ..decorrelation import Decorrelated
-from ..exercise import Exercise
-from ..frame import Frame
-from ..job import STEP_VARIANCE, Job, Resolution
-from ..layout import grid_of, lay_out
-from ..lognormal import InParts, Summed
-from ..payoffs import Payoff
-from ..spot_events import Dividends, KnockOut
+from ..contracts.base import Barrier, Bermudan, European
+from ..contracts.payoffs import Payoff
+from .controls import Controls
+from .decorrelation import Decorrelated
+from .exercise import Exercise
+from .frame import Frame
+from .job import STEP_VARIANCE, Job, Resolution
+from .layout import grid_of, lay_out
+from .lognormal import InParts, Summed
+from .spot_events import Dividends, KnockOut
 
 EVERYWHERE = (-math.inf, math.inf)
 

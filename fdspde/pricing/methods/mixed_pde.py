@@ -10,10 +10,10 @@ from ...steppers.adi import ADI
 from ...steppers.base import TimeStepper
 from ...steppers.ito_taylor import ItoTaylor
 from ...steppers.pathwise import Pathwise
-from ..contracts import American, Barrier, Bermudan, European
+from ..contracts.base import American, Barrier, Bermudan, European
 from ..errors import warn
-from ..job import Job, Query, Resolution
 from .base import DRIVER_WORK, STEP_WORK, Method, Plan, Sampler, Size
+from .job import Job, Query, Resolution
 from .legs import Design, fitting_paths
 from .sweeps import Backward, Forward
 

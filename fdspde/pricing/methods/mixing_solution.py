@@ -5,12 +5,12 @@ import numpy as np
 
 from ...arrays import Array
 from ...drivers.paths import Paths
-from ..black_scholes import CLOSED_FORMS, black
-from ..contracts import European
-from ..job import Job, Query, Resolution
-from ..lognormal import totals
+from ..contracts.base import European
+from ..market.black_scholes import CLOSED_FORMS, black
 from .base import Plan, PointSampler, Sampler
 from .full_monte_carlo import MonteCarlo
+from .job import Job, Query, Resolution
+from .lognormal import totals
 
 
 @attrs.frozen(kw_only=True)

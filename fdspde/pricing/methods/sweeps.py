@@ -4,12 +4,12 @@ import numpy as np
 
 from ...arrays import Array, matmul
 from ...drivers.paths import Paths
-from ..exercise import Exercise, ExerciseBoundary
-from ..job import Query, Resolution
-from ..lognormal import periods
 from .base import Sampler
+from .exercise import Exercise, ExerciseBoundary
 from .expired import expired_values
+from .job import Query, Resolution
 from .legs import Design, frame_of
+from .lognormal import periods
 
 
 def _holding_values(holdings: Array, query: Query) -> Array:

@@ -12,8 +12,8 @@ from ...arrays import Array, Values
 from ...coefficients import Coefficient
 from ...model import Model
 from ...parameters import Parameter, value_at
-from ..curves import Curve, LeverageTable
 from ..errors import warn
+from ..market.curves import Curve, LeverageTable
 
 
 def parameters(name: str, value: Any, **limits: float) -> tuple[Parameter, ...]:

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from .. import validation as check
-from ..arrays import Array, bisect
-from .errors import warn
-from .payoffs import Call, DigitalCall, DigitalPut, Payoff, Put
+from ... import validation as check
+from ...arrays import Array, bisect
+from ..contracts.payoffs import Call, DigitalCall, DigitalPut, Payoff, Put
+from ..errors import warn
 
 CLOSED_FORMS = (Call, Put, DigitalCall, DigitalPut)
 

@@ -5,19 +5,19 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ..arrays import Array
-from .black_scholes import invert, scalar_or_array
-from .contracts import American, Bermudan, European
-from .errors import warn
-from .estimator import Estimator, Summary
-from .job import Job, Query
-from .layout import served
-from .methods.base import Sampler
-from .methods.expired import expired_values
-from .methods.mixed_pde import MixedPDE
-from .methods.sweeps import Backward
-from .payoffs import Call, Function, Put, Spike
-from .runner import Runner
+from ...arrays import Array
+from ..contracts.base import American, Bermudan, European
+from ..contracts.payoffs import Call, Function, Put, Spike
+from ..errors import warn
+from ..estimation.estimator import Estimator, Summary
+from ..estimation.runner import Runner
+from ..market.black_scholes import invert, scalar_or_array
+from ..methods.base import Sampler
+from ..methods.expired import expired_values
+from ..methods.job import Job, Query
+from ..methods.layout import served
+from ..methods.mixed_pde import MixedPDE
+from ..methods.sweeps import Backward
 from .sensitivities import Difference
 
 # A far strike is paid on paths too rare to have been drawn, which no spread over the drawn ones

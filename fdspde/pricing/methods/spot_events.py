@@ -4,10 +4,10 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
-from ..events import Event, Moment
-from ..grids import Grid
-from ..smoothing import smooth
+from ...arrays import Array
+from ...events import Event, Moment
+from ...grids import Grid
+from ...smoothing import smooth
 from .frame import Frame
 from .spot_paths import dividends_due
 

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from .contracts import European
-from .errors import warn
+from ...arrays import Array
+from ..contracts.base import European
+from ..errors import warn
+from ..methods.base import STEP_WORK, Size
+from ..methods.job import Job, Resolution
 from .estimator import Estimator, Summary, Term, memory, work_of
-from .job import Job, Resolution
-from .methods.base import STEP_WORK, Size
 from .moments import group_count
 from .runner import Runner
 

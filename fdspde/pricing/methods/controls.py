@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from ..arrays import Array
-from ..drivers.paths import Paths
-from ..model import Evaluation
+from ...arrays import Array
+from ...drivers.paths import Paths
+from ...model import Evaluation
 from .frame import Frame
 
 # Standard deviations of the logarithms, signed so that M falls as volatility rises. That keeps its

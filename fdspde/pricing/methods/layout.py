@@ -7,8 +7,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ..arrays import Array, bisect
-from ..grids import Grid, PointGrid, ProductGrid
+from ...arrays import Array, bisect
+from ...grids import Grid, PointGrid, ProductGrid
 from .job import Job, Resolution
 
 # The coarsest spacing in that coordinate, by the count of assets.

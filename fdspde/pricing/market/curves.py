@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import validation as check
-from ..arrays import Array
+from ... import validation as check
+from ...arrays import Array
 
 
 @attrs.frozen

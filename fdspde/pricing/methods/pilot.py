@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from ..arrays import Array
-from ..coefficients import Coefficient, Coordinates
-from ..drivers.base import Driver
-from ..drivers.noise import Sobol
-from ..drivers.paths import Paths
-from ..model import Evaluation, separates
-from ..simulation import own_motions
-from ..times import indices, time_grid
+from ...arrays import Array
+from ...coefficients import Coefficient, Coordinates
+from ...drivers.base import Driver
+from ...drivers.noise import Sobol
+from ...drivers.paths import Paths
+from ...model import Evaluation, separates
+from ...simulation import own_motions
+from ...times import indices, time_grid
 from .controls import Controls
 from .decorrelation import decorrelating
 from .frame import Frame

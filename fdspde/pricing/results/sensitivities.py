@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .job import Job
+from ..methods.job import Job
 
 # Large enough that the few paths whose exercise or branch flips add little noise.
 _RELATIVE_STEP = 0.01

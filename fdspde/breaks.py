@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array
+from .arrays import Array
 
 
 def find_breaks(function: Callable[[Array], Array], samples: Array) -> list[float]:

@@ -12,10 +12,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ..arrays import Array, Values
-from ..coefficients import Coefficient
-from ..grids import Grid, difference_weights
-from ..model import Evaluation
+from ...arrays import Array, Values
+from ...coefficients import Coefficient
+from ...grids import Grid, difference_weights
+from ...model import Evaluation
 from .frame import Frame
 
 # Derivatives in the spots are differences of the interpolant, over this share of a cell.

@@ -8,9 +8,9 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import validation as check
-from ..arrays import Array
-from .breaks import find_breaks
+from ... import validation as check
+from ...arrays import Array
+from ...breaks import find_breaks
 
 _KINDS = ("call", "put")
 

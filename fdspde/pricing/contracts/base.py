@@ -4,7 +4,7 @@ from typing import Any
 
 import attrs
 
-from .. import validation as check
+from ... import validation as check
 
 
 @attrs.frozen

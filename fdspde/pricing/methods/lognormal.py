@@ -10,15 +10,15 @@ from functools import reduce
 import attrs
 import numpy as np
 
-from ..arrays import Array, Values
-from ..drivers.base import Diffusion
-from ..drivers.paths import Paths
-from ..equation import Step
-from ..model import Model
-from ..operators import Operator
-from ..simulation import increments
-from ..steppers.base import TimeStepper
-from ..times import indices
+from ...arrays import Array, Values
+from ...drivers.base import Diffusion
+from ...drivers.paths import Paths
+from ...equation import Step
+from ...model import Model
+from ...operators import Operator
+from ...simulation import increments
+from ...steppers.base import TimeStepper
+from ...times import indices
 from .frame import Frame
 
 

@@ -13,15 +13,15 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ..arrays import Array, Values
-from ..coefficients import Coordinates, entries
-from ..drivers.base import Driver
-from ..grids import Grid
-from ..model import Model
-from ..parameters import Parameter, value_at
-from .breaks import find_time_breaks
-from .curves import Curve, LeverageTable
-from .models.base import AssetModel
+from ...arrays import Array, Values
+from ...breaks import find_time_breaks
+from ...coefficients import Coordinates, entries
+from ...drivers.base import Driver
+from ...grids import Grid
+from ...model import Model
+from ...parameters import Parameter, value_at
+from ..market.curves import Curve, LeverageTable
+from ..models.base import AssetModel
 
 _GAUSS = [
     (0.5 + node / 2, mass / 2)

@@ -15,9 +15,9 @@ import attrs
 import numpy as np
 from scipy.special import stdtrit
 
-from ..arrays import Array, padded_count
-from .job import Job, Query, Resolution
-from .methods.base import Method, Plan, Sampler, Size
+from ...arrays import Array, padded_count
+from ..methods.base import Method, Plan, Sampler, Size
+from ..methods.job import Job, Query, Resolution
 from .moments import Moments, Task, group_count
 from .runner import Runner
 

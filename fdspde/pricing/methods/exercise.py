@@ -14,12 +14,12 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from ..arrays import Array, matmul
-from ..events import Event, Moment
-from ..model import Evaluation
-from ..times import indices
+from ...arrays import Array, matmul
+from ...events import Event, Moment
+from ...model import Evaluation
+from ...times import indices
+from ..contracts.payoffs import Payoff
 from .job import Job
-from .payoffs import Payoff
 
 #: The quantiles of the volatility at which the boundary is reported.
 QUANTILES = (0.1, 0.5, 0.9)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from .exercise import QUANTILES, ExerciseBoundary
+from ...arrays import Array
+from ..methods.exercise import QUANTILES, ExerciseBoundary
 
 
 def _axes(ax: Any, x: str, y: str) -> Any:

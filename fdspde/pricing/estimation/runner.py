@@ -11,8 +11,8 @@ from typing import Any
 
 import cloudpickle
 
-from .. import validation as check
-from ..cancellation import stop_signal
+from ... import validation as check
+from ...cancellation import stop_signal
 
 # How often a waiting caller wakes, so that Ctrl-C gets through on every platform.
 _POLL_SECONDS = 0.1

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from .. import validation as check
-from ..arrays import Array
-from ..drivers.base import Driver
-from ..times import time_grid
-from .contracts import Contract, European
+from ... import validation as check
+from ...arrays import Array
+from ...drivers.base import Driver
+from ...times import time_grid
+from ..contracts.base import Contract, European
+from ..contracts.payoffs import Function, Payoff
+from ..models.base import AssetModel
 from .frame import Frame, jump_dates
-from .models.base import AssetModel
-from .payoffs import Function, Payoff
 from .pilot import Pilot, run_pilot
 
 #: The most variance of the log spot that one step on a grid should carry.

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from ..arrays import Array, matmul
-from ..drivers.noise import Noise, Sobol
-from .job import Query
-from .methods.base import Sampler
+from ...arrays import Array, matmul
+from ...drivers.noise import Noise, Sobol
+from ..methods.base import Sampler
+from ..methods.job import Query
 
 _PSEUDO_RANDOM_GROUPS = 64
 

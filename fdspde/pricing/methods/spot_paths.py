@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..drivers.paths import Paths
-from ..simulation import increments
-from ..times import indices
+from ...arrays import Array
+from ...drivers.paths import Paths
+from ...simulation import increments
+from ...times import indices
 from .frame import Frame
 
 #: A spot that falls to this share of its start stands for one that is absorbed at 0.

@@ -7,14 +7,14 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import validation as check
-from ..arrays import Array
+from ... import validation as check
+from ...arrays import Array
+from ..contracts.base import American, Barrier, Bermudan
+from ..errors import warn
+from ..market.black_scholes import scalar_or_array
+from ..methods.exercise import ExerciseBoundary
+from ..methods.sweeps import Backward
 from . import display, plots, sensitivities
-from .black_scholes import scalar_or_array
-from .contracts import American, Barrier, Bermudan
-from .errors import warn
-from .exercise import ExerciseBoundary
-from .methods.sweeps import Backward
 from .solution import Solution
 
 

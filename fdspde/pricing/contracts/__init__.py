@@ -1,0 +1,1 @@
+"""Contracts, one a file, and their payoffs."""

@@ -1,0 +1,1 @@
+"""Market data and its conventions: curves, leverage tables, Black-Scholes."""

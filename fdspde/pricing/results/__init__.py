@@ -1,0 +1,1 @@
+"""What a price comes back as: its numbers, tables and plots."""
