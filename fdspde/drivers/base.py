@@ -60,6 +60,9 @@ class Driver(ABC):
         order: The weak order of :meth:`advance`, which ``tolerance=`` extrapolates with.
         extra_motions: How many Brownian motions it draws besides the D that a model sees. Their
             increments follow the others in the ``dB`` that :meth:`advance` receives.
+        markov: Whether the state says all about the future of V, so that there are ``alpha``,
+            ``beta`` and C. True by default.
+        rough: Whether the paths of V are rougher than Brownian motion. False by default.
 
     Example:
         >>> class Drifting(fd.Driver):
@@ -82,10 +85,16 @@ class Driver(ABC):
         def order(self) -> float: ...
         @property
         def extra_motions(self) -> int: ...
+        @property
+        def markov(self) -> bool: ...
+        @property
+        def rough(self) -> bool: ...
     else:
         lower = -math.inf
         order = 1
         extra_motions = 0
+        markov = True
+        rough = False
 
     @abstractmethod
     def alpha(self, t: float, v: Array) -> Values:
@@ -98,7 +107,8 @@ class Driver(ABC):
     @property
     def factors(self) -> int:
         """D, the count of factors."""
-        return int(np.size(self.v0))
+        start = self.v0
+        return 1 if isinstance(start, float) else int(np.size(start))
 
     def advance(self, t: float, dt: float, v: Array, dB: Array) -> Array | Move:
         """The state at ``t + dt``, or a :class:`Move` that also holds the step integrals.
@@ -136,6 +146,24 @@ class Driver(ABC):
     def features(self, paths: Paths, index: int) -> Array:
         """What ``paths.times[index]`` knows of the future of V, as rows. By default the state."""
         return paths.v[index]
+
+    def innovations(self, paths: Paths, dB: Array) -> tuple[Array, Array]:
+        """Each step's shocks and their variances, both of the shape of ``dB``.
+
+        ``paths`` are what :meth:`evolve` made of ``dB``. Given the past, each shock and each
+        ``shock**2 - variance`` has the mean 0, exactly under the discrete scheme, and the shocks of
+        different motions are uncorrelated. The results may be read-only views.
+
+        :meta private:
+        """
+        return dB, np.broadcast_to(np.diff(paths.times)[:, None, None], dB.shape)
+
+    def memory(self, steps: int) -> int:
+        """The bytes that :meth:`evolve` needs for so many steps, besides its paths.
+
+        :meta private:
+        """
+        return 0
 
     def restrict(self, v: Array) -> Array:
         """``v`` moved into the domain."""
@@ -261,6 +289,11 @@ class Driver(ABC):
         correction = (scores[1:] + scores[:-1]) * np.diff(paths.times)[:, None, None] / 2
         forward = paths.dB if paths.correction is None else paths.dB - paths.correction
         return attrs.evolve(paths, dB=forward + correction, correction=correction)
+
+
+def inherits(driver: Driver, owner: type, *methods: str) -> bool:
+    """Whether ``driver`` has these methods as ``owner`` does, and no replacements for them."""
+    return all(getattr(type(driver), name) is getattr(owner, name) for name in methods)
 
 
 def _lower(name: str, value: Any) -> Any:

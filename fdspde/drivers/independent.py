@@ -9,7 +9,7 @@ import numpy as np
 from .. import validation as check
 from ..arrays import Array, Values
 from ..coefficients import entries
-from .base import Driver
+from .base import Driver, inherits
 from .paths import Paths
 
 
@@ -41,6 +41,14 @@ class Independent(Driver):
             yield driver, slice(start, start + driver.factors)
             start += driver.factors
 
+    def _motions(self) -> Iterator[tuple[Driver, slice, slice | list[int]]]:
+        """Each part with its factors, and with its rows of ``dB``."""
+        extra = self.factors
+        for driver, own in self._parts():
+            rows = [*range(own.start, own.stop), *range(extra, extra + driver.extra_motions)]
+            yield driver, own, rows if driver.extra_motions else own
+            extra += driver.extra_motions
+
     def _joined(self, name: str) -> tuple[float, ...]:
         parts = [np.broadcast_to(getattr(d, name), d.factors) for d in self.drivers]
         return tuple(np.concatenate(parts).tolist())
@@ -60,6 +68,14 @@ class Independent(Driver):
     @property
     def extra_motions(self) -> int:
         return sum(driver.extra_motions for driver in self.drivers)
+
+    @property
+    def markov(self) -> bool:
+        return all(driver.markov for driver in self.drivers)
+
+    @property
+    def rough(self) -> bool:
+        return any(driver.rough for driver in self.drivers)
 
     def alpha(self, t: float, v: Array) -> Values:
         return [a for d, own in self._parts() for a in d.coefficients(t, v[own])[0]]
@@ -87,19 +103,33 @@ class Independent(Driver):
         return Independent([driver.euler() for driver in self.drivers])
 
     def features(self, paths: Paths, index: int) -> Array:
-        return np.concatenate(
-            [
-                driver.features(Paths(paths.times, paths.v[:, own], paths.dB[:, own]), index)
-                for driver, own in self._parts()
-            ]
-        )
+        if all(inherits(driver, Driver, "features") for driver in self.drivers):
+            return paths.v[index]
+        return np.concatenate([d.features(paths.factors(own), index) for d, own in self._parts()])
+
+    def innovations(self, paths: Paths, dB: Array) -> tuple[Array, Array]:
+        """Those of the parts.
+
+        :meta private:
+        """
+        if not inherits(self, Independent, "evolve"):
+            return Driver.innovations(self, paths, dB)
+        shocks, variances = np.empty(dB.shape), np.empty(dB.shape)
+        for driver, own, rows in self._motions():
+            shocks[:, rows], variances[:, rows] = driver.innovations(
+                paths.factors(own), dB[:, rows]
+            )
+        return shocks, variances
+
+    def memory(self, steps: int) -> int:
+        """That of the parts together.
+
+        :meta private:
+        """
+        return sum(driver.memory(steps) for driver in self.drivers)
 
     def evolve(self, times: Array, dB: Array) -> Paths:
-        parts, extra = [], self.factors
-        for driver, own in self._parts():
-            rows = [*range(own.start, own.stop), *range(extra, extra + driver.extra_motions)]
-            parts.append(driver.evolve(times, dB[:, rows] if driver.extra_motions else dB[:, own]))
-            extra += driver.extra_motions
+        parts = [driver.evolve(times, dB[:, rows]) for driver, _, rows in self._motions()]
         columns = [[part.v for part in parts], [part.dB for part in parts]]
         if any(part.mean is not None for part in parts):
             columns.append([p.v[:-1] if p.mean is None else p.mean for p in parts])

@@ -56,6 +56,14 @@ class Paths:
             return self.mean, self.increment
         return self.v[:-1], self.dB
 
+    def factors(self, rows: slice) -> "Paths":
+        """The same paths for some of the factors.
+
+        :meta private:
+        """
+        arrays = self.v, self.dB, self.mean, self.increment, self.correction
+        return Paths(self.times, *(a if a is None else a[:, rows] for a in arrays))  # type: ignore[arg-type]
+
     def since(self, t: float) -> "Paths":
         """The same paths from the time ``t`` on."""
         (first,) = indices("t", t, self.times)

@@ -9,7 +9,8 @@ from scipy import special
 from .. import validation as check
 from ..arrays import Array, Values
 from ..parameters import Parameter, value_at
-from .base import Move, SecondOrderDriver, decay
+from .base import Move, SecondOrderDriver, decay, inherits
+from .paths import Paths
 
 _TINY = 1e-150
 
@@ -72,6 +73,17 @@ class SquareRoot(SecondOrderDriver):
         # E[Q] stays right as the volatility goes to 0.
         increment = shock * np.sqrt(dt * expected / average)
         return Move(np.maximum(mean + surprise, 0.0), average, increment)
+
+    def innovations(self, paths: Paths, dB: Array) -> tuple[Array, Array]:
+        """The step integrals I and Q, which follow V better than ``dB`` does where V reaches 0.
+
+        :meta private:
+        """
+        own = inherits(self, SquareRoot, "advance", "evolve")
+        if not own or paths.mean is None or paths.increment is None:
+            return SecondOrderDriver.innovations(self, paths, dB)
+        dt = np.diff(paths.times)[:, None, None]
+        return np.sqrt(paths.mean) * paths.increment, paths.mean * dt
 
     def score(self, t: float, v: Array) -> Values:
         kappa, theta, volatility = (

@@ -63,6 +63,7 @@ class RoughLognormal(Driver):
     volatility: float = check.field(check.number, minimum=0)
     lower = 0.0
     extra_motions = 1
+    markov = False
 
     @property
     def v0(self) -> float:
@@ -71,6 +72,10 @@ class RoughLognormal(Driver):
     @property
     def order(self) -> float:
         return min(3 * self.hurst + 0.5, 1.0)  # Gassiat's weak rate for left-point sums
+
+    @property
+    def rough(self) -> bool:
+        return self.hurst < 0.5
 
     def alpha(self, t: float, v: Array) -> NoReturn:
         raise NotImplementedError(
