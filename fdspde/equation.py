@@ -218,7 +218,8 @@ class Step:
 class Equation:
     """What the steps of one batch of paths share."""
 
-    def __init__(self, model: Model, space: Space, paths: Paths) -> None:
+    def __init__(self, model: Model, space: Space, paths: Paths, separable: bool | None) -> None:
+        self._separable = separable
         self.model, self.space, self._paths = model, space, paths
         self.times: list[float] = paths.times.tolist()
         self.v, self.dB = paths.v, paths.dB
@@ -228,9 +229,9 @@ class Equation:
     def integrals(self) -> tuple[Array, Array]:
         """The states and increments that stand for the steps."""
         if self._integrals is None:
-            self._integrals = self._paths.integrals(
-                separates(self.model, self._paths, self.space.points)
-            )
+            if self._separable is None:
+                self._separable = separates(self.model, self._paths, self.space.points)
+            self._integrals = self._paths.integrals(self._separable)
         return self._integrals
 
     def operators(self, index: int) -> Operators:

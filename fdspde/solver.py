@@ -1,4 +1,4 @@
-"""March a batch of paths from the last time to the first."""
+"""Solve along a batch of paths, from the last time to the first."""
 
 import copy
 import math
@@ -13,15 +13,12 @@ from numpy.typing import ArrayLike
 from . import validation as check
 from .arrays import Array
 from .boundaries import LinearExtrapolation
-from .cancellation import checkpoint
 from .drivers.base import Driver
 from .drivers.paths import Paths
-from .equation import Equation, Step
 from .events import Event, Moment
 from .grids import Grid
+from .march import March
 from .model import Model
-from .operators import Operator
-from .operators.algebra import Pipeline
 from .space import Space
 from .steppers.base import TimeStepper
 from .steppers.hundsdorfer_verwer import HundsdorferVerwer
@@ -39,8 +36,8 @@ def _events(name: str, value: Any) -> tuple[Event, ...]:
     return tuple(check.instance(name, event, of=Event) for event in given)
 
 
-def _equal(a: Array | None, b: Array | None) -> bool:
-    return a is b or (a is not None and b is not None and not (a != b).any())
+def _rough(schedule: dict[int, list[Event]]) -> set[int]:
+    return {i for i, events in schedule.items() if any(event.rough for event in events)}
 
 
 def _selected(found: dict[int, Array], wanted: list[int], times: Any) -> Array:
@@ -104,10 +101,10 @@ class BackwardSolver:
         Returns:
             Shape ``(nodes, paths)``, or ``(len(times), nodes, paths)`` if ``times`` is a sequence.
         """
-        space, equation = self._space, self._equation(paths)
-        last = len(paths.times) - 1
+        last = len(check.instance("paths", paths, of=Paths).times) - 1
         wanted = [0] if times is None else indices("times", times, paths.times)
         events, found = self._schedule(paths), {}
+        march = March(self, paths, _rough(events) | ({last} if rough else set()))
         u = self._start("terminal", terminal, paths)
         stops = sorted((i for i in {last, *wanted, *events} if i >= min(wanted)), reverse=True)
         for i, following in zip(stops, [*stops[1:], None], strict=True):
@@ -116,27 +113,8 @@ class BackwardSolver:
             if i in wanted:
                 found[i] = u if following is None else u.copy()
             if following is not None:
-                kinks = (rough and i == last) or any(event.rough for event in events.get(i, ()))
-                space.to_state(u)
-                u = self._march(equation, u, range(i - 1, following - 1, -1), kinks)
-                space.to_values(u)
+                u = march.back(u[None], i, following)[0]
         return _selected(found, wanted, times)
-
-    def _march(self, equation: Equation, state: Array, steps: range, rough: bool) -> Array:
-        """Take a state back through some steps."""
-        space, pipeline, held = self._space, Pipeline(state), None
-        data = space.data(equation.times[steps.start + 1], equation.v[steps.start + 1])
-        for i in steps:
-            later, data = data, space.data(equation.times[i], equation.v[i])
-            mean = [
-                a if a is None or b is None else (a + b) / 2
-                for a, b in zip(data, later, strict=True)
-            ]
-            if held is None or not all(map(_equal, mean, held)):
-                space.impose(pipeline.values(), held := mean)
-            pipeline.push(self._propagator(Step(equation, i, rough and i == steps.start)))
-        space.impose(pipeline.values(), data)
-        return self._finite(pipeline.values())
 
     def adjoint(self, initial: ArrayLike, paths: Paths, times: ArrayLike | None = None) -> Array:
         """Carry weights forward with the transposed scheme.
@@ -153,41 +131,21 @@ class BackwardSolver:
         Returns:
             As :meth:`solve`.
         """
-        space, equation = self._space, self._equation(paths)
-        wanted = [len(paths.times) - 1] if times is None else indices("times", times, paths.times)
+        last = len(check.instance("paths", paths, of=Paths).times) - 1
+        wanted = [last] if times is None else indices("times", times, paths.times)
         events, found = self._schedule(paths), {}
+        march = March(self, paths, _rough(events) | set(wanted))
         weights = self._start("initial", initial, paths)
         stops = sorted(i for i in {0, *wanted, *events} if i <= max(wanted))
         for previous, i in zip([None, *stops], stops, strict=False):
             if previous is not None:
-                rough = i in wanted or any(event.rough for event in events.get(i, ()))
-                pipeline = Pipeline(space.adjoint_to_values(weights))
-                for k in range(previous, i):
-                    data = self._homogeneous_data(equation, k)
-                    pipeline.push(self._propagator(Step(equation, k, rough and k == i - 1)).T)
-                space.impose(pipeline.values(), data)
-                weights = space.adjoint_to_state(self._finite(pipeline.values()))
+                weights = march.forward(weights[None].copy(), previous, i)[0]
             for event in reversed(events.get(i, ())):
                 moved = event.adjoint(weights, Moment(self.grid, paths, i))
                 weights = self._outcome(event, moved, weights.shape)
             if i in wanted:
                 found[i] = weights
         return _selected(found, wanted, times)
-
-    def _homogeneous_data(self, equation: Equation, index: int) -> list[Array | None]:
-        data = self._space.data(equation.times[index], equation.v[index])
-        if any(datum is not None and datum.any() for datum in data):
-            raise ValueError("boundaries must have the value 0 or None for the adjoint sweep")
-        return data
-
-    def _equation(self, paths: Paths) -> Equation:
-        driver = self.model.driver
-        if check.instance("paths", paths, of=Paths).v.shape[1] != driver.factors:
-            raise ValueError(f"paths have {paths.v.shape[1]} factors, the driver {driver.factors}")
-        if paths.correction is not None:
-            # The correction multiplies the same B as the noise does, so the two go in together.
-            paths = attrs.evolve(paths, dB=paths.dB - paths.correction, correction=None)
-        return Equation(self.model, self._space, paths)
 
     def _schedule(self, paths: Paths) -> dict[int, list[Event]]:
         schedule = defaultdict(list)
@@ -207,18 +165,6 @@ class BackwardSolver:
                 f"{name} must have the shape {shape[:1]} or {shape}, got {values.shape}"
             )
         return np.broadcast_to(values[:, None] if values.ndim == 1 else values, shape).copy()
-
-    def _propagator(self, step: Step) -> Operator:
-        checkpoint()
-        name = f"what {type(self.stepper).__name__}.propagator returns"
-        return check.instance(name, self.stepper.propagator(step), of=Operator)
-
-    def _finite(self, u: Array) -> Array:
-        if not math.isfinite(u.sum()):
-            raise FloatingPointError(
-                f"{type(self.stepper).__name__} gave NaN or infinity; it may need more steps"
-            )
-        return u
 
     @staticmethod
     def _outcome(event: Event, u: Array, shape: tuple[int, ...]) -> Array:
