@@ -18,4 +18,7 @@ def value_at(
     value = parameter(t)
     if isinstance(value, float) and minimum <= value <= maximum and math.isfinite(value):
         return float(value)
-    return validation.number(f"{name}(t={t:g})", value, minimum=minimum, maximum=maximum)
+    try:
+        return validation.number(name, value, minimum=minimum, maximum=maximum)
+    except (TypeError, ValueError) as error:  # only now is t read, for the message
+        raise type(error)(str(error).replace(name, f"{name}(t={t:g})", 1)) from None

@@ -48,8 +48,11 @@ def array(
         result = given.astype(float)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be numeric, got {show(value)}") from None
-    least, most = (float(result.min()), float(result.max())) if result.size else (0.0, 0.0)
-    if minimum <= least and above < least and most <= maximum and math.isfinite(most - least):
+    if not result.size:
+        return result
+    # Indexing by argmin is several times as fast as min on a small array, and finds a NaN too.
+    least, most = result.item(result.argmin()), result.item(result.argmax())
+    if minimum <= least and above < least and most <= maximum and most < math.inf:
         return result
     for wrong, allowed in (
         (~np.isfinite(result), "finite"),
@@ -62,9 +65,18 @@ def array(
     return result
 
 
-def number(name: str, value: Any, **limits: float) -> float:
+def number(
+    name: str,
+    value: Any,
+    minimum: float = -math.inf,
+    maximum: float = math.inf,
+    above: float = -math.inf,
+) -> float:
     """One float."""
-    result = array(name, value, **limits)
+    plain = isinstance(value, float) or type(value) is int
+    if plain and minimum <= value <= maximum and above < value < 1e308:
+        return float(value)
+    result = array(name, value, minimum, maximum, above)
     if result.ndim:
         raise TypeError(f"{name} must be a single number, got {show(value)}")
     return float(result)

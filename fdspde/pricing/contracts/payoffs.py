@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
@@ -11,18 +11,55 @@ from numpy.typing import ArrayLike
 from ... import validation as check
 from ...arrays import Array
 from ...breaks import find_breaks
+from ..market.black_scholes import digital, vanilla
+from .elementwise import one_by_one, takes_arrays
 
 _KINDS = ("call", "put")
 
 
 class Payoff(ABC):
-    """A payoff, or one for each of several strikes."""
+    """A payoff, or one for each of several strikes.
+
+    Attributes:
+        closed_form: Whether it has :meth:`black`.
+        quoted: Whether it is a call or a put, whose price has an implied volatility.
+        signed: Whether it may pay less than 0.
+    """
 
     __slots__ = ()
 
+    if TYPE_CHECKING:  # read-only, so that a subclass may use an attribute or a property
+
+        @property
+        def closed_form(self) -> bool: ...
+        @property
+        def quoted(self) -> bool: ...
+        @property
+        def signed(self) -> bool: ...
+    else:
+        closed_form = quoted = False
+        signed = True
+
+    def __init_subclass__(cls) -> None:
+        # What a class declares is about its own payment, not about one that replaces it.
+        if "pays" in vars(cls):
+            for name in {"closed_form", "quoted", "signed"} - vars(cls).keys():
+                setattr(cls, name, getattr(Payoff, name))
+
     @abstractmethod
     def pays(self, spot: Array) -> Array:
-        """The payment for a single strike. With several assets they are the first axis."""
+        """The payment for a single strike, at spots of any shape.
+
+        With several assets they are the first axis.
+        """
+
+    def black(self, forward: Any, deviation: Any) -> Array:
+        """The mean payment under a lognormal law whose logarithm has the standard ``deviation``."""
+        raise NotImplementedError(f"{type(self).__name__} has no closed form")
+
+    def on(self, assets: int) -> "Payoff":
+        """This payoff, written on that many assets."""
+        return self
 
     def accepts(self, assets: int) -> bool:
         """Whether it can be written on that many assets."""
@@ -82,9 +119,14 @@ class Call(Struck):
     """
 
     strike: Any = _strike(minimum=0)
+    closed_form = quoted = True
+    signed = False
 
     def pays(self, spot: Array) -> Array:
         return np.maximum(spot - self.strike, 0.0)
+
+    def black(self, forward: Any, deviation: Any) -> Array:
+        return vanilla(1.0, forward, np.asarray(self.strike), deviation)
 
 
 @attrs.frozen
@@ -100,9 +142,14 @@ class Put(Struck):
     """
 
     strike: Any = _strike(minimum=0)
+    closed_form = quoted = True
+    signed = False
 
     def pays(self, spot: Array) -> Array:
         return np.maximum(self.strike - spot, 0.0)
+
+    def black(self, forward: Any, deviation: Any) -> Array:
+        return vanilla(-1.0, forward, np.asarray(self.strike), deviation)
 
 
 @attrs.frozen
@@ -118,9 +165,14 @@ class DigitalCall(Struck):
     """
 
     strike: Any = _strike(minimum=0)
+    closed_form = True
+    signed = False
 
     def pays(self, spot: Array) -> Array:
         return 1.0 * (spot > self.strike)
+
+    def black(self, forward: Any, deviation: Any) -> Array:
+        return digital(1.0, forward, np.asarray(self.strike), deviation)
 
 
 @attrs.frozen
@@ -136,9 +188,60 @@ class DigitalPut(Struck):
     """
 
     strike: Any = _strike(minimum=0)
+    closed_form = True
+    signed = False
 
     def pays(self, spot: Array) -> Array:
         return 1.0 * (spot <= self.strike)
+
+    def black(self, forward: Any, deviation: Any) -> Array:
+        return digital(-1.0, forward, np.asarray(self.strike), deviation)
+
+
+@attrs.frozen
+class Cash(Payoff):
+    """A fixed amount, on any count of assets. With a :class:`Barrier` it is a touch or a no-touch.
+
+    Args:
+        amount: In the currency of the spot.
+
+    Example:
+        >>> no_touch = fd.Barrier(fd.Cash(1), maturity=1, lower=80, upper=120)
+    """
+
+    amount: float = check.field(check.number)
+    closed_form = True
+
+    @property
+    def signed(self) -> bool:
+        """Whether the amount is negative.
+
+        :meta private:
+        """
+        return self.amount < 0
+
+    def accepts(self, assets: int) -> bool:
+        return True
+
+    def on(self, assets: int) -> Payoff:
+        return self if assets == 1 else _CashOnSeveral(self.amount)
+
+    def pays(self, spot: Array) -> Array:
+        return np.full(np.shape(spot), self.amount)
+
+    def black(self, forward: Any, deviation: Any) -> Array:
+        return np.full(np.broadcast(forward, deviation).shape, self.amount)
+
+    def breaks(self, samples: Array) -> Sequence[float]:
+        return []
+
+
+@attrs.frozen
+class _CashOnSeveral(Cash):
+    signed = Cash.signed
+
+    def pays(self, spot: Array) -> Array:
+        return np.full(spot.shape[1:], self.amount)
 
 
 @attrs.frozen
@@ -147,6 +250,7 @@ class Spike(Struck):
 
     strike: Any = _strike(above=0)
     width: float = check.field(check.number, above=0)
+    signed = False
 
     def pays(self, spot: Array) -> Array:
         return (np.abs(spot - self.strike) < self.width / 2) / self.width
@@ -167,6 +271,8 @@ class Exchange(Payoff):
         >>> float(fd.Exchange()([100, 95]))
         5.0
     """
+
+    signed = False
 
     def accepts(self, assets: int) -> bool:
         return assets == 2
@@ -190,6 +296,7 @@ class Spread(Struck):
 
     strike: Any = _strike()
     kind: str = check.field(check.choice, "call", among=_KINDS)
+    signed = False
 
     def accepts(self, assets: int) -> bool:
         return assets == 2
@@ -215,6 +322,7 @@ class Basket(Struck):
     strike: Any = _strike()
     weights: Any = check.field(check.sequence, None)
     kind: str = check.field(check.choice, "call", among=_KINDS)
+    signed = False
 
     def accepts(self, assets: int) -> bool:
         return assets > 1 and (self.weights is None or len(self.weights) == assets)
@@ -240,6 +348,7 @@ class BestOf(Struck):
 
     strike: Any = _strike(minimum=0)
     kind: str = check.field(check.choice, "call", among=_KINDS)
+    signed = False
 
     def accepts(self, assets: int) -> bool:
         return assets > 1
@@ -254,18 +363,38 @@ class Function(Payoff):
 
     function: Callable[[Any], Any]
     assets: int
+    takes_arrays: bool = True
+    """False if it was written for one spot at a time, as with ``max()`` or ``if``."""
 
     def accepts(self, assets: int) -> bool:
-        return True
+        return assets == self.assets
 
     def pays(self, spot: Array) -> Array:
         shape = spot.shape[self.assets > 1 :]
+        flat = spot.reshape(self.assets, -1) if self.assets > 1 else spot.ravel()
         try:
-            values = self.function(spot.copy())
-        except (TypeError, ValueError):  # written for one spot at a time, as with max() or if
-            rows = spot.reshape(self.assets, -1).T if self.assets > 1 else spot.ravel()
-            values = np.reshape([self.function(row) for row in rows], shape)
-        values = check.array("the result of payoff", 1.0 * np.asarray(values))
-        if values.shape not in ((), shape):
-            raise ValueError(f"payoff must return the shape {shape}, got {values.shape}")
-        return np.broadcast_to(values, shape)
+            values = self.function(flat.copy()) if self.takes_arrays else None
+        except (TypeError, ValueError):
+            values = None
+        if values is None:
+            values = one_by_one(self.function, flat)
+        values = np.asarray(values)
+        values = check.array(
+            "the result of payoff", 1.0 * values if values.dtype == bool else values
+        )
+        if values.shape not in ((), flat.shape[-1:]):
+            raise ValueError(f"payoff must return the shape {flat.shape[-1:]}, got {values.shape}")
+        return values.reshape(shape) if values.ndim else np.full(shape, values)
+
+
+def as_payoff(payoff: Any, assets: int, spot: ArrayLike = 100.0) -> Payoff:
+    """A payoff or a user's function, checked, as a payoff on that many assets.
+
+    A function is tried over a wide range, and more closely around ``spot``.
+    """
+    if not isinstance(payoff, Payoff):
+        function = check.function("payoff", payoff)
+        return Function(function, assets, takes_arrays(function, assets, spot))
+    if not payoff.accepts(assets):
+        raise ValueError(f"payoff {payoff!r} does not fit a model of {assets} assets")
+    return payoff.on(assets)

@@ -8,10 +8,7 @@ from scipy.special import ndtr
 
 from ... import validation as check
 from ...arrays import Array, bisect
-from ..contracts.payoffs import Call, DigitalCall, DigitalPut, Payoff, Put
 from ..errors import warn
-
-CLOSED_FORMS = (Call, Put, DigitalCall, DigitalPut)
 
 
 def _distances(forward: Any, strike: Any, deviation: Any) -> tuple[Array, Array]:
@@ -20,17 +17,14 @@ def _distances(forward: Any, strike: Any, deviation: Any) -> tuple[Array, Array]
     return centre + deviation / 2, centre - deviation / 2
 
 
-def _vanilla(sign: Any, forward: Any, strike: Any, deviation: Any) -> Array:
+def vanilla(sign: Any, forward: Any, strike: Any, deviation: Any) -> Array:
+    """The undiscounted call (``sign`` 1) or put (-1). ``deviation`` is that of the log spot."""
     plus, minus = _distances(forward, strike, deviation)
     return sign * (forward * ndtr(sign * plus) - strike * ndtr(sign * minus))
 
 
-def black(payoff: Any, forward: Any, deviation: Any) -> Array:
-    """The mean payoff under a lognormal law whose logarithm has the standard ``deviation``."""
-    sign = 1.0 if isinstance(payoff, Call | DigitalCall) else -1.0
-    strike = np.asarray(payoff.strike)
-    if isinstance(payoff, Call | Put):
-        return _vanilla(sign, forward, strike, deviation)
+def digital(sign: Any, forward: Any, strike: Any, deviation: Any) -> Array:
+    """The same for a digital."""
     return ndtr(sign * _distances(forward, strike, deviation)[1])
 
 
@@ -47,7 +41,7 @@ def scalar_or_array(values: Any) -> Any:
 
 
 def black_scholes(
-    payoff: Payoff,
+    payoff: Any,
     *,
     spot: ArrayLike,
     maturity: ArrayLike,
@@ -69,16 +63,16 @@ def black_scholes(
         >>> round(fd.black_scholes(fd.Call(100), spot=100, maturity=1, volatility=0.2), 4)
         7.9656
     """
-    if not isinstance(payoff, CLOSED_FORMS):
+    if isinstance(payoff, type) or not getattr(payoff, "closed_form", False):
         raise TypeError(f"payoff must be a call, a put or a digital, got {payoff!r}")
     forward, discount, time = _market(spot, maturity, rate, dividend_yield)
     deviation = check.array("volatility", volatility, minimum=0) * np.sqrt(time)
-    return scalar_or_array(discount * black(payoff, forward, deviation))
+    return scalar_or_array(discount * payoff.black(forward, deviation))
 
 
 def implied_volatility(
     price: ArrayLike,
-    payoff: Payoff,
+    payoff: Any,
     *,
     spot: ArrayLike,
     maturity: ArrayLike,
@@ -102,7 +96,7 @@ def implied_volatility(
         >>> round(fd.implied_volatility(7.9656, fd.Call(100), spot=100, maturity=1), 4)
         0.2
     """
-    if not isinstance(payoff, Call | Put):
+    if isinstance(payoff, type) or not getattr(payoff, "quoted", False):
         raise TypeError(f"payoff must be a call or a put, got {payoff!r}")
     forward, discount, time = _market(spot, maturity, rate, dividend_yield)
     volatility, reasons = invert(check.array("price", price) / discount, payoff, forward, time)
@@ -119,16 +113,16 @@ def invert(
     value: Any, payoff: Any, forward: Any, time: Any, noise: Any = 0.0, blank: bool = False
 ) -> tuple[Array, list[str]]:
     """Implied volatilities of undiscounted values known to within ``noise``, and any complaints."""
-    value, strike, forward, time = np.broadcast_arrays(value, payoff.strike, forward, time)
-    premium = value - np.maximum((forward - strike) * (1 if isinstance(payoff, Call) else -1), 0)
+    premium = value - payoff.black(forward, 0.0)
+    premium, strike, forward, time = np.broadcast_arrays(premium, payoff.strike, forward, time)
     slack = noise + 1e-12 * np.maximum(forward, strike)
     # Bisect the logarithm of the deviation on the out-of-the-money option, which has no
     # intrinsic value to cancel.
     sign = np.where(strike > forward, 1.0, -1.0)
-    level = bisect(lambda level: _vanilla(sign, forward, strike, np.exp(level)), premium, -25, 4)
+    level = bisect(lambda level: vanilla(sign, forward, strike, np.exp(level)), premium, -25, 4)
     volatility = np.where(premium > 0, np.exp(level) / np.sqrt(np.where(time > 0, time, 1)), 0.0)
 
-    reasons, failed = [], np.zeros(value.shape, dtype=bool)
+    reasons, failed = [], np.zeros(premium.shape, dtype=bool)
     for where, reason in (
         (time == 0, "the maturity is 0"),
         (premium < -slack, "the price is below the intrinsic value"),

@@ -1,6 +1,7 @@
 """Market data in tables: curves over time, and leverage over time and spot."""
 
 from bisect import bisect_left
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -42,7 +43,7 @@ class Curve:
         return cls(zero.times, np.diff(accrued, prepend=0) / np.diff(zero.times, prepend=0))
 
     def __call__(self, t: float) -> float:
-        return self.values[min(bisect_left(self.times, t), len(self.times) - 1)]
+        return self.values[bisect_left(self.times, t, 0, len(self.times) - 1)]
 
 
 def _table(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
@@ -73,9 +74,21 @@ class LeverageTable:
         if np.shape(self.values) != shape:
             raise ValueError(f"values must have the shape {shape}, got {np.shape(self.values)}")
 
+    @cached_property
+    def _arrays(self) -> tuple[Array, Array, Array]:
+        """The spots, the rows, and the change from each row to the next."""
+        rows = np.array(self.values)
+        return np.array(self.spots), rows, np.diff(rows, axis=0)
+
     def __call__(self, t: float, spot: ArrayLike) -> Array:
-        place = float(np.interp(t, self.times, range(len(self.times))))
-        row, share = int(place), place % 1
-        early, late = self.values[row], self.values[min(row + 1, len(self.times) - 1)]
-        values = np.multiply(early, 1 - share) + np.multiply(late, share)
-        return np.interp(np.asarray(spot, dtype=float), self.spots, values)
+        times, (spots, rows, changes) = self.times, self._arrays
+        row = rows[0]
+        if len(times) > 1 and t > times[0]:
+            i = bisect_left(times, t) - 1
+            inside = i < len(changes)
+            row = (
+                rows[i] + changes[i] * ((t - times[i]) / (times[i + 1] - times[i]))
+                if inside
+                else rows[i]
+            )
+        return np.interp(np.asarray(spot, dtype=float), spots, row)

@@ -14,28 +14,17 @@ import attrs
 import numpy as np
 
 from ...arrays import Array, Values
-from ...breaks import find_time_breaks
 from ...coefficients import Coordinates, entries
 from ...drivers.base import Driver
 from ...grids import Grid
 from ...model import Model
 from ...parameters import Parameter, value_at
-from ..market.curves import Curve, LeverageTable
 from ..models.base import AssetModel
 
 _GAUSS = [
     (0.5 + node / 2, mass / 2)
     for node, mass in zip(*np.polynomial.legendre.leggauss(3), strict=True)
 ]
-
-
-def jump_dates(model: AssetModel, horizon: float) -> list[float]:
-    """The times before ``horizon`` at which a parameter jumps or bends, or a dividend is paid."""
-    dates = [time for time, _ in model.dividends]
-    for function in model.time_functions():
-        tabled = isinstance(function, Curve | LeverageTable)
-        dates += function.times if tabled else find_time_breaks(function, horizon)
-    return sorted(time for time in dates if time < horizon)
 
 
 class Accrual:

@@ -12,9 +12,10 @@ from ...arrays import Array
 from ...drivers.base import Driver
 from ...times import time_grid
 from ..contracts.base import Contract, European
-from ..contracts.payoffs import Function, Payoff
+from ..contracts.payoffs import Payoff, as_payoff
 from ..models.base import AssetModel
-from .frame import Frame, jump_dates
+from ..models.time_dependence import model_dates
+from .frame import Frame
 from .pilot import Pilot, run_pilot
 
 #: The most variance of the log spot that one step on a grid should carry.
@@ -74,13 +75,10 @@ class Job:
     @classmethod
     def of(cls, model: AssetModel, contract: Contract, euler: bool, seed: int) -> "Job":
         """Check that the two fit together, and run the pilot."""
-        payoff = contract.payoff
-        payoff = payoff if isinstance(payoff, Payoff) else Function(payoff, model.dimension)
-        if not payoff.accepts(model.dimension):
-            raise ValueError(f"payoff {payoff!r} does not fit a model of {model.dimension} assets")
+        payoff = as_payoff(contract.payoff, model.dimension, model.spot)
         # An expired contract still needs scales, for the spots that its result serves.
         maturities = contract.maturities if contract.maturities[-1] else (1e-4,)
-        jumps = jump_dates(model, maturities[-1])
+        jumps = model_dates(model, maturities[-1])
         knots = tuple(time_grid(maturities[-1], 1, [*contract.schedule, *jumps])[1:].tolist())
         frame = _frame(model, euler, 0.0, knots)
         pilot = run_pilot(frame, maturities, jumps)

@@ -6,7 +6,6 @@ import numpy as np
 from ...arrays import Array
 from ...drivers.paths import Paths
 from ..contracts.base import European
-from ..market.black_scholes import CLOSED_FORMS, black
 from .base import Plan, PointSampler, Sampler
 from .full_monte_carlo import MonteCarlo
 from .job import Job, Query, Resolution
@@ -36,7 +35,7 @@ class MixingSolution(MonteCarlo):
             (not isinstance(job.contract, European), f"a {type(job.contract).__name__} contract"),
             (len(job.spot) > 1, "several assets"),
             (
-                not isinstance(job.payoff, CLOSED_FORMS),
+                not job.payoff.closed_form,
                 "a payoff other than a call, put or digital",
             ),
             (any(time <= job.horizon for time, _ in job.model.dividends), "cash dividends"),
@@ -66,7 +65,5 @@ class _Mixture(PointSampler):
         for t, (shift, variance, interest) in zip(dates, sums, strict=True):
             forward = spots * (frame.growth(t)[0] * np.exp(shift))
             discount, deviation = frame.present(t) * np.exp(-interest), np.sqrt(variance)
-            prices += [
-                discount * black(payoff, forward, deviation) for payoff in job.payoff.split()
-            ]
+            prices += [discount * payoff.black(forward, deviation) for payoff in job.payoff.split()]
         return np.stack(prices, axis=1)

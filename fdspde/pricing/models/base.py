@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping
+from functools import wraps
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import attrs
@@ -10,6 +11,7 @@ import numpy as np
 from ... import validation as check
 from ...arrays import Array, Values
 from ...coefficients import Coefficient
+from ...drivers.base import Driver
 from ...model import Model
 from ...parameters import Parameter, value_at
 from ..errors import warn
@@ -36,8 +38,28 @@ def _dividends(name: str, value: Any) -> tuple[tuple[float, float], ...]:
     return tuple(sorted((time, amount) for time, amount in table.tolist()))
 
 
+class _KeepsDriver(Model):
+    """Has room for a driver outside the fields, so that it is neither compared nor pickled."""
+
+    __slots__ = ("_kept_driver",)
+
+
+def built_once(build: Callable[[Any], Driver]) -> Callable[[Any], Driver]:
+    """Keep the driver that a model builds from its fields: it is asked for at every step."""
+
+    @wraps(build)
+    def driver(model: Any) -> Driver:
+        try:
+            return model._kept_driver
+        except AttributeError:
+            object.__setattr__(model, "_kept_driver", build(model))
+            return model._kept_driver
+
+    return driver
+
+
 @attrs.frozen(kw_only=True)
-class AssetModel(Model):
+class AssetModel(_KeepsDriver):
     """A :class:`Model` whose ``x`` is the spot, under the risk-neutral measure.
 
     A subclass gives ``driver``, ``rho`` and :meth:`volatility`; for several assets, ``driver``
@@ -158,7 +180,11 @@ class AssetModel(Model):
 
     def _leverage(self, t: float, spot: Array) -> Array:
         assert self.leverage is not None
-        values = check.array(f"leverage at t={t:g}", self.leverage(t, spot.flatten()))
+        values = self.leverage(t, spot.flatten())
+        try:
+            values = check.array("leverage", values)
+        except (TypeError, ValueError) as error:  # only now is t read, for the message
+            raise type(error)(f"{error} (at t={t:g})") from None
         if values.size not in (1, spot.size):
             raise ValueError(
                 f"leverage must give one value for each of {spot.size} spots, got {values.shape}"

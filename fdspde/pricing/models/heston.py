@@ -6,7 +6,7 @@ import numpy as np
 from ...arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.square_root import SquareRoot
-from .base import OneFactorModel
+from .base import OneFactorModel, built_once
 
 
 @attrs.frozen(kw_only=True)
@@ -22,6 +22,7 @@ class Heston(OneFactorModel):
     """
 
     @property
+    @built_once
     def driver(self) -> Driver:
         return SquareRoot(**self._dynamics())
 

@@ -10,7 +10,7 @@ from ...drivers.independent import Independent
 from ...drivers.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from ...drivers.square_root import SquareRoot
 from ...parameters import Parameter, value_at
-from .base import OneFactorModel
+from .base import OneFactorModel, built_once
 
 
 @attrs.frozen(kw_only=True)
@@ -46,6 +46,7 @@ class HestonHullWhite(OneFactorModel):
         self.correlations(0.0)
 
     @property
+    @built_once
     def driver(self) -> Driver:
         rate = OrnsteinUhlenbeck(v0=0, kappa=self.rate_reversion, volatility=self.rate_vol, power=0)
         return Independent([SquareRoot(**self._dynamics()), rate])

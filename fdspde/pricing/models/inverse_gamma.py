@@ -5,7 +5,7 @@ import attrs
 from ...arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.splitting import RevertingLognormal
-from .base import OneFactorModel
+from .base import OneFactorModel, built_once
 
 
 @attrs.frozen(kw_only=True)
@@ -23,6 +23,7 @@ class InverseGamma(OneFactorModel):
     """
 
     @property
+    @built_once
     def driver(self) -> Driver:
         return RevertingLognormal(**self._dynamics())
 

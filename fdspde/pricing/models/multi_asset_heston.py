@@ -10,7 +10,7 @@ from ... import validation as check
 from ...arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.square_root import SquareRoot
-from .base import OneFactorModel, parameters
+from .base import OneFactorModel, built_once, parameters
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -73,6 +73,7 @@ class MultiAssetHeston(OneFactorModel):
         _own_loadings(self.correlation, tuple(self.correlations(0.0)))
 
     @property
+    @built_once
     def driver(self) -> Driver:
         return SquareRoot(**self._dynamics())
 

@@ -10,7 +10,7 @@ from ...arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.independent import Independent
 from ...drivers.square_root import SquareRoot
-from .base import AssetModel, named, parameters
+from .base import AssetModel, built_once, named, parameters
 
 
 @attrs.frozen(kw_only=True)
@@ -51,6 +51,7 @@ class MultiFactorHeston(AssetModel):
                 )
 
     @property
+    @built_once
     def driver(self) -> Driver:
         factors = zip(self.v0, self.kappa, self.theta, self.vol_of_vol, strict=True)
         return Independent(

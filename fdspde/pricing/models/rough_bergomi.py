@@ -8,7 +8,7 @@ from ...arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.volterra import RoughLognormal
 from ...parameters import Parameter
-from .base import AssetModel, named
+from .base import AssetModel, built_once, named
 
 
 @attrs.frozen(kw_only=True)
@@ -39,6 +39,7 @@ class RoughBergomi(AssetModel):
     rho: Parameter = check.field(check.function_or_number, minimum=-1, maximum=1)
 
     @property
+    @built_once
     def driver(self) -> Driver:
         mean = named("forward_variance", self.forward_variance)
         return RoughLognormal(mean=mean, hurst=self.hurst, volatility=self.vol_of_vol)

@@ -7,7 +7,7 @@ from ...arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.splitting import GeometricBrownian
 from ...parameters import Parameter, value_at
-from .base import AssetModel, named
+from .base import AssetModel, built_once, named
 
 
 @attrs.frozen(kw_only=True)
@@ -34,6 +34,7 @@ class Sabr(AssetModel):
     rho: Parameter = check.field(check.function_or_number, minimum=-1, maximum=1)
 
     @property
+    @built_once
     def driver(self) -> Driver:
         return GeometricBrownian(v0=self.v0, volatility=named("vol_of_vol", self.vol_of_vol))
 

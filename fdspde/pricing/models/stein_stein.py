@@ -7,7 +7,7 @@ from ...arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from ...parameters import Parameter
-from .base import OneFactorModel
+from .base import OneFactorModel, built_once
 
 
 @attrs.frozen(kw_only=True)
@@ -26,6 +26,7 @@ class SteinStein(OneFactorModel):
     theta: Parameter = check.field(check.function_or_number)
 
     @property
+    @built_once
     def driver(self) -> Driver:
         return OrnsteinUhlenbeck(**self._dynamics())
 

@@ -5,7 +5,7 @@ import attrs
 from ...arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.splitting import Logistic
-from .base import OneFactorModel
+from .base import OneFactorModel, built_once
 
 
 @attrs.frozen(kw_only=True)
@@ -21,6 +21,7 @@ class Verhulst(OneFactorModel):
     """
 
     @property
+    @built_once
     def driver(self) -> Driver:
         return Logistic(**self._dynamics())
 

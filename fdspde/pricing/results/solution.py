@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import Array
 from ..contracts.base import American, Bermudan, European
-from ..contracts.payoffs import Call, Function, Put, Spike
+from ..contracts.payoffs import Spike
 from ..errors import warn
 from ..estimation.estimator import Estimator, Summary
 from ..estimation.runner import Runner
@@ -51,7 +51,7 @@ class Solution:
     @property
     def has_implied_volatility(self) -> bool:
         """Whether the contract is a European call or put."""
-        return isinstance(self.job.contract, European) and isinstance(self.job.payoff, Call | Put)
+        return isinstance(self.job.contract, European) and self.job.payoff.quoted
 
     def holds(self, *derivative: int) -> bool:
         """Whether the first solve has the answer."""
@@ -114,7 +114,7 @@ class Solution:
     def floored(self, prices: Array) -> Array:
         """Noise may take the price of a far option below 0, which is then nearer the truth."""
         job = self.job
-        signed = isinstance(job.payoff, Function) or getattr(job.contract, "rebate", 0) < 0
+        signed = job.payoff.signed or getattr(job.contract, "rebate", 0) < 0
         return prices if signed else np.maximum(prices, 0.0)
 
     def implied(self, price: Any, noise: Any = 0.0, blank: bool = False) -> tuple[Any, list[str]]:
