@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import attrs
 import numpy as np
@@ -12,11 +12,21 @@ from .arrays import Array
 from .cancellation import checkpoint
 from .drivers.paths import Paths
 from .equation import Equation, Step
+from .model import Model
 from .operators import Operator
 from .operators.algebra import Pipeline
+from .space import Space
 
-if TYPE_CHECKING:
-    from .solver import BackwardSolver
+
+class Solver(Protocol):
+    """What a march needs of a `BackwardSolver`."""
+
+    @property
+    def model(self) -> Model: ...
+    @property
+    def stepper(self) -> Any: ...
+    @property
+    def _space(self) -> Space: ...
 
 
 def _equal(a: Array | None, b: Array | None) -> bool:
@@ -38,7 +48,7 @@ class March:
 
     def __init__(
         self,
-        solver: "BackwardSolver",
+        solver: Solver,
         paths: Paths,
         rough: Collection[int],
         separates: bool | None = None,
