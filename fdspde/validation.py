@@ -1,10 +1,14 @@
 """Checks that convert an argument or say what is wrong with it, by name."""
 
+import datetime
 import math
 import numbers
 import reprlib
 import secrets
-from collections.abc import Callable
+import sys
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -14,6 +18,25 @@ import numpy as np
 from .arrays import Array
 
 Check = Callable[[str, Any], Any]
+
+_CALENDAR = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+
+# Calendar years start here, and serial dates are larger still.
+_FIRST_YEAR = 1900
+
+# Little lasts over 50 years. Market data may reach 100, but then it starts within 5.
+_LONG, _LONGEST, _LATE_START = 50, 100, 5
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, pointing at the first line outside this package and attrs."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and (
+        frame.f_globals.get("__name__", "").split(".")[0] in ("fdspde", "attr")
+        or frame.f_code.co_filename.startswith("<attrs")
+    ):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
 
 
 def field(check: Callable[..., Any], default: Any = attrs.NOTHING, **limits: Any) -> Any:
@@ -30,7 +53,28 @@ def field(check: Callable[..., Any], default: Any = attrs.NOTHING, **limits: Any
 
 def show(value: Any) -> str:
     """A short form of ``value`` for a message."""
-    return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+    plain = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    return " ".join(reprlib.repr(plain).split())
+
+
+def _floats(name: str, value: Any) -> Array:
+    try:
+        given = np.asarray(value)
+    except (TypeError, ValueError):
+        given = np.array(None)
+    if given.dtype.kind in "iuf":
+        return given.astype(float)
+    # NumPy would turn a date among numbers into a count of days, and a string into its number.
+    for entry in given.flat:
+        if isinstance(entry, _CALENDAR) or hasattr(entry, "to_timestamp"):
+            raise TypeError(
+                f"{name} must be numeric, got {entry!r:.60}; a time is a number of years from "
+                "today, such as (date - today).days / 365"
+            )
+    if given.dtype.kind == "O" and not any(isinstance(e, str | None) for e in given.flat):
+        with suppress(TypeError, ValueError):
+            return given.astype(float)
+    raise TypeError(f"{name} must be numeric, got {show(value)}")
 
 
 def array(
@@ -41,13 +85,7 @@ def array(
     above: float = -math.inf,
 ) -> Array:
     """A new array of finite floats within the limits."""
-    try:
-        given = np.asarray(value)
-        if given.dtype.kind not in "iufO" or value is None:
-            raise TypeError
-        result = given.astype(float)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be numeric, got {show(value)}") from None
+    result = _floats(name, value)
     if not result.size:
         return result
     # Indexing by argmin is several times as fast as min on a small array, and finds a NaN too.
@@ -107,14 +145,49 @@ def number_or(check: Callable[..., Any]) -> Callable[..., Any]:
     )
 
 
+def years(check: Callable[..., Any]) -> Callable[..., Any]:
+    """``check``, for times in years from today. Dates are refused, and days get a warning."""
+
+    def checked(name: str, value: Any, **limits: Any) -> Any:
+        result = check(name, value, **limits)
+        times = np.ravel(result)
+        if times.size and (last := times.max()) > _LONG:
+            first = times[times > 0].min()
+            if first >= _FIRST_YEAR:
+                raise ValueError(
+                    f"{name} must be in years from today, but {first:g} looks like a calendar "
+                    "year or a serial date; write (date - today).days / 365"
+                )
+            if last > _LONGEST or first > _LATE_START:
+                warn(
+                    f"{name} is in years from today, but {last:g} looks like days or a date; "
+                    "90 days is written 90 / 365"
+                )
+        return result
+
+    return checked
+
+
+#: For one who gives a table where a function of time belongs.
+CURVE_HINT = "for values that change over time, use Curve(times, values)"
+
+
 def function_or_number(name: str, value: Any, **limits: float) -> Any:
-    """A callable, or one float."""
-    return value if callable(value) else number(name, value, **limits)
+    """A function of time, or one float."""
+    if callable(value):
+        return value
+    if not isinstance(value, float) and (
+        isinstance(value, Mapping | list | tuple) or np.ndim(value)
+    ):
+        raise TypeError(
+            f"{name} must be a single number or a function of time, got {show(value)}; {CURVE_HINT}"
+        )
+    return number(name, value, **limits)
 
 
 def integer(name: str, value: Any, minimum: int = 0) -> int:
     """A whole number; ``1e5`` counts as one."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a whole number, got {show(value)}")
     if not (isinstance(value, numbers.Integral) or float(value).is_integer()) or value < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, got {show(value)}")

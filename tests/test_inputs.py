@@ -1,12 +1,16 @@
+import datetime
 import pickle
+from decimal import Decimal
 
 import attrs
 import numpy as np
 import pandas as pd
 import pytest
 from cases import build
+from scipy.interpolate import interp1d
 
 import fdspde as fd
+from fdspde.pricing.contracts.payoffs import as_payoff
 
 MODEL, PUT = build("heston-mild")
 TWO, HYBRID = build("exchange")[0], build("heston-hull-white")[0]
@@ -138,3 +142,144 @@ def test_components_and_results_pickle():
         assert pickle.loads(pickle.dumps(thing)) == thing
         assert hash(attrs.evolve(thing)) == hash(thing)
     assert pickle.loads(pickle.dumps(priced())).at(95).delta == priced().at(95).delta
+
+
+DAY = datetime.date(2027, 6, 1)
+TAKE_A_TIME = {
+    "dividends": lambda t: attrs.evolve(MODEL, dividends={t: 1.5}),
+    "a time in dividends|dividends": lambda t: attrs.evolve(MODEL, dividends=[(t, 1), (t, 2)]),
+    "times": lambda t: fd.LeverageTable([0, t], [100], [[1], [1]]),
+    "maturity": lambda t: fd.European(fd.Put(100), t),
+    "dates": lambda t: fd.Bermudan(fd.Put(100), [t]),
+    "^maturity": lambda t: fd.black_scholes(fd.Put(100), spot=100, maturity=t, volatility=0.2),
+}
+
+
+@pytest.mark.parametrize("name", TAKE_A_TIME)
+def test_a_date_does_not_pass_for_years(name):
+    stamp = pd.Timestamp(DAY)
+    dates = [DAY, stamp, stamp.tz_localize("UTC"), stamp.to_period("D"), np.datetime64(DAY)]
+    spans = [datetime.timedelta(30), np.timedelta64(30, "D"), pd.Timedelta(days=30)]
+    for time in [*dates, *spans, 2027, 2027.4, 46_539, 20_270_601]:
+        with pytest.raises((TypeError, ValueError), match=f"({name}) must be.*years from today"):
+            TAKE_A_TIME[name](time)
+    for days in (60, 91.25, 365):
+        with pytest.warns(UserWarning, match=f"({name}) is in years.*looks like days"):
+            TAKE_A_TIME[name](days)
+    for years in (1 / 365, 30, 50, Decimal("0.5")):
+        TAKE_A_TIME[name](years)
+
+
+def test_a_curve_takes_years():
+    index = pd.date_range(DAY, periods=2)
+    for times in (index, index - index[0], index.to_numpy(), index.to_period(), [2027, 2028]):
+        with pytest.raises((TypeError, ValueError), match=r"times must be.*years from today"):
+            fd.Curve.from_zero_rates(times, [0.02, 0.03])
+    with pytest.raises(TypeError, match=r"dividends must be.*years from today"):
+        attrs.evolve(MODEL, dividends=pd.Series([1.0, 1.0], index))
+    for days in ([30, 90], [1, 7, 30, 365]):
+        with pytest.warns(UserWarning, match="looks like days"):
+            fd.Curve(days, np.zeros(len(days)))
+    for years in ([0.5, 10, 60, 100], [0.5, 1e9]):
+        fd.Curve(years, np.zeros(len(years)))
+
+
+@pytest.mark.parametrize("name", ["rate", "dividend_yield", "theta"])
+@pytest.mark.parametrize(
+    "convert", [dict, pd.Series, lambda d: np.array([*d.values()]), lambda d: [*d.items()]]
+)
+def test_a_table_for_a_curve_is_told_of_curve(name, convert):
+    with pytest.raises((TypeError, ValueError), match=rf"{name} must.*Curve\(times, values\)"):
+        attrs.evolve(MODEL, **{name: convert({0.5: 0.02, 1: 0.03})})
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        0.97,
+        fd.Curve([1, 2], [0.97, 0.94]),
+        fd.Curve.from_zero_rates([1, 2], [1.004, 0.99]),
+        lambda t: np.exp(-0.03 * t),
+    ],
+)
+def test_discount_factors_as_a_rate_get_a_warning(rate):
+    with pytest.warns(UserWarning, match="rate=.*discount factor"):
+        attrs.evolve(MODEL, rate=rate)
+
+
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [
+        ("volatility", lambda **m: fd.black_scholes(fd.Put(100), volatility=[0.2, 20], **m)),
+        ("rate", lambda **m: fd.black_scholes(fd.Put(100), volatility=0.2, rate=3, **m)),
+        (
+            "dividend_yield",
+            lambda **m: fd.implied_volatility(1, fd.Call(100), dividend_yield=2, **m),
+        ),
+        ("theta", lambda **_: attrs.evolve(MODEL, theta=lambda t: 4 + t)),
+        ("dividend_yield", lambda **_: attrs.evolve(TWO, dividend_yield=[0, lambda t: 2])),
+    ],
+)
+def test_other_percentages_get_a_warning(name, call):
+    with pytest.warns(UserWarning, match=f"{name}=.*looks like a percentage") as caught:
+        call(spot=100, maturity=1)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("assets", "payoff"),
+    [
+        (1, lambda s: np.max(s - 100, 0)),
+        (1, lambda s: np.maximum(s[0] - 100, 0)),
+        (1, lambda s: s[-1]),
+        (1, lambda s: s[1] - s[0]),
+        (1, lambda s: max(s.mean() - 100, 0)),
+        (1, lambda s: s / s.max()),
+        (1, lambda s: s * np.all(s < 130)),
+        (1, np.cumsum),
+        (1, np.sort),
+        (2, lambda s: np.maximum(s.max() - 100, 0)),
+        (2, lambda s: np.max(s[0] - s[1], 0)),
+        (3, lambda s: s[0] - np.mean(s)),
+    ],
+)
+def test_a_payoff_that_mixes_spots_is_refused(assets, payoff):
+    with pytest.raises(ValueError, match="payoff must be elementwise"):
+        as_payoff(payoff, assets)
+
+
+@pytest.mark.parametrize(
+    ("assets", "payoff", "expected"),
+    [
+        (1, lambda s: 1, np.ones_like),
+        (1, fd.Cash(1), np.ones_like),
+        (1, lambda s: max(s - 100, 0), fd.Call(100)),
+        (1, lambda s: 1 if s > 100 else 0, fd.DigitalCall(100)),
+        (1, lambda s: s > 100, fd.DigitalCall(100)),
+        (1, lambda s: [max(100 - one, 0) for one in s], fd.Put(100)),
+        (1, interp1d([50, 100, 150], [0, 0, 50]), fd.Call(100)),
+        (2, fd.Cash(1), lambda s: np.ones_like(s[0])),
+        (2, lambda s: max(s[0] - s[1], 0), fd.Exchange()),
+        (2, lambda s: max(s), fd.BestOf(0)),
+        (2, lambda s: s @ [0.5, 0.5], fd.Basket(0)),
+        (2, lambda s: s.mean(axis=0), fd.Basket(0)),
+    ],
+)
+def test_other_payoffs_take_spots_of_any_shape(assets, payoff, expected):
+    for shape in ((), (2,), (3, 4)):
+        spots = np.random.default_rng(0).uniform(60, 140, (assets,) * (assets > 1) + shape)
+        paid = as_payoff(payoff, assets).pays(spots)
+        assert paid.shape == shape
+        np.testing.assert_allclose(paid, expected(spots), atol=1e-12)
+
+
+@pytest.mark.parametrize("model", [MODEL, TWO])
+def test_cash_is_a_bond(model):
+    paid = priced(attrs.evolve(model, rate=0.03), fd.European(fd.Cash(-7), 2)).price
+    assert paid == pytest.approx(-7 * np.exp(-0.06))
+
+
+def test_a_subclass_that_pays_otherwise_has_no_closed_form():
+    capped = type("Capped", (fd.Call,), {"pays": lambda self, s: np.clip(s - self.strike, 0, 5)})
+    with pytest.raises(TypeError, match="payoff must be"):
+        fd.black_scholes(capped(100), spot=100, maturity=1, volatility=0.2)

@@ -6,9 +6,11 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 import traceback
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
 import attrs
 import numpy as np
@@ -17,6 +19,8 @@ from cases import build
 from distributed import Client, LocalCluster
 
 import fdspde as fd
+from fdspde.pricing.estimation import cores
+from fdspde.pricing.estimation.runner import Runner
 
 MODEL, PUT = build("slv")
 MANY_BLOCKS = fd.MixedPDE(paths=30_000, steps=4, nodes=400)
@@ -39,6 +43,14 @@ def users_model():
     return Lognormal(spot=100, leverage=lambda t, s: (s / 100) ** -0.2)
 
 
+class Counted(ProcessPoolExecutor):
+    submitted = 0
+
+    def submit(self, *arguments):
+        self.submitted += 1
+        return super().submit(*arguments)
+
+
 JOBS = [
     (users_model(), PUT, attrs.evolve(MANY_BLOCKS, noise=fd.PseudoRandom()), None),
     (*build("bermudan-put"), None, 0.05),
@@ -52,8 +64,9 @@ def test_threads_and_processes_give_the_same_bits(model, contract, method, toler
 
     expected = run(workers=1)
     assert run(workers=3) == expected
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+    with Counted(2, multiprocessing.get_context("spawn")) as pool:
         assert run(executor=pool) == expected
+    assert pool.submitted > 1
 
 
 def test_dask_gives_the_same_bits_when_a_worker_is_killed():
@@ -87,15 +100,19 @@ def test_tasks_return_moments_and_not_paths():
     with Spy(2) as pool:
         fd.price(*build("heston-mild"), fd.MixedPDE(paths=40_000, steps=4, nodes=50), executor=pool)
     returned = sum(len(pickle.dumps(future.result())) for future in futures)
-    assert returned < 8 * 40_000  # less than one number a path
+    assert 0 < returned < 8 * 40_000  # less than one number a path
 
 
 def sabotaged(action, after):
-    """The model, with a leverage that calls ``action`` from some call on a worker's thread on."""
+    """The model, with a leverage that calls ``action`` at some call within a task."""
     calls = []
 
     def leverage(t, s):
-        if threading.current_thread() is not threading.main_thread():
+        stack = (frame.f_code for frame, _ in traceback.walk_stack(sys._getframe()))
+        if (
+            threading.current_thread() is not threading.main_thread()
+            or Runner.map.__code__ in stack
+        ):
             calls.append(t)
             if len(calls) == after:
                 action()
@@ -120,7 +137,10 @@ def test_a_users_exception_arrives_with_its_traceback_and_stops_the_rest():
     assert threading.active_count() == threads
 
 
-@pytest.mark.parametrize("settings", ["method=ENDLESS", "tolerance=1e-6"])
+@pytest.mark.parametrize(
+    "settings",
+    ["workers=2, method=ENDLESS", "workers=1, tolerance=1e-6"],
+)
 def test_ctrl_c_leaves_no_thread_and_keeps_the_estimate(settings):
     code = f"""
 import _thread, sys, threading
@@ -128,7 +148,7 @@ sys.path.insert(0, {os.path.dirname(__file__)!r})
 from test_parallel import *
 model, calls = sabotaged(_thread.interrupt_main, after=250)
 try:
-    fd.price(model, PUT, workers=2, seed=0, {settings})
+    fd.price(model, PUT, seed=0, {settings})
 except KeyboardInterrupt as stop:
     print(stop.result.price, stop.result.stderr, threading.active_count(), len(calls))
 """
@@ -192,6 +212,71 @@ def test_a_request_past_the_memory_limit_is_refused_before_allocating():
 
     request()
     assert peak(request) < 2e7
+
+
+V1, V2 = "sys/fs/cgroup/cpu,cpuacct/", "sys/fs/cgroup/"
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "quota"),
+    [
+        ("", {}, np.inf),
+        ("0::/", {V2 + "cpu.max": "max 100000"}, np.inf),
+        ("0::/", {V2 + "cpu.max": "150000 100000"}, 1.5),
+        ("0::/pod/box", {V2 + "pod/cpu.max": "300000 100000", V2 + "pod/box/cpu.max": "max 1"}, 3),
+        ("3:cpu,cpuacct:/", {V1 + "cpu.cfs_quota_us": "-1", V1 + "cpu.cfs_period_us": "1"}, np.inf),
+        (
+            "4:memory:/x\n3:cpu,cpuacct:/docker/unseen",
+            {V1 + "cpu.cfs_quota_us": "50000", V1 + "cpu.cfs_period_us": "100000"},
+            0.5,
+        ),
+    ],
+)
+def test_default_workers_respect_a_containers_quota(tmp_path, monkeypatch, groups, files, quota):
+    for name, text in (files | {"proc/self/cgroup": groups}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(cores, "cpu_quota", partial(cores.cpu_quota, tmp_path))
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(32), raising=False)
+    assert Runner().workers == min(32, np.ceil(quota))
+
+
+@pytest.mark.parametrize("given", [False, True])
+@pytest.mark.parametrize(("task_bytes", "fitting"), [(10, 6), (30, 3), (1000, 1)])
+def test_as_many_tasks_run_at_once_as_fit(given, task_bytes, fitting):
+    together, running, counts = threading.Barrier(fitting), [], []
+
+    def task():
+        running.append(None)
+        together.wait(10)
+        time.sleep(0.002)  # for any task too many to start
+        counts.append(len(running))
+        running.pop()
+
+    with ThreadPoolExecutor(6) as pool:
+        how = {"executor": pool} if given else {"workers": 6}
+        with Runner(**how, memory_limit=100) as runner:
+            done = list(runner.map(((i, task, 1) for i in range(12)), 12, False, task_bytes))
+    assert [label for label, _ in done] == list(range(12))
+    assert max(counts) == fitting
+
+
+@pytest.mark.parametrize(
+    ("workers", "light", "tasks", "here"),
+    [(1, False, 3, True), (4, True, 3, True), (4, False, 1, True), (4, False, 3, False)],
+)
+def test_threads_start_only_where_they_help(workers, light, tasks, here):
+    before = threading.active_count()
+    with Runner(workers) as runner:
+        done = list(runner.map([(0, threading.get_ident, 1)] * tasks, tasks, light))
+        assert (threading.active_count() == before) == here
+    assert [thread == threading.get_ident() for _, thread in done] == [here] * tasks
+
+
+def test_more_workers_than_fit_in_memory_give_the_same_bits():
+    options = {"method": MANY_BLOCKS, "seed": 0, "memory_limit": 4e8}
+    one, many = (fd.price(MODEL, PUT, workers=count, **options) for count in (1, 1000))
+    assert bits(many) == bits(one)
 
 
 @pytest.mark.parametrize(

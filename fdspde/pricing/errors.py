@@ -1,8 +1,8 @@
 """What the pricer warns of and raises, beyond ValueError and TypeError."""
 
-import sys
-import warnings
 from typing import Any
+
+from .. import validation
 
 
 class AccuracyWarning(UserWarning):
@@ -34,11 +34,5 @@ class Interrupted(KeyboardInterrupt):
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
-    """Warn, pointing at the first line outside this package and attrs."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back and (
-        frame.f_globals.get("__name__", "").split(".")[0] in ("fdspde", "attr")
-        or frame.f_code.co_filename.startswith("<attrs")
-    ):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    """Warn at the user's line, by default of accuracy."""
+    validation.warn(message, category)

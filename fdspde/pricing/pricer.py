@@ -72,7 +72,7 @@ def price(
         check.number("max_work", max_work, above=0),
         check.number("memory_limit", memory_limit, above=0),
     )
-    runner = Runner(workers, executor, progress)
+    runner = Runner(workers, executor, progress, limits.memory)
     if tolerance is not None and chosen.fixed:
         raise ValueError(
             f"tolerance chooses {' and '.join(chosen.fixed)} itself: give one or the other"

@@ -39,7 +39,7 @@ class European(Contract):
         >>> surface = fd.European(fd.Call([90, 100, 110]), maturity=[0.5, 1])
     """
 
-    maturity: Any = check.field(check.number_or(check.increasing), minimum=0)
+    maturity: Any = check.field(check.years(check.number_or(check.increasing)), minimum=0)
 
 
 @attrs.frozen
@@ -62,12 +62,12 @@ class Barrier(Contract):
         >>> option = fd.Barrier(fd.Call(100), maturity=1, lower=90, rebate=1)
     """
 
-    maturity: float = check.field(check.number, minimum=0)
+    maturity: float = check.field(check.years(check.number), minimum=0)
     lower: float | None = check.field(check.number, None, above=0)
     upper: float | None = check.field(check.number, None, above=0)
     knock: str = check.field(check.choice, "out", among=("out", "in"))
     rebate: float = check.field(check.number, 0.0)
-    dates: Any = check.field(check.increasing, None, minimum=0)
+    dates: Any = check.field(check.years(check.increasing), None, minimum=0)
 
     def __attrs_post_init__(self) -> None:
         if self.lower is None and self.upper is None:
@@ -98,7 +98,7 @@ class Bermudan(Contract):
         1.0
     """
 
-    dates: Any = check.field(check.increasing, minimum=0)
+    dates: Any = check.field(check.years(check.increasing), minimum=0)
 
     @property
     def maturity(self) -> float:
@@ -121,4 +121,4 @@ class American(Contract):
         >>> option = fd.American(fd.Put(100), maturity=1)
     """
 
-    maturity: float = check.field(check.number, minimum=0)
+    maturity: float = check.field(check.years(check.number), minimum=0)

@@ -203,7 +203,10 @@ class Estimator:
         whole = sum(work_of(term.size, last - first) for term, first, last in spans)
         self.work, light = self.work + whole, 2 * work < whole
         for term, moments in runner.map(
-            (task for span in spans for task in tasks(*span)), work, light
+            (task for span in spans for task in tasks(*span)),
+            work,
+            light,
+            max((memory(term.size) for term, _, _ in spans), default=0),
         ):
             term.moments = term.moments.merged(moments) if term.moments else moments
 

@@ -42,14 +42,14 @@ class Limits(NamedTuple):
     work: float
     memory: float
 
-    def require(self, size: Size, workers: int) -> None:
+    def require(self, size: Size) -> None:
         """Refuse, before allocating, what would not fit."""
-        needed = memory(size) * workers
+        needed = memory(size)
         if needed > self.memory:
             raise ValueError(
                 f"{size.width:,} nodes and {size.history:,} increments a path would need about "
-                f"{needed / 1e9:,.2f} GB of memory on {workers} workers, but memory_limit is "
-                f"{self.memory / 1e9:,.2f} GB; use fewer nodes, steps or workers, or pass a higher "
+                f"{needed / 1e9:,.2f} GB of memory, but memory_limit is "
+                f"{self.memory / 1e9:,.2f} GB; use fewer nodes or steps, or pass a higher "
                 "memory_limit (in bytes) to price"
             )
 
@@ -75,7 +75,7 @@ def default_tolerance(job: Job) -> Array:
 def solve_once(estimator: Estimator, runner: Runner, limits: Limits) -> None:
     """Run a method whose settings are fixed."""
     resolution = Resolution(domain=1, rule=1)
-    limits.require(estimator.size(resolution), runner.workers)
+    limits.require(estimator.size(resolution))
     estimator.terms = [estimator.term(resolution)]
     estimator.run({estimator.terms[0]: estimator.method.paths or _DEFAULT_PATHS}, runner)
     with np.errstate(over="ignore"):
@@ -100,7 +100,7 @@ def refine(estimator: Estimator, tolerance: Array, runner: Runner, limits: Limit
     if levels.time and estimator.job.crowded:
         levels = levels._replace(time=1)
     for link in _links(estimator, levels):
-        limits.require(estimator.size(*link), runner.workers)
+        limits.require(estimator.size(*link))
     _extend(estimator, levels, runner)
 
     while True:
@@ -131,7 +131,7 @@ def refine(estimator: Estimator, tolerance: Array, runner: Runner, limits: Limit
                 # These start afresh, and need the paths that bring the noise below the old bias.
                 share = min((2 * summary.quantile * summary.stderr[0, worst] / bias) ** 2, 1)
                 work += 2 * share * sum(work_of(t.size, t.paths) for t in estimator.terms)
-            if max(map(memory, sizes)) * runner.workers > limits.memory:
+            if max(map(memory, sizes)) > limits.memory:
                 limit = "memory_limit"
             elif getattr(finer, direction) > getattr(_MOST_LEVELS, direction):
                 limit = f"the finest {direction} resolution"

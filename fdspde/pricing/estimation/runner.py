@@ -1,24 +1,31 @@
 """Run tasks on threads or on the user's executor, and hand their results back in order."""
 
-import os
+import math
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import cloudpickle
 
 from ... import validation as check
 from ...cancellation import stop_signal
+from .cores import usable_cores
 
 # How often a waiting caller wakes, so that Ctrl-C gets through on every platform.
 _POLL_SECONDS = 0.1
 
 # A run shorter than this shows no bar, unless asked to.
 _QUIET_SECONDS = 1
+
+# Tasks handed over for each worker, so that none idles. An executor's may have far to travel.
+_AHEAD_ON_THREADS, _AHEAD_ON_EXECUTOR = 2, 4
+
+# The workers of an executor that does not tell.
+_UNKNOWN_SIZE = 16
 
 
 class _Parcel:
@@ -46,8 +53,15 @@ def _run(parcel: _Parcel) -> Any:
     return parcel()
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _capacity(executor: Any) -> tuple[int, int]:
+    """How many tasks an executor or a Dask client runs at once, and on how many machines."""
+    client = getattr(executor, "_client", executor)
+    if hasattr(client, "nthreads"):
+        threads = client.nthreads()
+        hosts = {address.rpartition(":")[0] for address in threads}
+        # A cluster that scales on demand starts with none.
+        return sum(threads.values()) or _UNKNOWN_SIZE, len(hosts) or 1
+    return getattr(executor, "_max_workers", None) or _UNKNOWN_SIZE, 1
 
 
 def _watched() -> bool:
@@ -57,28 +71,39 @@ def _watched() -> bool:
 
 
 class Runner:
-    """The workers and the progress bar of one call. Leaving it stops all of its work."""
+    """The workers and the progress bar of one call. Leaving it stops all of its work.
+
+    Attributes:
+        workers: The count of threads on this machine, for when there is no executor.
+        size: How many tasks can run at once: the executor's own size, or else ``workers``.
+        memory_limit: The bytes that the tasks on one machine may take together.
+    """
 
     def __init__(
-        self, workers: int | None = None, executor: Any = None, progress: bool | None = False
+        self,
+        workers: int | None = None,
+        executor: Any = None,
+        progress: bool | None = False,
+        memory_limit: float = math.inf,
     ) -> None:
         if workers is not None and executor is not None:
             raise ValueError("give workers or executor, not both")
-        self.workers = _cores() if workers is None else check.integer("workers", workers, minimum=1)
-        self._window = 2 * self.workers
+        self.workers = (
+            usable_cores() if workers is None else check.integer("workers", workers, minimum=1)
+        )
+        self.size, self._machines = (self.workers, 1) if executor is None else _capacity(executor)
+        self.memory_limit = memory_limit
         if hasattr(executor, "get_executor"):  # a Dask client
-            self._window = 4 * max(sum(executor.nthreads().values()), self.workers)
             executor = executor.get_executor(pure=False)
         elif executor is not None:
             check.instance("executor", executor, of=Executor)
-            self._window = 4 * getattr(executor, "_max_workers", 16)
         self._given: Executor | None = executor
         self._progress = None if progress is None else check.flag("progress", progress)
 
     def __enter__(self) -> "Runner":
         self._stop = threading.Event()
         self._pending: deque[Future[Any]] = deque()
-        self._pool = self._given or ThreadPoolExecutor(self.workers, "fdspde")
+        self._threads: Executor | None = None
         self._bar: Any = None
         if self._progress or (self._progress is None and _watched()):
             from tqdm.auto import tqdm  # slow to import
@@ -98,26 +123,53 @@ class Runner:
         self._stop.set()
         for future in self._pending:
             future.cancel()
-        if self._given is None:
-            self._pool.shutdown()
+        if self._threads is not None:
+            self._threads.shutdown()
         if self._bar is not None:
             self._bar.close()
 
     def map(
-        self, tasks: Iterable[tuple[Any, Callable[[], Any], float]], work: float, light: bool
+        self,
+        tasks: Iterable[tuple[Any, Callable[[], Any], float]],
+        work: float,
+        light: bool,
+        task_bytes: float = 0.0,
     ) -> Iterator[Any]:
         """For each ``(label, task, work)``, in order, the label and the task's result.
 
-        Only a few tasks are under way at a time, so memory does not grow with their count. Light
-        tasks are mostly Python, which threads would only slow down, so they take turns.
+        Only a few tasks are under way at a time, so memory does not grow with their count.
+
+        Args:
+            tasks: May be a generator.
+            work: Of all of them, for the progress bar.
+            light: They are mostly Python, which threads would only slow down.
+            task_bytes: The most memory that one needs. No more run at once than fit, but one does.
         """
         if self._bar is not None:
             self._bar.total = self._bar.n + work
-        window = 1 if light and self._given is None else self._window
-        waiting, labels = iter(tasks), deque[Any]()
+        window = self.size * (_AHEAD_ON_EXECUTOR if self._given else _AHEAD_ON_THREADS)
+        if task_bytes * self.size > self.memory_limit * self._machines:
+            window = max(int(self.memory_limit / task_bytes), 1) * self._machines
+        waiting = iter(tasks)
+        first = list(islice(waiting, 2))
+        waiting = chain(first, waiting)
+        if self._given is None and (light or min(self.size, window, len(first)) <= 1):
+            results: Iterator[Any] = ((label, task(), cost) for label, task, cost in waiting)
+        else:
+            results = self._submitted(waiting, window)
+        for label, result, cost in results:
+            yield label, result
+            if self._bar is not None:
+                self._bar.update(min(cost, self._bar.total - self._bar.n))
+
+    def _submitted(self, waiting: Iterator[Any], window: int) -> Iterator[Any]:
+        pool = self._given or self._threads
+        if pool is None:
+            pool = self._threads = ThreadPoolExecutor(self.workers, "fdspde")
+        labels = deque[Any]()
         while True:
             for label, task, cost in islice(waiting, window - len(self._pending)):
-                self._pending.append(self._pool.submit(_run, _Parcel(task, self._stop)))
+                self._pending.append(pool.submit(_run, _Parcel(task, self._stop)))
                 labels.append((label, cost))
             if not self._pending:
                 return
@@ -128,6 +180,4 @@ class Runner:
                 running = [future for future in self._pending if not future.done()]
                 wait(running, _POLL_SECONDS, FIRST_COMPLETED)
             label, cost = labels.popleft()
-            yield label, self._pending.popleft().result()
-            if self._bar is not None:
-                self._bar.update(min(cost, self._bar.total - self._bar.n))
+            yield label, self._pending.popleft().result(), cost

@@ -9,6 +9,10 @@ from scipy.special import ndtr
 from ... import validation as check
 from ...arrays import Array, bisect
 from ..errors import warn
+from .units import PLAUSIBLE_RATE, check_units
+
+# Beyond this a volatility is more likely a percentage than meant.
+_PLAUSIBLE_VOLATILITY = 3.0
 
 
 def _distances(forward: Any, strike: Any, deviation: Any) -> tuple[Array, Array]:
@@ -28,10 +32,16 @@ def digital(sign: Any, forward: Any, strike: Any, deviation: Any) -> Array:
     return ndtr(sign * _distances(forward, strike, deviation)[1])
 
 
+def _fraction(name: str, value: Any, plausible: float, **limits: float) -> Array:
+    values = check.array(name, value, **limits)
+    check_units(name, values, plausible)
+    return values
+
+
 def _market(spot: Any, maturity: Any, rate: Any, dividend_yield: Any) -> tuple[Array, Array, Array]:
-    time = check.array("maturity", maturity, minimum=0)
-    discount = np.exp(-check.array("rate", rate) * time)
-    carried = np.exp(-check.array("dividend_yield", dividend_yield) * time)
+    time = check.years(check.array)("maturity", maturity, minimum=0)
+    discount = np.exp(-_fraction("rate", rate, PLAUSIBLE_RATE) * time)
+    carried = np.exp(-_fraction("dividend_yield", dividend_yield, PLAUSIBLE_RATE) * time)
     return check.array("spot", spot, above=0) * carried / discount, discount, time
 
 
@@ -66,7 +76,9 @@ def black_scholes(
     if isinstance(payoff, type) or not getattr(payoff, "closed_form", False):
         raise TypeError(f"payoff must be a call, a put or a digital, got {payoff!r}")
     forward, discount, time = _market(spot, maturity, rate, dividend_yield)
-    deviation = check.array("volatility", volatility, minimum=0) * np.sqrt(time)
+    deviation = _fraction("volatility", volatility, _PLAUSIBLE_VOLATILITY, minimum=0) * np.sqrt(
+        time
+    )
     return scalar_or_array(discount * payoff.black(forward, deviation))
 
 

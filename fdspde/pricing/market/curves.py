@@ -12,6 +12,14 @@ from ... import validation as check
 from ...arrays import Array
 
 
+def _curve_times(name: str, value: Any) -> tuple[float, ...]:
+    times = check.increasing(name, value, above=0)
+    # The last value holds for ever, so a curve that starts in years may end on any large time.
+    endless = len(times) == 1 or times[-2] <= 5
+    check.years(check.array)(name, times[:-1] if endless else times)
+    return times
+
+
 @attrs.frozen
 class Curve:
     """A piecewise constant function of time, for a rate, a yield or a model parameter.
@@ -28,7 +36,7 @@ class Curve:
         0.04
     """
 
-    times: Any = check.field(check.increasing, above=0)
+    times: Any = check.field(_curve_times)
     values: Any = check.field(check.sequence)
 
     def __attrs_post_init__(self) -> None:
@@ -65,7 +73,7 @@ class LeverageTable:
         1.075
     """
 
-    times: Any = check.field(check.increasing, minimum=0)
+    times: Any = check.field(check.years(check.increasing), minimum=0)
     spots: Any = check.field(check.increasing, minimum=0)
     values: Any = check.field(_table)
 

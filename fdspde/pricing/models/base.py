@@ -14,14 +14,17 @@ from ...coefficients import Coefficient
 from ...drivers.base import Driver
 from ...model import Model
 from ...parameters import Parameter, value_at
-from ..errors import warn
-from ..market.curves import Curve, LeverageTable
+from ..market.curves import LeverageTable
+from ..market.units import PLAUSIBLE_RATE, check_units
 
 
 def parameters(name: str, value: Any, **limits: float) -> tuple[Parameter, ...]:
     """A sequence with a number or a function of time in each place."""
     if callable(value) or np.ndim(value) != 1 or not len(value):
-        raise TypeError(f"{name} must be a non-empty sequence, got {check.show(value)}")
+        raise TypeError(
+            f"{name} must be a flat, non-empty sequence, got {check.show(value)}; "
+            f"{check.CURVE_HINT}"
+        )
     return tuple(check.function_or_number(name, entry, **limits) for entry in value)
 
 
@@ -35,7 +38,17 @@ def _dividends(name: str, value: Any) -> tuple[tuple[float, float], ...]:
     table = check.array(name, pairs, minimum=0)
     if table.size and (table.ndim != 2 or table.shape[1] != 2 or not table[:, 0].all()):
         raise ValueError(f"{name} must be (time, amount) pairs, each after 0: {check.show(value)}")
+    check.years(check.array)(f"a time in {name}", table.ravel()[::2])
     return tuple(sorted((time, amount) for time, amount in table.tolist()))
+
+
+def _leverage_function(name: str, value: Any) -> Any:
+    if not callable(value):
+        raise TypeError(
+            f"{name} must be a function of (t, spot) or a LeverageTable(times, spots, values), "
+            f"got {check.show(value)}"
+        )
+    return check.function(name, value)
 
 
 class _KeepsDriver(Model):
@@ -86,7 +99,7 @@ class AssetModel(_KeepsDriver):
     spot: Any = check.field(check.number, above=0)
     rate: Parameter = check.field(check.function_or_number, 0.0)
     dividend_yield: Any = check.field(one_or_more, 0.0)
-    leverage: Callable[[float, Array], Any] | None = check.field(check.function, None)
+    leverage: Callable[[float, Array], Any] | None = check.field(_leverage_function, None)
     dividends: Any = check.field(_dividends, ())
 
     if not TYPE_CHECKING:
@@ -94,8 +107,8 @@ class AssetModel(_KeepsDriver):
 
     #: Beyond these sizes a parameter is more likely a percentage than meant.
     _plausible: ClassVar[dict[str, float]] = {
-        "rate": 0.5,
-        "dividend_yield": 0.5,
+        "rate": PLAUSIBLE_RATE,
+        "dividend_yield": PLAUSIBLE_RATE,
         "v0": 2.5,
         "theta": 2.5,
         "forward_variance": 2.5,
@@ -115,14 +128,11 @@ class AssetModel(_KeepsDriver):
                 raise ValueError(f"{name} is for models of one asset")
         if np.ndim(self.dividend_yield) and len(self.dividend_yield) != self.dimension:
             raise ValueError(
-                f"dividend_yield must have one entry for each of {self.dimension} assets"
+                f"dividend_yield must have one entry for each of {self.dimension} assets; "
+                f"{check.CURVE_HINT}"
             )
         for name, limit in self._plausible.items():
-            for value in _flat(getattr(self, name, ())):
-                if isinstance(value, int | float) and abs(value) > limit * self._unit(name):
-                    warn(
-                        f"{name}={value:g} looks like a percentage; 20% is written 0.2", UserWarning
-                    )
+            check_units(name, getattr(self, name, 0.0), limit * self._unit(name))
 
     def _unit(self, name: str) -> float:
         """The size of a parameter that means 100%."""
@@ -135,7 +145,7 @@ class AssetModel(_KeepsDriver):
         """
         for field in attrs.fields(type(self)):
             if field.metadata.get("check") in (check.function_or_number, parameters, one_or_more):
-                yield from filter(callable, _flat(getattr(self, field.name), curves=False))
+                yield from filter(callable, _flat(getattr(self, field.name)))
         if isinstance(self.leverage, LeverageTable):
             yield self.leverage
         elif self.leverage:
@@ -192,9 +202,8 @@ class AssetModel(_KeepsDriver):
         return values.reshape(spot.shape if values.size > 1 else ())
 
 
-def _flat(value: Any, curves: bool = True) -> Iterator[Any]:
-    for entry in value if isinstance(value, tuple) else (value,):
-        yield from entry.values if curves and isinstance(entry, Curve) else (entry,)
+def _flat(value: Any) -> Any:
+    return value if isinstance(value, tuple) else (value,)
 
 
 @attrs.frozen(kw_only=True)
