@@ -36,13 +36,3 @@ def find_breaks(function: Callable[[Array], Array], samples: Array) -> list[floa
             )
         found.append(float(lower + upper) / 2)
     return found
-
-
-def find_time_breaks(function: Callable[[float], float], horizon: float) -> list[float]:
-    """The same for a scalar function on ``(0, horizon)``."""
-
-    def values(times: Array) -> Array:
-        return np.array([function(t) for t in times.tolist()], dtype=float)
-
-    found = find_breaks(values, np.linspace(0, horizon, 1025))
-    return [t for t in found if 1e-6 < t / horizon < 1 - 1e-6]

@@ -48,7 +48,9 @@ def field(check: Callable[..., Any], default: Any = attrs.NOTHING, **limits: Any
         return check(attribute.name, value, **limits)
 
     converter = attrs.Converter(convert, takes_field=True)
-    return attrs.field(default=default, converter=converter, metadata={"check": check})
+    return attrs.field(
+        default=default, converter=converter, metadata={"check": check, "limits": limits}
+    )
 
 
 def show(value: Any) -> str:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ... import validation as check
 from ...arrays import Array
+from ...parameters import watcher
 
 
 def _curve_times(name: str, value: Any) -> tuple[float, ...]:
@@ -51,6 +52,8 @@ class Curve:
         return cls(zero.times, np.diff(accrued, prepend=0) / np.diff(zero.times, prepend=0))
 
     def __call__(self, t: float) -> float:
+        if (watch := watcher.get()) is not None:
+            t = watch(self, t, True)
         return self.values[bisect_left(self.times, t, 0, len(self.times) - 1)]
 
 
@@ -89,6 +92,8 @@ class LeverageTable:
         return np.array(self.spots), rows, np.diff(rows, axis=0)
 
     def __call__(self, t: float, spot: ArrayLike) -> Array:
+        if (watch := watcher.get()) is not None:
+            t = watch(self, t, True)
         times, (spots, rows, changes) = self.times, self._arrays
         row = rows[0]
         if len(times) > 1 and t > times[0]:

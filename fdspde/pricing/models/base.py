@@ -1,8 +1,8 @@
 """What all asset models share."""
 
+import copy
 import inspect
-from collections.abc import Callable, Iterator, Mapping
-from functools import wraps
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import attrs
@@ -11,11 +11,9 @@ import numpy as np
 from ... import validation as check
 from ...arrays import Array, Values
 from ...coefficients import Coefficient
-from ...drivers.base import Driver
-from ...model import Model
-from ...parameters import Parameter, value_at
-from ..market.curves import LeverageTable
+from ...parameters import Parameter, accounted_for, value_at
 from ..market.units import PLAUSIBLE_RATE, check_units
+from .kept_driver import KeepsDrivers, TakesCurves
 
 
 def parameters(name: str, value: Any, **limits: float) -> tuple[Parameter, ...]:
@@ -51,28 +49,8 @@ def _leverage_function(name: str, value: Any) -> Any:
     return check.function(name, value)
 
 
-class _KeepsDriver(Model):
-    """Has room for a driver outside the fields, so that it is neither compared nor pickled."""
-
-    __slots__ = ("_kept_driver",)
-
-
-def built_once(build: Callable[[Any], Driver]) -> Callable[[Any], Driver]:
-    """Keep the driver that a model builds from its fields: it is asked for at every step."""
-
-    @wraps(build)
-    def driver(model: Any) -> Driver:
-        try:
-            return model._kept_driver
-        except AttributeError:
-            object.__setattr__(model, "_kept_driver", build(model))
-            return model._kept_driver
-
-    return driver
-
-
 @attrs.frozen(kw_only=True)
-class AssetModel(_KeepsDriver):
+class AssetModel(KeepsDrivers):
     """A :class:`Model` whose ``x`` is the spot, under the risk-neutral measure.
 
     A subclass gives ``driver``, ``rho`` and :meth:`volatility`; for several assets, ``driver``
@@ -138,20 +116,6 @@ class AssetModel(_KeepsDriver):
         """The size of a parameter that means 100%."""
         return 1.0
 
-    def time_functions(self) -> Iterator[Any]:
-        """The parameters that vary in time. The time grid hits their jumps and kinks.
-
-        :meta private:
-        """
-        for field in attrs.fields(type(self)):
-            if field.metadata.get("check") in (check.function_or_number, parameters, one_or_more):
-                yield from filter(callable, _flat(getattr(self, field.name)))
-        if isinstance(self.leverage, LeverageTable):
-            yield self.leverage
-        elif self.leverage:
-            spots = self.spot * np.array([0.8, 1.0, 1.3])
-            yield lambda t: float(np.sum(self._leverage(t, spots)))
-
     @property
     def dimension(self) -> int:
         return 1 if isinstance(self.spot, float) else len(self.spot)
@@ -176,6 +140,14 @@ class AssetModel(_KeepsDriver):
         return volatility * self.levered(t, x)
 
     @property
+    def bonds_match_rate(self) -> bool:
+        """Whether discounting at :meth:`short_rate` gives, on average, the bonds of ``rate``.
+
+        :meta private:
+        """
+        return type(self).short_rate is AssetModel.short_rate
+
+    @property
     def yields(self) -> tuple[Parameter, ...]:
         """The dividend yield of each asset.
 
@@ -190,7 +162,7 @@ class AssetModel(_KeepsDriver):
 
     def _leverage(self, t: float, spot: Array) -> Array:
         assert self.leverage is not None
-        values = self.leverage(t, spot.flatten())
+        values = self.leverage(accounted_for(t), spot.flatten())
         try:
             values = check.array("leverage", values)
         except (TypeError, ValueError) as error:  # only now is t read, for the message
@@ -202,15 +174,12 @@ class AssetModel(_KeepsDriver):
         return values.reshape(spot.shape if values.size > 1 else ())
 
 
-def _flat(value: Any) -> Any:
-    return value if isinstance(value, tuple) else (value,)
-
-
 @attrs.frozen(kw_only=True)
 class OneFactorModel(AssetModel):
     """An :class:`AssetModel` with the five usual parameters of a mean-reverting factor.
 
-    A subclass gives ``driver`` and :meth:`~AssetModel.volatility`.
+    A subclass gives ``driver`` and :meth:`~AssetModel.volatility`. A :class:`Diffusion` that it
+    writes for numbers takes functions of time too. Elsewhere, :meth:`at` gives the numbers.
 
     Args:
         v0: The factor today.
@@ -230,6 +199,22 @@ class OneFactorModel(AssetModel):
     theta: Parameter = check.field(check.function_or_number, minimum=0)
     vol_of_vol: Parameter = check.field(check.function_or_number, minimum=0)
     rho: Parameter = check.field(check.function_or_number, minimum=-1, maximum=1)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        written = vars(cls).get("driver")
+        if type(written) is property:
+            cls.driver = TakesCurves(written.fget)  # type: ignore[assignment, method-assign]
+
+    def at(self, t: float) -> "OneFactorModel":
+        """The model with ``kappa``, ``theta``, ``vol_of_vol`` and ``rho`` as numbers, at ``t``."""
+        fixed = self
+        for name in ("kappa", "theta", "vol_of_vol", "rho"):
+            if callable(parameter := getattr(self, name)):
+                fixed = copy.copy(self) if fixed is self else fixed
+                limits = getattr(attrs.fields(type(self)), name).metadata.get("limits", {})
+                object.__setattr__(fixed, name, value_at(name, parameter, t, **limits))
+        return fixed
 
     def _dynamics(self) -> dict[str, Any]:
         """The arguments of the built-in drivers."""

@@ -6,7 +6,8 @@ import numpy as np
 from ...arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.splitting import RevertingLognormal
-from .base import OneFactorModel, built_once
+from .base import OneFactorModel
+from .kept_driver import kept_driver
 
 
 @attrs.frozen(kw_only=True)
@@ -21,8 +22,7 @@ class Garch(OneFactorModel):
         >>> model = fd.Garch(spot=100, v0=0.04, kappa=3, theta=0.05, vol_of_vol=1.2, rho=-0.5)
     """
 
-    @property
-    @built_once
+    @kept_driver
     def driver(self) -> Driver:
         return RevertingLognormal(**self._dynamics(), power=0.5)
 

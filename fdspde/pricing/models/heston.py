@@ -6,7 +6,8 @@ import numpy as np
 from ...arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.square_root import SquareRoot
-from .base import OneFactorModel, built_once
+from .base import OneFactorModel
+from .kept_driver import kept_driver
 
 
 @attrs.frozen(kw_only=True)
@@ -21,8 +22,7 @@ class Heston(OneFactorModel):
         >>> model = fd.Heston(spot=100, v0=0.04, kappa=2, theta=0.04, vol_of_vol=0.3, rho=-0.7)
     """
 
-    @property
-    @built_once
+    @kept_driver
     def driver(self) -> Driver:
         return SquareRoot(**self._dynamics())
 

@@ -9,8 +9,9 @@ from ...drivers.base import Driver, decay
 from ...drivers.independent import Independent
 from ...drivers.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from ...drivers.square_root import SquareRoot
-from ...parameters import Parameter, value_at
-from .base import OneFactorModel, built_once
+from ...parameters import Parameter, accounted_for, value_at
+from .base import OneFactorModel
+from .kept_driver import kept_driver
 
 
 @attrs.frozen(kw_only=True)
@@ -45,11 +46,21 @@ class HestonHullWhite(OneFactorModel):
         OneFactorModel.__attrs_post_init__(self)
         self.correlations(0.0)
 
-    @property
-    @built_once
+    @kept_driver
     def driver(self) -> Driver:
         rate = OrnsteinUhlenbeck(v0=0, kappa=self.rate_reversion, volatility=self.rate_vol, power=0)
         return Independent([SquareRoot(**self._dynamics()), rate])
+
+    @property
+    def bonds_match_rate(self) -> bool:
+        """True, unless a subclass changes the rate or what drives it.
+
+        :meta private:
+        """
+        return all(
+            getattr(type(self), name) is getattr(HestonHullWhite, name)
+            for name in ("short_rate", "driver")
+        )
 
     def correlations(self, t: float) -> list[float]:
         rho, rate_rho = (
@@ -66,5 +77,5 @@ class HestonHullWhite(OneFactorModel):
         return np.sqrt(v[0])
 
     def short_rate(self, t: float, v: Array) -> Values:
-        convexity = (self.rate_vol * decay(self.rate_reversion, t)) ** 2 / 2
+        convexity = (self.rate_vol * decay(self.rate_reversion, accounted_for(t))) ** 2 / 2
         return v[1] + (value_at("rate", self.rate, t) + convexity)

@@ -5,7 +5,8 @@ import attrs
 from ...arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.splitting import RevertingLognormal
-from .base import OneFactorModel, built_once
+from .base import OneFactorModel
+from .kept_driver import kept_driver
 
 
 @attrs.frozen(kw_only=True)
@@ -22,8 +23,7 @@ class InverseGamma(OneFactorModel):
         ... )
     """
 
-    @property
-    @built_once
+    @kept_driver
     def driver(self) -> Driver:
         return RevertingLognormal(**self._dynamics())
 

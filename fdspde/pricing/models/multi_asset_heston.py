@@ -10,7 +10,8 @@ from ... import validation as check
 from ...arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.square_root import SquareRoot
-from .base import OneFactorModel, built_once, parameters
+from .base import OneFactorModel, parameters
+from .kept_driver import kept_driver
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -72,8 +73,7 @@ class MultiAssetHeston(OneFactorModel):
         OneFactorModel.__attrs_post_init__(self)
         _own_loadings(self.correlation, tuple(self.correlations(0.0)))
 
-    @property
-    @built_once
+    @kept_driver
     def driver(self) -> Driver:
         return SquareRoot(**self._dynamics())
 

@@ -10,7 +10,8 @@ from ...arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.independent import Independent
 from ...drivers.square_root import SquareRoot
-from .base import AssetModel, built_once, named, parameters
+from .base import AssetModel, named, parameters
+from .kept_driver import kept_driver
 
 
 @attrs.frozen(kw_only=True)
@@ -50,8 +51,7 @@ class MultiFactorHeston(AssetModel):
                     f"{name} has {len(getattr(self, name))} entries, but v0 has {len(self.v0)}"
                 )
 
-    @property
-    @built_once
+    @kept_driver
     def driver(self) -> Driver:
         factors = zip(self.v0, self.kappa, self.theta, self.vol_of_vol, strict=True)
         return Independent(

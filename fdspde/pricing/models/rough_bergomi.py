@@ -8,7 +8,8 @@ from ...arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.volterra import RoughLognormal
 from ...parameters import Parameter
-from .base import AssetModel, built_once, named
+from .base import AssetModel, named
+from .kept_driver import kept_driver
 
 
 @attrs.frozen(kw_only=True)
@@ -38,8 +39,7 @@ class RoughBergomi(AssetModel):
     vol_of_vol: float = check.field(check.number, minimum=0)
     rho: Parameter = check.field(check.function_or_number, minimum=-1, maximum=1)
 
-    @property
-    @built_once
+    @kept_driver
     def driver(self) -> Driver:
         mean = named("forward_variance", self.forward_variance)
         return RoughLognormal(mean=mean, hurst=self.hurst, volatility=self.vol_of_vol)

@@ -7,7 +7,8 @@ from ...arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.splitting import GeometricBrownian
 from ...parameters import Parameter, value_at
-from .base import AssetModel, built_once, named
+from .base import AssetModel, named
+from .kept_driver import kept_driver
 
 
 @attrs.frozen(kw_only=True)
@@ -33,8 +34,7 @@ class Sabr(AssetModel):
     vol_of_vol: Parameter = check.field(check.function_or_number, minimum=0)
     rho: Parameter = check.field(check.function_or_number, minimum=-1, maximum=1)
 
-    @property
-    @built_once
+    @kept_driver
     def driver(self) -> Driver:
         return GeometricBrownian(v0=self.v0, volatility=named("vol_of_vol", self.vol_of_vol))
 

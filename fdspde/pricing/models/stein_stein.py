@@ -7,7 +7,8 @@ from ...arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from ...parameters import Parameter
-from .base import OneFactorModel, built_once
+from .base import OneFactorModel
+from .kept_driver import kept_driver
 
 
 @attrs.frozen(kw_only=True)
@@ -25,8 +26,7 @@ class SteinStein(OneFactorModel):
     v0: float = check.field(check.number)
     theta: Parameter = check.field(check.function_or_number)
 
-    @property
-    @built_once
+    @kept_driver
     def driver(self) -> Driver:
         return OrnsteinUhlenbeck(**self._dynamics())
 

@@ -5,7 +5,8 @@ import attrs
 from ...arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.splitting import Logistic
-from .base import OneFactorModel, built_once
+from .base import OneFactorModel
+from .kept_driver import kept_driver
 
 
 @attrs.frozen(kw_only=True)
@@ -20,8 +21,7 @@ class Verhulst(OneFactorModel):
         >>> model = fd.Verhulst(spot=100, v0=0.2, kappa=8, theta=0.22, vol_of_vol=0.7, rho=-0.4)
     """
 
-    @property
-    @built_once
+    @kept_driver
     def driver(self) -> Driver:
         return Logistic(**self._dynamics())
 

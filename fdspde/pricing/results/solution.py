@@ -18,6 +18,7 @@ from ..methods.job import Job, Query
 from ..methods.layout import served
 from ..methods.mixed_pde import MixedPDE
 from ..methods.sweeps import Backward
+from ..models.forwards import discounts_and_forwards
 from .sensitivities import Difference
 
 # A far strike is paid on paths too rare to have been drawn, which no spread over the drawn ones
@@ -122,22 +123,17 @@ class Solution:
 
         With ``blank``, one that the noise leaves undetermined is NaN.
         """
-        job, frame = self.job, self.job.frame
+        job = self.job
         if not self.has_implied_volatility:
             reason = "no implied volatility: it is defined for European calls and puts alone"
             return scalar_or_array(np.full(job.shape, np.nan)), [reason]
-        rows = []
-        for t in job.contract.maturities:
-            paid = sum(cash / frame.growth(on)[0] for on, cash in job.model.dividends if on <= t)
-            rows.append(
-                (t, frame.present(t), max(self.spot[0] - paid, 1e-300) * frame.growth(t)[0])
-            )
+        *rows, doubt = discounts_and_forwards(job.model, self.spot[0], job.contract.maturities)
         column = job.shape[: len(job.shape) - len(job.payoff.shape)] + (1,) * len(job.payoff.shape)
-        time, discount, forward = np.transpose(rows).reshape(3, *column)
+        time, discount, forward = np.reshape([job.contract.maturities, *rows], (3, *column))
         volatility, reasons = invert(
             price / discount, job.payoff, forward, time, noise / discount, blank
         )
-        return scalar_or_array(volatility), reasons
+        return scalar_or_array(volatility), [doubt, *reasons] if doubt else reasons
 
     def served(self, point: tuple[float, ...], asset: int) -> Array:
         """The range of an asset's spot that can be read accurately, the others at ``point``."""
@@ -171,7 +167,9 @@ class Solution:
         spikes = job.paying(Spike(spots, 1e-4 * job.pilot.core[0] * min(*spots, self.spot[0])))
         spikes = attrs.evolve(spikes, holdings=0 * spikes.holdings)
         summary = self.estimator.summary(self._readings(Query((self.spot,)), spikes))
-        discount = np.array([[job.frame.present(t)] for t in job.contract.maturities])
+        discount = discounts_and_forwards(job.model, self.spot[0], job.contract.maturities)[0][
+            :, None
+        ]
         shape = len(discount), -1
         return summary.value.reshape(shape) / discount, summary.stderr.reshape(shape) / discount
 

@@ -1,0 +1,185 @@
+"""Cut a function of time into pieces on which it is smooth and slow.
+
+A piece is good if one polynomial of low degree follows the function all along it. A few steps then
+see all that happens there, and halving them tells their error. So jumps and kinks end a piece, a
+narrow bump gets several, and a gentle curve gets no cut at all.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+
+#: The share of a function's size by which it may stray from the polynomial, at the worst time. For
+#: a volatility of 20% that is 0.2 bp; on average over the piece, which is what a price feels, it
+#: is many times less.
+TOLERANCE = 1e-4
+
+# The lowest degree that leaves a yearly season with a handful of cuts.
+_DEGREE = 4
+
+# More than one sample a day, and never so few that a short maturity is scanned coarsely.
+_SAMPLES_A_YEAR, _LEAST_SAMPLES = 400, 384
+
+# Where the samples bend they are refined, to about 20 minutes apart, as far as memory allows.
+_HALVINGS, _MOST_VALUES = 6, 10**7
+
+# The share of the horizon that is left out at each end, where a function may be singular.
+_MARGIN = 1e-8
+
+# A kink stands out by this factor from what the cells beside it do.
+_CONTRAST = 4
+
+# An output far smaller than the largest may be all rounding, so it is measured against that.
+_LEAST_SIZE = 1e-3
+
+# A row this many tolerances off the line through its neighbours is past any polynomial's reach.
+_SHARP = 8
+
+
+def scanned_dates(function: Callable[[float], Any], horizon: float) -> list[float]:
+    """The cuts of a function that gives a number or a flat array, from its values alone."""
+
+    def sample(times: Array) -> Array:
+        values = np.array([function(t) for t in times.tolist()], dtype=float)
+        # Whoever uses a value that is not finite reports it, by name.
+        return np.where(np.isfinite(values), values, 0.0).reshape(len(times), -1)
+
+    count = max(_LEAST_SAMPLES, math.ceil(_SAMPLES_A_YEAR * horizon))
+    times = horizon * np.linspace(_MARGIN, 1 - _MARGIN, count + 1)
+    values = sample(times)
+    columns, sizes = _varying(values)
+    if not len(columns):
+        return []
+
+    def scaled(times: Array) -> Array:
+        return sample(times)[:, columns] / sizes
+
+    values = values[:, columns] / sizes
+    for _ in range(_HALVINGS):
+        bent = _bends(times, values) > TOLERANCE / 2
+        cells = np.flatnonzero(np.append(bent, False) | np.append(False, bent))
+        if not len(cells) or values.size > _MOST_VALUES:
+            break
+        middles = (times[cells] + times[cells + 1]) / 2
+        times = np.insert(times, cells + 1, middles)
+        values = np.insert(values, cells + 1, scaled(middles), axis=0)
+
+    slopes = np.diff(values, axis=0) / np.diff(times)[:, None]
+    dates, kinks = _kinks(times, slopes)
+    jumps = _jumps(scaled, times, values, slopes)
+    dates[list(jumps)] = list(jumps.values())
+    return dates[_cuts(times, values, list(jumps), kinks, horizon / count)].tolist()
+
+
+def tabled_dates(times: Sequence[float], rows: Array) -> list[float]:
+    """The cuts, all among its ``times``, of a function that is linear between its ``rows``."""
+    columns, sizes = _varying(rows)
+    if len(times) < 3 or not len(columns):
+        return []
+    knots, rows = np.array(times), rows[:, columns] / sizes
+    # Four samples from each row to the next, so that every fourth cell is a row and has no width.
+    shares = np.linspace(0, 1, 4)
+    samples = (knots[:-1, None] + np.diff(knots)[:, None] * shares).ravel()
+    values = rows[:-1, None] + np.diff(rows, axis=0)[:, None] * shares[:, None]
+    bends, kinks = _bends(knots, rows), np.zeros(len(samples) - 1)
+    kinks[3::4] = bends / np.diff(knots)[1:] + bends / np.diff(knots)[:-1] + 1e-300
+    sharp = (4 * np.flatnonzero(bends > _SHARP * TOLERANCE) + 3).tolist()
+    cuts = _cuts(samples, values.reshape(len(samples), -1), sharp, kinks, 0.0)
+    return [times[(cell + 1) // 4] for cell in cuts]
+
+
+def _varying(values: Array) -> tuple[Any, Array]:
+    """The columns that change, without those that are multiples of others, and their sizes."""
+    sizes = np.abs(values).mean(axis=0)
+    sizes = np.maximum(sizes, _LEAST_SIZE * sizes.max() + 1e-300)
+    columns = np.flatnonzero(np.ptp(values, axis=0) > TOLERANCE / 2 * sizes)
+    if len(columns) > 1:
+        marks = np.sin(np.arange(len(values)) ** 2.0) @ values[:, columns] / sizes[columns]
+        columns = columns[np.unique(marks.round(9), return_index=True)[1]]
+    return columns, sizes[columns]
+
+
+def _bends(times: Array, values: Array) -> Array:
+    """How far each inner sample is from the line through its neighbours."""
+    share = ((times[1:-1] - times[:-2]) / (times[2:] - times[:-2]))[:, None]
+    return np.abs(values[1:-1] - values[:-2] - share * (values[2:] - values[:-2])).max(axis=1)
+
+
+def _kinks(times: Array, slopes: Array) -> tuple[Array, Array]:
+    """For each cell between two samples, the best time to cut it, and the size of its kink."""
+    padded = np.concatenate([slopes[:1], slopes[:1], slopes, slopes[-1:], slopes[-1:]])
+    column = np.abs(padded[3:-1] - padded[1:-3]).argmax(axis=1)
+    cells = np.arange(len(slopes))
+    earlier, before, own, after, later = (padded[cells + i, column] for i in range(5))
+    turn = np.abs(after - before)
+    kinked = turn > _CONTRAST * (np.abs(before - earlier) + np.abs(later - after)) + TOLERANCE
+    # The kink is where the lines of the two neighbouring cells meet.
+    share = np.divide(after - own, after - before, out=np.full(len(own), 0.5), where=kinked)
+    return times[:-1] + np.diff(times) * share.clip(0, 1), turn * kinked
+
+
+def _jumps(
+    sample: Callable[[Array], Array], times: Array, values: Array, slopes: Array
+) -> dict[int, float]:
+    """The cells that hold a jump, each with its time, to rounding."""
+    widths = np.diff(times)[:, None]
+    turns = np.pad(np.abs(np.diff(slopes, axis=0)).max(axis=1), 1)
+    cells = np.flatnonzero(np.maximum(turns[:-1], turns[1:]) * widths[:, 0] > TOLERANCE)
+    # The median slope nearby is the function's own, even beside another jump.
+    nearby = np.pad(np.arange(len(slopes)), 3, mode="reflect")[cells[:, None] + np.arange(7)]
+    trend = np.median(slopes[nearby], axis=1)
+    excess = np.abs(slopes[cells] - trend) * widths[cells]
+    steep = np.flatnonzero(excess.max(axis=1) > TOLERANCE)
+    cells, column, each = cells[steep], excess[steep].argmax(axis=1), np.arange(len(steep))
+    early, late, trend = times[cells], times[cells + 1], trend[steep, column]
+    first, last = values[cells, column], values[cells + 1, column]
+    while np.any((late - early > 4e-16 * late) & (np.abs(last - first) > TOLERANCE / 2)):
+        middle = (early + late) / 2
+        value = sample(middle)[each, column]
+        left = np.abs(value - first - trend * (middle - early))
+        passed = left > np.abs(last - value - trend * (late - middle))
+        early, first = np.where(passed, early, middle), np.where(passed, first, value)
+        late, last = np.where(passed, middle, late), np.where(passed, value, last)
+    real = np.abs(last - first) > TOLERANCE / 2  # a steep slope has vanished by now
+    return dict(zip(cells[real].tolist(), early[real].tolist(), strict=True))
+
+
+def _cuts(times: Array, values: Array, sure: list[int], kinks: Array, moment: float) -> list[int]:
+    """The cells to cut: the ``sure`` ones, and as few others as leave good pieces, kinks first.
+
+    A piece is good too if it strays less, in all, than the tolerance does in a ``moment``.
+    """
+    widths = np.gradient(times)
+
+    def good(after: int, last: int) -> bool:
+        if last - after <= _DEGREE + 1:
+            return True
+        t, y, weights = (array[after + 1 : last + 1] for array in (times, values, widths))
+        basis = np.vander((2 * t - t[0] - t[-1]) / (t[-1] - t[0]), _DEGREE + 1)
+        weighted = basis.T * weights
+        misfit = np.abs(y - basis @ (np.linalg.pinv(weighted @ basis) @ (weighted @ y)))
+        misfit = (misfit / np.maximum(weights @ np.abs(y) / weights.sum(), 1)).max(axis=1)
+        return bool(misfit.max() <= TOLERANCE or weights @ misfit <= TOLERANCE * moment)
+
+    ends = [-1, *sure, len(times) - 1]
+    pieces, added = list(pairwise(ends)), set()
+    while pieces:
+        after, last = pieces.pop()
+        if not good(after, last):
+            t = times[after + 1 : last + 1]
+            central = (t[1:] - t[0]) * (t[-1] - t[:-1])
+            sharp = kinks[after + 1 : last] * central
+            cell = after + 1 + int(np.argmax(sharp if sharp.any() else central))
+            added.add(cell)
+            pieces += [(after, cell), (cell, last)]
+    # Halving leaves cuts on its way to a narrow feature that are not needed once it is found.
+    found, kept = sorted([*ends[1:], *added]), [-1]
+    for cell, following in pairwise(found):
+        if cell not in added or not good(kept[-1], following):
+            kept.append(cell)
+    return kept[1:]
