@@ -1,3 +1,8 @@
+import re
+from pathlib import Path
+
+from sphinx.util import logging
+
 import fdspde
 
 project = "fdspde"
@@ -13,6 +18,7 @@ extensions = [
     "sphinx.ext.napoleon",
     "sphinx.ext.viewcode",
     "sphinx_gallery.gen_gallery",
+    "sphinx-mathjax-offline",  # copies MathJax beside the pages, so formulas need no network
 ]
 exclude_patterns = ["_build"]
 templates_path = ["_templates"]
@@ -45,3 +51,21 @@ sphinx_gallery_conf = {
     "download_all_examples": False,
     "write_computation_times": False,
 }
+
+# What makes a browser fetch from another host, in a page or a style sheet. A plain link does not.
+REMOTE = re.compile(
+    r"""(?:<link\b[^>]*\bhref=|<\w[^>]*\b(?:src|srcset|data)=|url\(|@import\s+)["']?"""
+    r"""((?:https?:)?//[^\s"')>]+)"""
+)
+
+
+def warn_of_remote_files(app, error):
+    """The manual is read behind firewalls, so under -W a page that needs the network fails."""
+    if error is None and app.builder.format == "html":
+        for file in (*Path(app.outdir).rglob("*.html"), *Path(app.outdir).rglob("*.css")):
+            for address in REMOTE.findall(file.read_text(encoding="utf-8")):
+                logging.getLogger(__name__).warning("%s loads %s", file.name, address)
+
+
+def setup(app):
+    app.connect("build-finished", warn_of_remote_files)

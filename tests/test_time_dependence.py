@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.interpolate import interp1d
 from scipy.special import erf
 
 import fdspde as fd
@@ -139,6 +140,13 @@ def test_a_table_keeps_the_rows_that_matter():
     assert model_dates(flat({"leverage": table}), 0.9) == times[99:102].tolist()
     shifted = flat({"leverage": lambda t, s: table(t + 0.1, s)})
     assert model_dates(shifted, 0.9) == pytest.approx(times[99:102] - 0.1)
+
+
+def test_a_function_need_not_reach_far():
+    skew = interp1d([80, 120], [1.1, 0.9])
+    assert model_dates(
+        flat({"leverage": lambda t, s: skew(s) + (t > 0.01)}), 0.02
+    ) == pytest.approx([0.01])
 
 
 def test_the_rates_dates_can_be_left_out():

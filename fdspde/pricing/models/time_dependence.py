@@ -8,7 +8,7 @@ they are examined in its place. If it fails, its values are scanned.
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -32,6 +32,9 @@ _SPOTS = np.exp(0.3 * np.sinh(np.linspace(-2.3, 2.3, 25)))
 # Moves of each factor, in units of its size, which counts as at least that of a usual variance.
 _MOVES, _LEAST_STATE = np.array([0.0, -0.75, 0.5, 2.5]), 0.04
 
+# The share of that reach that is left for a model which fails at those spots or states.
+_NEAR = 0.05
+
 # The step, of half a minute, on which a user's scheme is tried. Its rounding stays negligible.
 _INSTANT = 2.0**-20
 
@@ -47,6 +50,8 @@ class _Part(NamedTuple):
 
     call: Callable[[Any], Any]
     flatten: Callable[[Any], Any] | None = None
+    excused: type[Exception] = NotImplementedError
+    """What it raises if it has no such coefficient, as with the alpha of a rough driver."""
 
 
 def model_dates(model: AssetModel, horizon: float, rates: bool = True) -> list[float]:
@@ -59,28 +64,40 @@ def model_dates(model: AssetModel, horizon: float, rates: bool = True) -> list[f
             that ``short_rate``, ``mu`` and ``discount`` are the default ones.
     """
     driver = check.instance("the model's driver", getattr(model, "driver", None), of=Driver)
-    search = _Search(horizon)
-    with np.errstate(all="ignore"):
-        for part in (*_model_parts(model, states(driver), rates), *_driver_parts(driver)):
-            search.examine(part)
-    return search.dates([time for time, _ in model.dividends])
+
+    def dates(reach: float) -> list[float]:
+        search = _Search(horizon)
+        with np.errstate(all="ignore"):
+            for part in (*_model_parts(model, driver, rates, reach), *_driver_parts(driver, reach)):
+                search.examine(part)
+        return search.dates([time for time, _ in model.dividends])
+
+    with suppress(ValueError, ArithmeticError, IndexError):
+        return dates(1.0)
+    return dates(_NEAR)
 
 
-def states(driver: Driver) -> Array:
-    """A few states within the driver's reach, of shape ``(D, 4)``. The first is today's."""
+def state_sizes(driver: Driver) -> tuple[Array, Array]:
+    """Today's state, and the size of a large move in each factor, as columns."""
     start = np.array(driver.v0, dtype=float).reshape(-1, 1)
-    return driver.restrict(start + np.maximum(np.abs(start), _LEAST_STATE) * _MOVES)
+    return start, np.maximum(np.abs(start), _LEAST_STATE)
 
 
-def spots_and_states(model: AssetModel, v: Array) -> tuple[Array, Array]:
+def states(driver: Driver, reach: float = 1.0) -> Array:
+    """A few states within the driver's reach, of shape ``(D, 4)``. The first is today's."""
+    start, sizes = state_sizes(driver)
+    return driver.restrict(start + sizes * (reach * _MOVES))
+
+
+def spots_and_states(model: AssetModel, v: Array, reach: float = 1.0) -> tuple[Array, Array]:
     """Each of many spots with each of the states ``v``, as one path each. States change fastest."""
-    x = np.reshape(model.spot, (-1, 1)) * _SPOTS
+    x = np.reshape(model.spot, (-1, 1)) * _SPOTS**reach
     for asset in range(1, len(x)):
         x[asset] = np.roll(x[asset], 7 * asset)
     return x.repeat(v.shape[1], axis=1), np.concatenate([v] * len(_SPOTS), axis=1)
 
 
-def _users(owner: Any, method: str) -> bool:
+def is_users(owner: Any, method: str) -> bool:
     """Whether a method is a user's. Ours read the time only through those that are examined."""
     found = getattr(owner, method, None)
     return found is not None and not str(getattr(found, "__module__", "")).startswith("fdspde.")
@@ -103,9 +120,9 @@ def _by_path(paths: int, *shape: int | None) -> Callable[[Any], Array]:
     return flatten
 
 
-def _model_parts(model: AssetModel, v: Array, rates: bool) -> Iterator[_Part]:
-    assets, few = model.dimension, v
-    x, v = spots_and_states(model, few)
+def _model_parts(model: AssetModel, driver: Driver, rates: bool, reach: float) -> Iterator[_Part]:
+    assets, few = model.dimension, states(driver, reach)
+    x, v = spots_and_states(model, few, reach)
     paths = v.shape[1]
 
     def method(name: str) -> Callable[[Any], Any]:
@@ -115,17 +132,17 @@ def _model_parts(model: AssetModel, v: Array, rates: bool) -> Iterator[_Part]:
     if rates or not _default_rates(model):
         yield _Part(lambda t: model.short_rate(t, few.copy()), _by_path(few.shape[1]))
         yield _Part(lambda t: [value_at("dividend_yield", q, t) for q in model.yields])
-    if model.rho is not None or _users(model, "correlations"):
+    if model.rho is not None or is_users(model, "correlations"):
         yield _Part(model.correlations)
     if isinstance(model.leverage, LeverageTable):
         yield _Part(lambda t: model.leverage(t, x[0, 0]))  # type: ignore[misc]
     elif model.leverage is not None:
         spots, leverage = x[0, :: few.shape[1]], model.leverage
-        model._leverage(_INSTANT, spots)  # which says what is wrong with it, if anything
+        model._leverage(_INSTANT, np.full(3, model.spot))  # says what is wrong with it, if anything
         yield _Part(lambda t: leverage(t, spots.copy()), _by_path(len(spots)))
     if type(model).volatility is not AssetModel.volatility:
         yield _Part(method("volatility"), _by_path(paths))
-    if _users(model, "levered"):
+    if is_users(model, "levered"):
         yield _Part(lambda t: model.levered(t, x[0].copy()), _by_path(paths))
     for name, shape in (
         ("discount", ()),
@@ -133,9 +150,9 @@ def _model_parts(model: AssetModel, v: Array, rates: bool) -> Iterator[_Part]:
         ("mu", (assets,)),
         ("correction", (assets,)),
     ):
-        if _users(model, name):
+        if is_users(model, name):
             yield _Part(method(name), _by_path(paths, *shape))
-    if _users(model, "diffusion"):
+    if is_users(model, "diffusion"):
         rows = _by_path(paths, assets, None)
         yield _Part(method("diffusion"), lambda pair: np.concatenate([*map(rows, pair)]))
 
@@ -145,13 +162,13 @@ def _default_rates(model: AssetModel) -> bool:
     return all(getattr(type(model), name) is getattr(AssetModel, name) for name in names)
 
 
-def _driver_parts(driver: Driver) -> Iterator[_Part]:
+def _driver_parts(driver: Driver, reach: float) -> Iterator[_Part]:
     if isinstance(driver, Independent):
         for one in driver.drivers:
-            yield from _driver_parts(one)
+            yield from _driver_parts(one, reach)
         if type(driver) is Independent:
             return
-    v = states(driver)
+    v = states(driver, reach)
     factors, paths = v.shape
     if driver.markov:
         yield _Part(lambda t: driver.alpha(t, v.copy()), _by_path(paths, factors))
@@ -160,7 +177,7 @@ def _driver_parts(driver: Driver) -> Iterator[_Part]:
         for field in attrs.fields(type(driver)):  # type: ignore[arg-type]
             if field.metadata.get("check") is check.function_or_number:
                 yield _Part(lambda t, n=field.name: value_at(n, getattr(driver, n), t))  # type: ignore[misc]
-    if any(_users(driver, name) for name in _SCHEME):
+    if any(is_users(driver, name) for name in _SCHEME):
         yield _scheme(driver, v)
 
 
@@ -168,7 +185,7 @@ def _scheme(driver: Driver, v: Array) -> _Part:
     """The drift and the noise that a driver's own scheme shows over an instant."""
     shock = np.full((1, driver.factors + driver.extra_motions, v.shape[1]), _INSTANT**0.5)
     dB, both = np.concatenate([0 * shock, shock], axis=2), np.concatenate([v, v], axis=1)
-    whole = _users(driver, "evolve")
+    whole = is_users(driver, "evolve")
 
     def step(t: float) -> Array:
         if whole:
@@ -180,7 +197,8 @@ def _scheme(driver: Driver, v: Array) -> _Part:
         rates = [start[:, : v.shape[1]], calm / _INSTANT, (shocked - calm) / _INSTANT**0.5]
         return np.concatenate(rates, axis=None)
 
-    return _Part(step)
+    # A driver's own evolve may take only grids that start at 0, and is then not examined.
+    return _Part(step, excused=Exception if whole else NotImplementedError)
 
 
 @contextmanager
@@ -285,12 +303,12 @@ class _Search:
         return self._knots[key][1]
 
     def _scan(self, part: _Part) -> None:
-        call, flatten = part
+        call, flatten, excused = part
         try:
             found = scanned_dates(
                 call if flatten is None else lambda t: flatten(call(t)), self._horizon
             )
-        except NotImplementedError:  # such as the alpha of a driver that has none
+        except excused:
             return
         self._scanned += found
         for start, end in pairwise([0.0, *found, self._horizon]):
