@@ -20,7 +20,7 @@ _NODES, _MASSES = np.polynomial.legendre.leggauss(4)
 # are close to a polynomial. Also the coarser count of steps in a simulation, or so many a year.
 _PIECES, _STEPS_A_YEAR = 32, 8
 
-# With these a Hull-White bond is right to about 1e-5, or a tenth of a basis point of volatility.
+# With these a Hull-White bond is right to about 1e-5 at ten years, and 1e-4 at thirty.
 _PATHS, _SEED = 2**14, 0
 
 # The most increments that are held at once.
