@@ -25,17 +25,20 @@ def padded_count(paths: int) -> int:
     return -(-paths // LANES) * LANES
 
 
-def padded(u: Array) -> Array:
+def padded(u: Array, lanes: int = LANES) -> Array:
     """``u`` as the kernels take it: contiguous doubles, the last path repeated to fill a vector."""
-    spare = -u.shape[1] % LANES
+    spare = -u.shape[-1] % lanes
     if spare:
-        u = np.concatenate([u, np.repeat(u[:, -1:], spare, axis=1)], axis=1)
-    return np.ascontiguousarray(u, dtype=float)
+        u = np.concatenate([u, np.repeat(u[..., -1:], spare, axis=-1)], axis=-1)
+    # Numba would compile a kernel again for an array that is read-only.
+    return np.ascontiguousarray(u if u.flags.writeable else u.copy(), dtype=float)
 
 
 def matmul(matrix: Array, u: Array) -> Array:
     """``matrix @ u``, with the same bits in every thread and process."""
-    return dense_product(np.ascontiguousarray(matrix), padded(u))[:, : u.shape[1]]
+    if matrix.ndim != 2 or u.ndim != 2 or matrix.shape[1] != len(u):
+        raise ValueError(f"shapes {matrix.shape} and {u.shape} cannot be multiplied")
+    return dense_product(padded(matrix, 1), padded(u))[:, : u.shape[1]]
 
 
 def bisect(function: Callable[[Array], Array], wanted: Array, lower: float, upper: float) -> Array:

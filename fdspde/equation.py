@@ -2,21 +2,27 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
-from itertools import combinations_with_replacement
+from itertools import accumulate, combinations_with_replacement
 from typing import Any, TypeVar
 
 import numpy as np
 
 from .arrays import Array
+from .batches import BatchEvaluation
 from .coefficients import Coefficient
 from .drivers.paths import Paths
 from .model import Evaluation, Model, separates
 from .operators import Operator
 from .operators.algebra import WeightedSum
+from .reading import Reader
 from .space import Space
+from .stepwise import Stepwise, stepwise
 
 # The early state stays this near the mean, so that both halves of a step keep some variance.
 _EARLY_REACH = 0.35
+
+# Steps whose lengths differ by less than this share of the horizon differ only by rounding.
+_ROUNDING = 1e-15
 
 T = TypeVar("T")
 Rows = Sequence[Sequence[Coefficient]]
@@ -36,8 +42,16 @@ def _once(method: Callable[[Any], T]) -> Callable[[Any], T]:
 
 
 def _dot(a: Iterable[Coefficient], b: Iterable[Any]) -> Coefficient:
-    products = (p * q for p, q in zip(a, b, strict=True) if p.terms)
+    products = (p * Coefficient.of(q) for p, q in zip(a, b, strict=True) if p.terms)
     return sum(products, Coefficient([]))
+
+
+def _take(by_time: Array, index: Any) -> Any:
+    """The entry for one step, or a `Stepwise` for an array of them."""
+    if type(index) is int:
+        return by_time[index] if by_time.ndim > 1 else by_time.item(index)
+    first, last = index[0], index[-1]
+    return stepwise(by_time[slice(first, last + 1) if last - first < len(index) else index])
 
 
 class Operators:
@@ -53,9 +67,8 @@ class Operators:
         ...         return 1 + step.dt * (now.L - now.C) + now.noise(step.dB)
     """
 
-    def __init__(self, model: Model, space: Space, t: float, v: Array) -> None:
-        self._space = space
-        self._model = Evaluation(model, t, space.x(), v, space.size)
+    def __init__(self, space: Space, evaluation: Evaluation) -> None:
+        self._space, self._model = space, evaluation
 
     @property
     @_once
@@ -136,15 +149,14 @@ class Operators:
 class Step:
     """One time step of a batch of paths, from ``t + dt`` back to ``t``.
 
+    Its numbers and arrays may stand for many steps at once. They then act as each step's own in
+    arithmetic and in NumPy's elementwise functions; for anything else, such as ``math.sqrt(dt)``,
+    the solver calls the stepper again for fewer steps. So a stepper must keep no state.
+
     Attributes:
         t: The earlier time.
         dt: The step's length.
-        v: The driver at ``t`` and at ``t + dt``, of shape ``(2, D, paths)``.
-        dB: The increments of B, of shape ``(D, paths)``. In the well-posed form: those of the
-            backward Brownian motion, less the drift correction.
         dimension: N.
-        rough: Whether ``u`` comes straight from the terminal values or an event, and so may have
-            kinks that a scheme should damp.
 
     Example:
         >>> class DampedTheta(fd.TimeStepper):
@@ -154,18 +166,37 @@ class Step:
         ...         return (1 - theta * L).inverse @ explicit
     """
 
-    def __init__(self, equation: "Equation", index: int, rough: bool) -> None:
+    def __init__(self, equation: "Equation", index: Any) -> None:
+        """``index`` is the step's place among the times, or an array of them for a batch."""
         self._equation, self._index = equation, index
-        self.t, end = equation.times[index : index + 2]
-        self.dt = end - self.t
-        self.v = equation.v[index : index + 2]
-        self.dB = equation.dB[index]
+        self.t, self.dt = _take(equation.times, index), _take(equation.lengths, index)
         self.dimension = equation.space.dimension
-        self.rough = rough
+
+    @property
+    def v(self) -> Array:
+        """The driver at ``t`` and at ``t + dt``, of shape ``(2, D, paths)``."""
+        both = self._equation.v[np.add.outer(self._index, [0, 1])]
+        return both if type(self._index) is int else stepwise(both)
+
+    @property
+    def dB(self) -> Array:
+        """The increments of B, of shape ``(D, paths)``.
+
+        In the well-posed form: those of the backward Brownian motion, less the drift correction.
+        """
+        return _take(self._equation.dB, self._index)
+
+    @property
+    def rough(self) -> bool:
+        """Whether ``u`` comes straight from the terminal values or an event.
+
+        It may then have kinks that a scheme should damp.
+        """
+        return bool(_take(self._equation.rough, self._index + 1))
 
     def at(self, t: float, v: Array) -> Operators:
         """The operators at any time and state."""
-        return Operators(self._equation.model, self._equation.space, t, v)
+        return self._equation.at(t, v)
 
     @property
     def left(self) -> Operators:
@@ -186,7 +217,7 @@ class Step:
         of B, which needs no C. They use the driver's step integrals if the model separates as the
         driver expects, and the left end point if not.
         """
-        return self.at(self.t + self.dt / 2, self._equation.integrals()[0][self._index])
+        return self.at(self.t + self.dt / 2, _take(self._equation.integrals()[0], self._index))
 
     @property
     @_once
@@ -195,14 +226,15 @@ class Step:
 
         The noise can move only the later variance, which matters where L and B do not commute.
         """
-        mean = self._equation.integrals()[0][self._index]
+        mean = _take(self._equation.integrals()[0], self._index)
         reach = _EARLY_REACH * np.abs(mean)
-        return self.at(self.t + self.dt / 2, mean + np.clip(self.v[0] - mean, -reach, reach))
+        offset = _take(self._equation.v, self._index) - mean
+        return self.at(self.t + self.dt / 2, mean + np.minimum(np.maximum(offset, -reach), reach))
 
     @property
     def increment(self) -> Array:
         """The increments that go with :attr:`mean`."""
-        return self._equation.integrals()[1][self._index]
+        return _take(self._equation.integrals()[1], self._index)
 
     @property
     @_once
@@ -218,13 +250,17 @@ class Step:
 class Equation:
     """What the steps of one batch of paths share."""
 
-    def __init__(self, model: Model, space: Space, paths: Paths, separable: bool | None) -> None:
-        self._separable = separable
-        self.model, self.space, self._paths = model, space, paths
-        self.times: list[float] = paths.times.tolist()
-        self.v, self.dB = paths.v, paths.dB
+    def __init__(
+        self, model: Model, space: Space, paths: Paths, rough: Array, separable: bool | None
+    ) -> None:
+        self.model, self.space, self.rough = model, space, rough
+        self._paths, self._separable, self._reader = paths, separable, Reader(model)
+        self.times, self.v, self.dB = np.asarray(paths.times, dtype=float), paths.v, paths.dB
+        slack = _ROUNDING * max(abs(self.times[0]), abs(self.times[-1]))
+        lengths = (self.times[1:] - self.times[:-1]).tolist()
+        self.lengths = np.array([*accumulate(lengths, lambda a, b: a if abs(a - b) < slack else b)])
         self._integrals: tuple[Array, Array] | None = None
-        self._recent: dict[int, Operators] = {}
+        self._recent: dict[Any, Operators] = {}
 
     def integrals(self) -> tuple[Array, Array]:
         """The states and increments that stand for the steps."""
@@ -234,11 +270,19 @@ class Equation:
             self._integrals = self._paths.integrals(self._separable)
         return self._integrals
 
-    def operators(self, index: int) -> Operators:
-        """The operators at a time, which two neighbouring steps share."""
-        if index not in self._recent:
-            self._recent = {i: kept for i, kept in self._recent.items() if abs(i - index) == 1}
-            self._recent[index] = Operators(
-                self.model, self.space, self.times[index], self.v[index]
-            )
-        return self._recent[index]
+    def at(self, t: Any, v: Any) -> Operators:
+        """The operators at a time and a state, either of which may be a `Stepwise`."""
+        kind, x = Evaluation, self.space.points[..., None]
+        if type(t) is Stepwise or type(v) is Stepwise:
+            kind, (t, v) = BatchEvaluation, BatchEvaluation.arguments(t, v)
+        return Operators(self.space, kind(self.model, t, x, v, self.space.size, self._reader))
+
+    def operators(self, index: Any) -> Operators:
+        """The operators at one of the times, or at an array of them."""
+        key = index if type(index) is int else index.tobytes()
+        if key not in self._recent:
+            # Two neighbouring steps share them.
+            near = (index - 1, index + 1) if type(index) is int else [*self._recent][-1:]
+            self._recent = {i: kept for i, kept in self._recent.items() if i in near}
+            self._recent[key] = self.at(_take(self.times, index), _take(self.v, index))
+        return self._recent[key]

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from . import validation as check
 from .arrays import Array, bisect
+from .kernels.differences import taylor_weights
 
 _INTERPOLATION_NODES = 6
 
@@ -29,18 +30,10 @@ def difference_weights(nodes: Array, at: ArrayLike, order: int) -> Array:
         >>> fd.difference_weights(np.array([0.0, 1.0, 2.0]), at=1.0, order=2)
         array([ 1., -2.,  1.])
     """
-    offsets = nodes - np.asarray(at)[..., None]
-    count = offsets.shape[-1]
-    # Taylor coefficients of every Lagrange polynomial, built up one linear factor at a time.
-    taylor = np.zeros((order + 1, *offsets.shape))
-    taylor[0] = 1.0
-    for k in range(count):
-        root = offsets[..., k : k + 1]
-        others = np.arange(count) != k
-        product = -root * taylor
-        product[1:] += taylor[:-1]
-        taylor = np.where(others, product / np.where(others, offsets - root, 1.0), taylor)
-    return math.factorial(order) * taylor[order]
+    order = check.integer("order", order)
+    offsets = np.ascontiguousarray(nodes - np.asarray(at)[..., None], dtype=float)
+    weights = taylor_weights(offsets.reshape(-1, offsets.shape[-1] or 1), order)
+    return math.factorial(order) * weights.reshape(offsets.shape)
 
 
 def rows_of(weights: Array, columns: Any, size: int) -> sparse.csr_array:
@@ -51,7 +44,7 @@ def rows_of(weights: Array, columns: Any, size: int) -> sparse.csr_array:
 
 
 def _windows(first: Any, width: int, size: int) -> Any:
-    return np.clip(first, 0, size - width)[:, None] + np.arange(width)
+    return np.minimum(np.maximum(first, 0), size - width)[:, None] + np.arange(width)
 
 
 class Grid(ABC):
@@ -87,7 +80,10 @@ class Grid(ABC):
     @property
     def points(self) -> Array:
         """The coordinates of all nodes, of shape ``(N, size)``."""
-        return np.stack([x.ravel() for x in np.meshgrid(*self.axes, indexing="ij")])
+        axes = self.axes
+        if len(axes) == 1:
+            return np.array(axes)
+        return np.stack([x.ravel() for x in np.meshgrid(*axes, indexing="ij")])
 
     def __mul__(self, other: "Grid") -> "ProductGrid":
         return ProductGrid((self, other))
@@ -108,8 +104,10 @@ class Grid(ABC):
         mixed derivative.
         """
         factors = [
-            self.axis_derivative(axis, order) if order else sparse.eye_array(count, format="csr")
-            for axis, (count, order) in enumerate(zip(self.shape, self._orders(axes), strict=True))
+            self.axis_derivative(axis, order)
+            if order
+            else sparse.eye_array(self.shape[axis], format="csr")
+            for axis, order in enumerate(self._orders(axes))
         ]
         return reduce(lambda a, b: sparse.kron(a, b, format="csr"), factors)
 
@@ -132,7 +130,8 @@ class Grid(ABC):
         weights, columns = np.ones((count, 1)), np.zeros((count, 1), dtype=int)
         for x, at, order in zip(axes, given, self._orders(derivative), strict=True):
             slack = 1e-12 * (x[-1] - x[0])
-            check.array("points", at, minimum=x[0] - slack, maximum=x[-1] + slack)
+            if count and not x[0] - slack <= at.min() <= at.max() <= x[-1] + slack:
+                check.array("points", at, minimum=x[0] - slack, maximum=x[-1] + slack)
             width = min(_INTERPOLATION_NODES, len(x))
             near = _windows(np.searchsorted(x, at) - width // 2, width, len(x))
             factor = difference_weights(x[near], at, order)
@@ -141,7 +140,7 @@ class Grid(ABC):
         return rows_of(weights, columns, math.prod(map(len, axes)))
 
     def _orders(self, axes: Sequence[int]) -> list[int]:
-        orders = [list(axes).count(axis) for axis in range(len(self.shape))]
+        orders = [list(axes).count(axis) for axis in range(len(self.axes))]
         if sum(orders) != len(axes) or max(orders) > 2:
             raise ValueError(f"axes must be below {len(orders)}, each at most twice, got {axes}")
         return orders
@@ -175,10 +174,14 @@ class PointGrid(_Line):
     """
 
     nodes: Any = check.field(check.increasing, least=4)
+    _x: Array = attrs.field(init=False, repr=False, eq=False)
+
+    def __attrs_post_init__(self) -> None:
+        object.__setattr__(self, "_x", np.array(self.nodes))
 
     @property
     def axes(self) -> tuple[Array, ...]:
-        return (np.array(self.nodes),)
+        return (self._x.copy(),)
 
 
 @attrs.frozen

@@ -2,20 +2,30 @@
 
 import math
 from collections.abc import Collection
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import attrs
 import numpy as np
 
 from . import validation as check
-from .arrays import Array
+from .arrays import Array, padded
 from .cancellation import checkpoint
 from .drivers.paths import Paths
 from .equation import Equation, Step
 from .model import Model
 from .operators import Operator
-from .operators.algebra import Pipeline
+from .operators.algebra import compiled
+from .operators.program import Program
+from .probing import ignores
 from .space import Space
+from .stepwise import Differs, batching
+
+# A batch of steps ends at the first of these limits. Its weights by path should stay in the cache,
+# a coefficient that turns out not to separate must fit in memory, and a march that stops early
+# should not have prepared much in vain.
+_MOST_WEIGHTS = 2**15
+_MOST_VALUES = 2**23
+_MOST_STEPS = 64
 
 
 class Solver(Protocol):
@@ -29,8 +39,27 @@ class Solver(Protocol):
     def _space(self) -> Space: ...
 
 
-def _equal(a: Array | None, b: Array | None) -> bool:
-    return a is b or (a is not None and b is not None and not (a != b).any())
+class _Place(NamedTuple):
+    """Where a step stands in a program."""
+
+    program: Program
+    row: int
+    following: int
+    """How many steps from this one on are neighbours in time as well as in the program."""
+
+
+def _check_paths(paths: Paths, factors: int) -> None:
+    times, v = check.instance("paths", paths, of=Paths).times, paths.v
+    if times.ndim != 1 or v.ndim != 3 or len(v) != len(times) or not v.size:
+        raise ValueError(f"paths.v must have the shape (times, factors, paths), got {v.shape}")
+    if v.shape[1] != factors:
+        raise ValueError(f"paths have {v.shape[1]} factors, the driver {factors}")
+    if not (times[1:] > times[:-1]).all():
+        raise ValueError("paths.times must be increasing")
+    shape = (len(v) - 1, *v.shape[1:])
+    for name in ("dB", "mean", "increment", "correction"):
+        if (given := getattr(paths, name)) is not None and given.shape != shape:
+            raise ValueError(f"paths.{name} must have the shape {shape}, got {given.shape}")
 
 
 class March:
@@ -38,6 +67,9 @@ class March:
 
     Values have the shape ``(layers, nodes, paths)``. Layers are independent right-hand sides under
     the same operator and boundary conditions.
+
+    The stepper's formula is run once for a batch of steps and packed as a program, so that a step
+    is only calls of kernels. What cannot be batched or packed is done one step at a time.
 
     Args:
         solver: Gives the model, grid, stepper and boundary conditions.
@@ -53,61 +85,125 @@ class March:
         rough: Collection[int],
         separates: bool | None = None,
     ) -> None:
-        driver = solver.model.driver
-        if check.instance("paths", paths, of=Paths).v.shape[1] != driver.factors:
-            raise ValueError(f"paths have {paths.v.shape[1]} factors, the driver {driver.factors}")
+        _check_paths(paths, solver.model.driver.factors)
         if paths.correction is not None:
             # The correction multiplies the same B as the noise does, so the two go in together.
             paths = attrs.evolve(paths, dB=paths.dB - paths.correction, correction=None)
-        self._space, self._stepper, self._rough = solver._space, solver.stepper, rough
-        self._equation = Equation(solver.model, self._space, paths, separates)
+        self._space, self._stepper = space, _ = solver._space, solver.stepper
+        self._steps, self._shape = len(paths.dB), (space.size, len(paths))
+        kinks = np.array([i in rough for i in range(self._steps + 1)])
+        self._equation = Equation(solver.model, space, paths, kinks, separates)
+        limit = min(_MOST_WEIGHTS, _MOST_VALUES // space.size) // len(paths)
+        self._batch = min(limit, _MOST_STEPS) if space.dimension == 1 else 1
+        # By direction and step, for the present batch. None marks a step that goes alone.
+        self._places: dict[tuple[bool, int], _Place | None] = {}
+        self._latest: dict[int, Array] = {}
+        self._steady: Array | None = None
+        ignores(lambda t: setattr(self, "_steady", space.data(t, t, len(paths))))
 
     def back(self, u: Array, later: int, earlier: int) -> Array:
         """The values at ``times[earlier]`` from ``u`` at ``times[later]``, which is used up."""
-        return np.stack([self._back(layer, later, earlier) for layer in u])
+        u, space = self._padded(u, earlier, later), self._space
+        while later > earlier:
+            after = self._data(later)
+            data = self._data(later - 1)
+            mean = data if data is after else np.where(np.isnan(after), data, (data + after) / 2)
+            space.to_state(u, mean)
+            later -= self._advance(u, later - 1, later - earlier, backward=True)
+            space.to_values(u, data)
+        return u[..., : self._shape[1]]
 
     def forward(self, weights: Array, earlier: int, later: int) -> Array:
-        """The transpose of `back`."""
-        return np.stack([self._forward(layer, earlier, later) for layer in weights])
-
-    def _back(self, u: Array, later: int, earlier: int) -> Array:
-        space, equation = self._space, self._equation
-        space.to_state(u)
-        pipeline, held = Pipeline(u), None
-        data = space.data(equation.times[later], equation.v[later])
-        for i in range(later - 1, earlier - 1, -1):
-            after, data = data, space.data(equation.times[i], equation.v[i])
-            mean = [
-                a if a is None or b is None else (a + b) / 2
-                for a, b in zip(data, after, strict=True)
-            ]
-            if held is None or not all(map(_equal, mean, held)):
-                space.impose(pipeline.values(), held := mean)
-            pipeline.push(self._propagator(i))
-        space.impose(pipeline.values(), data)
-        space.to_values(self._finite(pipeline.values()))
-        return pipeline.values()
-
-    def _forward(self, weights: Array, earlier: int, later: int) -> Array:
-        space, equation = self._space, self._equation
-        pipeline = Pipeline(space.adjoint_to_values(weights))
-        for i in range(earlier, later):
-            data = space.data(equation.times[i], equation.v[i])
-            if any(datum is not None and datum.any() for datum in data):
+        """The transpose of `back`. It uses up ``weights``."""
+        weights, space = self._padded(weights, earlier, later), self._space
+        while earlier < later:
+            data = self._data(earlier)
+            if (np.abs(data) > 0).any():
                 raise ValueError("boundaries must have the value 0 or None for the adjoint sweep")
-            pipeline.push(self._propagator(i).T)
-        space.impose(pipeline.values(), data)
-        return space.adjoint_to_state(self._finite(pipeline.values()))
+            space.to_values(weights, data, transposed=True)
+            earlier += self._advance(weights, earlier, later - earlier, backward=False)
+            space.to_state(weights, data, transposed=True)
+        return weights[..., : self._shape[1]]
 
-    def _propagator(self, index: int) -> Operator:
+    def _padded(self, u: Array, earlier: int, later: int) -> Array:
+        if u.shape[1:] != self._shape:
+            raise ValueError(f"u must have layers of the shape {self._shape}, got {u.shape}")
+        if not 0 <= earlier <= later <= self._steps:
+            raise ValueError(f"no steps lead from time {earlier} to {later} of {self._steps}")
+        return padded(u)
+
+    def _data(self, index: int) -> Array:
+        """The boundary data at one of the times."""
+        if self._steady is not None:
+            return self._steady
+        if index not in self._latest:
+            t, v = self._equation.times.item(index), self._equation.v[index]
+            self._latest = {index: self._space.data(t, v, self._shape[1])}
+        return self._latest[index]
+
+    def _advance(self, state: Array, index: int, most: int, backward: bool) -> int:
+        """Take a state through step ``index`` and perhaps more, in place. Returns their count."""
         checkpoint()
-        step = Step(self._equation, index, index + 1 in self._rough)
-        name = f"what {type(self._stepper).__name__}.propagator returns"
-        return check.instance(name, self._stepper.propagator(step), of=Operator)
-
-    def _finite(self, u: Array) -> Array:
-        if not math.isfinite(u.sum()):
+        if (backward, index) not in self._places:
+            self._prepare(index, backward)
+        place, count = self._places[backward, index], 1
+        if place is not None:
+            count = 1 if self._steady is None else min(most, place.following)
+            finite = place.program.run(state, state, place.row, count)
+        else:
+            operator, paths = self._propagator(int(index), backward), self._shape[1]
+            if program := compiled(operator, paths):
+                finite = program.run(state, state)
+            else:
+                for layer in state:
+                    layer[...] = padded(operator @ layer[:, :paths])
+                finite = math.isfinite(state.sum())
+        if not finite:
             raise FloatingPointError(
                 f"{type(self._stepper).__name__} gave NaN or infinity; it may need more steps"
             )
-        return u
+        return count
+
+    def _prepare(self, index: int, backward: bool) -> None:
+        """Pack the batch of steps that starts at ``index``."""
+        size = max(self._batch, 1)
+        first = max(index + 1 - size, 0) if backward else index
+        steps = np.arange(first, index + 1 if backward else min(index + size, self._steps))
+        self._places = {(backward, i): None for i in steps.tolist()}
+        groups = [steps]
+        while groups:
+            group = groups.pop()
+            if len(group) > 1:
+                groups += self._pack(group, backward)
+
+    def _pack(self, steps: Any, backward: bool) -> list[Any]:
+        """Make one program for some steps, or else return smaller groups to try."""
+        token, program = batching.set(True), None
+        try:
+            operator = self._propagator(steps, backward)
+            program = compiled(operator, self._shape[1], len(steps), backward)
+        except Differs as split:
+            if split.keys is not None:
+                groups = [steps[split.keys == key] for key in np.unique(split.keys)]
+                return [group for group in groups if len(group) < len(steps)]
+        except Exception:
+            pass  # if it is a real fault, a step on its own will raise it with a true time
+        finally:
+            batching.reset(token)
+        if program is None:
+            self._batch = 1
+            return []
+        order, following = steps[:: -1 if backward else 1].tolist(), 0
+        for row in reversed(range(len(order))):
+            following = following + 1 if following and abs(order[row + 1] - order[row]) == 1 else 1
+            self._places[backward, order[row]] = _Place(program, row, following)
+        return []
+
+    def _propagator(self, index: Any, backward: bool) -> Operator:
+        name = f"what {type(self._stepper).__name__}.propagator returns"
+        step = Step(self._equation, index)
+        operator = check.instance(name, self._stepper.propagator(step), of=Operator)
+        operator = operator if backward else operator.T
+        if operator.size != self._shape[0]:
+            raise ValueError(f"{name} must have the size {self._shape[0]}, got {operator.size}")
+        return operator

@@ -11,6 +11,8 @@ from .coefficients import Coefficient, entries
 from .drivers.base import Driver
 from .drivers.paths import Paths
 from .parameters import value_at
+from .reading import Reader
+from .tracing import Product, Traced
 
 # About the square root of the rounding error, which is best for a one-sided difference.
 _BUMP = 3e-8
@@ -27,7 +29,8 @@ class Model(ABC):
     - ``v``, with ``v[k]`` of shape ``(paths,)``; for D = 1, ``v`` itself serves.
 
     Several entries go in nested lists. Products of a function of ``x`` and one of ``v`` are
-    recognised and never multiplied out.
+    recognised and never multiplied out. A function may change its arguments in place, but must not
+    count on how often it is called: one that does not read ``t`` is called once for many steps.
 
     Attributes:
         driver: The :class:`Driver` of V.
@@ -85,7 +88,8 @@ class Model(ABC):
         if len(rhos) != len(v) and any(rhos):
             raise ValueError(f"rho needs one entry for each of {len(v)} factors, got {rhos}")
         name = f"{type(self).__name__}.sigma"
-        sigma = Coefficient.of(entries(name, self.sigma(t, x, v), (1,))[0], name)
+        given = Coefficient.of(entries(name, self.sigma(t, x, v), (1,))[0], name)
+        sigma = Product.of(given) if type(x) is Traced else given.dense()
         tilde = [sigma * rho for rho in rhos] if any(rhos) else [0.0] * len(v)
         return [tilde], [[sigma * math.sqrt(max(rest, 0.0))]]
 
@@ -102,75 +106,61 @@ class Model(ABC):
 
 
 class Evaluation:
-    """A model's coefficients at one time and state: checked, split up, and computed when asked."""
+    """A model's coefficients at one time and state: checked, split up, and computed when asked.
 
-    def __init__(self, model: Model, t: float, x: Any, v: Array, nodes: int = 1) -> None:
-        self.model, self.t, self._x, self.v, self.nodes = model, t, x, v, nodes
-        self._diffusion: Any = None
+    ``x`` has the shape ``(N, nodes, 1)``, or ``(N, paths)`` or ``(N, 1)`` for one node a path.
+    """
 
-    @property
-    def x(self) -> Any:
-        """A copy for each of the model's functions, which may change it in place."""
-        return self._x.copy()
+    def __init__(
+        self, model: Model, t: Any, x: Any, v: Array, nodes: int = 1, reader: Reader | None = None
+    ) -> None:
+        self.model, self.t, self.v, self.nodes = model, t, v, nodes
+        self.x = np.asarray(x) if nodes == 1 else np.reshape(x, (-1, nodes, 1))
+        self._reader = reader or Reader(model)
+        self._known: dict[str, Any] = {}
 
-    def _split(self, name: str, value: Values, *shape: int | None) -> Any:
-        try:
-            return self._convert(name, entries(name, value, shape))
-        except ValueError as error:
-            raise ValueError(f"{error} (at t={self.t:g})") from None
+    def _read(self, name: str) -> Any:
+        return self._reader.read(name, self.t, self.x, self.v)
 
-    def _convert(self, name: str, item: Any) -> Any:
-        if type(item) is list:
-            return [self._convert(name, entry) for entry in item]
-        return Coefficient.of(item, name).checked(name, self.nodes, self.v.shape[1])
+    def _get(self, name: str) -> Any:
+        if name not in self._known:
+            self._known[name] = self._read(name)
+        return self._known[name]
 
     def mu(self) -> list[Coefficient]:
         """The drift, by axis."""
-        return self._split("mu", self.model.mu(self.t, self.x, self.v), self.model.dimension)
+        return self._get("mu")
 
     def discount(self) -> Coefficient:
         """The rate of discount."""
-        return self._split("discount", self.model.discount(self.t, self.x, self.v))
+        return self._get("discount")
 
     def diffusion(self) -> tuple[list[list[Coefficient]], list[list[Coefficient]]]:
         """Sigma-tilde and sigma-hat, by axis and Brownian motion."""
-        if self._diffusion is None:
-            both = self.model.diffusion(self.t, self.x, self.v)
-            if not isinstance(both, tuple | list) or len(both) != 2:
-                raise ValueError("diffusion must return the pair (sigma_tilde, sigma_hat)")
-            count = self.model.dimension
-            tilde = self._split(
-                "sigma_tilde (from sigma, volatility or diffusion)", both[0], count, len(self.v)
-            )
-            hat = self._split(
-                "sigma_hat (from sigma, volatility or diffusion)", both[1], count, None
-            )
-            if len({len(row) for row in hat}) > 1:
-                raise ValueError("the rows of sigma_hat in diffusion must have one length")
-            self._diffusion = tilde, hat
-        return self._diffusion
+        tilde, hat = self._get("diffusion")
+        return tilde, hat
 
     def correction(self) -> list[Coefficient]:
         """The coefficients of C, by axis."""
-        given = self.model.correction(self.t, self.x, self.v)
-        if given is not None:
-            return self._split("correction", given, self.model.dimension)
-        return self.numerical_correction()
+        return self._get("correction") or self.numerical_correction()
 
     def numerical_correction(self) -> list[Coefficient]:
         """C from differences of sigma-tilde along the columns of beta."""
-        driver, tilde = self.model.driver, self.diffusion()[0]
-        beta = driver.coefficients(self.t, self.v)[1]
+        tilde, beta = self.diffusion()[0], self._beta()
         total = [Coefficient([]) for _ in tilde]
         for q in range(len(self.v)):
             if any(row[q].terms for row in tilde):
                 moved = self.v.copy()
                 for p, row in enumerate(beta):
                     moved[p] += _BUMP * row[q]
-                bumped = self._at(driver.restrict(moved)).diffusion()[0]
+                restricted = self.model.driver.restrict(moved.reshape(len(moved), -1))
+                bumped = self._at(np.reshape(restricted, moved.shape)).diffusion()[0]
                 for i, (new, old) in enumerate(zip(bumped, tilde, strict=True)):
-                    total[i] += (new[q] + -old[q]) * (1 / _BUMP)
+                    total[i] += (new[q] - old[q]) * (1 / _BUMP)
         return total
+
+    def _beta(self) -> list[list[Any]]:
+        return self.model.driver.coefficients(self.t, self.v)[1]
 
     def covariance(self) -> Array:
         """The matrix ``a`` at a model's points, of shape ``(N, N, ...)``."""
@@ -180,7 +170,7 @@ class Evaluation:
         return flat.reshape(len(rows), len(rows), *flat.shape[1:])
 
     def _at(self, v: Array) -> "Evaluation":
-        return Evaluation(self.model, self.t, self._x, v, self.nodes)
+        return type(self)(self.model, self.t, self.x, v, self.nodes, self._reader)
 
 
 def separates(model: Model, paths: Paths, points: Array) -> bool:
@@ -200,8 +190,9 @@ def separates(model: Model, paths: Paths, points: Array) -> bool:
     scale = np.broadcast_to(model.driver.scale(v), v.shape)
     x = points[:, np.linspace(0, points.shape[1] - 1, 24).astype(int), None]
     middles = (paths.times[1:] + paths.times[:-1]) / 2
+    reader = Reader(model, trace=False)
     for t in {middles[0], middles[len(middles) // 2], middles[-1]}:
-        for row in Evaluation(model, float(t), x, v, x.shape[1]).diffusion()[0]:
+        for row in Evaluation(model, float(t), x, v, x.shape[1], reader).diffusion()[0]:
             for k, entry in enumerate(row):
                 own = slice(k * levels.shape[1], (k + 1) * levels.shape[1])
                 sigma, f = (

@@ -10,31 +10,23 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from . import validation as check
-from .arrays import Array
+from .arrays import Array, padded, padded_count
 from .boundaries import BoundaryCondition
-from .coefficients import Coefficient, Coordinates
+from .coefficients import Coefficient
 from .grids import Grid, difference_weights, rows_of
-from .operators.stencil import Stencil, identity
+from .kernels.boundary import exchange, exchange_transposed
+from .operators.stencil import Entries, Stencil
 
 
 class _Side(NamedTuple):
     condition: BoundaryCondition
-    nodes: Any
-    inward: int
-    weights: Array
+    rows: slice
+    """Its place among all boundary nodes."""
+    scale: float
+    """The weight of the boundary's own value."""
     x: Array
-
-    def extrapolate(self, u: Array) -> Array:
-        first, second = u[self.nodes + self.inward], u[self.nodes + 2 * self.inward]
-        return -(self.weights[1] * first + self.weights[2] * second) / self.weights[0]
-
-    def spread(self, source: Array, target: Array) -> None:
-        """Add the transpose of `extrapolate`."""
-        for k in (1, 2):
-            target[self.nodes + k * self.inward] -= self.weights[k] / self.weights[0] * source
 
 
 def _pairs(boundaries: Any, dimension: int) -> list[Any]:
@@ -58,62 +50,60 @@ class Space:
     """The matrices and coordinates that a solver needs, built once."""
 
     def __init__(self, grid: Grid, boundaries: Any) -> None:
-        self.grid = grid
-        for x in grid.axes:
-            check.increasing("the grid's nodes", x, least=4)
-        self.shape, self.points = grid.shape, grid.points
+        self.grid, axes = grid, grid.axes
+        for x in axes:
+            if np.ndim(x) != 1 or len(x) < 4 or not 0 < np.diff(x).min() <= x[-1] - x[0] < math.inf:
+                check.increasing("the grid's nodes", x, least=4)
+        self.shape, self.points = tuple(map(len, axes)), np.array(grid.points, dtype=float)
+        self.dimension, self.size = len(axes), math.prod(self.shape)
+        if self.points.shape != (self.dimension, self.size):
+            raise ValueError(f"the grid's points must have the shape {(self.dimension, self.size)}")
         self.points.flags.writeable = False
-        self.dimension, self.size = self.points.shape
         self._stencils: dict[tuple[int, ...], Stencil] = {}
         self._gradients: dict[int, Any] = {}
 
         # A corner belongs to the first of its axes, and may lean on the sides of later ones.
         self._sides: list[_Side] = []
-        index = np.arange(self.size).reshape(self.shape)
-        for axis, (x, pair) in enumerate(
-            zip(grid.axes, _pairs(boundaries, self.dimension), strict=True)
-        ):
+        index, links, leans, count = np.arange(self.size).reshape(self.shape), [], [], 0
+        for axis, (x, pair) in enumerate(zip(axes, _pairs(boundaries, len(axes)), strict=True)):
             stride = math.prod(self.shape[axis + 1 :])
             for condition, end, sign in zip(pair, (0, -1), (1, -1), strict=True):
                 name = f"{type(condition).__name__}.weights"
                 weights = check.array(name, condition.weights(x[::sign][:3]))
                 if weights.shape != (3,) or not weights[0]:
                     raise ValueError(f"{name} must be three numbers, the first not 0: {weights}")
-                nodes = index.take(end, axis).ravel()
-                where = self.points[:, nodes, None]
-                self._sides.append(_Side(condition, nodes, sign * stride, weights, where))
-            index = index.take(range(1, len(x) - 1), axis)
-        self.interior = np.zeros(self.size)
-        self.interior[index.ravel()] = 1.0
-        self._extension = self._extend()
-
-    def _extend(self) -> Any:
-        """The matrix of `to_values`."""
-        rows = np.concatenate([np.tile(side.nodes, 2) for side in self._sides])
-        columns = [side.nodes + k * side.inward for side in self._sides for k in (1, 2)]
-        weights = [np.repeat(-s.weights[1:] / s.weights[0], len(s.nodes)) for s in self._sides]
-        lean = sparse.csr_array(
-            (np.concatenate(weights), (rows, np.concatenate(columns))), shape=(self.size,) * 2
-        )
-        eye = identity(self.size).matrix
-        extension = eye + lean
-        for _ in range(self.dimension - 1):
-            extension = eye + lean @ extension
-        return extension
-
-    def x(self) -> Any:
-        """The argument ``x`` of a model's functions."""
-        coordinates = [Coefficient([(x, 1.0, None)]) for x in self.points]
-        return Coordinates(coordinates) if self.dimension > 1 else coordinates[0]
+                nodes = index.take([end], axis).reshape(-1, 1)
+                rows = slice(count, count := count + len(nodes))
+                self._sides.append(_Side(condition, rows, weights.item(0), self.points[:, nodes]))
+                links.append(nodes + np.array([0, sign * stride, 2 * sign * stride]))
+                leans.append((weights[None, 1:] / -weights[0]).repeat(len(nodes), axis=0))
+            index = index[(slice(None),) * axis + (slice(1, -1),)]
+        # As `kernels.boundary` describes them.
+        self._links, self._lean = np.concatenate(links), np.concatenate(leans)
+        # Each node's place among the boundary nodes, or -1.
+        self._places = np.full(self.size, -1)
+        self._places[self._links[:, 0]] = np.arange(count)
 
     def stencil(self, *axes: int) -> Stencil:
         """A derivative that respects the boundary conditions; with no axes, the interior itself."""
         if axes not in self._stencils:
-            matrix = (self.grid.derivative(*axes) @ self._extension).tocsr()
-            matrix.data *= np.repeat(self.interior, np.diff(matrix.indptr))
+            matrix = self.grid.derivative(*axes)
+            if matrix.shape != (self.size, self.size):
+                raise ValueError(f"the grid's derivatives must have {self.size} rows and columns")
+            entries = Entries.of(matrix)
+            parts = [entries.where(self._places[entries.rows] < 0)]
+            # Read each boundary value through its neighbours, which may be on the boundary too.
+            for _ in range(self.dimension):
+                rows, columns, values = parts[-1].where(self._places[parts[-1].columns] >= 0)
+                place = self._places[columns]
+                values = values[:, None] * self._lean[place]
+                parts.append(
+                    Entries(rows.repeat(2), self._links[place, 1:].ravel(), values.ravel())
+                )
+            entries = Entries(*map(np.concatenate, zip(*parts, strict=True)))
             line = (axes[0], self.shape[axes[0]]) if len(set(axes)) == 1 else ()
             # Terms merge by stencil, so threads that race here must all end up with the same one.
-            self._stencils.setdefault(axes, Stencil(matrix, *line))
+            self._stencils.setdefault(axes, Stencil(self.size, entries, *line))
         return self._stencils[axes]
 
     def gradient(self, coefficient: Coefficient, axis: int) -> Coefficient:
@@ -130,46 +120,31 @@ class Space:
             )
         return coefficient.differentiated(self._gradients[axis])
 
-    def data(self, t: float, v: Array) -> list[Array | None]:
-        """Each side's datum; None where it stays as it is."""
-        data: list[Array | None] = []
+    def data(self, t: float, v: Array, paths: int) -> Array:
+        """Each boundary node's datum, in one column or by padded path; NaN where it is held."""
+        data = np.empty((len(self._links), 1))
         for side in self._sides:
             value = side.condition.value(t, side.x, v)
-            if isinstance(value, float) and math.isfinite(value):
-                value = value / side.weights[0]
-            elif value is not None:
+            if value is None:
+                value = math.nan
+            elif not (isinstance(value, float) and math.isfinite(value)):
                 name = f"the value of {type(side.condition).__name__}"
-                value = Coefficient.of(value, name).checked(name, len(side.nodes), v.shape[1])
-                value = value.dense() / side.weights[0]
-            data.append(value)
+                given = Coefficient.of(value, name).checked(name, side.x.shape[1], paths)
+                if not given.finite():
+                    raise ValueError(f"{name} must be finite, but gave NaN or infinity")
+                value = np.atleast_2d(given.dense())
+                if value.shape[1] > 1:
+                    value = padded(value)
+                    data = np.array(
+                        np.broadcast_to(data, (len(data), padded_count(paths))), order="C"
+                    )
+            data[side.rows] = value / side.scale
         return data
 
-    def impose(self, state: Array, data: list[Array | None]) -> None:
-        """Write the data into a state."""
-        for side, datum in zip(self._sides, data, strict=True):
-            if datum is not None:
-                state[side.nodes] = datum
+    def to_state(self, u: Array, data: Array, transposed: bool = False) -> None:
+        """Turn padded layers of values into states with these data, in place."""
+        (exchange_transposed if transposed else exchange)(u, self._links, self._lean, data, -1.0)
 
-    def to_state(self, u: Array) -> None:
-        """Turn values into a state, in place."""
-        for side in self._sides:
-            u[side.nodes] -= side.extrapolate(u)
-
-    def to_values(self, state: Array) -> None:
-        """Turn a state into values, in place."""
-        for side in reversed(self._sides):
-            state[side.nodes] += side.extrapolate(state)
-
-    def adjoint_to_values(self, weights: Array) -> Array:
-        """The transpose of `to_values`."""
-        result = weights.copy()
-        for side in self._sides:
-            side.spread(result[side.nodes], result)
-        return result
-
-    def adjoint_to_state(self, weights: Array) -> Array:
-        """The transpose of `to_state`."""
-        result = weights.copy()
-        for side in self._sides:
-            side.spread(-weights[side.nodes], result)
-        return result
+    def to_values(self, u: Array, data: Array, transposed: bool = False) -> None:
+        """Give padded layers of states these data and turn them into values, in place."""
+        (exchange_transposed if transposed else exchange)(u, self._links, self._lean, data, 1.0)

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import spsolve
 
 import fdspde as fd
 from fdspde.coefficients import Coefficient
+from fdspde.tracing import Traced
 
 
 def random_operator(rng, grid, paths, axes, kinds):
@@ -132,6 +133,6 @@ OTHERS = [
 @pytest.mark.parametrize("function", SEPARABLE + OTHERS)
 def test_a_traced_coefficient_equals_plain_numpy(function):
     x, v = np.linspace(0.5, 2, 7)[:, None], np.linspace(0.2, 1.5, 4)[None]
-    traced = Coefficient.of(function(Coefficient.of(x), v))
+    traced = Coefficient.of(function(x.view(Traced), v.view(Traced)))
     np.testing.assert_allclose(traced.dense(), function(x, v), rtol=1e-13, atol=1e-14)
     assert all(field is None for _, _, field in traced.terms) == (function in SEPARABLE)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .compile import kernel
-from .simd import LANES, constant, load, load_at, spread, store
+from .simd import LANES, constant, load, spread, store
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -34,11 +34,11 @@ def banded_product(
                 x, y, z = load(u, one + p), load(u, two + p), load(u, three + p)
                 weight = load(weights, k * paths + p)
                 if field != 0 and transposed:
-                    x = x * load_at(field, one + p)
-                    y = y * load_at(field, two + p)
-                    z = z * load_at(field, three + p)
+                    x = x * load(field, one + p)
+                    y = y * load(field, two + p)
+                    z = z * load(field, three + p)
                 elif field != 0:
-                    weight = weight * load_at(field, here + p)
+                    weight = weight * load(field, here + p)
                 total = load(out, here + p) if k else constant(0.0)
                 store(out, here + p, total + weight * (a * x + b * y + c * z))
     return out

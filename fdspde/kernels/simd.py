@@ -1,8 +1,9 @@
-"""A short vector of doubles for Numba, with ``+``, ``-``, ``*`` and ``/``.
+"""Short vectors of doubles for Numba, with ``+``, ``-``, ``*`` and ``/``.
 
 Left to itself the compiler wraps each short loop over paths in aliasing tests that cost as much
 as the loop. Spelling the vectors out doubles the speed, and LLVM lowers them to any processor.
-Arrays are addressed flat and must be C-contiguous; bounds are not checked.
+A vector has ``LANES`` numbers, and a *tile* has ``TILE``. Arrays are addressed flat and must be
+C-contiguous; bounds are not checked.
 """
 
 import operator
@@ -14,44 +15,76 @@ from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 8
+# Enough independent work to hide the wait for a division, in a sweep from node to node.
+TILE = 4 * LANES
 
-_IR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)
 
 
 class _Vector(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name=f"fdspde.float64x{LANES}")
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(name=f"fdspde.float64x{lanes}")
 
 
-_VECTOR = _Vector()
+def _ir(lanes: int) -> Any:
+    return ir.VectorType(ir.DoubleType(), lanes)
 
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _IR)
+        super().__init__(manager, kind, _ir(kind.lanes))
 
 
 def _element(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, args[0])
-    return builder.gep(array.data, [args[1]])
+    """Where entry ``args[1]`` is, of an array or of the `address` of one."""
+    if isinstance(signature.args[0], types.Integer):
+        data = builder.inttoptr(args[0], ir.DoubleType().as_pointer())
+    else:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(data, [args[1]])
 
 
-def _broadcast(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(_IR(ir.Undefined), value, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)([0] * LANES))
+def _broadcast(builder: Any, value: Any, lanes: int) -> Any:
+    first = builder.insert_element(_ir(lanes)(ir.Undefined), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, lanes)([0] * lanes))
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """The ``LANES`` numbers that start at ``index``."""
+def _sources(lanes: int) -> tuple[Any, Any, Any]:
+    """The three ways to make a vector of some length."""
+    vector = _Vector(lanes)
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        start = _element(context, builder, signature, args)
-        return builder.load(builder.bitcast(start, _IR.as_pointer()), align=8)
+    @intrinsic
+    def load(_: Any, array: Any, index: Any) -> Any:
+        """The numbers that start at ``index``, in an array or at the `address` of a live one."""
 
-    return _VECTOR(array, types.intp), build
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            start = _element(context, builder, signature, args)
+            return builder.load(builder.bitcast(start, _ir(lanes).as_pointer()), align=8)
+
+        return vector(array, types.intp), build
+
+    @intrinsic
+    def spread(_: Any, array: Any, index: Any) -> Any:
+        """The number at ``index``, in every lane."""
+
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            value = builder.load(_element(context, builder, signature, args))
+            return _broadcast(builder, value, lanes)
+
+        return vector(array, types.intp), build
+
+    @intrinsic
+    def constant(_: Any, value: Any) -> Any:
+        """``value`` in every lane."""
+        return vector(types.float64), lambda _c, b, _s, args: _broadcast(b, args[0], lanes)
+
+    return load, spread, constant
+
+
+load, spread, constant = _sources(LANES)
+load_tile, spread_tile, constant_tile = _sources(TILE)
 
 
 @intrinsic
@@ -66,42 +99,15 @@ def address(_: Any, array: Any) -> Any:
 
 
 @intrinsic
-def load_at(_: Any, data: Any, index: Any) -> Any:
-    """`load` from the `address` of an array, which the caller keeps alive."""
-
-    def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        start = builder.gep(builder.inttoptr(args[0], ir.DoubleType().as_pointer()), [args[1]])
-        return builder.load(builder.bitcast(start, _IR.as_pointer()), align=8)
-
-    return _VECTOR(types.intp, types.intp), build
-
-
-@intrinsic
-def spread(_: Any, array: Any, index: Any) -> Any:
-    """The number at ``index``, in every lane."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _broadcast(builder, builder.load(_element(context, builder, signature, args)))
-
-    return _VECTOR(array, types.intp), build
-
-
-@intrinsic
-def constant(_: Any, value: Any) -> Any:
-    """``value`` in every lane."""
-    return _VECTOR(types.float64), lambda _c, builder, _s, args: _broadcast(builder, args[0])
-
-
-@intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Write the lanes of ``value`` from ``index`` on."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         start = _element(context, builder, signature, args)
-        builder.store(args[2], builder.bitcast(start, _IR.as_pointer()), align=8)
+        builder.store(args[2], builder.bitcast(start, args[2].type.as_pointer()), align=8)
         return context.get_dummy_value()
 
-    return types.none(array, types.intp, _VECTOR), build
+    return types.none(array, types.intp, value), build
 
 
 def _define(function: Callable[..., Any], instruction: str) -> None:
@@ -111,12 +117,12 @@ def _define(function: Callable[..., Any], instruction: str) -> None:
         def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
             return getattr(builder, instruction)(*args, flags=("contract",))
 
-        return _VECTOR(_VECTOR, _VECTOR), build
+        return a(a, a), build
 
     # Numba compares this signature with the lambda's, annotations included.
     @overload(function)
     def choose(a, b):  # type: ignore[no-untyped-def]
-        return (lambda a, b: lanewise(a, b)) if a == b == _VECTOR else None
+        return (lambda a, b: lanewise(a, b)) if isinstance(a, _Vector) and a == b else None
 
 
 _define(operator.add, "fadd")

@@ -1,15 +1,18 @@
-"""The Thomas sweep for many paths at once, over a chain of stages.
+"""Products, Thomas sweeps and sums of tridiagonal matrices, for many paths and steps at once.
 
-The stages' matrices arrive as ``(bands, weights, fields, shift)``. Row ``j`` of path ``p`` is::
+The kernel runs a short list of instructions for each step. They act on *registers*, each of which
+holds one line of nodes for one tile of paths, so that all the work on a tile is done in the cache.
+Register 0 brings the values in and takes them out.
 
-    bands[s, 0, :, j] + sum over k of weights[s, k, p] * field_k[j, p] * bands[s, 1 + k, :, j]
+A matrix is ``(first, last, shift)``. In step ``s``, row ``j`` of path ``p`` is::
 
-There are at least two weights. The last ``len(fields)`` of them come with a field, given by its
-address; the first two never do. In a transpose the fields belong to the columns, ``shift`` rows
-away. The unknowns form independent lines of ``length`` nodes, ``stride`` rows apart.
+    bands[s, j, first] + sum over first < k <= last of w[k] * bands[s, j, k]
 
-Paths are the innermost axis, a multiple of ``LANES``. A tile of them goes through all the stages
-while it is in the cache.
+Here ``w[k]`` is entry ``[s, p]`` of the block of ``weights`` that starts at the flat index
+``terms[k, 0]``, times ``field[j, p]`` if ``terms[k, 1]`` is the address of a field and not 0. A
+matrix has at least two weights, and the first two have no field. In a transpose the fields belong
+to the columns, ``shift`` rows away. ``bands`` may have one entry for all steps. Weights and fields
+are padded to whole tiles, and the values to whole vectors.
 """
 
 from typing import Any
@@ -18,204 +21,220 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .compile import inlined, kernel
-from .simd import LANES, address, constant, load, load_at, spread, store
+from .simd import LANES, TILE, address, constant, constant_tile, load, load_tile, spread_tile, store
 
 Array = NDArray[np.float64]
-Matrices = tuple[Array, Array, NDArray[np.intp], int]
+Indices = NDArray[np.intp]
 
-# Paths to a tile. A series keeps five numbers for each, so its tiles are narrower.
-_TILE = 8 * LANES
-_SERIES_TILE = 2 * LANES
+# An instruction is ``(operation, source, target, *matrix, a, b, c)``. These are the operations.
+#: ``target = matrix @ source``
+PRODUCT = 0
+#: ``target = matrix^-1 @ other @ source``, where ``(a, b, c)`` is the other matrix
+SOLVE = 1
+#: Put the factors of the matrix in the three registers from ``target`` on. Layers share them.
+FACTORISE = 2
+#: ``target = sum over k of series[b:c][k] matrix^-(k + 1) @ source``, with the factors at ``a``
+SERIES = 3
+#: ``target += source``
+ADD = 4
 
+#: Instructions use this register as they like.
+SCRATCH = 1
 
-@inlined
-def _band(bands: Array, stage: int, k: int, node: int) -> Any:
-    nodes = bands.shape[3]
-    at = 3 * (stage * bands.shape[1] + k) * nodes + node
-    return spread(bands, at), spread(bands, at + nodes), spread(bands, at + 2 * nodes)
-
-
-@inlined
-def _rest(matrices: Matrices, stage: int, node: int, first: int, width: int, rest: Array) -> None:
-    """Add up the terms past the first two, for one row of a tile."""
-    bands, weights, fields, shift = matrices
-    _, terms, paths = weights.shape
-    for k in range(2, terms):
-        band, f = _band(bands, stage, k + 1, node), k - terms + fields.shape[0]
-        for q in range(0, width, LANES):
-            p = first + q
-            a = b = c = load(weights, (stage * terms + k) * paths + p)
-            if f >= 0:
-                a = a * load_at(fields[f], max(node - shift, 0) * paths + p)
-                b = b * load_at(fields[f], node * paths + p)
-                c = c * load_at(fields[f], min(node + shift, bands.shape[3] - 1) * paths + p)
-            a, b, c = a * band[0], b * band[1], c * band[2]
-            if k > 2:
-                a, b, c = (
-                    a + load(rest, q),
-                    b + load(rest, _TILE + q),
-                    c + load(rest, 2 * _TILE + q),
-                )
-            store(rest, q, a)
-            store(rest, _TILE + q, b)
-            store(rest, 2 * _TILE + q, c)
+_BYTES = 8  # of a double
+_CACHE_LINE = 64
 
 
 @inlined
-def _leading(matrices: Matrices, stage: int, node: int, first: int) -> Any:
-    """What stays in registers along one row of a tile: three bands, and where the weights are."""
-    bands, weights = matrices[0], matrices[1]
-    at = stage * weights.shape[1] * weights.shape[2] + first
-    three = _band(bands, stage, 0, node), _band(bands, stage, 1, node), _band(bands, stage, 2, node)
-    return three, address(weights), at, weights.shape[2]
+def _matrix(data: Any, first: int, last: int, shift: int) -> Any:
+    """What `_row` needs of a matrix. Most have just two weights, which then stay at hand."""
+    weights, terms = data[2], data[3]
+    one, two = load_tile(weights, terms[first + 1, 0]), load_tile(weights, terms[first + 2, 0])
+    return data[0] + 3 * first * _BYTES, one, two, first + 3, last + 1, shift
 
 
 @inlined
-def _row(leading: Any, q: int, more: bool, rest: Array) -> Any:
-    (base, one, two), weights, at, paths = leading
-    a, b = load_at(weights, at + q), load_at(weights, at + paths + q)
-    lower = base[0] + a * one[0] + b * two[0]
-    main = base[1] + a * one[1] + b * two[1]
-    upper = base[2] + a * one[2] + b * two[2]
-    if more:
-        return (
-            lower + load(rest, q),
-            main + load(rest, _TILE + q),
-            upper + load(rest, 2 * _TILE + q),
-        )
+def _row(data: Any, matrix: Any, node: int) -> Any:
+    """The three entries in one row of a matrix."""
+    _, gap, weights, terms, nodes, paths, tile = data
+    bands, one, two, rest, end, shift = matrix
+    at = bands + node * gap
+    lower = spread_tile(at, 0) + one * spread_tile(at, 3) + two * spread_tile(at, 6)
+    main = spread_tile(at, 1) + one * spread_tile(at, 4) + two * spread_tile(at, 7)
+    upper = spread_tile(at, 2) + one * spread_tile(at, 5) + two * spread_tile(at, 8)
+    k = np.uintp(rest)
+    while k < np.uintp(end):
+        a = b = c = load_tile(weights, terms[k, 0])
+        field = terms[k, 1]
+        if field:
+            a = a * load_tile(field, max(node - shift, 0) * paths + tile)
+            b = b * load_tile(field, node * paths + tile)
+            c = c * load_tile(field, min(node + shift, nodes - 1) * paths + tile)
+        lower = lower + a * spread_tile(at, 9)
+        main = main + b * spread_tile(at, 10)
+        upper = upper + c * spread_tile(at, 11)
+        k, at = k + np.uintp(1), at + 3 * _BYTES
     return lower, main, upper
 
 
 @inlined
-def _copy(
-    source: Array, at: int, gap: int, target: Array, to: int, step: int, rows: int, width: int
+def _product(data: Any, line: Any, matrix: Any, source: int, target: int) -> None:
+    start, stride, length = line
+    before, here = constant_tile(0.0), load_tile(source, 0)
+    for j in range(length):
+        lower, main, upper = _row(data, matrix, start + j * stride)
+        after = load_tile(source, (j + 1) * TILE)
+        store(target, j * TILE, lower * before + main * here + upper * after)
+        before, here = here, after
+
+
+@inlined
+def _substitute(length: int, uppers: int, source: int, target: int) -> None:
+    """The backward half of a sweep."""
+    value = constant_tile(0.0)
+    for at in range((length - 1) * TILE, -1, -TILE):
+        value = load_tile(source, at) - load_tile(uppers, at) * value
+        store(target, at, value)
+
+
+@inlined
+def _solve(
+    data: Any, line: Any, left: Any, right: Any, source: int, target: int, scratch: int
 ) -> None:
+    start, stride, length = line
+    before = value = ratio = constant_tile(0.0)
+    for j in range(length):
+        node, at = start + j * stride, j * TILE
+        lower, main, upper = _row(data, right, node)
+        here = load_tile(source, at)
+        rhs = lower * before + main * here + upper * load_tile(source, at + TILE)
+        lower, main, upper = _row(data, left, node)
+        pivot = constant_tile(1.0) / (main - lower * ratio)
+        before, value, ratio = here, (rhs - lower * value) * pivot, upper * pivot
+        store(target, at, value)
+        store(scratch, at, ratio)
+    _substitute(length, scratch, target, target)
+
+
+@inlined
+def _factorise(data: Any, line: Any, matrix: Any, factors: int, size: int) -> None:
+    start, stride, length = line
+    ratio = constant_tile(0.0)
+    for j in range(length):
+        lower, main, upper = _row(data, matrix, start + j * stride)
+        pivot = constant_tile(1.0) / (main - lower * ratio)
+        ratio = upper * pivot
+        store(factors, j * TILE, pivot)
+        store(factors + size, j * TILE, lower * pivot)
+        store(factors + 2 * size, j * TILE, ratio)
+
+
+@inlined
+def _horner(
+    length: int, factors: int, size: int, c: Any, source: int, carried: Any, total: int
+) -> None:
+    """The forward half of the sweep that solves for ``c * source``, plus ``total`` if carried."""
+    value = constant_tile(0.0)
+    for at in range(0, length * TILE, TILE):
+        rhs = c * load_tile(source, at)
+        if carried:
+            rhs = rhs + load_tile(total, at)
+        value = rhs * load_tile(factors, at) - load_tile(factors + size, at) * value
+        store(total, at, value)
+
+
+@inlined
+def _execute(
+    code: Indices, series: Array, data: Any, line: Any, work: int, size: int, fresh: bool
+) -> None:
+    """Run one step on the registers at ``work``. The factors are there already unless ``fresh``."""
+    length, scratch = line[2], work + SCRATCH * size
+    for i in range(len(code)):
+        operation, source, target = code[i, 0], work + code[i, 1] * size, work + code[i, 2] * size
+        matrix = _matrix(data, code[i, 3], code[i, 4], code[i, 5])
+        a, b, c = code[i, 6], code[i, 7], code[i, 8]
+        if operation == PRODUCT:
+            _product(data, line, matrix, source, target)
+        elif operation == SOLVE:
+            _solve(data, line, matrix, _matrix(data, a, b, c), source, target, scratch)
+        elif operation == FACTORISE and fresh:
+            _factorise(data, line, matrix, target, size)
+        elif operation == SERIES:
+            factors = work + a * size
+            for k in range(c - 1, b - 1, -1):
+                _horner(length, factors, size, spread_tile(series, k), source, k < c - 1, scratch)
+                _substitute(length, factors + 2 * size, scratch, scratch if k > b else target)
+        elif operation == ADD:
+            for at in range(0, length * TILE, TILE):
+                store(target, at, load_tile(target, at) + load_tile(source, at))
+
+
+@inlined
+def _copy(source: int, gap: int, target: int, step: int, rows: int, width: int) -> Any:
+    """Copy rows that are ``gap`` apart to rows ``step`` apart. Returns their sum."""
+    total = constant(0.0)
     for j in range(rows):
+        row = constant(0.0)
         for q in range(0, width, LANES):
-            store(target, to + j * step + q, load(source, at + j * gap + q))
-
-
-# A row of work space in `solve_products`: the values, then the eliminated upper band.
-_ROW = 2 * _TILE
-
-
-@inlined
-def _multiply(
-    leading: Any, more: bool, rest: Array, work: Array, at: int, width: int, saved: Array
-) -> None:
-    """Replace a row of values by the right-hand side. ``saved`` carries the old row to the next."""
-    for q in range(0, width, LANES):
-        lower, main, upper = _row(leading, q, more, rest)
-        value = load(work, at + q)
-        rhs = lower * load(saved, q) + main * value + upper * load(work, at + _ROW + q)
-        store(saved, q, value)
-        store(work, at + q, rhs)
-
-
-@inlined
-def _eliminate(leading: Any, more: bool, rest: Array, work: Array, at: int, width: int) -> None:
-    for q in range(0, width, LANES):
-        lower, main, upper = _row(leading, q, more, rest)
-        pivot = constant(1.0) / (main - lower * load(work, at - _TILE + q))
-        store(work, at + q, (load(work, at + q) - lower * load(work, at - _ROW + q)) * pivot)
-        store(work, at + _TILE + q, upper * pivot)
+            value = load(source, j * gap + q)
+            store(target, j * step + q, value)
+            row = row + value
+        total = total + row
+    return total
 
 
 @kernel
-def solve_products(u: Array, length: int, stride: int, left: Matrices, right: Matrices) -> Array:
-    """Apply ``left^-1 right`` of each stage in turn."""
-    nodes, paths = u.shape
-    out = np.empty((nodes, paths))
-    # A row of zeros at each end spares the sweeps their special cases.
-    work, rest, saved = np.zeros((length + 2) * _ROW), np.empty(3 * _TILE), np.zeros(_TILE)
-    for first in range(0, paths, _TILE):
-        width = min(_TILE, paths - first)
-        for line in range(nodes // length):
-            start = line // stride * stride * length + line % stride
-            _copy(u, start * paths + first, stride * paths, work, _ROW, _ROW, length, width)
-            for stage in range(left[0].shape[0]):
-                _copy(work, 0, 0, saved, 0, 0, 1, width)
-                for j in range(length):
-                    node, at = start + j * stride, (j + 1) * _ROW
-                    # Each call is compiled twice, so that the common case tests nothing inside.
-                    if right[1].shape[1] > 2:
-                        _rest(right, stage, node, first, width, rest)
-                        _multiply(
-                            _leading(right, stage, node, first), True, rest, work, at, width, saved
-                        )
-                    else:
-                        _multiply(
-                            _leading(right, stage, node, first), False, rest, work, at, width, saved
-                        )
-                    if left[1].shape[1] > 2:
-                        _rest(left, stage, node, first, width, rest)
-                        _eliminate(_leading(left, stage, node, first), True, rest, work, at, width)
-                    else:
-                        _eliminate(_leading(left, stage, node, first), False, rest, work, at, width)
-                for row in range(length * _ROW, 0, -_ROW):
-                    for at in range(row, row + width, LANES):
-                        store(
-                            work,
-                            at,
-                            load(work, at) - load(work, at + _TILE) * load(work, at + _ROW),
-                        )
-            _copy(work, _ROW, _ROW, out, start * paths + first, stride * paths, length, width)
-    return out
+def run(
+    u: Array,
+    out: Array,
+    first: int,
+    count: int,
+    code: Indices,
+    series: Array,
+    bands: Array,
+    weights: Array,
+    terms: Indices,
+    registers: int,
+    length: int,
+    stride: int,
+) -> float:
+    """Take ``u`` of shape ``(layers, nodes, paths)`` through ``count`` steps into ``out``.
 
-
-# A row of work space in `solve_series`. The values are those at the start of a stage.
-_LOWER, _UPPER, _PIVOT, _VALUES, _SUM, _SERIES_ROW = (k * _SERIES_TILE for k in range(6))
-
-
-@inlined
-def _horner(work: Array, length: int, coefficient: Any, carried: Any, target: int) -> None:
-    """Solve for ``coefficient * values + carried * sum``. Two vectors hide each other's latency."""
-    a = b = constant(0.0)
-    for row in range(0, length * _SERIES_ROW, _SERIES_ROW):
-        for at in (row, row + LANES):
-            rhs = coefficient * load(work, at + _VALUES) + carried * load(work, at + _SUM)
-            a, b = b, rhs * load(work, at + _PIVOT) - load(work, at + _LOWER) * a
-            store(work, at + _SUM, b)
-    a = b = constant(0.0)
-    for row in range((length - 1) * _SERIES_ROW, -1, -_SERIES_ROW):
-        for at in (row, row + LANES):
-            a, b = b, load(work, at + _SUM) - load(work, at + _UPPER) * a
-            store(work, at + target, b)
-
-
-@kernel
-def solve_series(
-    u: Array, length: int, stride: int, matrices: Matrices, series: Array, repeats: int
-) -> Array:
-    """Apply ``sum over k of series[k] matrix^-(k + 1)`` of each stage, ``repeats`` times over."""
-    nodes, paths = u.shape
-    out = np.empty((nodes, paths))
-    work, rest = np.zeros(length * _SERIES_ROW), np.empty(3 * _TILE)
-    more, last = matrices[1].shape[1] > 2, series.shape[0] - 1
+    The two may be one array. The unknowns form independent lines of ``length`` nodes, ``stride``
+    rows apart. Returns the sum of the results, which shows whether they are finite.
+    """
+    layers, nodes, paths = u.shape
+    padded = weights.shape[2]
+    # A row of zeros after each register spares the products a special case.
+    size = (length + 1) * TILE * _BYTES
+    memory = np.empty((registers * size + _CACHE_LINE) // _BYTES)
+    work = (address(memory) // _CACHE_LINE + 1) * _CACHE_LINE
+    for register in range(registers):
+        store(work + register * size, length * TILE, constant_tile(0.0))
+    total = constant(0.0)
     for line in range(nodes // length):
         start = line // stride * stride * length + line % stride
-        for first in range(0, paths, _SERIES_TILE):
-            width, here = min(_SERIES_TILE, paths - first), start * paths + first
-            _copy(u, here, stride * paths, work, _VALUES, _SERIES_ROW, length, width)
-            for stage in range(matrices[0].shape[0]):
-                a = b = constant(0.0)
-                for j in range(length):
-                    _rest(matrices, stage, start + j * stride, first, width, rest)
-                    leading, at = (
-                        _leading(matrices, stage, start + j * stride, first),
-                        j * _SERIES_ROW,
-                    )
-                    for q in (0, width - LANES):  # a last lone vector is its own partner
-                        lower, main, upper = _row(leading, q, more, rest)
-                        pivot = constant(1.0) / (main - lower * a)
-                        a, b = b, upper * pivot
-                        store(work, at + _LOWER, lower * pivot)
-                        store(work, at + _UPPER, b)
-                        store(work, at + _PIVOT, pivot)
-                        at += LANES
-                for _ in range(repeats):
-                    for k in range(last, -1, -1):
-                        carried = constant(1.0 if k < last else 0.0)
-                        _horner(work, length, spread(series, k), carried, _SUM if k else _VALUES)
-            _copy(work, _VALUES, _SERIES_ROW, out, here, stride * paths, length, width)
-    return out
+        for tile in range(0, paths, TILE):
+            width = min(TILE, paths - tile)
+            if width < TILE:
+                for at in range(0, length * TILE, TILE):
+                    store(work, at, constant_tile(0.0))
+            for step in range(first, first + count):
+                own_bands = address(bands) + min(step, len(bands) - 1) * bands.strides[0]
+                own_weights = address(weights) + (step * padded + tile) * _BYTES
+                data = own_bands, bands.strides[1], own_weights, terms, nodes, padded, tile
+                for layer in range(layers):
+                    at = ((layer * nodes + start) * paths + tile) * _BYTES
+                    if layers > 1 or step == first:
+                        source = address(u) if step == first else address(out)
+                        _copy(source + at, stride * paths, work, TILE, length, width)
+                    _execute(code, series, data, (start, stride, length), work, size, layer == 0)
+                    if layers > 1 or step == first + count - 1:
+                        total = total + _copy(
+                            work, TILE, address(out) + at, stride * paths, length, width
+                        )
+    store(memory, 0, total)  # which also keeps it alive until here
+    result = 0.0
+    for lane in range(LANES):
+        result += memory[lane]
+    return result

@@ -1,7 +1,7 @@
 """The operator algebra: weighted sums of sparse matrices, and their products and inverses."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from typing import Any
 
@@ -9,11 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from .. import validation as check
-from ..arrays import Array, Values
+from ..arrays import Array, Values, padded
 from ..cancellation import checkpoint
 from ..coefficients import Coefficient
+from ..stepwise import Differs, batching
 from . import dispatch
-from .stencil import Stencil, identity
+from .program import Listing, Program
+from .stencil import Entries, Stencil, identity
 
 # exp(z) = sum over k of _EXPONENTIAL[k] (1 - z/4)^-(k + 1) + O(z^5). With its one pole at 4
 # this approximation is A-stable, and it vanishes at infinity.
@@ -59,15 +61,17 @@ class Operator(ABC):
 
     def apply(self, u: Array) -> Array:
         """``self @ u`` for ``u`` of shape ``(nodes, paths)``, which must be left as it is."""
-        return _by_path(u, lambda path, column: self.matrix(path) @ column)
+        return _by_path(_values(self, u), lambda path, column: _matrix(self, path) @ column)
 
     @staticmethod
     def from_matrix(matrix: Any) -> "Operator":
         """The operator that is one square matrix, sparse or dense, on every path."""
         if np.ndim(matrix) != 2 or len(set(np.shape(matrix))) != 1:
             raise ValueError(f"matrix must be square, got shape {np.shape(matrix)}")
-        stencil = Stencil(sparse.csr_array(matrix, dtype=float, copy=True))
-        check.array("matrix", stencil.matrix.data)
+        given = sparse.csr_array(matrix, dtype=float, copy=True)
+        given.check_format()
+        check.array("matrix", given.data)
+        stencil = Stencil(check.integer("the size of matrix", given.shape[0], 1), Entries.of(given))
         return WeightedSum(stencil.size, {stencil: Coefficient.of(1.0)})
 
     @property
@@ -82,6 +86,8 @@ class Operator(ABC):
 
     def inverse_series(self, coefficients: Sequence[float]) -> "Operator":
         """``c[0] A^-1 + c[1] A^-2 + ...``, for the price of one factorisation."""
+        if not len(coefficients):
+            raise ValueError("coefficients must have at least one entry")
         return _InverseSeries(self, tuple(map(float, coefficients)))
 
     def exp(self) -> "Operator":
@@ -100,12 +106,10 @@ class Operator(ABC):
         if isinstance(other, Operator):
             return _Product([*_factors(self), *_factors(self._operand(other))])
         u = np.asarray(other, dtype=float)
-        if u.ndim not in (1, 2) or len(u) != self.size:
-            raise ValueError(f"u must have shape ({self.size}, paths), got {u.shape}")
-        return self.apply(u) if u.ndim == 2 else self.apply(u[:, None])[:, 0]
+        return _applied(self, u[:, None])[:, 0] if u.ndim == 1 else _applied(self, u)
 
     def __add__(self, other: Any) -> "Operator":
-        return _Sum(self, self._operand(other))
+        return _Sum([self, self._operand(other)])
 
     def __mul__(self, weight: Values) -> "Operator":
         return self._diagonal(weight) @ self
@@ -142,17 +146,112 @@ class Operator(ABC):
         if isinstance(weight, Operator):
             raise TypeError("* scales an operator by a weight; use @ for a product of operators")
         result = Coefficient.of(weight)
-        if any(node is not None and len(node) != self.size for node, _, _ in result.terms):
+        if any(node is not None and node.shape[-1] != self.size for node, _, _ in result.terms):
             raise ValueError(f"a weight of shape {np.shape(weight)} does not fit {self.size} nodes")
         return result
+
+
+def _values(operator: Operator, given: Any) -> Array:
+    """``given`` as values that ``operator`` can act on."""
+    if batching.get():
+        raise Differs
+    u = np.asarray(given, dtype=float)
+    if u.ndim != 2 or len(u) != operator.size or not u.size:
+        raise ValueError(f"u must have shape ({operator.size}, paths), got {u.shape}")
+    return u
+
+
+def _applied(operator: Operator, given: Any) -> Array:
+    """`Operator.apply`, which a subclass may have got wrong."""
+    u = _values(operator, given)
+    result = np.asarray(operator.apply(u))
+    if result.shape != u.shape or result.dtype.kind not in "biuf":
+        raise ValueError(
+            f"{type(operator).__name__}.apply must return real numbers of the shape {u.shape}, "
+            f"got {result.dtype} of the shape {result.shape}"
+        )
+    return result.astype(float, copy=False)
+
+
+def _matrix(operator: Operator, path: int) -> sparse.csr_array:
+    """`Operator.matrix`, which a subclass may have got wrong."""
+    matrix, shape = operator.matrix(path), (operator.size,) * 2
+    if np.shape(matrix) != shape or np.iscomplexobj(matrix):
+        raise ValueError(f"{type(operator).__name__}.matrix must be real, of the shape {shape}")
+    return matrix
 
 
 def _by_path(u: Array, action: Callable[[int, Array], Array]) -> Array:
     return np.stack([action(path, u[:, path]) for path in range(u.shape[1])], axis=1)
 
 
+def _stencils(operator: Operator) -> Iterator[Stencil | None]:
+    """The stencils in a formula, and None for each part that no program can hold."""
+    if isinstance(operator, WeightedSum):
+        yield from operator.terms.weights
+    elif isinstance(operator, _InverseSeries) and isinstance(operator.operator, WeightedSum):
+        yield from operator.operator.terms.weights
+    elif isinstance(operator, _Sum | _Product):
+        for part in operator.parts:
+            yield from _stencils(part)
+    else:
+        yield None
+
+
+def _line(operator: Operator) -> dispatch.Line | None:
+    """The lines along which a program can apply an operator, if there are any."""
+    stencils: set[Any] = set(_stencils(operator))
+    return None if None in stencils else dispatch.common_line(stencils, operator.size)
+
+
+def _write(operator: Any, listing: Listing, source: int, target: int) -> None:
+    """Write down how to apply an operator that has a `_line`."""
+    if isinstance(operator, WeightedSum):
+        listing.product(operator.terms, source, target)
+    elif isinstance(operator, _InverseSeries):
+        terms = operator.operator.terms  # type: ignore[attr-defined]
+        listing.inverse_series(terms, operator.coefficients, source, target)
+    elif isinstance(operator, _Sum):
+        aside = listing.reserve()
+        _write(operator.parts[0], listing, source, aside)
+        _write(operator.parts[1], listing, source, target)
+        listing.add(aside, target)
+    else:
+        factors = list(operator.parts)
+        while factors:
+            first, then = factors.pop(), factors[-1] if factors else None
+            if isinstance(first, WeightedSum) and getattr(then, "coefficients", ()) == (1.0,):
+                listing.solve(factors.pop().operator.terms, first.terms, source, target)
+            else:
+                _write(first, listing, source, target)
+            source = target
+
+
+def compiled(
+    operator: Operator, paths: int, steps: int = 1, backward: bool = False
+) -> Program | None:
+    """The operator of a batch of steps as a program, if it is tridiagonal along one axis."""
+    line = _line(operator)
+    if line is None:
+        return None
+    listing = Listing()
+    _write(operator, listing, 0, 0)
+    return Program(listing, line, (operator.size, paths), steps, backward)
+
+
+def _run(operator: Operator, u: Array) -> Array | None:
+    """``operator @ u`` by a program, if there is one."""
+    program = compiled(operator, u.shape[1])
+    if program is None:
+        return None
+    values = padded(u)[None]
+    out = np.empty(values.shape)
+    program.run(values, out)
+    return out[0, :, : u.shape[1]]
+
+
 def _factors(operator: Operator) -> list[Operator]:
-    return operator.factors if isinstance(operator, _Product) else [operator]
+    return operator.parts if isinstance(operator, _Product) else [operator]
 
 
 class WeightedSum(Operator):
@@ -171,6 +270,8 @@ class WeightedSum(Operator):
         return self._size
 
     def matrix(self, path: int = 0) -> sparse.csr_array:
+        if batching.get():
+            raise Differs
         total = sparse.csr_array((self.size, self.size))
         for stencil, weight in self.terms.weights.items():
             scale = np.zeros(self.size)
@@ -182,7 +283,7 @@ class WeightedSum(Operator):
         return sparse.csr_array(total)
 
     def apply(self, u: Array) -> Array:
-        return dispatch.product(self.terms, u)
+        return dispatch.product(self.terms, _values(self, u))
 
     @property
     def T(self) -> Operator:
@@ -200,7 +301,7 @@ class WeightedSum(Operator):
         if not isinstance(operand, WeightedSum) or (
             operand.terms.transposed != transposed and operand is other
         ):
-            return _Sum(self, operand)
+            return _Sum([self, operand])
         for stencil, weight in operand.terms.weights.items():
             weights[stencil] = weights[stencil] + weight if stencil in weights else weight
         return WeightedSum(self.size, weights, transposed)
@@ -208,7 +309,9 @@ class WeightedSum(Operator):
     def __mul__(self, weight: Values) -> Operator:
         if type(weight) is not float:
             weight = self._weight(weight)
-            if self.terms.transposed and weight.dense().ndim == 2:
+            if self.terms.transposed and any(
+                n is not None or f is not None for n, _, f in weight.terms
+            ):
                 return Operator.__mul__(self, weight)
         weights = {stencil: own * weight for stencil, own in self.terms.weights.items()}
         return WeightedSum(self.size, weights, self.terms.transposed)
@@ -229,30 +332,40 @@ class _Transpose(_Wrapper):
     __slots__ = ()
 
     def matrix(self, path: int = 0) -> sparse.csr_array:
-        return sparse.csr_array(self.operator.matrix(path).T)
+        return sparse.csr_array(_matrix(self.operator, path).T)
 
 
-class _Sum(_Wrapper):
-    __slots__ = ("other",)
+class _Compound(Operator):
+    __slots__ = ("parts",)
 
-    def __init__(self, operator: Operator, other: Operator) -> None:
-        self.operator, self.other = operator, other
+    def __init__(self, parts: list[Operator]) -> None:
+        self.parts = parts
+
+    @property
+    def size(self) -> int:
+        return self.parts[0].size
+
+
+class _Sum(_Compound):
+    """Of two parts."""
+
+    __slots__ = ()
 
     def matrix(self, path: int = 0) -> sparse.csr_array:
-        return sparse.csr_array(self.operator.matrix(path) + self.other.matrix(path))
+        return sparse.csr_array(_matrix(self.parts[0], path) + _matrix(self.parts[1], path))
 
     def apply(self, u: Array) -> Array:
-        return self.operator.apply(u) + self.other.apply(u)
+        return _applied(self.parts[0], u) + _applied(self.parts[1], u)
 
     @property
     def T(self) -> Operator:
-        return _Sum(self.operator.T, self.other.T)
+        return _Sum([self._operand(part.T) for part in self.parts])
 
     def along(self, axis: int) -> Operator:
-        return self.operator.along(axis) + self.other.along(axis)
+        return self.parts[0].along(axis) + self.parts[1].along(axis)
 
     def __mul__(self, weight: Values) -> Operator:
-        return _Sum(self.operator * weight, self.other * weight)
+        return _Sum([self._operand(part * weight) for part in self.parts])
 
 
 class _InverseSeries(_Wrapper):
@@ -265,96 +378,42 @@ class _InverseSeries(_Wrapper):
         return sparse.csr_array(self._with_scipy(path, np.eye(self.size)))
 
     def apply(self, u: Array) -> Array:
-        sweep = self.sweep()
-        return dispatch.sweep([sweep], u) if sweep else _by_path(u, self._with_scipy)
-
-    def sweep(self, first: Operator | None = None) -> dispatch.Sweep | None:
-        """This operator, after ``first`` if given, as one compiled sweep if it can be."""
-        left = self.operator
-        if not isinstance(left, WeightedSum):
-            return None
-        if first is None and self.coefficients == (1.0,):
-            first = self._diagonal(1.0)  # that kernel's wider tiles make up for the idle product
-        if first is None:
-            line, right = dispatch.common_line(left.terms), None
-        elif isinstance(first, WeightedSum) and self.coefficients == (1.0,):
-            line, right = dispatch.common_line(left.terms, first.terms), first.terms
-        else:
-            return None
-        return dispatch.Sweep(left.terms, self.coefficients, right, line) if line else None
+        u = _values(self, u)
+        result = _run(self, u)
+        return _by_path(u, self._with_scipy) if result is None else result
 
     def _with_scipy(self, path: int, rhs: Array) -> Array:
         from scipy.sparse.linalg import splu  # slow to import, and seldom needed
 
-        solve = splu(sparse.csc_matrix(self.operator.matrix(path))).solve
+        solve = splu(sparse.csc_matrix(_matrix(self.operator, path))).solve
         return reduce(lambda u, c: solve(c * rhs + u), self.coefficients[::-1], 0 * rhs)
 
     @property
     def T(self) -> Operator:
-        return _InverseSeries(self.operator.T, self.coefficients)
+        return _InverseSeries(self._operand(self.operator.T), self.coefficients)
 
 
-class _Product(Operator):
-    __slots__ = ("factors",)
-
-    def __init__(self, factors: list[Operator]) -> None:
-        self.factors = factors
-
-    @property
-    def size(self) -> int:
-        return self.factors[0].size
+class _Product(_Compound):
+    __slots__ = ()
 
     def matrix(self, path: int = 0) -> sparse.csr_array:
-        return sparse.csr_array(reduce(lambda a, b: a @ b, (f.matrix(path) for f in self.factors)))
+        return sparse.csr_array(reduce(lambda a, b: a @ b, (_matrix(f, path) for f in self.parts)))
 
     def apply(self, u: Array) -> Array:
-        pipeline = Pipeline(u)
-        pipeline.push(self)
-        return pipeline.values()
+        u, factors = _values(self, u), list(self.parts)
+        while factors:
+            checkpoint()
+            # Neighbours along one axis share a program, and so one pass over the values.
+            group = [factors.pop()]
+            while factors and _line(_Product([factors[-1], *group])):
+                group.insert(0, factors.pop())
+            result = _run(_Product(group), u) if len(group) > 1 else None
+            u = _applied(group[0], u) if result is None else result
+        return u
 
     @property
     def T(self) -> Operator:
         # A repeated factor stays one object, which lets the kernel factorise it once.
-        transposes = {id(factor): factor for factor in self.factors}
-        transposes = {key: factor.T for key, factor in transposes.items()}
-        return _Product([transposes[id(factor)] for factor in reversed(self.factors)])
-
-
-class Pipeline:
-    """Values, and operators yet to be applied to them.
-
-    Sweeps wait for one another, so that a tile of paths can go through many while it is in the
-    cache. What any other operator does is done at once.
-    """
-
-    _MOST_WAITING = 32
-
-    def __init__(self, u: Array) -> None:
-        self._u = u
-        self._waiting: list[dispatch.Sweep] = []
-        self._kind = None
-
-    def push(self, operator: Operator) -> None:
-        """Apply ``operator``, now or later."""
-        factors = list(_factors(operator))
-        while factors:
-            first = factors.pop()
-            sweep = first.sweep() if isinstance(first, _InverseSeries) else None
-            if factors and isinstance(factors[-1], _InverseSeries) and not sweep:
-                sweep = factors[-1].sweep(first)
-                factors = factors[:-1] if sweep else factors
-            if sweep is None:
-                self._u = np.require(first.apply(self.values()), float, "W")
-                continue
-            kind = sweep.kind
-            if kind is None or kind != self._kind or len(self._waiting) == self._MOST_WAITING:
-                self.values()
-            self._waiting.append(sweep)
-            self._kind = kind
-
-    def values(self) -> Array:
-        """The values with everything applied. Writing to them changes them here too."""
-        if self._waiting:
-            checkpoint()
-            self._u, self._waiting = dispatch.sweep(self._waiting, self._u), []
-        return self._u
+        transposes = {id(factor): factor for factor in self.parts}
+        transposes = {key: self._operand(factor.T) for key, factor in transposes.items()}
+        return _Product([transposes[id(factor)] for factor in reversed(self.parts)])

@@ -1,7 +1,7 @@
 """A sparse matrix, with its diagonals laid out as the kernels read them."""
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +10,25 @@ from ..arrays import Array
 
 # With more diagonals than a box of 3 x 3 x 3 nodes has, SciPy's product is the better one.
 _MOST_DIAGONALS = 27
+
+
+class Entries(NamedTuple):
+    """The entries of a sparse matrix. Those in one place add up."""
+
+    rows: Any
+    columns: Any
+    values: Array
+
+    @staticmethod
+    def of(matrix: Any) -> "Entries":
+        """Those of a SciPy matrix."""
+        matrix = matrix.tocsr()
+        rows = np.arange(matrix.shape[0]).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
+        return Entries(rows, matrix.indices, matrix.data)
+
+    def where(self, kept: Any) -> "Entries":
+        """Some of them."""
+        return Entries(self.rows[kept], self.columns[kept], self.values[kept])
 
 
 class Stencil:
@@ -23,51 +42,65 @@ class Stencil:
         bands: Their entries by row, of shape ``(groups, 3, size)``.
     """
 
-    def __init__(self, matrix: Any, axis: int | None = None, length: int | None = None) -> None:
-        self.matrix = matrix = matrix.tocsr()
-        self.size: int = matrix.shape[0]
-        self.axis = axis
+    def __init__(
+        self, size: int, entries: Entries, axis: int | None = None, length: int | None = None
+    ) -> None:
+        self.size, self.axis = size, axis
+        self._entries = rows, columns, values = entries.where(entries.values != 0)
         self._transpose: Stencil | None = None
+        self._matrix = None
 
-        rows = np.repeat(np.arange(self.size), np.diff(self.matrix.indptr))
-        rows, columns, data = (
-            part[matrix.data != 0] for part in (rows, matrix.indices, matrix.data)
-        )
         distances = columns - rows
-        found = np.unique(distances)
-        reach = int(np.abs(found).max(initial=0))
-        tridiagonal = set(found) <= {-reach, 0, reach} and self.size % max(reach, 1) == 0
+        found = (np.bincount(distances + size).nonzero()[0] - size).tolist()
+        reach = max(map(abs, found), default=0)
+        self.length = length or size // max(reach, 1)
+        tridiagonal = (
+            set(found) <= {-reach, 0, reach} and size % (max(reach, 1) * self.length or 1) == 0
+        )
         self.stride = reach if tridiagonal else None
-        self.length = length or self.size // max(reach, 1)
         self.offsets: Any = None
         if len(found) > _MOST_DIAGONALS:
             return
         if tridiagonal:
-            offsets, slots = np.array([-reach, 0, reach]), np.sign(distances) + 1
+            offsets, slots = [-reach, 0, reach], np.sign(distances) + 1
         else:
-            offsets, slots = np.pad(found, (0, -len(found) % 3)), np.searchsorted(found, distances)
-        bands = np.zeros((len(offsets), self.size))
-        np.add.at(bands, (slots, rows), data)
-        self.offsets = offsets.astype(np.intp).reshape(-1, 3)
-        self.bands: Array = bands.reshape(-1, 3, self.size)
+            offsets, slots = found + [0] * (-len(found) % 3), np.searchsorted(found, distances)
+        bands = np.bincount(slots * size + rows, values, len(offsets) * size)
+        self.offsets = np.array(offsets, dtype=np.intp).reshape(-1, 3)
+        self.bands: Array = bands.astype(float, copy=False).reshape(-1, 3, size)
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        """As SciPy has it."""
+        if self._matrix is None:
+            rows, columns, values = self._entries
+            self._matrix = sparse.csr_array((values, (rows, columns)), shape=(self.size,) * 2)
+        return self._matrix
 
     @property
     def T(self) -> "Stencil":
         """The transpose."""
         if self._transpose is None:
-            self._transpose = Stencil(self.matrix.T, self.axis, self.length)
+            rows, columns, values = self._entries
+            entries = Entries(columns, rows, values)
+            self._transpose = Stencil(self.size, entries, self.axis, self.length)
         return self._transpose
 
     def scaled(self, factor: Array | None, columns: bool) -> Array:
-        """`bands`, with the rows or the columns multiplied by ``factor``."""
+        """`bands`, with the rows or the columns multiplied by ``factor``.
+
+        A factor with a row for each step gives the one group of a tridiagonal matrix for each step.
+        """
         if factor is None:
             return self.bands
-        if columns:
-            factor = factor.take(self.offsets[..., None] + np.arange(self.size), mode="clip")
-        return self.bands * factor
+        if not columns:
+            return self.bands * factor[..., None, :]
+        places = self.offsets.reshape(-1, 1) + np.arange(self.size)
+        return self.bands * factor.take(places, axis=-1, mode="clip").reshape(-1, 3, self.size)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=256)
 def identity(size: int) -> Stencil:
     """The identity matrix. Sharing it lets the multiples of it in a sum merge."""
-    return Stencil(sparse.eye_array(size, format="csr"))
+    nodes = np.arange(size)
+    return Stencil(size, Entries(nodes, nodes, np.ones(size)))

@@ -12,6 +12,7 @@ from ..drivers.noise import PseudoRandom, Sobol
 from ..drivers.paths import Paths
 from ..grids import Grid, UniformGrid
 from ..model import Evaluation, Model
+from ..reading import Reader
 from ..simulation import increments, own_motions
 from ..solver import BackwardSolver
 from ..space import Space
@@ -56,7 +57,7 @@ def _listed(at: Evaluation) -> dict[str, list[Any]]:
 
 def _check_pointwise(model: Model, grid: Grid, paths: Paths) -> None:
     space, t, v = Space(grid, LinearExtrapolation()), float(paths.times[8]), paths.v[8, :, :7]
-    whole = Evaluation(model, t, space.x(), v, space.size)
+    whole = Evaluation(model, t, space.points, v, space.size)
     shape, nodes = (space.size, 7), np.linspace(0, space.size - 1, 9).astype(int)[1:-1]
     for path, node in enumerate(nodes):
         alone = _listed(Evaluation(model, t, space.points[:, [node]], v[:, [path]]))
@@ -67,7 +68,7 @@ def _check_pointwise(model: Model, grid: Grid, paths: Paths) -> None:
                     model,
                     f"{name} at one node and path depends on the other nodes or paths",
                 )
-    if model.correction(t, space.x(), v) is not None:
+    if Reader(model).read("correction", t, whole.x, v) is not None:
         for given, numerical in zip(whole.correction(), whole.numerical_correction(), strict=True):
             require(
                 close(given.dense(), numerical.dense(), 1e-4),
