@@ -132,3 +132,97 @@ def test_replay_copies_what_it_is_given():
 def test_bad_coefficients_are_named(alpha, beta, name):
     with pytest.raises(ValueError, match=name):
         fd.Diffusion(v0=1, alpha=alpha, beta=beta).sample([0, 1, 2], 5, seed=0)
+
+
+def curve(t):
+    return 0.5 + t
+
+
+COMPILED = [
+    fd.SquareRoot(v0=0.04, kappa=curve, theta=0.04, volatility=curve),
+    *(fd.GeometricBrownian(v0=0.2, drift=curve, volatility=0.7, power=p) for p in (0, 0.5, 1)),
+    fd.GeometricBrownian(v0=0, volatility=0.7, power=0.5),
+    fd.RevertingLognormal(v0=0.2, kappa=3, theta=curve, volatility=curve),
+    fd.Logistic(v0=0.2, kappa=curve, theta=0.3, volatility=0.9),
+    fd.OrnsteinUhlenbeck(v0=0.1, kappa=curve, theta=[0.2], volatility=[[0.4]]),
+]
+
+
+@pytest.mark.parametrize("driver", COMPILED)
+def test_compiled_steps_are_those_of_advance(driver):
+    compiled = driver.sample([0, 0.1, 0.5, 0.6], 19, seed=0)
+    stepped = fd.Driver.evolve(driver, compiled.times, compiled.dB)
+    for name in ("v", "mean", "increment"):
+        np.testing.assert_allclose(getattr(compiled, name), getattr(stepped, name), atol=1e-13)
+
+
+@pytest.mark.parametrize("hook", ["advance", "drift_flow", "noise_flow"])
+@pytest.mark.parametrize("base", [fd.OrnsteinUhlenbeck, fd.RevertingLognormal])
+def test_a_subclass_that_replaces_a_flow_is_obeyed(base, hook):
+    def replaced(self, *arguments):
+        return np.ones_like(arguments[-1])
+
+    driver = type("Own", (base,), {hook: replaced})(v0=0.2, kappa=0, theta=0, volatility=0)
+    np.testing.assert_array_equal(driver.sample([0, 1, 2], 3, seed=0).v[1:], 1)
+
+
+def test_sobol_normals_are_quantiles_of_the_middles_of_their_cells():
+    z = fd.Sobol(2).increments(np.array([0.0, 1.0]), 1, range(2**18), 0).ravel()
+    cells = np.floor(stats.norm.cdf(z) * 2**32)
+    np.testing.assert_allclose(z, stats.norm.ppf((cells + 0.5) / 2**32), rtol=0, atol=2e-10)
+
+
+def test_sobol_ends_at_its_last_point():
+    times, last = np.array([0.0, 1.0]), 2 * 2**32
+    uniforms = stats.norm.cdf(fd.Sobol(2).increments(times, 1, range(last - 128, last), 0))
+    assert sorted((uniforms.ravel()[::2] * 64).astype(int)) == list(range(64))
+    with pytest.raises(ValueError, match="paths must end by"):
+        fd.Sobol(2).increments(times, 1, range(last, last + 1), 0)
+    with pytest.raises(ValueError, match="scrambles must be at most 65536"):
+        fd.Sobol(10**8)
+
+
+@pytest.mark.parametrize("noise", [fd.PseudoRandom(), fd.Sobol()])
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        *(("times", times) for times in ([], [0.0], [0, 1, 1], [[0, 1]], np.array([0, np.inf]))),
+        *(("paths", paths) for paths in (5, range(-2, 3), range(0, 8, 2))),
+        *(("motions", motions) for motions in (-1, 1.5)),
+        *(("seed", seed) for seed in (None, -1, [1, 0.5])),
+    ],
+)
+def test_bad_requests_for_noise_are_named(noise, name, value):
+    arguments = {"times": [0, 1], "motions": 1, "paths": range(4), "seed": 0, name: value}
+    with pytest.raises((TypeError, ValueError), match=name):
+        noise.increments(**arguments)
+
+
+@pytest.mark.parametrize(
+    "driver",
+    [
+        *COMPILED[:2],
+        fd.Diffusion(v0=1, alpha=lambda t, v: 0, beta=lambda t, v: v, lower=0),
+        fd.Independent(COMPILED[:2]),
+        fd.RoughLognormal(mean=0.04, hurst=0.1, volatility=1),
+    ],
+)
+def test_evolve_refuses_noise_that_does_not_fit(driver):
+    times, motions = fd.time_grid(1, 4), driver.factors + driver.extra_motions
+    for shape in ((3, motions, 8), (5, motions, 8), (4, motions - 1, 8), (4, motions)):
+        with pytest.raises(ValueError, match="dB must have the shape"):
+            driver.evolve(times, np.zeros(shape))
+    with pytest.raises(ValueError, match="dB must be finite"):
+        driver.evolve(times, np.full((4, motions, 8), np.nan))
+    with pytest.raises(ValueError, match="times"):
+        driver.evolve(times[::-1], np.zeros((4, motions, 8)))
+
+
+@pytest.mark.parametrize("name", ["v", "dB", "mean", "increment", "correction"])
+def test_hand_made_paths_are_checked_and_their_arrays_left_alone(name):
+    arrays = dict.fromkeys(["dB", "mean", "increment", "correction"], np.zeros((2, 1, 8)))
+    arrays["v"] = np.ones((3, 1, 8), dtype=int)
+    assert fd.Paths([0, 1, 2], **arrays).v.dtype == float
+    assert arrays[name].flags.writeable
+    with pytest.raises(ValueError, match=f"{name} must have the shape"):
+        fd.Paths([0, 1, 2], **{**arrays, name: arrays[name][1:]})

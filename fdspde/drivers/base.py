@@ -8,13 +8,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from .. import validation as check
 from ..arrays import Array, Values
 from ..cancellation import checkpoint
 from ..coefficients import entries
+from ..parameters import Parameter, value_at
+from . import matching
 from .noise import Noise, PseudoRandom
-from .paths import Paths
+from .paths import Paths, checked_times
 
 
 class Move(NamedTuple):
@@ -47,17 +50,30 @@ def _per_path(name: str, entry: Values, paths: int) -> Any:
     return value.reshape(-1) if value.size > 1 else value.item()
 
 
+def _is_like(entry: Values, v: Array) -> bool:
+    return type(entry) is np.ndarray and entry.shape == v.shape and entry.dtype == float
+
+
+class _DefaultOrder:
+    """The order of the default scheme. Unlike a property, an instance may assign its own."""
+
+    def __get__(self, driver: "Driver | None", owner: type) -> float:
+        return matching.weak_order(driver) if driver is not None and _matched(driver) else 1
+
+
 class Driver(ABC):
     """The auxiliary process ``dV = alpha(t, V) dt + beta(t, V) dB``, with D factors.
 
-    A subclass gives ``v0``, :meth:`alpha` and :meth:`beta`. It is then stepped by Euler's scheme
-    and works with every stepper. For another scheme, or another kind of process, replace
-    :meth:`advance`. States have the shape ``(D, paths)``, so ``v[k]`` is factor ``k``.
+    A subclass gives ``v0``, :meth:`alpha`, :meth:`beta` and perhaps ``lower``. It is then stepped
+    as a :class:`Diffusion` is, and works with every stepper. For another scheme, or another kind of
+    process, replace :meth:`advance`. States have the shape ``(D, paths)``, so ``v[k]`` is factor
+    ``k``.
 
     Attributes:
         v0: The state at the first time: a number, or one for each factor.
-        lower: The least value of the state, or one for each factor. Euler's scheme truncates there.
-        order: The weak order of :meth:`advance`, which ``tolerance=`` extrapolates with.
+        lower: The least value of the state, or one for each factor.
+        order: The weak order of the scheme, which ``tolerance=`` extrapolates with. It is 1 for a
+            subclass that replaces :meth:`advance` and does not say otherwise.
         extra_motions: How many Brownian motions it draws besides the D that a model sees. Their
             increments follow the others in the ``dB`` that :meth:`advance` receives.
         markov: Whether the state says all about the future of V, so that there are ``alpha``,
@@ -91,7 +107,7 @@ class Driver(ABC):
         def rough(self) -> bool: ...
     else:
         lower = -math.inf
-        order = 1
+        order = _DefaultOrder()
         extra_motions = 0
         markov = True
         rough = False
@@ -113,7 +129,8 @@ class Driver(ABC):
     def advance(self, t: float, dt: float, v: Array, dB: Array) -> Array | Move:
         """The state at ``t + dt``, or a :class:`Move` that also holds the step integrals.
 
-        The default is Euler's step with full truncation at ``lower``.
+        The default is Euler's step with full truncation at ``lower``. A driver that has a
+        ``lower`` and keeps this default is stepped by matching moments instead.
         """
         inside = self.restrict(v)
         drift, diffusion = self.coefficients(t, inside)
@@ -125,13 +142,16 @@ class Driver(ABC):
     def scale(self, v: Array) -> Values:
         """The function ``f`` whose integrals a :class:`Move` holds, for each factor.
 
-        The default, NaN, goes with a driver that supplies no integrals.
+        NaN goes with a driver that supplies no integrals. That is the default, except for one
+        factor with a ``lower``: there it is ``sqrt(v)``, or ``sqrt(v - lower)`` if ``lower < 0``.
         """
+        if self.factors == 1 and _matched(self):
+            return np.sqrt(v - matching.origin(np.ravel(self.lower)[0]))
         return math.nan
 
     def euler(self) -> "Driver":
-        """This process under Euler's scheme. The default is the driver itself."""
-        return self
+        """This process under Euler's scheme. A driver that replaces its step stays as it is."""
+        return Truncated(self) if _matched(self) else self
 
     def score(self, t: float, v: Array) -> Values:
         """The drift of the backward Brownian motion, for a driver that knows its density ``p``.
@@ -156,7 +176,16 @@ class Driver(ABC):
 
         :meta private:
         """
-        return dB, np.broadcast_to(np.diff(paths.times)[:, None, None], dB.shape)
+        dt = np.diff(paths.times)[:, None, None]
+        if paths.mean is None or paths.increment is None or not self._exact_integrals():
+            return dB, np.broadcast_to(dt, dB.shape)
+        # The step integrals follow V better than dB does where V reaches its bound.
+        scale = self.scale(paths.mean)
+        return scale * paths.increment, scale * scale * dt
+
+    def _exact_integrals(self) -> bool:
+        """Whether the step integrals I and Q are innovations, one for each motion."""
+        return _matched(self) and not self.extra_motions
 
     def memory(self, steps: int) -> int:
         """The bytes that :meth:`evolve` needs for so many steps, besides its paths.
@@ -175,9 +204,11 @@ class Driver(ABC):
     def coefficients(self, t: float, v: Array) -> tuple[list[Any], list[list[Any]]]:
         """:meth:`alpha` and :meth:`beta` as nested lists, each entry a number or one a path."""
         count, paths = v.shape
-        alpha, beta = (f"{type(self).__name__}.{name}" for name in ("alpha", "beta"))
-        drift = entries(alpha, self.alpha(t, v), (count,))
-        diffusion = entries(beta, self.beta(t, v), (count, count))
+        alpha, beta = f"{type(self).__name__}.alpha", f"{type(self).__name__}.beta"
+        drift, diffusion = self.alpha(t, v.copy()), self.beta(t, v.copy())
+        if count == 1 < paths and all(_is_like(entry, v) for entry in (drift, diffusion)):
+            return [drift[0]], [[diffusion[0]]]
+        drift, diffusion = entries(alpha, drift, (count,)), entries(beta, diffusion, (count, count))
         return (
             [_per_path(alpha, entry, paths) for entry in drift],
             [[_per_path(beta, entry, paths) for entry in row] for row in diffusion],
@@ -188,36 +219,48 @@ class Driver(ABC):
 
         Replace it for a process that is not Markov.
         """
+        times, dB = checked_noise(self, times, dB)
+        if not _matched(self):
+            return self._march(self.advance, times, dB)
+        with np.errstate(all="ignore"):  # coefficients are tried on the bound, where V may never be
+            steps = matching.MatchedSteps(self, times, dB.shape[2])
+            if self.factors == 1:
+                return self._march(lambda *step: Move(*steps(*step)), times, dB)
+            return self._march(lambda *step: steps(*step)[0], times, dB)
+
+    def _march(self, advance: Callable[..., Array | Move], times: Array, dB: Array) -> Paths:
         start = check.sequence("v0", self.v0)
         v = np.empty((len(times), len(start), dB.shape[2]))
         v[0] = state = np.repeat(np.array(start)[:, None], dB.shape[2], axis=1)
         integrals: Any = None
         for i, (t, dt) in enumerate(zip(times.tolist(), np.diff(times).tolist(), strict=False)):
             checkpoint()
-            moved = self.advance(t, dt, state, dB[i])
+            moved = advance(t, dt, state, dB[i])
             if isinstance(moved, Move):
                 if integrals is None:
                     if np.isnan(self.scale(v[0])).any():
                         raise TypeError(f"{type(self).__name__} returns a Move, so it needs scale")
                     integrals = np.empty((2, *v[1:].shape))
                 moved, integrals[0, i], integrals[1, i] = moved
-            if np.size(moved) != state.size:
+            moved = np.asarray(moved)
+            if moved.size != state.size:
                 raise ValueError(
                     f"{type(self).__name__}.advance must return the shape {state.shape}, "
-                    f"got {np.shape(moved)}"
+                    f"got {moved.shape}"
                 )
-            if not math.isfinite(np.sum(moved)):
-                raise ValueError(self._blame(t, self.restrict(state)))
-            state = np.reshape(moved, state.shape)
+            if not math.isfinite(moved.sum()):
+                raise ValueError(self._blame(t, dt, self.restrict(state)))
+            state = moved.reshape(state.shape)
             v[i + 1] = self.restrict(state)
-        return Paths(
-            times.copy(), v, dB[:, : len(start)], *(() if integrals is None else integrals)
-        )
+        return Paths(times, v, dB[:, : len(start)], *(() if integrals is None else integrals))
 
-    def _blame(self, t: float, v: Array) -> str:
+    def _blame(self, t: float, dt: float, v: Array) -> str:
         with np.errstate(all="ignore"):
-            drift, diffusion = self.coefficients(t, v)
-            sums = {"alpha": sum(drift), "beta": sum(map(sum, diffusion))}
+            drift, diffusion = zip(*(self.coefficients(s, v) for s in (t, t + dt / 2)), strict=True)
+            sums = {
+                "alpha": sum(map(sum, drift)),
+                "beta": sum(sum(row) for rows in diffusion for row in rows),
+            }
         name = next((name for name in sums if not np.all(np.isfinite(sums[name]))), "advance")
         return (
             f"{type(self).__name__}.{name} gave NaN or infinity at t={t:g}, for v from "
@@ -296,6 +339,40 @@ def inherits(driver: Driver, owner: type, *methods: str) -> bool:
     return all(getattr(type(driver), name) is getattr(owner, name) for name in methods)
 
 
+def _matched(driver: Driver) -> bool:
+    """Whether the driver has a lower bound and leaves its scheme to the default."""
+    own = not inherits(driver, Driver, "advance", "evolve", "restrict", "scale")
+    return not own and bool(np.max(driver.lower) > -math.inf)
+
+
+def checked_noise(driver: Driver, times: ArrayLike, dB: ArrayLike) -> tuple[Array, Array]:
+    """A copy of ``times``, and ``dB`` as the kernels take it, if the two suit the driver."""
+    grid = checked_times(times, least=2)
+    plain = isinstance(dB, np.ndarray) and dB.dtype == float and math.isfinite(dB.sum())
+    given: Any = dB if plain else check.array("dB", dB)
+    noise = np.require(np.asarray(given), requirements=["C", "W"])
+    shape = len(grid) - 1, driver.factors + driver.extra_motions
+    if noise.ndim != 3 or noise.shape[:2] != shape:
+        raise ValueError(f"dB must have the shape {(*shape, 'paths')}, got {noise.shape}")
+    return grid, noise
+
+
+def compiled_paths(
+    driver: Driver, times: Array, dB: Array, v: Array, mean: Array, increment: Array
+) -> Paths:
+    """The paths of one factor from a kernel's arrays, which have no axis for it."""
+    if not math.isfinite(v[-1].sum() + mean.sum() + increment.sum()):
+        raise ValueError(f"{driver!r} gave NaN or infinity by t={times[-1]:g}: V overflowed")
+    return Paths(times, v[:, None], dB[:, :1], mean[:, None], increment[:, None])
+
+
+def values_at(name: str, parameter: Parameter, times: Array, minimum: float = -math.inf) -> Array:
+    """The parameter at each of the times."""
+    if not callable(parameter):
+        return np.full(len(times), parameter)
+    return np.array([value_at(name, parameter, t, minimum) for t in times.tolist()])
+
+
 def _lower(name: str, value: Any) -> Any:
     bounds = np.asarray(value, dtype=float)
     check.array(name, bounds[bounds != -math.inf])
@@ -304,13 +381,19 @@ def _lower(name: str, value: Any) -> Any:
 
 @attrs.frozen(kw_only=True)
 class Diffusion(Driver):
-    """A driver given by two functions, stepped by Euler's scheme (weak order 1).
+    """A driver given by two functions.
+
+    Without ``lower`` it takes Euler's steps, of weak order 1. If the noise vanishes at ``lower``,
+    as for a variance, each step matches the moments of V and never passes the bound. One factor
+    then supplies the step integrals of ``sqrt(V)``, and has order 2 if ``beta**2`` vanishes at
+    least linearly.
 
     Args:
         v0: The initial state: a number, or one for each factor.
         alpha: The drift, a function of ``(t, v)``.
         beta: The diffusion, a function of ``(t, v)``.
-        lower: Where the state is truncated, such as 0 for a variance.
+        lower: The least value, such as 0 for a variance. If the noise does not vanish there, V is
+            not reflected: it rests on the bound while the process goes on beneath.
 
     Example:
         >>> driver = fd.Diffusion(v0=0.2, alpha=lambda t, v: -v, beta=lambda t, v: 0.3 * v)
@@ -328,6 +411,40 @@ class Diffusion(Driver):
         return self._beta(t, v)
 
 
+@attrs.frozen
+class Truncated(Driver):
+    """Another driver's process under Euler's scheme, with full truncation at its bound."""
+
+    driver: Driver
+
+    @property
+    def v0(self) -> Any:
+        return self.driver.v0
+
+    @property
+    def lower(self) -> Any:
+        return self.driver.lower
+
+    @property
+    def extra_motions(self) -> int:
+        return self.driver.extra_motions
+
+    def alpha(self, t: float, v: Array) -> Values:
+        return self.driver.alpha(t, v)
+
+    def beta(self, t: float, v: Array) -> Values:
+        return self.driver.beta(t, v)
+
+    def score(self, t: float, v: Array) -> Values:
+        return self.driver.score(t, v)
+
+    def features(self, paths: Paths, index: int) -> Array:
+        return self.driver.features(paths, index)
+
+    def evolve(self, times: Array, dB: Array) -> Paths:
+        return self._march(self.advance, *checked_noise(self, times, dB))
+
+
 class SecondOrderDriver(Driver):
     """A diffusion with a scheme of weak order 2 in place of Euler's."""
 
@@ -335,9 +452,9 @@ class SecondOrderDriver(Driver):
     order = 2
 
     def euler(self) -> Driver:
-        return Diffusion(v0=self.v0, alpha=self.alpha, beta=self.beta, lower=self.lower)
+        return Truncated(self)
 
 
-def decay(rate: float, time: float) -> float:
+def decay(rate: Values, time: Values) -> Values:
     """The integral of ``exp(-rate s)`` from 0 to ``time``, also where the rate vanishes."""
-    return -math.expm1(-rate * time) / rate if abs(rate * time) > 1e-14 else time
+    return time * special.exprel(-rate * time)

@@ -9,7 +9,7 @@ import numpy as np
 from .. import validation as check
 from ..arrays import Array, Values
 from ..coefficients import entries
-from .base import Driver, inherits
+from .base import Driver, checked_noise, inherits
 from .paths import Paths
 
 
@@ -56,6 +56,10 @@ class Independent(Driver):
     @property
     def v0(self) -> Any:
         return self._joined("v0")
+
+    @property
+    def factors(self) -> int:
+        return sum(driver.factors for driver in self.drivers)
 
     @property
     def lower(self) -> Any:
@@ -129,9 +133,10 @@ class Independent(Driver):
         return sum(driver.memory(steps) for driver in self.drivers)
 
     def evolve(self, times: Array, dB: Array) -> Paths:
+        times, dB = checked_noise(self, times, dB)
         parts = [driver.evolve(times, dB[:, rows]) for driver, _, rows in self._motions()]
         columns = [[part.v for part in parts], [part.dB for part in parts]]
         if any(part.mean is not None for part in parts):
             columns.append([p.v[:-1] if p.mean is None else p.mean for p in parts])
             columns.append([p.dB if p.increment is None else p.increment for p in parts])
-        return Paths(times.copy(), *(np.concatenate(column, axis=1) for column in columns))
+        return Paths(times, *(np.concatenate(column, axis=1) for column in columns))

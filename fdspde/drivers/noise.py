@@ -12,11 +12,15 @@ from scipy.special import ndtri
 
 from .. import validation as check
 from ..arrays import Array
-from ..kernels.sobol import bridge_increments, scrambled_points
+from ..kernels.sobol import DEGREE, PIECES, bridge_increments, sobol_normals
+from .paths import checked_times
 
 _PATHS_PER_GENERATOR = 128
 _SOBOL_DIMENSIONS = 256
 _BITS = 32
+
+# Each scramble keeps its own statistics, and far fewer already give a steady standard error.
+_MOST_SCRAMBLES = 2**16
 
 
 class Noise(ABC):
@@ -36,6 +40,14 @@ class Noise(ABC):
             paths: Which paths, of the endless sequence that the seed defines.
             seed: A non-negative integer, or several.
         """
+
+
+def _checked(times: Array, motions: int, paths: range, seed: Any) -> tuple[Array, int, list[int]]:
+    if check.instance("paths", paths, of=range).step != 1 or not 0 <= paths.start <= paths.stop:
+        raise ValueError(f"paths must be a range that counts up by 1 from 0 or more, got {paths}")
+    words = seed if isinstance(seed, list | tuple | range | np.ndarray) else [seed]
+    seeds = [check.integer("seed", word) for word in words]
+    return checked_times(times, least=2), check.integer("motions", motions), seeds
 
 
 def _normals(count: int, paths: range, seed: int | Sequence[int]) -> Array:
@@ -63,8 +75,9 @@ class PseudoRandom(Noise):
     def increments(
         self, times: Array, motions: int, paths: range, seed: int | Sequence[int]
     ) -> Array:
+        times, motions, seed = _checked(times, motions, paths, seed)
         steps = len(times) - 1
-        normals = _normals(steps * motions, paths, seed).reshape(steps, motions, -1)
+        normals = _normals(steps * motions, paths, seed).reshape(steps, motions, len(paths))
         normals *= np.sqrt(np.diff(times))[:, None, None]
         return normals
 
@@ -92,16 +105,40 @@ def direction_numbers() -> Any:
     return np.array(rows, dtype=np.uint32) << np.arange(_BITS, dtype=np.uint32)[::-1]
 
 
+@cache
+def _quantile_table() -> Array:
+    """Polynomials through the normal quantile at Chebyshev points, for `sobol_normals`."""
+    x = (1 + np.polynomial.chebyshev.chebpts1(DEGREE + 1)) / 2
+    octave, piece = np.divmod(np.arange(_BITS * PIECES), PIECES)
+    values = ndtri(2.0 ** (octave - _BITS - 1) * (1 + (piece + x[:, None]) / PIECES))
+    # Lagrange's form, since a linear solve's bits could depend on LAPACK's threads.
+    table = np.zeros((_BITS * PIECES, DEGREE + 1))
+    for k, row in enumerate(values):
+        others = np.delete(x, k)
+        table += np.outer(row, np.poly(others)[::-1] / np.prod(x[k] - others))
+    return table
+
+
+def _scrambles(name: str, value: Any) -> int:
+    count = check.integer(name, value, minimum=2)
+    if count > _MOST_SCRAMBLES:
+        raise ValueError(
+            f"{name} must be at most {_MOST_SCRAMBLES}, got {count}; it is not the count of paths"
+        )
+    return count
+
+
 @attrs.frozen
 class Sobol(Noise):
     """Owen-scrambled Sobol points through a Brownian bridge, for any count of steps and paths.
 
     Path ``p`` belongs to scramble ``p % scrambles``. The scrambles are independent, and the
     standard error comes from their spread. Path counts of ``scrambles`` times a power of two work
-    best. Past the 256 coarsest levels of the bridge the noise is pseudo-random.
+    best. Past the 256 coarsest levels of the bridge the noise is pseudo-random. A scramble has
+    ``2**32`` points.
 
     Args:
-        scrambles: At least 2. Fewer give a smaller error, and a rougher estimate of it.
+        scrambles: From 2 to 65,536. Fewer give a smaller error, and a rougher estimate of it.
 
     Example:
         >>> dB = fd.Sobol().increments(fd.time_grid(1, 8), 1, range(4096), seed=0)
@@ -109,23 +146,21 @@ class Sobol(Noise):
         1.0
     """
 
-    scrambles: int = check.field(check.integer, 16, minimum=2)
+    scrambles: int = check.field(_scrambles, 16)
 
     def increments(
         self, times: Array, motions: int, paths: range, seed: int | Sequence[int]
     ) -> Array:
+        times, motions, seed = _checked(times, motions, paths, seed)
+        if paths.stop > self.scrambles << _BITS:
+            raise ValueError(f"paths must end by scrambles * 2**{_BITS}, got {paths}")
         steps = len(times) - 1
-        dimensions = min(steps * motions, _SOBOL_DIMENSIONS)
-        words = np.random.SeedSequence(seed, spawn_key=(1,)).generate_state(4)
-        keys = np.random.default_rng(words).integers(
-            2**_BITS, size=(dimensions, 2, self.scrambles), dtype=np.uint32
-        )
-        first, skipped = divmod(paths.start, self.scrambles)
-        count = -(-paths.stop // self.scrambles) - first
-        points = scrambled_points(direction_numbers(), keys, first, count).reshape(dimensions, -1)
+        (word,) = np.random.SeedSequence(seed, spawn_key=(1,)).generate_state(1, np.uint64)
         normals = np.empty((steps * motions, len(paths)))
-        ndtri(points[:, skipped : skipped + len(paths)], out=normals[:dimensions])
-        if dimensions < len(normals):
-            normals[dimensions:] = _normals(len(normals) - dimensions, paths, seed)
-        increments = bridge_increments(np.array(times, dtype=float), normals.reshape(steps, -1))
-        return increments.reshape(steps, motions, -1)
+        coarse, fine = normals[:_SOBOL_DIMENSIONS], normals[_SOBOL_DIMENSIONS:]
+        tables = direction_numbers(), _quantile_table()
+        sobol_normals(*tables, word, self.scrambles, paths.start, coarse)
+        if len(fine):
+            fine[:] = _normals(len(fine), paths, seed)
+        increments = bridge_increments(times, normals.reshape(steps, motions * len(paths)))
+        return increments.reshape(steps, motions, len(paths))

@@ -9,7 +9,7 @@ from scipy import linalg
 from .. import validation as check
 from ..arrays import Array, Values, matmul
 from ..parameters import value_at
-from .base import Move, decay
+from .base import Move, decay, values_at
 from .splitting import POWERS, SplittingDriver
 
 
@@ -43,6 +43,7 @@ class OrnsteinUhlenbeck(SplittingDriver):
     theta: Any = check.field(_parameter, 0.0)
     volatility: Any = check.field(_parameter)
     power: float = check.field(check.choice, 1, among=POWERS[::2])
+    _proportional = False
 
     def __attrs_post_init__(self) -> None:
         count = self.factors
@@ -74,9 +75,19 @@ class OrnsteinUhlenbeck(SplittingDriver):
     def beta(self, t: float, v: Array) -> Values:
         return self._at("volatility", t)
 
+    def _along(self, name: str, times: Array) -> Array:
+        parameter = getattr(self, name)
+        return values_at(name, parameter if callable(parameter) else self._at(name, 0.0), times)
+
+    def _drift_map(self, t: Array, dt: Values) -> tuple[Values, ...]:
+        exponent = -self._along("kappa", t) * dt
+        return np.exp(exponent), -self._along("theta", t) * np.expm1(exponent), 0.0, 1.0
+
     def drift_flow(self, t: float, dt: float, v: Array) -> Array:
-        kappa, theta = self._at("kappa", t), self._at("theta", t)
-        return theta + _apply((linalg.expm if np.ndim(kappa) else np.exp)(-kappa * dt), v - theta)
+        if self.factors == 1:
+            return SplittingDriver.drift_flow(self, t, dt, v)
+        theta = self._at("theta", t)
+        return theta + matmul(linalg.expm(-self._at("kappa", t) * dt), v - theta)
 
     def noise_flow(self, t: float, dB: Array, v: Array) -> Array:
         return v + _apply(self._at("volatility", t), dB)

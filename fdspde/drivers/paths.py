@@ -1,9 +1,25 @@
 """A batch of driver paths."""
 
-import attrs
+import math
+from typing import Any
 
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import validation as check
 from ..arrays import Array
 from ..times import indices
+
+
+def checked_times(times: ArrayLike, least: int) -> Array:
+    """A copy of ``times``, which must increase strictly."""
+    plain = isinstance(times, np.ndarray) and times.dtype == float and times.ndim == 1
+    grid: Any = times
+    if plain and len(grid) >= least and (grid[1:] > grid[:-1]).all():  # noqa: SIM102
+        if math.isfinite(grid[-1] - grid[0]):
+            return np.array(grid)
+    return np.array(check.increasing("times", times, least=least))
 
 
 @attrs.frozen(eq=False)
@@ -36,10 +52,23 @@ class Paths:
     correction: Array | None = attrs.field(default=None, repr=False)
 
     def __attrs_post_init__(self) -> None:
-        # Models and events see these arrays, and a write by one would corrupt the rest.
-        for array in attrs.astuple(self, recurse=False):
-            if array is not None:
-                array.flags.writeable = False
+        times = checked_times(self.times, least=1)
+        for name in ("times", "v", "dB", "mean", "increment", "correction"):
+            array = times if name == "times" else getattr(self, name)
+            if array is None and name not in ("v", "dB"):
+                continue
+            plain = type(array) is np.ndarray and array.dtype == float
+            array = array.view() if plain else check.array(name, array)
+            if name == "v" and (array.ndim != 3 or len(array) != len(times)):
+                wanted = len(times), "D", "paths"
+                raise ValueError(f"v must have the shape {wanted}, got {array.shape}")
+            if name not in ("times", "v") and array.shape != self.v[1:].shape:
+                raise ValueError(
+                    f"{name} must have the shape {self.v[1:].shape}, got {array.shape}"
+                )
+            # Models and events see these arrays, and a write by one would corrupt the rest.
+            array.flags.writeable = False
+            object.__setattr__(self, name, array)
 
     def __len__(self) -> int:
         return self.v.shape[2]

@@ -1,15 +1,17 @@
 """Strang splitting of a one-factor diffusion into two flows that are known exactly."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
 from .. import validation as check
 from ..arrays import Array, Values
+from ..kernels.splitting import drifted, shaken, splitting_steps, step_integrals
 from ..parameters import Parameter, value_at
-from .base import Move, SecondOrderDriver, decay
+from .base import Move, SecondOrderDriver, checked_noise, compiled_paths, decay, inherits, values_at
+from .paths import Paths
 
 POWERS = (0, 0.5, 1)
 
@@ -24,13 +26,24 @@ class SplittingDriver(SecondOrderDriver):
     __slots__ = ()
     power: float
 
-    @abstractmethod
-    def drift_flow(self, t: float, dt: float, v: Array) -> Array:
-        """Follow the Stratonovich drift, frozen at ``t``, for ``dt``."""
+    #: Whether ``beta`` is the volatility times V, or the volatility alone.
+    _proportional: ClassVar[bool]
 
     @abstractmethod
+    def _along(self, name: str, times: Array) -> Array:
+        """A parameter at each of the times."""
+
+    @abstractmethod
+    def _drift_map(self, t: Array, dt: Values) -> tuple[Values, ...]:
+        """The ``a, b, c, d`` with which the drift takes ``v`` to ``(a v + b) / (c v + d)``."""
+
+    def drift_flow(self, t: float, dt: float, v: Array) -> Array:
+        """Follow the Stratonovich drift, frozen at ``t``, for ``dt``."""
+        return _plain(drifted)(*self._drift_map(np.array([t]), dt), v)
+
     def noise_flow(self, t: float, dB: Array, v: Array) -> Array:
         """Follow ``beta``, frozen at ``t``, for ``dB``."""
+        return _plain(shaken)(self._proportional, self._along("volatility", np.array([t])) * dB, v)
 
     def scale(self, v: Array) -> Values:
         return v**self.power
@@ -38,32 +51,31 @@ class SplittingDriver(SecondOrderDriver):
     def advance(self, t: float, dt: float, v: Array, dB: Array) -> Array | Move:
         t += dt / 2
         before = self.drift_flow(t, dt / 2, v)
-        after = self.noise_flow(t, dB, before)
+        halfway, after = self.noise_flow(t, dB / 2, before), self.noise_flow(t, dB, before)
         end = self.drift_flow(t, dt / 2, after)
-        if not self.power:
-            return Move(end, (v + before + after + end) / 4, dB)
+        f = [self.scale(state) for state in (before, halfway, after)]
+        betas = self.beta(t, before), self.beta(t, after)
+        states = v, before, after, end
+        return Move(end, *_plain(step_integrals)(self.power, dt, dB, states, f, betas))
 
-        # Simpson's rule along the noise's flow gives the Stratonovich integral of f.
-        halfway = self.noise_flow(t, dB / 2, before)
-        f_before, f_after = self.scale(before), self.scale(after)
-        ito = dB / 6 * (f_before + 4 * self.scale(halfway) + f_after)
-        if self.power == 1:
-            ito -= dt / 4 * (self.beta(t, before) + self.beta(t, after))
-            root = np.sqrt((v * v + before * before + after * after + end * end) / 4)
-            mean = f_mean = np.copysign(root, before + after)
-        else:
-            ito -= (
-                dt
-                / 8
-                * (_ratio(self.beta(t, before), f_before) + _ratio(self.beta(t, after), f_after))
-            )
-            mean = (v + before + after + end) / 4
-            f_mean = np.sqrt(mean)
-        return Move(end, mean, _ratio(ito, f_mean))
+    def evolve(self, times: Array, dB: Array) -> Paths:
+        built_in = next(c for c in type(self).__mro__ if c.__module__.startswith(__package__))
+        hooks = "advance", "drift_flow", "noise_flow", "beta", "scale", "restrict", "lower"
+        if self.factors + self.extra_motions > 1 or not inherits(self, built_in, *hooks):
+            return SecondOrderDriver.evolve(self, times, dB)
+        times, dB = checked_noise(self, times, dB)
+        dt = times[1:] - times[:-1]
+        middles, flows = times[:-1] + dt / 2, np.empty((5, len(dt)))
+        flows[0], flows[1], flows[2], flows[3] = self._drift_map(middles, dt / 2)
+        flows[4] = self._along("volatility", middles)
+        v, integrals = np.empty((len(times), dB.shape[2])), np.empty((2, len(dt), dB.shape[2]))
+        v[0] = self.v0
+        splitting_steps(dt, flows, self._proportional, float(self.power), dB[:, 0], v, integrals)
+        return compiled_paths(self, times, dB, v, *integrals)
 
 
-def _ratio(a: Array, b: Array) -> Array:
-    return np.divide(a, b, out=np.zeros(b.shape), where=b != 0)
+def _plain(formula: Any) -> Any:
+    return getattr(formula, "py_func", formula)
 
 
 @attrs.frozen(kw_only=True)
@@ -74,15 +86,13 @@ class _Lognormal(SplittingDriver):
     volatility: Parameter = check.field(check.function_or_number, minimum=0)
     power: float = check.field(check.choice, 1, among=POWERS)
     lower = 0.0
+    _proportional = True
 
-    def _volatility(self, t: float) -> float:
-        return value_at("volatility", self.volatility, t, minimum=0)
+    def _along(self, name: str, times: Array) -> Array:
+        return values_at(name, getattr(self, name), times, minimum=0)
 
     def beta(self, t: float, v: Array) -> Values:
-        return self._volatility(t) * v
-
-    def noise_flow(self, t: float, dB: Array, v: Array) -> Array:
-        return v * np.exp(self._volatility(t) * dB)
+        return value_at("volatility", self.volatility, t, minimum=0) * v
 
 
 @attrs.frozen(kw_only=True)
@@ -104,8 +114,11 @@ class GeometricBrownian(_Lognormal):
     def alpha(self, t: float, v: Array) -> Values:
         return value_at("drift", self.drift, t) * v
 
-    def drift_flow(self, t: float, dt: float, v: Array) -> Array:
-        return v * np.exp((value_at("drift", self.drift, t) - self._volatility(t) ** 2 / 2) * dt)
+    def _drift_map(self, t: Array, dt: Values) -> tuple[Values, ...]:
+        growth = values_at("drift", self.drift, t) - self._along("volatility", t) ** 2 / 2
+        return np.exp(growth * dt), 0.0, 0.0, 1.0
+
+    drift_flow = SplittingDriver.drift_flow
 
     def score(self, t: float, v: Array) -> Values:
         drift = check.number("drift (for the density)", self.drift)
@@ -143,10 +156,12 @@ class RevertingLognormal(_Reverting):
         kappa, theta = self._reversion(t)
         return kappa * (theta - v)
 
-    def drift_flow(self, t: float, dt: float, v: Array) -> Array:
-        kappa, theta = self._reversion(t)
-        rate = kappa + self._volatility(t) ** 2 / 2
-        return v * np.exp(-rate * dt) + kappa * theta * decay(rate, dt)
+    def _drift_map(self, t: Array, dt: Values) -> tuple[Values, ...]:
+        kappa, theta = self._along("kappa", t), self._along("theta", t)
+        rate = kappa + self._along("volatility", t) ** 2 / 2
+        return np.exp(-rate * dt), kappa * theta * decay(rate, dt), 0.0, 1.0
+
+    drift_flow = SplittingDriver.drift_flow
 
 
 @attrs.frozen(kw_only=True)
@@ -168,7 +183,9 @@ class Logistic(_Reverting):
         kappa, theta = self._reversion(t)
         return kappa * v * (theta - v)
 
-    def drift_flow(self, t: float, dt: float, v: Array) -> Array:
-        kappa, theta = self._reversion(t)
-        growth = kappa * theta - self._volatility(t) ** 2 / 2
-        return v / (np.exp(-growth * dt) + kappa * decay(growth, dt) * v)
+    def _drift_map(self, t: Array, dt: Values) -> tuple[Values, ...]:
+        kappa, theta = self._along("kappa", t), self._along("theta", t)
+        growth = kappa * theta - self._along("volatility", t) ** 2 / 2
+        return 1.0, 0.0, kappa * decay(growth, dt), np.exp(-growth * dt)
+
+    drift_flow = SplittingDriver.drift_flow

@@ -8,14 +8,12 @@ from scipy import special
 
 from .. import validation as check
 from ..arrays import Array, Values
+from ..kernels.matching import TINY, square_root_steps
 from ..parameters import Parameter, value_at
-from .base import Move, SecondOrderDriver, decay, inherits
+from .base import Move, SecondOrderDriver, checked_noise, compiled_paths, decay, inherits, values_at
 from .paths import Paths
 
-_TINY = 1e-150
-
-# Andersen's switch between the two laws, in variance over squared mean.
-_SWITCH = 1.5
+_PARAMETERS = ("kappa", "theta", "volatility")
 
 
 @attrs.frozen(kw_only=True)
@@ -44,8 +42,7 @@ class SquareRoot(SecondOrderDriver):
     lower = 0.0
 
     def _parameters(self, t: float) -> list[float]:
-        names = ("kappa", "theta", "volatility")
-        return [value_at(name, getattr(self, name), t, minimum=0) for name in names]
+        return [value_at(name, getattr(self, name), t, minimum=0) for name in _PARAMETERS]
 
     def alpha(self, t: float, v: Array) -> Values:
         kappa, theta, _ = self._parameters(t)
@@ -57,41 +54,38 @@ class SquareRoot(SecondOrderDriver):
     def scale(self, v: Array) -> Values:
         return np.sqrt(v)
 
+    def _steps(self, starts: Array, dt: Array, v0: Values, dB: Array) -> tuple[Array, ...]:
+        """The states and the two step integrals, for ``dB`` of the shape ``(steps, paths)``."""
+        middles = starts + dt / 2
+        parameters = np.array([values_at(n, getattr(self, n), middles, 0) for n in _PARAMETERS])
+        v, integrals = np.empty((len(dt) + 1, dB.shape[1])), np.empty((2, *dB.shape))
+        v[0] = v0
+        square_root_steps(dt, parameters, dB, v, integrals)
+        return v, *integrals
+
     def advance(self, t: float, dt: float, v: Array, dB: Array) -> Move:
-        kappa, theta, volatility = self._parameters(t + dt / 2)
-        kept, span = math.exp(-kappa * dt), decay(kappa, dt)
-        mean = v * kept + max(theta * kappa * span, _TINY)
-        deviation = np.sqrt(v * (kept * span) + theta * kappa * span**2 / 2)
-        deviation *= volatility
-        shock = _standardised(deviation / mean, dB / math.sqrt(dt))
-        surprise = deviation * shock
+        start, noise = np.broadcast_arrays(v, dB[:1])
+        starts, lengths = np.array([[t], [dt]], dtype=float)
+        found = self._steps(starts, lengths, start.ravel(), noise.astype(float).reshape(1, -1))
+        return Move(*(array[-1].reshape(start.shape) for array in found))
 
-        # Q is its conditional mean plus its regression on the end point, which is never negative.
-        expected = v * (span / dt) + theta * max(1 - span / dt, 0.0)
-        average = np.maximum(expected + surprise * (span / (1 + kept) / dt), _TINY)
-        # By Itô's formula I is a multiple of the surprise. The multiple that gives it the variance
-        # E[Q] stays right as the volatility goes to 0.
-        increment = shock * np.sqrt(dt * expected / average)
-        return Move(np.maximum(mean + surprise, 0.0), average, increment)
+    def evolve(self, times: Array, dB: Array) -> Paths:
+        if self.extra_motions or not inherits(self, SquareRoot, "advance", "restrict", "lower"):
+            return SecondOrderDriver.evolve(self, times, dB)
+        times, dB = checked_noise(self, times, dB)
+        found = self._steps(times[:-1], times[1:] - times[:-1], self.v0, dB[:, 0])
+        return compiled_paths(self, times, dB, *found)
 
-    def innovations(self, paths: Paths, dB: Array) -> tuple[Array, Array]:
-        """The step integrals I and Q, which follow V better than ``dB`` does where V reaches 0.
-
-        :meta private:
-        """
-        own = inherits(self, SquareRoot, "advance", "evolve")
-        if not own or paths.mean is None or paths.increment is None:
-            return SecondOrderDriver.innovations(self, paths, dB)
-        dt = np.diff(paths.times)[:, None, None]
-        return np.sqrt(paths.mean) * paths.increment, paths.mean * dt
+    def _exact_integrals(self) -> bool:
+        return not self.extra_motions and inherits(self, SquareRoot, "advance", "evolve", "scale")
 
     def score(self, t: float, v: Array) -> Values:
         kappa, theta, volatility = (
             check.number(f"{name} (for the density)", getattr(self, name), above=0)
-            for name in ("kappa", "theta", "volatility")
+            for name in _PARAMETERS
         )
         c, order = 2 / (volatility**2 * decay(kappa, t)), 2 * kappa * theta / volatility**2 - 1
-        inside = np.maximum(v, _TINY)
+        inside = np.maximum(v, TINY)
         z = 2 * c * np.sqrt(self.v0 * math.exp(-kappa * t) * inside)
         with np.errstate(all="ignore"):
             ratio = special.ive(order + 1, z) / special.ive(order, z)
@@ -100,20 +94,3 @@ class SquareRoot(SecondOrderDriver):
         ratio = np.where(np.isfinite(ratio), ratio, 0.0)
         score = volatility * (order + 0.5 - c * inside + z * ratio / 2) / np.sqrt(inside)
         return np.where(v > 0, score, 0.0)
-
-
-def _standardised(spread: Array, z: Array) -> Array:
-    """The next value less its mean, over its deviation. ``spread`` is deviation over mean."""
-    half = np.minimum(spread * spread, _SWITCH) / 2
-    root = np.sqrt(1 - half)
-    # V = a (b + z)², written in 1/b so that nothing is divided by the volatility.
-    small = np.sqrt(half / (root * (1 + root)))
-    shock = (2 * z + small * (z * z - 1)) / np.sqrt(4 + 2 * small * small)
-    wide = np.flatnonzero(spread > math.sqrt(_SWITCH))
-    if len(wide):
-        # A mass at zero and an exponential tail.
-        own = spread.ravel()[wide]
-        tail = 2 / (own * own + 1)
-        ratio = np.maximum(tail / special.ndtr(-z.ravel()[wide]), 1.0)
-        shock.ravel()[wide] = (np.log(ratio) / tail - 1) / own
-    return shock

@@ -10,7 +10,7 @@ from scipy import special
 from .. import validation as check
 from ..arrays import Array, matmul
 from ..parameters import Parameter, value_at
-from .base import Driver
+from .base import Driver, checked_noise
 from .paths import Paths
 
 
@@ -86,6 +86,7 @@ class RoughLognormal(Driver):
     beta = alpha
 
     def evolve(self, times: Array, dB: Array) -> Paths:
+        times, dB = checked_noise(self, times, dB)
         loadings = _loadings(self.hurst, tuple(times.tolist()))
         y = np.zeros((len(times), dB.shape[2]))
         y[1:] = matmul(loadings, dB.reshape(-1, dB.shape[2]))

@@ -8,7 +8,12 @@ from .compile import inlined, kernel
 Array = NDArray[np.float64]
 Words = NDArray[np.uint32]
 
-_U = np.uint32
+_U, _L = np.uint32, np.uint64
+
+# The normal quantile is tabulated in so many pieces an octave, of this degree. It is then right to
+# 1e-10, less than the spacing of the points, and five times as fast as SciPy's.
+PIECES, DEGREE = 16, 4
+_REST = 53 - PIECES.bit_length()
 
 
 @inlined
@@ -34,27 +39,65 @@ def _scramble(x: np.uint32, one: np.uint32, two: np.uint32) -> np.uint32:
     return _U(x ^ _U(x * _U(0xC2B2AE36)))
 
 
-@kernel
-def scrambled_points(directions: Words, keys: Words, first: int, count: int) -> Array:
-    """Points ``first`` to ``first + count`` of every scramble, as ``(dimension, point, scramble)``.
+@inlined
+def _key(seed: np.uint64, counter: int) -> np.uint64:
+    """Word number ``counter`` of the generator SplitMix64."""
+    x = seed + _L(counter + 1) * _L(0x9E3779B97F4A7C15)
+    x = (x ^ x >> _L(30)) * _L(0xBF58476D1CE4E5B9)
+    x = (x ^ x >> _L(27)) * _L(0x94D049BB133111EB)
+    return x ^ x >> _L(31)
 
-    ``directions[d, bit]`` are the direction numbers and ``keys[d, :, scramble]`` two random words.
+
+@inlined
+def _quantile(word: np.uint32, table: Array) -> float:
+    """The normal quantile of ``(word + 0.5) / 2**32``."""
+    upper = np.int64(word >> _U(31))
+    # The distance to the nearer end, as an odd count of 2**-33. Its exponent and leading bits
+    # choose a piece, and the other bits are the place in it.
+    bits = np.float64(2 * np.int64(_U(word ^ _U(-upper))) + 1).view(np.int64)
+    piece = np.uint64((bits >> _REST) - 1023 * PIECES)
+    x = (bits & (2**_REST - 1)) * 2.0**-_REST
+    value = table[piece, DEGREE]
+    for power in range(DEGREE - 1, -1, -1):
+        value = value * x + table[piece, power]
+    return value * (1 - 2 * upper)
+
+
+@kernel
+def sobol_normals(
+    directions: Words, table: Array, seed: np.uint64, scrambles: int, first: int, out: Array
+) -> None:
+    """Fill ``out[dimension, p]`` with the normals of path ``first + p``.
+
+    A path is point ``path // scrambles`` of scramble ``path % scrambles``. ``directions[d, bit]``
+    are the direction numbers. ``table[octave * PIECES + piece]`` is the normal quantile there, as a
+    polynomial.
     """
-    dimensions, _, scrambles = keys.shape
-    out = np.empty((dimensions, count, scrambles))
+    dimensions, paths = out.shape
+    words, one, two = np.empty(paths, _U), np.empty(paths, _U), np.empty(paths, _U)
+    start, skipped = first // scrambles, first % scrambles
     for d in range(dimensions):
-        for i in range(count):
-            point, index, bit = _U(0), first + i, 0
-            while index:
-                if index & 1:
-                    point ^= directions[d, bit]
-                index >>= 1
+        index, scramble, point, changed = start, skipped, _U(0), start
+        for p in range(paths):
+            bit = 0
+            while changed:
+                if changed & 1:
+                    point = _U(point ^ directions[d, bit])
+                changed >>= 1
                 bit += 1
-            point = _reverse_bits(_U(point))
-            for s in range(scrambles):
-                word = _reverse_bits(_scramble(point, keys[d, 0, s], keys[d, 1, s]))
-                out[d, i, s] = (word + 0.5) * 2.0**-32
-    return out
+            words[p] = point
+            if p < scrambles:
+                key = _key(seed, scramble * len(directions) + d)
+                one[p], two[p] = _U(key), _U(key >> _L(32))
+            else:
+                one[p], two[p] = one[p - scrambles], two[p - scrambles]
+            scramble += 1
+            if scramble == scrambles:
+                index, scramble, changed = index + 1, 0, index ^ (index + 1)
+        for p in range(paths):
+            words[p] = _reverse_bits(_scramble(_reverse_bits(words[p]), one[p], two[p]))
+        for p in range(paths):
+            out[d, p] = _quantile(words[p], table)
 
 
 @kernel

@@ -84,7 +84,7 @@ def _check_step(driver: Driver, paths: Paths) -> None:
     motions = driver.factors + driver.extra_motions
     dB = PseudoRandom().increments(np.array([0, dt]), motions, range(_PATHS), 1)[0]
     if driver.extra_motions or (type(driver).advance is Driver.advance):
-        return  # Euler's step is right by construction, and extra motions are not in alpha and beta
+        return  # the default is right by construction, and extra motions are not in alpha or beta
 
     def moved(increments: Array) -> Array:
         result = driver.advance(t, dt, start, increments)
