@@ -4,5 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-for name in ("throughput", "versus_quantlib", "error_bound"):
-    subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py")], check=True)
+runs = [
+    subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py")], check=False)
+    for name in ("throughput", "race", "error_bound")
+]
+sys.exit(any(run.returncode for run in runs))

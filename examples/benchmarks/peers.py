@@ -1,5 +1,7 @@
 """QuantLib's engines for fdspde's models and contracts, on a 360-day year."""
 
+from typing import NamedTuple
+
 import numpy as np
 import QuantLib as ql
 
@@ -44,9 +46,9 @@ def options(contract):
     payoffs = [ql.PlainVanillaPayoff(kind, k) for k in np.atleast_1d(contract.payoff.strike)]
     if not isinstance(contract, fd.Barrier):
         return [ql.VanillaOption(payoff, exercise) for payoff in payoffs]
-    side = ql.Barrier.DownOut if contract.lower else ql.Barrier.UpOut
+    side = getattr(ql.Barrier, ("Down" if contract.lower else "Up") + contract.knock.title())
     level = contract.lower or contract.upper
-    return [ql.BarrierOption(side, level, 0.0, payoff, exercise) for payoff in payoffs]
+    return [ql.BarrierOption(side, level, contract.rebate, payoff, exercise) for payoff in payoffs]
 
 
 def evaluate(contract, engine):
@@ -58,31 +60,42 @@ def evaluate(contract, engine):
     return np.array(prices)
 
 
-def finite_differences(model, contract, steps, spots, variances, rates=5):
-    heston, grid = ql.HestonModel(heston_process(model)), (steps, spots, variances)
-    scheme = ql.FdmSchemeDesc.Hundsdorfer()
+class Grid(NamedTuple):
+    """The settings of a finite-difference engine. Only Heston-Hull-White has nodes in the rate."""
+
+    steps: int
+    spots: int
+    variances: int
+    rates: int = 1
+    scheme: str = "Hundsdorfer"
+    damping: int = 0
+
+    @property
+    def work(self):
+        return self.steps * self.spots * self.variances * self.rates
+
+    def scaled(self, factor):
+        counts = (max(round(factor * count), 3) if count > 1 else 1 for count in self[:4])
+        return Grid(*counts, *self[4:])
+
+    def __str__(self):
+        counts = " x ".join(str(count) for count in self[:4] if count > 1)
+        return f"{counts}, {self.scheme}" + (f", {self.damping} damped" if self.damping else "")
+
+
+def finite_differences(model, contract, grid):
+    heston, scheme = ql.HestonModel(heston_process(model)), getattr(ql.FdmSchemeDesc, grid.scheme)()
     if isinstance(model, fd.HestonHullWhite):
         short = ql.HullWhiteProcess(curve(model.rate), model.rate_reversion, model.rate_vol)
-        # Its last argument turns on the engine's analytic control variate.
+        # False turns off its control variate, the Fourier price under Heston.
         engine = ql.FdHestonHullWhiteVanillaEngine(
-            heston, short, model.rate_rho, *grid, rates, 0, True
+            heston, short, model.rate_rho, *grid[:4], grid.damping, False, scheme
         )
-    elif isinstance(contract, fd.Barrier):
-        engine = ql.FdHestonBarrierEngine(heston, *grid)
-    elif model.leverage:
-        leverage = leverage_surface(model, contract.maturity)
-        engine = ql.FdHestonVanillaEngine(heston, *grid, 0, scheme, leverage)
     else:
-        engine = ql.FdHestonVanillaEngine(heston, *grid)
-    return evaluate(contract, engine)
-
-
-def monte_carlo(model, contract, paths, steps, seed):
-    """Sobol paths with the QE step. Python has this engine for plain Heston Europeans alone."""
-    process = heston_process(model)
-    engine = ql.MCEuropeanHestonEngine(
-        process, "ld", timeSteps=steps, requiredSamples=paths, seed=seed
-    )
+        barrier = isinstance(contract, fd.Barrier)
+        kind = ql.FdHestonBarrierEngine if barrier else ql.FdHestonVanillaEngine
+        leverage = [leverage_surface(model, contract.maturity)] if model.leverage else []
+        engine = kind(heston, *grid[:3], grid.damping, scheme, *leverage)
     return evaluate(contract, engine)
 
 

@@ -9,6 +9,12 @@ def seconds(call):
     return time.perf_counter() - start
 
 
+def timed(call, clock=time.process_time):
+    """What a call returns, and the time that it took: by default that of the CPU."""
+    start = clock()
+    return call(), clock() - start
+
+
 def fastest(*calls, rounds=3):
     """The best time of each call, after one round to warm up."""
     times = [[seconds(call) for call in calls] for _ in range(rounds + 1)]

@@ -1,0 +1,32 @@
+"""The listed cases of ``tests/cases.json``, and fdspde's objects for any case."""
+
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import fdspde as fd
+
+TESTS = Path(__file__).parents[2] / "tests"
+
+
+class Listed(NamedTuple):
+    """A case with its reference price. The model and the contract are Python text."""
+
+    name: str
+    model: str
+    contract: str
+    tolerance: float | None = None
+    price: float | np.ndarray | None = None
+    uncertainty: float = 0.0
+
+
+def group(name):
+    entries = json.loads((TESTS / "cases.json").read_text())
+    return [Listed(*map(e.get, Listed._fields)) for e in entries if e["group"] == name]
+
+
+def build(case):
+    """The model and the contract."""
+    return tuple(eval(text, vars(fd) | {"np": np}) for text in (case.model, case.contract))
