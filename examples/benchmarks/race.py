@@ -43,8 +43,9 @@ EVERYDAY = (
     (Listed("rough Bergomi put at H = 0.1", ROUGH, "European(Put(100), 1)"), 1),
 )
 
-# FullMonteCarlo takes minutes at the full tolerance, so it runs at these multiples of it.
-LOOSENINGS = (12, 4)
+# FullMonteCarlo takes minutes at the full tolerance, so it runs at these multiples of it. They are
+# far apart because its time grows in jumps, which would hide its rate.
+LOOSENINGS = (12, 3)
 
 
 class Measured(NamedTuple):
@@ -133,6 +134,9 @@ def monte_carlo(race):
     for name in ("race-factors", AUTOCALLABLE):
         ours = race.ours(name, fd.MixedPDE, 1)
         loose, tight = (race.ours(name, fd.FullMonteCarlo, k) for k in race.loosenings)
+        if loose.bound < 1.2 * tight.bound:
+            print(f"{name}: FullMonteCarlo's two runs are too alike to scale; lower --loosenings")
+            continue
         power = np.log(tight.seconds / loose.seconds) / np.log(loose.bound / tight.bound)
         scaled = tight.seconds * (tight.bound / ours.bound) ** power
         ratio = scaled / ours.seconds
@@ -153,12 +157,11 @@ def _on_two_workers(case, tolerance):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         runs = [timed(partial(solve, *build(case), seed=k), time.perf_counter) for k in (0, 1)]
-    wrong = case.price is not None and not all(
-        abs(result.price - case.price) <= 1.5 * result.error + case.uncertainty
-        for result, _ in runs
-    )
+    remarks = " WARNED" * bool(caught)
+    for result, _ in runs if case.price is not None else ():
+        if not abs(result.price - case.price) <= 1.5 * result.error + case.uncertainty:
+            remarks += f" WRONG: {result.price:.6g} ± {result.error:.2g} for {case.price}"
     result, seconds = min(runs, key=lambda run: run[1])
-    remarks = " WARNED" * bool(caught) + f" OFF THE REFERENCE {case.price}" * wrong
     return seconds, f"{result.price:.6g} ± {result.error:.2g}{remarks}"
 
 
