@@ -45,7 +45,7 @@ _EXPLODED = 100.0
 
 # Enough for a defect to within about a tenth of itself. A driver that is not Markov is evolved
 # whole in each round, so it gets fewer steps.
-_PATHS, _STEPS, _WHOLE_STEPS, _MOST_ROUNDS = 2048, 128, 48, 24
+_PATHS, _STEPS, _WHOLE_STEPS, _MOST_ROUNDS = 4096, 256, 48, 24
 
 # Equal shares of the paths are pushed towards explosion by these many standard deviations, and
 # weighted to make up for it, so that a defect as small as 1e-6 is seen.
