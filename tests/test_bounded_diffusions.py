@@ -119,6 +119,20 @@ def test_the_ito_integral_keeps_its_variance_where_the_drift_takes_v_to_the_wall
     assert variances.mean() > 0.005
 
 
+@pytest.mark.parametrize("lower", [0, 0.5])
+def test_a_drift_that_points_outward_has_the_limit_of_eulers_scheme(lower):
+    # The state falls 0.05 beneath the bound, and is 0.05 above it again at the end.
+    driver = fd.Diffusion(
+        v0=lower,
+        alpha=lambda t, v: -0.1 if t < 0.5 else 0.2,
+        beta=lambda t, v: 0.2 * np.sqrt(v - lower),
+        lower=lower,
+    )
+    assert driver.order == 1
+    for stepped in (driver, driver.euler()):
+        assert sampled(stepped, 16, 4096).v[-1].mean() - lower == pytest.approx(0.05, rel=0.01)
+
+
 def truncated_euler(driver, paths):
     state, states = np.full(len(paths), driver.v0), []
     for dt, dB in zip(np.diff(paths.times), paths.dB[:, 0], strict=True):
@@ -140,6 +154,8 @@ def test_the_order_follows_from_how_the_noise_vanishes():
     powers = [variance(power=power).order for power in (0.3, 0.5, 1, 1.5)]
     assert powers == [0.71, 2, 2, 2]
     assert variance(lower=0.01).order == 1
+    root = fd.Diffusion(v0=1, alpha=lambda t, v: 1 - v**0.5, beta=lambda t, v: v**0.5, lower=0)
+    assert root.order == 0.67
 
 
 class Own(fd.Driver):

@@ -357,10 +357,10 @@ def checked_noise(driver: Driver, times: ArrayLike, dB: ArrayLike) -> tuple[Arra
     return grid, noise
 
 
-def compiled_paths(
+def one_factor_paths(
     driver: Driver, times: Array, dB: Array, v: Array, mean: Array, increment: Array
 ) -> Paths:
-    """The paths of one factor from a kernel's arrays, which have no axis for it."""
+    """The paths of one factor from arrays that have no axis for it."""
     if not math.isfinite(v[-1].sum() + mean.sum() + increment.sum()):
         raise ValueError(f"{driver!r} gave NaN or infinity by t={times[-1]:g}: V overflowed")
     return Paths(times, v[:, None], dB[:, :1], mean[:, None], increment[:, None])

@@ -16,7 +16,10 @@ from ..kernels.matching import SILENT, matched_step, straddle, straddle_again
 # How far inside the domain the noise is compared with that on the bound, if V starts there.
 _INSIDE = 1e-3
 
-# Where beta squared is steeper than a line at the wall, its value at V says little about a step.
+# A measured power this near to 1 is a line with some curvature.
+_CURVATURE = 0.02
+
+# Where a coefficient is steeper than a line at the wall, its value at V says little about a step.
 # Each improvement of the guess takes out 60% of its error.
 _IMPROVEMENTS = 2
 
@@ -56,27 +59,39 @@ def _bounds(driver: Process) -> tuple[Array, Array]:
     return lower, np.maximum(start, lower + _INSIDE)
 
 
+def _power(values: Array) -> float:
+    """The power of the distance with which a function leaves its value on the bound."""
+    on, near, far, _ = values
+    return float(np.log10((far - on) / (near - on)) / 2)
+
+
 def _order_at(driver: Process, t: float) -> float:
     lower, inside = _bounds(driver)
     # Above zero, sqrt(V) and beta part ways at the wall, and their product has no derivative there.
-    order: float = 2 if len(lower) == 1 and lower[0] <= 0 else 1
+    order: float = 2 if len(lower) == 1 and lower[0] <= SILENT * inside[0] else 1
     for k in np.flatnonzero(lower > -math.inf):
         v = np.repeat(inside[:, None], 4, axis=1)
         v[k] = lower[k] + (inside[k] - lower[k]) * np.array([0, 1e-4, 1e-2, 1])
-        on, near, far, within = (_tabulated(driver, t, v)[1][k] ** 2).sum(axis=0)
-        power = np.log10(far / near) / 2
-        if on > SILENT * within or not power > 0:
+        alpha, beta = _tabulated(driver, t, v)
+        variances = (beta[k] ** 2).sum(axis=0)
+        power = _power(np.nan_to_num(variances))
+        if variances[0] > SILENT * variances[-1] or not power > 0:
             order = min(order, 1)
-        elif power < 0.98:  # the rest is for curvature
-            order = min(order, round(1 / (2 - float(power)), 2))
+            continue
+        if alpha[k, 0] < -SILENT * abs(alpha[k, -1]):
+            order = min(order, 1)
+        if power < 1 + _CURVATURE and _power(alpha[k]) > 0:  # V may reach the wall
+            power = min(power, _power(alpha[k]))
+        if power < 1 - _CURVATURE:
+            order = min(order, round(1 / (2 - power), 2))
     return order
 
 
 def weak_order(driver: Process) -> float:
-    """The scheme's order, from the power of the distance with which beta squared vanishes.
+    """The scheme's order, from the powers with which alpha and beta squared leave the wall.
 
-    Under a power below 1, V spends time on the wall, and the error is of the size of the
-    excursions that last one step.
+    No line follows a power below 1, and the error is then of the size of the excursions that last
+    one step.
     """
     try:
         with np.errstate(all="ignore"):
@@ -111,5 +126,5 @@ class MatchedSteps:
             if left:
                 straddle_again(dt, v, lower, alpha, beta, walls, points)
         out = np.empty((3, count, paths))
-        matched_step(dt, v, walls, points, alpha, beta, dB, origin(lower[0]), out)
+        matched_step(dt, v, lower, walls, points, alpha, beta, dB, origin(lower[0]), out)
         return out[0], out[1], out[2]

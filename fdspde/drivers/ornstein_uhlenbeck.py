@@ -1,5 +1,6 @@
 """The Gaussian driver."""
 
+from functools import lru_cache
 from typing import Any
 
 import attrs
@@ -64,7 +65,7 @@ class OrnsteinUhlenbeck(SplittingDriver):
             return value if isinstance(value, float) else np.ravel(value)[0]
         if name == "theta":
             return np.reshape(value, (-1, 1))
-        return np.array(value) if np.ndim(value) == 2 else np.eye(self.factors) * value
+        return _matrix(value, self.factors)
 
     def scale(self, v: Array) -> Values:
         return v**self.power if self.factors == 1 else np.nan
@@ -87,7 +88,7 @@ class OrnsteinUhlenbeck(SplittingDriver):
         if self.factors == 1:
             return SplittingDriver.drift_flow(self, t, dt, v)
         theta = self._at("theta", t)
-        return theta + matmul(linalg.expm(-self._at("kappa", t) * dt), v - theta)
+        return theta + matmul(_fade(self.kappa, self.factors, dt), v - theta)
 
     def noise_flow(self, t: float, dB: Array, v: Array) -> Array:
         return v + _apply(self._at("volatility", t), dB)
@@ -112,6 +113,16 @@ class OrnsteinUhlenbeck(SplittingDriver):
             covariance = linalg.expm(system * t)[:size, size].reshape(kappa.shape)
         mean = self.drift_flow(t, t, np.reshape(self.v0, (-1, 1)))
         return beta.T @ np.linalg.solve(covariance, mean - v)
+
+
+def _matrix(value: Any, factors: int) -> Array:
+    given = np.array(value)
+    return given if given.ndim == 2 else np.eye(factors) * given
+
+
+@lru_cache(maxsize=256)
+def _fade(kappa: Any, factors: int, dt: float) -> Array:
+    return linalg.expm(-_matrix(kappa, factors) * dt)
 
 
 def _apply(parameter: Any, v: Array) -> Array:

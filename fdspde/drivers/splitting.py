@@ -10,7 +10,15 @@ from .. import validation as check
 from ..arrays import Array, Values
 from ..kernels.splitting import drifted, shaken, splitting_steps, step_integrals
 from ..parameters import Parameter, value_at
-from .base import Move, SecondOrderDriver, checked_noise, compiled_paths, decay, inherits, values_at
+from .base import (
+    Move,
+    SecondOrderDriver,
+    checked_noise,
+    decay,
+    inherits,
+    one_factor_paths,
+    values_at,
+)
 from .paths import Paths
 
 POWERS = (0, 0.5, 1)
@@ -71,7 +79,7 @@ class SplittingDriver(SecondOrderDriver):
         v, integrals = np.empty((len(times), dB.shape[2])), np.empty((2, len(dt), dB.shape[2]))
         v[0] = self.v0
         splitting_steps(dt, flows, self._proportional, float(self.power), dB[:, 0], v, integrals)
-        return compiled_paths(self, times, dB, v, *integrals)
+        return one_factor_paths(self, times, dB, v, *integrals)
 
 
 def _plain(formula: Any) -> Any:

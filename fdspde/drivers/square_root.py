@@ -10,7 +10,15 @@ from .. import validation as check
 from ..arrays import Array, Values
 from ..kernels.matching import TINY, square_root_steps
 from ..parameters import Parameter, value_at
-from .base import Move, SecondOrderDriver, checked_noise, compiled_paths, decay, inherits, values_at
+from .base import (
+    Move,
+    SecondOrderDriver,
+    checked_noise,
+    decay,
+    inherits,
+    one_factor_paths,
+    values_at,
+)
 from .paths import Paths
 
 _PARAMETERS = ("kappa", "theta", "volatility")
@@ -74,7 +82,7 @@ class SquareRoot(SecondOrderDriver):
             return SecondOrderDriver.evolve(self, times, dB)
         times, dB = checked_noise(self, times, dB)
         found = self._steps(times[:-1], times[1:] - times[:-1], self.v0, dB[:, 0])
-        return compiled_paths(self, times, dB, *found)
+        return one_factor_paths(self, times, dB, *found)
 
     def _exact_integrals(self) -> bool:
         return not self.extra_motions and inherits(self, SquareRoot, "advance", "evolve", "scale")

@@ -1,17 +1,54 @@
 """A rough driver, which is not Markov."""
 
 from functools import lru_cache
-from typing import NoReturn
+from threading import Lock
+from typing import NamedTuple, NoReturn
 
 import attrs
 import numpy as np
 from scipy import special
 
 from .. import validation as check
-from ..arrays import Array, matmul
+from ..arrays import Array, Values, matmul
+from ..cancellation import checkpoint
+from ..kernels.triangular import add_lower_product, factorise_rest
 from ..parameters import Parameter, value_at
-from .base import Driver, checked_noise
+from .base import Driver, checked_noise, inherits, one_factor_paths, values_at
 from .paths import Paths
+
+# The loadings cost the cube of the steps in time and their square in memory: here seconds, and
+# 600 MB.
+_MOST_STEPS = 5000
+
+# Loadings on up to so many steps take at most 25 MB, so more of them are kept.
+_FEW_STEPS = 1024
+
+# Rows of the loadings that are built together, so that they stay in the cache.
+_ROWS = 32
+
+# Gauss's rule on [0, 1] after x -> x**3, which tames the power of time at a first step's start.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_NODES, _WEIGHTS = (1 + _NODES) ** 3 / 8, 3 / 8 * (1 + _NODES) ** 2 * _WEIGHTS
+
+
+class _Loadings(NamedTuple):
+    """Lower triangular matrices, with a row for each step and a column for each increment."""
+
+    explained: Array
+    """Y at the step's end, given the increments of B."""
+    rest: Array
+    """The rest of it, on the increments of a second motion."""
+    averaged: Array
+    """The average of Y over the step, given the increments of B."""
+    variances: Array
+    """Of that average, by step."""
+
+
+def _rise(start: Array, length: Array, power: float) -> Array:
+    """``(start + length)**power - start**power``, without cancellation. A start below 0 gives 0."""
+    end = np.maximum(start, 0) + length
+    with np.errstate(divide="ignore"):
+        return np.where(start < 0, 0.0, -(end**power) * np.expm1(power * np.log1p(-length / end)))
 
 
 def _kernel_means(hurst: float, at: Array, times: Array) -> Array:
@@ -20,23 +57,48 @@ def _kernel_means(hurst: float, at: Array, times: Array) -> Array:
     return -np.diff(primitive) / np.diff(times) * (np.sqrt(2 * hurst) / (hurst + 0.5))
 
 
-@lru_cache(maxsize=8)
-def _loadings(hurst: float, times: tuple[float, ...]) -> Array:
-    """Y at the times after the first, from the increments of B and of a second motion."""
-    grid = np.array(times) - times[0]
-    t, dt = grid[1:], np.diff(grid)
-    early, late = np.minimum.outer(t, t), np.maximum.outer(t, t)
-    covariance = early ** (hurst + 0.5) * late ** (hurst - 0.5) * (2 * hurst / (hurst + 0.5))
-    covariance *= special.hyp2f1(0.5 - hurst, 1, hurst + 1.5, early / late)
-    explained = _kernel_means(hurst, t, grid)
-    rest = covariance - matmul(explained * dt, explained.T)
-    # Cholesky by hand: the rest is singular at H = 1/2, and LAPACK's bits depend on its threads.
-    factor = np.zeros_like(rest)
-    for j in range(len(t)):
-        column = rest[j:, j] - (factor[j:, :j] * factor[j, :j]).sum(axis=1)
-        if column[0] > 1e-13 * covariance[j, j]:
-            factor[j:, j] = column / np.sqrt(column[0])
-    return np.stack([explained, factor / np.sqrt(dt)], axis=2).reshape(len(t), -1)
+def _covariances(hurst: float, early: Array, late: Array) -> Array:
+    scale = early ** (hurst + 0.5) * late ** (hurst - 0.5) * (2 * hurst / (hurst + 0.5))
+    return scale * special.hyp2f1(0.5 - hurst, 1, hurst + 1.5, early / late)
+
+
+def _build(hurst: float, times: bytes) -> _Loadings:
+    grid = np.frombuffer(times)
+    dt, steps = np.diff(grid), len(grid) - 1
+    explained, rest, averaged = np.zeros((3, steps, steps))
+    variances, size = np.empty(steps), np.sqrt(2 * hurst) / (hurst + 0.5) / (hurst + 1.5)
+    for first in range(0, steps, _ROWS):
+        checkpoint()
+        last = min(first + _ROWS, steps)
+        rows, past, lengths = slice(first, last), grid[: last + 1], dt[:last]
+        rises = _rise(past[rows, None] - past, dt[rows, None], hurst + 1.5) / dt[rows, None]
+        averaged[rows, :last] = -size * np.diff(rises) / lengths
+        variances[rows] = (averaged[rows, :last] ** 2 * lengths).sum(axis=1)
+        explained[rows, :last] = _kernel_means(hurst, past[1:][rows], past) * np.sqrt(lengths)
+        late, early = np.nonzero(np.tri(last - first, last, first, dtype=bool))
+        rest[first + late, early] = _covariances(hurst, grid[early + 1], grid[first + late + 1])
+        factorise_rest(rest, explained, first, last)
+    explained /= np.sqrt(dt)
+    rest /= np.sqrt(dt)
+    return _Loadings(explained, rest, averaged, variances)
+
+
+_small, _large, _building = lru_cache(8)(_build), lru_cache(3)(_build), Lock()
+
+
+def _loadings(hurst: float, times: Array) -> _Loadings:
+    steps = len(times) - 1
+    _check_steps(steps)
+    with _building:  # so that threads on one grid share one copy
+        return (_small if steps <= _FEW_STEPS else _large)(hurst, times.tobytes())
+
+
+def _check_steps(steps: int) -> None:
+    if steps > _MOST_STEPS:
+        raise ValueError(
+            f"steps must be at most {_MOST_STEPS:,} for a rough driver, got {steps:,}; each date "
+            "that the times must hit counts as one"
+        )
 
 
 @attrs.frozen(kw_only=True)
@@ -47,7 +109,8 @@ class RoughLognormal(Driver):
               Y_t = \sqrt{2H} \int_0^t (t - s)^{H - 1/2} dB_s
 
     It is no diffusion, so it has no C and needs a stepper that does without, such as the default.
-    A path costs the square of its count of steps.
+    It supplies the step integrals of ``sqrt(V)``. A path costs the square of its count of steps,
+    which may be at most 5,000.
 
     Args:
         mean: :math:`m`, a number or a function of time.
@@ -71,7 +134,11 @@ class RoughLognormal(Driver):
 
     @property
     def order(self) -> float:
-        return min(3 * self.hurst + 0.5, 1.0)  # Gassiat's weak rate for left-point sums
+        # Gassiat's weak rate for left-point sums is 3H + 1/2. The step integrals show it at the
+        # money, and about 0.2 less in the wings.
+        if self._exact_integrals():
+            return min(3 * self.hurst + 0.4, 2.0)
+        return min(3 * self.hurst + 0.5, 1.0)
 
     @property
     def rough(self) -> bool:
@@ -85,15 +152,80 @@ class RoughLognormal(Driver):
 
     beta = alpha
 
+    def scale(self, v: Array) -> Values:
+        return np.sqrt(v)
+
+    def euler(self) -> Driver:
+        if not self._exact_integrals():
+            return self
+        return _WithoutIntegrals(mean=self.mean, hurst=self.hurst, volatility=self.volatility)
+
+    def memory(self, steps: int) -> int:
+        """That of the loadings. Too many steps are refused.
+
+        :meta private:
+        """
+        _check_steps(steps)
+        return 3 * 8 * steps**2
+
+    def _exact_integrals(self) -> bool:
+        # A subclass that changes the paths would be ignored in favour of their integrals.
+        return inherits(self, RoughLognormal, "evolve", "scale")
+
+    def _exponential(self, y: Array, variances: Array, times: Array) -> Array:
+        """V from Y, in place."""
+        y *= self.volatility
+        y -= self.volatility**2 / 2 * variances[:, None]
+        np.exp(y, out=y)
+        y *= values_at("mean", self.mean, times, minimum=0)[:, None]
+        return y
+
+    def _shares(self, times: Array) -> tuple[Array, Array, Array]:
+        """By step: Itô's correction to ``dB``, and the weights of the two motions in the increment.
+
+        Given the increments of B, sqrt(V) has a mean below the root of V's mean. The second motion
+        makes up the Itô integral's variance.
+        """
+        dt, loadings = times[1:] - times[:-1], _loadings(self.hurst, times - times[0])
+        within = (times[:-1] - times[0])[:, None] + dt[:, None] * _NODES
+        unseen = within ** (2 * self.hurst) - loadings.variances[:, None]
+        correction = self.volatility / 2 * loadings.averaged.diagonal() * dt
+        most = 1 / np.sqrt(1 + correction**2 / dt)
+        first = np.minimum((np.exp(-(self.volatility**2) / 8 * unseen) * _WEIGHTS).sum(1), most)
+        second = np.sqrt(1 - (first / most) ** 2)
+        return correction[:, None], first[:, None], second[:, None]
+
     def evolve(self, times: Array, dB: Array) -> Paths:
         times, dB = checked_noise(self, times, dB)
-        loadings = _loadings(self.hurst, tuple(times.tolist()))
+        elapsed = times - times[0]
+        loadings, seen = _loadings(self.hurst, elapsed), dB[:, :1].copy()
         y = np.zeros((len(times), dB.shape[2]))
-        y[1:] = matmul(loadings, dB.reshape(-1, dB.shape[2]))
-        mean = np.array([value_at("mean", self.mean, t, minimum=0) for t in times.tolist()])
-        variance = self.volatility**2 * (times - times[0]) ** (2 * self.hurst)
-        v = mean[:, None] * np.exp(self.volatility * y - variance[:, None] / 2)
-        return Paths(times.copy(), v[:, None], dB[:, :1])
+        add_lower_product(loadings.explained, dB, 0, y[1:])
+        add_lower_product(loadings.rest, dB, 1, y[1:])
+        v = self._exponential(y, elapsed ** (2 * self.hurst), times)
+        if not self._exact_integrals():
+            return Paths(times, v[:, None], seen)
+        # The step integrals stand on the average of Y. V at a point is far noisier than they are.
+        y = np.zeros((len(dB), dB.shape[2]))
+        add_lower_product(loadings.averaged, dB, 0, y)
+        mean = self._exponential(y, loadings.variances, (times[1:] + times[:-1]) / 2)
+        correction, first, second = self._shares(times)
+        increment = first * (dB[:, 0] - correction) + second * dB[:, 1]
+        return one_factor_paths(self, times, seen, v, mean, increment)
+
+    def innovations(self, paths: Paths, dB: Array) -> tuple[Array, Array]:
+        """The Itô integral of ``sqrt(V)``, and the one at right angles to it.
+
+        :meta private:
+        """
+        if paths.mean is None or paths.increment is None or not self._exact_integrals():
+            return dB, np.broadcast_to(np.diff(paths.times)[:, None, None], dB.shape)
+        correction, first, second = self._shares(paths.times)
+        dt = np.diff(paths.times)[:, None]
+        stretch = np.sqrt(1 + correction**2 / dt)
+        across = second / stretch * (dB[:, 0] - correction) - first * stretch * dB[:, 1]
+        shocks = np.stack([paths.increment[:, 0], across], axis=1) * np.sqrt(paths.mean)
+        return shocks, np.broadcast_to(paths.mean * dt[:, None], dB.shape)
 
     def features(self, paths: Paths, index: int) -> Array:
         """V, and the forecasts of Y at three horizons that the past of B gives."""
@@ -102,3 +234,12 @@ class RoughLognormal(Driver):
         weights = _kernel_means(self.hurst, ahead, paths.times[: index + 1])
         forecasts = matmul(weights, paths.dB[:index, 0])
         return np.concatenate([paths.v[index], np.exp(self.volatility * forecasts / 2)])
+
+
+class _WithoutIntegrals(RoughLognormal):
+    """The same paths, for sums at the left end points."""
+
+    __slots__ = ()
+
+    def scale(self, v: Array) -> Values:
+        return np.nan

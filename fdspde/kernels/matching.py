@@ -24,7 +24,7 @@ _ROUNDING = 1e-15
 # Andersen's switch between his two laws, as a spread.
 _SWITCH = math.sqrt(1.5)
 
-# The least distance of the two points that give a line, relative to their size. Rounding and
+# The least spread of the two points that give a line, and one over the greatest. Rounding and
 # curvature then each spoil about 1e-10 of it.
 _NARROWEST = 1e-5
 
@@ -182,6 +182,7 @@ def _place(k: int, means: Array, deviations: Array, wall: float, lower: float, o
         down, up = out[j, 0], out[j, 1]
         for p in range(len(means)):
             deviation = max(deviations[p], _NARROWEST * abs(means[p])) if j == k else 0.0
+            deviation = min(deviation, max(means[p] - wall, 0.0) / _NARROWEST)
             half = deviation / max(means[p] - wall, TINY) / 2
             skew = half + math.sqrt(1 + half * half)
             down[p] = max(means[p] - deviation / skew, lower)
@@ -217,7 +218,15 @@ def straddle(
 
 @inlined
 def _along_lines(
-    dt: float, k: int, v: Array, wall: float, points: Array, alpha: Array, beta: Array, work: Array
+    dt: float,
+    k: int,
+    v: Array,
+    lower: float,
+    wall: float,
+    points: Array,
+    alpha: Array,
+    beta: Array,
+    work: Array,
 ) -> None:
     """`_moments` of factor ``k``, for the lines through the coefficients at its two points.
 
@@ -239,8 +248,7 @@ def _along_lines(
         variance, slope = variances[p], (slopes[p] - variances[p]) * across
         # A drift that rises steeply does so only nearby, so growth is held to a factor of e.
         kappa = max((low[p] - high[p]) * across, -1 / dt)
-        # Beneath a bound that is no wall, the coefficients are those on it.
-        offset = max(v[p] - left[p], 0.0) if wall == -np.inf else v[p] - left[p]
+        offset = max(v[p], lower) - left[p]  # beneath the bound, the coefficients are those on it
         room = math.sqrt((left[p] - wall) * (right[p] - wall))
         drifts[p] = low[p] - kappa * offset + _fault(high[p] + slope + right[p])
         variances[p], slopes[p], x[p] = variance + slope * offset, slope, kappa * dt
@@ -265,7 +273,7 @@ def straddle_again(
     """Improve the points of `straddle`, from the coefficients at them."""
     work = np.empty((8, v.shape[1]))
     for k in range(len(v)):
-        _along_lines(dt / 2, k, v[k], walls[k], points[k, k], alpha[k], beta[k], work)
+        _along_lines(dt / 2, k, v[k], lower[k], walls[k], points[k, k], alpha[k], beta[k], work)
         _place(k, work[0], work[1], walls[k], lower[k], points[k])
 
 
@@ -305,6 +313,7 @@ def _project(row: Array, dB: Array, k: int, unit: float, lengths: Array, z: Arra
 def matched_step(
     dt: float,
     v: Array,
+    lower: Array,
     walls: Array,
     points: Array,
     alpha: Array,
@@ -323,7 +332,7 @@ def matched_step(
     elasticities, z, spreads, shocks = work[4], work[5], work[6], work[7]
     for k in range(count):
         wall, ends = walls[k], out[0, k]
-        _along_lines(dt, k, v[k], wall, points[k, k], alpha[k], beta[k], work)
+        _along_lines(dt, k, v[k], lower[k], wall, points[k, k], alpha[k], beta[k], work)
         _project(beta[k], dB, k, 1 / math.sqrt(dt), spreads, z)
         if wall == -np.inf:
             for p in range(paths):
@@ -336,7 +345,8 @@ def matched_step(
             ends[p] = _skewed(spreads[p], elasticities[p], z[p], shocks[p])
         for p in range(paths):
             height = _end(max(means[p] - wall, TINY), spreads[p], ends[p])
-            ends[p] = wall + height + _fault(means[p])
+            # Only a drift that points outward takes the state beneath the wall.
+            ends[p] = (means[p] if means[p] <= wall else wall + height) + _fault(means[p])
         if count > 1:
             continue
         shift, above, increments = wall - origin, out[1, 0], out[2, 0]
