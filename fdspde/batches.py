@@ -1,7 +1,7 @@
 """Evaluate a model for a batch of time steps."""
 
-from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -10,23 +10,29 @@ from .arrays import Array
 from .cancellation import checkpoint
 from .coefficients import Coefficient
 from .model import Evaluation
-from .probing import ignores
+from .probing import regardless
 from .reading import leaves, mapped
 from .stepwise import Differs, Stepwise
 
 
-def _timeless(call: Callable[[Any], Any]) -> list[Any]:
-    """A list of what ``call`` gives if it does not read its time, and an empty one if it does."""
-    found: list[Any] = []
-    ignores(lambda t: found.append(call(t)))
-    return found
-
-
-def _by_step(steps: int, whole: Coefficient) -> Coefficient:
-    """Split a coefficient for the paths of all steps, one step after another, by step."""
+def _with_paths(change: Any, whole: Coefficient) -> Coefficient:
+    """The coefficient with each of its factors by path changed."""
     return Coefficient(
-        [(n, p if type(p) is float else p.reshape(steps, -1), f) for n, p, f in whole.terms]
+        [(n, p if np.ndim(p) == 0 or p.shape[-1] == 1 else change(p), f) for n, p, f in whole.terms]
     )
+
+
+def _refuse_fields(nested: Any) -> Any:
+    for coefficient in leaves(nested):
+        if coefficient.has_field:
+            raise Differs
+    return nested
+
+
+def _finite(nested: Any) -> Any:
+    if not all(coefficient.finite() for coefficient in leaves(nested)):
+        raise Differs
+    return nested
 
 
 class BatchEvaluation(Evaluation):
@@ -36,6 +42,9 @@ class BatchEvaluation(Evaluation):
     read its time is called once, with the steps as more paths. Only separable coefficients will do:
     for any other this raises `Differs`, and a wrong one may raise anything.
     """
+
+    #: One for the same times, which shares each call of a function that does read its time.
+    companion: Evaluation | None = None
 
     @staticmethod
     def arguments(t: Any, v: Any) -> tuple[list[float], Array]:
@@ -50,26 +59,31 @@ class BatchEvaluation(Evaluation):
         if not separable():
             raise Differs
         flat = self.v.reshape(len(self.v), -1)
-        if found := _timeless(lambda t: reader.traced(name, t, x, flat, finite=False)):
-            _refuse_fields(found)
-            result = mapped(partial(_by_step, len(self.t)), found[0])
-        else:
-            if not separable(again=True):
-                raise Differs
-            found = []
-            for t, v in zip(self.t, self.v.swapaxes(0, 1), strict=True):
-                checkpoint()
-                found.append(_refuse_fields(reader.traced(name, t, x, v, finite=False)))
-            if len({step is None for step in found}) > 1:
-                raise Differs
-            result = mapped(lambda *steps: Coefficient.stacked(steps), *found)
-        if not all(c.finite() for c in leaves(result)):
+        if found := regardless(lambda t: reader.traced(name, t, x, flat, finite=False)):
+            whole = _finite(_refuse_fields(found[0]))
+            return mapped(partial(_with_paths, lambda p: p.reshape(len(self.t), -1)), whole)
+        if not separable(again=True):
             raise Differs
-        return result
+        group = [e for e in (self, self.companion) if e and name not in e._known]
+        whole = _finite(self._step_by_step(name, np.concatenate([e.v for e in group], axis=2)))
+        paths = self.v.shape[2]
+        for k, other in enumerate(group):
+            own = itemgetter((..., slice(k * paths, (k + 1) * paths)))
+            other._known[name] = mapped(partial(_with_paths, own), whole)
+        return self._known[name]
+
+    def _step_by_step(self, name: str, states: Array) -> Any:
+        found = []
+        for t, v in zip(self.t, states.swapaxes(0, 1), strict=True):
+            checkpoint()
+            found.append(_refuse_fields(self._reader.traced(name, t, self.x, v, finite=False)))
+        if len({step is None for step in found}) > 1:
+            raise Differs
+        return mapped(lambda *steps: Coefficient.stacked(steps), *found)
 
     def _beta(self) -> list[list[Any]]:
         coefficients, (factors, *shape) = self.model.driver.coefficients, self.v.shape
-        if found := _timeless(lambda t: coefficients(t, self.v.reshape(factors, -1))[1]):
+        if found := regardless(lambda t: coefficients(t, self.v.reshape(factors, -1))[1]):
             return mapped(
                 lambda entry: entry.reshape(shape) if np.size(entry) > 1 else entry, *found
             )
@@ -77,9 +91,3 @@ class BatchEvaluation(Evaluation):
         return mapped(
             lambda *steps: np.reshape(np.broadcast_arrays(*steps), (shape[0], -1)), *found
         )
-
-
-def _refuse_fields(nested: Any) -> Any:
-    if any(c.has_field for c in leaves(nested)):
-        raise Differs
-    return nested

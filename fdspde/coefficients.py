@@ -16,6 +16,8 @@ Term: TypeAlias = tuple[Array | None, Any, Array | None]
 # Past this many terms, one field is cheaper than the expanded product.
 _MOST_TERMS = 9
 
+_NUMBERS = (float, int, np.number)
+
 
 def _same(a: Array | None, b: Array | None) -> bool:
     if a is b or a is None or b is None:
@@ -177,9 +179,9 @@ class Coefficient:
         if type(other) is np.ndarray:
             return self.dense() * other
         if type(other) is not Coefficient:
-            return self * Coefficient.of(other) if np.isscalar(other) else NotImplemented
+            return self * Coefficient.of(other) if isinstance(other, _NUMBERS) else NotImplemented
         left, right = self.terms, other.terms
-        many = min(len(left), len(right)) > 1 and len(left) * len(right) > _MOST_TERMS
+        many = len(left) * len(right) > _MOST_TERMS and min(len(left), len(right)) > 1
         if many and all(getattr(f, "ndim", 0) < 2 for term in left + right for f in term[:2]):
             return Coefficient.of(self.dense() * other.dense())
         terms: list[Term] = []
@@ -235,7 +237,7 @@ def entries(name: str, value: Values, shape: tuple[int | None, ...]) -> Any:
 def _split(
     name: str, item: Any, axes: tuple[int | None, ...], shape: tuple[int | None, ...]
 ) -> Any:
-    nested = isinstance(item, (list, tuple))
+    nested = issubclass(type(item), (list, tuple))  # isinstance is slow on what poses as an array
     if not axes:
         if nested:
             raise ValueError(f"{name} must be nested as {shape}, but an entry is {item!r:.80}")
@@ -254,4 +256,6 @@ def _split(
             f"{name} must be nested lists of the shape {shape}, but has {len(items)} entries where "
             f"{count} belong"
         )
+    if not rest and count == 1 and not issubclass(type(items[0]), (list, tuple)):
+        return [items[0]]  # the usual case, without another call
     return [_split(name, entry, rest, shape) for entry in items]

@@ -229,7 +229,10 @@ class Step:
         mean = _take(self._equation.integrals()[0], self._index)
         reach = _EARLY_REACH * np.abs(mean)
         offset = _take(self._equation.v, self._index) - mean
-        return self.at(self.t + self.dt / 2, mean + np.minimum(np.maximum(offset, -reach), reach))
+        early = self.at(self.t + self.dt / 2, mean + np.minimum(np.maximum(offset, -reach), reach))
+        if isinstance(self.mean._model, BatchEvaluation):
+            self.mean._model.companion = early._model
+        return early
 
     @property
     def increment(self) -> Array:
@@ -272,10 +275,11 @@ class Equation:
 
     def at(self, t: Any, v: Any) -> Operators:
         """The operators at a time and a state, either of which may be a `Stepwise`."""
-        kind, x = Evaluation, self.space.points[..., None]
-        if type(t) is Stepwise or type(v) is Stepwise:
-            kind, (t, v) = BatchEvaluation, BatchEvaluation.arguments(t, v)
-        return Operators(self.space, kind(self.model, t, x, v, self.space.size, self._reader))
+        x, nodes = self.space.points, self.space.size
+        if type(t) is not Stepwise and type(v) is not Stepwise:
+            return Operators(self.space, Evaluation(self.model, t, x, v, nodes, self._reader))
+        t, v = BatchEvaluation.arguments(t, v)
+        return Operators(self.space, BatchEvaluation(self.model, t, x, v, nodes, self._reader))
 
     def operators(self, index: Any) -> Operators:
         """The operators at one of the times, or at an array of them."""

@@ -16,7 +16,7 @@ from .model import Model
 from .operators import Operator
 from .operators.algebra import compiled
 from .operators.program import Program
-from .probing import ignores
+from .probing import regardless
 from .space import Space
 from .stepwise import Differs, batching
 
@@ -98,8 +98,7 @@ class March:
         # By direction and step, for the present batch. None marks a step that goes alone.
         self._places: dict[tuple[bool, int], _Place | None] = {}
         self._latest: dict[int, Array] = {}
-        self._steady: Array | None = None
-        ignores(lambda t: setattr(self, "_steady", space.data(t, t, len(paths))))
+        self._steady = regardless(lambda t: space.data(t, t, len(paths)))
 
     def back(self, u: Array, later: int, earlier: int) -> Array:
         """The values at ``times[earlier]`` from ``u`` at ``times[later]``, which is used up."""
@@ -134,8 +133,8 @@ class March:
 
     def _data(self, index: int) -> Array:
         """The boundary data at one of the times."""
-        if self._steady is not None:
-            return self._steady
+        if self._steady:
+            return self._steady[0]
         if index not in self._latest:
             t, v = self._equation.times.item(index), self._equation.v[index]
             self._latest = {index: self._space.data(t, v, self._shape[1])}
@@ -148,7 +147,7 @@ class March:
             self._prepare(index, backward)
         place, count = self._places[backward, index], 1
         if place is not None:
-            count = 1 if self._steady is None else min(most, place.following)
+            count = min(most, place.following) if self._steady else 1
             finite = place.program.run(state, state, place.row, count)
         else:
             operator, paths = self._propagator(int(index), backward), self._shape[1]

@@ -72,7 +72,7 @@ class Model(ABC):
         """The correlation of X with each of the driver's Brownian motions; by default ``rho``."""
         if self.rho is None:
             raise TypeError(f"{type(self).__name__} must define rho, even if it is 0")
-        given = self.rho if isinstance(self.rho, list | tuple | np.ndarray) else [self.rho]
+        given = self.rho if isinstance(self.rho, (list, tuple, np.ndarray)) else [self.rho]
         return [value_at("rho", rho, t, -1, 1) for rho in given]
 
     def diffusion(self, t: float, x: Values, v: Array) -> tuple[Values, Values]:

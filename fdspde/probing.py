@@ -1,7 +1,9 @@
 """Learn whether a function reads one of its arguments."""
 
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
+
+T = TypeVar("T")
 
 
 class _Read(BaseException):
@@ -18,10 +20,14 @@ class _Opaque:
     __getattribute__ = __eq__ = __ne__ = __hash__ = __bool__ = __repr__ = _refuse  # type: ignore[assignment]
 
 
-def ignores(call: Callable[[Any], object]) -> bool:
-    """Whether ``call`` is sure not to depend on its argument: it runs without looking at it."""
+def regardless(call: Callable[[Any], T]) -> list[T]:
+    """A list of what ``call`` gives for any argument; empty if it looks at its argument."""
     try:
-        call(_Opaque())
+        return [call(_Opaque())]
     except (_Read, Exception):
-        return False
-    return True
+        return []
+
+
+def ignores(call: Callable[[Any], object]) -> bool:
+    """Whether ``call`` is sure not to depend on its argument."""
+    return bool(regardless(call))

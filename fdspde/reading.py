@@ -7,8 +7,9 @@ it. Tracing is built to be exact in every call, whatever branch that takes; as a
 used only for a function that gave the same on plain arrays for a few paths.
 """
 
+import math
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -30,13 +31,14 @@ _sound: dict[int, set[str]] = {}
 Leaf = Callable[[str, Values], Any]
 
 
-def leaves(nested: Any) -> Iterator[Any]:
+def leaves(nested: Any) -> list[Any]:
     """The entries of nested lists, in order."""
-    if type(nested) is list:
-        for item in nested:
-            yield from leaves(item)
-    elif nested is not None:
-        yield nested
+    if type(nested) is not list:
+        return [] if nested is None else [nested]
+    found = []
+    for item in nested:
+        found += leaves(item) if type(item) is list else [item]
+    return found
 
 
 def mapped(function: Callable[..., Any], first: Any, *others: Any) -> Any:
@@ -76,6 +78,13 @@ def _flat_entry(nodes: int, paths: int, name: str, value: Values) -> Coefficient
     return Coefficient.of(values.reshape(nodes, paths) if values.ndim else values)
 
 
+def _table(rows: list[Array], paths: int) -> Array:
+    table = np.empty((len(rows), paths))
+    for k, row in enumerate(rows):
+        np.copyto(table[k], row)
+    return table
+
+
 def _agree(traced: Coefficient, plain: Coefficient) -> bool:
     a, b = traced.dense(), plain.dense()
     size = np.abs(b).max(axis=-1, keepdims=True) if b.ndim else abs(b)
@@ -112,6 +121,19 @@ class Reader:
         assert error is not None
         raise error
 
+    def table(self, t: float, x: Array, v: Array) -> Array:
+        """For one node a path: a row for each entry of ``discount``, ``mu`` and ``diffusion``."""
+        names, paths = ("discount", "mu", "diffusion"), v.shape[1]
+        rows = list[Any]()
+        for name in names:
+            # A function may hand out one buffer again and again.
+            self._call(name, t, x.copy(), v.copy(), lambda _, entry: rows.append(np.array(entry)))
+        with suppress(TypeError, ValueError):
+            if math.isfinite(np.add.reduce(table := _table(rows, paths), axis=None)):
+                return table
+        checked = leaves([self.read(name, t, x, v) for name in names])  # which names the fault
+        return _table([coefficient.dense() for coefficient in checked], paths)
+
     def separable(self, name: str, t: float, x: Array, v: Array, again: bool = False) -> bool:
         """Whether a function passes the guard and gives no field, at ``t`` if ``again``."""
         if again or (name not in self._forms and name not in self._sound):
@@ -125,7 +147,7 @@ class Reader:
 
         def attempt(form: Callable[..., Any]) -> list[Coefficient] | None:
             try:
-                return list(leaves(form(self, name, t, x, few)))
+                return leaves(form(self, name, t, x, few))
             except Exception:
                 return None
 

@@ -1,15 +1,19 @@
 """Step X forward along the driver's paths: the Monte-Carlo side of the Feynman-Kac formula."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .arrays import Array
 from .cancellation import checkpoint
-from .coefficients import Coefficient
 from .drivers.paths import Paths
 from .model import Evaluation, Model
+from .probing import regardless
+from .reading import Reader
+
+# Steps that share one call of a model have at most this many paths in all, to stay in the cache.
+_MOST_PATHS = 2**14
 
 
 class Increments(NamedTuple):
@@ -34,21 +38,45 @@ def own_motions(model: Model, t: float, x: Array) -> int:
 def increments(model: Model, paths: Paths, x: Array, separates: bool) -> Iterator[Increments]:
     """One `Increments` for each step, at the ``x`` of shape ``(N, paths)``.
 
-    The caller moves ``x`` in place between the steps. ``x`` may also be one column for all paths.
+    The caller moves ``x`` in place between the steps. It may instead be one fixed column for all
+    paths, and a model that does not read its time is then called once for many steps.
     """
-
-    def stacked(rows: Sequence[Sequence[Coefficient]]) -> Array:
-        out = np.empty((len(rows), len(rows[0]), len(paths)))
-        for i, row in enumerate(rows):
-            for k, entry in enumerate(row):
-                out[i, k] = entry.dense()
-        return out
-
+    reader, (states, dB), count = Reader(model), paths.integrals(separates), len(paths)
     times = paths.times.tolist()
-    for t, end, v, dB in zip(times, times[1:], *paths.integrals(separates), strict=False):
+    batch = _MOST_PATHS // count if x.shape[1] < count else 1
+    first = 0
+    while first < len(dB):
         checkpoint()
-        at, dt = Evaluation(model, (t + end) / 2, x, v), end - t
-        tilde, hat = map(stacked, at.diffusion())
-        drift, discount = dt * stacked([at.mu()])[0], dt * at.discount().dense()
+        steps = slice(first, min(first + batch, len(dB)))
+        if steps.stop - first > 1 and (found := _together(reader, x, paths, steps, separates)):
+            yield from found
+            first = steps.stop
+        else:
+            t, end = times[first : first + 2]
+            yield _increments(reader, (t + end) / 2, end - t, x, states[first], dB[first])
+            batch, first = 1, first + 1
+
+
+def _increments(reader: Reader, t: float, dt: Any, x: Array, v: Array, dB: Array) -> Increments:
+    table, axes = reader.table(t, x, v), len(x)
+    discount, drift, end = table[0], table[1 : 1 + axes], 1 + axes + axes * len(v)
+    tilde = table[1 + axes : end].reshape(axes, len(v), -1)
+    hat = table[end:].reshape(axes, -1, v.shape[1])
+    if len(dB) == 1:  # einsum takes longer to start than this takes in all
+        noise, shared = tilde[:, 0] * dB, tilde[:, 0] ** 2
+    else:
         noise, shared = np.einsum("ikp,kp->ip", tilde, dB), np.einsum("ikp,ikp->ip", tilde, tilde)
-        yield Increments(drift, noise, hat, shared * dt, discount)
+    return Increments(drift * dt, noise, hat, shared * dt, discount * dt)
+
+
+def _together(
+    reader: Reader, x: Array, paths: Paths, steps: slice, separates: bool
+) -> list[Increments]:
+    """The increments of some steps, taken as more paths; none if the model reads its time."""
+    v, dB = (np.concatenate(by_step[steps], axis=1) for by_step in paths.integrals(separates))
+    dt = np.diff(paths.times)[steps].repeat(len(paths))
+    return [
+        Increments(*[part[..., start : start + len(paths)] for part in whole])
+        for whole in regardless(lambda t: _increments(reader, t, dt, x, v, dB))
+        for start in range(0, len(dt), len(paths))
+    ]

@@ -15,8 +15,8 @@ from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 8
-# Enough independent work to hide the wait for a division, in a sweep from node to node.
-TILE = 4 * LANES
+# Two vectors hide much of the wait from node to node; with more, a sweep outgrows the first cache.
+TILE = 2 * LANES
 
 _INDEX = ir.IntType(32)
 

@@ -31,15 +31,18 @@ Indices = NDArray[np.intp]
 PRODUCT = 0
 #: ``target = matrix^-1 @ other @ source``, where ``(a, b, c)`` is the other matrix
 SOLVE = 1
-#: Put the factors of the matrix in the three registers from ``target`` on. Layers share them.
-FACTORISE = 2
-#: ``target = sum over k of series[b:c][k] matrix^-(k + 1) @ source``, with the factors at ``a``
-SERIES = 3
+#: ``target = sum over k of series[b:c][k] matrix^-(k + 1) @ source``. The matrix is factorised
+#: once for all layers, into the three registers from ``a`` on.
+SERIES = 2
+#: The same, with the factors of the series before.
+SAME_SERIES = 3
 #: ``target += source``
 ADD = 4
 
 #: Instructions use this register as they like.
 SCRATCH = 1
+#: A single layer needs no factors kept, so it puts them all here, where they stay in the cache.
+FACTORS = 2
 
 _BYTES = 8  # of a double
 _CACHE_LINE = 64
@@ -117,16 +120,21 @@ def _solve(
 
 
 @inlined
-def _factorise(data: Any, line: Any, matrix: Any, factors: int, size: int) -> None:
+def _factorise(
+    data: Any, line: Any, matrix: Any, factors: int, size: int, c: Any, source: int, total: int
+) -> None:
+    """Factorise, and in the wait for the divisions take the first `_horner`."""
     start, stride, length = line
-    ratio = constant_tile(0.0)
+    ratio = value = constant_tile(0.0)
     for j in range(length):
         lower, main, upper = _row(data, matrix, start + j * stride)
-        pivot = constant_tile(1.0) / (main - lower * ratio)
-        ratio = upper * pivot
-        store(factors, j * TILE, pivot)
-        store(factors + size, j * TILE, lower * pivot)
-        store(factors + 2 * size, j * TILE, ratio)
+        pivot, at = constant_tile(1.0) / (main - lower * ratio), j * TILE
+        lower, ratio = lower * pivot, upper * pivot
+        value = c * load_tile(source, at) * pivot - lower * value
+        store(factors, at, pivot)
+        store(factors + size, at, lower)
+        store(factors + 2 * size, at, ratio)
+        store(total, at, value)
 
 
 @inlined
@@ -145,9 +153,16 @@ def _horner(
 
 @inlined
 def _execute(
-    code: Indices, series: Array, data: Any, line: Any, work: int, size: int, fresh: bool
+    code: Indices,
+    series: Array,
+    data: Any,
+    line: Any,
+    work: int,
+    size: int,
+    layer: int,
+    layers: int,
 ) -> None:
-    """Run one step on the registers at ``work``. The factors are there already unless ``fresh``."""
+    """Run one step for one layer, on the registers at ``work``."""
     length, scratch = line[2], work + SCRATCH * size
     for i in range(len(code)):
         operation, source, target = code[i, 0], work + code[i, 1] * size, work + code[i, 2] * size
@@ -157,16 +172,18 @@ def _execute(
             _product(data, line, matrix, source, target)
         elif operation == SOLVE:
             _solve(data, line, matrix, _matrix(data, a, b, c), source, target, scratch)
-        elif operation == FACTORISE and fresh:
-            _factorise(data, line, matrix, target, size)
-        elif operation == SERIES:
-            factors = work + a * size
-            for k in range(c - 1, b - 1, -1):
-                _horner(length, factors, size, spread_tile(series, k), source, k < c - 1, scratch)
-                _substitute(length, factors + 2 * size, scratch, scratch if k > b else target)
         elif operation == ADD:
             for at in range(0, length * TILE, TILE):
                 store(target, at, load_tile(target, at) + load_tile(source, at))
+        else:
+            factors = work + (a if layers > 1 else FACTORS) * size
+            for k in range(c - 1, b - 1, -1):
+                weight, carried = spread_tile(series, k), k < c - 1
+                if operation == SERIES and not (carried or layer):
+                    _factorise(data, line, matrix, factors, size, weight, source, scratch)
+                else:
+                    _horner(length, factors, size, weight, source, carried, scratch)
+                _substitute(length, factors + 2 * size, scratch, scratch if k > b else target)
 
 
 @inlined
@@ -228,7 +245,7 @@ def run(
                     if layers > 1 or step == first:
                         source = address(u) if step == first else address(out)
                         _copy(source + at, stride * paths, work, TILE, length, width)
-                    _execute(code, series, data, (start, stride, length), work, size, layer == 0)
+                    _execute(code, series, data, (start, stride, length), work, size, layer, layers)
                     if layers > 1 or step == first + count - 1:
                         total = total + _copy(
                             work, TILE, address(out) + at, stride * paths, length, width

@@ -191,7 +191,7 @@ def _stencils(operator: Operator) -> Iterator[Stencil | None]:
         yield from operator.terms.weights
     elif isinstance(operator, _InverseSeries) and isinstance(operator.operator, WeightedSum):
         yield from operator.operator.terms.weights
-    elif isinstance(operator, _Sum | _Product):
+    elif isinstance(operator, _Compound):
         for part in operator.parts:
             yield from _stencils(part)
     else:

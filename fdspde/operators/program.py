@@ -25,9 +25,9 @@ class Listing:
         self.series: list[float] = []
         #: For each term: the bands that add up to it, its weight by path, and its field.
         self.terms: list[tuple[list[Array], Any, Array | None]] = []
-        self.registers = tridiagonal.SCRATCH + 1
+        self.registers = tridiagonal.FACTORS + 3
         self._matrices: dict[int, tuple[Terms, Matrix]] = {}
-        self._factors: dict[Matrix, int] = {}
+        self._factorised: tuple[Matrix | None, int] = None, tridiagonal.FACTORS
 
     def reserve(self, count: int = 1) -> int:
         """The first of some new registers."""
@@ -47,15 +47,14 @@ class Listing:
         self, terms: Terms, series: tuple[float, ...], source: int, target: int
     ) -> None:
         """Apply ``sum over k of series[k] matrix^-(k + 1)``."""
-        matrix = self._matrix(terms)
-        if matrix not in self._factors:
-            self._factors[matrix] = self.reserve(3)
-            self.code.append((tridiagonal.FACTORISE, 0, self._factors[matrix], *matrix, 0, 0, 0))
+        matrix, (last, factors) = self._matrix(terms), self._factorised
+        if last not in (matrix, None):
+            factors = self.reserve(3)
+        self._factorised = matrix, factors
+        operation = tridiagonal.SAME_SERIES if last == matrix else tridiagonal.SERIES
+        span = len(self.series), len(self.series) + len(series)
         self.series += series
-        span = len(self.series) - len(series), len(self.series)
-        self.code.append(
-            (tridiagonal.SERIES, source, target, *matrix, self._factors[matrix], *span)
-        )
+        self.code.append((operation, source, target, *matrix, factors, *span))
 
     def add(self, source: int, target: int) -> None:
         """Add one register to another."""

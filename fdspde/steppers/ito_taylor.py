@@ -28,8 +28,8 @@ class ItoTaylor(TimeStepper):
     order = 2
 
     def propagator(self, step: Step) -> Operator:
-        mean, dB = step.mean, step.increment
-        whole, early = step.dt / 2 * mean.L, step.dt / 2 * step.early.L
-        noise = mean.noise(dB) + (mean.noise_squared(dB) - step.dt * mean.noise_squared()) / 2
-        before, after = (1 - early).inverse_series([0.5, 1, -0.5]), (1 + early - 2 * whole).inverse
+        mean, early, dB, half = step.mean, step.early, step.increment, step.dt / 2
+        whole, first = half * mean.L, half * early.L
+        noise = mean.noise(dB) + mean.noise_squared(dB) / 2 - half * mean.noise_squared()
+        before, after = (1 - first).inverse_series([0.5, 1, -0.5]), (1 + first - 2 * whole).inverse
         return (1 - whole).inverse_series([-1, 3, -1]) + before @ noise @ after
