@@ -55,14 +55,14 @@ class BatchEvaluation(Evaluation):
 
     def _read(self, name: str) -> Any:
         reader, x, middle = self._reader, self.x, len(self.t) // 2
-        separable = partial(reader.separable, name, self.t[middle], x, self.v[:, middle])
-        if not separable():
-            raise Differs
         flat = self.v.reshape(len(self.v), -1)
+        if not reader.batches(name, self.t[middle], x, flat):
+            raise Differs
         if found := regardless(lambda t: reader.traced(name, t, x, flat, finite=False)):
             whole = _finite(_refuse_fields(found[0]))
             return mapped(partial(_with_paths, lambda p: p.reshape(len(self.t), -1)), whole)
-        if not separable(again=True):
+        # At another time it may take another branch.
+        if not reader.trial(name, self.t[middle], x, flat):
             raise Differs
         group = [e for e in (self, self.companion) if e and name not in e._known]
         whole = _finite(self._step_by_step(name, np.concatenate([e.v for e in group], axis=2)))

@@ -25,10 +25,12 @@ _AGREEMENT = 1e-9
 
 _TILDE, _HAT = (f"sigma_{s} (from sigma, volatility or diffusion)" for s in ("tilde", "hat"))
 
-#: By the id of a model: its functions that passed the guard and gave no field.
-_sound: dict[int, set[str]] = {}
+#: By the id of a model: the pairs of a function's name and a trial that it has passed.
+_passed: dict[int, set[tuple[str, str]]] = {}
 
 Leaf = Callable[[str, Values], Any]
+#: A method of `Reader` that calls a function with the arguments in one form.
+Form = Callable[..., Any]
 
 
 def leaves(nested: Any) -> list[Any]:
@@ -85,86 +87,99 @@ def _table(rows: list[Array], paths: int) -> Array:
     return table
 
 
-def _agree(traced: Coefficient, plain: Coefficient) -> bool:
-    a, b = traced.dense(), plain.dense()
+def _agree(a: Array, b: Array) -> bool:
     size = np.abs(b).max(axis=-1, keepdims=True) if b.ndim else abs(b)
     return bool((np.abs(a - b) <= _AGREEMENT * size).all())
 
 
+def _same(ours: list[Array] | None, theirs: list[Array] | None) -> bool:
+    if ours is None or theirs is None:
+        return False
+    return len(ours) == len(theirs) and all(map(_agree, ours, theirs))
+
+
+def _few(v: Array) -> Array:
+    """Three of the states. The extreme ones take most branches."""
+    return v[:, [v[0].argmin(), v.shape[1] // 2, v[-1].argmax()]]
+
+
 class Reader:
-    """Calls the functions of one model, and remembers the form that suits each."""
+    """Calls the functions of one model, and remembers the forms that suit each."""
 
     def __init__(self, model: Any, trace: bool = True) -> None:
         self.model, self._trace = model, trace
-        self._forms: dict[str, list[Callable[..., Any]]] = {}
-        self._sound = _sound.get(id(model), set())
-        if id(model) not in _sound:
-            with suppress(TypeError):  # a model without weak references is checked anew each time
-                weakref.finalize(model, _sound.pop, id(model), None)
-                _sound[id(model)] = self._sound
+        self._forms: dict[str, list[Form]] = {}
+        self._passed = _passed.get(id(model), set())
+        if id(model) not in _passed:
+            with suppress(TypeError):  # a model without weak references is tried anew each time
+                weakref.finalize(model, _passed.pop, id(model), None)
+                _passed[id(model)] = self._passed
 
     def read(self, name: str, t: float, x: Array, v: Array) -> Any:
         """The result of the function ``name``, as nested lists of finite coefficients."""
-        if x.ndim < 3:
-            return self._plain(name, t, x, v)
-        if self._trace and name not in self._forms:
-            self.separable(name, t, x, v)
-        forms, error = self._forms.get(name, [Reader._plain, Reader._flat]), None
+        traceable, error = self._trace and x.ndim == 3, None
+        forms = self._chosen(name, t, x, v) if traceable else [Reader._plain, Reader._flat]
         for k, form in enumerate(forms):
             try:
                 result = form(self, name, t, x, v)
             except Exception as failure:
                 error = failure if error is None or form is Reader._plain else error
             else:
-                self._forms[name] = forms[k:]
+                del forms[:k]
                 return result
         assert error is not None
         raise error
 
     def table(self, t: float, x: Array, v: Array) -> Array:
         """For one node a path: a row for each entry of ``discount``, ``mu`` and ``diffusion``."""
-        names, paths = ("discount", "mu", "diffusion"), v.shape[1]
-        rows = list[Any]()
-        for name in names:
-            # A function may hand out one buffer again and again.
-            self._call(name, t, x.copy(), v.copy(), lambda _, entry: rows.append(np.array(entry)))
-        with suppress(TypeError, ValueError):
+        names, paths, rows = ("discount", "mu", "diffusion"), v.shape[1], list[Array]()
+        with suppress(Exception):
+            for name in names:
+                self._call(name, t, x.copy(), v.copy(), lambda _, e: rows.append(np.array(e)))
             if math.isfinite(np.add.reduce(table := _table(rows, paths), axis=None)):
                 return table
-        checked = leaves([self.read(name, t, x, v) for name in names])  # which names the fault
+        checked = leaves([self.read(name, t, x, v) for name in names])  # which names any fault
         return _table([coefficient.dense() for coefficient in checked], paths)
 
-    def separable(self, name: str, t: float, x: Array, v: Array, again: bool = False) -> bool:
-        """Whether a function passes the guard and gives no field, at ``t`` if ``again``."""
-        if again or (name not in self._forms and name not in self._sound):
-            self._guard(name, t, x, v)
-        forms = self._forms.setdefault(name, [Reader.traced, Reader._plain, Reader._flat])
-        return forms[0] is Reader.traced and name in self._sound
-
-    def _guard(self, name: str, t: float, x: Array, v: Array) -> None:
-        """Choose the forms by a trial on a few paths. The extreme ones take most branches."""
-        few = v[:, [v[0].argmin(), v.shape[1] // 2, v[-1].argmax()]]
-
-        def attempt(form: Callable[..., Any]) -> list[Coefficient] | None:
-            try:
-                return leaves(form(self, name, t, x, few))
-            except Exception:
-                return None
-
-        def confirms(plain: list[Coefficient] | None) -> bool:
-            if traced is None or plain is None:
+    def batches(self, name: str, t: float, x: Array, v: Array) -> bool:
+        """Whether a function can be traced, gives no field, and treats each path on its own."""
+        if self._chosen(name, t, x, v)[0] is not Reader.traced:
+            return False
+        if (name, "batches") not in self._passed:
+            few = _few(v)
+            whole = leaves(self.traced(name, t, x, few))
+            if any(coefficient.has_field for coefficient in whole):
                 return False
-            return len(traced) == len(plain) and all(map(_agree, traced, plain))
+            columns = [np.broadcast_to(c.dense(), (x.shape[1], 3)) for c in whole]
+            for k in ([0], [2]):
+                alone = self._attempt(Reader.traced, name, t, x, few[:, k])
+                if not _same(alone, [values[:, k] for values in columns]):
+                    return False
+            self._passed.add((name, "batches"))
+        return True
 
-        traced, forms = attempt(Reader.traced), [Reader._plain, Reader._flat]
-        plain = attempt(Reader._plain)
+    def trial(self, name: str, t: float, x: Array, v: Array) -> bool:
+        """Choose the forms for a function by a few paths, and say whether it can be traced."""
+        attempt = partial(self._attempt, name=name, t=t, x=x, v=_few(v))
+        forms: list[Form] = [Reader._plain, Reader._flat]
+        traced, plain = attempt(Reader.traced), attempt(Reader._plain)
         if plain is None and (plain := attempt(Reader._flat)) is not None:
             forms = [Reader._flat]
-        if confirms(plain) or confirms(attempt(Reader._column)):
-            forms = [Reader.traced, *forms]
-            if not any(c.has_field for c in traced or ()):
-                self._sound.add(name)
-        self._forms[name] = forms
+        agrees = _same(traced, plain) or _same(traced, attempt(Reader._column))
+        self._forms[name] = [Reader.traced, *forms] if agrees else forms
+        (self._passed.add if agrees else self._passed.discard)((name, "traced"))
+        return agrees
+
+    def _chosen(self, name: str, t: float, x: Array, v: Array) -> list[Form]:
+        if name not in self._forms and (name, "traced") not in self._passed:
+            self.trial(name, t, x, v)
+        return self._forms.setdefault(name, [Reader.traced, Reader._plain, Reader._flat])
+
+    def _attempt(self, form: Form, name: str, t: float, x: Array, v: Array) -> list[Array] | None:
+        try:
+            return [coefficient.dense() for coefficient in leaves(form(self, name, t, x, v))]
+        except Exception:
+            return None
 
     def traced(self, name: str, t: float, x: Array, v: Array, finite: bool = True) -> Any:
         """`read` on traced arrays, with no guard and nothing to fall back on."""
@@ -181,8 +196,8 @@ class Reader:
         return self._call(name, t, column, v.copy(), partial(_entry, len(column), v.shape[1], True))
 
     def _flat(self, name: str, t: float, x: Array, v: Array) -> Any:
-        nodes, paths = x.shape[1], v.shape[1]
-        x, v = np.repeat(x[..., 0], paths, axis=1), np.tile(v, nodes)
+        nodes, paths = x.shape[1] if x.ndim == 3 else 1, v.shape[1]
+        x, v = (x * np.ones(paths)).reshape(len(x), -1), np.tile(v, nodes)
         return self._call(name, t, x, v, partial(_flat_entry, nodes, paths))
 
     def _call(self, name: str, t: float, x: Array, v: Array, leaf: Leaf) -> Any:

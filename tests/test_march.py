@@ -23,7 +23,7 @@ ROUGH = {2, 3, 7}
 @attrs.frozen
 class Smile(fd.Model):
     clock: object = None
-    driver, rho = fd.SquareRoot(v0=0.2, kappa=1, theta=0.3, vol_of_vol=0.4), -0.6
+    driver, rho = fd.SquareRoot(v0=0.2, kappa=1, theta=0.3, volatility=0.4), -0.6
 
     def mu(self, t, x, v):
         return 0.1 - x * v
@@ -89,6 +89,29 @@ def test_a_batch_of_steps_gives_what_each_gives_alone(model, stepper):
         for s in (stepper, Alone(stepper))
     )
     np.testing.assert_allclose(fast, slow, rtol=0, atol=1e-7 * np.abs(slow).max())
+
+
+def swallowing(t, v):
+    try:
+        return 2 * t
+    except BaseException:
+        return 0.0
+
+
+@pytest.mark.parametrize(
+    "rate", [swallowing, lambda t, v: v[0, 0], lambda t, v: v if v.max() > 0.25 else 0.0]
+)
+def test_a_model_that_hides_its_time_or_mixes_its_paths_gets_each_step_alone(rate):
+    class Discounted(Smile):
+        def discount(self, t, x, v):
+            return rate(t, v)
+
+    paths = Smile.driver.sample(TIMES, 2, seed=1)
+    fast, slow = (
+        fd.BackwardSolver(Discounted(), GRID, stepper).solve(np.cos, paths)
+        for stepper in (fd.Pathwise(), Alone(fd.Pathwise()))
+    )
+    np.testing.assert_allclose(fast, slow, rtol=1e-10)
 
 
 @pytest.mark.parametrize("count", [3, 40])

@@ -25,7 +25,7 @@ a = b; a = b.copy(); a = copy.copy(b); a = copy.deepcopy(b); a = np.asarray(b); 
 a = b[...]; a = b[None][np.int64(0)]; a = b.T.T; a = b.reshape(b.shape); a = b.view(); a = +b
 a = b.astype(float, copy=False); a = b.real; a = np.stack([b, b]).sum(axis=0); a = b.clip(0, 1)
 a *= 0.5; a += 0.25; a **= 2; a /= 1.5; a -= b; a *= b; a += x * v; a[...] = b; a[a > 0.77] = 0.3
-np.putmask(a, a > 0.77, 0.4); np.copyto(a, b); np.minimum(a, 0.9, a); np.multiply(b, c, out=a)
+np.putmask(a, a > 0.77, 0.4); np.copyto(a, b); np.fmin(a, 0.9, a); np.multiply(b, c, out=a)
 np.add(a, 1, out=a, where=a < 0.77); np.clip(a, 0.2, 0.9, out=a); a.fill(0.6); a.flat[0] = 0.1
 x *= 1.1; v **= 2; x[0] += 0.1; v[0] *= 0.9; a[..., -1] = 0.2; np.negative(a, a)
 a = b if isinstance(b, np.ndarray) else c; a = b * len(c); a = b / (1 + c.ndim); a = b * c.shape[-1]
@@ -114,7 +114,7 @@ def indexed(t, s, v):
 @attrs.frozen(kw_only=True)
 class Given(fd.AssetModel):
     function: object
-    driver = fd.SquareRoot(v0=0.04, kappa=2, theta=0.04, vol_of_vol=0.3)
+    driver = fd.SquareRoot(v0=0.04, kappa=2, theta=0.04, volatility=0.3)
     rho = -0.7
 
     def volatility(self, t, spot, v):
