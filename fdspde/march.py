@@ -16,7 +16,7 @@ from .model import Model
 from .operators import Operator
 from .operators.algebra import compiled
 from .operators.program import Program
-from .probing import regardless
+from .probing import attempt, regardless
 from .space import Space
 from .stepwise import Differs, batching
 
@@ -177,16 +177,18 @@ class March:
 
     def _pack(self, steps: Any, backward: bool) -> list[Any]:
         """Make one program for some steps, or else return smaller groups to try."""
+
+        def packed() -> Program | None:
+            return compiled(self._propagator(steps, backward), self._shape[1], len(steps), backward)
+
         token, program = batching.set(True), None
         try:
-            operator = self._propagator(steps, backward)
-            program = compiled(operator, self._shape[1], len(steps), backward)
+            # If there is a real fault, a step on its own will raise it, with a true time.
+            (program,) = attempt(packed) or [None]
         except Differs as split:
             if split.keys is not None:
                 groups = [steps[split.keys == key] for key in np.unique(split.keys)]
                 return [group for group in groups if len(group) < len(steps)]
-        except Exception:
-            pass  # if it is a real fault, a step on its own will raise it with a true time
         finally:
             batching.reset(token)
         if program is None:

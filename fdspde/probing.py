@@ -1,4 +1,4 @@
-"""Learn whether a function reads one of its arguments."""
+"""Try a function on stand-ins for its arguments, and learn whether it reads one at all."""
 
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
@@ -9,8 +9,12 @@ _BINARY = "add sub mul truediv floordiv mod divmod pow matmul"
 _OTHERS = "lt le eq ne gt ge neg pos abs round trunc floor ceil float int index complex bool hash"
 
 
-class _Read(BaseException):
-    """Not an Exception, so that a function's own ``except Exception`` does not swallow it."""
+class Interruption(BaseException):
+    """Ends a trial. It is no Exception, so that a function's own ``except`` lets it pass."""
+
+
+class _Read(Interruption):
+    pass
 
 
 class _Opaque:
@@ -28,14 +32,30 @@ for _name in f"{_BINARY} r{_BINARY.replace(' ', ' r')} {_OTHERS} repr format len
     setattr(_Opaque, f"__{_name}__", _Opaque.__getattribute__)
 
 
+def attempt(call: Callable[[], T]) -> list[T]:
+    """A list of what ``call`` gives; empty if its arguments make it fail.
+
+    A failure that does not repeat itself has another cause, and is raised.
+    """
+    try:
+        return [call()]
+    except Exception as failure:
+        try:
+            call()
+        except (Exception, Interruption) as again:
+            if type(again) is type(failure):
+                return []
+        raise
+
+
 def regardless(call: Callable[[Any], T]) -> list[T]:
     """A list of what ``call`` gives for any argument; empty if it looks at its argument."""
     reads: list[None] = []
     try:
-        result = call(_Opaque(reads))
-    except (_Read, Exception):
+        found = attempt(lambda: call(_Opaque(reads)))
+    except _Read:
         return []
-    return [] if reads else [result]
+    return [] if reads else found
 
 
 def ignores(call: Callable[[Any], object]) -> bool:

@@ -18,6 +18,7 @@ import numpy as np
 
 from .arrays import Array, Values
 from .coefficients import Coefficient, entries
+from .probing import attempt
 from .tracing import Traced
 
 # Traced and plain results may differ by this share of their size at a node, from rounding.
@@ -117,27 +118,27 @@ class Reader:
 
     def read(self, name: str, t: float, x: Array, v: Array) -> Any:
         """The result of the function ``name``, as nested lists of finite coefficients."""
-        traceable, error = self._trace and x.ndim == 3, None
+        traceable = self._trace and x.ndim == 3
         forms = self._chosen(name, t, x, v) if traceable else [Reader._plain, Reader._flat]
         for k, form in enumerate(forms):
-            try:
-                result = form(self, name, t, x, v)
-            except Exception as failure:
-                error = failure if error is None or form is Reader._plain else error
-            else:
+            if found := attempt(partial(form, self, name, t, x, v)):
                 del forms[:k]
-                return result
-        assert error is not None
-        raise error
+                return found[0]
+        # Raise the fault as the arrays that the manual describes bring it out.
+        return (Reader._plain if Reader._plain in forms else Reader._flat)(self, name, t, x, v)
 
     def table(self, t: float, x: Array, v: Array) -> Array:
         """For one node a path: a row for each entry of ``discount``, ``mu`` and ``diffusion``."""
-        names, paths, rows = ("discount", "mu", "diffusion"), v.shape[1], list[Array]()
-        with suppress(Exception):
+        names, paths = ("discount", "mu", "diffusion"), v.shape[1]
+
+        def unchecked() -> Array:
+            rows: list[Array] = []
             for name in names:
                 self._call(name, t, x.copy(), v.copy(), lambda _, e: rows.append(np.array(e)))
-            if math.isfinite(np.add.reduce(table := _table(rows, paths), axis=None)):
-                return table
+            return _table(rows, paths)
+
+        if (found := attempt(unchecked)) and math.isfinite(np.add.reduce(found[0], axis=None)):
+            return found[0]
         checked = leaves([self.read(name, t, x, v) for name in names])  # which names any fault
         return _table([coefficient.dense() for coefficient in checked], paths)
 
@@ -152,7 +153,7 @@ class Reader:
                 return False
             columns = [np.broadcast_to(c.dense(), (x.shape[1], 3)) for c in whole]
             for k in ([0], [2]):
-                alone = self._attempt(Reader.traced, name, t, x, few[:, k])
+                alone = self._values(Reader.traced, name, t, x, few[:, k])
                 if not _same(alone, [values[:, k] for values in columns]):
                     return False
             self._passed.add((name, "batches"))
@@ -160,12 +161,12 @@ class Reader:
 
     def trial(self, name: str, t: float, x: Array, v: Array) -> bool:
         """Choose the forms for a function by a few paths, and say whether it can be traced."""
-        attempt = partial(self._attempt, name=name, t=t, x=x, v=_few(v))
+        values = partial(self._values, name=name, t=t, x=x, v=_few(v))
         forms: list[Form] = [Reader._plain, Reader._flat]
-        traced, plain = attempt(Reader.traced), attempt(Reader._plain)
-        if plain is None and (plain := attempt(Reader._flat)) is not None:
+        traced, plain = values(Reader.traced), values(Reader._plain)
+        if plain is None and (plain := values(Reader._flat)) is not None:
             forms = [Reader._flat]
-        agrees = _same(traced, plain) or _same(traced, attempt(Reader._column))
+        agrees = _same(traced, plain) or _same(traced, values(Reader._column))
         self._forms[name] = [Reader.traced, *forms] if agrees else forms
         (self._passed.add if agrees else self._passed.discard)((name, "traced"))
         return agrees
@@ -175,11 +176,9 @@ class Reader:
             self.trial(name, t, x, v)
         return self._forms.setdefault(name, [Reader.traced, Reader._plain, Reader._flat])
 
-    def _attempt(self, form: Form, name: str, t: float, x: Array, v: Array) -> list[Array] | None:
-        try:
-            return [coefficient.dense() for coefficient in leaves(form(self, name, t, x, v))]
-        except Exception:
-            return None
+    def _values(self, form: Form, name: str, t: float, x: Array, v: Array) -> list[Array] | None:
+        found = attempt(partial(form, self, name, t, x, v))
+        return [coefficient.dense() for coefficient in leaves(found[0])] if found else None
 
     def traced(self, name: str, t: float, x: Array, v: Array, finite: bool = True) -> Any:
         """`read` on traced arrays, with no guard and nothing to fall back on."""

@@ -14,16 +14,14 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 
 from .coefficients import Coefficient, Separable
+from .probing import Interruption
 
 #: Whether a formula is being run for many steps, so that its operators have no single matrix.
 batching: ContextVar[bool] = ContextVar("batching", default=False)
 
 
-class Differs(BaseException):
-    """The steps must be treated apart; but those with equal ``keys``, if any, may stay together.
-
-    It is not an Exception, so that a formula's own ``except`` does not swallow it.
-    """
+class Differs(Interruption):
+    """The steps must be taken apart; those with equal ``keys``, if any, may stay together."""
 
     def __init__(self, keys: NDArray[Any] | None = None) -> None:
         self.keys = keys

@@ -114,6 +114,25 @@ def test_a_model_that_hides_its_time_or_mixes_its_paths_gets_each_step_alone(rat
     np.testing.assert_allclose(fast, slow, rtol=1e-10)
 
 
+def test_a_failure_that_happens_once_is_not_lost_in_a_trial():
+    def solve(fatal):
+        calls = []
+
+        class Flaky(Smile):
+            def mu(self, t, x, v):
+                calls.append(None)
+                if len(calls) == fatal:
+                    raise OSError("mine")
+                return t
+
+        fd.BackwardSolver(Flaky(), GRID).solve(np.cos, Smile.driver.sample(TIMES, 2, seed=1))
+        return len(calls)
+
+    for fatal in range(1, solve(None) + 1):
+        with pytest.raises(OSError, match="mine"):
+            solve(fatal)
+
+
 @pytest.mark.parametrize("count", [3, 40])
 def test_layers_and_single_steps_change_nothing(count):
     model, sides = Smile(math.exp), (fd.Dirichlet(0), fd.LinearExtrapolation())
