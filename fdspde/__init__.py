@@ -14,7 +14,14 @@ from .events import Event, Moment
 from .grids import ConcentratedGrid, Grid, PointGrid, ProductGrid, UniformGrid, difference_weights
 from .model import Model
 from .operators import Operator
-from .pricing.contracts.base import American, Barrier, Bermudan, European
+from .pricing.contracts.american import American
+from .pricing.contracts.asian import Asian
+from .pricing.contracts.autocallable import Autocallable
+from .pricing.contracts.barrier import Barrier
+from .pricing.contracts.base import Contract, Outcome, Touch
+from .pricing.contracts.bermudan import Bermudan
+from .pricing.contracts.european import European
+from .pricing.contracts.forward_start import ForwardStart
 from .pricing.contracts.payoffs import (
     Basket,
     BestOf,
@@ -29,8 +36,8 @@ from .pricing.contracts.payoffs import (
 from .pricing.errors import AccuracyWarning, Interrupted
 from .pricing.market.black_scholes import black_scholes, implied_volatility
 from .pricing.market.curves import Curve, LeverageTable
-from .pricing.methods.exercise import ExerciseBoundary
 from .pricing.methods.full_monte_carlo import FullMonteCarlo
+from .pricing.methods.mixed.exercise import ExerciseBoundary
 from .pricing.methods.mixed_pde import MixedPDE
 from .pricing.methods.mixing_solution import MixingSolution
 from .pricing.models.base import AssetModel, OneFactorModel
@@ -63,7 +70,9 @@ __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "American",
+    "Asian",
     "AssetModel",
+    "Autocallable",
     "BackwardSolver",
     "Barrier",
     "Basket",
@@ -73,6 +82,7 @@ __all__ = [
     "Call",
     "Cash",
     "ConcentratedGrid",
+    "Contract",
     "CrankNicolson",
     "Curve",
     "Diffusion",
@@ -86,6 +96,7 @@ __all__ = [
     "Event",
     "Exchange",
     "ExerciseBoundary",
+    "ForwardStart",
     "FullMonteCarlo",
     "Garch",
     "GeometricBrownian",
@@ -112,6 +123,7 @@ __all__ = [
     "Operator",
     "Operators",
     "OrnsteinUhlenbeck",
+    "Outcome",
     "Pardoux",
     "Paths",
     "Pathwise",
@@ -132,6 +144,7 @@ __all__ = [
     "SteinStein",
     "Step",
     "TimeStepper",
+    "Touch",
     "UniformGrid",
     "Verhulst",
     "black_scholes",

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .arrays import Array, Values
-from .grids import Grid, difference_weights
+from .grids import Grid
 
 _CHUNK = 2**20
 
@@ -42,9 +42,8 @@ def smooth(
     """
     axes = grid.axes
     if len(axes) == 1:
-        points, average = _quadrature(axes[0], breaks, 3)
-        values = average @ np.asarray(function(points), dtype=float)
-        return _correct(values, axes[0], average @ points, filtered)
+        cells = CellAverage(axes[0], breaks)
+        return cells(np.asarray(function(cells.points), dtype=float), filtered)
 
     rules = [_quadrature(x, (), 6 if len(axes) == 2 else 2) for x in axes]
     (leading, across), *rest = rules
@@ -63,13 +62,24 @@ def smooth(
     return values.ravel()
 
 
+class CellAverage:
+    """`smooth` on one axis, for values that the caller takes at `points`."""
+
+    def __init__(self, x: Array, breaks: Sequence[float]) -> None:
+        self.points, self._average = _quadrature(x, breaks, 3)
+        self._x, self._centres = x, self._average @ self.points
+
+    def __call__(self, values: Array, filtered: bool = True) -> Array:
+        return _correct(self._average @ values, self._x, self._centres, filtered)
+
+
 def _along(axis: int, values: Array, action: Callable[..., Array]) -> Array:
     moved = np.moveaxis(values, axis, 0)
     result = action(moved.reshape(len(moved), -1))
     return np.moveaxis(result.reshape(-1, *moved.shape[1:]), 0, axis)
 
 
-def _quadrature(x: Array, breaks: Sequence[float], order: int) -> tuple[Array, sparse.csr_array]:
+def _quadrature(x: Array, breaks: Sequence[float], order: int) -> tuple[Array, sparse.csc_array]:
     """Points, and the matrix that averages values there under each node's kernel.
 
     The kernel is that of cubic interpolation in the node index. A monotone cubic takes the index
@@ -89,21 +99,22 @@ def _quadrature(x: Array, breaks: Sequence[float], order: int) -> tuple[Array, s
 
     inside = np.array([point for point in breaks if x[0] < point < x[-1]])
     cuts = np.interp(inside, x, np.arange(size))
-    for _ in range(4):  # Newton's method
+    for _ in range(4 if len(inside) else 0):  # Newton's method
         reached, slope = position(cuts)
         cuts = np.clip(cuts - (reached - inside) / slope, 0, size - 1)
     edges = np.union1d(np.arange(size), cuts)
     roots, masses = _gauss(order)
     half = np.diff(edges)[:, None] / 2
     index = (edges[:-1, None] + half * (1 + roots)).ravel()
-    rows = np.floor(index).astype(int)[:, None] + np.arange(-1, 3)
-    weights = difference_weights(rows.astype(float), index, 0) * (half * masses).reshape(-1, 1)
-    columns = np.broadcast_to(np.arange(len(index))[:, None], rows.shape)
-    kept = (rows >= 2) & (rows < size - 2)
-    ends = np.array([0, 1, size - 2, size - 1])
-    entries = np.concatenate([weights[kept], np.ones(4)])
-    places = np.append(rows[kept], ends), np.append(columns[kept], len(index) + np.arange(4))
-    return np.append(position(index)[0], x[ends]), sparse.csr_array((entries, places))
+    cell = index.astype(int).clip(max=size - 2)
+    s = index - cell
+    rows, ends = cell[:, None] + np.arange(-1, 3), np.array([0, 1, size - 2, size - 1])
+    outer, inner = s * (s - 1) / 6, (s + 1) * (s - 2) / 2
+    weights = np.array([outer * (2 - s), inner * (s - 1), -inner * s, outer * (s + 1)]).T
+    weights *= (half * masses).reshape(-1, 1) * ((rows >= 2) & (rows < size - 2))
+    starts = np.append(np.arange(0, weights.size, 4), weights.size + np.arange(5))
+    entries = np.append(weights, np.ones(4)), np.append(rows.clip(0, size - 1), ends), starts
+    return np.append(position(index)[0], x[ends]), sparse.csc_array(entries, (size, len(index) + 4))
 
 
 def _correct(values: Array, x: Array, centres: Array, filtered: bool) -> Array:

@@ -7,7 +7,7 @@ from . import validation as check
 from .arrays import Array
 
 #: Two times closer than this share of the horizon are the same time.
-_RESOLUTION = 1e-12
+RESOLUTION = 1e-12
 
 
 def time_grid(maturity: float, steps: int, dates: ArrayLike = ()) -> Array:
@@ -24,7 +24,7 @@ def time_grid(maturity: float, steps: int, dates: ArrayLike = ()) -> Array:
     """
     maturity = check.number("maturity", maturity, above=0)
     steps = check.integer("steps", steps, minimum=1)
-    slack = _RESOLUTION * maturity
+    slack = RESOLUTION * maturity
     inner = np.unique(check.array("dates", dates))
     inner = inner[(np.diff(inner, prepend=-np.inf) > slack) & (inner > slack)]
     knots = np.concatenate([[0.0], inner[inner < maturity - slack], [maturity]])
@@ -39,7 +39,7 @@ def indices(name: str, dates: ArrayLike, times: Array) -> list[int]:
     """Where each date stands in ``times``."""
     wanted = np.atleast_1d(check.array(name, dates))
     found = np.rint(np.interp(wanted, times, np.arange(len(times)))).astype(int)
-    missed = np.abs(times[found] - wanted) > 4 * _RESOLUTION * np.abs(times).max()
+    missed = np.abs(times[found] - wanted) > 4 * RESOLUTION * np.abs(times).max()
     if missed.any():
         raise ValueError(
             f"{name} must be among the times of the paths, but {wanted[missed][0]:g} is not; "

@@ -35,7 +35,7 @@ def imports():
 
 def test_imports_run_one_way():
     graph = imports()
-    assert "fdspde.solver" in graph["fdspde.pricing.methods.legs"]
+    assert "fdspde.solver" in graph["fdspde.pricing.methods.mixed.discretisation"]
     graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
     for name, used in graph.items():
         if ".kernels." in name:

@@ -6,18 +6,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import validation as check
-from .contracts.base import Barrier, Contract
+from ..arrays import Array
+from .contracts.base import Contract
 from .errors import Interrupted
+from .estimation.bounds import Summary, summarise
 from .estimation.estimator import Estimator
-from .estimation.refinement import Limits, default_tolerance, refine, solve_once
+from .estimation.refinement import Limits, refine, solve_once
 from .estimation.runner import Runner
-from .methods.base import Method
+from .methods.base import Levels, Method
 from .methods.expired import Expired
-from .methods.job import Job, Query
+from .methods.exposure import default_tolerance, exposure
 from .methods.mixed_pde import MixedPDE
+from .methods.problem import Problem
+from .methods.query import Query
 from .models.base import AssetModel
 from .results.result import Result
-from .results.solution import Solution
+from .results.solution import Solution, error_of, exercise_values
+
+# A standard error of this many times the contract's largest payment is no sampling noise.
+_UNSTABLE = 1e3
 
 
 def price(
@@ -37,20 +44,21 @@ def price(
 
     Args:
         model: Such as :class:`Heston`, or your own :class:`AssetModel`.
-        contract: :class:`European`, :class:`Barrier`, :class:`Bermudan` or :class:`American`.
+        contract: Such as :class:`European` or :class:`Autocallable`, or your own :class:`Contract`.
         method: :class:`MixedPDE` by default; or :class:`FullMonteCarlo`, :class:`MixingSolution`.
         tolerance: The largest acceptable ``result.error``, in the currency of the price; one for
             all prices, or one for each. It chooses the paths, steps, nodes and domain. By default
             about 1 bp of implied volatility, 2.5 bp for a contract that is not European, and
             5 bp under rough volatility.
         seed: The same seed gives the same bits, on any workers or executor. None draws one.
-        workers: The count of threads; by default one for each core.
+        workers: The count of threads; by default one for each core that the process may use.
         executor: Instead, a :class:`concurrent.futures.Executor` or a Dask client.
         progress: Whether to show a bar. By default only for a long run on a terminal or in a
             notebook.
         max_work: Where ``tolerance`` gives up and warns, in node-steps. The default takes about
             half a minute on two cores.
-        memory_limit: In bytes. A request that needs more is refused before it allocates.
+        memory_limit: In bytes. Fewer threads work where all would not fit, and a request that one
+            alone cannot do is refused before it allocates.
 
     Raises:
         Interrupted: On Ctrl-C, with the estimate so far.
@@ -77,32 +85,43 @@ def price(
         raise ValueError(
             f"tolerance chooses {' and '.join(chosen.fixed)} itself: give one or the other"
         )
-    if isinstance(contract, Barrier) and model.dimension > 1:
-        raise ValueError(f"contract Barrier is for one asset, but the model has {model.dimension}")
 
-    job = Job.of(model, contract, chosen.steps_by_euler, check.seed(seed))
-    chosen = chosen if contract.maturities[-1] else Expired()
-    goal = None if chosen.fixed else _tolerances(tolerance, job)
-    estimator = Estimator(job, chosen, chosen.plan(job), Query((job.spot,)))
-    solution = Solution(estimator, runner.workers, job.spot, goal)
+    problem = Problem.of(model, contract, chosen.steps_by_euler, check.seed(seed))
+    chosen = chosen if problem.book.maturities[-1] else Expired()
+    query = Query((problem.frame.spot,))
+    levels = Levels(chosen, problem, query, chosen.plan(problem))
+    goal = None if chosen.fixed else _tolerances(tolerance, problem)
+    found, exercise = exposure(problem), exercise_values(problem, query)
+    scale = max(found.size.max(), found.risk.max(), *problem.frame.spot)
+
+    def errors(summary: Summary) -> Array:
+        if not np.all(summary.stderr < _UNSTABLE * scale):
+            raise FloatingPointError(
+                f"the scheme is unstable here (standard error {summary.stderr.max():.2g}); try "
+                "more steps or another stepper, or bound a coefficient that is extreme far out"
+            )
+        return error_of(summary, exercise)[0]
+
+    estimator = Estimator(levels)
+    solution = Solution(estimator, levels, (runner.workers, limits.memory), goal, query.points)
     try:
         with runner:
-            if goal is None:
-                solve_once(estimator, runner, limits)
+            if goal is not None:
+                refine(estimator, goal, errors, runner, limits)
             else:
-                refine(estimator, goal, runner, limits)
+                solve_once(estimator, chosen.paths, runner, limits)
+                with np.errstate(over="ignore"):
+                    errors(summarise(estimator, estimator.readings(query)))
     except KeyboardInterrupt as interruption:
         started = estimator.terms and estimator.terms[0].paths > 1
         raise Interrupted(Result(solution) if started else None) from interruption
     return Result(solution)
 
 
-def _tolerances(tolerance: ArrayLike | None, job: Job) -> Any:
+def _tolerances(tolerance: ArrayLike | None, problem: Problem) -> Array:
     if tolerance is None:
-        return default_tolerance(job)
-    values = check.array("tolerance", tolerance, above=0)
-    if values.shape not in ((), job.shape, job.payoff.shape):
-        raise ValueError(
-            f"tolerance must be a number or of the shape {job.shape}, got {values.shape}"
-        )
-    return np.broadcast_to(values, job.shape).ravel()
+        return default_tolerance(problem)
+    values, shape = check.array("tolerance", tolerance, above=0), problem.book.shape
+    if values.shape not in ((), shape, np.shape(problem.book.contract.columns().get("strike", 0))):
+        raise ValueError(f"tolerance must be a number or of the shape {shape}, got {values.shape}")
+    return np.broadcast_to(values, shape).ravel()

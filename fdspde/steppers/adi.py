@@ -32,6 +32,7 @@ class ADI(TimeStepper):
     """A scheme that is implicit along each axis in turn, and explicit in the mixed derivatives."""
 
     __slots__ = ()
+    misses_crossings = True
 
     @abstractmethod
     def undamped(self, step: Step) -> Operator:

@@ -17,6 +17,10 @@ class TimeStepper(ABC):
         integrated: Whether the scheme uses the driver's step integrals (``step.mean`` or
             ``step.generator``), as it does by default. If not, the pricer steps V by Euler's
             scheme, whose increments match the end points and C.
+        damps: Whether it damps kinks at any length of step, so that its error in time hardly
+            depends on the grid. False by default, which is always safe.
+        misses_crossings: Whether it takes the noise as a smooth path, and so misses crossings of
+            an absorbing boundary inside a step. False by default.
 
     Example:
         >>> class Implicit(fd.TimeStepper):
@@ -29,6 +33,8 @@ class TimeStepper(ABC):
 
     order: ClassVar[float] = 1
     integrated: ClassVar[bool] = True
+    damps: ClassVar[bool] = False
+    misses_crossings: ClassVar[bool] = False
 
     @abstractmethod
     def propagator(self, step: Step) -> Operator:

@@ -25,6 +25,7 @@ class Pathwise(TimeStepper):
     """
 
     order = 2
+    damps = misses_crossings = True
 
     def propagator(self, step: Step) -> Operator:
         return step.generator.exp()

@@ -1,124 +1,170 @@
-"""Contracts: a payoff, and when and on what condition it is paid."""
+"""The words in which a contract states its terms."""
 
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
 
 import attrs
 
 from ... import validation as check
+from ...arrays import Array, Values
+from .payoffs import Payoff
 
 
-@attrs.frozen
-class Contract:
-    """What all contracts have."""
-
-    payoff: Any = check.field(check.function)
-
-    @property
-    def maturities(self) -> tuple[float, ...]:
-        """The maturities, as a tuple."""
-        maturity = self.maturity  # type: ignore[attr-defined]
-        return maturity if isinstance(maturity, tuple) else (maturity,)
-
-    @property
-    def schedule(self) -> tuple[float, ...]:
-        """The dates that the time grid must hit."""
-        return getattr(self, "dates", None) or self.maturities
-
-
-@attrs.frozen
-class European(Contract):
-    """Pays at maturity.
+@attrs.frozen(init=False)
+class Outcome:
+    """What happens to a :class:`Contract` on a date, or when a barrier is touched.
 
     Args:
-        payoff: A payoff such as :class:`Put`, or any NumPy function of the spot. With several
-            assets, ``spot[i]`` is asset ``i``.
-        maturity: In years. With an increasing sequence, results gain a first axis for it.
+        pay: The amount that the holder receives then.
+        end: Whether the contract ends, after that payment.
+        **state: New values of state variables. Those that are left out keep their values.
 
     Example:
-        >>> straddle = fd.European(lambda s: abs(s - 100), maturity=1)
-        >>> surface = fd.European(fd.Call([90, 100, 110]), maturity=[0.5, 1])
+        >>> fd.Outcome(pay=2.5, missed=0)
+        Outcome(pay=2.5, end=False, state={'missed': 0})
     """
 
-    maturity: Any = check.field(check.years(check.number_or(check.increasing)), minimum=0)
+    pay: Values
+    end: Values
+    state: Mapping[str, Values] = attrs.field(hash=False)
+
+    def __init__(self, pay: Values = 0.0, end: Values = False, **state: Values) -> None:
+        self.__attrs_init__(pay, end, state)
+
+
+def period(name: str, value: Any) -> tuple[float, ...]:
+    """A start and a later end."""
+    times = check.sequence(name, value)
+    if len(times) != 2 or times[0] >= times[1]:
+        raise ValueError(f"{name} must be (start, end), the start first, got {check.show(value)}")
+    return times
 
 
 @attrs.frozen
-class Barrier(Contract):
-    """Pays at maturity, on the condition that the spot did, or did not, touch a barrier.
+class Touch:
+    """A barrier of a :class:`Contract` that is monitored continuously.
 
-    A spot that is on or past a continuous barrier has knocked. One that is monitored on dates
-    knocks only on those dates, so include 0 for today.
+    It takes effect once: it ends the contract, or it gives state variables values, and is not
+    monitored while they have them.
 
     Args:
-        payoff: As for :class:`European`.
-        maturity: In years.
-        lower: The barrier below, if any.
-        upper: The barrier above, if any.
-        knock: ``"out"`` or ``"in"``.
-        rebate: Paid when it knocks out, or at maturity if it never knocks in.
-        dates: When the barrier is monitored, in years. By default at all times.
+        outcome: What happens when the spot is on or past a level, in plain numbers.
+        lower: The level below, if any.
+        upper: The level above, if any.
+        window: When it is monitored, as ``(start, end)`` in years. By default always.
 
     Example:
-        >>> option = fd.Barrier(fd.Call(100), maturity=1, lower=90, rebate=1)
+        >>> knock_out = fd.Touch(fd.Outcome(pay=1, end=True), upper=130)
+        >>> knock_in = fd.Touch(fd.Outcome(knocked_in=True), lower=70, window=(0.5, 1))
     """
 
-    maturity: float = check.field(check.years(check.number), minimum=0)
+    outcome: Outcome = check.field(check.instance, of=Outcome)
     lower: float | None = check.field(check.number, None, above=0)
     upper: float | None = check.field(check.number, None, above=0)
-    knock: str = check.field(check.choice, "out", among=("out", "in"))
-    rebate: float = check.field(check.number, 0.0)
-    dates: Any = check.field(check.years(check.increasing), None, minimum=0)
+    window: Any = check.field(period, None)
 
     def __attrs_post_init__(self) -> None:
         if self.lower is None and self.upper is None:
-            raise ValueError("a Barrier needs lower, upper or both")
-        check.ordered(*self.corridor)
-        if self.dates:
-            check.array("dates", self.dates, maximum=self.maturity * (1 + 1e-12))
-
-    @property
-    def corridor(self) -> tuple[float, float]:
-        """The open interval of spots that do not knock."""
-        return self.lower or -float("inf"), self.upper or float("inf")
+            raise ValueError("a barrier needs lower, upper or both")
+        check.ordered(self.lower or 0.0, self.upper or float("inf"))
+        outcome = self.outcome
+        for name, value in {"pay": outcome.pay, **outcome.state}.items():
+            check.number(f"{name} in a Touch's outcome", 1 * value)
+        if not (check.flag("end in a Touch's outcome", outcome.end) or outcome.state):
+            raise ValueError("outcome must end the contract or set a state variable")
 
 
-@attrs.frozen
-class Bermudan(Contract):
-    """May be exercised on given dates.
+class Contract(ABC):
+    """A term sheet, written forward in time in plain NumPy.
 
-    Its price is that of an exercise rule fitted on other paths, so it is biased low. With
-    ``tolerance=``, ``error`` allows for that.
+    A subclass gives ``schedule`` and :meth:`settle`, and the other terms if it has them. Each may
+    be a class attribute, a field or a property. On one date, exercise comes first, then a
+    dividend, then the barriers, then :meth:`settle`. A date of 0 is today.
 
-    Args:
-        payoff: As for :class:`European`.
-        dates: Increasing, in years. The last is the maturity.
-
-    Example:
-        >>> fd.Bermudan(fd.Put(100), dates=[0.25, 0.5, 0.75, 1]).maturity
-        1.0
-    """
-
-    dates: Any = check.field(check.years(check.increasing), minimum=0)
-
-    @property
-    def maturity(self) -> float:
-        """The last date."""
-        return self.dates[-1]
-
-
-@attrs.frozen
-class American(Contract):
-    """May be exercised at any time.
-
-    It is a :class:`Bermudan` with a date at every time step, and ``tolerance=`` extrapolates in
-    their count.
-
-    Args:
-        payoff: As for :class:`European`.
-        maturity: In years.
+    Attributes:
+        schedule: The dates on which something is paid or observed, increasing, in years. The
+            contract ends on the last.
+        state: What the contract remembers of the past: each variable's name and its value today,
+            a number or a bool.
+        touches: Its continuous barriers, each a :class:`Touch`.
+        exercise_dates: When the holder may take :meth:`exercise` and end the contract.
+        exercise_window: Or ``(start, end)``, to do so at any time between.
 
     Example:
-        >>> option = fd.American(fd.Put(100), maturity=1)
+        >>> class CouponAbove90(fd.Contract):
+        ...     schedule = [0.25, 0.5]
+        ...     def settle(self, t, spot, v):
+        ...         return fd.Outcome(pay=np.where(spot > 90, 5, 0))
+        >>> round(fd.price(model, CouponAbove90(), seed=0).price)
+        8
     """
 
-    maturity: float = check.field(check.years(check.number), minimum=0)
+    __slots__ = ()
+
+    if TYPE_CHECKING:  # read-only, so that a subclass may use a field or a property
+
+        @property
+        def schedule(self) -> Sequence[float]: ...
+        @property
+        def state(self) -> Mapping[str, float]: ...
+        @property
+        def touches(self) -> Sequence[Touch]: ...
+        @property
+        def exercise_dates(self) -> Sequence[float]: ...
+        @property
+        def exercise_window(self) -> tuple[float, float] | None: ...
+    else:
+        state = MappingProxyType({})
+        touches = exercise_dates = ()
+        exercise_window = None
+
+    @abstractmethod
+    def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
+        """What happens on a date, for many scenarios at once, element by element.
+
+        Args:
+            t: An entry of ``schedule``.
+            spot: One entry a scenario. With several assets, ``spot[i]`` is asset ``i``.
+            v: The driver's state; ``v[k]`` is factor ``k``.
+            **state: The state variables before this date, by name.
+        """
+
+    def exercise(self, t: float, spot: Array, v: Array, **state: Array) -> Values:
+        """What the holder receives on exercise. The arguments are those of :meth:`settle`."""
+        raise NotImplementedError(f"{type(self).__name__} may be exercised, so it needs exercise")
+
+    def columns(self) -> dict[str, Any]:
+        """The terms that label its prices in a table. Each that is a sequence is an axis of them.
+
+        :meta private:
+        """
+        return {}
+
+    def split(self, spot: tuple[float, ...]) -> list["Contract"]:
+        """One contract for each of its prices, written on assets with these spots.
+
+        :meta private:
+        """
+        return [self]
+
+    def never_negative(self) -> bool:
+        """Whether it is sure to pay nothing below 0.
+
+        :meta private:
+        """
+        return False
+
+    def vanilla(self) -> Payoff | None:
+        """The payoff, if all that the contract does is pay that on its one date.
+
+        :meta private:
+        """
+        return None
+
+    def __init_subclass__(cls) -> None:
+        # What a class declares is about its own terms, not about those that replace them.
+        if {"settle", "exercise", "touches"} & vars(cls).keys():
+            for name in {"never_negative", "vanilla"} - vars(cls).keys():
+                setattr(cls, name, getattr(Contract, name))

@@ -1,39 +1,47 @@
 """Add paths and links to an estimator until its error is within a tolerance."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Array
-from ..contracts.base import European
 from ..errors import warn
-from ..methods.base import STEP_WORK, Size
-from ..methods.job import Job, Resolution
-from .estimator import Estimator, Summary, Term, memory, work_of
+from .bounds import CHECKS, Summary, summarise
+from .estimator import Estimator, Link, Term
+from .levels import Cost, Resolution
 from .moments import group_count
 from .runner import Runner
 
 # A direction is refined once the biases that stand out from their noise take this share.
 _BIAS_SHARE = 0.4
 
+# A bias counts as seen once it exceeds its own standard error by this factor.
+_SIGNIFICANCE = 2.5
+
 # The variance falls like this power of the paths: 1 for independent ones, more for Sobol's.
-_DECAY = 1.25
+_DECAY = 1.1
 
 # Each round's counts are a guess, so a term grows by at most this factor before the next look.
 _MOST_GROWTH = 16
 
-# A term's first paths cost about what Python spends on its steps anyway, and a link's a share of
-# that. Each group of paths stays within the bounds.
-_LINK_SHARE = 0.4
-_FIRST_PER_GROUP = (2, 256)
+# The first paths of each group: the fewest that show the tail of a term's distribution, for the
+# base and for a link. Where that would pass the work below, there are fewer, down to two.
+_FIRST_PER_GROUP = (32, 4)
+_FIRST_WORK = 1e8
 
-# A bias counts as seen once it exceeds its own standard error by this factor.
-_SIGNIFICANCE = 2.5
-
-_DEFAULT_PATHS = 2**14
+# A term gets the next fit, and starts afresh, once the paths that it still needs would cost this
+# many times the fit's own work. The first fit cuts the variance far more than later ones.
+_WORTH_A_FIT = (1.5, 4)
 
 # Past these, rounding or the nature of the problem is what limits the error.
-_MOST_LEVELS = Resolution(time=12, space=10, domain=4, rule=4)
+_MOST_LEVELS = Resolution(time=12, space=10, state=6, domain=4, fit=4)
+
+# A first round of this many times `max_work` is refused. A lower `max_work` than the default only
+# ends the refinement sooner.
+_REFUSED_WORK = 10, 1e10
+
+_DEFAULT_PATHS = 2**14
 
 
 class Limits(NamedTuple):
@@ -42,74 +50,46 @@ class Limits(NamedTuple):
     work: float
     memory: float
 
-    def require(self, size: Size) -> None:
-        """Refuse, before allocating, what would not fit."""
-        needed = memory(size)
-        if needed > self.memory:
+    def require(self, cost: Cost) -> None:
+        """Refuse, before allocating, a task that would not fit even alone."""
+        if cost.memory > self.memory:
             raise ValueError(
-                f"{size.width:,} nodes and {size.history:,} increments a path would need about "
-                f"{needed / 1e9:,.2f} GB of memory, but memory_limit is "
-                f"{self.memory / 1e9:,.2f} GB; use fewer nodes or steps, or pass a higher "
+                f"{cost.width:,} nodes and {cost.history:,} increments a path would need about "
+                f"{cost.memory / 1e9:,.2f} GB of memory, but memory_limit is "
+                f"{self.memory / 1e9:,.2f} GB; use fewer nodes, steps or strikes, or pass a higher "
                 "memory_limit (in bytes) to price"
             )
 
 
-def default_tolerance(job: Job) -> Array:
-    """About a basis point of volatility, for each price; more where that would take too long.
+def solve_once(estimator: Estimator, paths: int | None, runner: Runner, limits: Limits) -> None:
+    """Run the first resolution alone, which gives a standard error but no bound on the bias."""
+    link = Link(estimator.hierarchy.first)
+    limits.require(estimator.cost(link))
+    estimator.terms = [estimator.term(link)]
+    estimator.run({estimator.terms[0]: paths or _DEFAULT_PATHS}, runner)
 
-    The risk that a static hedge leaves, over the spread of the log spot, is close to 0.75 vega per
-    root year for a call or put, and has a meaning for any payoff. Far strikes get a floor.
+
+def refine(
+    estimator: Estimator,
+    tolerance: Array,
+    error_of: Callable[[Summary], Array],
+    runner: Runner,
+    limits: Limits,
+) -> None:
+    """Meet the tolerance for every answer to the main query, or warn.
+
+    ``error_of`` gives the bounds that must meet it, which are at most the summary's own.
     """
-    spots = np.outer(job.spot, np.exp([-1.0, 0.0, 1.0]))
-    scale = np.abs(job.payments(job.payoff.split(), 0.0, spots)).max(axis=0)
-    scale = np.where(scale > 0, scale, job.spot[0])
-    years = np.maximum(job.contract.maturities, 1e-6)[:, None]
-    spread = job.pilot.spread.max() * np.sqrt(years / job.horizon)
-    vega = 1.3 * np.sqrt(years) * np.maximum(job.risk / spread, 0.01 * scale)
-    points = (
-        5 if job.frame.driver.extra_motions else 1 if isinstance(job.contract, European) else 2.5
-    )
-    return 1e-4 * points * vega.ravel()
-
-
-def solve_once(estimator: Estimator, runner: Runner, limits: Limits) -> None:
-    """Run a method whose settings are fixed."""
-    resolution = Resolution(domain=1, rule=1)
-    limits.require(estimator.size(resolution))
-    estimator.terms = [estimator.term(resolution)]
-    estimator.run({estimator.terms[0]: estimator.method.paths or _DEFAULT_PATHS}, runner)
-    with np.errstate(over="ignore"):
-        _require_stable(estimator.job, estimator.summary(estimator.readings(estimator.query)))
-
-
-def _require_stable(job: Job, summary: Summary) -> None:
-    paid = job.payments(job.payoff.split(), job.horizon, job.pilot.finals[-1])
-    strike = np.max(np.abs(getattr(job.payoff, "strike", 0)))
-    scale = max(np.abs(paid).max(), *job.spot, strike, abs(getattr(job.contract, "rebate", 0)))
-    if not np.all(summary.stderr < 1e3 * scale):
-        raise FloatingPointError(
-            f"the scheme is unstable here (standard error {summary.stderr.max():.2g}); try more "
-            "steps or another stepper, or bound a coefficient that is extreme far from the spot"
-        )
-
-
-def refine(estimator: Estimator, tolerance: Array, runner: Runner, limits: Limits) -> None:
-    """Meet the tolerance for every price, or warn."""
-    # It takes two refinements to see an order. Dates that crowd the steps make one do in time.
-    levels = Resolution(**{name: 2 if order else 1 for name, order in estimator.plan.items()})
-    if levels.time and estimator.job.crowded:
-        levels = levels._replace(time=1)
-    for link in _links(estimator, levels):
-        limits.require(estimator.size(*link))
-    _extend(estimator, levels, runner)
+    levels = estimator.hierarchy.first
+    _require_feasible(estimator, _links(estimator, levels), limits)
+    _replace_terms(estimator, _links(estimator, levels), runner)
 
     while True:
-        summary = estimator.summary(estimator.readings(estimator.query), exact=True)
-        _require_stable(estimator.job, summary)
-        excess = summary.error[0] / tolerance
-        if excess.max() <= 1:
+        summary = summarise(estimator, estimator.readings(estimator.hierarchy.query), main=True)
+        errors = error_of(summary)
+        worst = int(np.argmax(errors / tolerance))
+        if errors[worst] <= tolerance[worst]:
             return
-        worst = int(np.argmax(excess))
         sure = {
             name: max(bias[0, worst] - _SIGNIFICANCE * noise[0, worst], 0)
             for name, (bias, noise) in summary.biases.items()
@@ -118,86 +98,126 @@ def refine(estimator: Estimator, tolerance: Array, runner: Runner, limits: Limit
         if bias > _BIAS_SHARE * tolerance[worst]:
             direction = max(sure, key=sure.__getitem__)
             finer = levels.refined(direction)
-            sizes = [
-                estimator.size(*link)
-                for link in _links(estimator, finer)
-                if link not in _links(estimator, levels)
-            ]
+            links = _links(estimator, finer)
+            costs = {link: estimator.cost(link) for link in _new(estimator, links)}
             work = sum(
-                size.setup + work_of(size, _first_paths(estimator, size, direction))
-                for size in sizes
+                cost.setup + cost.work_of(_first_paths(estimator, link, cost))
+                for link, cost in costs.items()
             )
-            if direction in ("time", "domain"):
-                # These start afresh, and need the paths that bring the noise below the old bias.
+            if links[0] in costs:
+                # It starts afresh, and needs the paths that bring the noise below the old bias.
                 share = min((2 * summary.quantile * summary.stderr[0, worst] / bias) ** 2, 1)
-                work += 2 * share * sum(work_of(t.size, t.paths) for t in estimator.terms)
-            if max(map(memory, sizes)) > limits.memory:
+                work += 2 * share * sum(t.cost.work_of(t.paths) for t in estimator.terms)
+            if max(cost.memory for cost in costs.values()) > limits.memory:
                 limit = "memory_limit"
             elif getattr(finer, direction) > getattr(_MOST_LEVELS, direction):
                 limit = f"the finest {direction} resolution"
             elif work <= left:
                 levels = finer
-                _extend(estimator, levels, runner)
+                _replace_terms(estimator, links, runner)
                 continue
         # Under a bias that cannot be refined, more paths help only until it dominates.
         goal = max(tolerance[worst], 1.25 * bias)
         targets = _more_paths(estimator, summary, worst, goal, bias, left)
         if not targets:
             warn(
-                f"the error {summary.error[0, worst]:.2g} is above the tolerance "
-                f"{tolerance[worst]:.2g}, because {limit} was reached; raise it, or ask for less"
+                f"the error {errors[worst]:.2g} is above the tolerance {tolerance[worst]:.2g}, "
+                f"because {limit} was reached; raise it, or ask for less"
             )
             return
-        estimator.run(targets, runner)
+        links = [_worth_fitting(estimator, t, targets.get(t, 0), limits) for t in estimator.terms]
+        if _new(estimator, links):
+            _replace_terms(estimator, links, runner)
+        else:
+            estimator.run(targets, runner)
 
 
-def _links(estimator: Estimator, levels: Resolution) -> list[tuple[Resolution, str | None]]:
+def _links(estimator: Estimator, levels: Resolution) -> list[Link]:
     """The terms that reach these levels. The domain is one level short of the one that checks it.
 
-    Links in space are small, so unless they are coupled with time they can do with half the steps.
+    Links on the grid are small, so unless they are coupled with time they can do with half the
+    steps, and they start without a fit unless their mean depends on one.
     """
-    base = Resolution(time=levels.time, domain=max(levels.domain - 1, 0))
-    links: list[tuple[Resolution, str | None]] = [(base, None)]
-    links += [(base._replace(rule=k + 1), "rule") for k in range(levels.rule)]
-    links += [
-        (
-            base._replace(time=base.time - (base.time > 1 and not estimator.coupled), space=k + 1),
-            "space",
-        )
-        for k in range(levels.space)
-    ]
+    hierarchy = estimator.hierarchy
+    base = Resolution(time=levels.time, domain=max(levels.domain - 1, 0), fit=levels.fit)
+    plain = base if "fit" in hierarchy.orders else base._replace(fit=0)
+    halved = plain._replace(time=base.time - (base.time > 1))
+    spatial = plain if hierarchy.coupled else halved
+    links = [Link(base)]
+    links += [Link(spatial._replace(space=k + 1), "space") for k in range(levels.space)]
+    links += [Link(halved._replace(state=k + 1), "state") for k in range(levels.state)]
     if levels.domain:
-        links.append((Resolution(max(base.time - 2, 0), 1, levels.domain), "domain"))
-    return links
+        wider = plain._replace(time=max(base.time - 2, 0), space=1, domain=levels.domain)
+        links.append(Link(wider, "domain"))
+    if "fit" in hierarchy.orders:
+        links.append(Link(halved, "fit"))
+
+    # A term that has earned a better fit keeps it.
+    earned = {_role(term.link): term.link.resolution.fit for term in estimator.terms}
+    return [
+        Link(at._replace(fit=max(at.fit, earned.get(_role(Link(at, direction)), 0))), direction)
+        for at, direction in links
+    ]
 
 
-def _extend(estimator: Estimator, levels: Resolution, runner: Runner) -> None:
-    """Give the estimator the terms of these levels. It keeps the old until the new have paths."""
-    known = {(term.resolution, term.direction): term for term in estimator.terms}
-    terms = [known.get(link) or estimator.term(*link) for link in _links(estimator, levels)]
-    estimator.run(
-        {term: _first_paths(estimator, term.size, term.direction) for term in terms}, runner
-    )
-    estimator.terms = terms
+def _role(link: Link) -> tuple[str | None, int]:
+    """What a link is for, whatever its steps and its fit."""
+    counted = link.direction is not None and link.direction not in CHECKS
+    return link.direction, getattr(link.resolution, link.direction or "") if counted else 0
 
 
-def _first_paths(estimator: Estimator, size: Size, direction: str | None) -> int:
-    groups = group_count(estimator.method.noise)
-    paths = STEP_WORK * (_LINK_SHARE if direction else 1) * size.history / size.work
-    return groups << int(np.log2(np.clip(paths / groups, *_FIRST_PER_GROUP)))
+def _new(estimator: Estimator, links: list[Link]) -> list[Link]:
+    return [link for link in links if all(link != term.link for term in estimator.terms)]
+
+
+def _require_feasible(estimator: Estimator, links: list[Link], limits: Limits) -> None:
+    work = 0.0
+    for link in links:
+        limits.require(cost := estimator.cost(link))
+        work += cost.setup + cost.work_of(_first_paths(estimator, link, cost))
+    if work > _REFUSED_WORK[0] * max(limits.work, _REFUSED_WORK[1]):
+        raise ValueError(
+            f"the first estimate alone would take {work:.2g} node-steps, but max_work is "
+            f"{limits.work:.2g}; ask for fewer strikes or dates, or raise max_work"
+        )
+
+
+def _replace_terms(estimator: Estimator, links: list[Link], runner: Runner) -> None:
+    """Give the estimator the terms of these links. It keeps the old until the new have paths."""
+    known = {term.link: term for term in estimator.terms}
+    terms = [known.get(link) or estimator.term(link) for link in links]
+    estimator.run({term: _first_paths(estimator, term.link, term.cost) for term in terms}, runner)
+    estimator.adopt(terms)
+
+
+def _first_paths(estimator: Estimator, link: Link, cost: Cost) -> int:
+    groups = group_count(estimator.hierarchy.noise)
+    most = _FIRST_PER_GROUP[link.direction is not None] * 16 / groups
+    return groups << max(int(np.log2(min(most, _FIRST_WORK / cost.work / groups))), 1)
+
+
+def _worth_fitting(estimator: Estimator, term: Term, target: int, limits: Limits) -> Link:
+    """The term's link, with the next fit if that is cheaper than its way to ``target`` paths."""
+    resolution, direction = term.link
+    if not (estimator.hierarchy.fits and target and resolution.fit < _MOST_LEVELS.fit):
+        return term.link
+    better = Link(resolution.refined("fit"), direction)
+    cost, needed = estimator.cost(better), term.cost.work_of(target - term.paths)
+    worth = needed > _WORTH_A_FIT[resolution.fit > 0] * cost.setup
+    return better if worth and cost.memory <= limits.memory else term.link
 
 
 def _more_paths(
-    estimator: Estimator, summary: Summary, price: int, goal: float, bias: float, work: float
+    estimator: Estimator, summary: Summary, answer: int, goal: float, bias: float, work: float
 ) -> dict[Term, int]:
     """Double, one at a time, the terms that buy the most variance for their work."""
     terms = estimator.terms
-    # A check has no weight in the price, but its noise is part of the error.
-    variances = np.maximum(summary.weights, 0.5) ** 2 * summary.variances[:, 0, price]
+    # A check has no weight in the answer, but its noise is part of the error.
+    variances = np.maximum(summary.weights, 0.5) ** 2 * summary.variances[:, 0, answer]
     paths = np.array([term.paths for term in terms])
-    costs = np.array([work_of(term.size, term.paths) / term.paths for term in terms])
+    costs = np.array([term.cost.work_of(term.paths) / term.paths for term in terms])
     # What the error has beyond the sure biases is noise, and shrinks with the standard error.
-    noise = summary.error[0, price] - bias
+    noise = summary.error[0, answer] - bias
     if noise <= goal - bias:
         return {}
     wanted = variances.sum() * (0.95 * (goal - bias) / noise) ** 2

@@ -1,1 +1,1 @@
-"""Pricing methods, each of which turns Brownian increments into one value a path."""
+"""The pricing methods. Each reads a contract's terms, and none its type."""

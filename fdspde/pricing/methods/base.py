@@ -1,73 +1,35 @@
 """What a pricing method gives to the machinery that averages and refines."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
 
 import attrs
-import numpy as np
 
 from ... import validation as check
-from ...arrays import Array
 from ...drivers.noise import Noise, Sobol
-from ...drivers.paths import Paths
-from ...grids import difference_weights
-from .controls import Controls
-from .job import Job, Query, Resolution
+from ..estimation.levels import Cost, Hierarchy, Orders, Resolution, Sampler
+from .problem import Problem
+from .query import Query
 
+#: One step of one Brownian motion, with its driver, costs about this many node-steps.
+DRIVER_WORK = 15
 
-class Sampler(ABC):
-    """One method at one resolution: the driver's paths in, a column of numbers a path out."""
+#: Python spends about this many on a step of a block of paths, and on the block besides.
+STEP_WORK = 1e4
+BLOCK_WORK = 2e5
 
-    nodes: tuple[int, ...] = ()
-    controls: Controls | None = None
+# Controls are fitted at once unless that costs more than so many times the first paths, and some
+# work that nobody notices. It does for a large surface, or a handful of paths on a big grid.
+_FIT_SHARE = 4
+_FREE_WORK = 1e7
+_FIRST_PATHS = 512
 
-    def __init__(self, job: Job, times: Array, own_motions: int = 0) -> None:
-        self.frame, self.times = job.frame, times
-        self.driven, self.motions = job.motions, job.motions + own_motions
-
-    def condense(self, paths: Paths) -> Paths:
-        """What `values` needs of the paths. Samplers with the same times share it."""
-        return paths
-
-    @abstractmethod
-    def values(self, paths: Paths, dW: Array) -> Array:
-        """The outputs, of shape ``(outputs, paths)``. ``dW`` is for its own motions."""
-
-    @abstractmethod
-    def read(self, values: Array, query: Query) -> Array:
-        """The answers, of shape ``(points, prices, columns)``, from outputs or from their means."""
-
-    @abstractmethod
-    def serves(self, query: Query) -> bool:
-        """Whether its outputs hold the answer."""
-
-
-class Size(NamedTuple):
-    """What a sampler needs, known before anything is allocated."""
-
-    width: int
-    """The numbers that a path holds at a time."""
-    history: int
-    """The Brownian increments of a path."""
-    work: float
-    """For one path, in node-steps."""
-    overhead: float
-    """Python's work on a block of paths, whatever its size."""
-    setup: float = 0.0
-    """The work of building it."""
-    kept: int = 0
-    """The bytes that do not depend on the count of paths in a block."""
-    block: int = 2**19
-    """The numbers that a block of paths may hold: enough to hide Python, and few for the cache."""
-
-
-#: The directions in which a method is refined, each with its order, or None for no extrapolation.
-Plan = dict[str, float | None]
+# With fixed settings, the next fit is taken if it adds no more than this share.
+_BETTER_FIT_SHARE = 0.35
 
 
 @attrs.frozen(kw_only=True)
 class Method(ABC):
-    """The settings that all methods have."""
+    """The settings that all methods have. Their argument ``job`` is a `Problem`."""
 
     paths: int | None = check.field(check.integer, None, minimum=2)
     steps: int | None = check.field(check.integer, None, minimum=1)
@@ -86,70 +48,63 @@ class Method(ABC):
         """Whether V takes Euler's steps in place of its driver's own."""
 
     @abstractmethod
-    def plan(self, job: Job) -> Plan:
-        """Refuse a job that it cannot do, and otherwise say how to refine it."""
+    def plan(self, job: Problem) -> Orders:
+        """Refuse a problem that it cannot do, and otherwise say how to refine it."""
 
     @abstractmethod
-    def size(self, job: Job, resolution: Resolution) -> Size:
+    def size(self, job: Problem, resolution: Resolution) -> Cost:
         """What `sampler` would need."""
 
     @abstractmethod
-    def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
+    def sampler(self, job: Problem, resolution: Resolution, query: Query) -> Sampler:
         """A sampler that serves ``query``."""
 
-    def coupled(self, job: Job) -> bool:
+    def coupled(self, job: Problem) -> bool:
         """Whether the error in time depends much on the grid."""
         return False
 
-    def step_count(self, job: Job, least: int, gridded: bool = False) -> int:
+    def controlled(self, job: Problem) -> bool:
+        """Whether its samplers fit control variates."""
+        return False
+
+    def crowded(self, job: Problem) -> bool:
+        """Whether the dates alone make the steps far shorter than the model needs."""
+        return len(job.knots) > 8 * job.base_steps(4, gridded=True)
+
+    def step_count(self, job: Problem, least: int, gridded: bool = False) -> int:
         """The steps at level 0. A method with fixed settings stays there, so it starts finer."""
-        return max(
-            self.steps or job.base_steps(least, gridded) * (8 if self.fixed else 1), len(job.knots)
-        )
+        return self.steps or job.base_steps(least, gridded) * (8 if self.fixed else 1)
 
 
-class PointSampler(Sampler):
-    """A sampler that prices at given spots, and differentiates by moving them."""
+class Levels(Hierarchy):
+    """A method's samplers for one problem."""
 
-    def __init__(
-        self, job: Job, times: Array, query: Query, bump: float, own_motions: int = 0
-    ) -> None:
-        super().__init__(job, times, own_motions)
-        self.job, self.query = job, query
-        moves, self._weights = np.zeros((1, len(job.spot))), np.ones(1)
-        for asset in set(query.derivative):
-            offsets = np.array([-1.0, 0.0, 1.0]) * min(bump * job.pilot.core[asset], 0.1)
-            weights = difference_weights(offsets, 0.0, query.derivative.count(asset))
-            moves = (moves[:, None] + np.outer(offsets, np.eye(len(job.spot))[asset])).reshape(
-                -1, len(job.spot)
-            )
-            self._weights = np.outer(self._weights, weights).ravel()
-        used = np.abs(self._weights) > 1e-9 * np.abs(self._weights).max()
-        self._weights = self._weights[used]
-        self._spots = np.array(query.points)[:, None] * (1 + moves[used])
+    query: Query
 
-    @abstractmethod
-    def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
-        """The prices by spot, price and path. ``spots`` has one row for each."""
+    def __init__(self, method: Method, problem: Problem, query: Query, orders: Orders) -> None:
+        self.method, self.problem, self.query, self.orders = method, problem, query, orders
+        self.noise, self.seed = method.noise, problem.seed
+        self.coupled, self.fits = method.coupled(problem), method.controlled(problem)
+        # It takes two refinements to see an order. Dates that crowd the steps make one do in time.
+        levels = {name: 2 if order else 1 for name, order in orders.items()}
+        if "time" in levels and method.crowded(problem):
+            levels["time"] = 1
+        if method.fixed:
+            levels = {name: 1 for name in ("state", "domain") if name in orders}
+        self.first = Resolution(**levels | {"fit": 1})
+        # With no diffusion to smooth its kinks, controls add more noise to gamma than they remove.
+        wanted = self.fits and problem.pilot.diffuses
+        if "fit" not in orders and not (wanted and self._affords(1, _FIT_SHARE, _FREE_WORK)):
+            self.first = self.first._replace(fit=0)
+        elif method.fixed and self._affords(2, _BETTER_FIT_SHARE, 0):
+            self.first = self.first._replace(fit=2)
 
-    def values(self, paths: Paths, dW: Array) -> Array:
-        points, moves, assets = self._spots.shape
-        prices = self.at_spots(paths, dW, self._spots.reshape(-1, assets)).reshape(
-            points, moves, -1, len(paths)
-        )
-        scale = self.query.spots[list(self.query.derivative)].prod(axis=0)
-        total = (prices * self._weights[:, None, None]).sum(axis=1) / scale[:, None, None]
-        return total.reshape(-1, len(paths))
+    def _affords(self, fit: int, share: float, free: float) -> bool:
+        cost = self.cost(self.first._replace(fit=fit))
+        return cost.setup < share * cost.work_of(self.method.paths or _FIRST_PATHS) + free
 
-    def read(self, values: Array, query: Query) -> Array:
-        return values.reshape(len(query.points), -1, values.shape[1])
+    def cost(self, resolution: Resolution) -> Cost:
+        return self.method.size(self.problem, resolution)
 
-    def serves(self, query: Query) -> bool:
-        return query == self.query
-
-
-#: One step of one Brownian motion, with its driver, costs about this many node-steps.
-DRIVER_WORK = 20
-
-#: Python spends about this many on a step of a block.
-STEP_WORK = 1.5e5
+    def sampler(self, resolution: Resolution) -> Sampler:
+        return self.method.sampler(self.problem, resolution, self.query)

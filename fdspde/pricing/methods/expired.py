@@ -4,30 +4,32 @@ import attrs
 import numpy as np
 
 from ...arrays import Array
-from ...drivers.paths import Paths
-from ..contracts.base import Barrier
-from .base import Method, Plan, PointSampler, Sampler, Size
-from .job import Job, Query, Resolution
+from ..estimation.levels import Cost, Orders, Resolution, Sampler
+from .base import Method
+from .problem import Problem
+from .query import Query
+from .today import paid_today
 
 
-class _Payment(PointSampler):
-    def __init__(self, job: Job, query: Query) -> None:
-        super().__init__(job, np.array([0.0, job.horizon]), query, bump=1e-2)
+class _Payment(Sampler):
+    motions = 1
 
-    def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
-        contract, x = self.job.contract, spots[:, 0] if spots.shape[1] == 1 else spots.T
-        paid = np.stack([payoff.pays(x) for payoff in self.job.payoff.split()], axis=-1)
-        if isinstance(contract, Barrier):
-            alive = (spots > contract.corridor[0]) & (spots < contract.corridor[1])
-            paid = np.where(alive == (contract.knock == "out"), paid, contract.rebate)
-        return np.repeat(paid[..., None], len(paths), axis=2)
+    def __init__(self, problem: Problem) -> None:
+        self.times = np.array([0.0, problem.horizon])
+        self._frame, self._members = problem.frame, problem.book.members
 
+    def simulate(self, dB: Array) -> int:
+        return dB.shape[2]
 
-def expired_values(job: Job, query: Query) -> Array:
-    """The answer at maturity, by point and strike."""
-    sampler = _Payment(job, query)
-    paths = job.frame.driver.sample(sampler.times, 1, seed=0)
-    return sampler.read(sampler.values(paths, paths.dB), query)[..., 0]
+    def outputs(self, simulated: int, groups: int) -> Array:
+        return np.zeros((1, simulated))
+
+    def read(self, outputs: Array, query: Query) -> Array:
+        paid = [paid_today(terms, self._frame, query) for terms in self._members]
+        return np.transpose(paid)[..., None] + outputs
+
+    def serves(self, query: Query) -> bool:
+        return True
 
 
 @attrs.frozen(kw_only=True)
@@ -38,11 +40,11 @@ class Expired(Method):
     def steps_by_euler(self) -> bool:
         return False
 
-    def plan(self, job: Job) -> Plan:
+    def plan(self, job: Problem) -> Orders:
         return {}
 
-    def size(self, job: Job, resolution: Resolution) -> Size:
-        return Size(width=1, history=1, work=1, overhead=1)
+    def size(self, job: Problem, resolution: Resolution) -> Cost:
+        return Cost(width=1, history=1, work=1, overhead=1)
 
-    def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
-        return _Payment(job, query)
+    def sampler(self, job: Problem, resolution: Resolution, query: Query) -> Sampler:
+        return _Payment(job)

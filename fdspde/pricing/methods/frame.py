@@ -61,6 +61,8 @@ class Frame(Model):
     interest: Accrual
     payouts: tuple[Accrual, ...]
     moving: bool = True
+    lognormal: bool = False
+    """Whether the coefficients are known to be proportional to the spot, and so ignore its unit."""
 
     @classmethod
     def of(cls, model: AssetModel, driver: Driver, start: float, knots: Sequence[float]) -> "Frame":
@@ -71,6 +73,22 @@ class Frame(Model):
     @property
     def dimension(self) -> int:
         return len(self.payouts)
+
+    @property
+    def spot(self) -> tuple[float, ...]:
+        """The model's spot, one entry for each asset."""
+        spot = self.model.spot
+        return (spot,) if isinstance(spot, float) else tuple(spot)
+
+    @property
+    def v0(self) -> Array:
+        """V today, as a column."""
+        return np.array(self.driver.v0, dtype=float).reshape(-1, 1)
+
+    @property
+    def motions(self) -> int:
+        """How many Brownian motions the driver draws."""
+        return self.driver.factors + self.driver.extra_motions
 
     def present(self, t: float) -> float:
         """The discount factor."""
@@ -86,9 +104,9 @@ class Frame(Model):
         return self.growth(t) if self.moving else [1.0] * self.dimension
 
     def spots(self, t: float, x: Array) -> Array:
-        """The spots at points of the grid, as a payoff takes them."""
+        """The spots at points ``x`` by asset, as a contract takes them: flat for one asset."""
         units = self.units(t)
-        return x * units[0] if len(units) == 1 else (self.coordinates(x).T * units).T
+        return x.reshape(-1) * units[0] if len(units) == 1 else (self.coordinates(x).T * units).T
 
     def coordinates(self, points: Array) -> Array:
         """The ``x`` at points of the grid."""
@@ -98,7 +116,16 @@ class Frame(Model):
         """The matrix that takes today's values on the grid to a derivative at some spots."""
         return grid.interpolation(spots, derivative)
 
+    @property
+    def _rescales(self) -> bool:
+        """Whether the model must be shown the spot for ``x``. If not, ``t`` is left unread."""
+        rate = self.model.rate
+        grows = callable(rate) or any(q != rate for q in self.model.yields)
+        return self.moving and grows and not self.lognormal
+
     def _call(self, method: Any, t: float, x: Values, v: Array) -> tuple[Any, list[float]]:
+        if not self._rescales:
+            return method(t, x, v), [1.0] * self.dimension
         units = self.units(t)
         spots = (
             x * units[0]
@@ -126,6 +153,8 @@ class Frame(Model):
         return kind.mu is AssetModel.mu and kind.discount is AssetModel.discount
 
     def discount(self, t: float, x: Values, v: Array) -> Values:
+        if self.plain and type(self.model).short_rate is AssetModel.short_rate:
+            return 0.0
         whole = (
             self.model.short_rate(t, v)
             if self.plain
@@ -134,6 +163,8 @@ class Frame(Model):
         return whole - value_at("rate", self.model.rate, t)
 
     def diffusion(self, t: float, x: Values, v: Array) -> tuple[Values, Values]:
+        if not self._rescales:
+            return self.model.diffusion(t, x, v)
         (tilde, hat), units = self._call(self.model.diffusion, t, x, v)
 
         def scaled(name: str, rows: Values, columns: int | None) -> Values:

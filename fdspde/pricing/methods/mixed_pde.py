@@ -3,22 +3,30 @@
 import math
 
 import attrs
+import numpy as np
 
 from ... import validation as check
 from ...grids import Grid
-from ...steppers.adi import ADI
 from ...steppers.base import TimeStepper
-from ...steppers.ito_taylor import ItoTaylor
-from ...steppers.pathwise import Pathwise
-from ..contracts.base import American, Barrier, Bermudan, European
 from ..errors import warn
-from .base import DRIVER_WORK, STEP_WORK, Method, Plan, Sampler, Size
-from .job import Job, Query, Resolution
-from .legs import Design, fitting_paths
-from .sweeps import Backward, Forward
+from ..estimation.levels import Cost, Orders, Resolution, Sampler
+from .base import BLOCK_WORK, DRIVER_WORK, STEP_WORK, Method
+from .grid.layers import layer_counts
+from .grid.survey import stages_of
+from .mixed.backward import Backward
+from .mixed.discretisation import Choices, Discretisation
+from .mixed.forward import Forward, combination_count
+from .problem import Problem
+from .query import Query
 
 # What a method with some fixed settings takes for the nodes of each axis, by the count of assets.
 _DEFAULT_NODES = {1: 301, 2: 81}
+
+# With several assets every pair of layers is a pass over a fine mesh.
+_MOST_LAYERS_ON_SEVERAL = 8
+
+# In node-steps at each node: one term of a regression, fitted and subtracted.
+_TERM_WORK = 0.06, 0.025
 
 
 @attrs.frozen(kw_only=True)
@@ -69,91 +77,132 @@ class MixedPDE(Method):
     def steps_by_euler(self) -> bool:
         return not self._integrated if self.euler is None else self.euler
 
-    def _design(self, job: Job) -> Design:
-        nodes = self.nodes or (_DEFAULT_NODES.get(len(job.spot), 31) if self.fixed else None)
-        as_in_paper = bool(self.fixed) and not self._integrated
-        return Design(job, self.stepper, nodes, self.grid, self.boundaries, as_in_paper)
+    def _scheme(self, job: Problem) -> Discretisation:
+        return job.memo.once("discretisation", lambda: Discretisation(job, self._choices(job)))
 
-    def _steps(self, job: Job) -> int:
-        contract = job.contract
-        layered = isinstance(contract, American) or (
-            isinstance(contract, Barrier) and not contract.dates
-        )
-        design = self._design(job)
-        # A first-order scheme needs more steps before its error falls regularly.
+    def _choices(self, job: Problem) -> Choices:
+        terms, assets = job.book.members[0], job.frame.dimension
+        # Errors fall regularly only from so many steps on: more where a boundary leaves a thin
+        # layer, and more again for a scheme of first order.
+        layered = bool(terms.watches or terms.exercise_window)
         least = 16 if self.stepper and self.stepper.order < 2 else 8 if layered else 4
-        return self.step_count(job, least, not design.summed)
+        return Choices(
+            steps=self.step_count(job, least, gridded=True),
+            # A kink just after today needs a few steps to be damped, or it shows in gamma.
+            leading=1 if self.steps else 4,
+            # Near the exercise boundary, the error is regular only if the first steps are tiny.
+            graded=0 if self.steps or not terms.open_to_exercise else 2,
+            stepper=self.stepper,
+            nodes=self.nodes or (_DEFAULT_NODES.get(assets, 31) if self.fixed else None),
+            grid=self.grid,
+            boundaries=self.boundaries,
+            as_in_paper=bool(self.fixed) and not self._integrated,
+        )
 
-    def plan(self, job: Job) -> Plan:
-        contract, design = job.contract, self._design(job)
-        stepper = design.stepper_for(isinstance(contract, Barrier) and not contract.dates)
-        if not self._integrated and job.frame.driver.extra_motions:
-            raise ValueError(
-                f"stepper {type(stepper).__name__} needs C, which this V lacks; use Pathwise"
-            )
-        if job.pilot.touches and not stepper.integrated:
+    def plan(self, job: Problem) -> Orders:
+        terms, driver = job.book.members[0], job.frame.driver
+        stepper = self._scheme(job).stepper(bool(terms.watches))
+        name = type(stepper).__name__
+        if not (stepper.integrated or driver.markov):
+            raise ValueError(f"stepper {name} needs C, which this V lacks; use Pathwise")
+        if job.pilot.hits_edge and not stepper.integrated:
             warn(
-                f"V reaches the edge of its domain, where {type(stepper).__name__} can be off by "
-                "far more than its standard error; the default stepper is not"
+                f"V reaches the edge of its domain, where {name} can be off by far more than its "
+                "standard error; the default stepper is not"
             )
-        order = min(stepper.order, job.frame.driver.order, 2 if job.pilot.separates else 1)
-        if isinstance(contract, Barrier) and not contract.dates and design.misses_crossings:
+        self._require_fitting_grid(job)
+        order = min(stepper.order, driver.order, 2 if job.pilot.separates else 1)
+        if terms.watches and stepper.misses_crossings:
             warn(
-                f"stepper {type(stepper).__name__} misses crossings of a continuous barrier, and "
-                "converges like the square root of the step; use ItoTaylor"
+                f"stepper {name} misses crossings of a continuous barrier, and converges like the "
+                "square root of the step; use ItoTaylor"
             )
             order = 0.5
-        orders: dict[str, float | None] = {
-            "time": min(order, 1) if isinstance(contract, American) else order
-        }
-        if isinstance(contract, American | Bermudan):
-            orders["rule"] = None
-        return {"domain": None, **orders, "space": 2}
-
-    def coupled(self, job: Job) -> bool:
-        # So it is in a boundary layer, and at a kink under a stepper that may not damp it.
-        damped = self.stepper is None or type(self.stepper) is Pathwise
-        return not damped or not (isinstance(job.contract, European) or job.crowded)
-
-    def size(self, job: Job, resolution: Resolution) -> Size:
-        assets, prices = len(job.spot), math.prod(job.shape)
-        design = self._design(job)
-        nodes, steps = design.node_count(resolution), self._steps(job) << resolution.time
-        sweeps = design.parts(resolution) * len(job.due) if design.summed else steps
-        solves = 1 if _forward(job) else prices * (1 + (getattr(job.contract, "knock", "") == "in"))
-        work = sweeps * solves * nodes * (1 if assets == 1 else 3 * assets)
-        work += steps * DRIVER_WORK * job.motions
-        overhead = (
-            STEP_WORK * steps * (job.motions / 3 if design.summed else solves + job.motions / 3)
-        )
-        kept = 8 * nodes * (40 * 3**assets + 2 * prices)
-        width, setup = nodes * max(solves, len(job.contract.maturities)), 0.0
-        if isinstance(job.contract, American | Bermudan):
-            fitting = fitting_paths(job, resolution)
-            dates = steps if isinstance(job.contract, American) else len(job.contract.dates)
-            work += 2 * dates * solves * nodes
-            overhead += STEP_WORK * dates * solves
-            kept += 8 * (
-                fitting * (6 * nodes + 6 * steps * job.motions) + 30 * dates * solves * nodes
+        orders: Orders = {"domain": None, "time": min(order, 1) if terms.exercise_window else order}
+        if terms.exercisable:
+            orders["fit"] = None
+        stages = [] if terms.vanilla else stages_of(job, terms, Resolution())
+        if any(stage.layers.lines for stage in stages):
+            orders["state"] = None
+        if job.frame.dimension > 1 and any(
+            stage.reads_v or len(stage.layers) > _MOST_LAYERS_ON_SEVERAL for stage in stages
+        ):
+            raise ValueError(
+                f"on several assets, method MixedPDE takes at most {_MOST_LAYERS_ON_SEVERAL} "
+                f"states and no terms that read V, which rules out {terms.name}; use FullMonteCarlo"
             )
-            setup = 3 * (fitting * work + overhead)  # in one thread
-        size = Size(width, steps * job.motions, work, overhead, setup, kept)
-        if assets == 1 and job.pilot.fields:  # each step makes several more arrays of that size
-            return size._replace(block=size.block // 4)
-        chained = not isinstance(design.stepper_for(walled=False), ItoTaylor | ADI)
-        if chained and isinstance(job.contract, European):  # the kernels take it a tile at a time
-            return size._replace(block=size.block * 4)
-        return size
+        return orders | {"space": 2}
 
-    def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
-        # A kink just after today needs a few steps to be damped, or it shows in gamma.
-        leading = 1 if self.steps else 4
-        design, times = self._design(job), job.times(self._steps(job), resolution.time, leading)
+    def _require_fitting_grid(self, job: Problem) -> None:
+        terms = job.book.members[0]
+        if self.grid is None or not terms.watches:
+            return
+        if self.boundaries is not None:
+            raise ValueError("boundaries cannot be given for a continuous barrier, which sets them")
+        x = self.grid.axes[0]
+        for watch in terms.watches:
+            always = watch.ends and not watch.start and watch.end == terms.maturity
+            for level in filter(math.isfinite, (watch.lower, watch.upper)):
+                if not np.isclose(x if always else x[1:-1], level, rtol=1e-9).any():
+                    place = "end at" if always else "go on past, and have a node at,"
+                    raise ValueError(f"grid must {place} the barrier {level:g}")
+
+    def coupled(self, job: Problem) -> bool:
+        # So it is in a boundary layer, and at a kink under a stepper that may not damp it.
+        terms = job.book.members[0]
+        layered = bool(terms.watches or terms.exercise_window) and not self.crowded(job)
+        return layered or not (self.stepper is None or self.stepper.damps)
+
+    def controlled(self, job: Problem) -> bool:
+        """:meta private:"""
+        return not self._scheme(job).choices.as_in_paper
+
+    def size(self, job: Problem, resolution: Resolution) -> Cost:
+        scheme, members, assets = self._scheme(job), job.book.members, job.frame.dimension
+        nodes, steps, terms = scheme.node_count(resolution), scheme.steps(resolution), members[0]
+        history, maturities = steps * job.frame.motions, len(job.book.maturities)
+        # In layers: those that a path holds at most, that it steps, and that get controls.
         if _forward(job):
-            return Forward(design, resolution, times, query)
-        return Backward(design, resolution, times)
+            sweeps, held, stepped = 1, maturities, 1.0
+            widest = combination_count(maturities, len(members) // maturities) * maturities
+            fitted = (widest + 1) / 2 if maturities > 1 else widest
+        else:
+            stages = [] if terms.vanilla else stages_of(job, terms, resolution)
+            mean, widest = layer_counts(stages) if stages else (1, 1)
+            sweeps, held, stepped = len(members), widest + len(members) - 1, mean * len(members)
+            fitted = stepped
+        step = (1.6 if terms.watches else 1) * (1 if assets == 1 else 3 * assets)
+        step += 0.5 * bool(terms.exercise_window)
+        cost = Cost(
+            width=nodes * held,
+            history=history,
+            work=steps * stepped * nodes * step + history * DRIVER_WORK,
+            overhead=BLOCK_WORK + STEP_WORK * steps * sweeps,
+            kept=8 * nodes * (40 * 3**assets + 4 * len(members)) + job.frame.driver.memory(steps),
+        )
+        if not (resolution.fit or terms.exercisable):
+            return cost
+        recipe, paths = scheme.recipe(resolution.fit)
+        count, shocks = len(recipe.table), len(recipe.table) - recipe.plain
+        fitting = steps * fitted * nodes * (step + count * _TERM_WORK[0])
+        fitting += history * (2 * DRIVER_WORK + count * count * _TERM_WORK[0] / 2)
+        stored = steps * fitted * nodes * (count if terms.exercise_window else shocks)
+        return cost._replace(
+            work=cost.work
+            + steps * stepped * nodes * shocks * _TERM_WORK[1]
+            + history * DRIVER_WORK,
+            overhead=1.5 * cost.overhead,
+            setup=paths * fitting + 2 * cost.overhead,
+            kept=cost.kept + 8 * int(stored + paths * (4 * nodes * widest + 16 * history)),
+        )
+
+    def sampler(self, job: Problem, resolution: Resolution, query: Query) -> Sampler:
+        if _forward(job):
+            return Forward(self._scheme(job), resolution, query)
+        controlled = bool(resolution.fit) or job.book.members[0].exercisable
+        return Backward(self._scheme(job), resolution, controlled)
 
 
-def _forward(job: Job) -> bool:
-    """Whether one forward sweep serves all of the job's prices."""
-    return isinstance(job.contract, European) and job.shape != ()
+def _forward(job: Problem) -> bool:
+    """Whether one forward sweep serves all of the prices."""
+    return job.book.shape != () and job.book.members[0].vanilla is not None

@@ -5,11 +5,15 @@ import numpy as np
 
 from ...arrays import Array
 from ...drivers.paths import Paths
-from ..contracts.base import European
-from .base import Plan, PointSampler, Sampler
-from .full_monte_carlo import MonteCarlo
-from .job import Job, Query, Resolution
-from .lognormal import totals
+from ...simulation import increments
+from ...times import indices
+from ..estimation.levels import Orders, Resolution, Sampler
+from .point_sampler import MonteCarlo, PointSampler
+from .problem import Problem
+from .query import Query
+
+# Each path's price is smooth in the spot, so a small move will do.
+_BUMP = 0.02
 
 
 @attrs.frozen(kw_only=True)
@@ -30,19 +34,17 @@ class MixingSolution(MonteCarlo):
         5.09
     """
 
-    def plan(self, job: Job) -> Plan:
+    def plan(self, job: Problem) -> Orders:
+        terms = job.book.members[0]
         for applies, reason in (
-            (not isinstance(job.contract, European), f"a {type(job.contract).__name__} contract"),
-            (len(job.spot) > 1, "several assets"),
+            (terms.vanilla is None, f"a {terms.name} contract"),
+            (job.frame.dimension > 1, "several assets"),
             (
-                not job.payoff.closed_form,
+                terms.vanilla and not terms.vanilla.closed_form,
                 "a payoff other than a call, put or digital",
             ),
             (any(time <= job.horizon for time, _ in job.model.dividends), "cash dividends"),
-            (
-                not job.pilot.lognormal,
-                "leverage, or a volatility that depends on the spot",
-            ),
+            (not job.pilot.lognormal, "leverage, or a volatility that depends on the spot"),
         ):
             if applies:
                 raise ValueError(
@@ -50,20 +52,28 @@ class MixingSolution(MonteCarlo):
                 )
         return MonteCarlo.plan(self, job)
 
-    def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
-        times = job.times(self.step_count(job, 8), resolution.time)
-        sampler = _Mixture(job, times, query, bump=0.02)
-        sampler.controls = job.pilot.controls
-        return sampler
+    def sampler(self, job: Problem, resolution: Resolution, query: Query) -> Sampler:
+        return _Mixture(job, self.times(job, resolution.time), query, _BUMP)
 
 
 class _Mixture(PointSampler):
     def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
-        job, frame = self.job, self.job.frame
-        dates, prices = job.due, []
-        sums = totals(frame, job.pilot.separates, paths, dates)
-        for t, (shift, variance, interest) in zip(dates, sums, strict=True):
+        frame, times = self.frame, self.times
+        due = indices("maturity", [max(terms.maturity, times[0]) for terms in self.members], times)
+        # The logarithm of the conditional mean of x, its variance, and the interest accrued.
+        sums, dt = np.zeros((3, len(paths))), np.diff(times)
+        kept = {0: sums.copy()}
+        for i, step in enumerate(increments(frame, paths, np.ones((1, 1)), self.separates)):
+            sums[0] += step.drift[0] + step.noise[0] - step.shared[0] / 2
+            sums[1] += (step.own[0] ** 2).sum(axis=0) * dt[i]
+            sums[2] += step.discount
+            if i + 1 in due:
+                kept[i + 1] = sums.copy()
+        prices = []
+        for terms, i in zip(self.members, due, strict=True):
+            assert terms.vanilla is not None
+            (shift, variance, interest), t = kept[i], times[i]
             forward = spots * (frame.growth(t)[0] * np.exp(shift))
-            discount, deviation = frame.present(t) * np.exp(-interest), np.sqrt(variance)
-            prices += [discount * payoff.black(forward, deviation) for payoff in job.payoff.split()]
+            discount = frame.present(t) * np.exp(-interest)
+            prices.append(discount * terms.vanilla.black(forward, np.sqrt(variance)))
         return np.stack(prices, axis=1)

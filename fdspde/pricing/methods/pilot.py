@@ -7,34 +7,43 @@ import attrs
 import numpy as np
 
 from ...arrays import Array
-from ...coefficients import Coefficient, Coordinates
 from ...drivers.base import Driver
 from ...drivers.noise import Sobol
 from ...drivers.paths import Paths
 from ...model import Evaluation, separates
+from ...probing import ignores
 from ...simulation import own_motions
 from ...times import indices, time_grid
-from .controls import Controls
-from .decorrelation import decorrelating
 from .frame import Frame
-from .spot_paths import spot_steps
+from .spot_paths import SpotStep, spot_steps
 
 _PATHS = 512
+_STEPS = 8, 2048
 
 # With longer steps than these, the error does not yet fall regularly.
 _REVERSION_PER_STEP = 1.25
 _AGITATION_PER_STEP = 10
 
+# The share of steps that end on the edge of V's domain, beyond those where Euler merely overshoots.
+_AT_EDGE = 4e-3
+
 # Below this spread of the log spot, differences on the grid would drown in rounding.
 _LEAST_SPREAD = 1e-5
+
+# Multiples of the spot at which the model is probed: close together near 1, and out to 850 times.
+_RATIOS = np.exp(np.sinh(np.linspace(-5, 5, 201)) / 11)
 
 
 @attrs.frozen(eq=False)
 class Pilot:
     """Facts about ``x`` in the moving frame. Lengths are in ``y = log(x + shift)``, by asset."""
 
-    finals: Array
-    """Samples of ``x``, by maturity, asset and path."""
+    paths: Paths
+    dB: Array
+    """What the driver drew for them."""
+    walk: list[SpotStep]
+    x: Array
+    """By time, asset and path."""
     matrix: Array | None
     """What decorrelates several lognormal assets. The lengths are then in those coordinates."""
     shift: Array
@@ -45,126 +54,143 @@ class Pilot:
     """The standard deviation at the last maturity, measured by quantiles."""
     reach: Array
     """The farthest that any path went from the start: down, and up."""
-    pace: float
+    step_rate: float
     """The fewest steps a year that follow the driver."""
-    burst: float
-    """A high quantile of the instantaneous variance."""
-    variance: float
-    """The same for the variance up to the horizon."""
-    touches: bool
+    high_variance: float
+    """The 99% quantile of the instantaneous variance."""
+    hits_edge: bool
     """Whether V reaches the edge of its domain."""
     lognormal: bool
     """Whether the coefficients are proportional to ``x``."""
-    fields: bool
-    """Whether some coefficient is no sum of products of functions of ``x`` and of ``v``."""
     separates: bool
     """Whether the model can use the driver's step integrals."""
-    controls: Controls
+    diffuses: bool
+    """Whether the spot has noise of its own, beside the driver's."""
     own_motions: int
 
+    def place(self, t: float) -> int:
+        """The index of a date among its times."""
+        return int(np.abs(self.paths.times - t).argmin())
 
-def _stiffness(driver: Driver, v: Array, t: float) -> Array:
-    """The rate at which the drift pulls each factor back from one state."""
+
+def _reversion(driver: Driver, v: Array, t: float) -> float:
+    """The fastest rate at which the drift pulls a factor back from one state."""
+    if not driver.markov:
+        return 0.0
     step = 1e-4 * np.abs(v[:, 0]) + 1e-9
     try:
         drift = driver.coefficients(t, v + np.diag(step, 1)[:-1])[0]
     except NotImplementedError:
-        return np.zeros(len(v))
-    rows = np.array([np.broadcast_to(row, len(v) + 1) for row in drift])
+        return 0.0
+    rows = np.array([row + np.zeros(len(v) + 1) for row in drift])
+    rates = np.abs(rows.diagonal(1) - rows[:, 0]) / step
     # The driver's first step reports a NaN, by name.
-    return np.nan_to_num(np.abs(rows.diagonal(1) - rows[:, 0]) / step, posinf=0)
+    return float(rates[np.isfinite(rates)].max(initial=0))
 
 
 def _agitation(driver: Driver, paths: Paths) -> float:
     """The fastest rate at which its noise moves a bounded factor by its own mean height."""
-    heights = (paths.v - np.reshape(driver.lower, (-1, 1))).mean(axis=(0, 2))
+    mean = paths.v.mean(axis=(0, 2))
     try:
-        beta = driver.coefficients(float(paths.times[-1]) / 2, paths.v.mean(axis=(0, 2))[:, None])[
-            1
-        ]
+        beta = driver.coefficients(float(paths.times[-1]) / 2, mean[:, None])[1]
     except NotImplementedError:
         return 0.0
-    return float(
-        np.max(np.square(beta).sum(axis=1) / np.maximum(heights, 1e-100) ** 2 * (heights > 1e-8))
-    )
+    heights = mean - driver.lower
+    rates = np.square(beta).sum(axis=1) / np.maximum(heights, 1e-100) ** 2
+    return float(np.max(rates * (heights > 1e-8)))
 
 
-def _dependence_on_spot(
-    frame: Frame, spot: Array, v: Array, times: Array
-) -> tuple[bool, bool, Array]:
-    """Whether the model is lognormal; whether it has fields; each volatility's growth near 0."""
-    ratios = np.exp(np.sinh(np.linspace(-5, 5, 201)) / 11)
-    nodes = [Coefficient.of(level * ratios[:, None]) for level in spot]
-    x = nodes[0] if len(nodes) == 1 else Coordinates(nodes)
-    lognormal, fields, growth = True, False, np.ones(len(spot))
-    for t in times.tolist():
-        at = Evaluation(frame, t, x, v, len(ratios))
-        lognormal &= at.discount().dense().ndim < 2
-        for i, (mu, tilde, hat) in enumerate(zip(at.mu(), *at.diffusion(), strict=True)):
-            rows = np.zeros((1 + len(tilde) + len(hat), len(ratios), v.shape[1]))
-            for row, entry in zip(rows, (mu, *tilde, *hat), strict=True):
-                row += entry.dense() / nodes[i].dense()
-                fields |= any(field is not None for _, _, field in entry.terms)
-            lognormal &= bool(np.all(np.abs(rows - rows[:, :1]) <= 1e-10 * np.abs(rows) + 1e-14))
-            low, usual = (rows[1:, [0, len(ratios) // 2]] ** 2).sum(axis=(0, 2))
-            growth[i] = max(growth[i], math.sqrt(low / max(usual, 1e-300)))
-    return lognormal, fields, growth
+def _relative(frame: Frame, t: float, v: Array) -> Array:
+    """Drift, discount and loadings, each over ``x``, by asset, kind, multiple of the spot and V."""
+    x = np.multiply.outer(frame.spot, _RATIOS)[..., None]
+    at = Evaluation(frame, t, x, v, len(_RATIOS))
+    tilde, hat = at.diffusion()
+    rows = np.zeros((len(x), 2 + len(tilde[0]) + len(hat[0]), len(_RATIOS), v.shape[1]))
+    rows[:, 0] = at.discount().dense()
+    for i, mu in enumerate(at.mu()):
+        for k, entry in enumerate((mu, *tilde[i], *hat[i]), start=1):
+            rows[i, k] = entry.dense() / x[i]
+    return rows
 
 
-def run_pilot(frame: Frame, maturities: Sequence[float], dates: Sequence[float]) -> Pilot:
-    """Simulate a few paths to the last maturity. The steps hit ``dates``."""
-    driver, horizon = frame.driver, maturities[-1]
-    spot = np.atleast_1d(np.array(frame.model.spot))
-    start = np.reshape(np.array(driver.v0, dtype=float), (-1, 1))
-    stiffness = _stiffness(driver, start, 0.0)
-    steps = min(math.ceil(max(8, stiffness.max() * horizon) * (1 if driver.order > 1 else 8)), 2048)
-    times = time_grid(horizon, steps, [*maturities, *dates])
-    motions, own = driver.factors + driver.extra_motions, own_motions(frame, 0.0, spot)
-    noise = Sobol(2).increments(times, motions + own, range(_PATHS), seed=0)
-    paths = driver.evolve(times, noise[:, :motions])
-    separable = separates(frame, paths, np.outer(spot, np.geomspace(0.1, 10, 24)))
-    walk = list(spot_steps(frame, paths, noise[:, motions:], spot, separable))
+def _dependence_on_spot(frame: Frame, v: Array, times: Array) -> tuple[bool, Array]:
+    """Whether the model is lognormal, and by what factor each volatility grows towards 0."""
+    still, steady = attrs.evolve(frame, moving=False), list[Array]()
+    ignores(lambda t: steady.append(_relative(still, t, v)))
+    lognormal, growth = True, np.ones(frame.dimension)
+    for rows in steady or (_relative(still, t, v) for t in times.tolist()):
+        lognormal &= bool(np.all(np.abs(rows - rows[:, :, :1]) <= 1e-10 * np.abs(rows) + 1e-14))
+        low, usual = (rows[:, 2:, [0, len(_RATIOS) // 2]] ** 2).sum(axis=(1, 3)).T
+        growth = np.maximum(growth, np.sqrt(low / np.maximum(usual, 1e-300)))
+    return lognormal and frame.model.leverage is None, growth
+
+
+def _decorrelating(returns: Array) -> Array:
+    """The unit triangular matrix that makes samples of log returns, by asset, uncorrelated."""
+    covariance = np.cov(returns)
+    ridge = (1e-10 * covariance.trace() + 1e-20) * np.eye(len(returns))
+    factor = np.linalg.cholesky(covariance + ridge)
+    return np.tril(np.linalg.inv(factor / factor.diagonal()))
+
+
+def quantiles(samples: Array, shares: Sequence[float]) -> Array:
+    """Order statistics along the last axis, as a first axis. NumPy's take five times as long."""
+    places = (np.array(shares) * samples.shape[-1]).astype(int)
+    return np.moveaxis(np.sort(samples)[..., places], -1, 0)
+
+
+def run_pilot(frame: Frame, first: float, knots: Sequence[float]) -> Pilot:
+    """Simulate a few paths that hit the knots. ``first`` is the first maturity after today."""
+    driver, horizon, spot = frame.driver, knots[-1], np.array(frame.spot)
+    reversion = _reversion(driver, frame.v0, 0.0)
+    steps = math.ceil(max(_STEPS[0], reversion * horizon) * (1 if driver.order > 1 else 8))
+    times = time_grid(horizon, min(steps, _STEPS[1]), knots)
+    own = own_motions(frame, 0.0, spot)
+    noise = Sobol(2).increments(times, frame.motions + own, range(_PATHS), seed=0)
+    dB, dW = noise[:, : frame.motions], noise[:, frame.motions :]
+    paths = driver.evolve(times, dB)
+
+    # Each period between two knots may be a model of its own.
+    probed = np.union1d((np.diff(knots, prepend=0) * -0.37 + knots)[:: 1 + len(knots) // 64],
+                        horizon * np.array([0.14, 0.39, 0.64, 0.89]))  # fmt: skip
+    lognormal, steepness = _dependence_on_spot(frame, paths.v[-1, :, :4].copy(), probed)
+    frame = attrs.evolve(frame, lognormal=lognormal)
+    separable = separates(frame, paths, np.outer(spot, _RATIOS[28:-28]))
+    walk = list(spot_steps(frame, paths, dW, spot, separable))
     x = np.array([walk[0].start, *(step.settled for step in walk)])
 
-    late = paths.v[-1, :, :8].copy()
-    lognormal, fields, steepness = _dependence_on_spot(
-        frame, spot, late, np.linspace(0, horizon, 5)[1:] - horizon / 9
-    )
     absorbed = (steepness > 1.5) & (x.min(axis=(0, 2)) < 0.2 * spot)
     shift = np.where(absorbed, 0.1 * spot, 0.0)
     y = np.log((x + shift[:, None]) / (spot + shift)[:, None])
-    matrix = decorrelating(y[-1]) if lognormal and len(spot) > 1 else None
+    matrix = _decorrelating(y[-1]) if lognormal and len(spot) > 1 else None
     y = y if matrix is None else np.einsum("ij,sjp->sip", matrix, y)
-    wanted = indices("maturity", maturities, times)
-    first = next(i for i in wanted if i)
-    q = np.quantile(y[[first, -1]], [0.025, 0.25, 0.5, 0.75, 0.975], axis=2)
+    q = quantiles(y[[*indices("maturity", first, times), -1]], [0.025, 0.25, 0.5, 0.75, 0.975])
     spread = np.maximum((q[4, 1] - q[0, 1]) / 3.92, _LEAST_SPREAD)
     core = np.maximum.reduce([(q[3, 0] - q[1, 0]) / 1.35, np.abs(q[2, 0]) / 2, spread / 50])
 
-    near = np.array([step.variance * (step.start > 0.5 * spot[:, None]) for step in walk])
-    burst = np.quantile(near.max(axis=1) / np.diff(times)[:, None], 0.99)
-    stiffness = np.maximum(
-        stiffness, _stiffness(driver, np.median(paths.v[-1], axis=1)[:, None], horizon)
-    )
+    near = np.array([step.variance for step in walk]) * (x[:-1] > 0.5 * spot[:, None])
+    late = quantiles(paths.v[-1], [0.5]).T
+    reversion = max(reversion, _reversion(driver, late, horizon))
+    agitation = _agitation(driver, paths) if driver.markov else 0.0
+    hat = Evaluation(frame, horizon / 2, spot[:, None], paths.v[-1]).diffusion()[1]
+    at_edge = paths.v[1:] == np.reshape(driver.lower, (-1, 1))
     return Pilot(
-        finals=x[wanted],
+        paths=paths,
+        dB=dB,
+        walk=walk,
+        x=x,
         matrix=matrix,
         shift=shift,
         core=core,
         spread=spread,
         reach=np.array([-y.min(axis=(0, 2)), y.max(axis=(0, 2))]),
-        pace=max(
-            float(stiffness.max()) / _REVERSION_PER_STEP,
-            _agitation(driver, paths) / _AGITATION_PER_STEP,
+        step_rate=max(reversion / _REVERSION_PER_STEP, agitation / _AGITATION_PER_STEP),
+        high_variance=float(
+            quantiles((near.max(axis=1) / np.diff(times)[:, None]).ravel(), [0.99])[0]
         ),
-        burst=float(burst),
-        variance=float(np.quantile(near.max(axis=1).sum(axis=0), 0.99)),
-        touches=bool(
-            np.any((paths.v[1:] == np.reshape(driver.lower, (-1, 1))).mean(axis=(0, 2)) > 1e-3)
-        ),
-        lognormal=lognormal and frame.model.leverage is None,
-        fields=fields,
+        hits_edge=bool(np.any(at_edge.mean(axis=(0, 2)) > _AT_EDGE)),
+        lognormal=lognormal,
         separates=separable,
-        controls=Controls.sized(frame, paths, separable, stiffness),
+        diffuses=any(c.terms and np.any(c.dense()) for row in hat for c in row),
         own_motions=own,
     )

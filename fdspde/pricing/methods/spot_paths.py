@@ -29,6 +29,8 @@ class SpotStep(NamedTuple):
     """Of the logarithm."""
     discount: Array
     """The random part of the discount factor at the end."""
+    earlier_discount: Array
+    """The same at the start."""
 
 
 def dividends_due(frame: Frame, times: Array) -> dict[int, float]:
@@ -55,5 +57,5 @@ def spot_steps(
         end = np.maximum(x * np.exp(move - variance / 2), floor)
         settled = np.maximum(end - due[i + 1], floor) if i + 1 in due else end
         x[:] = settled
-        discount = discount * np.exp(-step.discount)
-        yield SpotStep(i + 1, start, end, settled, variance, discount)
+        earlier, discount = discount, discount * np.exp(-step.discount)
+        yield SpotStep(i + 1, start, end, settled, variance, discount, earlier)

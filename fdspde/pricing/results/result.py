@@ -1,6 +1,6 @@
 """What :func:`price` returns."""
 
-import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import attrs
@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from ... import validation as check
 from ...arrays import Array
-from ..contracts.base import American, Barrier, Bermudan
 from ..errors import warn
 from ..market.black_scholes import scalar_or_array
-from ..methods.exercise import ExerciseBoundary
-from ..methods.sweeps import Backward
+from ..methods.mixed.backward import Backward
+from ..methods.mixed.exercise import ExerciseBoundary
+from ..methods.today import opening
 from . import display, plots, sensitivities
 from .solution import Solution
 
@@ -65,48 +65,48 @@ class Result:
     """
 
     def __init__(self, solution: Solution) -> None:
-        self._solution, self._estimator = solution, solution.estimator
-        self._job, self._spot = solution.job, solution.spot
+        self._solution, self._terms = solution, solution.estimator.terms
+        self._problem, self._book = solution.problem, solution.problem.book
+        self._assets = self._problem.frame.dimension
         self._kept: dict[str, Any] = {}
 
-    def _by_asset(self, order: int, part: str) -> Any:
-        assets = len(self._spot)
-        values = [
-            self._solution.shaped(getattr(self._solution.summary(*sorted(axes)), part))
-            for axes in np.ndindex(*(assets,) * order)
-        ]
-        if assets == 1:
-            return values[0]
-        return np.stack(values, axis=-1).reshape(*self._job.shape, *(assets,) * order)
+    def _derivatives(self, order: int, part: Callable[..., Array | None]) -> Any:
+        """A part of the solution for each derivative of an order."""
+        axes = (self._assets,) * order
+        values = [part(*sorted(derivative)) for derivative in np.ndindex(*axes)]
+        if values[0] is None:
+            return None
+        shape = self._solution.shape + axes * (self._assets > 1)
+        return scalar_or_array(np.moveaxis(np.array(values), 0, -1).reshape(shape))
 
-    def _difference(self, jobs: sensitivities.Difference) -> Estimate:
-        summary = self._solution.difference(jobs)
-        return Estimate(self._solution.shaped(summary.value), self._solution.shaped(summary.stderr))
+    def _difference(self, problems: sensitivities.Difference) -> Estimate:
+        return Estimate(*map(self._solution.shaped, self._solution.difference(problems)))
 
     @property
     def model(self) -> Any:
         """The model that was priced."""
-        return self._job.model
+        return self._problem.model
 
     @property
     def contract(self) -> Any:
         """The contract that was priced."""
-        return self._job.contract
+        return self._book.contract
 
     @property
     def spot(self) -> Any:
         """The spot that the numbers are for."""
-        return self._spot[0] if len(self._spot) == 1 else self._spot
+        points = self._solution.points
+        return points[0] if self._assets > 1 else scalar_or_array(np.squeeze(points))
 
     @property
     def price(self) -> Any:
         """The price today, in the currency of the spot."""
-        return self._solution.shaped(self._solution.floored(self._solution.summary().value))
+        return self._derivatives(0, self._solution.value)
 
     @property
     def stderr(self) -> Any:
         """The price's sampling error alone."""
-        return self._solution.shaped(self._solution.summary().stderr)
+        return self._derivatives(0, self._solution.stderr)
 
     @property
     def error(self) -> Any:
@@ -114,8 +114,7 @@ class Result:
 
         It is None if the method's settings were fixed, since one solve cannot know its bias.
         """
-        error = self._solution.error()
-        return None if error is None else self._solution.shaped(error)
+        return self._derivatives(0, self._solution.error)
 
     @property
     def _band(self) -> Any:
@@ -136,28 +135,38 @@ class Result:
     @property
     def delta(self) -> Any:
         """The derivative in the spot. With several assets, a last axis runs over them."""
-        return self._by_asset(1, "value")
+        return self._derivatives(1, self._solution.value)
 
     @property
     def delta_stderr(self) -> Any:
         """Its sampling error."""
-        return self._by_asset(1, "stderr")
+        return self._derivatives(1, self._solution.stderr)
+
+    @property
+    def delta_error(self) -> Any:
+        """A 95% bound on all of its errors together, like :attr:`error`; None where that is."""
+        return self._derivatives(1, self._solution.error)
 
     @property
     def gamma(self) -> Any:
         """The second derivative in the spot. Several assets give it two last axes."""
-        return self._by_asset(2, "value")
+        return self._derivatives(2, self._solution.value)
 
     @property
     def gamma_stderr(self) -> Any:
         """Its sampling error."""
-        return self._by_asset(2, "stderr")
+        return self._derivatives(2, self._solution.stderr)
+
+    @property
+    def gamma_error(self) -> Any:
+        """A 95% bound on all of its errors together, like :attr:`error`; None where that is."""
+        return self._derivatives(2, self._solution.error)
 
     def _theta(self) -> Estimate:
-        if not self._job.contract.maturities[0]:
+        if not self._book.maturities[0]:
             raise ValueError("theta does not exist at a maturity of 0")
         if "theta" not in self._kept:
-            self._kept["theta"] = self._difference(sensitivities.in_time(self._job))
+            self._kept["theta"] = self._difference(sensitivities.in_time(self._problem))
         return self._kept["theta"]
 
     @property
@@ -187,31 +196,32 @@ class Result:
                 if index is None
                 else Estimate(*(np.take(part, index, axis=-1) for part in delta))
             )
-        return self._difference(sensitivities.in_parameter(self._job, name, index))
+        return self._difference(sensitivities.in_parameter(self._problem, name, index))
 
     def at(self, spot: ArrayLike) -> "Result":
-        """The result at another spot, with its own errors, from the same solve.
+        """The result at other spots, with its own errors, from the same solve.
 
         Args:
-            spot: One for each asset, within three standard deviations of the model's. Farther
-                ones are refused, since the grid thins out there.
+            spot: One for each asset; or several of a lone asset, and then each number gains a first
+                axis for them. They must be within three standard deviations of the model's, since
+                the grid thins out beyond.
         """
-        point = check.sequence("spot", spot, above=0)
-        if len(point) != len(self._spot):
-            raise ValueError(
-                f"spot must have {len(self._spot)} entries, got {len(point)}; see curve for many"
-            )
-        contract = self.contract
-        knocked = isinstance(contract, Barrier) and contract.knock == "out" and not contract.dates
-        knocked = knocked and not contract.corridor[0] < point[0] < contract.corridor[1]
-        for asset, level in enumerate(point if contract.maturities[-1] and not knocked else ()):
-            lowest, highest = self._solution.served(point, asset)
-            if level != self._job.spot[asset] and not lowest <= level <= highest:
-                raise ValueError(
-                    f"spot={check.show(spot)} is outside the range that this solve serves "
-                    f"accurately, {lowest:.6g} to {highest:.6g}; price a model with that spot"
-                )
-        return Result(attrs.evolve(self._solution, spot=point))
+        given, frame = check.sequence("spot", spot, above=0), self._problem.frame
+        if self._assets > 1 and len(given) != self._assets:
+            raise ValueError(f"spot must have {self._assets} entries, got {len(given)}")
+        points = (given,) if self._assets > 1 else tuple((level,) for level in given)
+        # Where the contract ends today, no grid is needed.
+        alive = opening(self._book.members[-1], frame, np.transpose(points)).alive
+        for point in (point for point, needed in zip(points, alive, strict=True) if needed):
+            for asset, level in enumerate(point):
+                lowest, highest = self._solution.served(point, asset)
+                if level != frame.spot[asset] and not lowest <= level <= highest:
+                    raise ValueError(
+                        f"spot={check.show(np.squeeze(point))} is outside the range that this "
+                        f"solve serves accurately, {lowest:.6g} to {highest:.6g}; price a model "
+                        "with that spot"
+                    )
+        return Result(attrs.evolve(self._solution, points=points))
 
     @property
     def curve(self) -> SpotCurve:
@@ -230,66 +240,72 @@ class Result:
             spots: Where the density is wanted.
         """
         parts = self._solution.density(check.sequence("spots", spots, above=0))
-        shape = np.shape(self.contract.maturity) + np.shape(spots)
+        rest = self._solution.shape[: len(self._solution.shape) - np.ndim(self._strikes)]
+        shape = rest + np.shape(spots)
         return Estimate(*(scalar_or_array(part.reshape(shape)) for part in parts))
 
     @property
+    def _strikes(self) -> Any:
+        return self._book.contract.columns().get("strike")
+
+    @property
+    def _has_boundary(self) -> bool:
+        return self._book.members[0].exercisable and self._assets == 1
+
+    @property
     def exercise_boundary(self) -> ExerciseBoundary:
-        """Where the fitted rule exercises, for a Bermudan or American option on one asset.
+        """Where the fitted rule exercises, for a contract with early exercise on one asset.
 
         With several strikes, ``spot`` and ``volatility`` gain a first axis for them.
         """
         sampler = self._solution.finest
-        exercisable = isinstance(self.contract, American | Bermudan)
-        if not (exercisable and isinstance(sampler, Backward) and len(self._spot) == 1):
+        if not (self._has_boundary and isinstance(sampler, Backward)):
             raise ValueError(
                 "exercise_boundary needs a live Bermudan or American option on one asset"
             )
         times, volatility, spot = zip(*sampler.boundaries(), strict=True)
-        shape = (*self._job.shape, *spot[0].shape)
+        shape = (*self._book.shape, *spot[0].shape)
         return ExerciseBoundary(times[0], np.reshape(volatility, shape), np.reshape(spot, shape))
 
     @property
     def seed(self) -> int:
         """The seed that repeats this result, also if none was given."""
-        return self._job.seed
+        return self._problem.seed
 
     @property
     def paths(self) -> int:
         """The paths simulated, over all resolutions."""
-        return sum(term.paths for term in self._estimator.terms)
+        return sum(term.paths for term in self._terms)
 
     @property
     def steps(self) -> int:
         """The time steps of the finest resolution."""
-        return max(len(term.samplers[0].times) - 1 for term in self._estimator.terms)
+        return max(len(term.samplers[0].times) - 1 for term in self._terms)
 
     @property
     def nodes(self) -> int:
         """The nodes of the finest grid, over all axes; 0 for a method without one."""
-        return max(math.prod(term.samplers[0].nodes or [0]) for term in self._estimator.terms)
+        return max(term.samplers[0].nodes for term in self._terms)
 
     def _columns(self, greeks: bool) -> dict[str, Any]:
-        job = self._job
-        columns = {
-            "maturity": np.reshape(self.contract.maturity, (-1,) + (1,) * len(job.payoff.shape))
+        solution, book = self._solution, self._book
+        labels = {"maturity": book.maturities[-1]} | book.contract.columns()
+        if len(solution.points) > 1:
+            labels = {"spot": tuple(self.spot)} | labels
+        grids = np.meshgrid(*map(np.ravel, labels.values()), indexing="ij")
+        columns = dict(zip(labels, grids, strict=True)) | {
+            "price": self.price,
+            "stderr": self.stderr,
         }
-        if hasattr(job.payoff, "strike"):
-            columns["strike"] = job.payoff.strike
-        columns |= {"price": self.price, "stderr": self.stderr}
         if self.error is not None:
             columns["error"] = self.error
-        if self._solution.has_implied_volatility:
-            columns["implied_vol"] = self._solution.implied(self.price, self._band, blank=True)[0]
-        assets = range(len(self._spot))
+        if solution.quoted:
+            columns["implied_vol"] = solution.implied(self.price, self._band, blank=True)[0]
         for name, order in (("delta", 1), ("gamma", 2)):
-            for i in assets:
-                if greeks or self._solution.holds(*(i,) * order):
-                    columns[name + f"_{i}" * (len(assets) > 1)] = self._solution.shaped(
-                        self._solution.summary(*(i,) * order).value
-                    )
-        arrays = np.broadcast_arrays(*columns.values())
-        return {name: array.ravel().tolist() for name, array in zip(columns, arrays, strict=True)}
+            for i in range(self._assets):
+                if greeks or solution.holds(*(i,) * order):
+                    columns[name + f"_{i}" * (self._assets > 1)] = solution.value(*(i,) * order)
+        return {name: np.ravel(column).tolist() for name, column in columns.items()}
 
     def to_dict(self) -> dict[str, list[float]]:
         """Plain columns with one row for each price, as ``pandas.DataFrame`` takes them."""
@@ -305,10 +321,9 @@ class Result:
                 the boundary if there is early exercise, and otherwise the curve.
             ax: Axes to draw on. By default new ones.
         """
-        job = self._job
+        smiles = bool(np.ndim(self._strikes))
         if kind is None:
-            exercisable = isinstance(self.contract, American | Bermudan) and len(self._spot) == 1
-            kind = "smile" if job.payoff.shape else "boundary" if exercisable else "curve"
+            kind = "smile" if smiles else "boundary" if self._has_boundary else "curve"
         check.choice("kind", kind, among=("curve", "smile", "boundary", "field"))
         if kind == "curve":
             return plots.curve(self.curve, ax)
@@ -316,21 +331,21 @@ class Result:
             return plots.boundary(self.exercise_boundary, ax)
         if kind == "field":
             return plots.field(*self._solution.field(), ax)
-        if not job.payoff.shape:
-            raise ValueError("kind='smile' needs a sequence of strikes")
+        if not smiles or len(self._solution.points) > 1:
+            raise ValueError("kind='smile' needs a sequence of strikes, at one spot")
         band = self._band
         lines, label = [self.price - band, self.price, self.price + band], "price"
-        if self._solution.has_implied_volatility:
+        if self._solution.quoted:
             lost = np.isnan(self._solution.implied(self.price, band, blank=True)[0])
             lines = [np.where(lost, np.nan, 100 * self._solution.implied(x)[0]) for x in lines]
             label = "implied volatility (%)"
-        return plots.smile(self.contract.payoff.strike, job.contract.maturities, lines, label, ax)
+        return plots.smile(self._strikes, self._book.maturities, lines, label, ax)
 
     def _caption(self) -> str:
         grid = f", {self.nodes:,} nodes" if self.nodes else ""
-        method = type(self._estimator.method).__name__
-        spot = ", ".join(f"{spot:g}" for spot in self._spot)
-        return f"{method} at spot {spot}: {self.paths:,} paths, {self.steps:,} steps{grid}"
+        method, (point, *more) = type(self._solution.levels.method).__name__, self._solution.points
+        place = f"{1 + len(more)} spots" if more else "spot " + ", ".join(f"{s:g}" for s in point)
+        return f"{method} at {place}: {self.paths:,} paths, {self.steps:,} steps{grid}"
 
     def __repr__(self) -> str:
         return display.text(self._caption(), self._columns(greeks=False))

@@ -1,4 +1,4 @@
-"""Finite differences in a model parameter or in time, as weighted jobs on the same paths."""
+"""Finite differences in a model parameter or in time, as weighted problems on the same paths."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,12 +6,12 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ..methods.job import Job
+from ..methods.problem import Problem
 
 # Large enough that the few paths whose exercise or branch flips add little noise.
 _RELATIVE_STEP = 0.01
 
-Difference = list[tuple[float, Job]]
+Difference = list[tuple[float, Problem]]
 
 
 @attrs.frozen
@@ -23,13 +23,15 @@ class _Shifted:
         return self.function(t) + self.by
 
 
-def _one_sided(job: Job, moved: Callable[[float], Job], step: float) -> Difference:
-    return [(-1.5 / step, job), (2 / step, moved(step)), (-0.5 / step, moved(2 * step))]
+def _one_sided(problem: Problem, moved: Callable[[float], Problem], step: float) -> Difference:
+    return [(-1.5 / step, problem), (2 / step, moved(step)), (-0.5 / step, moved(2 * step))]
 
 
-def in_time(job: Job) -> Difference:
+def in_time(problem: Problem) -> Difference:
     """The derivative in today's date, with the spot, V and the contract's dates held."""
-    return _one_sided(job, lambda step: job.varied(start=step), _RELATIVE_STEP * job.knots[0])
+    return _one_sided(
+        problem, lambda step: problem.varied(start=step), _RELATIVE_STEP * problem.rate_knots[0]
+    )
 
 
 def _replaced(whole: Any, place: tuple[int, ...], new: Any) -> Any:
@@ -38,9 +40,9 @@ def _replaced(whole: Any, place: tuple[int, ...], new: Any) -> Any:
     return tuple(_replaced(e, place[1:], new) if k == place[0] else e for k, e in enumerate(whole))
 
 
-def in_parameter(job: Job, name: str, index: Any) -> Difference:
+def in_parameter(problem: Problem, name: str, index: Any) -> Difference:
     """The derivative in a parameter. A function of time is shifted in parallel."""
-    model = job.model
+    model = problem.model
     names = [f.name for f in attrs.fields(type(model)) if f.name not in ("leverage", "dividends")]
     if name not in names:
         raise ValueError(f"name must be one of {names}, got {name!r}")
@@ -53,7 +55,9 @@ def in_parameter(job: Job, name: str, index: Any) -> Difference:
         raise ValueError(f"index must pick one entry of {name}, of shape {shape}, got {index}")
     for k in place:
         entry = entry[k]
-    samples = [entry(t) for t in np.linspace(0, job.horizon, 33)] if callable(entry) else [entry]
+    samples = (
+        [entry(t) for t in np.linspace(0, problem.horizon, 33)] if callable(entry) else [entry]
+    )
     step = max(_RELATIVE_STEP * float(np.abs(samples).mean()), 1e-5)
 
     def model_with(new: Any) -> Any:
@@ -62,15 +66,15 @@ def in_parameter(job: Job, name: str, index: Any) -> Difference:
             model, **{name: _replaced(_replaced(whole, place, new), place[::-1], new)}
         )
 
-    def moved(by: float) -> Job:
+    def moved(by: float) -> Problem:
         for extreme in {min(samples), max(samples)}:  # a function is not checked until it is called
             model_with(extreme + by)
-        return job.varied(model_with(_Shifted(entry, by) if callable(entry) else entry + by))
+        return problem.varied(model_with(_Shifted(entry, by) if callable(entry) else entry + by))
 
     try:
         return [(0.5 / step, moved(step)), (-0.5 / step, moved(-step))]
     except ValueError:  # at the edge of the parameter's range
         try:
-            return _one_sided(job, moved, step)
+            return _one_sided(problem, moved, step)
         except ValueError:
-            return _one_sided(job, moved, -step)
+            return _one_sided(problem, moved, -step)

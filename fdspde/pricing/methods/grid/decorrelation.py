@@ -12,23 +12,14 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ...arrays import Array, Values
-from ...coefficients import Coefficient
-from ...grids import Grid, difference_weights
-from ...model import Evaluation
-from .frame import Frame
+from ....arrays import Array, Values
+from ....coefficients import Coefficient
+from ....grids import Grid, difference_weights
+from ....model import Evaluation
+from ..frame import Frame
 
 # Derivatives in the spots are differences of the interpolant, over this share of a cell.
 _BUMP = 0.01
-
-
-def decorrelating(returns: Array) -> Array:
-    """The matrix A, from samples of the log returns by asset."""
-    covariance = np.cov(returns)
-    factor = np.linalg.cholesky(
-        covariance + (1e-10 * covariance.trace() + 1e-20) * np.eye(len(returns))
-    )
-    return np.tril(np.linalg.inv(factor / factor.diagonal()))
 
 
 def transformed(matrix: Array, spot: Sequence[float], x: Array) -> Array:
@@ -68,7 +59,7 @@ class Decorrelated(Frame):
 
     def _relative(self, t: float, v: Array) -> tuple[Evaluation, list[list[list[Any]]]]:
         """The coefficients of the returns of ``x``, and the two loadings of those of ``z``."""
-        plain = Frame(self.model, self.driver, self.interest, self.payouts)
+        plain = Frame(self.model, self.driver, self.interest, self.payouts, lognormal=True)
         at = Evaluation(plain, t, np.ones((self.dimension, 1)), v)
         columns = [list(zip(*rows, strict=True)) for rows in at.diffusion()]
         return at, [[[_combined(row, c) for c in part] for row in self.matrix] for part in columns]

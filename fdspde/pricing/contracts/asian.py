@@ -1,0 +1,76 @@
+"""The Asian option."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ... import validation as check
+from ...arrays import Array
+from .base import Outcome
+from .option import Option
+
+
+def _fixings(name: str, value: Any) -> tuple[float, ...]:
+    return check.sequence(name, value, above=0) if np.size(value) else ()
+
+
+@attrs.frozen
+class Asian(Option):
+    """Pays, on the last date, the payoff of the mean of the spot over the dates.
+
+    Args:
+        payoff: As for :class:`European`, on one asset.
+        dates: Increasing, in years. Those before today may be left out, or be negative.
+        average: ``"arithmetic"`` or ``"geometric"``.
+        fixings: The spots on the dates before today. They count in the mean.
+
+    Example:
+        >>> monthly = fd.Asian(fd.Call(100), dates=np.arange(1, 13) / 12)
+        >>> begun = fd.Asian(fd.Call(100), dates=[0.1, 0.35], fixings=[97.2, 103.5])
+    """
+
+    dates: Any = check.field(check.years(check.increasing))
+    average: str = check.field(check.choice, "arithmetic", among=("arithmetic", "geometric"))
+    fixings: Any = check.field(_fixings, ())
+
+    def __attrs_post_init__(self) -> None:
+        check.number("the last of dates", self.dates[-1], minimum=0)
+        past = len(self.dates) - len(self.schedule)
+        if past and past != len(self.fixings):
+            raise ValueError(
+                f"fixings must have one spot for each of the {past} dates before today, "
+                f"got {len(self.fixings)}"
+            )
+
+    @property
+    def maturity(self) -> float:
+        """The last date."""
+        return self.dates[-1]
+
+    @property
+    def schedule(self) -> Sequence[float]:
+        return [t for t in self.dates if t >= 0]
+
+    @property
+    def state(self) -> Mapping[str, float]:
+        """The mean of the fixings so far."""
+        if not self.fixings:
+            return {"mean": 1.0}  # it has no weight
+        geometric = self.average == "geometric"
+        return {"mean": np.exp(np.log(self.fixings).mean()) if geometric else np.mean(self.fixings)}
+
+    def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
+        if spot.ndim > 1:
+            raise ValueError(f"contract Asian is for one asset, but the model has {len(spot)}")
+        share = 1 / (len(self.fixings) + self.schedule.index(t) + 1)
+        if self.average == "geometric":
+            mean = state["mean"] ** (1 - share) * spot**share
+        else:
+            mean = state["mean"] * (1 - share) + spot * share
+        return Outcome(self.payoff(mean)) if t == self.maturity else Outcome(mean=mean)
+
+    def never_negative(self) -> bool:
+        """:meta private:"""
+        return not self.payoff.signed

@@ -1,0 +1,61 @@
+"""The forward-start option."""
+
+from collections.abc import Mapping, Sequence
+
+import attrs
+
+from ... import validation as check
+from ...arrays import Array
+from .base import Contract, Outcome
+from .option import Option
+
+
+@attrs.frozen
+class ForwardStart(Option):
+    """Pays, at maturity, the payoff of the spot's growth since ``start``.
+
+    Args:
+        payoff: Of ``S(maturity) / S(start)``, so ``Call(1.0)`` is at the money.
+        start: In years.
+        maturity: In years, after ``start``.
+        fixing: The spot at ``start``, if that was before today.
+
+    Example:
+        >>> option = fd.ForwardStart(fd.Call(1.0), start=0.5, maturity=1.5)
+        >>> begun = fd.ForwardStart(fd.Call(1.0), start=-0.25, maturity=0.75, fixing=96.4)
+    """
+
+    start: float = check.field(check.years(check.number))
+    maturity: float = check.field(check.years(check.number), minimum=0)
+    fixing: float | None = check.field(check.number, None, above=0)
+
+    def __attrs_post_init__(self) -> None:
+        if self.start >= self.maturity:
+            raise ValueError(f"start={self.start:g} must be before maturity={self.maturity:g}")
+        if self.start < 0 and self.fixing is None:
+            raise ValueError(f"start={self.start:g} has passed, so give its spot as fixing")
+        if self.start > 0 and self.fixing is not None:
+            raise ValueError(f"fixing is for a start that has passed, but start={self.start:g}")
+
+    @property
+    def schedule(self) -> Sequence[float]:
+        return (self.maturity,) if self.fixing else (self.start, self.maturity)
+
+    @property
+    def state(self) -> Mapping[str, float]:
+        return {"fixing": self.fixing or 1.0}
+
+    def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
+        if t == self.start:
+            return Outcome(fixing=spot)
+        return Outcome(self.payoff(spot / state["fixing"]))
+
+    def split(self, spot: tuple[float, ...]) -> list[Contract]:
+        """:meta private:"""
+        if len(spot) > 1:
+            raise ValueError(f"contract ForwardStart is for one asset, not {len(spot)}")
+        return Option.split(self, (1.0,))
+
+    def never_negative(self) -> bool:
+        """:meta private:"""
+        return not self.payoff.signed

@@ -1,0 +1,121 @@
+"""An estimator's answer, with bounds on its sampling error and on each of its biases."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ...arrays import Array
+from .estimator import Estimator
+from .moments import group_count
+
+#: Links in these directions measure a bias but do not correct it. A wider domain's change on a
+#: coarse grid is as much the grid's error, and a fit is compared with a poorer one.
+CHECKS = ("domain", "fit")
+
+# The error left after extrapolation, as a share of the change that the last refinement made to the
+# extrapolated value. In theory it is 1/3 or less in time, and 1/15 in space; kinks and a variance
+# that sticks at zero make it more. examples/benchmarks/error_bound.py tests these shares.
+_RESIDUE = {"time": 0.5, "space": 0.4}
+
+# Without an order, the error left as a share of the last link: what a ratio of 1/3 would leave.
+# A wider domain is not adopted, so its whole change counts.
+_UNEXTRAPOLATED = {"state": 0.5, "fit": 0.5, "domain": 1.0}
+
+# Against a change that is small by chance: the least error left, as a share of the last step.
+_LEAST_RESIDUE = 0.03
+
+# The slowest decay from one refinement to the next that a bound allows for.
+_SLOWEST_RATIO = 0.85
+
+
+class Summary(NamedTuple):
+    """An answer with its errors. The last axes of each array are points and answers."""
+
+    value: Array
+    variances: Array
+    """Of the mean of each term."""
+    weights: Array
+    """Of the terms in the value."""
+    biases: dict[str, Array]
+    """For each direction: a bound on its error, and the standard error of that bound."""
+    quantile: float
+
+    @property
+    def stderr(self) -> Array:
+        """The sampling error."""
+        return np.sqrt(np.einsum("t,t...->...", self.weights**2, self.variances))
+
+    @property
+    def error(self) -> Array:
+        """A 95% bound on all errors together."""
+        return self.quantile * self.stderr + sum(bias for bias, _ in self.biases.values())
+
+
+def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = False) -> Summary:
+    """Combine the terms' readings.
+
+    Args:
+        estimator: Whose terms they are.
+        readings: From `Estimator.readings`, or a linear combination of such.
+        main: They are like the main query's answers, whose variance is known path by path.
+    """
+    terms, orders = estimator.terms, estimator.hierarchy.orders
+    misfit = 2.0 ** -(orders.get("time") or 0)
+
+    # By mean and variance, term, and row: the value, two halvings of the step, and their misfit.
+    found = []
+    for term, reading in zip(terms, readings, strict=True):
+        assert term.moments is not None
+        rows = np.concatenate([reading, reading[1:2] - misfit * reading[2:]])
+        mean, variance = term.moments.statistics(rows)
+        if main and len(term.moments.scatter):
+            own = term.moments.statistics(term.read(estimator.hierarchy.query)[0, 0])[1]
+            sharp = term.moments.independent_variance()
+            variance *= np.divide(sharp, own, out=np.ones_like(sharp), where=own > 0)
+        found.append((mean, variance))
+    means, variances = np.array(found).swapaxes(0, 1)
+
+    def total(multiples: Array, row: int = 0) -> Array:
+        """A combination of the terms, with its standard error."""
+        mean = np.einsum("t,t...->...", multiples, means[:, row])
+        return np.array([mean, np.sqrt(np.einsum("t,t...->...", multiples**2, variances[:, row]))])
+
+    weights, biases = np.ones(len(terms)), {}
+    links = {d: np.eye(len(terms))[[term.link.direction == d for term in terms]] for d in orders}
+    for direction, order in orders.items():
+        if len(own := links[direction]):
+            if order is None:
+                weights -= own[-1] * (direction in CHECKS)
+                biases[direction] = _UNEXTRAPOLATED[direction] * np.abs(total(own[-1]))
+            else:
+                weights += own[-1] / (2.0**order - 1)
+                multiples = own[-1], own[-2], own[-1] - 2.0**-order * own[-2]
+                biases[direction] = _residue(direction, order, *map(total, multiples))
+    if (order := orders.get("time")) and terms[0].link.resolution.time:
+        biases["time"] = _residue("time", order, *(total(weights, row) for row in (1, 2, 3)))
+    groups = min(group_count(estimator.hierarchy.noise), *(term.paths for term in terms))
+    quantile = float(stdtrit(groups - 1, 0.975))
+    return Summary(total(weights)[0], variances[:, 0], weights, biases, quantile)
+
+
+def _residue(direction: str, order: float, last: Array, before: Array, misfit: Array) -> Array:
+    """A bound on the error that extrapolation leaves, and the standard error of that bound.
+
+    Each argument is a value with its standard error: what the last two refinements changed, and
+    how far the last is from the share of the one before that the order predicts.
+    """
+    ratio = 2.0**-order
+    size, (change, noise) = np.abs(last[0]), np.abs(misfit) / (1 - ratio)
+    # Where the order has clearly not set in, sum the geometric tail at the ratio that is seen.
+    sure, most = np.maximum(size - last[1], 0), np.abs(before[0]) + before[1]
+    seen = np.minimum(sure / np.where(most > 0, most, np.inf), _SLOWEST_RATIO)
+    tail = sure * (seen / (1 - seen) - ratio / (1 - ratio))
+    bounds = (
+        _RESIDUE[direction] * change,
+        change - noise - ratio * size,
+        tail,
+        _LEAST_RESIDUE * sure,
+    )
+    return np.array([np.maximum.reduce(bounds), _RESIDUE[direction] * noise])

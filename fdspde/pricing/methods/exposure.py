@@ -1,0 +1,128 @@
+"""How much a contract's payments vary on the pilot's paths, and what holding the assets offsets."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Array
+from ..contracts.terms import Terms
+from ..errors import warn
+from ..models.martingale import martingale_defect
+from .ledger import Ledger, run_forward
+from .problem import Problem
+from .today import as_taken
+
+# Multiples of the spot at which a last payment shows its size and its jumps.
+_LEVELS = np.exp(np.linspace(-1, 1, 201))
+
+# A right tail is fat if one of the pilot's paths ends above this multiple of the spot.
+_FAT_TAIL = 4
+
+# The mean spot may fall short of the forward by this share before a price is said to depend on it.
+_MATERIAL_DEFECT = 1e-5
+
+
+class Exposure(NamedTuple):
+    """Facts about each of a book's prices, in today's money."""
+
+    holdings: Array
+    """Of each asset's ``x``, held to maturity: the static hedge that best tracks the payments."""
+    risk: Array
+    """The standard deviation that the hedge leaves."""
+    size: Array
+    """The largest last payment for spots within a factor of e."""
+    jump: Array
+    """The largest jump in that payment, in the spot or at a barrier."""
+    slopes: Array
+    """Of that payment in ``x``, at infinity."""
+    fat: bool
+    """Whether one asset has so fat a right tail that the holdings are those slopes."""
+
+
+def exposure(problem: Problem) -> Exposure:
+    """That of a problem's book. It warns of a price that the model leaves ambiguous."""
+    if (key := ("exposure", problem.book.members[0])) in problem.shared:
+        return problem.shared[key]
+    frame, pilot, members = problem.frame, problem.pilot, problem.book.members
+    spot = np.array(frame.spot)
+    ledgers = [Ledger(terms, frame, pilot.paths, spot, remember=True) for terms in members]
+    run_forward(ledgers, pilot.walk)
+    holdings, risk, size, jump, slope = map(
+        np.array,
+        zip(*(_of_one(problem, *pair) for pair in zip(members, ledgers, strict=True)), strict=True),
+    )
+    live = len(spot) == 1 and problem.book.maturities[-1] > 0
+    defect = martingale_defect(problem.model, problem.horizon) if live else 0.0
+    if defect > _MATERIAL_DEFECT and slope.any():
+        warn(
+            "the spot is a strict local martingale under this model: its mean falls short of the "
+            f"forward by about {defect:.2%}, so a payment that grows with the spot has no one "
+            "price. MixedPDE gives a European the price that keeps put-call parity, and the "
+            "Monte-Carlo methods give the mean payment, which is lower"
+        )
+    # Only the slope at infinity then keeps the variance finite, and the hedge's price known.
+    fat = live and bool(defect or pilot.x.max() > _FAT_TAIL * spot[0])
+    problem.shared[key] = Exposure(
+        slope[:, None] if fat else holdings, risk, size, jump, slope, fat
+    )
+    return problem.shared[key]
+
+
+def _of_one(problem: Problem, terms: Terms, ledger: Ledger) -> tuple[Array | float, ...]:
+    """The entries of an `Exposure`, and the last payment's slope at infinity."""
+    frame, pilot, t = problem.frame, problem.pilot, terms.maturity
+    place, spot = pilot.place(t), np.array(frame.spot)[:, None]
+    x, v = pilot.x[place], pilot.paths.v[place]
+    before = ledger.states[max((date for date in ledger.states if date < t), default=0.0)]
+    typical = np.sort(before)[:, before.shape[1] // 2, None]
+    states = [typical, *(watch.applied(typical) for watch in terms.watches if not watch.ends)]
+
+    def last_payments(x: Array, v: Array) -> Array:
+        spots = frame.spots(t, x)
+        paid = [terms.settle(t, spots, v, state).pay for state in states]
+        if terms.exercisable:
+            paid.append(terms.exercise(t, spots, v, typical))
+        return frame.present(t) * np.array(paid)
+
+    if terms is problem.book.members[0] and terms.vanilla is None:
+        for date in {terms.dates[0], t, *terms.exercise_dates[:1]}:
+            terms.require_elementwise(date, as_taken(spot * _LEVELS[::25]), v[:, :9], typical)
+
+    # A barrier or a date may cancel most payments, but not what an error in them would cost.
+    paid = ledger.paid[None] if terms.single else np.vstack([ledger.paid, last_payments(x, v)])
+    paid, moves = paid - paid.mean(axis=1, keepdims=True), x / x.mean(axis=1, keepdims=True) - 1
+    ridge = 1e-12 * x.shape[1] * np.eye(len(x))
+    best = np.linalg.solve(moves @ moves.T + ridge, moves @ paid.T).T
+    risk = (paid - best @ moves).std(axis=1).max()
+
+    levels = [level for w in terms.watches for level in (w.lower, w.upper) if 0 < level < np.inf]
+    near = np.append(_LEVELS, np.divide(levels, frame.spots(t, spot)[0]))
+    profile = last_payments(spot * near, frame.v0)
+    jumps = np.diff(profile[:, : len(_LEVELS)], 2), profile[:, len(_LEVELS) :]
+    jump = np.abs(np.append(np.hstack(jumps), [watch.pay for watch in terms.watches])).max()
+
+    slope = 0.0
+    if len(spot) == 1 and all(watch.upper == np.inf or not watch.ends for watch in terms.watches):
+        far = spot * np.array([1e4, 2e4, 3e4])
+        try:
+            with np.errstate(all="ignore"):
+                slopes = np.diff(last_payments(far, frame.v0)).max(axis=0) / far[0, 0]
+            slope = slopes[0] * (abs(slopes[1] - slopes[0]) <= 1e-5 * abs(slopes[0]))
+        except ValueError:  # it overflows so far out, where no grid may reach
+            pass
+    return best[0] / x.mean(axis=1), risk, np.abs(profile).max() or spot.max(), jump, slope
+
+
+def default_tolerance(problem: Problem) -> Array:
+    """About a basis point of volatility, for each price; more where that would take too long.
+
+    The risk that a static hedge leaves, over the spread of the log spot, is close to 0.75 vega per
+    root year for a call or put, and has a meaning for any contract. It vanishes far from the
+    money, so there are floors: a small share of the payment, and a larger one of a jump in it.
+    """
+    found, members = exposure(problem), problem.book.members
+    years = np.maximum([terms.maturity for terms in members], 1e-6)
+    spread = problem.pilot.spread.max() * np.sqrt(years / problem.horizon)
+    vega = 1.3 * np.sqrt(years) * np.maximum(found.risk / spread, 0.01 * found.size)
+    points = 5 if problem.frame.driver.rough else 1 if members[0].single else 2.5
+    return 1e-4 * points * np.maximum(vega, 0.2 * found.jump)

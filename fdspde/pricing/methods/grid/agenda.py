@@ -1,0 +1,127 @@
+"""One contract on one grid: what happens at each time, and how today's values give its price."""
+
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from ....arrays import Array
+from ....grids import Grid
+from ....times import indices
+from ...contracts.terms import Terms, without_v
+from ..frame import Frame
+from ..memo import Memo
+from ..query import Query
+from ..spot_paths import dividends_due
+from .dividends import Dividend
+from .layers import Layers, Stage, scenarios_of
+from .reading import Reading
+from .settlement import Transfer, settles_exercise, transfers
+from .walls import Walls
+
+
+@attrs.frozen(eq=False)
+class Right:
+    """A chance to exercise. A method decides it, from what it knows of the value of waiting."""
+
+    terms: Terms
+    t: float
+    discount: float
+    spots: Array
+    layers: Layers
+    known: Array | None
+    """`paid`, if that does not depend on V."""
+
+    def paid(self, v: Array) -> Array:
+        """What exercise pays in today's money, by layer and node together, and by path or 1."""
+        if self.known is not None:
+            return self.known
+        paths = v.shape[1]
+        spots, states = (a.repeat(paths, axis=-1) for a in scenarios_of(self.layers, self.spots))
+        paid = self.terms.exercise(self.t, spots, np.tile(v, spots.shape[-1] // paths), states)
+        return self.discount * paid.reshape(-1, paths)
+
+
+class Agenda(NamedTuple):
+    """A contract on given times, read backward from its maturity."""
+
+    walls: list[Walls]
+    """For each step up to the maturity."""
+    events: dict[int, list[Transfer | Right]]
+    """By index of time, in the order in which they apply. Today's are left to `Reading`."""
+    rough: set[int]
+    """The indices at which the events leave kinks."""
+
+
+class Chart:
+    """What a contract needs of one grid, whatever the time steps."""
+
+    def __init__(
+        self, terms: Terms, stages: list[Stage], frame: Frame, grid: Grid, smoothed: bool
+    ) -> None:
+        self.terms, self.frame, self.grid = terms, frame, grid
+        self.stages = [stage for stage in stages if stage.t]
+        self._transfers = transfers(terms, stages, frame, grid, smoothed)
+        self._points = grid.points
+        self._memo = Memo()
+
+    def _walls(self, layers: Layers, t: float) -> Walls:
+        """Those of a step that has ``t`` in its middle."""
+        watches = tuple(watch for watch in self.terms.watches if watch.start < t < watch.end)
+        key = "walls", watches, len(layers), layers.states.tobytes() if watches else None
+        return self._memo.once(key, lambda: Walls(self.terms, layers, watches, self.grid))
+
+    def _right(self, t: float, layers: Layers) -> Right:
+        def build() -> Right:
+            spots, discount = self.frame.spots(t, self._points), self.frame.present(t)
+            paid = without_v(self.terms.exercise, t, *scenarios_of(layers, spots))
+            known = None if paid is None else discount * paid[:, None]
+            return Right(self.terms, t, discount, spots, layers, known)
+
+        return self._memo.once(("right", t, id(layers)), build)
+
+    def agenda(self, times: Array) -> Agenda:
+        """The contract on times that hit its knots."""
+        terms, frame, stages, listed = self.terms, self.frame, self.stages, times.tolist()
+        places = indices("schedule", [stage.t for stage in stages], times)
+        last = places[-1]
+        ahead = [stages[k].layers for k in np.searchsorted(places, np.arange(last) + 1)]
+        walls = [self._walls(ahead[i], (listed[i] + listed[i + 1]) / 2) for i in range(last)]
+        rough = {i for i in range(1, last) if walls[i] is not walls[i - 1]} | {last}
+        events: dict[int, list[Any]] = {}
+        for i, stage in zip(places[::-1], stages[::-1], strict=True):
+            events.setdefault(i, []).append(self._transfers[stage.t])
+            if any(watch.start == stage.t for watch in terms.watches):  # its window opens first
+                opened = self._walls(stage.layers, np.nextafter(stage.t, np.inf))
+                events[i].append(Dividend.of(frame, self.grid, opened, stage.t, 0.0))
+            if len(stage.breaks) or frame.dimension > 1:
+                rough.add(i)
+        for i, drop in dividends_due(frame, times[: last + 1]).items():
+            paid = Dividend.of(frame, self.grid, walls[i - 1], listed[i], drop)
+            events.setdefault(i, []).append(paid)
+        return Agenda(walls, events, rough | self._add_rights(events, times, ahead))
+
+    def _add_rights(
+        self, events: dict[int, list[Any]], times: Array, ahead: list[Layers]
+    ) -> set[int]:
+        """Add the chances to exercise to the events, and return the dated ones' indices."""
+        terms, last = self.terms, len(ahead)
+        later = [t for t in terms.exercise_dates if t]
+        dated = dict(zip(indices("exercise_dates", later, times), later, strict=True))
+        start, end = 0, -1
+        if terms.exercise_window:
+            start, end = indices(
+                "exercise_window", np.maximum(terms.exercise_window, times[0]), times
+            )
+        for i in {*dated, *range(start, end + 1)}:
+            t = dated.get(i, float(times[i]))
+            if (i in events or not i) and start <= i < end:  # just after the date, too
+                events.setdefault(i, []).insert(0, self._right(t, ahead[i]))
+            if i and not (i == last and settles_exercise(terms, self.frame)):
+                events.setdefault(i, []).append(self._right(t, ahead[i - 1]))
+        return set(dated)
+
+    def reading(self, query: Query, walls: Walls) -> Reading:
+        """What answers a query from today's values, which ``walls`` hold."""
+        layers = self.stages[0].layers
+        return self._memo.once(query, lambda: Reading(self.terms, self.frame, layers, walls, query))

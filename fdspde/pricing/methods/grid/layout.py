@@ -1,0 +1,233 @@
+"""Where the nodes go: even in ``asinh(log(x / spot) / width)``, for each asset."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from ....arrays import Array
+from ....grids import Grid, PointGrid, ProductGrid
+from ...contracts.terms import Terms
+from ...estimation.levels import Resolution
+from ..frame import Frame
+from ..pilot import Pilot
+from .layers import Stage
+
+# The coarsest spacing in that coordinate, by the count of assets.
+_SPACING = {1: 0.25, 2: 0.36}
+_WIDEST_SPACING = 0.48
+
+_CELLS_PER_WIDENING = 2
+
+# Differences need four nodes between two barriers, and a whole axis needs a few more.
+_LEAST_CELLS = 3, 10
+
+# The nodes also crowd at a continuous barrier, where paths of low volatility leave a thin layer.
+_BARRIER_WIDTH = 0.1
+_CROWD_WEIGHT = 0.5
+
+# They crowd at the spot if the exercise boundary, where gamma jumps, may lie just beside it.
+_EXERCISE_WIDTH = 0.2
+
+# They crowd at a jump on a date if the spot spreads by less than this share of the bulk's width
+# in the period before, and at so many levels at most.
+_SHARP_SHARE = 0.25
+_MOST_CROWDS = 4
+
+# A barrier more than this many times as far as the ends would be is never reached.
+_NEVER_REACHED = 3
+
+# A distance from the spot, in the logarithm, at which nothing matters any more.
+_FARTHEST = 60.0
+
+#: Spots within this many standard deviations of the model's are served.
+SERVED = 3.0
+
+
+@attrs.frozen(eq=False)
+class _Stretch:
+    """The coordinate in which the nodes are even, as a function of ``y = log(x / spot)``.
+
+    It is the sum of ``weight * asinh((y - centre) / width)`` over some centres.
+    """
+
+    centres: Array
+    widths: Array
+    weights: Array
+
+    def __call__(self, y: Any) -> Any:
+        return np.arcsinh(np.subtract.outer(y, self.centres) / self.widths) @ self.weights
+
+    def inverse(self, index: Array) -> Array:
+        if len(self.centres) == 1:
+            return self.widths[0] * np.sinh(index)
+        table = np.sort((self.centres + np.outer(_TABLE, self.widths)).ravel())
+        y = np.interp(index, self(table), table)
+        for _ in range(3):  # Newton's method
+            slope = 1 / np.hypot(np.subtract.outer(y, self.centres), self.widths) @ self.weights
+            y = y - (self(y) - index) / slope
+        return y
+
+
+_TABLE = np.sinh(np.linspace(-22, 22, 177))
+
+
+@attrs.frozen
+class Axis:
+    """One asset's nodes, at every resolution. Barriers are always nodes, and cut it in pieces."""
+
+    centre: float
+    shift: float
+    stretch: _Stretch
+    cuts: Sequence[float]
+    """The ends and those levels, in the stretched coordinate."""
+    levels: Sequence[float | None]
+    """The ``x`` at each cut; None at an open end, which a wider domain moves."""
+    cells: Sequence[int]
+
+    def _pieces(self, resolution: Resolution) -> tuple[list[float], list[int]]:
+        cuts, cells = list(self.cuts), list(self.cells)
+        for end, inner in ((0, 1), (-1, -2)):
+            if self.levels[end] is None:
+                added = _CELLS_PER_WIDENING * resolution.domain
+                cuts[end] += added * (self.cuts[end] - self.cuts[inner]) / self.cells[end]
+                cells[end] += added
+        return cuts, [count << resolution.space for count in cells]
+
+    def count(self, resolution: Resolution) -> int:
+        """How many nodes."""
+        return sum(self._pieces(resolution)[1]) + 1
+
+    def nodes(self, resolution: Resolution, count: int | None = None) -> Array:
+        """The nodes; ``count`` overrides how many."""
+        cuts, cells = self._pieces(resolution)
+        places = np.cumsum([0, *cells])
+        if count:
+            places = np.rint(places * (count - 1) / places[-1]).astype(int)
+            places = np.cumsum([0, *np.diff(places).clip(_LEAST_CELLS[0])])
+        y = self.stretch.inverse(np.interp(np.arange(places[-1] + 1), places, cuts))
+        excess = np.maximum(np.abs(y) / _FARTHEST, 1)  # beyond, they grow slowly and never overflow
+        x = (self.centre + self.shift) * np.exp(y * (1 + np.log(excess)) / excess) - self.shift
+        for place, level in zip(places, self.levels, strict=True):
+            x[place] = level or x[place]
+        return x
+
+
+class Layout(NamedTuple):
+    """The axes of a problem's grids."""
+
+    axes: list[Axis]
+    still: bool
+    """Whether the nodes are tied to levels of the spot, and so cannot move with the forward."""
+
+    def grid(self, resolution: Resolution, count: int | None) -> Grid:
+        """The grid at a resolution."""
+        lines = [PointGrid(axis.nodes(resolution, count)) for axis in self.axes]
+        return lines[0] if len(lines) == 1 else ProductGrid(lines)
+
+
+def _drifts(frame: Frame, pilot: Pilot) -> Array:
+    """The logarithms of the forwards over the spots, by time and asset."""
+    return np.log([frame.growth(t) for t in np.linspace(0, pilot.paths.times[-1], 5).tolist()])
+
+
+def _reach(pilot: Pilot) -> Array:
+    """How far the grid goes down and up from the spot, by asset."""
+    return np.clip(1.5 * pilot.reach, 5 * pilot.spread, _FARTHEST / 3)
+
+
+def sample_spots(frame: Frame, pilot: Pilot, terms: Terms, domain: int, count: int) -> Array:
+    """Spots over the range of every grid up to a level of widening, as a contract takes them."""
+    widening = math.exp(_CELLS_PER_WIDENING * _SPACING[1] * domain) * (1.2, 3)[bool(terms.watches)]
+    reach = (_reach(pilot) + np.abs(_drifts(frame, pilot)).max(axis=0)) * widening
+    lines = []
+    for i, spot in enumerate(frame.spot):
+        width, shift = pilot.core[i], pilot.shift[i]
+        ends = np.array([-1, 1]) * np.minimum(reach[:, i], _FARTHEST)
+        if shift:
+            ends[0] = math.log((shift + 1e-9 * spot) / (spot + shift))
+        lower, upper = np.arcsinh(ends / width)
+        even = np.linspace(lower, upper, round(count ** (1 / frame.dimension)))
+        lines.append((spot + shift) * np.exp(width * np.sinh(even)) - shift)
+    return lines[0] if len(lines) == 1 else np.reshape(np.meshgrid(*lines), (len(lines), -1))
+
+
+def _sharp_levels(pilot: Pilot, stages: Sequence[Stage]) -> dict[float, float]:
+    """The spots at which a date breaks soon after the one before, each with the spread since."""
+    rate = pilot.core[0] / math.sqrt(pilot.paths.times[-1])
+    sharp: dict[float, float] = {}
+    for stage, gap in zip(stages, np.diff([0, *(stage.t for stage in stages)]), strict=True):
+        width = rate * math.sqrt(gap)
+        if 0 < width < _SHARP_SHARE * pilot.core[0] and not stage.layers.lines:
+            for level in stage.breaks.tolist():
+                near = [known for known in sharp if abs(math.log(level / known)) < width] or [level]
+                sharp[near[0]] = min(sharp.get(near[0], width), width)
+    return dict(sorted(sharp.items(), key=lambda item: item[1])[:_MOST_CROWDS])
+
+
+def lay_out(frame: Frame, pilot: Pilot, terms: Terms, stages: Sequence[Stage]) -> Layout:
+    """The axes for a contract. They end at a barrier that ends it at all times."""
+    sharp = _sharp_levels(pilot, stages)
+    still = bool(terms.watches or sharp)
+    drifts = _drifts(frame, pilot) * still
+    barriers = {
+        level for w in terms.watches for level in (w.lower, w.upper) if 0 < level < math.inf
+    }
+    always = [w for w in terms.watches if w.ends and not w.start and w.end == terms.maturity]
+    corridor = (
+        max((watch.lower for watch in always), default=-math.inf),
+        min((watch.upper for watch in always), default=math.inf),
+    )
+    spacing, axes = _SPACING.get(frame.dimension, _WIDEST_SPACING), []
+    for i, (spot, reach) in enumerate(zip(frame.spot, _reach(pilot).T, strict=True)):
+        centre, shift = min(max(spot, corridor[0]), corridor[1]), float(pilot.shift[i])
+        ends = [drifts[:, i].min() - reach[0], drifts[:, i].max() + reach[1]]
+        width = float(max(pilot.core[i], np.abs(drifts[:, i]).max() / 2))
+        heights = {x: math.log((x + shift) / (centre + shift)) for x in (*barriers, *sharp)}
+        heights = {
+            x: y
+            for x, y in heights.items()
+            if corridor[0] <= x <= corridor[1] and ends[0] < y / _NEVER_REACHED < ends[1]
+        }
+        crowds = [(0.0, width, 1.0)]
+        if terms.open_to_exercise and frame.dimension == 1:
+            crowds.append((0.0, _EXERCISE_WIDTH * width, _CROWD_WEIGHT))
+        for x, y in heights.items():
+            thin = _BARRIER_WIDTH * width if x in barriers else max(sharp[x] / 2, width / 100)
+            crowds.append((y, thin, _CROWD_WEIGHT))
+        stretch = _Stretch(*np.array(crowds).T)
+
+        levels: list[float | None] = [x for x in sorted(heights) if x in barriers]
+        cuts = [float(stretch(heights[x])) for x in sorted(heights) if x in barriers]
+        beyond = _LEAST_CELLS[0] * spacing
+        if corridor[1] not in levels:
+            cuts.append(max([float(stretch(ends[1])), *(cut + beyond for cut in cuts)]))
+            levels.append(None)
+        if shift and corridor[0] not in levels:
+            cuts.insert(0, float(stretch(math.log(shift / (centre + shift)))))
+            levels.insert(0, 1e-9 * spot)
+        elif corridor[0] not in levels:
+            cuts.insert(0, min(float(stretch(ends[0])), cuts[0] - beyond))
+            levels.insert(0, None)
+        least = _LEAST_CELLS[len(cuts) == 2]
+        cells = [max(math.ceil((b - a) / spacing), least) for a, b in pairwise(cuts)]
+        axes.append(Axis(centre, shift, stretch, cuts, levels, cells))
+    return Layout(axes, still)
+
+
+def served(frame: Frame, pilot: Pilot, point: Sequence[float], asset: int) -> Array:
+    """The lowest and the highest spot of an asset that the grids resolve, the others at ``point``.
+
+    The range is empty if those others are out of reach.
+    """
+    spot, shift = np.array(frame.spot), pilot.shift
+    matrix = np.eye(len(spot)) if pilot.matrix is None else pilot.matrix
+    y = np.log((point + shift) / (spot + shift)) * (np.arange(len(spot)) != asset)
+    reach = np.minimum(SERVED * pilot.spread, _FARTHEST / 4)
+    with np.errstate(divide="ignore"):
+        ends = np.sort((np.outer([-1, 1], reach) - matrix @ y) / matrix[:, asset], axis=0)
+    ends = np.clip([ends[0].max(), ends[1].min()], -_FARTHEST, _FARTHEST)
+    return np.maximum((spot + shift)[asset] * np.exp(ends) - shift[asset], 1e-3 * shift[asset])

@@ -1,0 +1,72 @@
+"""What a problem's grids must resolve, found once for all resolutions."""
+
+from functools import cache
+
+import numpy as np
+
+from ....arrays import Array
+from ...contracts.terms import Terms
+from ...estimation.levels import Resolution
+from ..ledger import Ledger, run_forward
+from ..problem import Problem
+from .layers import Scenarios, Stage, find_stages
+from .layout import SERVED, Layout, lay_out, sample_spots
+
+# The spots on which terms are tried. A feature narrower than a few of them is missed, so there are
+# many, but fewer where each is tried in many layers.
+_SAMPLES = 2049, 513
+
+# Terms that read V are tried at the pilot's quantiles, and this many times as far out.
+_QUANTILES = np.array([0, 0.1, 0.5, 0.9, 0.999])
+_BEYOND = 8
+
+
+def stages_of(problem: Problem, terms: Terms, resolution: Resolution) -> list[Stage]:
+    """A contract's dates with their layers. Only a continuous state makes them differ by level."""
+    shared, widening = problem.shared, max(resolution.domain, 1)
+    plain = shared.get(("stages", terms, widening))
+    key = "stages", terms, resolution.state, resolution.domain
+    if plain is None and key not in shared:
+        scenarios = _scenarios(problem, terms, widening)
+        shared[key] = find_stages(terms, scenarios, resolution.state, resolution.domain)
+        if not any(stage.layers.lines for stage in shared[key]):
+            shared["stages", terms, widening] = shared[key]
+    return plain or shared[key]
+
+
+def layout_of(problem: Problem) -> Layout:
+    """The axes. A book's members differ only in their last date, so the first speaks for all."""
+    terms = problem.book.members[0]
+    stages = stages_of(problem, terms, Resolution()) if len(terms.dates) > 1 else []
+    return problem.shared.once(
+        "layout", lambda: lay_out(problem.frame, problem.pilot, terms, stages)
+    )
+
+
+def _scenarios(problem: Problem, terms: Terms, widening: int) -> Scenarios:
+    frame, pilot = problem.frame, problem.pilot
+
+    @cache
+    def v(t: float) -> Array:
+        states = np.sort(pilot.paths.v[pilot.place(t)])
+        states = states[:, (_QUANTILES * states.shape[1]).astype(int)]
+        far = states[:, 2:3] + _BEYOND * (states[:, [0, -1]] - states[:, 2:3])
+        return np.hstack(
+            [states, np.where(far > np.reshape(frame.driver.lower, (-1, 1)), far, states[:, :2])]
+        )
+
+    def simulated(factor: float) -> dict[float, Array]:
+        if (key := ("states", terms, factor)) not in problem.shared:
+            ledger = Ledger(terms, frame, pilot.paths, factor * np.array(frame.spot), remember=True)
+            scaled = ("start", "end", "settled")
+            walk = (s._replace(**{x: factor * getattr(s, x) for x in scaled}) for s in pilot.walk)
+            run_forward([ledger], walk)
+            problem.shared[key] = ledger.states
+        return problem.shared[key]
+
+    def states(t: float) -> tuple[Array, Array]:
+        far = float(np.exp(SERVED * pilot.spread.max()))
+        return simulated(1.0)[t], np.hstack([simulated(far)[t], simulated(1 / far)[t]])
+
+    count = _SAMPLES[not all(terms.flags) and len(terms.dates) > 2]
+    return Scenarios(sample_spots(frame, pilot, terms, widening, count), v, states)

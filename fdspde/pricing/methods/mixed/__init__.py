@@ -1,0 +1,1 @@
+"""The sweeps of the mixed Monte-Carlo PDE method, and their regressions."""

@@ -1,0 +1,160 @@
+"""The backward sweep, which gives a contract's value at every spot."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ....arrays import Array, padded
+from ....drivers.noise import PseudoRandom
+from ....march import March
+from ...contracts.terms import Terms
+from ...estimation.levels import Resolution, Sampler
+from ..frame import Frame
+from ..grid.agenda import Chart, Right
+from ..grid.walls import Corridor, Walls
+from ..query import Query
+from ..today import paid_today
+from .discretisation import Batch, Discretisation
+from .exercise import Exercise, ExerciseBoundary
+from .regression import Regression
+
+Marches = dict[Corridor, March]
+
+
+def completed(
+    prices: Array, holdings: Array, expired: list[Terms], frame: Frame, query: Query
+) -> Array:
+    """A book's prices by point, price and column, from those of its live members less their hedge.
+
+    The members with a maturity of 0 come first. They pay what the grid would have smoothed.
+    """
+    held = holdings[len(expired) :]
+    if not query.derivative:
+        prices += (held @ query.spots).T[..., None]
+    elif len(query.derivative) == 1:
+        prices += held[:, query.derivative[0], None]
+    if not expired:
+        return prices
+    paid = np.transpose([paid_today(terms, frame, query) for terms in expired])
+    return np.concatenate([paid[..., None].repeat(prices.shape[2], axis=2), prices], axis=1)
+
+
+class _Sweep:
+    """One contract at one resolution, less a static hedge."""
+
+    def __init__(self, chart: Chart, times: Array, holdings: Array) -> None:
+        self.chart, self.agenda = chart, chart.agenda(times)
+        walls, events, _ = self.agenda
+        self.rows = walls[0].count * chart.grid.size
+        self.hedge = holdings @ chart.frame.coordinates(chart.grid.points)
+        self.regression: Regression | None = None
+        self.exercise: Exercise | None = None
+        changes = (i for i in range(1, len(walls)) if walls[i] is not walls[i - 1])
+        self._stops = sorted({0, *events, *changes}, reverse=True)
+
+    def values(self, batch: Batch, marches: Marches, fitted: bool = True) -> Iterator[Array]:
+        """Those at each time that it stops at, from maturity back to today."""
+        (walls, events, _), paths = self.agenda, batch.paths
+        regression = self.regression if fitted else None
+        stops = range(len(walls), -1, -1) if regression or not fitted else self._stops
+        u: Any = None
+        for later, i in zip([None, *stops], stops, strict=False):
+            if later is not None:
+                u = self._step(walls[i], marches, u, later, i, paths.times.item(i))
+                if regression:
+                    u = _by_row(u, regression.control, batch.variables, i)
+            for k, event in enumerate(events.get(i, ())):
+                if not isinstance(event, Right):
+                    u = event(u, paths.v[i])
+                elif self.exercise:
+                    u = _by_row(u, self.exercise.apply, event, (i, k), batch.variables, paths.v[i])
+            if later is None and self.hedge.any():
+                u -= self.hedge[:, None]
+            yield u
+
+    def _step(
+        self, walls: Walls, marches: Marches, u: Array, later: int, i: int, t: float
+    ) -> Array:
+        if walls.plain:
+            return marches[walls.groups[0].corridor].back(u, later, i)
+        parts = [
+            marches[group.corridor].back(part, later, i) if group.corridor in marches else 0 * part
+            for group, part in zip(walls.groups, walls.remainders(u), strict=True)
+        ]
+        return walls.assemble(parts, self.chart.frame.present(t), u)
+
+
+def _by_row(u: Array, change: Callable[..., None], *arguments: Any) -> Array:
+    """``u`` after a change in place to its rows, as the kernels take them."""
+    rows = padded(u.reshape(-1, u.shape[2]))
+    change(rows, *arguments)
+    return rows[:, : u.shape[2]].reshape(u.shape)
+
+
+class Backward(Sampler):
+    """Its outputs are today's values at every node of every layer, for each price in turn."""
+
+    def __init__(self, scheme: Discretisation, resolution: Resolution, controlled: bool) -> None:
+        self.times, self.motions = scheme.times(resolution), scheme.frame.motions
+        self.nodes, self._regressors = scheme.grid(resolution).size, scheme.regressors
+        self._frame, self._holdings = scheme.frame, scheme.holdings()
+        self._expired = [terms for terms in scheme.members if not terms.maturity]
+        self._sweeps = [
+            _Sweep(scheme.chart(terms, resolution), self.times, holdings)
+            for terms, holdings in zip(scheme.members, self._holdings, strict=True)
+            if terms.maturity
+        ]
+        self._rough = set().union(*(sweep.agenda.rough for sweep in self._sweeps))
+        corridors = {
+            group.corridor
+            for sweep in self._sweeps
+            for walls in set(sweep.agenda.walls)
+            for group in walls.groups
+        }
+        self._solvers = {corridor: scheme.solver(resolution, corridor) for corridor in corridors}
+        if controlled:
+            batch, new_regression = scheme.training(resolution)
+            for sweep in self._sweeps:
+                sweep.regression = new_regression()
+                sweep.exercise = Exercise(sweep.regression)
+            self.outputs(batch, 1)
+
+    def _marches(self, batch: Batch) -> Marches:
+        return {
+            c: batch.march(solver, self._rough) for c, solver in self._solvers.items() if solver
+        }
+
+    def simulate(self, dB: Array) -> Batch:
+        return Batch(self._regressors, self.times, dB)
+
+    def outputs(self, simulated: Batch, groups: int) -> Array:
+        marches = self._marches(simulated)
+        values = [deque(sweep.values(simulated, marches), 1)[0] for sweep in self._sweeps]
+        return np.concatenate(values).reshape(-1, len(simulated.paths))
+
+    def read(self, outputs: Array, query: Query) -> Array:
+        prices, start = np.empty((len(query.points), len(self._sweeps), outputs.shape[1])), 0
+        for k, sweep in enumerate(self._sweeps):
+            u = outputs[start : start + sweep.rows].reshape(-1, self.nodes, outputs.shape[1])
+            prices[:, k] = sweep.chart.reading(query, sweep.agenda.walls[0])(u)
+            start += sweep.rows
+        return completed(prices, self._holdings, self._expired, self._frame, query)
+
+    def serves(self, query: Query) -> bool:
+        return True
+
+    def field(self, spots: Array, seed: int) -> Array:
+        """The first layer's value along one path, in the money of its time, by time and spot."""
+        sweep, frame, rows = self._sweeps[0], self._frame, []
+        batch = self.simulate(PseudoRandom().increments(self.times, self.motions, range(1), seed))
+        values = sweep.values(batch, self._marches(batch), fitted=False)
+        for t, u in zip(self.times[::-1].tolist(), values, strict=True):
+            nodes = frame.spots(t, sweep.chart.grid.points)
+            rows.append(np.interp(spots, nodes, u[0, :, 0] + sweep.hedge) / frame.present(t))
+        return np.array(rows[::-1])
+
+    def boundaries(self) -> list[ExerciseBoundary]:
+        """The exercise boundary of each price."""
+        return [s.exercise.boundary(s.chart.frame) for s in self._sweeps if s.exercise]

@@ -1,0 +1,199 @@
+"""The grids, solvers and regressions of one problem, each built once for all that use it."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from ....arrays import Array
+from ....boundaries import Dirichlet, LinearExtrapolation, Neumann
+from ....drivers.noise import Sobol
+from ....drivers.paths import Paths
+from ....grids import Grid
+from ....march import March
+from ....solver import BackwardSolver, default_stepper
+from ....steppers.base import TimeStepper
+from ....steppers.ito_taylor import ItoTaylor
+from ...contracts.terms import Terms
+from ...estimation.levels import Resolution
+from ..exposure import exposure
+from ..frame import Frame
+from ..grid.agenda import Chart
+from ..grid.decorrelation import Decorrelated
+from ..grid.survey import layout_of, stages_of
+from ..grid.walls import Corridor
+from ..memo import Memo
+from ..problem import Problem, halved
+from .regression import Recipe, Regression, Regressors, fitting_paths
+
+# Controls are fitted on shocks this much larger than the true ones, so that the fit sees the rare,
+# volatile paths that carry most of the variance. The value of waiting needs the true ones.
+_WIDENING = 1.1
+
+
+class Batch:
+    """Some paths, with what the samplers that have the same times share of them."""
+
+    def __init__(self, regressors: Regressors, times: Array, dB: Array) -> None:
+        self.paths: Paths = regressors.frame.driver.evolve(times, dB)
+        self._regressors, self._dB = regressors, dB
+        self._variables: Array | None = None
+
+    @property
+    def variables(self) -> Array:
+        """Those of the regressions."""
+        if self._variables is None:
+            self._variables = self._regressors.variables(self.paths, self._dB)
+        return self._variables
+
+    def march(self, solver: BackwardSolver, rough: set[int]) -> March:
+        """A solver's steps along these paths."""
+        return March(solver, self.paths, rough, self._regressors.separates)
+
+
+@attrs.frozen
+class _Payment:
+    amount: float
+    frame: Frame
+
+    def __call__(self, t: float, x: Array, v: Array) -> float:
+        return self.amount * self.frame.present(t)
+
+
+class Choices(NamedTuple):
+    """What the user may have chosen."""
+
+    steps: int
+    leading: int
+    """The fewest steps before the first date."""
+    graded: int
+    """How many of them shrink towards today."""
+    stepper: TimeStepper | None
+    nodes: int | None
+    grid: Grid | None
+    boundaries: Any
+    as_in_paper: bool
+    """Whether to do without smoothing and control variates."""
+
+
+class Discretisation:
+    """A problem under those choices."""
+
+    def __init__(self, problem: Problem, choices: Choices) -> None:
+        self.problem, self.choices, self.members = problem, choices, problem.book.members
+        self.memo = Memo()
+        frame, pilot, own = problem.frame, problem.pilot, choices.grid is not None
+        self.frame = attrs.evolve(frame, moving=not (own or layout_of(problem).still))
+        if pilot.matrix is not None and not own:
+            self.frame = Decorrelated(
+                **attrs.asdict(self.frame, recurse=False), matrix=pilot.matrix
+            )
+        self._coarse = problem.coarse_times(choices.steps, not self.frame.moving, choices.leading)
+        regressors = problem.shared.once("regressors", lambda: Regressors.of(frame, pilot))
+        self.regressors = attrs.evolve(regressors, frame=frame)
+
+    def steps(self, resolution: Resolution) -> int:
+        """How many time steps."""
+        return (len(self._coarse) - 1 + self.choices.graded) << resolution.time
+
+    def times(self, resolution: Resolution) -> Array:
+        """Their ends."""
+        return self.memo.once(
+            resolution.time, lambda: halved(self._coarse, resolution.time, self.choices.graded)
+        )
+
+    def node_count(self, resolution: Resolution) -> int:
+        """The size of a grid, without building it."""
+        if self.choices.grid is not None:
+            return self.choices.grid.size
+        axes = layout_of(self.problem).axes
+        return math.prod(self.choices.nodes or axis.count(resolution) for axis in axes)
+
+    def grid(self, resolution: Resolution) -> Grid:
+        """The grid in the spots."""
+        return self.choices.grid or self.memo.once(
+            ("grid", resolution.space, resolution.domain),
+            lambda: layout_of(self.problem).grid(resolution, self.choices.nodes),
+        )
+
+    def chart(self, terms: Terms, resolution: Resolution) -> Chart:
+        """A contract on that grid."""
+        stages, grid = stages_of(self.problem, terms, resolution), self.grid(resolution)
+        return self.memo.once(
+            (terms, resolution.space, resolution.state, resolution.domain),
+            lambda: Chart(terms, stages, self.frame, grid, not self.choices.as_in_paper),
+        )
+
+    def stepper(self, walled: bool) -> TimeStepper:
+        """The scheme for a grid that ends at a continuous barrier, or does not."""
+        assets = self.frame.dimension
+        # The pathwise step is of order 2 only if L and B commute.
+        taylor = assets == 1 and (walled or not self.problem.pilot.lognormal)
+        return self.choices.stepper or (ItoTaylor() if taylor else default_stepper(assets))
+
+    def solver(self, resolution: Resolution, corridor: Corridor) -> BackwardSolver | None:
+        """The solver between a corridor's levels, if the spot can be there."""
+        key = corridor, resolution.space, resolution.domain
+        return self.memo.once(key, lambda: self._solver(self.grid(resolution), corridor))
+
+    def _solver(self, whole: Grid, corridor: Corridor) -> BackwardSolver | None:
+        grid, pilot = corridor.part(whole), self.problem.pilot
+        if grid is None:
+            return None
+        boundaries: list[list[Any]] = [[LinearExtrapolation()] * 2 for _ in grid.axes]
+        for pair, shift in zip(boundaries, pilot.shift, strict=True):
+            if shift and self.choices.grid is None:
+                pair[0] = Dirichlet()  # the spot stays at zero, and so does the value there
+        if self.choices.grid is None and self._flat_above():
+            boundaries[0][1] = Neumann()
+        walled = False
+        for side, end in enumerate(grid.axes[0][[0, -1]].tolist()):
+            if math.isclose(end, corridor.levels[side], rel_tol=1e-9):
+                pay = corridor.pays[side]
+                boundaries[0][side], walled = (
+                    Dirichlet(_Payment(pay, self.frame) if pay else 0.0),
+                    True,
+                )
+        own = self.choices.boundaries
+        return BackwardSolver(self.frame, grid, self.stepper(walled), own or boundaries)
+
+    def _flat_above(self) -> bool:
+        """Whether the spot can run far up, and the values level off there.
+
+        An extrapolated slope would then be multiplied without bound on the paths that do.
+        """
+        found = exposure(self.problem)
+        return found.fat and np.array_equal(found.slopes, self.holdings()[:, 0])
+
+    def holdings(self) -> Array:
+        """A static hedge for each price, by asset. Its price is known, so it is a free control."""
+        problem, choices = self.problem, self.choices
+        known = problem.frame.plain and self.frame.moving and not problem.model.dividends
+        if known and problem.hedged and self.members[0].single and not choices.as_in_paper:
+            return exposure(problem).holdings
+        return np.zeros((len(self.members), self.frame.dimension))
+
+    def recipe(self, level: int) -> tuple[Recipe, int]:
+        """The terms of a level of fit, and how many paths it is fitted on."""
+        recipe = self.memo.once(("recipe", level), lambda: self.regressors.recipe(level))
+        first = recipe if level == 1 else self.recipe(1)[0]
+        return recipe, fitting_paths(first, level)
+
+    def training(self, resolution: Resolution) -> tuple[Batch, Callable[[], Regression]]:
+        """The paths that a resolution's regressions are fitted on, and a source of regressions."""
+        regressors, times = self.regressors, self.times(resolution)
+        recent: dict[Any, Any] = self.memo.once("training", dict)
+        if (key := (resolution.time, resolution.fit)) not in recent:
+            # A stream of its own keeps the paths that are priced fresh.
+            recipe, count = self.recipe(resolution.fit)
+            paths, seed = range(count), (self.problem.seed, 0)
+            dB = Sobol(2).increments(times, self.frame.motions, paths, seed)
+            dB *= 1 if self.members[0].exercisable else _WIDENING
+            batch = Batch(regressors, times, dB)
+            for old in list(recent)[: -2 if batch.variables.size < 2**21 else None]:
+                del recent[old]
+            recent[key] = batch, recipe, regressors.scaling(batch.variables)
+        batch, recipe, scaling = recent[key]
+        return batch, lambda: Regression(recipe, scaling)

@@ -1,0 +1,92 @@
+"""Early exercise, decided by regression across paths at each node.
+
+Taking ``max(u, payment)`` path by path would look into the future of V. So the value of waiting is
+regressed on what is known of V at the date, and the fitted rule is then priced on fresh paths.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ....arrays import Array, padded
+from ....kernels.products import dense_product
+from ..frame import Frame
+from ..grid.agenda import Right
+from .regression import Regression, volatility_at_spot
+
+#: The quantiles of the volatility at which the boundary is reported.
+QUANTILES = (0.1, 0.5, 0.9)
+
+
+class ExerciseBoundary(NamedTuple):
+    """Where exercise begins, for a low, the median and a high volatility (quantiles 10, 50, 90%).
+
+    Example:
+        >>> result = fd.price(model, fd.Bermudan(fd.Put(100), [0.5, 1]), tolerance=0.05, seed=0)
+        >>> result.exercise_boundary.spot.shape
+        (1, 3)
+    """
+
+    times: Array
+    """The exercise dates between today and maturity."""
+    volatility: Array
+    """The spot's instantaneous volatility, of shape ``(len(times), 3)``."""
+    spot: Array
+    """The spot nearest the money at which the rule exercises, or NaN for none; the same shape."""
+
+
+class _Decision(NamedTuple):
+    """A fitted rule at the paths of the `QUANTILES`."""
+
+    right: Right
+    v: Array
+    waiting: Array
+
+
+class Exercise:
+    """The exercise rule of one sweep."""
+
+    def __init__(self, regression: Regression) -> None:
+        self._regression = regression
+        self._decisions: dict[float, _Decision] = {}
+        self._seen: set[object] = set()
+
+    def apply(
+        self, u: Array, right: Right, key: tuple[int, int], variables: Array, v: Array
+    ) -> None:
+        """Exercise in ``u``, by row and padded path. The key is the index of the time and event."""
+        i = key[0]
+        terms = self._regression.plain_terms(variables, i)
+        waiting = dense_product(self._regression.mean(key, u, terms), terms)
+        paid = right.paid(padded(v))
+        if key not in self._seen:
+            self._seen.add(key)
+            places = (np.array(QUANTILES) * v.shape[1]).astype(int)
+            chosen = np.argpartition(variables[i, 0], places)[places]
+            self._decisions[right.t] = _Decision(right, v[:, chosen], waiting[:, chosen])
+        # Far from the money the regression's noise can take the value of waiting below 0.
+        wanted = np.where(paid > 0, paid, -np.inf) if right.terms.never_negative else paid
+        np.copyto(u, paid, where=waiting < wanted)
+
+    def boundary(self, frame: Frame) -> ExerciseBoundary:
+        """That of the fitted rule, in the contract's first layer."""
+        rows: list[Any] = []
+        for t, (right, v, waiting) in sorted(self._decisions.items()):
+            if 0 < t < right.terms.maturity:
+                paid = np.broadcast_to(right.paid(v), waiting.shape)[: len(right.spots)].T
+                gains = paid - waiting[: len(right.spots)].T
+                edges = [_crossing(right.spots, *pair) for pair in zip(paid, gains, strict=True)]
+                rows.append([[t] * len(edges), volatility_at_spot(frame, t, v), edges])
+        times, volatility, spots = np.array(rows).reshape(-1, 3, len(QUANTILES)).swapaxes(0, 1)
+        return ExerciseBoundary(times[:, 0], volatility, spots)
+
+
+def _crossing(spots: Array, paid: Array, gain: Array) -> float:
+    """The edge of the exercise region at which the payment is least."""
+    stops = (gain > 1e-9 * paid) & (paid > 0)
+    edges = np.flatnonzero(stops[1:] != stops[:-1])
+    if not len(edges):
+        return np.nan
+    j = edges[np.argmin(paid[edges] + paid[edges + 1])]
+    share = np.clip(gain[j] / (gain[j] - gain[j + 1]), 0, 1) if gain[j] != gain[j + 1] else 0.5
+    return float(spots[j] + share * (spots[j + 1] - spots[j]))

@@ -1,0 +1,190 @@
+"""The forward sweep, which gives the conditional density and with it every strike.
+
+A control cannot be subtracted on the way forward, since later steps depend on the same shocks. So
+a backward sweep fits the controls of a few combinations of the payments, and the forward sweep
+weighs them with the density. That gives each price just what the backward sweep would have.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ....arrays import Array, matmul, padded
+from ....grids import Grid
+from ....kernels.regression import pooled_products
+from ....kernels.simd import LANES
+from ....smoothing import CellAverage, smooth
+from ....times import indices
+from ...contracts.payoffs import Payoff
+from ...contracts.terms import Terms
+from ...estimation.levels import Resolution, Sampler
+from ..frame import Frame
+from ..grid.dividends import dividend_matrix
+from ..grid.layout import sample_spots
+from ..grid.walls import Corridor
+from ..query import Query
+from ..spot_paths import dividends_due
+from .backward import completed
+from .discretisation import Batch, Discretisation
+from .regression import Regression
+
+# The most combinations that get controls: for one maturity, and for all together. Ten leave about
+# 1% of a smile's standard deviation.
+_MOST_COMBINATIONS = 10, 96
+
+# Payoffs are averaged over the cells so many at a time, since each adds points for all.
+_CHUNK = 64
+
+
+def combination_count(maturities: int, strikes: int) -> int:
+    """How many combinations of one maturity's payments get controls."""
+    return min(strikes, _MOST_COMBINATIONS[0], _MOST_COMBINATIONS[1] // maturities)
+
+
+class _Maturity(NamedTuple):
+    place: int
+    """Among the times."""
+    paid: Array
+    """Less the hedge, by strike and node."""
+
+
+def _paid_at(payoff: Payoff, frame: Frame, t: float, x: Array) -> Array:
+    return payoff.pays(frame.spots(t, x))
+
+
+def _principal(paid: Array, grid: Grid, samples: Array, count: int) -> Array:
+    """Orthonormal combinations of payments, as columns, that explain most of their variance.
+
+    ``samples`` are of ``x`` by asset. For one asset they give each node's probability.
+    """
+    mass: Array = np.ones(grid.size)
+    if len(samples) == 1:
+        (x,) = grid.axes
+        mass = np.bincount(np.searchsorted(x[:-1], samples[0]), minlength=len(x)).astype(float)
+    centred = (paid - (paid @ mass / mass.sum())[:, None]) * np.sqrt(mass)
+    combinations = np.linalg.svd(centred, full_matrices=False)[0][:, :count]
+    return np.pad(combinations, ((0, 0), (0, count - combinations.shape[1])))
+
+
+def _payments(scheme: Discretisation, members: list[Terms], t: float, grid: Grid) -> Array:
+    """What some vanilla contracts pay at ``t``, in today's money, by contract and node."""
+    frame, payoffs = scheme.frame, [terms.vanilla for terms in members if terms.vanilla]
+    if scheme.choices.as_in_paper:
+        paid = [payoff.pays(frame.spots(t, grid.points)) for payoff in payoffs]
+    elif frame.dimension > 1:
+        paid = [smooth(partial(_paid_at, payoff, frame, t), grid) for payoff in payoffs]
+    else:
+        samples, paid = sample_spots(frame, scheme.problem.pilot, members[0], 1, 2049), []
+        for first in range(0, len(payoffs), _CHUNK):
+            some = payoffs[first : first + _CHUNK]
+            breaks = [x / frame.units(t)[0] for payoff in some for x in payoff.breaks(samples)]
+            cells = CellAverage(grid.axes[0], breaks)
+            spots = frame.spots(t, cells.points)
+            paid += list(cells(np.transpose([payoff.pays(spots) for payoff in some])).T)
+    return frame.present(t) * np.array(paid)
+
+
+class Forward(Sampler):
+    """Its outputs are the conditional probabilities of the nodes at each maturity, and controls."""
+
+    def __init__(self, scheme: Discretisation, resolution: Resolution, query: Query) -> None:
+        frame, grid, self._query = scheme.frame, scheme.grid(resolution), query
+        self.times, self.motions, self.nodes = scheme.times(resolution), frame.motions, grid.size
+        self._regressors, self._holdings = scheme.regressors, scheme.holdings()
+        solver = scheme.solver(resolution, Corridor())
+        assert solver is not None
+        self._solver, self._frame = solver, frame
+        self._starts = frame.reading(grid, query.spots, query.derivative).toarray()
+        self._dividends = {
+            i: dividend_matrix(frame, grid, drop)
+            for i, drop in dividends_due(frame, self.times).items()
+        }
+
+        self._expired = expired = [terms for terms in scheme.members if not terms.maturity]
+        dates = [t for t in scheme.problem.book.maturities if t]
+        strikes = (len(scheme.members) - len(expired)) // len(dates)
+        hedges = self._holdings @ frame.coordinates(grid.points)
+
+        def paid(k: int, t: float) -> Array:
+            own = slice(first := len(expired) + k * strikes, first + strikes)
+            return _payments(scheme, scheme.members[own], t, grid) - hedges[own]
+
+        key = "paid", resolution.space, resolution.domain
+        payments = scheme.memo.once(key, lambda: [paid(k, t) for k, t in enumerate(dates)])
+        self._maturities = list(map(_Maturity, indices("maturity", dates, self.times), payments))
+        self._rough = {maturity.place for maturity in self._maturities}
+        self._regression: Regression | None = None
+        self._loadings = np.empty((len(dates), strikes, 0))
+        if resolution.fit and combination_count(len(dates), strikes):
+            self._fit(scheme, resolution, combination_count(len(dates), strikes))
+
+    def _fit(self, scheme: Discretisation, resolution: Resolution, count: int) -> None:
+        """Sweep the principal combinations of each maturity's payments backward, as layers."""
+        batch, new_regression = scheme.training(resolution)
+        regression, march = new_regression(), batch.march(self._solver, self._rough)
+        pilot, grid = scheme.problem.pilot, self._solver.grid
+        layers: dict[int, Array] = {}
+        loadings = []
+        for place, paid in self._maturities:
+            t = self.times.item(place)
+            samples = pilot.x[pilot.place(t)] * self._frame.growth(t)[0] / self._frame.units(t)[0]
+            loadings.append(_principal(paid, grid, samples, count))
+            layers[place] = np.vstack([*layers.get(place, ()), loadings[-1].T @ paid])
+        u = np.empty((0, self.nodes, len(batch.paths)))
+        for i in range(len(self.times) - 1, 0, -1):
+            if i in layers:
+                u = np.concatenate([layers[i][..., None].repeat(u.shape[2], axis=2), u])
+            if i in self._dividends:
+                u = np.array([self._dividends[i] @ layer for layer in u])
+            u = np.ascontiguousarray(march.back(u, i, i - 1))
+            regression.control(u.reshape(-1, u.shape[2]), batch.variables, i - 1)
+        self._regression, self._loadings = regression, np.array(loadings)
+        self.pooled = len(self._starts) * len(loadings) * count
+
+    def simulate(self, dB: Array) -> Batch:
+        return Batch(self._regressors, self.times, dB)
+
+    def outputs(self, simulated: Batch, groups: int) -> Array:
+        paths, regression = len(simulated.paths), self._regression
+        march = simulated.march(self._solver, self._rough)
+        stops = sorted(
+            {*self._rough, *self._dividends, *(range(1, len(self.times)) if regression else ())}
+        )
+        mass, kept = self._starts[..., None].repeat(paths, axis=2), {}
+        width = math.lcm(groups, LANES)
+        controls = np.zeros((len(mass), self.pooled // len(mass), max(paths, width)))
+        for earlier, i in zip([0, *stops], stops, strict=False):
+            if regression:
+                terms = regression.martingales(simulated.variables, earlier)
+                terms[:, paths:] = 0
+                coefficients = regression.controls[earlier].reshape(-1, self.nodes * len(terms))
+                for own, weights in zip(controls, mass, strict=True):
+                    sums = pooled_products(padded(weights), terms, width)
+                    own[-len(coefficients) :, :width] += matmul(coefficients, sums)
+            mass = march.forward(mass, earlier, i)
+            if i in self._dividends:
+                mass = np.array([self._dividends[i].T @ weights for weights in mass])
+            if i in self._rough:
+                kept[i] = mass.copy()
+        masses = np.stack([kept[maturity.place] for maturity in self._maturities], axis=1)
+        return np.concatenate([masses.reshape(-1, paths), controls[..., :paths].reshape(-1, paths)])
+
+    def read(self, outputs: Array, query: Query) -> Array:
+        points, columns, split = len(query.points), outputs.shape[1], len(outputs) - self.pooled
+        masses = outputs[:split].reshape(points, len(self._maturities), self.nodes, columns)
+        controls = outputs[split:].reshape(points, *self._loadings.shape[::2], columns)
+        prices = np.array(
+            [
+                np.concatenate(
+                    [matmul(m.paid, mass) for m, mass in zip(self._maturities, point, strict=True)]
+                )
+                for point in masses
+            ]
+        )
+        prices -= np.einsum("mkc,smcp->smkp", self._loadings, controls).reshape(prices.shape)
+        return completed(prices, self._holdings, self._expired, self._frame, query)
+
+    def serves(self, query: Query) -> bool:
+        return query._replace(stride=1) == self._query

@@ -1,0 +1,88 @@
+"""What the methods without a grid share."""
+
+from abc import abstractmethod
+
+import attrs
+import numpy as np
+
+from ... import validation as check
+from ...arrays import Array
+from ...drivers.paths import Paths
+from ..estimation.levels import Cost, Orders, Resolution, Sampler
+from .base import BLOCK_WORK, DRIVER_WORK, STEP_WORK, Method
+from .problem import Problem, halved
+from .query import Query
+
+# The spot never moves by more than this share.
+_LARGEST_BUMP = 0.1
+
+
+class PointSampler(Sampler):
+    """A sampler that prices at given spots, and differentiates by moving them.
+
+    ``bump`` is the move, as a share of the spread of the log spot.
+    """
+
+    def __init__(self, problem: Problem, times: Array, query: Query, bump: float) -> None:
+        self.frame, self.members = problem.frame, problem.book.members
+        self.times, self.motions, self.separates = (
+            times,
+            self.frame.motions,
+            problem.pilot.separates,
+        )
+        self._query = query
+        self._spots, self._weights = query.stencil(
+            np.minimum(bump * problem.pilot.core, _LARGEST_BUMP)
+        )
+
+    def simulate(self, dB: Array) -> tuple[Paths, Array]:
+        driven = self.frame.motions
+        return self.frame.driver.evolve(self.times, dB[:, :driven]), dB[:, driven:]
+
+    @abstractmethod
+    def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
+        """The prices by spot, price and path. ``spots`` has one row for each."""
+
+    def outputs(self, simulated: tuple[Paths, Array], groups: int) -> Array:
+        moves, assets, points = self._spots.shape
+        prices = self.at_spots(*simulated, self._spots.swapaxes(1, 2).reshape(-1, assets))
+        prices = prices.reshape(moves, points, -1, prices.shape[-1])
+        return np.einsum("ms,mskp->skp", self._weights, prices).reshape(-1, prices.shape[-1])
+
+    def read(self, outputs: Array, query: Query) -> Array:
+        return outputs.reshape(len(query.points), -1, outputs.shape[1])
+
+    def serves(self, query: Query) -> bool:
+        return query == self._query
+
+
+@attrs.frozen(kw_only=True)
+class MonteCarlo(Method):
+    """A method that has steps in time and nothing else to refine."""
+
+    euler: bool = check.field(check.flag, False)
+
+    @property
+    def steps_by_euler(self) -> bool:
+        return self.euler
+
+    def plan(self, job: Problem) -> Orders:
+        smooth = job.pilot.lognormal and job.pilot.separates and not job.book.members[0].watches
+        return {"time": min(job.frame.driver.order, 2 if smooth else 1)}
+
+    def times(self, job: Problem, level: int) -> Array:
+        """The times at a level."""
+        still = bool(job.book.members[0].watches)
+        return halved(job.coarse_times(self.step_count(job, 8), still), level)
+
+    def size(self, job: Problem, resolution: Resolution) -> Cost:
+        steps = max(self.step_count(job, 8), len(job.knots)) << resolution.time
+        history = steps * (job.frame.motions + job.pilot.own_motions)
+        events = sum(steps if terms.watches else len(terms.dates) for terms in job.book.members)
+        return Cost(
+            width=8 * len(job.book.members),
+            history=history,
+            work=(history + events) * DRIVER_WORK,
+            overhead=BLOCK_WORK + (4 * steps + events) * STEP_WORK,
+            kept=job.frame.driver.memory(steps),
+        )

@@ -1,0 +1,115 @@
+"""One pricing problem: a model and a contract, with the scales that every method shares."""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ... import validation as check
+from ...arrays import Array
+from ...drivers.base import Driver
+from ...times import time_grid
+from ..contracts.base import Contract
+from ..contracts.terms import Book
+from ..models.base import AssetModel
+from ..models.time_dependence import model_dates
+from .frame import Frame
+from .memo import Memo
+from .pilot import Pilot, run_pilot
+
+# The most variance of the log spot that one step on a grid should carry.
+_STEP_VARIANCE = 0.15
+
+# The most steps at the coarsest resolution, for that reason and for the driver's sake.
+_MOST_BASE_STEPS = 24, 256
+
+# An expired contract still needs scales, for the spots that its result serves.
+_EXPIRED_HORIZON = 1e-4
+
+
+@attrs.frozen(eq=False)
+class Problem:
+    """A model in its moving frame, a contract's terms, and a pilot simulation of the two."""
+
+    book: Book
+    frame: Frame
+    pilot: Pilot
+    knots: tuple[float, ...]
+    """The dates after today that the time grid must hit, up to the last maturity."""
+    rate_knots: tuple[float, ...]
+    """Those, and the dates of the rates, which only a frame that stands still must hit."""
+    euler: bool
+    seed: int
+    start: float = 0.0
+    """Today. It is later than 0 only for theta, and a contract's date of 0 moves with it."""
+    shared: Memo = attrs.field(factory=Memo)
+    """What a method laid out, and must keep for the `varied` problems that it compares."""
+    hedged: bool = True
+    """Whether a static hedge is of use for this book."""
+    memo: Memo = attrs.field(init=False, factory=Memo)
+    """What a method built for one resolution and can use for another."""
+
+    @classmethod
+    def of(cls, model: AssetModel, contract: Contract, euler: bool, seed: int) -> "Problem":
+        """Check that the two fit together, and run the pilot."""
+        book = Book.of(contract, tuple(np.atleast_1d(model.spot).tolist()))
+        maturities = [t for t in book.maturities if t] or [_EXPIRED_HORIZON]
+        dates = list(set().union(*(terms.knots for terms in book.members)))
+
+        def hit(rates: bool) -> tuple[float, ...]:
+            times = time_grid(maturities[-1], 1, dates + model_dates(model, maturities[-1], rates))
+            return tuple(times[1:].tolist())
+
+        rate_knots = hit(rates=True)
+        knots = hit(rates=False) if any(map(callable, (model.rate, *model.yields))) else rate_knots
+        frame = _frame(model, euler, 0.0, rate_knots)
+        pilot = run_pilot(frame, maturities[0], knots)
+        frame = attrs.evolve(frame, lognormal=pilot.lognormal)
+        return cls(book, frame, pilot, knots, rate_knots, euler, seed)
+
+    def varied(self, model: AssetModel | None = None, start: float = 0.0) -> "Problem":
+        """The problem under another model or on a later day, on the same grids."""
+        frame = _frame(model or self.model, self.euler, start, self.rate_knots)
+        return attrs.evolve(self, frame=frame, start=start)
+
+    @property
+    def model(self) -> AssetModel:
+        """The user's model."""
+        return self.frame.model
+
+    @property
+    def horizon(self) -> float:
+        """The last maturity."""
+        return self.knots[-1]
+
+    def base_steps(self, least: int, gridded: bool) -> int:
+        """The count of steps that the model needs at the coarsest resolution."""
+        rates = gridded * self.pilot.high_variance / _STEP_VARIANCE, self.pilot.step_rate
+        years = self.horizon * (1 if self.frame.driver.order > 1 else 4)
+        counts = (math.ceil(rate * years - 1e-6) for rate in rates)
+        return max(least, *map(min, counts, _MOST_BASE_STEPS))
+
+    def coarse_times(self, steps: int, still: bool, leading: int = 1) -> Array:
+        """Times that hit the knots, with at least ``leading`` steps before the first."""
+        knots = self.rate_knots if still else self.knots
+        times, first = time_grid(self.horizon, steps, knots), knots[0]
+        if times[min(leading, len(times) - 1)] > first:
+            times = np.append(np.linspace(0, first, leading + 1), times[times > first])
+        return np.where(times < first, self.start + times * (1 - self.start / first), times)
+
+
+def halved(times: Array, levels: int, graded: int = 0) -> Array:
+    """The times with each step halved so often.
+
+    The first ``graded`` steps, which must be even, become twice as many that shrink towards today.
+    """
+    places = np.arange(((len(times) - 1 + graded) << levels) + 1) / 2**levels
+    if graded:
+        places = np.where(places < 2 * graded, places**2 / (4 * graded), places - graded)
+    return np.interp(places, np.arange(len(times)), times)
+
+
+def _frame(model: AssetModel, euler: bool, start: float, knots: tuple[float, ...]) -> Frame:
+    driver: Any = check.instance("the model's driver", getattr(model, "driver", None), of=Driver)
+    return Frame.of(model, driver.euler() if euler else driver, start, knots)

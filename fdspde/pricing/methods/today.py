@@ -1,0 +1,66 @@
+"""What a contract's terms make of today's spot. No grid or path is needed for that."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...arrays import Array
+from ..contracts.terms import Settlement, Terms
+from .frame import Frame
+from .query import Query
+
+# Terms are linear or smooth between their breaks, so the spot moves as little as rounding allows.
+_BUMP = 1e-4
+
+
+def as_taken(spots: Array) -> Array:
+    """Spots by asset as a contract takes them: flat for one asset."""
+    return spots[0] if len(spots) == 1 else spots
+
+
+def opening(terms: Terms, frame: Frame, spots: Array) -> Settlement:
+    """The outcome of today's barriers and of a date of 0, at spots by asset."""
+    count = spots.shape[1]
+    pay, alive, state = np.zeros(count), np.full(count, True), terms.start.repeat(count, axis=1)
+    for watch in terms.watches:
+        if watch.start <= 0:
+            touched = alive & watch.pending(state) & watch.reached(spots[0])
+            pay += watch.pay * touched
+            alive &= ~(touched & watch.ends)
+            state = np.where(touched, watch.applied(state), state)
+    if terms.dates[0]:
+        return Settlement(pay, alive, state)
+    settled = terms.settle(terms.dates[0], as_taken(spots), frame.v0, state)
+    return Settlement(pay + alive * settled.pay, alive & settled.alive, settled.state)
+
+
+def differentiated(
+    terms: Terms, frame: Frame, query: Query, function: Callable[[Settlement], Array]
+) -> Array:
+    """A function of the `opening`, or its derivative. The last axis is the query's points.
+
+    At a barrier that ends the contract, the derivative is that on the point's own side.
+    """
+    centre = opening(terms, frame, query.spots)
+    here = function(centre)
+    if not query.derivative:
+        return here
+    total = np.zeros(here.shape)
+    for spots, weight in zip(*query.stencil(np.full(frame.dimension, _BUMP)), strict=True):
+        moved = opening(terms, frame, spots)
+        total += weight * (function(moved) - here) * (moved.alive == centre.alive)
+    return total
+
+
+def paid_today(terms: Terms, frame: Frame, query: Query) -> Array:
+    """What is paid today, or its derivative, by point."""
+    return differentiated(terms, frame, query, lambda outcome: outcome.pay)
+
+
+def exercised_today(terms: Terms, frame: Frame, query: Query) -> Array:
+    """What exercise today pays, or its derivative, by point. Where it may not, minus infinity."""
+    if not terms.may_exercise(0.0):
+        return np.full(len(query.points), -np.inf)
+    spots, weights = query.stencil(np.full(frame.dimension, _BUMP))
+    paid = [terms.exercise(0.0, as_taken(moved), frame.v0, terms.start) for moved in spots]
+    return (weights * paid).sum(axis=0)
