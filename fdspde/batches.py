@@ -91,3 +91,20 @@ class BatchEvaluation(Evaluation):
         return mapped(
             lambda *steps: np.reshape(np.broadcast_arrays(*steps), (shape[0], -1)), *found
         )
+
+
+class SomeSteps(Evaluation):
+    """Part of a `BatchEvaluation`, which shares its calls of the model with the other parts."""
+
+    def __init__(self, whole: Evaluation, steps: Any) -> None:
+        self._whole, self._steps, self._known = whole, steps, {}
+
+    def _read(self, name: str) -> Any:
+        whole = self._whole.correction() if name == "correction" else self._whole._get(name)
+        return mapped(self._part, whole)
+
+    def _part(self, whole: Coefficient) -> Coefficient:
+        def part(factor: Any) -> Any:
+            return factor[self._steps] if np.ndim(factor) == 2 else factor
+
+        return Coefficient([(part(node), part(path), None) for node, path, _ in whole.terms])

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .arrays import Array
-from .batches import BatchEvaluation
+from .batches import BatchEvaluation, SomeSteps
 from .coefficients import Coefficient
 from .drivers.paths import Paths
 from .model import Evaluation, Model, separates
@@ -46,12 +46,16 @@ def _dot(a: Iterable[Coefficient], b: Iterable[Any]) -> Coefficient:
     return sum(products, Coefficient([]))
 
 
+def _run(index: Any) -> Any:
+    """Increasing indices, as a slice if they have no gaps: that copies nothing."""
+    return slice(index[0], index[-1] + 1) if index[-1] - index[0] < len(index) else index
+
+
 def _take(by_time: Array, index: Any) -> Any:
     """The entry for one step, or a `Stepwise` for an array of them."""
     if type(index) is int:
         return by_time[index] if by_time.ndim > 1 else by_time.item(index)
-    first, last = index[0], index[-1]
-    return stepwise(by_time[slice(first, last + 1) if last - first < len(index) else index])
+    return stepwise(by_time[_run(index)])
 
 
 class Operators:
@@ -201,12 +205,17 @@ class Step:
     @property
     def left(self) -> Operators:
         """The operators at ``t``."""
-        return self._equation.operators(self._index)
+        return self._ends[0]
 
     @property
     def right(self) -> Operators:
         """The operators at ``t + dt``."""
-        return self._equation.operators(self._index + 1)
+        return self._ends[1]
+
+    @property
+    @_once
+    def _ends(self) -> list[Operators]:
+        return self._equation.ends(self._index)
 
     @property
     @_once
@@ -263,7 +272,7 @@ class Equation:
         lengths = (self.times[1:] - self.times[:-1]).tolist()
         self.lengths = np.array([*accumulate(lengths, lambda a, b: a if abs(a - b) < slack else b)])
         self._integrals: tuple[Array, Array] | None = None
-        self._recent: dict[Any, Operators] = {}
+        self._recent: dict[int, Operators] = {}
 
     def integrals(self) -> tuple[Array, Array]:
         """The states and increments that stand for the steps."""
@@ -281,12 +290,14 @@ class Equation:
         t, v = BatchEvaluation.arguments(t, v)
         return Operators(self.space, BatchEvaluation(self.model, t, x, v, nodes, self._reader))
 
-    def operators(self, index: Any) -> Operators:
-        """The operators at one of the times, or at an array of them."""
-        key = index if type(index) is int else index.tobytes()
-        if key not in self._recent:
-            # Two neighbouring steps share them.
-            near = (index - 1, index + 1) if type(index) is int else [*self._recent][-1:]
-            self._recent = {i: kept for i, kept in self._recent.items() if i in near}
-            self._recent[key] = self.at(_take(self.times, index), _take(self.v, index))
-        return self._recent[key]
+    def ends(self, index: Any) -> list[Operators]:
+        """The operators at both ends of a step or a batch. Neighbouring steps share them."""
+        if type(index) is int:
+            self._recent = {i: self._recent.get(i) or self._at_time(i) for i in (index, index + 1)}
+            return list(self._recent.values())
+        times = np.union1d(index, index + 1)
+        whole, left = self._at_time(times)._model, np.searchsorted(times, index)
+        return [Operators(self.space, SomeSteps(whole, _run(left + end))) for end in (0, 1)]
+
+    def _at_time(self, index: Any) -> Operators:
+        return self.at(_take(self.times, index), _take(self.v, index))

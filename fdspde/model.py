@@ -142,7 +142,8 @@ class Evaluation:
 
     def correction(self) -> list[Coefficient]:
         """The coefficients of C, by axis."""
-        return self._get("correction") or self.numerical_correction()
+        self._known["correction"] = self._get("correction") or self.numerical_correction()
+        return self._known["correction"]
 
     def numerical_correction(self) -> list[Coefficient]:
         """C from differences of sigma-tilde along the columns of beta."""

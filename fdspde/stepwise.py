@@ -58,6 +58,8 @@ class Stepwise(Separable, NDArrayOperatorsMixin):
         return self.by_step.shape[1:]
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if inputs[0] is self and not self.shape:
+            options.pop("out", None)  # as for any number, ``dt *= 2`` makes a new one
         if method != "__call__" or options or ufunc.nout > 1 or ufunc.signature:
             raise Differs
         return _elementwise(ufunc, inputs)

@@ -71,6 +71,7 @@ STEPPERS = [
     fd.ItoTaylor(),
     fd.CrankNicolson(),
     fd.Pardoux(),
+    fd.SemiImplicit(),
     Formula(lambda step: 1 if step.rough else 0.5),
     Formula(lambda step: 0.5 + math.sqrt(step.dt) + (0.1 if step.t > 0.2 else 0)),
     Formula(lambda step: 0.6 + np.where(step.dB[0] > 0, step.v[1][0], step.dt)),
