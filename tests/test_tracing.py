@@ -41,7 +41,8 @@ def run(program, x, v):
         scope = {"np": np, "copy": copy, "special": special, "x": x, "v": v}
         scope.update(zip("abc", [values[k] for k in places], strict=True))
         try:
-            exec(line, scope)
+            with np.errstate(invalid="ignore"):
+                exec(line, scope)
         except ValueError:  # shapes that do not broadcast, which must be so on both kinds of array
             continue
         values[places[0]] = scope["a"]
