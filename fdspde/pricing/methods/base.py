@@ -92,9 +92,7 @@ class Levels(Hierarchy):
         if method.fixed:
             levels = {name: 1 for name in ("state", "domain") if name in orders}
         self.first = Resolution(**levels | {"fit": 1})
-        # With no diffusion to smooth its kinks, controls add more noise to gamma than they remove.
-        wanted = self.fits and problem.pilot.diffuses
-        if "fit" not in orders and not (wanted and self._affords(1, _FIT_SHARE, _FREE_WORK)):
+        if "fit" not in orders and not (self.fits and self._affords(1, _FIT_SHARE, _FREE_WORK)):
             self.first = self.first._replace(fit=0)
         elif method.fixed and self._affords(2, _BETTER_FIT_SHARE, 0):
             self.first = self.first._replace(fit=2)

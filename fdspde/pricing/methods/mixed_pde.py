@@ -148,10 +148,9 @@ class MixedPDE(Method):
                     raise ValueError(f"grid must {place} the barrier {level:g}")
 
     def coupled(self, job: Problem) -> bool:
-        # So it is in a boundary layer, and at a kink under a stepper that may not damp it.
-        terms = job.book.members[0]
-        layered = bool(terms.watches or terms.exercise_window) and not self.crowded(job)
-        return layered or not (self.stepper is None or self.stepper.damps)
+        # A coarse grid smears the kinks and layers that long steps get wrong. Dates that crowd the
+        # steps leave little of that error, unless the stepper does not damp it.
+        return not (self.crowded(job) and (self.stepper is None or self.stepper.damps))
 
     def controlled(self, job: Problem) -> bool:
         """:meta private:"""

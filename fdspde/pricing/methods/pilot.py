@@ -64,8 +64,8 @@ class Pilot:
     """Whether the coefficients are proportional to ``x``."""
     separates: bool
     """Whether the model can use the driver's step integrals."""
-    diffuses: bool
-    """Whether the spot has noise of its own, beside the driver's."""
+    driven: float
+    """The share of the spot's variance that comes from the driver's noise: rho squared."""
     own_motions: int
 
     def place(self, t: float) -> int:
@@ -172,7 +172,8 @@ def run_pilot(frame: Frame, first: float, knots: Sequence[float]) -> Pilot:
     late = quantiles(paths.v[-1], [0.5]).T
     reversion = max(reversion, _reversion(driver, late, horizon))
     agitation = _agitation(driver, paths) if driver.markov else 0.0
-    hat = Evaluation(frame, horizon / 2, spot[:, None], paths.v[-1]).diffusion()[1]
+    loadings = Evaluation(frame, horizon / 2, spot[:, None], paths.v[-1]).diffusion()
+    shared, private = (sum(np.mean(c.dense() ** 2) for c in rows[0]) for rows in loadings)
     at_edge = paths.v[1:] == np.reshape(driver.lower, (-1, 1))
     return Pilot(
         paths=paths,
@@ -191,6 +192,6 @@ def run_pilot(frame: Frame, first: float, knots: Sequence[float]) -> Pilot:
         hits_edge=bool(np.any(at_edge.mean(axis=(0, 2)) > _AT_EDGE)),
         lognormal=lognormal,
         separates=separable,
-        diffuses=any(c.terms and np.any(c.dense()) for row in hat for c in row),
+        driven=float(shared / max(shared + private, 1e-300)),
         own_motions=own,
     )

@@ -29,6 +29,11 @@ _LEAST_CELLS = 3, 10
 _BARRIER_WIDTH = 0.1
 _CROWD_WEIGHT = 0.5
 
+# They crowd at a lone strike this many widths from the spot, where the cells have grown, and a thin
+# tail may end abruptly.
+_FAR_STRIKE = 1.0
+_STRIKE_WIDTH = 0.5
+
 # They crowd at the spot if the exercise boundary, where gamma jumps, may lie just beside it.
 _EXERCISE_WIDTH = 0.2
 
@@ -198,6 +203,11 @@ def lay_out(frame: Frame, pilot: Pilot, terms: Terms, stages: Sequence[Stage]) -
         for x, y in heights.items():
             thin = _BARRIER_WIDTH * width if x in barriers else max(sharp[x] / 2, width / 100)
             crowds.append((y, thin, _CROWD_WEIGHT))
+        if stages and not stages[-1].layers.lines and len(stages[-1].breaks) <= _MOST_CROWDS:
+            unit = 1.0 if still else frame.growth(terms.maturity)[0]
+            for y in np.log((stages[-1].breaks / unit + shift) / (centre + shift)).tolist():
+                if abs(y) > _FAR_STRIKE * width and ends[0] < y < ends[1] and len(stages) == 1:
+                    crowds.append((y, _STRIKE_WIDTH * width, _CROWD_WEIGHT))
         stretch = _Stretch(*np.array(crowds).T)
 
         levels: list[float | None] = [x for x in sorted(heights) if x in barriers]

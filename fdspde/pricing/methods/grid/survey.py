@@ -36,11 +36,13 @@ def stages_of(problem: Problem, terms: Terms, resolution: Resolution) -> list[St
 
 def layout_of(problem: Problem) -> Layout:
     """The axes. A book's members differ only in their last date, so the first speaks for all."""
-    terms = problem.book.members[0]
-    stages = stages_of(problem, terms, Resolution()) if len(terms.dates) > 1 else []
-    return problem.shared.once(
-        "layout", lambda: lay_out(problem.frame, problem.pilot, terms, stages)
-    )
+
+    def build() -> Layout:
+        terms, *others = problem.book.members
+        stages = [] if others and terms.single else stages_of(problem, terms, Resolution())
+        return lay_out(problem.frame, problem.pilot, terms, stages)
+
+    return problem.shared.once("layout", build)
 
 
 def _scenarios(problem: Problem, terms: Terms, widening: int) -> Scenarios:

@@ -28,6 +28,10 @@ from ..memo import Memo
 from ..problem import Problem, halved
 from .regression import Recipe, Regression, Regressors, fitting_paths
 
+# With rho squared above this, the pathwise step leaves so sharp a kink on each path that the price
+# and above all gamma are noisier than under ItoTaylor, which smooths with all of the variance.
+_MOST_DRIVEN = 0.7
+
 # Controls are fitted on shocks this much larger than the true ones, so that the fit sees the rare,
 # volatile paths that carry most of the variance. The value of waiting needs the true ones.
 _WIDENING = 1.1
@@ -128,9 +132,9 @@ class Discretisation:
 
     def stepper(self, walled: bool) -> TimeStepper:
         """The scheme for a grid that ends at a continuous barrier, or does not."""
-        assets = self.frame.dimension
+        assets, pilot = self.frame.dimension, self.problem.pilot
         # The pathwise step is of order 2 only if L and B commute.
-        taylor = assets == 1 and (walled or not self.problem.pilot.lognormal)
+        taylor = assets == 1 and (walled or not pilot.lognormal or pilot.driven > _MOST_DRIVEN)
         return self.choices.stepper or (ItoTaylor() if taylor else default_stepper(assets))
 
     def solver(self, resolution: Resolution, corridor: Corridor) -> BackwardSolver | None:
