@@ -23,8 +23,18 @@ _RESIDUE = {"time": 0.5, "space": 0.4}
 # A wider domain is not adopted, so its whole change counts.
 _UNEXTRAPOLATED = {"state": 0.5, "fit": 0.5, "domain": 1.0}
 
-# Against a change that is small by chance: the least error left, as a share of the last step.
-_LEAST_RESIDUE = 0.03
+# The least error left, as a share of the last step. Three levels can fit the order by chance, as
+# two errors of opposite sign do. In time at order 2 that is common, so the share is nearly the
+# whole of the extrapolation, 1/3. At a lower order the extrapolation is the whole step or more.
+_LEAST_RESIDUE = {"time": 0.3, "space": 0.06}
+_LEAST_RESIDUE_AT_LOW_ORDER = 0.15
+
+# A bias is sure where it exceeds its own standard error by this factor.
+_SIGNIFICANCE = 2.5
+
+# The sampling error is taken at this quantile of Student's law in place of 97.5%. What the controls
+# leave has fat tails, and a run ends when its error is small, so perhaps small by chance.
+_QUANTILE = 0.988
 
 # The slowest decay from one refinement to the next that a bound allows for.
 _SLOWEST_RATIO = 0.85
@@ -39,7 +49,7 @@ class Summary(NamedTuple):
     weights: Array
     """Of the terms in the value."""
     biases: dict[str, Array]
-    """For each direction: a bound on its error, and the standard error of that bound."""
+    """For each direction: a bound on its error, and the part of that which is not noise."""
     quantile: float
 
     @property
@@ -88,7 +98,7 @@ def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = Fals
         if len(own := links[direction]):
             if order is None:
                 weights -= own[-1] * (direction in CHECKS)
-                biases[direction] = _UNEXTRAPOLATED[direction] * np.abs(total(own[-1]))
+                biases[direction] = _UNEXTRAPOLATED[direction] * _sizes(total(own[-1]))
             else:
                 weights += own[-1] / (2.0**order - 1)
                 multiples = own[-1], own[-2], own[-1] - 2.0**-order * own[-2]
@@ -96,26 +106,29 @@ def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = Fals
     if (order := orders.get("time")) and terms[0].link.resolution.time:
         biases["time"] = _residue("time", order, *(total(weights, row) for row in (1, 2, 3)))
     groups = min(group_count(estimator.hierarchy.noise), *(term.paths for term in terms))
-    quantile = float(stdtrit(groups - 1, 0.975))
+    quantile = float(stdtrit(groups - 1, _QUANTILE))
     return Summary(total(weights)[0], variances[:, 0], weights, biases, quantile)
 
 
+def _sizes(measured: Array) -> Array:
+    """The size of a value with a standard error, and the part of it that is sure."""
+    size = np.abs(measured[0])
+    return np.array([size, np.maximum(size - _SIGNIFICANCE * measured[1], 0)])
+
+
 def _residue(direction: str, order: float, last: Array, before: Array, misfit: Array) -> Array:
-    """A bound on the error that extrapolation leaves, and the standard error of that bound.
+    """A bound on the error that extrapolation leaves, and the part of that which is not noise.
 
     Each argument is a value with its standard error: what the last two refinements changed, and
     how far the last is from the share of the one before that the order predicts.
     """
-    ratio = 2.0**-order
-    size, (change, noise) = np.abs(last[0]), np.abs(misfit) / (1 - ratio)
+    ratio, step = 2.0**-order, _sizes(last)
+    change = _sizes(misfit) / (1 - ratio)
     # Where the order has clearly not set in, sum the geometric tail at the ratio that is seen.
-    sure, most = np.maximum(size - last[1], 0), np.abs(before[0]) + before[1]
-    seen = np.minimum(sure / np.where(most > 0, most, np.inf), _SLOWEST_RATIO)
-    tail = sure * (seen / (1 - seen) - ratio / (1 - ratio))
-    bounds = (
-        _RESIDUE[direction] * change,
-        change - noise - ratio * size,
-        tail,
-        _LEAST_RESIDUE * sure,
-    )
-    return np.array([np.maximum.reduce(bounds), _RESIDUE[direction] * noise])
+    clear = np.maximum([step[0] - last[1], step[1]], 0)
+    most = np.abs(before[0]) + before[1]
+    seen = np.minimum(clear / np.where(most > 0, most, np.inf), _SLOWEST_RATIO)
+    tail = clear * (seen / (1 - seen) - ratio / (1 - ratio))
+    least = _LEAST_RESIDUE[direction] if order > 1.5 else _LEAST_RESIDUE_AT_LOW_ORDER
+    turned = change - misfit[1] / (1 - ratio) - ratio * step[0]
+    return np.maximum.reduce([_RESIDUE[direction] * change, turned, tail, least * step])

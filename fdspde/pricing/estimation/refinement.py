@@ -13,11 +13,10 @@ from .levels import Cost, Resolution
 from .moments import group_count
 from .runner import Runner
 
-# A direction is refined once the biases that stand out from their noise take this share.
-_BIAS_SHARE = 0.4
-
-# A bias counts as seen once it exceeds its own standard error by this factor.
-_SIGNIFICANCE = 2.5
+# A direction is refined once the biases that stand out from their noise take this share of the
+# tolerance. A smaller one does where the paths must yet grow so many times, as little is then lost.
+_BIAS_SHARE = 0.45
+_EARLY_BIAS_SHARE, _EARLY_GROWTH = 0.25, 16
 
 # The variance falls like this power of the paths: 1 for independent ones, more for Sobol's.
 _DECAY = 1.1
@@ -90,12 +89,10 @@ def refine(
         worst = int(np.argmax(errors / tolerance))
         if errors[worst] <= tolerance[worst]:
             return
-        sure = {
-            name: max(bias[0, worst] - _SIGNIFICANCE * noise[0, worst], 0)
-            for name, (bias, noise) in summary.biases.items()
-        }
+        sure = {name: bias[1, 0, worst] for name, bias in summary.biases.items()}
         bias, left, limit = sum(sure.values()), limits.work - estimator.work, "max_work"
-        if bias > _BIAS_SHARE * tolerance[worst]:
+        early = (errors[worst] - bias) ** 2 > _EARLY_GROWTH * (tolerance[worst] - bias) ** 2
+        if bias > (_EARLY_BIAS_SHARE if early else _BIAS_SHARE) * tolerance[worst]:
             direction = max(sure, key=sure.__getitem__)
             finer = levels.refined(direction)
             links = _links(estimator, finer)

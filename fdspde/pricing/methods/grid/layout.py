@@ -20,6 +20,10 @@ from .layers import Stage
 _SPACING = {1: 0.25, 2: 0.36}
 _WIDEST_SPACING = 0.48
 
+# On each path a kink is smoothed by sqrt(1 - rho²) of the volatility alone. Below this share the
+# spacing shrinks with it, to half at most, or the grid would add much noise.
+_OWN_SHARE = 0.65
+
 _CELLS_PER_WIDENING = 2
 
 # Differences need four nodes between two barriers, and a whole axis needs a few more.
@@ -187,6 +191,8 @@ def lay_out(frame: Frame, pilot: Pilot, terms: Terms, stages: Sequence[Stage]) -
         min((watch.upper for watch in always), default=math.inf),
     )
     spacing, axes = _SPACING.get(frame.dimension, _WIDEST_SPACING), []
+    if frame.dimension == 1:
+        spacing *= min(max(math.sqrt(1 - pilot.driven) / _OWN_SHARE, 0.5), 1)
     for i, (spot, reach) in enumerate(zip(frame.spot, _reach(pilot).T, strict=True)):
         centre, shift = min(max(spot, corridor[0]), corridor[1]), float(pilot.shift[i])
         ends = [drifts[:, i].min() - reach[0], drifts[:, i].max() + reach[1]]

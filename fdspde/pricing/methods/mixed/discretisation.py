@@ -30,7 +30,8 @@ from .regression import Recipe, Regression, Regressors, fitting_paths
 
 # With rho squared above this, the pathwise step leaves so sharp a kink on each path that the price
 # and above all gamma are noisier than under ItoTaylor, which smooths with all of the variance.
-_MOST_DRIVEN = 0.7
+# Below it the pathwise step is the better, by far in the thin wing of the smile.
+_MOST_DRIVEN = 0.95
 
 # Controls are fitted on shocks this much larger than the true ones, so that the fit sees the rare,
 # volatile paths that carry most of the variance. The value of waiting needs the true ones.
