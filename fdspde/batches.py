@@ -1,7 +1,6 @@
 """Evaluate a model for a batch of time steps."""
 
 from functools import partial
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -15,11 +14,15 @@ from .reading import leaves, mapped
 from .stepwise import Differs, Stepwise
 
 
-def _with_paths(change: Any, whole: Coefficient) -> Coefficient:
-    """The coefficient with each of its factors by path changed."""
-    return Coefficient(
-        [(n, p if np.ndim(p) == 0 or p.shape[-1] == 1 else change(p), f) for n, p, f in whole.terms]
-    )
+def _share(steps: int, paths: int, first: int, whole: Coefficient) -> Coefficient:
+    """The coefficient by step, for some of its paths."""
+    terms = []
+    for node, path, field in whole.terms:
+        if type(path) is not float:
+            path = path.reshape(steps, -1)
+            path = path[:, first : first + paths] if path.shape[1] > paths else path
+        terms.append((node, path, field))
+    return Coefficient(terms)
 
 
 def _refuse_fields(nested: Any) -> Any:
@@ -29,21 +32,15 @@ def _refuse_fields(nested: Any) -> Any:
     return nested
 
 
-def _finite(nested: Any) -> Any:
-    if not all(coefficient.finite() for coefficient in leaves(nested)):
-        raise Differs
-    return nested
-
-
 class BatchEvaluation(Evaluation):
     """A model's coefficients, with the steps as their leading axis.
 
     ``t`` lists the times, and ``v`` has the shape ``(D, steps, paths)``. A function that does not
     read its time is called once, with the steps as more paths. Only separable coefficients will do:
-    for any other this raises `Differs`, and a wrong one may raise anything.
+    for any other this raises `Differs`. A wrong one may raise anything, or not be finite.
     """
 
-    #: One for the same times, which shares each call of a function that does read its time.
+    #: One for the same times, which shares each call of the model.
     companion: Evaluation | None = None
 
     @staticmethod
@@ -54,22 +51,21 @@ class BatchEvaluation(Evaluation):
         return times, np.ascontiguousarray(states.swapaxes(0, 1))
 
     def _read(self, name: str) -> Any:
-        reader, x, middle = self._reader, self.x, len(self.t) // 2
-        flat = self.v.reshape(len(self.v), -1)
-        if not reader.batches(name, self.t[middle], x, flat):
+        reader, x, middle = self._reader, self.x, self.t[len(self.t) // 2]
+        group = [e for e in (self, self.companion) if e and name not in e._known]
+        states = np.concatenate([e.v for e in group], axis=2) if len(group) > 1 else self.v
+        flat = states.reshape(len(states), -1)
+        if not reader.batches(name, middle, x, flat):
             raise Differs
         if found := regardless(lambda t: reader.traced(name, t, x, flat, finite=False)):
-            whole = _finite(_refuse_fields(found[0]))
-            return mapped(partial(_with_paths, lambda p: p.reshape(len(self.t), -1)), whole)
-        # At another time it may take another branch.
-        if not reader.trial(name, self.t[middle], x, flat):
+            whole = _refuse_fields(found[0])
+        elif reader.traces_at(name, middle, x, flat):
+            whole = self._step_by_step(name, states)
+        else:
             raise Differs
-        group = [e for e in (self, self.companion) if e and name not in e._known]
-        whole = _finite(self._step_by_step(name, np.concatenate([e.v for e in group], axis=2)))
-        paths = self.v.shape[2]
+        _, steps, paths = self.v.shape
         for k, other in enumerate(group):
-            own = itemgetter((..., slice(k * paths, (k + 1) * paths)))
-            other._known[name] = mapped(partial(_with_paths, own), whole)
+            other._known[name] = mapped(partial(_share, steps, paths, k * paths), whole)
         return self._known[name]
 
     def _step_by_step(self, name: str, states: Array) -> Any:

@@ -157,7 +157,7 @@ class Coefficient:
             elif node is not None:
                 slope = (matrix @ node.T).T
                 # A slope that is constant but for rounding must not keep terms from merging.
-                constant = slope.max() - slope.min() < 1e-9 * abs(slope.item(0))
+                constant = abs(slope - slope.item(0)).max() < 1e-9 * abs(slope.item(0))
                 terms.append(
                     (None, path * slope.item(0), None) if constant else (slope, path, None)
                 )
@@ -175,7 +175,9 @@ class Coefficient:
 
     def __mul__(self, other: Any) -> Any:
         if type(other) is float:
-            return Coefficient([(n, _scaled(p, other), f) for n, p, f in self.terms if other])
+            if other == 1:
+                return self
+            return Coefficient([(n, p * other, f) for n, p, f in self.terms] if other else [])
         if type(other) is np.ndarray:
             return self.dense() * other
         if type(other) is not Coefficient:

@@ -42,8 +42,11 @@ def _once(method: Callable[[Any], T]) -> Callable[[Any], T]:
 
 
 def _dot(a: Iterable[Coefficient], b: Iterable[Any]) -> Coefficient:
-    products = (p * Coefficient.of(q) for p, q in zip(a, b, strict=True) if p.terms)
-    return sum(products, Coefficient([]))
+    total = Coefficient([])
+    for p, q in zip(a, b, strict=True):
+        if p.terms:
+            total += p * Coefficient.of(q)
+    return total
 
 
 def _run(index: Any) -> Any:
@@ -226,7 +229,7 @@ class Step:
         of B, which needs no C. They use the driver's step integrals if the model separates as the
         driver expects, and the left end point if not.
         """
-        return self.at(self.t + self.dt / 2, _take(self._equation.integrals()[0], self._index))
+        return self.at(self._middle, _take(self._equation.integrals()[0], self._index))
 
     @property
     @_once
@@ -235,13 +238,19 @@ class Step:
 
         The noise can move only the later variance, which matters where L and B do not commute.
         """
-        mean = _take(self._equation.integrals()[0], self._index)
+        rows = self._index if type(self._index) is int else _run(self._index)
+        mean = self._equation.integrals()[0][rows]
         reach = _EARLY_REACH * np.abs(mean)
-        offset = _take(self._equation.v, self._index) - mean
-        early = self.at(self.t + self.dt / 2, mean + np.minimum(np.maximum(offset, -reach), reach))
+        v = mean + np.minimum(np.maximum(self._equation.v[rows] - mean, -reach), reach)
+        early = self.at(self._middle, v if type(rows) is int else stepwise(v))
         if isinstance(self.mean._model, BatchEvaluation):
             self.mean._model.companion = early._model
         return early
+
+    @property
+    @_once
+    def _middle(self) -> float:
+        return _take(self._equation.middles, self._index)
 
     @property
     def increment(self) -> Array:
@@ -271,6 +280,7 @@ class Equation:
         slack = _ROUNDING * max(abs(self.times[0]), abs(self.times[-1]))
         lengths = (self.times[1:] - self.times[:-1]).tolist()
         self.lengths = np.array([*accumulate(lengths, lambda a, b: a if abs(a - b) < slack else b)])
+        self.middles = self.times[:-1] + self.lengths / 2
         self._integrals: tuple[Array, Array] | None = None
         self._recent: dict[int, Operators] = {}
 

@@ -191,7 +191,7 @@ class March:
                 return [group for group in groups if len(group) < len(steps)]
         finally:
             batching.reset(token)
-        if program is None:
+        if program is None or not program.finite():
             self._batch = 1
             return []
         order, following = steps[:: -1 if backward else 1].tolist(), 0

@@ -27,7 +27,7 @@ _AGREEMENT = 1e-9
 _TILDE, _HAT = (f"sigma_{s} (from sigma, volatility or diffusion)" for s in ("tilde", "hat"))
 
 #: By the id of a model: the pairs of a function's name and a trial that it has passed.
-_passed: dict[int, set[tuple[str, str]]] = {}
+_passed: dict[int, set[tuple[str, str | float]]] = {}
 
 Leaf = Callable[[str, Values], Any]
 #: A method of `Reader` that calls a function with the arguments in one form.
@@ -159,7 +159,13 @@ class Reader:
             self._passed.add((name, "batches"))
         return True
 
-    def trial(self, name: str, t: float, x: Array, v: Array) -> bool:
+    def traces_at(self, name: str, t: float, x: Array, v: Array) -> bool:
+        """Whether a function can be traced at one more time, where it may take another branch."""
+        if (name, t) not in self._passed and self._trial(name, t, x, v):
+            self._passed.add((name, t))
+        return (name, t) in self._passed
+
+    def _trial(self, name: str, t: float, x: Array, v: Array) -> bool:
         """Choose the forms for a function by a few paths, and say whether it can be traced."""
         values = partial(self._values, name=name, t=t, x=x, v=_few(v))
         forms: list[Form] = [Reader._plain, Reader._flat]
@@ -173,7 +179,7 @@ class Reader:
 
     def _chosen(self, name: str, t: float, x: Array, v: Array) -> list[Form]:
         if name not in self._forms and (name, "traced") not in self._passed:
-            self.trial(name, t, x, v)
+            self._trial(name, t, x, v)
         return self._forms.setdefault(name, [Reader.traced, Reader._plain, Reader._flat])
 
     def _values(self, form: Form, name: str, t: float, x: Array, v: Array) -> list[Array] | None:

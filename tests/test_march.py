@@ -115,6 +115,12 @@ def test_a_model_that_hides_its_time_or_mixes_its_paths_gets_each_step_alone(rat
     np.testing.assert_allclose(fast, slow, rtol=1e-10)
 
 
+def test_a_coefficient_that_is_not_finite_in_one_step_is_named_with_its_time():
+    model = Smile(lambda t: math.nan if 0.3 < t < 0.35 else 1.0)
+    with pytest.raises(ValueError, match=r"sigma.* must be finite.*t=0\.325"):
+        fd.BackwardSolver(model, GRID).solve(np.cos, model.driver.sample(TIMES, 2, seed=1))
+
+
 def test_a_failure_that_happens_once_is_not_lost_in_a_trial():
     def solve(fatal):
         calls = []

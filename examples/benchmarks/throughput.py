@@ -113,6 +113,34 @@ def many_factors_and_strikes():
     report("50 strikes / 1 strike, with leverage", fifty / one)
 
 
+def small_batches():
+    """The sizes at which a price to a tolerance works, where Python could outweigh the kernels."""
+    grid, plain = fd.UniformGrid(30, 135, 57), fd.Heston(**HESTON, rho=-0.7)
+    table = fd.LeverageTable([0, 1], [50, 100, 200], [[1.3, 1, 0.8], [1.2, 1, 0.9]])
+    paths = plain.driver.sample(np.linspace(0, 1, 33) ** 1.3, 512, seed=0)
+
+    def solve(model, stepper):
+        solver = fd.BackwardSolver(model, grid, stepper, fd.Dirichlet(0))
+        return partial(solver.solve, grid.points[0], paths)
+
+    pathwise, taylor, levered, built_in, users = fastest(
+        solve(plain, fd.Pathwise()),
+        solve(plain, fd.ItoTaylor()),
+        solve(attrs.evolve(plain, leverage=table), fd.ItoTaylor()),
+        solve(plain, fd.CrankNicolson()),
+        solve(plain, UsersStepper()),
+        rounds=20,
+    )
+    each = 1e9 / (57 * 512 * 32)
+    report(
+        "ItoTaylor / Pathwise on 57 nodes, 512 paths and 32 uneven steps",
+        taylor / pathwise,
+        f"{taylor * each:.1f} ns, {pathwise * each:.1f} ns",
+    )
+    report("ItoTaylor there with a LeverageTable / without", levered / taylor)
+    report("a user's TimeStepper there / the built-in one", users / built_in)
+
+
 def two_assets():
     def step(model, grid, stepper, paths):
         solver, sample = (
@@ -189,6 +217,7 @@ def main():
     papers_configuration()
     scaling()
     many_factors_and_strikes()
+    small_batches()
     two_assets()
     coefficient_that_does_not_separate()
 

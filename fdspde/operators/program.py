@@ -122,6 +122,11 @@ class Program:
         )
         self._shape, self._steps = (nodes, -(-paths // LANES) * LANES), steps
 
+    def finite(self) -> bool:
+        """Whether its bands and weights are."""
+        bands, weights = self._data[2:4]
+        return math.isfinite(bands.sum() + weights.sum())
+
     def run(self, u: Array, out: Array, first: int = 0, count: int = 1) -> bool:
         """Take padded layers of values through some steps, and say whether they stay finite."""
         if u.shape[1:] != self._shape or out.shape != u.shape or first + count > self._steps:
