@@ -21,7 +21,7 @@ from .coefficients import Coefficient, entries
 from .probing import attempt
 from .tracing import Traced
 
-# Traced and plain results may differ by this share of their size at a node, from rounding.
+# Traced and plain results may differ by this share of their terms at a node, from rounding.
 _AGREEMENT = 1e-9
 
 _TILDE, _HAT = (f"sigma_{s} (from sigma, volatility or diffusion)" for s in ("tilde", "hat"))
@@ -88,12 +88,14 @@ def _table(rows: list[Array], paths: int) -> Array:
     return table
 
 
-def _agree(a: Array, b: Array) -> bool:
-    size = np.abs(b).max(axis=-1, keepdims=True) if b.ndim else abs(b)
-    return bool((np.abs(a - b) <= _AGREEMENT * size).all())
+def _agree(ours: Coefficient, theirs: Coefficient) -> bool:
+    terms = [[f if f is None else abs(f) for f in term] for term in ours.terms + theirs.terms]
+    size = np.atleast_1d(Coefficient([(n, p, f) for n, p, f in terms]).dense())
+    misfit = np.abs(ours.dense() - theirs.dense())
+    return bool((misfit <= _AGREEMENT * size.max(axis=-1, keepdims=True)).all())
 
 
-def _same(ours: list[Array] | None, theirs: list[Array] | None) -> bool:
+def _same(ours: list[Coefficient] | None, theirs: list[Coefficient] | None) -> bool:
     if ours is None or theirs is None:
         return False
     return len(ours) == len(theirs) and all(map(_agree, ours, theirs))
@@ -154,7 +156,7 @@ class Reader:
             columns = [np.broadcast_to(c.dense(), (x.shape[1], 3)) for c in whole]
             for k in ([0], [2]):
                 alone = self._values(Reader.traced, name, t, x, few[:, k])
-                if not _same(alone, [values[:, k] for values in columns]):
+                if not _same(alone, [Coefficient.of(values[:, k]) for values in columns]):
                     return False
             self._passed.add((name, "batches"))
         return True
@@ -182,9 +184,11 @@ class Reader:
             self._trial(name, t, x, v)
         return self._forms.setdefault(name, [Reader.traced, Reader._plain, Reader._flat])
 
-    def _values(self, form: Form, name: str, t: float, x: Array, v: Array) -> list[Array] | None:
+    def _values(
+        self, form: Form, name: str, t: float, x: Array, v: Array
+    ) -> list[Coefficient] | None:
         found = attempt(partial(form, self, name, t, x, v))
-        return [coefficient.dense() for coefficient in leaves(found[0])] if found else None
+        return leaves(found[0]) if found else None
 
     def traced(self, name: str, t: float, x: Array, v: Array, finite: bool = True) -> Any:
         """`read` on traced arrays, with no guard and nothing to fall back on."""

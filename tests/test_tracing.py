@@ -178,6 +178,11 @@ def test_a_function_of_the_nodes_stays_apart_wherever_it_comes_from(function):
     np.testing.assert_allclose(hat.dense(), X[0] ** 2 * np.sqrt(V * (1 - 0.4**2)))
 
 
+def test_terms_that_cancel_to_rounding_stay_apart():
+    model = Local(lambda x, v: (0.7 * x) * v / 0.7 - x * v)
+    assert not Evaluation(model, 0.0, X, V, X.size).diffusion()[1][0][0].has_field
+
+
 def test_coordinates_may_be_changed_in_place():
     class Plane(fd.Model):
         dimension, driver = 2, Local.driver
