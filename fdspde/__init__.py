@@ -37,7 +37,7 @@ from .pricing.errors import AccuracyWarning, Interrupted
 from .pricing.market.black_scholes import black_scholes, implied_volatility
 from .pricing.market.curves import Curve, LeverageTable
 from .pricing.methods.full_monte_carlo import FullMonteCarlo
-from .pricing.methods.mixed.exercise import ExerciseBoundary
+from .pricing.methods.grid.boundary import ExerciseBoundary
 from .pricing.methods.mixed_pde import MixedPDE
 from .pricing.methods.mixing_solution import MixingSolution
 from .pricing.models.base import AssetModel, OneFactorModel

@@ -1,5 +1,6 @@
 """The one function that prices."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,22 +10,17 @@ from .. import validation as check
 from ..arrays import Array
 from .contracts.base import Contract
 from .errors import Interrupted
-from .estimation.bounds import Summary, summarise
-from .estimation.estimator import Estimator
-from .estimation.refinement import Limits, refine, solve_once
+from .estimation.refinement import Limits
 from .estimation.runner import Runner
-from .methods.base import Levels, Method
 from .methods.expired import Expired
-from .methods.exposure import default_tolerance, exposure
+from .methods.exposure import default_tolerance
+from .methods.method import Method
 from .methods.mixed_pde import MixedPDE
 from .methods.problem import Problem
 from .methods.query import Query
 from .models.base import AssetModel
 from .results.result import Result
 from .results.solution import Solution, error_of, exercise_values
-
-# A standard error of this many times the contract's largest payment is no sampling noise.
-_UNSTABLE = 1e3
 
 
 def price(
@@ -86,35 +82,17 @@ def price(
             f"tolerance chooses {' and '.join(chosen.fixed)} itself: give one or the other"
         )
 
-    problem = Problem.of(model, contract, chosen.steps_by_euler, check.seed(seed))
+    problem = Problem.of(model, contract, chosen.steps_by_euler, check.seed(seed), chosen.survey)
     chosen = chosen if problem.book.maturities[-1] else Expired()
     query = Query((problem.frame.spot,))
-    levels = Levels(chosen, problem, query, chosen.plan(problem))
+    run = chosen.start(problem, query, runner.workers, limits)
     goal = None if chosen.fixed else _tolerances(tolerance, problem)
-    found, exercise = exposure(problem), exercise_values(problem, query)
-    scale = max(found.size.max(), found.risk.max(), *problem.frame.spot)
-
-    def errors(summary: Summary) -> Array:
-        if not np.all(summary.stderr < _UNSTABLE * scale):
-            raise FloatingPointError(
-                f"the scheme is unstable here (standard error {summary.stderr.max():.2g}); try "
-                "more steps or another stepper, or bound a coefficient that is extreme far out"
-            )
-        return error_of(summary, exercise)[0]
-
-    estimator = Estimator(levels)
-    solution = Solution(estimator, levels, (runner.workers, limits.memory), goal, query.points)
+    solution = Solution(run, goal, query.points)
     try:
         with runner:
-            if goal is not None:
-                refine(estimator, goal, errors, runner, limits)
-            else:
-                solve_once(estimator, chosen.paths, runner, limits)
-                with np.errstate(over="ignore"):
-                    errors(summarise(estimator, estimator.readings(query)))
+            run.solve(goal, partial(error_of, exercise_values(problem, query)), runner)
     except KeyboardInterrupt as interruption:
-        started = estimator.terms and estimator.terms[0].paths > 1
-        raise Interrupted(Result(solution) if started else None) from interruption
+        raise Interrupted(Result(solution) if run.started else None) from interruption
     return Result(solution)
 
 

@@ -1,12 +1,22 @@
-"""What a pricing method gives to the machinery that averages and refines."""
+"""What a method that draws paths gives to the machinery that averages and refines."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
+from typing import Protocol, runtime_checkable
 
 import attrs
+import numpy as np
 
 from ... import validation as check
+from ...arrays import Array
 from ...drivers.noise import Noise, Sobol
+from ..estimation.bounds import Summary, summarise
+from ..estimation.estimator import Estimator
 from ..estimation.levels import Cost, Hierarchy, Orders, Resolution, Sampler
+from ..estimation.refinement import Limits, refine, solve_once
+from ..estimation.runner import Runner
+from .exposure import exposure
+from .grid.boundary import ExerciseBoundary
+from .method import Answer, Difference, Method, PriceErrors, Run
 from .problem import Problem
 from .query import Query
 
@@ -26,10 +36,13 @@ _FIRST_PATHS = 512
 # With fixed settings, the next fit is taken if it adds no more than this share.
 _BETTER_FIT_SHARE = 0.35
 
+# A standard error of this many times the contract's largest payment is no sampling noise.
+_UNSTABLE = 1e3
+
 
 @attrs.frozen(kw_only=True)
-class Method(ABC):
-    """The settings that all methods have. Their argument ``job`` is a `Problem`."""
+class SamplingMethod(Method):
+    """The settings that all such methods have. Their argument ``job`` is a `Problem`."""
 
     paths: int | None = check.field(check.integer, None, minimum=2)
     steps: int | None = check.field(check.integer, None, minimum=1)
@@ -42,10 +55,8 @@ class Method(ABC):
             n for n in ("paths", "steps", "nodes", "grid") if getattr(self, n, None) is not None
         ]
 
-    @property
-    @abstractmethod
-    def steps_by_euler(self) -> bool:
-        """Whether V takes Euler's steps in place of its driver's own."""
+    def start(self, problem: Problem, query: Query, workers: int, limits: Limits) -> Run:
+        return _Sampled(Levels(self, problem, query, self.plan(problem)), workers, limits)
 
     @abstractmethod
     def plan(self, job: Problem) -> Orders:
@@ -81,7 +92,9 @@ class Levels(Hierarchy):
 
     query: Query
 
-    def __init__(self, method: Method, problem: Problem, query: Query, orders: Orders) -> None:
+    def __init__(
+        self, method: SamplingMethod, problem: Problem, query: Query, orders: Orders
+    ) -> None:
         self.method, self.problem, self.query, self.orders = method, problem, query, orders
         self.noise, self.seed = method.noise, problem.seed
         self.coupled, self.fits = method.coupled(problem), method.controlled(problem)
@@ -106,3 +119,92 @@ class Levels(Hierarchy):
 
     def sampler(self, resolution: Resolution) -> Sampler:
         return self.method.sampler(self.problem, resolution, self.query)
+
+
+@runtime_checkable
+class _Sweeping(Protocol):
+    """A sampler that has the values at all spots and times."""
+
+    times: Array
+
+    def boundaries(self) -> list[ExerciseBoundary]: ...
+    def field(self, spots: Array, seed: int) -> Array: ...
+
+
+def _answer(summary: Summary) -> Answer:
+    return Answer(summary.value, summary.stderr, summary.error)
+
+
+class _Sampled(Run):
+    """An estimator, which solves again on the same paths where it must."""
+
+    def __init__(self, levels: Levels, workers: int, limits: Limits) -> None:
+        self.method, self.problem = levels.method, levels.problem
+        self._levels, self._workers, self._limits = levels, workers, limits
+        self._estimator = Estimator(levels)
+
+    def solve(self, tolerance: Array | None, errors: PriceErrors, runner: Runner) -> None:
+        estimator, found = self._estimator, exposure(self.problem)
+        scale = max(found.size.max(), found.risk.max(), *self.problem.frame.spot)
+
+        def checked(summary: Summary) -> Array:
+            if not np.all(summary.stderr < _UNSTABLE * scale):
+                raise FloatingPointError(
+                    f"the scheme is unstable here (standard error {summary.stderr.max():.2g}); try "
+                    "more steps or another stepper, or bound a coefficient that is extreme far out"
+                )
+            return errors(summary.value, summary.error)[0]
+
+        if tolerance is not None:
+            return refine(estimator, tolerance, checked, runner, self._limits)
+        solve_once(estimator, self._levels.method.paths, runner, self._limits)
+        with np.errstate(over="ignore"):
+            checked(summarise(estimator, estimator.readings(self._levels.query)))
+
+    @property
+    def started(self) -> bool:
+        return bool(self._estimator.terms) and self._estimator.terms[0].paths > 1
+
+    @property
+    def size(self) -> tuple[int, int, int]:
+        terms = self._estimator.terms
+        return (
+            sum(term.paths for term in terms),
+            max(len(term.samplers[0].times) - 1 for term in terms),
+            max(term.samplers[0].nodes for term in terms),
+        )
+
+    @property
+    def _finest(self) -> Sampler:
+        samplers = self._estimator.samplers
+        return samplers[max(samplers, key=lambda r: (r.space, r.time, r.fit))]
+
+    def serves(self, query: Query) -> bool:
+        return self._finest.serves(query)
+
+    def _readings(self, query: Query, problem: Problem | None) -> list[Array]:
+        estimator, old = self._estimator, self._levels
+        if problem not in (None, self.problem) or not self.serves(query):
+            levels = Levels(old.method, problem or self.problem, query, old.orders)
+            with Runner(self._workers, progress=None, memory_limit=self._limits.memory) as runner:
+                estimator = estimator.repeated(levels, runner)
+        return estimator.readings(query)
+
+    def answer(self, query: Query, problem: Problem | None = None) -> Answer:
+        main = problem is None and not query.derivative
+        return _answer(summarise(self._estimator, self._readings(query, problem), main))
+
+    def difference(self, query: Query, problems: Difference) -> Answer:
+        scaled = [[weight * part for part in self._readings(query, p)] for weight, p in problems]
+        sums = [np.sum(parts, axis=0) for parts in zip(*scaled, strict=True)]
+        return _answer(summarise(self._estimator, sums))
+
+    def boundaries(self) -> list[ExerciseBoundary]:
+        sampler = self._finest
+        return sampler.boundaries() if isinstance(sampler, _Sweeping) else []
+
+    def field(self, spots: Array) -> tuple[Array, Array] | None:
+        sampler = self._finest
+        if not isinstance(sampler, _Sweeping):
+            return None
+        return sampler.times, sampler.field(spots, self.problem.seed)

@@ -5,7 +5,7 @@ import numpy as np
 
 from ...arrays import Array
 from ..estimation.levels import Cost, Orders, Resolution, Sampler
-from .base import Method
+from .base import SamplingMethod
 from .problem import Problem
 from .query import Query
 from .today import paid_today
@@ -33,12 +33,8 @@ class _Payment(Sampler):
 
 
 @attrs.frozen(kw_only=True)
-class Expired(Method):
+class Expired(SamplingMethod):
     """Stands in for any method when the maturity is 0."""
-
-    @property
-    def steps_by_euler(self) -> bool:
-        return False
 
     def plan(self, job: Problem) -> Orders:
         return {}

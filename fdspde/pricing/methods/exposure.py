@@ -1,4 +1,4 @@
-"""How much a contract's payments vary on the pilot's paths, and what holding the assets offsets."""
+"""How much a contract's payments vary on sample paths, and what holding the assets offsets."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from .today import as_taken
 # Multiples of the spot at which a last payment shows its size and its jumps.
 _LEVELS = np.exp(np.linspace(-1, 1, 201))
 
-# A right tail is fat if one of the pilot's paths ends above this multiple of the spot.
+# A right tail is fat if one of the sample paths ends above this multiple of the spot.
 _FAT_TAIL = 4
 
 # The mean spot may fall short of the forward by this share before a price is said to depend on it.
@@ -43,10 +43,10 @@ def exposure(problem: Problem) -> Exposure:
     """That of a problem's book. It warns of a price that the model leaves ambiguous."""
     if (key := ("exposure", problem.book.members[0])) in problem.shared:
         return problem.shared[key]
-    frame, pilot, members = problem.frame, problem.pilot, problem.book.members
+    frame, scales, members = problem.frame, problem.scales, problem.book.members
     spot = np.array(frame.spot)
-    ledgers = [Ledger(terms, frame, pilot.paths, spot, remember=True) for terms in members]
-    run_forward(ledgers, pilot.walk)
+    ledgers = [Ledger(terms, frame, scales.paths, spot, remember=True) for terms in members]
+    run_forward(ledgers, scales.walk)
     holdings, risk, size, jump, slope = map(
         np.array,
         zip(*(_of_one(problem, *pair) for pair in zip(members, ledgers, strict=True)), strict=True),
@@ -61,7 +61,7 @@ def exposure(problem: Problem) -> Exposure:
             "Monte-Carlo methods give the mean payment, which is lower"
         )
     # Only the slope at infinity then keeps the variance finite, and the hedge's price known.
-    fat = live and bool(defect or pilot.x.max() > _FAT_TAIL * spot[0])
+    fat = live and bool(defect or scales.x.max() > _FAT_TAIL * spot[0])
     problem.shared[key] = Exposure(
         slope[:, None] if fat else holdings, risk, size, jump, slope, fat
     )
@@ -70,9 +70,9 @@ def exposure(problem: Problem) -> Exposure:
 
 def _of_one(problem: Problem, terms: Terms, ledger: Ledger) -> tuple[Array | float, ...]:
     """The entries of an `Exposure`, and the last payment's slope at infinity."""
-    frame, pilot, t = problem.frame, problem.pilot, terms.maturity
-    place, spot = pilot.place(t), np.array(frame.spot)[:, None]
-    x, v = pilot.x[place], pilot.paths.v[place]
+    frame, scales, t = problem.frame, problem.scales, terms.maturity
+    place, spot = scales.place(t), np.array(frame.spot)[:, None]
+    x, v = scales.x[place], scales.paths.v[place]
     before = ledger.states[max((date for date in ledger.states if date < t), default=0.0)]
     typical = np.sort(before)[:, before.shape[1] // 2, None]
     states = [typical, *(watch.applied(typical) for watch in terms.watches if not watch.ends)]
@@ -122,7 +122,7 @@ def default_tolerance(problem: Problem) -> Array:
     """
     found, members = exposure(problem), problem.book.members
     years = np.maximum([terms.maturity for terms in members], 1e-6)
-    spread = problem.pilot.spread.max() * np.sqrt(years / problem.horizon)
+    spread = problem.scales.spread.max() * np.sqrt(years / problem.horizon)
     vega = 1.3 * np.sqrt(years) * np.maximum(found.risk / spread, 0.01 * found.size)
     points = 5 if problem.frame.driver.rough else 1 if members[0].single else 2.5
     return 1e-4 * points * np.maximum(vega, 0.2 * found.jump)

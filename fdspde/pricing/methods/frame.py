@@ -17,7 +17,7 @@ from ...arrays import Array, Values
 from ...coefficients import Coordinates, entries
 from ...drivers.base import Driver
 from ...grids import Grid
-from ...model import Model
+from ...model import Evaluation, Model
 from ...parameters import Parameter, value_at
 from ..models.base import AssetModel
 
@@ -181,3 +181,10 @@ class Frame(Model):
             c / unit
             for c, unit in zip(entries("correction", given, (len(units),)), units, strict=True)
         ]
+
+
+def volatility_at_spot(frame: Frame, t: float, v: Array) -> Array:
+    """The first asset's instantaneous volatility at today's spot, for states as columns."""
+    tilde, hat = Evaluation(frame, t, np.array(frame.spot)[:, None], v).diffusion()
+    variance = sum(entry.dense() ** 2 for entry in (*tilde[0], *hat[0]) if entry.terms)
+    return np.sqrt(variance + np.zeros(v.shape[1])).reshape(-1) / frame.spot[0]

@@ -6,11 +6,12 @@ import attrs
 import numpy as np
 
 from ... import validation as check
+from ...arrays import Array
 from ...grids import Grid
 from ...steppers.base import TimeStepper
 from ..errors import warn
 from ..estimation.levels import Cost, Orders, Resolution, Sampler
-from .base import BLOCK_WORK, DRIVER_WORK, STEP_WORK, Method
+from .base import BLOCK_WORK, DRIVER_WORK, STEP_WORK, SamplingMethod
 from .grid.layers import layer_counts
 from .grid.survey import stages_of
 from .mixed.backward import Backward
@@ -30,7 +31,7 @@ _TERM_WORK = 0.06, 0.025
 
 
 @attrs.frozen(kw_only=True)
-class MixedPDE(Method):
+class MixedPDE(SamplingMethod):
     """Simulate the driver, and solve the SPDE in the spot along each path. This is the default.
 
     With none of ``paths``, ``steps``, ``nodes`` and ``grid``, ``tolerance=`` chooses them. With
@@ -76,6 +77,15 @@ class MixedPDE(Method):
     @property
     def steps_by_euler(self) -> bool:
         return not self._integrated if self.euler is None else self.euler
+
+    @property
+    def has_density(self) -> bool:
+        """:meta private:"""
+        return self._integrated
+
+    def served(self, spots: Array, asset: int) -> Array:
+        """:meta private:"""
+        return spots if self.grid is None else np.clip(spots, *self.grid.axes[asset][[2, -3]])
 
     def _scheme(self, job: Problem) -> Discretisation:
         return job.memo.once("discretisation", lambda: Discretisation(job, self._choices(job)))

@@ -15,6 +15,7 @@ from ...probing import ignores
 from ...simulation import own_motions
 from ...times import indices, time_grid
 from .frame import Frame
+from .scales import LEAST_SPREAD, SHARES
 from .spot_paths import SpotStep, spot_steps
 
 _PATHS = 512
@@ -26,9 +27,6 @@ _AGITATION_PER_STEP = 10
 
 # The share of steps that end on the edge of V's domain, beyond those where Euler merely overshoots.
 _AT_EDGE = 4e-3
-
-# Below this spread of the log spot, differences on the grid would drown in rounding.
-_LEAST_SPREAD = 1e-5
 
 # Multiples of the spot at which the model is probed: close together near 1, and out to 850 times.
 _RATIOS = np.exp(np.sinh(np.linspace(-5, 5, 201)) / 11)
@@ -67,6 +65,15 @@ class Pilot:
     driven: float
     """The share of the spot's variance that comes from the driver's noise: rho squared."""
     own_motions: int
+
+    @property
+    def horizon(self) -> float:
+        """The last of its times."""
+        return float(self.paths.times[-1])
+
+    def states(self, t: float) -> Array:
+        """Quantiles of V on a date, by factor and each of the `SHARES`."""
+        return quantiles(self.paths.v[self.place(t)], SHARES).T
 
     def place(self, t: float) -> int:
         """The index of a date among its times."""
@@ -165,7 +172,7 @@ def run_pilot(frame: Frame, first: float, knots: Sequence[float]) -> Pilot:
     matrix = _decorrelating(y[-1]) if lognormal and len(spot) > 1 else None
     y = y if matrix is None else np.einsum("ij,sjp->sip", matrix, y)
     q = quantiles(y[[*indices("maturity", first, times), -1]], [0.025, 0.25, 0.5, 0.75, 0.975])
-    spread = np.maximum((q[4, 1] - q[0, 1]) / 3.92, _LEAST_SPREAD)
+    spread = np.maximum((q[4, 1] - q[0, 1]) / 3.92, LEAST_SPREAD)
     core = np.maximum.reduce([(q[3, 0] - q[1, 0]) / 1.35, np.abs(q[2, 0]) / 2, spread / 50])
 
     near = np.array([step.variance for step in walk]) * (x[:-1] > 0.5 * spot[:, None])

@@ -9,7 +9,7 @@ from ... import validation as check
 from ...arrays import Array
 from ...drivers.paths import Paths
 from ..estimation.levels import Cost, Orders, Resolution, Sampler
-from .base import BLOCK_WORK, DRIVER_WORK, STEP_WORK, Method
+from .base import BLOCK_WORK, DRIVER_WORK, STEP_WORK, SamplingMethod
 from .problem import Problem, halved
 from .query import Query
 
@@ -57,7 +57,7 @@ class PointSampler(Sampler):
 
 
 @attrs.frozen(kw_only=True)
-class MonteCarlo(Method):
+class MonteCarlo(SamplingMethod):
     """A method that has steps in time and nothing else to refine."""
 
     euler: bool = check.field(check.flag, False)

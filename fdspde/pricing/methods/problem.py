@@ -1,6 +1,7 @@
 """One pricing problem: a model and a contract, with the scales that every method shares."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
@@ -17,6 +18,7 @@ from ..models.time_dependence import model_dates
 from .frame import Frame
 from .memo import Memo
 from .pilot import Pilot, run_pilot
+from .scales import Scales
 
 # The most variance of the log spot that one step on a grid should carry.
 _STEP_VARIANCE = 0.15
@@ -30,11 +32,11 @@ _EXPIRED_HORIZON = 1e-4
 
 @attrs.frozen(eq=False)
 class Problem:
-    """A model in its moving frame, a contract's terms, and a pilot simulation of the two."""
+    """A model in its moving frame, a contract's terms, and the scales of the two."""
 
     book: Book
     frame: Frame
-    pilot: Pilot
+    scales: Scales
     knots: tuple[float, ...]
     """The dates after today that the time grid must hit, up to the last maturity."""
     rate_knots: tuple[float, ...]
@@ -51,8 +53,15 @@ class Problem:
     """What a method built for one resolution and can use for another."""
 
     @classmethod
-    def of(cls, model: AssetModel, contract: Contract, euler: bool, seed: int) -> "Problem":
-        """Check that the two fit together, and run the pilot."""
+    def of(
+        cls,
+        model: AssetModel,
+        contract: Contract,
+        euler: bool,
+        seed: int,
+        survey: Callable[[Frame, float, Sequence[float]], Scales] = run_pilot,
+    ) -> "Problem":
+        """Check that the two fit together, and find the scales."""
         book = Book.of(contract, tuple(np.atleast_1d(model.spot).tolist()))
         maturities = [t for t in book.maturities if t] or [_EXPIRED_HORIZON]
         dates = list(set().union(*(terms.knots for terms in book.members)))
@@ -64,14 +73,22 @@ class Problem:
         rate_knots = hit(rates=True)
         knots = hit(rates=False) if any(map(callable, (model.rate, *model.yields))) else rate_knots
         frame = _frame(model, euler, 0.0, rate_knots)
-        pilot = run_pilot(frame, maturities[0], knots)
-        frame = attrs.evolve(frame, lognormal=pilot.lognormal)
-        return cls(book, frame, pilot, knots, rate_knots, euler, seed)
+        scales = survey(frame, maturities[0], knots)
+        frame = attrs.evolve(frame, lognormal=scales.lognormal)
+        return cls(book, frame, scales, knots, rate_knots, euler, seed)
 
     def varied(self, model: AssetModel | None = None, start: float = 0.0) -> "Problem":
         """The problem under another model or on a later day, on the same grids."""
         frame = _frame(model or self.model, self.euler, start, self.rate_knots)
         return attrs.evolve(self, frame=frame, start=start)
+
+    @property
+    def pilot(self) -> Pilot:
+        """A small simulation of the model. It is run now, unless it gave the scales."""
+        if isinstance(self.scales, Pilot):
+            return self.scales
+        first = next((t for t in self.book.maturities if t), self.horizon)
+        return self.shared.once("pilot", lambda: run_pilot(self.frame, first, self.knots))
 
     @property
     def model(self) -> AssetModel:

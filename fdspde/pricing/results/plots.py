@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ..methods.mixed.exercise import QUANTILES, ExerciseBoundary
+from ..methods.grid.boundary import QUANTILES, ExerciseBoundary
 
 
 def _axes(ax: Any, x: str, y: str) -> Any:

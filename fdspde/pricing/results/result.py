@@ -11,8 +11,8 @@ from ... import validation as check
 from ...arrays import Array
 from ..errors import warn
 from ..market.black_scholes import scalar_or_array
-from ..methods.mixed.backward import Backward
-from ..methods.mixed.exercise import ExerciseBoundary
+from ..methods.grid.boundary import ExerciseBoundary
+from ..methods.method import Difference
 from ..methods.today import opening
 from . import display, plots, sensitivities
 from .solution import Solution
@@ -65,7 +65,7 @@ class Result:
     """
 
     def __init__(self, solution: Solution) -> None:
-        self._solution, self._terms = solution, solution.estimator.terms
+        self._solution, self._run = solution, solution.run
         self._problem, self._book = solution.problem, solution.problem.book
         self._assets = self._problem.frame.dimension
         self._kept: dict[str, Any] = {}
@@ -79,7 +79,7 @@ class Result:
         shape = self._solution.shape + axes * (self._assets > 1)
         return scalar_or_array(np.moveaxis(np.array(values), 0, -1).reshape(shape))
 
-    def _difference(self, problems: sensitivities.Difference) -> Estimate:
+    def _difference(self, problems: Difference) -> Estimate:
         return Estimate(*map(self._solution.shaped, self._solution.difference(problems)))
 
     @property
@@ -258,12 +258,11 @@ class Result:
 
         With several strikes, ``spot`` and ``volatility`` gain a first axis for them.
         """
-        sampler = self._solution.finest
-        if not (self._has_boundary and isinstance(sampler, Backward)):
+        if not (found := self._run.boundaries() if self._has_boundary else []):
             raise ValueError(
                 "exercise_boundary needs a live Bermudan or American option on one asset"
             )
-        times, volatility, spot = zip(*sampler.boundaries(), strict=True)
+        times, volatility, spot = zip(*found, strict=True)
         shape = (*self._book.shape, *spot[0].shape)
         return ExerciseBoundary(times[0], np.reshape(volatility, shape), np.reshape(spot, shape))
 
@@ -275,17 +274,17 @@ class Result:
     @property
     def paths(self) -> int:
         """The paths simulated, over all resolutions."""
-        return sum(term.paths for term in self._terms)
+        return self._run.size[0]
 
     @property
     def steps(self) -> int:
         """The time steps of the finest resolution."""
-        return max(len(term.samplers[0].times) - 1 for term in self._terms)
+        return self._run.size[1]
 
     @property
     def nodes(self) -> int:
         """The nodes of the finest grid, over all axes; 0 for a method without one."""
-        return max(term.samplers[0].nodes for term in self._terms)
+        return self._run.size[2]
 
     def _columns(self, greeks: bool) -> dict[str, Any]:
         solution, book = self._solution, self._book
@@ -343,9 +342,10 @@ class Result:
 
     def _caption(self) -> str:
         grid = f", {self.nodes:,} nodes" if self.nodes else ""
-        method, (point, *more) = type(self._solution.levels.method).__name__, self._solution.points
+        method, (point, *more) = type(self._run.method).__name__, self._solution.points
         place = f"{1 + len(more)} spots" if more else "spot " + ", ".join(f"{s:g}" for s in point)
-        return f"{method} at {place}: {self.paths:,} paths, {self.steps:,} steps{grid}"
+        paths = f"{self.paths:,} paths, " if self.paths else ""
+        return f"{method} at {place}: {paths}{self.steps:,} steps{grid}"
 
     def __repr__(self) -> str:
         return display.text(self._caption(), self._columns(greeks=False))

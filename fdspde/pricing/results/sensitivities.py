@@ -6,12 +6,11 @@ from typing import Any
 import attrs
 import numpy as np
 
+from ..methods.method import Difference
 from ..methods.problem import Problem
 
 # Large enough that the few paths whose exercise or branch flips add little noise.
 _RELATIVE_STEP = 0.01
-
-Difference = list[tuple[float, Problem]]
 
 
 @attrs.frozen

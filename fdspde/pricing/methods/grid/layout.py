@@ -13,7 +13,7 @@ from ....grids import Grid, PointGrid, ProductGrid
 from ...contracts.terms import Terms
 from ...estimation.levels import Resolution
 from ..frame import Frame
-from ..pilot import Pilot
+from ..scales import Scales
 from .layers import Stage
 
 # The coarsest spacing in that coordinate, by the count of assets.
@@ -138,23 +138,23 @@ class Layout(NamedTuple):
         return lines[0] if len(lines) == 1 else ProductGrid(lines)
 
 
-def _drifts(frame: Frame, pilot: Pilot) -> Array:
+def _drifts(frame: Frame, scales: Scales) -> Array:
     """The logarithms of the forwards over the spots, by time and asset."""
-    return np.log([frame.growth(t) for t in np.linspace(0, pilot.paths.times[-1], 5).tolist()])
+    return np.log([frame.growth(t) for t in np.linspace(0, scales.horizon, 5).tolist()])
 
 
-def _reach(pilot: Pilot) -> Array:
+def _reach(scales: Scales) -> Array:
     """How far the grid goes down and up from the spot, by asset."""
-    return np.clip(1.5 * pilot.reach, 5 * pilot.spread, _FARTHEST / 3)
+    return np.clip(1.5 * scales.reach, 5 * scales.spread, _FARTHEST / 3)
 
 
-def sample_spots(frame: Frame, pilot: Pilot, terms: Terms, domain: int, count: int) -> Array:
+def sample_spots(frame: Frame, scales: Scales, terms: Terms, domain: int, count: int) -> Array:
     """Spots over the range of every grid up to a level of widening, as a contract takes them."""
     widening = math.exp(_CELLS_PER_WIDENING * _SPACING[1] * domain) * (1.2, 3)[bool(terms.watches)]
-    reach = (_reach(pilot) + np.abs(_drifts(frame, pilot)).max(axis=0)) * widening
+    reach = (_reach(scales) + np.abs(_drifts(frame, scales)).max(axis=0)) * widening
     lines = []
     for i, spot in enumerate(frame.spot):
-        width, shift = pilot.core[i], pilot.shift[i]
+        width, shift = scales.core[i], scales.shift[i]
         ends = np.array([-1, 1]) * np.minimum(reach[:, i], _FARTHEST)
         if shift:
             ends[0] = math.log((shift + 1e-9 * spot) / (spot + shift))
@@ -164,24 +164,40 @@ def sample_spots(frame: Frame, pilot: Pilot, terms: Terms, domain: int, count: i
     return lines[0] if len(lines) == 1 else np.reshape(np.meshgrid(*lines), (len(lines), -1))
 
 
-def _sharp_levels(pilot: Pilot, stages: Sequence[Stage]) -> dict[float, float]:
+def _sharp_levels(scales: Scales, stages: Sequence[Stage]) -> dict[float, float]:
     """The spots at which a date breaks soon after the one before, each with the spread since."""
-    rate = pilot.core[0] / math.sqrt(pilot.paths.times[-1])
+    rate = scales.core[0] / math.sqrt(scales.horizon)
     sharp: dict[float, float] = {}
     for stage, gap in zip(stages, np.diff([0, *(stage.t for stage in stages)]), strict=True):
         width = rate * math.sqrt(gap)
-        if 0 < width < _SHARP_SHARE * pilot.core[0] and not stage.layers.lines:
+        if 0 < width < _SHARP_SHARE * scales.core[0] and not stage.layers.lines:
             for level in stage.breaks.tolist():
                 near = [known for known in sharp if abs(math.log(level / known)) < width] or [level]
                 sharp[near[0]] = min(sharp.get(near[0], width), width)
     return dict(sorted(sharp.items(), key=lambda item: item[1])[:_MOST_CROWDS])
 
 
-def lay_out(frame: Frame, pilot: Pilot, terms: Terms, stages: Sequence[Stage]) -> Layout:
-    """The axes for a contract. They end at a barrier that ends it at all times."""
-    sharp = _sharp_levels(pilot, stages)
-    still = bool(terms.watches or sharp)
-    drifts = _drifts(frame, pilot) * still
+def spacing_on_paths(assets: int, driven: float) -> float:
+    """The coarsest spacing for solves along paths that drive this share of the variance."""
+    share = min(max(math.sqrt(1 - driven) / _OWN_SHARE, 0.5), 1) if assets == 1 else 1
+    return share * _SPACING.get(assets, _WIDEST_SPACING)
+
+
+def lay_out(
+    frame: Frame,
+    scales: Scales,
+    terms: Terms,
+    stages: Sequence[Stage],
+    spacing: float,
+    still: bool = False,
+) -> Layout:
+    """The axes for a contract. They end at a barrier that ends it at all times.
+
+    They move with the forward, unless the contract or ``still`` holds them.
+    """
+    sharp = _sharp_levels(scales, stages)
+    still = bool(still or terms.watches or sharp)
+    drifts = _drifts(frame, scales) * still
     barriers = {
         level for w in terms.watches for level in (w.lower, w.upper) if 0 < level < math.inf
     }
@@ -190,13 +206,11 @@ def lay_out(frame: Frame, pilot: Pilot, terms: Terms, stages: Sequence[Stage]) -
         max((watch.lower for watch in always), default=-math.inf),
         min((watch.upper for watch in always), default=math.inf),
     )
-    spacing, axes = _SPACING.get(frame.dimension, _WIDEST_SPACING), []
-    if frame.dimension == 1:
-        spacing *= min(max(math.sqrt(1 - pilot.driven) / _OWN_SHARE, 0.5), 1)
-    for i, (spot, reach) in enumerate(zip(frame.spot, _reach(pilot).T, strict=True)):
-        centre, shift = min(max(spot, corridor[0]), corridor[1]), float(pilot.shift[i])
+    axes = []
+    for i, (spot, reach) in enumerate(zip(frame.spot, _reach(scales).T, strict=True)):
+        centre, shift = min(max(spot, corridor[0]), corridor[1]), float(scales.shift[i])
         ends = [drifts[:, i].min() - reach[0], drifts[:, i].max() + reach[1]]
-        width = float(max(pilot.core[i], np.abs(drifts[:, i]).max() / 2))
+        width = float(max(scales.core[i], np.abs(drifts[:, i]).max() / 2))
         heights = {x: math.log((x + shift) / (centre + shift)) for x in (*barriers, *sharp)}
         heights = {
             x: y
@@ -234,15 +248,15 @@ def lay_out(frame: Frame, pilot: Pilot, terms: Terms, stages: Sequence[Stage]) -
     return Layout(axes, still)
 
 
-def served(frame: Frame, pilot: Pilot, point: Sequence[float], asset: int) -> Array:
+def served(frame: Frame, scales: Scales, point: Sequence[float], asset: int) -> Array:
     """The lowest and the highest spot of an asset that the grids resolve, the others at ``point``.
 
     The range is empty if those others are out of reach.
     """
-    spot, shift = np.array(frame.spot), pilot.shift
-    matrix = np.eye(len(spot)) if pilot.matrix is None else pilot.matrix
+    spot, shift = np.array(frame.spot), scales.shift
+    matrix = np.eye(len(spot)) if scales.matrix is None else scales.matrix
     y = np.log((point + shift) / (spot + shift)) * (np.arange(len(spot)) != asset)
-    reach = np.minimum(SERVED * pilot.spread, _FARTHEST / 4)
+    reach = np.minimum(SERVED * scales.spread, _FARTHEST / 4)
     with np.errstate(divide="ignore"):
         ends = np.sort((np.outer([-1, 1], reach) - matrix @ y) / matrix[:, asset], axis=0)
     ends = np.clip([ends[0].max(), ends[1].min()], -_FARTHEST, _FARTHEST)

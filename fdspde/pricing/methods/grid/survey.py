@@ -10,14 +10,13 @@ from ...estimation.levels import Resolution
 from ..ledger import Ledger, run_forward
 from ..problem import Problem
 from .layers import Scenarios, Stage, find_stages
-from .layout import SERVED, Layout, lay_out, sample_spots
+from .layout import SERVED, Layout, lay_out, sample_spots, spacing_on_paths
 
 # The spots on which terms are tried. A feature narrower than a few of them is missed, so there are
 # many, but fewer where each is tried in many layers.
 _SAMPLES = 2049, 513
 
-# Terms that read V are tried at the pilot's quantiles, and this many times as far out.
-_QUANTILES = np.array([0, 0.1, 0.5, 0.9, 0.999])
+# Terms that read V are tried at its quantiles, and this many times as far out.
 _BEYOND = 8
 
 
@@ -34,24 +33,25 @@ def stages_of(problem: Problem, terms: Terms, resolution: Resolution) -> list[St
     return plain or shared[key]
 
 
-def layout_of(problem: Problem) -> Layout:
-    """The axes. A book's members differ only in their last date, so the first speaks for all."""
+def layout_of(problem: Problem, spacing: float | None = None, still: bool = False) -> Layout:
+    """The axes, as `lay_out` first made them. By default they suit solves along paths."""
 
     def build() -> Layout:
-        terms, *others = problem.book.members
+        # A book's members differ only in their last date, so the first speaks for all.
+        frame, (terms, *others) = problem.frame, problem.book.members
         stages = [] if others and terms.single else stages_of(problem, terms, Resolution())
-        return lay_out(problem.frame, problem.pilot, terms, stages)
+        cell = spacing or spacing_on_paths(frame.dimension, problem.pilot.driven)
+        return lay_out(frame, problem.scales, terms, stages, cell, still)
 
     return problem.shared.once("layout", build)
 
 
 def _scenarios(problem: Problem, terms: Terms, widening: int) -> Scenarios:
-    frame, pilot = problem.frame, problem.pilot
+    frame, scales = problem.frame, problem.scales
 
     @cache
     def v(t: float) -> Array:
-        states = np.sort(pilot.paths.v[pilot.place(t)])
-        states = states[:, (_QUANTILES * states.shape[1]).astype(int)]
+        states = scales.states(t)
         far = states[:, 2:3] + _BEYOND * (states[:, [0, -1]] - states[:, 2:3])
         return np.hstack(
             [states, np.where(far > np.reshape(frame.driver.lower, (-1, 1)), far, states[:, :2])]
@@ -59,16 +59,18 @@ def _scenarios(problem: Problem, terms: Terms, widening: int) -> Scenarios:
 
     def simulated(factor: float) -> dict[float, Array]:
         if (key := ("states", terms, factor)) not in problem.shared:
-            ledger = Ledger(terms, frame, pilot.paths, factor * np.array(frame.spot), remember=True)
+            ledger = Ledger(
+                terms, frame, scales.paths, factor * np.array(frame.spot), remember=True
+            )
             scaled = ("start", "end", "settled")
-            walk = (s._replace(**{x: factor * getattr(s, x) for x in scaled}) for s in pilot.walk)
+            walk = (s._replace(**{x: factor * getattr(s, x) for x in scaled}) for s in scales.walk)
             run_forward([ledger], walk)
             problem.shared[key] = ledger.states
         return problem.shared[key]
 
     def states(t: float) -> tuple[Array, Array]:
-        far = float(np.exp(SERVED * pilot.spread.max()))
+        far = float(np.exp(SERVED * scales.spread.max()))
         return simulated(1.0)[t], np.hstack([simulated(far)[t], simulated(1 / far)[t]])
 
     count = _SAMPLES[not all(terms.flags) and len(terms.dates) > 2]
-    return Scenarios(sample_spots(frame, pilot, terms, widening, count), v, states)
+    return Scenarios(sample_spots(frame, scales, terms, widening, count), v, states)

@@ -13,11 +13,12 @@ from ...contracts.terms import Terms
 from ...estimation.levels import Resolution, Sampler
 from ..frame import Frame
 from ..grid.agenda import Chart, Right
+from ..grid.boundary import ExerciseBoundary
 from ..grid.walls import Corridor, Walls
 from ..query import Query
 from ..today import paid_today
 from .discretisation import Batch, Discretisation
-from .exercise import Exercise, ExerciseBoundary
+from .exercise import Exercise
 from .regression import Regression
 
 Marches = dict[Corridor, March]

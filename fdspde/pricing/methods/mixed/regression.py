@@ -17,8 +17,7 @@ from ....arrays import Array, padded
 from ....drivers.base import Driver
 from ....drivers.paths import Paths
 from ....kernels.regression import least_squares, monomials, subtract_product
-from ....model import Evaluation
-from ..frame import Frame
+from ..frame import Frame, volatility_at_spot
 from ..pilot import Pilot, quantiles
 
 # The functions are polynomials in vol / (vol + this many typical vols). That is bounded, so a rare
@@ -52,13 +51,6 @@ class Recipe(NamedTuple):
 def fitting_paths(first: Recipe, level: int) -> int:
     """How many paths a level is fitted on: four times those of the one before."""
     return (1 << (_PATHS_PER_TERM * len(first.table) - 1).bit_length()) * 4**level // 4
-
-
-def volatility_at_spot(frame: Frame, t: float, v: Array) -> Array:
-    """The first asset's instantaneous volatility at today's spot, for states as columns."""
-    tilde, hat = Evaluation(frame, t, np.array(frame.spot)[:, None], v).diffusion()
-    variance = sum(entry.dense() ** 2 for entry in (*tilde[0], *hat[0]) if entry.terms)
-    return np.sqrt(variance + np.zeros(v.shape[1])).reshape(-1) / frame.spot[0]
 
 
 def _volatilities(frame: Frame, t: float, paths: Paths) -> Array:

@@ -1,0 +1,104 @@
+"""What the pricer and its results ask of any method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import attrs
+
+from ...arrays import Array
+from ..estimation.refinement import Limits
+from ..estimation.runner import Runner
+from .frame import Frame
+from .grid.boundary import ExerciseBoundary
+from .pilot import run_pilot
+from .problem import Problem
+from .query import Query
+from .scales import Scales
+
+#: Problems with weights that add up to 0.
+Difference = list[tuple[float, Problem]]
+
+#: The bounds on the prices, from the values of not exercising today and their bounds.
+PriceErrors = Callable[[Array, Array], Array]
+
+
+class Answer(NamedTuple):
+    """The answer to a query if the holder does not exercise today, by point and price."""
+
+    value: Array
+    stderr: Array
+    error: Array
+
+
+class Run(ABC):
+    """A method at work on one problem. Once solved, it answers questions at the same resolution."""
+
+    method: "Method"
+    problem: Problem
+
+    @abstractmethod
+    def solve(self, tolerance: Array | None, errors: PriceErrors, runner: Runner) -> None:
+        """Refine until the prices meet the tolerance, or warn. Without one, solve once."""
+
+    @property
+    @abstractmethod
+    def started(self) -> bool:
+        """Whether it has got far enough to answer."""
+
+    @property
+    @abstractmethod
+    def size(self) -> tuple[int, int, int]:
+        """All of its paths, and the steps and nodes of its finest resolution."""
+
+    @abstractmethod
+    def serves(self, query: Query) -> bool:
+        """Whether it can answer without solving again."""
+
+    @abstractmethod
+    def answer(self, query: Query, problem: Problem | None = None) -> Answer:
+        """That for its problem, or for one that is `varied` or has another book."""
+
+    @abstractmethod
+    def difference(self, query: Query, problems: Difference) -> Answer:
+        """A weighted sum of several problems' answers."""
+
+    @abstractmethod
+    def boundaries(self) -> list[ExerciseBoundary]:
+        """That of each price, or none if it does not know them."""
+
+    @abstractmethod
+    def field(self, spots: Array) -> tuple[Array, Array] | None:
+        """Times, and the value by time and spot along one path of V, if it has them."""
+
+
+@attrs.frozen(kw_only=True)
+class Method(ABC):
+    """A way to price."""
+
+    @property
+    @abstractmethod
+    def fixed(self) -> list[str]:
+        """The settings given that ``tolerance=`` would choose."""
+
+    @property
+    def steps_by_euler(self) -> bool:
+        """Whether V takes Euler's steps in place of its driver's own."""
+        return False
+
+    @property
+    def has_density(self) -> bool:
+        """Whether it can price the narrow payments that make a density."""
+        return False
+
+    def survey(self, frame: Frame, first: float, knots: Sequence[float]) -> Scales:
+        """The scales of a model up to the last knot. ``first`` is the first maturity."""
+        return run_pilot(frame, first, knots)
+
+    def served(self, spots: Array, asset: int) -> Array:
+        """The part of a range of an asset's spots that its settings let it read."""
+        return spots
+
+    @abstractmethod
+    def start(self, problem: Problem, query: Query, workers: int, limits: Limits) -> Run:
+        """Refuse a problem that it cannot do, or make ready to answer a query on it."""

@@ -1,0 +1,48 @@
+"""The scales of a problem, from which its grids and its default tolerance are made."""
+
+from typing import Protocol
+
+from ...arrays import Array
+from ...drivers.paths import Paths
+from .spot_paths import SpotStep
+
+#: The probabilities of the quantiles that `Scales.states` gives.
+SHARES = (0.001, 0.1, 0.5, 0.9, 0.999)
+
+#: Below this spread of the log spot, differences on a grid would drown in rounding.
+LEAST_SPREAD = 1e-5
+
+
+class Scales(Protocol):
+    """Facts about ``x`` in the moving frame, as `Pilot` defines them.
+
+    A pilot finds them by simulation, and a `Sketch` without. The paths need only be of about the
+    right size: contracts are tried on them, and never priced.
+    """
+
+    @property
+    def horizon(self) -> float: ...
+    @property
+    def matrix(self) -> Array | None: ...
+    @property
+    def shift(self) -> Array: ...
+    @property
+    def core(self) -> Array: ...
+    @property
+    def spread(self) -> Array: ...
+    @property
+    def reach(self) -> Array: ...
+    @property
+    def lognormal(self) -> bool: ...
+    @property
+    def paths(self) -> Paths: ...
+    @property
+    def walk(self) -> list[SpotStep]: ...
+    @property
+    def x(self) -> Array: ...
+
+    def place(self, t: float) -> int:
+        """The index of a date among the times of the paths."""
+
+    def states(self, t: float) -> Array:
+        """Quantiles of V on a date, by factor and each of the `SHARES`."""
