@@ -32,6 +32,19 @@ def digital(sign: Any, forward: Any, strike: Any, deviation: Any) -> Array:
     return ndtr(sign * _distances(forward, strike, deviation)[1])
 
 
+def vega(forward: Any, strike: Any, deviation: Any) -> Array:
+    """The derivative of `vanilla` in the deviation."""
+    plus = _distances(forward, strike, deviation)[0].clip(-40, 40)
+    return forward * np.exp(-(plus**2) / 2) / np.sqrt(2 * np.pi)
+
+
+def implied_deviation(sign: Any, forward: Any, strike: Any, value: Array) -> Array:
+    """The inverse of `vanilla`. It is accurate where there is no intrinsic value to cancel."""
+    return np.exp(
+        bisect(lambda level: vanilla(sign, forward, strike, np.exp(level)), value, -25, 4)
+    )
+
+
 def _fraction(name: str, value: Any, plausible: float, **limits: float) -> Array:
     values = check.array(name, value, **limits)
     check_units(name, values, plausible)
@@ -128,11 +141,8 @@ def invert(
     premium = value - payoff.black(forward, 0.0)
     premium, strike, forward, time = np.broadcast_arrays(premium, payoff.strike, forward, time)
     slack = noise + 1e-12 * np.maximum(forward, strike)
-    # Bisect the logarithm of the deviation on the out-of-the-money option, which has no
-    # intrinsic value to cancel.
-    sign = np.where(strike > forward, 1.0, -1.0)
-    level = bisect(lambda level: vanilla(sign, forward, strike, np.exp(level)), premium, -25, 4)
-    volatility = np.where(premium > 0, np.exp(level) / np.sqrt(np.where(time > 0, time, 1)), 0.0)
+    deviation = implied_deviation(np.where(strike > forward, 1.0, -1.0), forward, strike, premium)
+    volatility = np.where(premium > 0, deviation / np.sqrt(np.where(time > 0, time, 1)), 0.0)
 
     reasons, failed = [], np.zeros(premium.shape, dtype=bool)
     for where, reason in (

@@ -6,7 +6,6 @@ the drift leaves too. Both are then exact, whatever the curves.
 """
 
 import math
-from bisect import bisect_right
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,38 +17,9 @@ from ...coefficients import Coordinates, entries
 from ...drivers.base import Driver
 from ...grids import Grid
 from ...model import Evaluation, Model
-from ...parameters import Parameter, value_at
+from ...parameters import value_at
+from ..market.carry import Accrual
 from ..models.base import AssetModel
-
-_GAUSS = [
-    (0.5 + node / 2, mass / 2)
-    for node, mass in zip(*np.polynomial.legendre.leggauss(3), strict=True)
-]
-
-
-class Accrual:
-    """The integral of a rate from a start to any time up to a horizon."""
-
-    def __init__(self, name: str, rate: Parameter, start: float, knots: Sequence[float]) -> None:
-        self._name, self._rate, self._start = name, rate, start
-        if callable(rate):
-            self._knots = np.union1d(np.linspace(0, knots[-1], 129), knots).tolist()
-            pieces = map(self._over, self._knots, self._knots[1:])
-            self._totals = np.cumsum([0.0, *pieces]).tolist()
-            self._offset = 0.0
-            self._offset = self(start)
-
-    def _over(self, start: float, end: float) -> float:
-        length = end - start
-        return length * sum(
-            m * value_at(self._name, self._rate, start + s * length) for s, m in _GAUSS
-        )
-
-    def __call__(self, t: float) -> float:
-        if not callable(self._rate):
-            return self._rate * (t - self._start)
-        i = bisect_right(self._knots, t) - 1
-        return float(self._totals[i] + self._over(self._knots[i], t)) - self._offset
 
 
 @attrs.frozen(eq=False)

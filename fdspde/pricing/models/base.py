@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import attrs
@@ -12,6 +12,7 @@ from ... import validation as check
 from ...arrays import Array, Values
 from ...coefficients import Coefficient
 from ...parameters import Parameter, accounted_for, value_at
+from ..market.carry import cash_dividends
 from ..market.units import PLAUSIBLE_RATE, check_units
 from .kept_driver import KeepsDrivers, TakesCurves
 
@@ -29,15 +30,6 @@ def parameters(name: str, value: Any, **limits: float) -> tuple[Parameter, ...]:
 def one_or_more(name: str, value: Any, **limits: float) -> Any:
     """One parameter, or a sequence of them."""
     return (parameters if np.ndim(value) else check.function_or_number)(name, value, **limits)
-
-
-def _dividends(name: str, value: Any) -> tuple[tuple[float, float], ...]:
-    pairs = list(value.items()) if isinstance(value, Mapping) or hasattr(value, "items") else value
-    table = check.array(name, pairs, minimum=0)
-    if table.size and (table.ndim != 2 or table.shape[1] != 2 or not table[:, 0].all()):
-        raise ValueError(f"{name} must be (time, amount) pairs, each after 0: {check.show(value)}")
-    check.years(check.array)(f"a time in {name}", table.ravel()[::2])
-    return tuple(sorted((time, amount) for time, amount in table.tolist()))
 
 
 def _leverage_function(name: str, value: Any) -> Any:
@@ -78,7 +70,7 @@ class AssetModel(KeepsDrivers):
     rate: Parameter = check.field(check.function_or_number, 0.0)
     dividend_yield: Any = check.field(one_or_more, 0.0)
     leverage: Callable[[float, Array], Any] | None = check.field(_leverage_function, None)
-    dividends: Any = check.field(_dividends, ())
+    dividends: Any = check.field(cash_dividends, ())
 
     if not TYPE_CHECKING:
         rho = None  # a forgotten correlation must not pass for 0

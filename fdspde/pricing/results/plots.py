@@ -6,20 +6,8 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
+from ..display import axes
 from ..methods.grid.boundary import QUANTILES, ExerciseBoundary
-
-
-def _axes(ax: Any, x: str, y: str) -> Any:
-    if ax is None:
-        try:
-            from matplotlib import pyplot
-        except ImportError as error:
-            raise ImportError(
-                "plotting needs Matplotlib: install fdspde with its plot extra, 'fdspde[plot]'"
-            ) from error
-        ax = pyplot.subplots(layout="constrained")[1]
-    ax.set(xlabel=x, ylabel=y)
-    return ax
 
 
 def _band(ax: Any, x: Any, low: Array, middle: Array, high: Array, **style: Any) -> None:
@@ -29,7 +17,7 @@ def _band(ax: Any, x: Any, low: Array, middle: Array, high: Array, **style: Any)
 
 def curve(values: tuple[Array, Array, Array], ax: Any) -> Any:
     """Prices over spots, with bands of two standard errors."""
-    ax = _axes(ax, "spot", "price")
+    ax = axes(ax, "spot", "price")
     spots, prices, errors = (part.reshape(len(part), -1).T for part in values)
     for price, error in zip(prices, errors, strict=True):
         _band(ax, spots[0], price - 2 * error, price, price + 2 * error)
@@ -40,7 +28,7 @@ def smile(
     strikes: Any, maturities: Sequence[float], lines: Sequence[Array], label: str, ax: Any
 ) -> Any:
     """One line for each maturity; ``lines`` are the lower edge, the middle and the upper edge."""
-    ax, order = _axes(ax, "strike", label), np.argsort(strikes)
+    ax, order = axes(ax, "strike", label), np.argsort(strikes)
     rows = np.reshape(lines, (3, len(maturities), -1))[..., order].swapaxes(0, 1)
     for maturity, row in zip(maturities, rows, strict=True):
         _band(ax, np.take(strikes, order), *row, label=f"T = {maturity:g}")
@@ -50,7 +38,7 @@ def smile(
 
 def boundary(values: ExerciseBoundary, ax: Any) -> Any:
     """The exercise boundary over time, for three levels of volatility."""
-    ax = _axes(ax, "time (years)", "spot at which exercise begins")
+    ax = axes(ax, "time (years)", "spot at which exercise begins")
     marker = "o" if len(values.times) < 20 else None
     for strike, spots in enumerate(values.spot if values.spot.ndim == 3 else [values.spot]):
         for k, quantile in enumerate(QUANTILES):
@@ -62,7 +50,7 @@ def boundary(values: ExerciseBoundary, ax: Any) -> Any:
 
 def field(times: Array, spots: Array, values: Array, ax: Any) -> Any:
     """The value over time and spot, along one path."""
-    ax = _axes(ax, "time (years)", "spot")
+    ax = axes(ax, "time (years)", "spot")
     ax.figure.colorbar(
         ax.contourf(times, spots, values.T, levels=20), ax=ax, label="u along one path"
     )

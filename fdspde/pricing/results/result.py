@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from ... import validation as check
 from ...arrays import Array
+from .. import display
 from ..errors import warn
 from ..market.black_scholes import scalar_or_array
 from ..methods.grid.boundary import ExerciseBoundary
 from ..methods.method import Difference
 from ..methods.today import opening
-from . import display, plots, sensitivities
+from . import plots, sensitivities
 from .solution import Solution
 
 

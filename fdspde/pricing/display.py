@@ -1,8 +1,9 @@
-"""A table of results as text and as HTML."""
+"""Tables as text and as HTML, and axes to draw on."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
-_FORMATS = {"price": ".7g", "stderr": ".2g", "error": ".2g", "implied_vol": ".3%"}
+_FORMATS = {"price": ".7g", "stderr": ".2g", "error": ".2g", "implied_vol": ".3%", "atm_vol": ".2%"}
 
 
 def _cells(columns: Mapping[str, Sequence[float]]) -> list[list[str]]:
@@ -33,3 +34,17 @@ def html(caption: str, columns: Mapping[str, Sequence[float]]) -> str:
     return (
         f"<table><caption>{caption}</caption>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
     )
+
+
+def axes(ax: Any, x: str, y: str) -> Any:
+    """The given axes or new ones, with these labels. Only this imports Matplotlib."""
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError(
+                "plotting needs Matplotlib: install fdspde with its plot extra, 'fdspde[plot]'"
+            ) from error
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.set(xlabel=x, ylabel=y)
+    return ax
