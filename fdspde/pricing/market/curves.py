@@ -1,5 +1,6 @@
 """Market data in tables: curves over time, and leverage over time and spot."""
 
+import json
 from bisect import bisect_left
 from functools import cached_property
 from typing import Any
@@ -57,6 +58,11 @@ class Curve:
         return self.values[bisect_left(self.times, t, 0, len(self.times) - 1)]
 
 
+# What a stored table calls itself. A release that changes the format raises the version, and goes
+# on reading the earlier ones.
+_FORMAT, _VERSION = "fdspde.LeverageTable", 1
+
+
 def _table(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
     return tuple(map(tuple, np.atleast_2d(check.array(name, value, minimum=0)).tolist()))
 
@@ -84,6 +90,42 @@ class LeverageTable:
         shape = len(self.times), len(self.spots)
         if np.shape(self.values) != shape:
             raise ValueError(f"values must have the shape {shape}, got {np.shape(self.values)}")
+
+    def to_json(self) -> str:
+        """The table as JSON text, from which :meth:`from_json` gives it back exactly."""
+        return json.dumps({"format": _FORMAT, "version": _VERSION, **attrs.asdict(self)})
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> "LeverageTable":
+        """The table that :meth:`to_json` wrote, in this release or an earlier one.
+
+        Args:
+            text: What the file holds. Bytes may be in UTF-8, UTF-16 or UTF-32.
+        """
+        if not isinstance(text, str | bytes):
+            raise TypeError(
+                f"text must be a string or bytes, got {check.show(text)}; for a file, pass "
+                "Path(name).read_bytes()"
+            )
+        try:
+            stored = json.loads(text.removeprefix("\ufeff") if isinstance(text, str) else text)
+        except ValueError as error:
+            raise ValueError(
+                f"text must be JSON, but {check.show(text)} is not ({error}); for a file, pass "
+                "Path(name).read_bytes()"
+            ) from None
+        if not isinstance(stored, dict) or stored.get("format") != _FORMAT:
+            raise ValueError(f'text is not a leverage table: it lacks "format": "{_FORMAT}"')
+        version = check.integer("the table's version", stored.get("version"), minimum=1)
+        if version > _VERSION:
+            raise ValueError(
+                f"the table has format version {version}, but this release reads up to "
+                f"{_VERSION}; upgrade fdspde"
+            )
+        names = list(attrs.fields_dict(cls))
+        if missing := [name for name in names if name not in stored]:
+            raise ValueError(f"the table lacks {' and '.join(missing)}")
+        return cls(*(stored[name] for name in names))
 
     @cached_property
     def _arrays(self) -> tuple[Array, Array, Array]:
