@@ -14,6 +14,8 @@ from .events import Event, Moment
 from .grids import ConcentratedGrid, Grid, PointGrid, ProductGrid, UniformGrid, difference_weights
 from .model import Model
 from .operators import Operator
+from .pricing.calibration.calibration import Calibration
+from .pricing.calibration.calibrator import calibrate
 from .pricing.contracts.american import American
 from .pricing.contracts.asian import Asian
 from .pricing.contracts.autocallable import Autocallable
@@ -36,6 +38,7 @@ from .pricing.contracts.payoffs import (
 from .pricing.errors import AccuracyWarning, Interrupted
 from .pricing.market.black_scholes import black_scholes, implied_volatility
 from .pricing.market.curves import Curve, LeverageTable
+from .pricing.market.surface import VolSurface
 from .pricing.methods.full_monte_carlo import FullMonteCarlo
 from .pricing.methods.grid.boundary import ExerciseBoundary
 from .pricing.methods.mixed_pde import MixedPDE
@@ -45,6 +48,7 @@ from .pricing.models.garch import Garch
 from .pricing.models.heston import Heston
 from .pricing.models.heston_hull_white import HestonHullWhite
 from .pricing.models.inverse_gamma import InverseGamma
+from .pricing.models.local_vol import LocalVol
 from .pricing.models.multi_asset_heston import MultiAssetHeston
 from .pricing.models.multi_factor_heston import MultiFactorHeston
 from .pricing.models.rough_bergomi import RoughBergomi
@@ -79,6 +83,7 @@ __all__ = [
     "Bermudan",
     "BestOf",
     "BoundaryCondition",
+    "Calibration",
     "Call",
     "Cash",
     "ConcentratedGrid",
@@ -110,6 +115,7 @@ __all__ = [
     "ItoTaylor",
     "LeverageTable",
     "LinearExtrapolation",
+    "LocalVol",
     "Logistic",
     "MixedPDE",
     "MixingSolution",
@@ -147,7 +153,9 @@ __all__ = [
     "Touch",
     "UniformGrid",
     "Verhulst",
+    "VolSurface",
     "black_scholes",
+    "calibrate",
     "difference_weights",
     "implied_volatility",
     "price",

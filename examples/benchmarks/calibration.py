@@ -1,0 +1,279 @@
+"""Calibration: the surfaces' fits, a race with QuantLib, other drivers, and the cost of a price.
+
+Name some of the parts below to run only those. The race saves docs/calibration_race.png.
+"""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import attrs
+import matplotlib.pyplot as plt
+import numpy as np
+import QuantLib as ql
+from peers import DAYS, TODAY, date, evaluate, heston_process
+from scipy.special import ndtr
+from timing import timed
+
+import fdspde as fd
+
+EXAMPLES = Path(__file__).parents[1]
+ONE_CORE = {"seed": 0, "workers": 1}
+MATURITIES = np.array([0.1, 0.25, 0.5, 1, 2])
+DEVIATIONS = np.array([-1.5, -0.75, 0, 0.5, 1])
+HESTONS = {
+    "vol of vol 0.3": {"kappa": 2, "vol_of_vol": 0.3, "rho": -0.7},
+    "vol of vol 0.66": {"kappa": 2.5, "vol_of_vol": 0.66, "rho": -0.8},
+}
+failures = []
+
+
+def check(what, value, limit, unit):
+    print(f"{what:<72}{value:8.2f} {unit:<5} (at most {limit:.3g})", flush=True)
+    if not value <= limit:
+        failures.append(what)
+
+
+def bp(errors):
+    return 1e4 * np.sqrt(np.mean(np.square(errors)))
+
+
+def ssvi(t, strike):
+    """Gatheral and Jacquier's surface, for a spot of 100 and no rates."""
+    k, theta, rho = np.log(strike / 100), 0.04 * t, -0.65
+    phi = theta**-0.4 * (1 + theta) ** -0.6
+    return np.sqrt(0.02 * (1 + rho * phi * k + np.sqrt((phi * k + rho) ** 2 + 1 - rho**2)))
+
+
+def ssvi_local_vol(t, spots):
+    """Dupire's formula on it, by differences."""
+    k, h = np.log(spots / 100), 1e-3 * np.sqrt(t)
+    low, w, high = (t * ssvi(t, spots * np.exp(step)) ** 2 for step in (-h, 0, h))
+    slope, bend = (high - low) / (2 * h), (high - 2 * w + low) / h**2
+    early, late = (s * ssvi(s, spots) ** 2 for s in (0.999 * t, 1.001 * t))
+    density = (1 - k * slope / (2 * w)) ** 2 - slope**2 / 4 * (1 / w + 1 / 4) + bend / 2
+    return np.sqrt((late - early) / (0.002 * t) / density)
+
+
+def strikes_at(t, deviations=DEVIATIONS):
+    return 100 * np.exp(0.2 * np.sqrt(t) * deviations)
+
+
+def ssvi_surface():
+    strikes = strikes_at(MATURITIES[:, None], np.linspace(-3, 2, 11))
+    vols = ssvi(MATURITIES[:, None], strikes)
+    return fd.VolSurface(spot=100, maturities=MATURITIES, strikes=strikes, vols=vols)
+
+
+def quoted(name):
+    """The arguments of `VolSurface` in one of the files."""
+    data = json.loads((EXAMPLES / "surfaces" / f"{name}.json").read_text())
+    del data["credit"]
+    rate, payout = (np.transpose(data.pop(key)) for key in ("zero_rates", "zero_yields"))
+    curve = fd.Curve.from_zero_rates
+    return data | {"rate": curve(*rate), "dividend_yield": curve(*payout)}
+
+
+def core(surface, quotes):
+    """Which quotes are from 10 to 90 delta."""
+    t, strikes, vols = (np.array(quotes[key]) for key in ("maturities", "strikes", "vols"))
+    deviations = vols * np.sqrt(t)
+    return (
+        np.abs(ndtr(np.log(surface.forward(t) / strikes) / deviations + deviations / 2) - 0.5)
+        <= 0.4
+    )
+
+
+def heston(spot, **parameters):
+    return fd.Heston(spot=spot, v0=0.04, theta=0.04, **parameters)
+
+
+def tabled(function, times, spots):
+    """A function of time and spot for QuantLib."""
+    values = np.transpose([function(t, spots) for t in times])
+    table = ql.FixedLocalVolSurface(
+        TODAY, list(times), list(spots), ql.Matrix(values.tolist()), DAYS
+    )
+    table.enableExtrapolation()
+    return table
+
+
+def our_leverage(model):
+    table = model.leverage
+    return tabled(table, [1e-6, *table.times, 100], np.array(table.spots))
+
+
+def repriced(model, leverage, t, strikes):
+    """The volatilities that QuantLib's grid gives to Heston's model with a leverage."""
+    own, scheme = ql.HestonModel(heston_process(model)), ql.FdmSchemeDesc.Hundsdorfer()
+    engine = ql.FdHestonVanillaEngine(own, 100, 300, 60, 0, scheme, leverage)
+    vols = []
+    for strike in strikes:
+        payoff = (fd.Put if strike < model.spot else fd.Call)(strike)
+        (price,) = evaluate(fd.European(payoff, t), engine)
+        vols.append(fd.implied_volatility(price, payoff, spot=model.spot, maturity=t))
+    return np.array(vols)
+
+
+def ssvi_error(model, leverage):
+    return bp(
+        [repriced(model, leverage, t, strikes_at(t)) - ssvi(t, strikes_at(t)) for t in MATURITIES]
+    )
+
+
+def their_leverage(model, local_vol, nodes):
+    """That of `HestonSLVFDMModel` on a square grid, with the other settings of its own tests."""
+    greens, scheme = ql.FdmHestonGreensFct.Gaussian, ql.FdmSchemeDesc.ModifiedCraigSneyd()
+    settings = ql.HestonSLVFokkerPlanckFdmParams(
+        nodes, nodes, 500, 50, 100.0, 5, 2, 0.1, 1e-4, 10000, 1e-5, 1e-5, 2.5e-6, 1.0, 0.1, 0.9,
+        1e-5, greens, ql.FdmSquareRootFwdOp.Log, scheme,
+    )  # fmt: skip
+    own = ql.HestonModel(heston_process(model))
+    leverage = ql.HestonSLVFDMModel(local_vol, own, date(2.05), settings).leverageFunction()
+    leverage.enableExtrapolation()
+    return leverage
+
+
+def surfaces():
+    ssvi_surface()  # compiles
+    for name, limit in (
+        ("spx_1995_10", 3),
+        ("sx5e_2010_03_01", 3),
+        ("spx_2023_02_15", 3),
+        ("dax_2002_07_05", 20),
+    ):
+        quotes = quoted(name)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", fd.AccuracyWarning)  # of the arbitrage
+            surface, seconds = timed(lambda quotes=quotes: fd.VolSurface(**quotes))
+        check(f"{name}: 10 to 90 delta", bp(surface.errors[core(surface, quotes)]), limit, "bp")
+        check(f"{name}: time", seconds, 3, "s")
+        if "bid" in quotes:
+            check(f"{name}: outside the spread", 100 * surface.missed.mean(), 10, "%")
+
+
+def race():
+    """QuantLib is given the exact local volatility; our time includes the fit to the quotes."""
+    times, spots = (
+        np.geomspace(1e-4, 2.1, 200),
+        100 * np.exp(0.02 * np.sinh(np.linspace(-6, 6, 601))),
+    )
+    local_vol = tabled(ssvi_local_vol, times, spots)
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained", sharey=True)
+    for ax, (name, parameters) in zip(axes, HESTONS.items(), strict=True):
+        model, ours, theirs = heston(100, **parameters), {}, {}
+        fd.calibrate(model, ssvi_surface(), tolerance=0.003, **ONE_CORE)  # compiles
+        for tolerance in (8e-4, 4e-4, 2e-4, 1e-4):
+            fit, seconds = timed(
+                lambda m=model, t=tolerance: fd.calibrate(
+                    m, ssvi_surface(), tolerance=t, **ONE_CORE
+                )
+            )
+            ours[tolerance] = seconds, ssvi_error(model, our_leverage(fit.model))
+        for nodes in (51, 101, 201):
+            leverage, seconds = timed(lambda m=model, n=nodes: their_leverage(m, local_vol, n))
+            theirs[nodes] = seconds, ssvi_error(model, leverage)
+        for label, points, style in (("fdspde", ours, "C2o-"), ("QuantLib", theirs, "C0s--")):
+            ax.loglog(*zip(*points.values(), strict=True), style, label=label, markersize=4)
+            for setting, (seconds, error) in points.items():
+                print(f"  {name}, {label} at {setting:g}: {error:.1f} bp in {seconds:.2f} s")
+        ax.set(title=f"Heston, {name}", xlabel="seconds on one core")
+        check(f"SSVI, {name}: repriced by QuantLib", ours[2e-4][1], 3, "bp")
+        check(f"SSVI, {name}: time over QuantLib's", ours[2e-4][0] / theirs[101][0], 0.5, "")
+    axes[0].set(ylabel="root-mean-square error (bp)")
+    axes[0].legend()
+    figure.savefig(EXAMPLES.parent / "docs" / "calibration_race.png", dpi=100)
+
+
+def euro_stoxx():
+    quotes = quoted("sx5e_2010_03_01")
+    surface = fd.VolSurface(**quotes)
+    t, strikes, vols = (np.array(quotes[key]) for key in ("maturities", "strikes", "vols"))
+    for name, parameters in HESTONS.items():
+        model = heston(surface.spot, **parameters)
+        fit, seconds = timed(lambda model=model: fd.calibrate(model, surface, **ONE_CORE))
+        leverage, errors = our_leverage(fit.model), []
+        for expiry in surface.expiries:
+            own = (t == expiry) & core(surface, quotes)
+            day = round(360 * expiry) / 360  # QuantLib's dates are whole days
+            moved = surface.implied_vol(day, strikes[own]) - surface.implied_vol(
+                expiry, strikes[own]
+            )
+            errors += list(repriced(model, leverage, day, strikes[own]) - moved - vols[own])
+        check(f"Euro Stoxx, {name} ({seconds:.1f} s): repriced by QuantLib", bp(errors), 6, "bp")
+
+
+def others(spot):
+    factors = {"v0": [0.015, 0.015, 0.01], "theta": [0.015, 0.015, 0.01], "kappa": [0.5, 2, 8]}
+    rates = {"rate_reversion": 0.05, "rate_vol": 0.015, "rate_rho": 0.4}
+    return {
+        "three factors": fd.MultiFactorHeston(
+            spot=spot, vol_of_vol=[0.15, 0.3, 0.6], rho=[-0.7, -0.6, -0.5], **factors
+        ),
+        "Heston-Hull-White": fd.HestonHullWhite(
+            spot=spot, v0=0.04, theta=0.04, **HESTONS["vol of vol 0.3"], **rates
+        ),
+        "rough Bergomi": fd.RoughBergomi(
+            spot=spot, forward_variance=0.04, hurst=0.15, vol_of_vol=1.5, rho=-0.7
+        ),
+    }
+
+
+def drivers():
+    """Full Monte Carlo confirms the fits, on two counts of steps whose error is extrapolated."""
+    surface = ssvi_surface()
+    for name, model in others(100).items():
+        fit, seconds = timed(lambda model=model: fd.calibrate(model, surface, **ONE_CORE))
+        errors = []
+        for t in MATURITIES[::2]:
+            puts = fd.European(fd.Put(strikes_at(t)), t)
+            coarse, fine = (
+                fd.price(fit.model, puts, fd.FullMonteCarlo(paths=2**19, steps=steps), **ONE_CORE)
+                for steps in (64, 128)
+            )
+            errors.append(2 * fine.implied_vol - coarse.implied_vol - ssvi(t, strikes_at(t)))
+        error, limit = (5, 10) if model.driver.rough else (3, 3)
+        check(f"SSVI, {name}: fit.errors", bp(fit.errors), error, "bp")
+        check(f"SSVI, {name}: repriced by FullMonteCarlo", bp(errors), error, "bp")
+        check(f"SSVI, {name}: time", seconds, limit, "s")
+
+
+def cost():
+    """Each is priced to one tolerance under both leverages, and then again to check its error."""
+    for market, surface in (
+        ("SSVI", ssvi_surface()),
+        ("Euro Stoxx", fd.VolSurface(**quoted("sx5e_2010_03_01"))),
+    ):
+        spot = surface.spot
+        fitted = fd.calibrate(heston(spot, **HESTONS["vol of vol 0.3"]), surface, **ONE_CORE).model
+        smooth = attrs.evolve(fitted, leverage=lambda t, s, spot=spot: (s / spot) ** -0.3)
+        note = fd.Autocallable(
+            [0.5, 1, 1.5, 2], trigger=spot, coupon=3, knock_in=0.7 * spot, strike=spot
+        )
+        for name, contract, tolerance in (
+            ("put", fd.European(fd.Put(spot), 1), 4e-5 * spot),
+            ("barrier", fd.Barrier(fd.Call(spot), 1, lower=0.85 * spot), 1e-4 * spot),
+            ("autocallable", note, 0.02),
+        ):
+            seconds, misses = np.zeros(2), []
+            best = fd.price(fitted, contract, tolerance=tolerance / 4, seed=100, workers=1)
+            for seed in range(4):
+                for k, model in enumerate((smooth, fitted)):
+                    result, took = timed(
+                        lambda m=model, c=contract, t=tolerance, seed=seed: fd.price(
+                            m, c, tolerance=t, seed=seed, workers=1
+                        )
+                    )
+                    seconds[k] += took / 4
+                misses.append(abs(result.price - best.price) / (result.error + best.error))
+            what = f"{market}, {name} ({seconds[1]:.2f} s)"
+            check(f"{what}: time over a smooth leverage's", seconds[1] / seconds[0], 3, "")
+            check(f"{what}: distance from a finer price over the errors", max(misses), 1, "")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (surfaces, race, euro_stoxx, drivers, cost)}
+    for chosen in sys.argv[1:] or parts:
+        parts[chosen]()
+    sys.exit(f"missed: {'; '.join(failures)}" if failures else 0)

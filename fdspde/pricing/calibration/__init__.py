@@ -1,0 +1,1 @@
+"""Fit the leverage of a model to a surface."""

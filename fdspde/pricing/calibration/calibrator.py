@@ -1,0 +1,129 @@
+"""The one function that calibrates."""
+
+from typing import Any
+
+import numpy as np
+
+from ... import validation as check
+from ..errors import warn
+from ..estimation.runner import Runner
+from ..market.quotes import leeway
+from ..market.surface import VolSurface
+from ..models.base import AssetModel
+from ..models.forwards import discounts_and_forwards
+from .calibration import Calibration
+from .leverage import LeverageFit
+from .rounds import Outcome, run
+
+# The default tolerance, and that for a rough driver, whose paths are several times as noisy.
+_TOLERANCE, _ROUGH_TOLERANCE = 2e-4, 4e-4
+
+# A tolerance from here on was meant in basis points or in percent.
+_LARGEST_TOLERANCE = 0.05
+
+# Spots may differ by the first share, from rounding. Forwards may differ by the second, and by so
+# much a year, which also covers the noise of a simulated one.
+_SAME_SPOT, _SAME_FORWARD = 1e-6, 1e-4
+
+# A leverage that spans more than this factor at one expiry, over the local volatility, is strained.
+_STRAINED = 4.0
+
+
+def calibrate(
+    model: AssetModel,
+    surface: VolSurface,
+    *,
+    tolerance: float | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    max_work: float = 2e9,
+) -> Calibration:
+    """Find the leverage with which a model gives a surface's vanillas.
+
+    Args:
+        model: Any model of one asset, with the surface's spot and forwards. Its other parameters
+            stay as they are, and a leverage that it has is replaced.
+        surface: The market.
+        tolerance: The largest acceptable ``fit.error``, in volatility. It chooses the paths, steps
+            and nodes. By default 0.0002, which is 2 bp, and twice that under rough volatility.
+        seed: The same seed gives the same bits, on any workers or executor. None draws one.
+        workers: The count of threads; by default one for each core.
+        executor: Instead, a :class:`concurrent.futures.Executor` or a Dask client.
+        progress: Whether to show a bar. By default only for a long run on a terminal or in a
+            notebook.
+        max_work: Where ``tolerance`` gives up and warns, in node-steps. The default takes about
+            half a minute on one core.
+
+    Example:
+        >>> surface = fd.VolSurface(
+        ...     spot=100, rate=0.01, maturities=0.5, strikes=[90, 100, 110], vols=[0.23, 0.2, 0.18]
+        ... )
+        >>> fit = fd.calibrate(model, surface, seed=0)
+        >>> round(fd.price(fit.model, put, seed=0).implied_vol, 3)
+        0.2
+    """
+    for name, given, kind, such_as in (
+        ("model", model, AssetModel, "Heston(...)"),
+        ("surface", surface, VolSurface, "VolSurface(...)"),
+    ):
+        if not isinstance(given, kind):
+            raise TypeError(f"{name} must be something like {such_as}, got {type(given).__name__}")
+    runner, seed = Runner(workers, executor, progress), check.seed(seed)
+    max_work = check.number("max_work", max_work, above=0)
+    _require_same_market(model, surface)
+    if tolerance is None:
+        tolerance = _ROUGH_TOLERANCE if model.driver.rough else _TOLERANCE
+    if (tolerance := check.number("tolerance", tolerance, above=0)) >= _LARGEST_TOLERANCE:
+        raise ValueError(f"tolerance is a volatility, got {tolerance:g}; 2 bp is written 0.0002")
+
+    fit = LeverageFit(model, surface)
+    with runner:
+        outcome = run(fit, tolerance, seed, max_work, runner)
+    if outcome.end != "met":
+        warn(_complaint(fit, outcome, tolerance))
+    return Calibration(fit, outcome)
+
+
+def _require_same_market(model: AssetModel, surface: VolSurface) -> None:
+    if model.dimension > 1:
+        raise ValueError(f"model must be of one asset, got one of {model.dimension}")
+    if abs(model.spot / surface.spot - 1) > _SAME_SPOT:
+        raise ValueError(
+            f"the model's spot is {model.spot:.8g}, but the surface's is {surface.spot:.8g}; "
+            "give the model spot=surface.spot"
+        )
+    expiries = surface.expiries
+    own = discounts_and_forwards(model, model.spot, expiries.tolist()).forwards
+    gaps = np.abs(own / surface.forward(expiries) - 1) / np.maximum(expiries, 1)
+    if gaps[i := gaps.argmax()] > _SAME_FORWARD:
+        raise ValueError(
+            f"the model's forward at maturity {expiries[i]:g} is {own[i]:.7g}, but the surface's "
+            f"is {surface.forward(expiries[i]):.7g}; give the model the surface's rate, "
+            "dividend_yield and dividends"
+        )
+
+
+def _complaint(fit: LeverageFit, outcome: Outcome, tolerance: float) -> str:
+    """Where a fit misses most, and why."""
+    surface, error = fit.surface, outcome.measure.error
+    quotes, gaps = surface._quotes, outcome.measure.vols - surface._fitted
+    worst = np.abs(gaps / leeway(surface._distances)).argmax()
+    where = (
+        f"the model is {1e4 * error:.3g} bp from the surface, for a tolerance of "
+        f"{1e4 * tolerance:.3g} bp, and most at maturity {quotes.maturities[worst]:.4g} and strike "
+        f"{quotes.strikes[worst]:.6g} ({1e4 * gaps[worst]:+.3g} bp)"
+    )
+    contrast = fit.contrast(outcome.parameters)
+    if contrast > _STRAINED and (outcome.end == "stalled" or error > 5 * tolerance):
+        return (
+            f"{where}. The model's own smile is too strong for this surface: the leverage varies "
+            f"{contrast:.0f}-fold to undo it. Lower the vol of vol, or the size of the correlation"
+        )
+    if outcome.end == "max_work":
+        return f"{where}, because max_work was reached; raise it, or ask for less"
+    return (
+        f"{where}. More paths no longer help, so no smooth leverage gets closer; ask for less, or "
+        "leave out the quotes that surface.missed marks"
+    )

@@ -1,0 +1,83 @@
+"""Find the smoothest local volatility that gives some quotes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from ...arrays import Array
+from .fitting import Fitter, Targets, loss
+from .quotes import CORE, Quotes, leeway
+from .sheet import Scales, Sheet
+
+# The misfit that counts as 1, from 10 to 90 delta.
+_UNIT = 1e-4
+
+# The weights of the roughness that are tried in turn, each if the mean loss is above its value.
+# The last would chase the rounding of quotes to 0.1%, so they serve only to get within 2.5 bp.
+_STIFFNESSES = {100.0: 0.0, 25.0: 0.2, 6.0: 1.0, 1.5: 3.0, 0.4: 5.0, 0.1: 5.5, 0.025: 6.0}
+
+# A loss that stays large is noise or arbitrage. The weight is at least this multiple of it.
+_STIFFNESS_PER_LOSS = 0.01
+
+# The most iterations for one weight.
+_STEPS = 10
+
+# The roughness is weighted so much in smoothing the quotes for a first guess.
+_FIRST_STIFFNESS = 0.05
+
+
+class LocalFit(NamedTuple):
+    """A local volatility, and what it takes to fit it again."""
+
+    sheet: Sheet
+    parameters: Array
+    units: Array
+
+
+def _units(quotes: Quotes, away: Array) -> Array:
+    """The misfit that counts as 1 for each quote: more in the wings, and for a wide spread."""
+    spreads, wings = quotes.ask - quotes.bid, leeway(away)
+    usual = spreads[(spreads > 0) & (away <= CORE)]
+    if not len(usual):
+        return _UNIT * wings
+    widths = np.maximum(spreads / np.median(usual), np.sqrt(wings))
+    return _UNIT * np.where(np.isnan(spreads), wings, widths)
+
+
+def _first_guess(fitter: Fitter, quotes: Quotes) -> Array:
+    """The implied volatility of the next expiry, smoothed."""
+    expiries, guess = fitter.sheet.scales.expiries, []
+    for t, spots in zip(*fitter.sheet.knot_spots(), strict=True):
+        own = quotes.maturities == expiries[np.searchsorted(expiries[:-1], t)]
+        guess.append(np.log(np.interp(spots, quotes.strikes[own], quotes.vols[own])))
+    smoother = np.eye(len(fitter.roughness)) + _FIRST_STIFFNESS * fitter.roughness
+    return linalg.solve(smoother, np.ravel(guess), assume_a="pos")
+
+
+def fit_quotes(quotes: Quotes, scales: Scales) -> LocalFit:
+    """Let the local volatility bend more and more, for as long as that pays."""
+    away = quotes.distances(scales.carry)
+    units = _units(quotes, away)
+    fitter = Fitter(Sheet(scales), Targets(*quotes[:3], units))
+    parameters, counted = _first_guess(fitter, quotes), leeway(away) ** -2
+    mean = None
+    for stiffness, enough in _STIFFNESSES.items():
+        if mean is not None and not enough < mean < stiffness / _STIFFNESS_PER_LOSS:
+            break
+        parameters = fitter.improved(parameters, stiffness, _STEPS)[0]
+        fitter.vols(parameters)
+        parameters, misfits = fitter.improved(parameters, stiffness, 1)
+        mean = np.average(loss(misfits), weights=counted)
+    return LocalFit(fitter.sheet, parameters, units)
+
+
+def fit_shifted(fit: LocalFit, quotes: Quotes, shifts: Array) -> LocalFit:
+    """The least rough change to a fit that shifts its own volatilities at the quotes."""
+    fitter = Fitter(fit.sheet, Targets(*quotes[:3], fit.units))
+    fitter.targets = fitter.targets._replace(vols=fitter.vols(fit.parameters) + shifts)
+    parameters = fit.parameters
+    for _ in range(3):
+        parameters = fitter.improved(parameters, min(_STIFFNESSES), 1, origin=fit.parameters)[0]
+        fitter.vols(parameters)
+    return fit._replace(parameters=parameters)
