@@ -84,7 +84,7 @@ class Calibration:
             ax: Axes to draw on. By default new ones.
         """
         if check.choice("kind", kind, among=("smiles", "leverage")) == "leverage":
-            return plots.slices(self.surface._scales, self._leverage, "leverage", 1, ax)
+            return plots.slices(self.surface._extent, self._leverage, "leverage", 1, ax)
         return plots.smiles(self.surface._quotes, self._lines, np.zeros(0, dtype=bool), ax)
 
     def _table(self) -> tuple[str, dict[str, Any]]:

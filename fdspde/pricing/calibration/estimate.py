@@ -9,7 +9,7 @@ import numpy as np
 from ...arrays import Array
 from ..estimation.runner import Runner
 from ..market.dupire import Chain, Coefficients, graded_times, stretched
-from ..market.sheet import Scales
+from ..market.sheet import Extent
 from ..methods.problem import Problem, halved
 from ..models.base import AssetModel
 from .projection import Projection, Sweep
@@ -63,10 +63,10 @@ class Estimate(NamedTuple):
 class Projector:
     """Sweeps a model under any leverage, on grids that do not depend on which."""
 
-    def __init__(self, problem: Problem, scales: Scales) -> None:
-        self._problem, self._scales = problem, scales
-        self._soon = _SOON * scales.period_ends()[0]
-        self._dates = [*problem.knots, *scales.row_times()]
+    def __init__(self, problem: Problem, extent: Extent) -> None:
+        self._problem, self._extent = problem, extent
+        self._soon = _SOON * extent.period_ends()[0]
+        self._dates = [*problem.knots, *extent.row_times()]
         driver = problem.frame.driver
         order = min(driver.order, _HIGHEST_ORDER if problem.pilot.separates else 1)
         self.order = _ROUGH_ORDER if driver.rough else order
@@ -79,10 +79,10 @@ class Projector:
         return np.interp(np.arange(counts[-1] + 1), counts, times)
 
     def _logs(self, spacing: float) -> Array:
-        scales = self._scales
-        quoted = np.sinh(scales.reach) * np.sqrt(scales.variances)
-        up, down = np.minimum(np.multiply(_REACH, math.sqrt(scales.variances[-1])), 20)
-        width = float(scales.deviations(self._soon))
+        extent = self._extent
+        quoted = np.sinh(extent.reach) * np.sqrt(extent.variances)
+        up, down = np.minimum(np.multiply(_REACH, math.sqrt(extent.variances[-1])), 20)
+        width = float(extent.deviations(self._soon))
         return stretched(
             width, min(-down, 1.5 * quoted.min()), max(up, 1.5 * quoted.max()), spacing
         )

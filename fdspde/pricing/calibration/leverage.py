@@ -59,21 +59,21 @@ def _usual_volatility(model: AssetModel, t: float) -> float:
 
 def _targets(surface: VolSurface, carry: Carry) -> Targets:
     """The surface at many strikes, at the end of each period."""
-    scales, least, parts = surface._scales, math.asinh(_LEAST_REACH), []
-    for t in scales.period_ends().tolist():
-        low, high = (np.interp(t, scales.expiries, side) for side in scales.reach)
+    extent, least, parts = surface._extent, math.asinh(_LEAST_REACH), []
+    for t in extent.period_ends().tolist():
+        low, high = (np.interp(t, extent.expiries, side) for side in extent.reach)
         ends = np.array([min(low, -least), max(high, least)]) / _TARGET_SPACING
         places = _TARGET_SPACING * np.arange(np.floor(ends[0]), np.ceil(ends[1]) + 1)
-        quoted = (t in scales.expiries) & (
+        quoted = (t in extent.expiries) & (
             np.abs(places - places.clip(low, high)) < _TARGET_SPACING
         )
-        strikes = scales.spots(t, places)
+        strikes = extent.spots(t, places)
         parts.append([np.full(len(places), t), strikes, np.where(quoted, 1, _UNQUOTED)])
     times, strikes, units = np.concatenate(parts, axis=1)
     vols = surface._smiles(times, strikes)
-    units *= _UNIT * leeway(distances(scales.carry, times, strikes, vols))
+    units *= _UNIT * leeway(distances(extent.carry, times, strikes, vols))
     # Between expiries the two may pay their dividends differently, so the moneyness is kept.
-    strikes *= carry.forwards(times) / scales.carry.forwards(times)
+    strikes *= carry.forwards(times) / extent.carry.forwards(times)
     return Targets(times, strikes, vols, units)
 
 
@@ -101,17 +101,17 @@ class LeverageFit:
         """With ``shifted``, a copy of the surface, the grids are the surface's and the rest its."""
         original, surface = surface._fit.parameters, shifted or surface
         self.surface, self._model, self._local = surface, model, surface._fit
-        scales, quotes = surface._scales, surface._quotes
-        usual = _usual_volatility(model, scales.expiries[-1] / 2)
+        extent, quotes = surface._extent, surface._quotes
+        usual = _usual_volatility(model, extent.expiries[-1] / 2)
         self.first = self._local.parameters - math.log(usual)
-        vanillas = European(Put(model.spot), scales.expiries)
+        vanillas = European(Put(model.spot), extent.expiries)
         # A rough driver's step integrals share noise with its end state, which biases the means.
         problem = Problem.of(
             self.model(original - math.log(usual)), vanillas, model.driver.rough, seed=0
         )
-        self.projector = Projector(problem, scales)
+        self.projector = Projector(problem, extent)
 
-        carry = Carry(model.spot, model.rate, model.yields[0], model.dividends, scales.expiries[-1])
+        carry = Carry(model.spot, model.rate, model.yields[0], model.dividends, extent.expiries[-1])
         self._fitter = Fitter(self._local.sheet, _targets(surface, carry), carry, problem.knots)
         self._quoted = Options(self._fitter.fine.chain, quotes.maturities, quotes.strikes)
         self._weights = leeway(surface._distances) ** -2

@@ -15,7 +15,7 @@ from ...times import indices
 from .black_scholes import implied_deviation, vega
 from .carry import Carry
 from .dupire import Chain, Coefficients, graded_times, stretched
-from .sheet import Sampling, Scales, Sheet
+from .sheet import Extent, Sampling, Sheet
 
 # A misfit pulls hardest at so many of its units, and less and less beyond, so that a wrong quote
 # does not drag its neighbours along.
@@ -46,22 +46,22 @@ COARSE, FINE = Fineness(0.06, 0.2, 0.3), Fineness(0.012, 0.04, 0.1)
 
 
 def chain_of(
-    scales: Scales,
+    extent: Extent,
     fineness: Fineness,
     dates: Any = (),
     horizon: float = 0.0,
     carry: Carry | None = None,
 ) -> Chain:
     """A chain up to the last expiry that hits the dates, and is wide enough for the horizon."""
-    carry = carry or scales.carry
-    ends, last = scales.period_ends(), scales.expiries[-1]
+    carry = carry or extent.carry
+    ends, last = extent.period_ends(), extent.expiries[-1]
     soon = fineness.soonest * ends[0]
-    far = np.abs(np.sinh(scales.reach) * np.sqrt(scales.variances)).max()
+    far = np.abs(np.sinh(extent.reach) * np.sqrt(extent.variances)).max()
     far = min(
-        max(_DOMAIN * far, _LEAST_DOMAIN * float(scales.deviations(max(horizon, last)))), _FARTHEST
+        max(_DOMAIN * far, _LEAST_DOMAIN * float(extent.deviations(max(horizon, last)))), _FARTHEST
     )
-    logs = stretched(float(scales.deviations(soon)), -1.5 * far, far, fineness.spacing)
-    dates = [*ends, *scales.row_times(), *dict(carry.drops(last)), *dates]
+    logs = stretched(float(extent.deviations(soon)), -1.5 * far, far, fineness.spacing)
+    dates = [*ends, *extent.row_times(), *dict(carry.drops(last)), *dates]
     return Chain(carry, logs, graded_times(dates, soon / 4, fineness.growth))
 
 
@@ -143,7 +143,7 @@ class Fitter:
     ) -> None:
         self.sheet, self.targets, self.roughness = sheet, targets, sheet.roughness()
         self.coarse, self.fine = (
-            Equation(sheet, chain_of(sheet.scales, fineness, dates, carry=carry))
+            Equation(sheet, chain_of(sheet.extent, fineness, dates, carry=carry))
             for fineness in (COARSE, FINE)
         )
         self._coarse_options, self._fine_options = (

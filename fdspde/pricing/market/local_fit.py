@@ -8,7 +8,7 @@ from scipy import linalg
 from ...arrays import Array
 from .fitting import Fitter, Targets, loss
 from .quotes import CORE, Quotes, leeway
-from .sheet import Scales, Sheet
+from .sheet import Extent, Sheet
 
 # The misfit that counts as 1, from 10 to 90 delta.
 _UNIT = 1e-4
@@ -47,7 +47,7 @@ def _units(quotes: Quotes, away: Array) -> Array:
 
 def _first_guess(fitter: Fitter, quotes: Quotes) -> Array:
     """The implied volatility of the next expiry, smoothed."""
-    expiries, guess = fitter.sheet.scales.expiries, []
+    expiries, guess = fitter.sheet.extent.expiries, []
     for t, spots in zip(*fitter.sheet.knot_spots(), strict=True):
         own = quotes.maturities == expiries[np.searchsorted(expiries[:-1], t)]
         guess.append(np.log(np.interp(spots, quotes.strikes[own], quotes.vols[own])))
@@ -55,11 +55,11 @@ def _first_guess(fitter: Fitter, quotes: Quotes) -> Array:
     return linalg.solve(smoother, np.ravel(guess), assume_a="pos")
 
 
-def fit_quotes(quotes: Quotes, scales: Scales) -> LocalFit:
+def fit_quotes(quotes: Quotes, extent: Extent) -> LocalFit:
     """Let the local volatility bend more and more, for as long as that pays."""
-    away = quotes.distances(scales.carry)
+    away = quotes.distances(extent.carry)
     units = _units(quotes, away)
-    fitter = Fitter(Sheet(scales), Targets(*quotes[:3], units))
+    fitter = Fitter(Sheet(extent), Targets(*quotes[:3], units))
     parameters, counted = _first_guess(fitter, quotes), leeway(away) ** -2
     mean = None
     for stiffness, enough in _STIFFNESSES.items():

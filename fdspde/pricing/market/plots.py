@@ -9,7 +9,7 @@ from ...arrays import Array
 from ..display import axes
 from .curves import LeverageTable
 from .quotes import Quotes
-from .sheet import Scales
+from .sheet import Extent
 
 _POINTS = 200
 
@@ -55,13 +55,13 @@ def smiles(quotes: Quotes, lines: tuple[Array, Array], missed: Any, ax: Any) -> 
     return ax
 
 
-def slices(scales: Scales, table: LeverageTable, label: str, factor: float, ax: Any) -> Any:
+def slices(extent: Extent, table: LeverageTable, label: str, factor: float, ax: Any) -> Any:
     """A multiple of a table at each expiry, over the spots that matter then."""
     ax, least = axes(ax, "spot", label), np.arcsinh(_LEAST_REACH)
     for t, low, high, style in zip(
-        scales.expiries, *scales.reach, _styles(scales.expiries), strict=True
+        extent.expiries, *extent.reach, _styles(extent.expiries), strict=True
     ):
-        spots = scales.spots(t, np.linspace(min(low, -least), max(high, least), _POINTS))
+        spots = extent.spots(t, np.linspace(min(low, -least), max(high, least), _POINTS))
         ax.plot(spots, factor * table(t, spots), linewidth=1, **style)
     ax.legend(fontsize="small", ncols=2)
     return ax

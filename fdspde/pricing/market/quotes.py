@@ -10,7 +10,7 @@ from ...arrays import Array
 from ...parameters import Parameter
 from .carry import Carry
 from .curves import Curve
-from .sheet import Scales
+from .sheet import Extent
 
 # Beyond this a typical volatility is a percentage for sure, and beyond the next one probably.
 _IMPOSSIBLE_VOL, _UNLIKELY_VOL = 5.0, 2.5
@@ -34,7 +34,7 @@ CORE = 1.2816
 # Where a surface that is given as a function is sampled, in deviations from the forward.
 _SAMPLED = np.sinh(np.linspace(-2.0, 1.8, 27))
 
-# The forward variance that a surface's scales assume is at least this share of the mean so far.
+# The forward variance that a surface's extent assumes is at least this share of the mean so far.
 _LEAST_FORWARD_VARIANCE = 0.25
 
 
@@ -246,7 +246,7 @@ def read(maturities: Any, strikes: Any, vols: Any, bid: Any, ask: Any) -> Quotes
     return Quotes(times[order], levels[order], vols, bid, ask, places, mids.shape)
 
 
-def scales_of(quotes: Quotes, carry: Carry) -> Scales:
+def extent_of(quotes: Quotes, carry: Carry) -> Extent:
     """The size of the surface that the quotes show."""
     expiries, first = np.unique(quotes.maturities, return_index=True)
     forwards, away = carry.forwards(expiries), quotes.distances(carry)
@@ -269,4 +269,4 @@ def scales_of(quotes: Quotes, carry: Carry) -> Scales:
         variances.append(max(variance, variances[-1] + least))
         logs = np.append(logs[far < _REMOTE[0]], 0)
         reach.append(np.arcsinh(np.array([logs.min(), logs.max()]) / np.sqrt(variances[-1])))
-    return Scales(carry, expiries, np.array(variances[1:]), np.transpose(reach))
+    return Extent(carry, expiries, np.array(variances[1:]), np.transpose(reach))

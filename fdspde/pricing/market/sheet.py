@@ -44,7 +44,7 @@ _TENSION, _STEADINESS, _LEVELNESS = (0.05, 10.0), (20.0, 300.0), (1.0, 1000.0)
 
 
 @attrs.frozen(eq=False)
-class Scales:
+class Extent:
     """The size of a surface at each of its expiries."""
 
     carry: Carry
@@ -97,12 +97,12 @@ class Scales:
 
 
 class Sheet:
-    """The functions that a surface's scales allow. Their parameters are by row and by knot."""
+    """The functions that a surface's extent allows. Their parameters are by row and by knot."""
 
-    def __init__(self, scales: Scales) -> None:
-        self.scales, self.times = scales, scales.row_times()
+    def __init__(self, extent: Extent) -> None:
+        self.extent, self.times = extent, extent.row_times()
         least = np.arcsinh(_LEAST_REACH)
-        low, high = min(scales.reach.min(), -least), max(scales.reach.max(), least)
+        low, high = min(extent.reach.min(), -least), max(extent.reach.max(), least)
         self.knots = SPACING * np.arange(
             (low - _MARGIN) // SPACING, (high + _MARGIN) // SPACING + 1
         )
@@ -110,16 +110,16 @@ class Sheet:
         # The first row serves from today on, so it is as wide as its period's end.
         self._dates = np.maximum(self.times, 2 * self.times[0])[:, None]
 
-        ends = scales.spots(self._dates, self.knots[[0, -1]] + SPACING * np.array([-1, 1]))
-        logs = np.log(ends / scales.carry.spot).clip(-30, 30)
-        width = float(scales.deviations(self._dates[0, 0]))
+        ends = extent.spots(self._dates, self.knots[[0, -1]] + SPACING * np.array([-1, 1]))
+        logs = np.log(ends / extent.carry.spot).clip(-30, 30)
+        width = float(extent.deviations(self._dates[0, 0]))
         self._logs = stretched(width, min(logs.min(), 0), max(logs.max(), 0), _TABLE_SPACING)
-        self._spots = scales.carry.spot * np.exp(self._logs)
+        self._spots = extent.carry.spot * np.exp(self._logs)
         self._basis = self._entries(np.arange(len(self.times)), self._spots[None])
 
     def _entries(self, rows: Any, spots: Array) -> tuple[Any, Array]:
         """For some rows and their spots: the four parameters that count, and their weights."""
-        place = (self.scales.places(self._dates[rows], spots) - self.knots[0]) / SPACING
+        place = (self.extent.places(self._dates[rows], spots) - self.knots[0]) / SPACING
         cell, s = np.divmod(place.clip(-2, len(self.knots) + 1), 1)
         r = 1 - s
         weights = np.stack([r**3, 4 - 3 * s * s * (1 + r), 4 - 3 * r * r * (1 + s), s**3], -1) / 6
@@ -128,7 +128,7 @@ class Sheet:
 
     def knot_spots(self) -> tuple[Array, Array]:
         """The time that each row stands for, and the spots of its parameters."""
-        return self._dates[:, 0], self.scales.spots(self._dates, self.knots)
+        return self._dates[:, 0], self.extent.spots(self._dates, self.knots)
 
     def rows(self, parameters: Array) -> Array:
         """The function by row, at the spots of its table."""
@@ -149,10 +149,10 @@ class Sheet:
         def along_rows(order: int) -> Any:
             return sparse.kron(sparse.identity(rows), differences(knots, order))
 
-        scales = self.scales
-        low, high = (np.interp(self._dates, scales.expiries, side) for side in scales.reach)
+        extent = self.extent
+        low, high = (np.interp(self._dates, extent.expiries, side) for side in extent.reach)
         outside = np.clip(np.maximum(low - self.knots, self.knots - high) / _MARGIN, 0, 1)
-        unparted = np.diff(np.searchsorted(scales.expiries, self.times))[:, None] == 0
+        unparted = np.diff(np.searchsorted(extent.expiries, self.times))[:, None] == 0
         tension = np.interp(outside[:, 1:] + outside[:, :-1], (0, 2), _TENSION)
         steadiness = np.interp(outside[1:] + outside[:-1] + 2 * unparted, (0, 2), _STEADINESS)
         centre = np.eye(knots)[[np.abs(self.knots).argmin()]]

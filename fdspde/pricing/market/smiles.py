@@ -9,7 +9,7 @@ from .black_scholes import implied_deviation
 from .curves import LeverageTable
 from .dupire import Chain, Coefficients, graded_times
 from .fitting import Fineness, chain_of
-from .sheet import Scales
+from .sheet import Extent
 
 _FINEST = Fineness(spacing=0.01, growth=0.025, soonest=0.01)
 
@@ -51,21 +51,21 @@ class _Stretch:
 class Smiles:
     """The solution of the forward equation, kept. It goes past the last expiry only if asked."""
 
-    def __init__(self, scales: Scales, local_vol: LeverageTable) -> None:
-        self._scales, self._local_vol = scales, local_vol
-        self._last = float(scales.expiries[-1])
+    def __init__(self, extent: Extent, local_vol: LeverageTable) -> None:
+        self._extent, self._local_vol = extent, local_vol
+        self._last = float(extent.expiries[-1])
         self._horizon = max(_HORIZON, 2 * self._last)
-        self._soonest = _FINEST.soonest * scales.period_ends()[0]
-        chain = chain_of(scales, _FINEST, self._eves(self._last), self._horizon)
+        self._soonest = _FINEST.soonest * extent.period_ends()[0]
+        chain = chain_of(extent, _FINEST, self._eves(self._last), self._horizon)
         self._quoted = _Stretch(chain, local_vol)
 
     def _eves(self, horizon: float) -> list[float]:
         """A moment before each dividend, so that its drop is not spread over a step."""
-        return [t - 1e-9 * horizon for t, _ in self._scales.carry.drops(horizon)]
+        return [t - 1e-9 * horizon for t, _ in self._extent.carry.drops(horizon)]
 
     @cached_property
     def _later(self) -> _Stretch:
-        carry, horizon = self._scales.carry, self._horizon
+        carry, horizon = self._extent.carry, self._horizon
         dates = [t for t in (*dict(carry.drops(horizon)), *self._eves(horizon)) if t > self._last]
         times = graded_times([*dates, horizon], 0.0, _FINEST.growth, self._last)
         chain = Chain(carry, self._quoted.chain.logs, times)
@@ -73,7 +73,7 @@ class Smiles:
 
     def __call__(self, maturities: Array, strikes: Array) -> Array:
         """The volatilities, for flat arrays."""
-        carry, times = self._scales.carry, maturities.clip(self._soonest, self._horizon)
+        carry, times = self._extent.carry, maturities.clip(self._soonest, self._horizon)
         dates, date = np.unique(times, return_inverse=True)
         units = carry.units(dates)
         forwards = carry.forwards(dates) / units

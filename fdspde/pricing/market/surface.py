@@ -16,7 +16,7 @@ from . import plots
 from .black_scholes import scalar_or_array
 from .carry import Carry, cash_dividends
 from .local_fit import LocalFit, fit_quotes, fit_shifted
-from .quotes import CORE, expiries_of, leeway, rates_of, read, sampled, scales_of
+from .quotes import CORE, expiries_of, extent_of, leeway, rates_of, read, sampled
 from .smiles import Smiles
 from .units import PLAUSIBLE_RATE, check_units
 
@@ -102,14 +102,14 @@ class VolSurface:
         elif strikes is None:
             raise TypeError("strikes must be given, unless vols is a function")
         self._quotes = read(maturities, strikes, vols, bid, ask)
-        self._scales = scales_of(self._quotes, carry)
+        self._extent = extent_of(self._quotes, carry)
         self._distances = self._quotes.distances(carry)
-        self._adopt(fit_quotes(self._quotes, self._scales))
+        self._adopt(fit_quotes(self._quotes, self._extent))
         self._warn_of_misses()
 
     def _adopt(self, fit: LocalFit) -> None:
         self._fit, self._local_vol = fit, fit.sheet.table(fit.parameters)
-        self._smiles = Smiles(self._scales, self._local_vol)
+        self._smiles = Smiles(self._extent, self._local_vol)
         self._fitted = self._smiles(self._quotes.maturities, self._quotes.strikes)
 
     def _shifted(self, expiry: float, shift: float) -> "VolSurface":
@@ -147,7 +147,7 @@ class VolSurface:
     @property
     def expiries(self) -> Array:
         """The different maturities of the quotes, in order."""
-        return self._scales.expiries.copy()
+        return self._extent.expiries.copy()
 
     @property
     def errors(self) -> Array:
@@ -166,7 +166,7 @@ class VolSurface:
     def forward(self, maturity: ArrayLike) -> Any:
         """The forward for delivery at a time, or at each of an array of them."""
         times = check.years(check.array)("maturity", maturity, minimum=0)
-        return scalar_or_array(self._scales.carry.forwards(times))
+        return scalar_or_array(self._extent.carry.forwards(times))
 
     def implied_vol(self, maturity: ArrayLike, strike: ArrayLike) -> Any:
         """The Black-Scholes volatility at any maturity and strike. The two broadcast."""
@@ -194,7 +194,7 @@ class VolSurface:
             ax: Axes to draw on. By default new ones.
         """
         if check.choice("kind", kind, among=("smiles", "local_vol")) == "local_vol":
-            return plots.slices(self._scales, self._local_vol, "local volatility (%)", 100, ax)
+            return plots.slices(self._extent, self._local_vol, "local volatility (%)", 100, ax)
         lines = plots.lines_over(self._quotes, self.implied_vol)
         return plots.smiles(self._quotes, lines, self._excess() > 0, ax)
 
