@@ -18,6 +18,9 @@ from .runner import Runner
 _BIAS_SHARE = 0.45
 _EARLY_BIAS_SHARE, _EARLY_GROWTH = 0.25, 16
 
+# Controls leave less of a shorter step, so the steps are halved once if they would need more paths.
+_MANY_PATHS = 2**16
+
 # The variance falls like this power of the paths: 1 for independent ones, more for Sobol's.
 _DECAY = 1.1
 
@@ -91,9 +94,14 @@ def refine(
             return
         sure = {name: bias[1, 0, worst] for name, bias in summary.biases.items()}
         bias, left, limit = sum(sure.values()), limits.work - estimator.work, "max_work"
-        early = (errors[worst] - bias) ** 2 > _EARLY_GROWTH * (tolerance[worst] - bias) ** 2
-        if bias > (_EARLY_BIAS_SHARE if early else _BIAS_SHARE) * tolerance[worst]:
-            direction = max(sure, key=sure.__getitem__)
+        growth = ((errors[worst] - bias) / max(tolerance[worst] - bias, 1e-3 * bias)) ** 2
+        share = _EARLY_BIAS_SHARE if growth > _EARLY_GROWTH else _BIAS_SHARE
+        direction = max(sure, key=sure.__getitem__) if bias > share * tolerance[worst] else None
+        fresh = "time" in sure and levels.time == estimator.hierarchy.first.time
+        base = estimator.terms[0]
+        if fresh and base.link.resolution.fit and growth * base.paths > _MANY_PATHS:
+            direction = direction or "time"
+        if direction:
             finer = levels.refined(direction)
             links = _links(estimator, finer)
             costs = {link: estimator.cost(link) for link in _new(estimator, links)}
@@ -103,8 +111,8 @@ def refine(
             )
             if links[0] in costs:
                 # It starts afresh, and needs the paths that bring the noise below the old bias.
-                share = min((2 * summary.quantile * summary.stderr[0, worst] / bias) ** 2, 1)
-                work += 2 * share * sum(t.cost.work_of(t.paths) for t in estimator.terms)
+                noise = 2 * summary.quantile * summary.stderr[0, worst]
+                work += 2 * (noise / max(bias, noise)) ** 2 * sum(t.cost.work_of(t.paths) for t in estimator.terms)
             if max(cost.memory for cost in costs.values()) > limits.memory:
                 limit = "memory_limit"
             elif getattr(finer, direction) > getattr(_MOST_LEVELS, direction):

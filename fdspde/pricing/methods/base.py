@@ -29,7 +29,7 @@ BLOCK_WORK = 2e5
 
 # Controls are fitted at once unless that costs more than so many times the first paths, and some
 # work that nobody notices. It does for a large surface, or a handful of paths on a big grid.
-_FIT_SHARE = 4
+_FIT_SHARE = 8
 _FREE_WORK = 1e7
 _FIRST_PATHS = 512
 

@@ -9,14 +9,16 @@ from ..contracts.terms import Terms
 from ..errors import warn
 from ..models.martingale import martingale_defect
 from .ledger import Ledger, run_forward
+from .scales import Scales
 from .problem import Problem
 from .today import as_taken
 
 # Multiples of the spot at which a last payment shows its size and its jumps.
 _LEVELS = np.exp(np.linspace(-1, 1, 201))
 
-# A right tail is fat if one of the sample paths ends above this multiple of the spot.
-_FAT_TAIL = 4
+# A right tail is fat if one of the sample paths passes this multiple of the spot: where the
+# volatility falls as the spot rises, and where it rises too.
+_FAT_TAIL = 20, 3
 
 # The mean spot may fall short of the forward by this share before a price is said to depend on it.
 _MATERIAL_DEFECT = 1e-5
@@ -61,11 +63,19 @@ def exposure(problem: Problem) -> Exposure:
             "Monte-Carlo methods give the mean payment, which is lower"
         )
     # Only the slope at infinity then keeps the variance finite, and the hedge's price known.
-    fat = live and bool(defect or scales.x.max() > _FAT_TAIL * spot[0])
+    fat = live and bool(defect or scales.x.max() > _FAT_TAIL[_rises(scales)] * spot[0])
     problem.shared[key] = Exposure(
         slope[:, None] if fat else holdings, risk, size, jump, slope, fat
     )
     return problem.shared[key]
+
+
+def _rises(scales: Scales) -> bool:
+    """Whether a lone asset's variance tends to rise after the spot does."""
+    variances = np.array([step.variance[0] for step in scales.walk])
+    moves = np.diff(np.log(scales.x[:, 0]), axis=0) + variances / 2
+    rates = variances / np.diff(scales.paths.times)[:, None]
+    return bool(np.sum(np.sign(moves[:-1]) * np.sign(np.diff(rates, axis=0))) > 0)
 
 
 def _of_one(problem: Problem, terms: Terms, ledger: Ledger) -> tuple[Array | float, ...]:

@@ -36,7 +36,7 @@ _LEADING_SHOCKS = 2
 _RIDGE = 1e-9, 1e-5
 
 # The paths of the first fit, for each term. Its noise then adds under 10% to the variance.
-_PATHS_PER_TERM = 20
+_PATHS_PER_TERM = 16
 
 
 class Recipe(NamedTuple):
@@ -50,7 +50,7 @@ class Recipe(NamedTuple):
 
 def fitting_paths(first: Recipe, level: int) -> int:
     """How many paths a level is fitted on: four times those of the one before."""
-    return (1 << (_PATHS_PER_TERM * len(first.table) - 1).bit_length()) * 4**level // 4
+    return 64 * max(_PATHS_PER_TERM * len(first.table) // 256, 2) * 4**level
 
 
 def _volatilities(frame: Frame, t: float, paths: Paths) -> Array:
