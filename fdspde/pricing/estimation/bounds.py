@@ -11,8 +11,8 @@ from .estimator import Estimator
 from .moments import group_count
 
 #: Links in these directions measure a bias but do not correct it. A wider domain's change on a
-#: coarse grid is as much the grid's error, and a fit is compared with a poorer one.
-CHECKS = ("domain", "fit")
+#: coarse grid is as much the grid's error, and a rule is compared with a poorer one.
+CHECKS = ("domain", "rule")
 
 # The error left after extrapolation, as a share of the change that the last refinement made to the
 # extrapolated value. In theory it is 1/3 or less in time, and 1/15 in space; kinks and a variance
@@ -21,7 +21,7 @@ _RESIDUE = {"time": 0.5, "space": 0.4}
 
 # Without an order, the error left as a share of the last link: what a ratio of 1/3 would leave.
 # A wider domain is not adopted, so its whole change counts.
-_UNEXTRAPOLATED = {"state": 0.5, "fit": 0.5, "domain": 1.0}
+_UNEXTRAPOLATED = {"state": 0.5, "rule": 0.5, "domain": 1.0}
 
 # The least error left, as a share of the last step. Three levels can fit the order by chance, as
 # two errors of opposite sign do. In time at order 2 that is common, so the share is nearly the
@@ -30,7 +30,7 @@ _LEAST_RESIDUE = {"time": 0.3, "space": 0.06}
 _LEAST_RESIDUE_AT_LOW_ORDER = 0.15
 
 # A bias is sure where it exceeds its own standard error by this factor.
-_SIGNIFICANCE = 2.5
+_SIGNIFICANCE = 2.0
 
 # The sampling error is taken at this quantile of Student's law in place of 97.5%. What the controls
 # leave has fat tails, and a run ends when its error is small, so perhaps small by chance.

@@ -83,14 +83,17 @@ class Estimator:
         self._costs: dict[Resolution, Cost] = {}
 
     def _readouts(self, link: Link) -> list[Combination]:
-        """A link in space shows its halvings of the step only if the two are coupled."""
+        """A link in space shows its last halving of the step, and the one before if coupled."""
         resolution, direction = link
-        shown = direction is None or (direction == "space" and self.hierarchy.coupled)
+        shown = 2 if direction is None else (direction == "space") * (1 + self.hierarchy.coupled)
+        order = self.hierarchy.orders.get("time")
 
         def at(end: Resolution) -> list[Combination]:
-            levels = [{end.refined("time", -k): 1.0} for k in range(min(end.time, 2) * shown + 1)]
-            halvings = [*map(_difference, levels, levels[1:]), {}, {}]
-            return [_extrapolated(end, self.hierarchy.orders.get("time")), *halvings[:2]]
+            levels = [{end.refined("time", -k): 1.0} for k in range(min(end.time, shown) + 1)]
+            last, before, *_ = [*map(_difference, levels, levels[1:]), {}, {}]
+            if order and not before:  # it is taken to follow the order
+                before = {key: weight * 2.0**order for key, weight in last.items()}
+            return [_extrapolated(end, order), last, before]
 
         if direction is None:
             return at(resolution)

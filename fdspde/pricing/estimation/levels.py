@@ -28,6 +28,8 @@ class Resolution(NamedTuple):
     """Each level adds cells at the open ends."""
     fit: int = 0
     """Each level fits the sampler's regressions with more functions on more paths."""
+    rule: int = 0
+    """A decision that the sampler takes by regression is fitted this many levels better."""
 
     def refined(self, direction: str, levels: int = 1) -> "Resolution":
         """Some levels more in a direction."""

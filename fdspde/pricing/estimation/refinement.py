@@ -25,7 +25,7 @@ _MANY_PATHS = 2**16
 _DECAY = 1.1
 
 # Each round's counts are a guess, so a term grows by at most this factor before the next look.
-_MOST_GROWTH = 16
+_MOST_GROWTH = 12
 
 # The first paths of each group: the fewest that show the tail of a term's distribution, for the
 # base and for a link. Where that would pass the work below, there are fewer, down to two.
@@ -102,6 +102,7 @@ def refine(
         if fresh and base.link.resolution.fit and growth * base.paths > _MANY_PATHS:
             direction = direction or "time"
         if direction:
+            direction = "fit" if direction == "rule" else direction
             finer = levels.refined(direction)
             links = _links(estimator, finer)
             costs = {link: estimator.cost(link) for link in _new(estimator, links)}
@@ -112,7 +113,11 @@ def refine(
             if links[0] in costs:
                 # It starts afresh, and needs the paths that bring the noise below the old bias.
                 noise = 2 * summary.quantile * summary.stderr[0, worst]
-                work += 2 * (noise / max(bias, noise)) ** 2 * sum(t.cost.work_of(t.paths) for t in estimator.terms)
+                work += (
+                    2
+                    * (noise / max(bias, noise)) ** 2
+                    * sum(t.cost.work_of(t.paths) for t in estimator.terms)
+                )
             if max(cost.memory for cost in costs.values()) > limits.memory:
                 limit = "memory_limit"
             elif getattr(finer, direction) > getattr(_MOST_LEVELS, direction):
@@ -140,22 +145,21 @@ def refine(
 def _links(estimator: Estimator, levels: Resolution) -> list[Link]:
     """The terms that reach these levels. The domain is one level short of the one that checks it.
 
-    Links on the grid are small, so unless they are coupled with time they can do with half the
-    steps, and they start without a fit unless their mean depends on one.
+    Links are small, so they start without a fit unless a rule needs one, and those that say nothing
+    of the error in time do with fewer steps.
     """
-    hierarchy = estimator.hierarchy
+    ruled = "rule" in estimator.hierarchy.orders
     base = Resolution(time=levels.time, domain=max(levels.domain - 1, 0), fit=levels.fit)
-    plain = base if "fit" in hierarchy.orders else base._replace(fit=0)
+    plain = base if ruled else base._replace(fit=0)
     halved = plain._replace(time=base.time - (base.time > 1))
-    spatial = plain if hierarchy.coupled else halved
     links = [Link(base)]
-    links += [Link(spatial._replace(space=k + 1), "space") for k in range(levels.space)]
+    links += [Link(plain._replace(space=k + 1), "space") for k in range(levels.space)]
     links += [Link(halved._replace(state=k + 1), "state") for k in range(levels.state)]
     if levels.domain:
         wider = plain._replace(time=max(base.time - 2, 0), space=1, domain=levels.domain)
         links.append(Link(wider, "domain"))
-    if "fit" in hierarchy.orders:
-        links.append(Link(halved, "fit"))
+    if ruled:
+        links.append(Link(plain._replace(time=max(base.time - 2, 0)), "rule"))
 
     # A term that has earned a better fit keeps it.
     earned = {_role(term.link): term.link.resolution.fit for term in estimator.terms}
@@ -215,28 +219,28 @@ def _worth_fitting(estimator: Estimator, term: Term, target: int, limits: Limits
 def _more_paths(
     estimator: Estimator, summary: Summary, answer: int, goal: float, bias: float, work: float
 ) -> dict[Term, int]:
-    """Double, one at a time, the terms that buy the most variance for their work."""
+    """Grow, one at a time, the terms that buy the most variance for their work."""
     terms = estimator.terms
     # A check has no weight in the answer, but its noise is part of the error.
     variances = np.maximum(summary.weights, 0.5) ** 2 * summary.variances[:, 0, answer]
     paths = np.array([term.paths for term in terms])
     costs = np.array([term.cost.work_of(term.paths) / term.paths for term in terms])
+    fitted = np.array([term.link.resolution.fit > 0 for term in terms])
     # What the error has beyond the sure biases is noise, and shrinks with the standard error.
     noise = summary.error[0, answer] - bias
     if noise <= goal - bias:
         return {}
     wanted = variances.sum() * (0.95 * (goal - bias) / noise) ** 2
-    growth = np.ones(len(terms), dtype=int)
+    targets = paths.copy()
     while variances.sum() > wanted:
-        extra = paths * growth * costs
-        k = int(np.argmax(variances / extra))
-        if extra[k] > work or not variances[k] or growth[k] >= _MOST_GROWTH:
+        # Sobol points do best in powers of two, but gain little on what controls leave.
+        per_group = targets // group_count(estimator.hierarchy.noise)
+        steps = np.where(per_group % 3 == 0, 4 / 3, np.where(fitted & (per_group > 2), 1.5, 2))
+        extra, gain = targets * (steps - 1) * costs, variances * (1 - steps**-_DECAY)
+        k = int(np.argmax(gain / extra))
+        if extra[k] > work or not variances[k] or targets[k] >= _MOST_GROWTH * paths[k]:
             break
         work -= extra[k]
-        growth[k] *= 2
-        variances[k] /= 2**_DECAY
-    return {
-        term: int(count)
-        for term, count in zip(terms, paths * growth, strict=True)
-        if count > term.paths
-    }
+        targets[k] = round(targets[k] * steps[k])
+        variances[k] -= gain[k]
+    return {term: int(n) for term, n in zip(terms, targets, strict=True) if n > term.paths}

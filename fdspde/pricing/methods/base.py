@@ -104,8 +104,8 @@ class Levels(Hierarchy):
             levels["time"] = 1
         if method.fixed:
             levels = {name: 1 for name in ("state", "domain") if name in orders}
-        self.first = Resolution(**levels | {"fit": 1})
-        if "fit" not in orders and not (self.fits and self._affords(1, _FIT_SHARE, _FREE_WORK)):
+        self.first = Resolution(**levels | {"fit": 1, "rule": 0})
+        if "rule" not in orders and not (self.fits and self._affords(1, _FIT_SHARE, _FREE_WORK)):
             self.first = self.first._replace(fit=0)
         elif method.fixed and self._affords(2, _BETTER_FIT_SHARE, 0):
             self.first = self.first._replace(fit=2)

@@ -99,7 +99,7 @@ class MixedPDE(SamplingMethod):
         return Choices(
             steps=self.step_count(job, least, gridded=True),
             # A kink just after today needs a few steps to be damped, or it shows in gamma.
-            leading=1 if self.steps else 4,
+            leading=1 if self.steps else 4 if self.fixed else 2,
             # Near the exercise boundary, the error is regular only if the first steps are tiny.
             graded=0 if self.steps or not terms.open_to_exercise else 2,
             stepper=self.stepper,
@@ -130,7 +130,7 @@ class MixedPDE(SamplingMethod):
             order = 0.5
         orders: Orders = {"domain": None, "time": min(order, 1) if terms.exercise_window else order}
         if terms.exercisable:
-            orders["fit"] = None
+            orders["rule"] = None
         stages = [] if terms.vanilla else stages_of(job, terms, Resolution())
         if any(stage.layers.lines for stage in stages):
             orders["state"] = None
@@ -158,9 +158,8 @@ class MixedPDE(SamplingMethod):
                     raise ValueError(f"grid must {place} the barrier {level:g}")
 
     def coupled(self, job: Problem) -> bool:
-        # A coarse grid smears the kinks and layers that long steps get wrong. Dates that crowd the
-        # steps leave little of that error, unless the stepper does not damp it.
-        return not (self.crowded(job) and (self.stepper is None or self.stepper.damps))
+        # So it does at a kink under a stepper that may not damp it.
+        return not (self.stepper is None or self.stepper.damps)
 
     def controlled(self, job: Problem) -> bool:
         """:meta private:"""
@@ -189,9 +188,9 @@ class MixedPDE(SamplingMethod):
             overhead=BLOCK_WORK + STEP_WORK * steps * sweeps,
             kept=8 * nodes * (40 * 3**assets + 4 * len(members)) + job.frame.driver.memory(steps),
         )
-        if not (resolution.fit or terms.exercisable):
+        if not resolution.fit:
             return cost
-        recipe, paths = scheme.recipe(resolution.fit)
+        recipe = scheme.recipe(resolution.fit)
         count, shocks = len(recipe.table), len(recipe.table) - recipe.plain
         fitting = steps * fitted * nodes * (step + count * _TERM_WORK[0])
         fitting += history * (2 * DRIVER_WORK + count * count * _TERM_WORK[0] / 2)
@@ -201,15 +200,14 @@ class MixedPDE(SamplingMethod):
             + steps * stepped * nodes * shocks * _TERM_WORK[1]
             + history * DRIVER_WORK,
             overhead=1.5 * cost.overhead,
-            setup=paths * fitting + 2 * cost.overhead,
-            kept=cost.kept + 8 * int(stored + paths * (4 * nodes * widest + 16 * history)),
+            setup=recipe.paths * fitting + 2 * cost.overhead,
+            kept=cost.kept + 8 * int(stored + recipe.paths * (4 * nodes * widest + 16 * history)),
         )
 
     def sampler(self, job: Problem, resolution: Resolution, query: Query) -> Sampler:
         if _forward(job):
             return Forward(self._scheme(job), resolution, query)
-        controlled = bool(resolution.fit) or job.book.members[0].exercisable
-        return Backward(self._scheme(job), resolution, controlled)
+        return Backward(self._scheme(job), resolution)
 
 
 def _forward(job: Problem) -> bool:

@@ -97,7 +97,7 @@ def _by_row(u: Array, change: Callable[..., None], *arguments: Any) -> Array:
 class Backward(Sampler):
     """Its outputs are today's values at every node of every layer, for each price in turn."""
 
-    def __init__(self, scheme: Discretisation, resolution: Resolution, controlled: bool) -> None:
+    def __init__(self, scheme: Discretisation, resolution: Resolution) -> None:
         self.times, self.motions = scheme.times(resolution), scheme.frame.motions
         self.nodes, self._regressors = scheme.grid(resolution).size, scheme.regressors
         self._frame, self._holdings = scheme.frame, scheme.holdings()
@@ -115,11 +115,12 @@ class Backward(Sampler):
             for group in walls.groups
         }
         self._solvers = {corridor: scheme.solver(resolution, corridor) for corridor in corridors}
-        if controlled:
-            batch, new_regression = scheme.training(resolution)
+        if resolution.fit:
+            batch, scaling = scheme.training(resolution)
             for sweep in self._sweeps:
-                sweep.regression = new_regression()
-                sweep.exercise = Exercise(sweep.regression)
+                sweep.regression = Regression(scheme.recipe(resolution.fit), scaling)
+                rule = Regression(scheme.recipe(resolution.fit + resolution.rule), scaling)
+                sweep.exercise = Exercise(rule)
             self.outputs(batch, 1)
 
     def _marches(self, batch: Batch) -> Marches:

@@ -1,7 +1,6 @@
 """The grids, solvers and regressions of one problem, each built once for all that use it."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import attrs
@@ -26,7 +25,7 @@ from ..grid.survey import layout_of, stages_of
 from ..grid.walls import Corridor
 from ..memo import Memo
 from ..problem import Problem, halved
-from .regression import Recipe, Regression, Regressors, fitting_paths
+from .regression import Recipe, Regressors
 
 # With rho squared above this, the pathwise step leaves so sharp a kink on each path that the price
 # and above all gamma are noisier than under ItoTaylor, which smooths with all of the variance.
@@ -36,6 +35,9 @@ _MOST_DRIVEN = 0.95
 # Controls are fitted on shocks this much larger than the true ones, so that the fit sees the rare,
 # volatile paths that carry most of the variance. The value of waiting needs the true ones.
 _WIDENING = 1.1
+
+# The fits on several grids share their paths, of which so many numbers are kept.
+_KEPT_TRAINING = 2**21
 
 
 class Batch:
@@ -180,25 +182,21 @@ class Discretisation:
             return exposure(problem).holdings
         return np.zeros((len(self.members), self.frame.dimension))
 
-    def recipe(self, level: int) -> tuple[Recipe, int]:
-        """The terms of a level of fit, and how many paths it is fitted on."""
-        recipe = self.memo.once(("recipe", level), lambda: self.regressors.recipe(level))
-        first = recipe if level == 1 else self.recipe(1)[0]
-        return recipe, fitting_paths(first, level)
+    def recipe(self, level: int) -> Recipe:
+        """The terms of a level of fit."""
+        return self.memo.once(("recipe", level), lambda: self.regressors.recipe(level))
 
-    def training(self, resolution: Resolution) -> tuple[Batch, Callable[[], Regression]]:
-        """The paths that a resolution's regressions are fitted on, and a source of regressions."""
+    def training(self, resolution: Resolution) -> tuple[Batch, Array]:
+        """The paths that a resolution's regressions are fitted on, and their variables' scaling."""
         regressors, times = self.regressors, self.times(resolution)
         recent: dict[Any, Any] = self.memo.once("training", dict)
         if (key := (resolution.time, resolution.fit)) not in recent:
             # A stream of its own keeps the paths that are priced fresh.
-            recipe, count = self.recipe(resolution.fit)
-            paths, seed = range(count), (self.problem.seed, 0)
+            paths, seed = range(self.recipe(resolution.fit).paths), (self.problem.seed, 0)
             dB = Sobol(2).increments(times, self.frame.motions, paths, seed)
             dB *= 1 if self.members[0].exercisable else _WIDENING
             batch = Batch(regressors, times, dB)
-            for old in list(recent)[: -2 if batch.variables.size < 2**21 else None]:
-                del recent[old]
-            recent[key] = batch, recipe, regressors.scaling(batch.variables)
-        batch, recipe, scaling = recent[key]
-        return batch, lambda: Regression(recipe, scaling)
+            while recent and sum(old.variables.size for old, _ in recent.values()) > _KEPT_TRAINING:
+                del recent[next(iter(recent))]
+            recent[key] = batch, regressors.scaling(batch.variables)
+        return recent[key]

@@ -122,8 +122,9 @@ class Forward(Sampler):
 
     def _fit(self, scheme: Discretisation, resolution: Resolution, count: int) -> None:
         """Sweep the principal combinations of each maturity's payments backward, as layers."""
-        batch, new_regression = scheme.training(resolution)
-        regression, march = new_regression(), batch.march(self._solver, self._rough)
+        batch, scaling = scheme.training(resolution)
+        regression = Regression(scheme.recipe(resolution.fit), scaling)
+        march = batch.march(self._solver, self._rough)
         pilot, grid = scheme.problem.pilot, self._solver.grid
         layers: dict[int, Array] = {}
         loadings = []

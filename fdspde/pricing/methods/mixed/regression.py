@@ -31,6 +31,9 @@ _CAP = 0.998
 # moves the spot, and the one that moves its volatility.
 _LEADING_SHOCKS = 2
 
+# With so many features besides the volatility, their products in pairs are too many to fit.
+_MOST_PAIRED = 6
+
 # Nearly collinear terms would get large, opposite coefficients. The plain ones are not subtracted,
 # and must fit closely for exercise, so theirs only keeps the factorisation stable.
 _RIDGE = 1e-9, 1e-5
@@ -46,11 +49,8 @@ class Recipe(NamedTuple):
     plain: int
     """How many are plain. They come first."""
     ridge: Array
-
-
-def fitting_paths(first: Recipe, level: int) -> int:
-    """How many paths a level is fitted on: four times those of the one before."""
-    return 64 * max(_PATHS_PER_TERM * len(first.table) // 256, 2) * 4**level
+    paths: int
+    """How many paths they are fitted on: four times as many at each level."""
 
 
 def _volatilities(frame: Frame, t: float, paths: Paths) -> Array:
@@ -166,15 +166,15 @@ class Regressors:
             return powers + [(*power, k) for power in powers[:crossed] for k in others]
 
         plain = functions(3 + 2 * level, 2 + level)
-        if level or len(others) < 3:
-            plain += combinations_with_replacement(others, 2) if len(others) < 6 else []
-        rich, middling = functions(2 + level, max(level, 1)), functions(1 + level, level - 1)
+        if level and len(others) < _MOST_PAIRED:
+            plain += combinations_with_replacement(others, 2)
+        rich, middling = functions(2 + level, level), functions(1 + level, max(level - 1, 0))
         terms = plain + [
             (*function, k)
             for rows, own in (
                 (shocks[: self._leading], rich),
                 (shocks[self._leading :], functions(1, 0)),
-                (products, middling if level else functions(1, 0)),
+                (products, middling),
                 ([products.stop], functions(level, 0)),
             )
             for k in rows
@@ -183,7 +183,10 @@ class Regressors:
         place = {term: k for k, term in enumerate(terms)}
         table = np.array([(place[term[:-1]], term[-1]) if term else (0, 0) for term in terms])
         ridge = np.repeat([0, *_RIDGE], [1, len(plain) - 1, len(terms) - len(plain)])
-        return Recipe(table, len(plain), ridge)
+        first = len(terms) if level == 1 else len(self.recipe(1).table)
+        return Recipe(
+            table, len(plain), ridge, 64 * max(_PATHS_PER_TERM * first // 256, 2) * 4**level
+        )
 
     def scaling(self, variables: Array) -> Array:
         """What standardises the features at each time, and holds them to the range seen here."""
@@ -223,5 +226,6 @@ class Regression:
     def mean(self, key: object, u: Array, plain_terms: Array) -> Array:
         """The coefficients of the plain terms that give the mean of ``u``, by row."""
         if key not in self._means:
-            self._means[key] = least_squares(u, plain_terms, self._recipe.ridge)
+            some = (padded(rows[:, : self._recipe.paths]) for rows in (u, plain_terms))
+            self._means[key] = least_squares(*some, self._recipe.ridge)
         return self._means[key]
