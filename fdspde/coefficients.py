@@ -223,11 +223,6 @@ def _rows(rows: Sequence[Any]) -> Array:
     return out
 
 
-def Coordinates(items: Sequence[Values]) -> Array:
-    """The argument ``x`` for N > 1, from its coordinates."""
-    return np.stack(items)
-
-
 def entries(name: str, value: Values, shape: tuple[int | None, ...]) -> Any:
     """Split what a user's function returned into nested lists of ``shape``.
 

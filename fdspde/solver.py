@@ -1,6 +1,5 @@
 """Solve along a batch of paths, from the last time to the first."""
 
-import copy
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -174,11 +173,3 @@ class BackwardSolver:
         if not math.isfinite(np.sum(u)):
             raise ValueError(f"{name} must be finite, but has NaN or infinity")
         return np.array(u, dtype=float)
-
-
-def on_same_grid(solver: BackwardSolver, **changes: Any) -> BackwardSolver:
-    """A solver with another model, stepper or events, which shares the matrices of this one."""
-    other = copy.copy(solver)
-    for name, value in changes.items():
-        object.__setattr__(other, name, value)
-    return other

@@ -3,12 +3,21 @@
 import json
 from pathlib import Path
 
+import numpy as np
+
 import fdspde as fd
 
-CASES = {
-    case["name"]: case
-    for case in json.loads(Path(__file__).with_name("references.json").read_text())
-}
+
+def _read(file):
+    return {case["name"]: case for case in json.loads(Path(__file__).with_name(file).read_text())}
+
+
+CASES, LISTED = _read("references.json"), _read("cases.json")
+
+
+def listed(name):
+    """The model and the contract of a case that gives them as expressions."""
+    return [eval(LISTED[name][part], vars(fd) | {"np": np}) for part in ("model", "contract")]
 
 
 def build(name, **changes):

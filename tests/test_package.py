@@ -33,15 +33,49 @@ def imports():
     return graph
 
 
+# From the bottom up. A part may import those before it, and the framework.
+PRICING = ["errors", "market", "models", "contracts", "methods", "results", "pricer", "calibration"]
+
+
+def part(module):
+    return module.split(".")[2] if module.startswith("fdspde.pricing.") else None
+
+
 def test_imports_run_one_way():
     graph = imports()
     assert "fdspde.solver" in graph["fdspde.pricing.methods.mixed.discretisation"]
     graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
     for name, used in graph.items():
+        parts = set(map(part, used)) - {None, part(name)}
         if ".kernels." in name:
             assert all(".kernels." in other for other in used), name
-        elif ".pricing." not in name and name != "fdspde.__init__":
-            assert not any(".pricing." in other for other in used), name
+        elif part(name) == "estimation":  # it knows no finance
+            assert parts <= {"errors"}, name
+        elif part(name) in PRICING:
+            below = PRICING[: PRICING.index(part(name))]
+            assert parts <= {*below, *["estimation"] * ("contracts" in below)}, name
+        elif name not in ("fdspde.__init__", "fdspde.testing.contracts"):
+            assert not parts, name
+            assert part(name) in (None, "__init__"), name
+
+
+def test_methods_read_a_contracts_terms_and_never_its_type():
+    kinds = {name for name, thing in vars(fdspde).items() if is_concrete_contract(thing)}
+    assert {"European", "Autocallable"} <= kinds
+    for folder in ("methods", "estimation", "results"):
+        for file in (ROOT / "pricing" / folder).rglob("*.py"):
+            nodes = list(ast.walk(ast.parse(file.read_text(encoding="utf-8"))))
+            built = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+            named = {n.id for n in nodes if isinstance(n, ast.Name) and id(n) not in built}
+            assert not named & kinds, file
+
+
+def is_concrete_contract(thing):
+    return (
+        inspect.isclass(thing)
+        and issubclass(thing, fdspde.Contract)
+        and thing is not fdspde.Contract
+    )
 
 
 def signature(function):

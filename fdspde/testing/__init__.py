@@ -1,5 +1,6 @@
 """Checks to run on your own subclasses. Each raises AssertionError with what is wrong."""
 
+from .contracts import check_contract
 from .drivers import check_driver
 from .models import check_model
 from .space import check_boundary, check_grid, check_operator
@@ -7,6 +8,7 @@ from .steppers import check_stepper, weak_error
 
 __all__ = [
     "check_boundary",
+    "check_contract",
     "check_driver",
     "check_grid",
     "check_model",

@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 
 from ...arrays import Array, Values
-from ...coefficients import Coordinates, entries
+from ...coefficients import entries
 from ...drivers.base import Driver
 from ...grids import Grid
 from ...model import Evaluation, Model
@@ -98,9 +98,7 @@ class Frame(Model):
             return method(t, x, v), [1.0] * self.dimension
         units = self.units(t)
         spots = (
-            x * units[0]
-            if len(units) == 1
-            else Coordinates([x[i] * u for i, u in enumerate(units)])
+            x * units[0] if len(units) == 1 else np.stack([x[i] * u for i, u in enumerate(units)])
         )
         return method(t, spots, v), units
 

@@ -21,9 +21,10 @@ from .spot_paths import SpotStep, spot_steps
 _PATHS = 512
 _STEPS = 8, 2048
 
-# With longer steps than these, the error does not yet fall regularly.
+# With longer steps the error does not yet fall regularly. The second is their count over the
+# horizon, for each unit by which the noise moves a factor relative to its height in that time.
 _REVERSION_PER_STEP = 1.25
-_AGITATION_PER_STEP = 10
+_AGITATION_STEPS = 1.7
 
 # The share of steps that end on the edge of V's domain, beyond those where Euler merely overshoots.
 _AT_EDGE = 4e-3
@@ -192,7 +193,9 @@ def run_pilot(frame: Frame, first: float, knots: Sequence[float]) -> Pilot:
         core=core,
         spread=spread,
         reach=np.array([-y.min(axis=(0, 2)), y.max(axis=(0, 2))]),
-        step_rate=max(reversion / _REVERSION_PER_STEP, agitation / _AGITATION_PER_STEP),
+        step_rate=max(
+            reversion / _REVERSION_PER_STEP, _AGITATION_STEPS * math.sqrt(agitation / horizon)
+        ),
         high_variance=float(
             quantiles((near.max(axis=1) / np.diff(times)[:, None]).ravel(), [0.99])[0]
         ),

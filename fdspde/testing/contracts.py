@@ -1,0 +1,82 @@
+"""Check a contract's terms, and that the grid and the paths read them alike."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..pricing.contracts.base import Contract, Outcome
+from ..pricing.contracts.terms import Terms
+from ..pricing.methods.exposure import default_tolerance
+from ..pricing.methods.full_monte_carlo import FullMonteCarlo
+from ..pricing.methods.ledger import Ledger, run_forward
+from ..pricing.methods.problem import Problem
+from ..pricing.models.base import AssetModel
+from ..pricing.models.heston import Heston
+from ..pricing.pricer import price
+from .report import require, running
+
+# The two methods are asked for so many times the default tolerance, to be quick.
+_LOOSENESS = 4, 12
+
+# Scenarios on which each date is tried, among the pilot's.
+_SCENARIOS = 32
+
+
+def check_contract(contract: Contract, model: AssetModel | None = None) -> None:
+    """Check a contract's dates and outcomes, and that MixedPDE agrees with full Monte Carlo.
+
+    Its terms must treat each scenario on its own, and keep the past in their state alone. A right
+    to exercise must not lower the price.
+
+    Args:
+        contract: The contract.
+        model: By default Heston's, with a spot of 100 and a volatility of 20%.
+
+    Example:
+        >>> from fdspde.testing import check_contract
+        >>> check_contract(fd.Asian(fd.Call(100), dates=[0.25, 0.5]))
+    """
+    model = model or Heston(
+        spot=100, rate=0.02, v0=0.04, kappa=2, theta=0.04, vol_of_vol=0.3, rho=-0.7
+    )
+    with running(contract):
+        problem = Problem.of(model, contract, euler=False, seed=0)
+        members, shape = problem.book.members, problem.book.shape
+        _check_elementwise(problem, members[-1])
+        tolerance = default_tolerance(problem).reshape(shape)
+        ours = price(model, contract, tolerance=_LOOSENESS[0] * tolerance, seed=0)
+        held = _Held(members[-1].contract) if members[-1].exercisable else members[-1].contract
+        loose = _LOOSENESS[1] * tolerance.flat[-1]
+        theirs = price(model, held, FullMonteCarlo(), tolerance=loose, seed=0)
+    value, error = np.ravel(ours.price)[-1], np.ravel(ours.error)[-1]
+    gap, slack = value - theirs.price, 2 * (error + theirs.error)
+    require(
+        gap >= -slack and (members[-1].exercisable or gap <= slack),
+        contract,
+        f"MixedPDE gives {value:.6g} ± {error:.2g}, but full Monte Carlo {theirs.price:.6g} ± "
+        f"{theirs.error:.2g}; a condition may be too narrow for the grid to see",
+    )
+
+
+def _check_elementwise(problem: Problem, terms: Terms) -> None:
+    frame, pilot = problem.frame, problem.pilot
+    ledger = Ledger(terms, frame, pilot.paths, np.array(frame.spot), remember=True)
+    run_forward([ledger], pilot.walk)
+    for t in sorted({*terms.dates, *terms.exercise_dates}):
+        earlier = [date for date in ledger.states if date < t]
+        states = ledger.states[max(earlier)][:, :_SCENARIOS] if earlier else terms.start
+        x, v = (rows[pilot.place(t)][:, :_SCENARIOS] for rows in (pilot.x, pilot.paths.v))
+        terms.require_elementwise(t, frame.spots(t, x), v, states)
+
+
+class _Held(Contract):
+    """A contract that is never exercised."""
+
+    def __init__(self, contract: Contract) -> None:
+        self._contract = contract
+        for term in ("schedule", "state", "touches"):
+            setattr(self, term, getattr(contract, term))
+
+    def settle(self, t: float, spot: Array, v: Array, **state: Any) -> Outcome:
+        return self._contract.settle(t, spot, v, **state)
