@@ -9,8 +9,8 @@ from ..contracts.terms import Terms
 from ..errors import warn
 from ..models.martingale import martingale_defect
 from .ledger import Ledger, run_forward
-from .scales import Scales
 from .problem import Problem
+from .scales import Scales
 from .today import as_taken
 
 # Multiples of the spot at which a last payment shows its size and its jumps.
