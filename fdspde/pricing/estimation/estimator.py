@@ -90,7 +90,8 @@ class Estimator:
 
         def at(end: Resolution) -> list[Combination]:
             levels = [{end.refined("time", -k): 1.0} for k in range(min(end.time, shown) + 1)]
-            last, before, *_ = [*map(_difference, levels, levels[1:]), {}, {}]
+            halvings: list[Combination] = [*map(_difference, levels, levels[1:]), {}, {}]
+            last, before = halvings[:2]
             if order and not before:  # it is taken to follow the order
                 before = {key: weight * 2.0**order for key, weight in last.items()}
             return [_extrapolated(end, order), last, before]
