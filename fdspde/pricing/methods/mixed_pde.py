@@ -101,7 +101,7 @@ class MixedPDE(SamplingMethod):
             # A kink just after today needs a few steps to be damped, or it shows in gamma.
             leading=1 if self.steps else 4 if self.fixed else 2,
             # Near the exercise boundary, the error is regular only if the first steps are tiny.
-            graded=0 if self.steps or not terms.open_to_exercise else 2,
+            graded=0 if self.steps or not terms.open_to_exercise else 4,
             stepper=self.stepper,
             nodes=self.nodes or (_DEFAULT_NODES.get(assets, 31) if self.fixed else None),
             grid=self.grid,

@@ -119,11 +119,12 @@ class Problem:
 def halved(times: Array, levels: int, graded: int = 0) -> Array:
     """The times with each step halved so often.
 
-    The first ``graded`` steps, which must be even, become twice as many that shrink towards today.
+    ``graded`` more are added at the start, where times then grow like the cube of their index.
     """
     places = np.arange(((len(times) - 1 + graded) << levels) + 1) / 2**levels
     if graded:
-        places = np.where(places < 2 * graded, places**2 / (4 * graded), places - graded)
+        reach = 1.5 * graded
+        places = np.where(places < reach, places**3 / (3 * reach**2), places - graded)
     return np.interp(places, np.arange(len(times)), times)
 
 

@@ -76,7 +76,7 @@ class Choices(NamedTuple):
     leading: int
     """The fewest steps before the first date."""
     graded: int
-    """How many of them shrink towards today."""
+    """How many more steps shrink towards today."""
     stepper: TimeStepper | None
     nodes: int | None
     grid: Grid | None
