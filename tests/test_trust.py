@@ -19,13 +19,12 @@ def test_a_hard_case_passes(name):
     assert abs(result.price - case["price"]) <= 1.5 * result.error + case["uncertainty"]
 
 
-def test_gamma_next_to_the_exercise_boundary():
-    # There the value is flat in time, so the equation gives gamma from the price and delta.
-    result = fd.price(*listed("american-near-boundary"), tolerance=0.01, seed=0)
-    near = result.at(198)
-    expected = 2 * 0.05 * (near.price - 198 * near.delta) / (0.09 * 198**2)
-    assert near.gamma == pytest.approx(expected, rel=0.1)
-    assert result.gamma == pytest.approx(expected, rel=0.1)
+@pytest.mark.parametrize(("spot", "gamma"), [(198, 0.00817), (200, 0.00773)])
+def test_gamma_next_to_the_exercise_boundary(spot, gamma):
+    # The boundary is near 196. These are QuantLib 1.44's, on 4,000 implicit steps and 2,000 nodes.
+    model, put = listed("american-near-boundary")
+    result = fd.price(attrs.evolve(model, spot=spot), put, tolerance=0.01, seed=0)
+    assert result.gamma == pytest.approx(gamma, abs=min(result.gamma_error, 0.1 * gamma))
 
 
 def test_the_bound_covers_a_deep_call_whose_value_rests_on_rare_paths():

@@ -110,6 +110,8 @@ class Hierarchy(ABC):
 
     Attributes:
         query: What the samplers are built to answer, and the estimate is refined for.
+        second: Another query that should be roughly right too, if any, and the least size of its
+            answers that matters.
         orders: Its directions of refinement.
         first: The resolution whose refinements first show an order.
         coupled: Whether the error in time depends much on the grid.
@@ -117,6 +119,7 @@ class Hierarchy(ABC):
     """
 
     query: Hashable
+    second: tuple[Hashable, float] | None = None
     orders: Orders
     first: Resolution
     coupled: bool

@@ -98,6 +98,10 @@ class Levels(Hierarchy):
         self.method, self.problem, self.query, self.orders = method, problem, query, orders
         self.noise, self.seed = method.noise, problem.seed
         self.coupled, self.fits = method.coupled(problem), method.controlled(problem)
+        if problem.book.members[0].open_to_exercise and problem.frame.dimension == 1:
+            # Beside the exercise boundary the price is right long before gamma, which jumps there.
+            at_the_money = 0.4 / (problem.frame.spot[0] * problem.pilot.spread[0])
+            self.second = query._replace(derivative=(0, 0)), at_the_money
         # It takes two refinements to see an order. Dates that crowd the steps make one do in time.
         levels = {name: 2 if order else 1 for name, order in orders.items()}
         if "time" in levels and method.crowded(problem):

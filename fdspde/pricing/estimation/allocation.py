@@ -1,0 +1,108 @@
+"""Which terms an estimate has, and how the work is shared between them."""
+
+import numpy as np
+
+from .bounds import CHECKS, Summary
+from .estimator import Estimator, Link, Term
+from .levels import Cost, Resolution
+from .moments import group_count
+
+# The variance falls like this power of the paths: 1 for independent ones, more for Sobol's.
+_DECAY = 1.1
+
+# Each round's counts are a guess, so a term grows by at most this factor before the next look.
+_MOST_GROWTH = 12
+
+# The first paths of each group: the fewest that show the tail of a term's distribution, for the
+# base and for a link. Where that would pass the work below, there are fewer, down to two.
+_FIRST_PER_GROUP = (32, 4)
+_FIRST_WORK = 1e8
+
+# A term gets the next fit, and starts afresh, once the paths that it still needs would cost this
+# many times the fit's own work. The first fit cuts the variance far more than later ones.
+_WORTH_A_FIT = (1.5, 4)
+
+# A better fit only saves time, so it is not taken past this level, or where it needs more bytes.
+_BEST_FIT = 4
+_FIT_MEMORY = 2e8
+
+
+def links_to(estimator: Estimator, levels: Resolution) -> list[Link]:
+    """The terms that reach these levels. The domain is one level short of the one that checks it.
+
+    Links are small, so they start without a fit unless a rule needs one, and those that say nothing
+    of the error in time do with fewer steps.
+    """
+    ruled = "rule" in estimator.hierarchy.orders
+    base = Resolution(time=levels.time, domain=max(levels.domain - 1, 0), fit=levels.fit)
+    plain = base if ruled else base._replace(fit=0)
+    halved = plain._replace(time=base.time - (base.time > 1))
+    links = [Link(base)]
+    links += [Link(plain._replace(space=k + 1), "space") for k in range(levels.space)]
+    links += [Link(halved._replace(state=k + 1), "state") for k in range(levels.state)]
+    if levels.domain:
+        wider = plain._replace(time=max(base.time - 2, 0), space=1, domain=levels.domain)
+        links.append(Link(wider, "domain"))
+    if ruled:
+        links.append(Link(plain._replace(time=max(base.time - 2, 0)), "rule"))
+
+    # A term that has earned a better fit keeps it.
+    earned = {_role(term.link): term.link.resolution.fit for term in estimator.terms}
+    return [
+        Link(at._replace(fit=max(at.fit, earned.get(_role(Link(at, direction)), 0))), direction)
+        for at, direction in links
+    ]
+
+
+def _role(link: Link) -> tuple[str | None, int]:
+    """What a link is for, whatever its steps and its fit."""
+    counted = link.direction is not None and link.direction not in CHECKS
+    return link.direction, getattr(link.resolution, link.direction or "") if counted else 0
+
+
+def first_paths(estimator: Estimator, link: Link, cost: Cost) -> int:
+    """How many paths a new term starts with."""
+    groups = group_count(estimator.hierarchy.noise)
+    most = _FIRST_PER_GROUP[link.direction is not None] * 16 / groups
+    return groups << max(int(np.log2(min(most, _FIRST_WORK / cost.work / groups))), 1)
+
+
+def worth_fitting(estimator: Estimator, term: Term, target: int, memory: float) -> Link:
+    """The term's link, with the next fit if that is cheaper than its way to ``target`` paths."""
+    resolution, direction = term.link
+    if not (estimator.hierarchy.fits and target and resolution.fit < _BEST_FIT):
+        return term.link
+    better = Link(resolution.refined("fit"), direction)
+    cost, needed = estimator.cost(better), term.cost.work_of(target - term.paths)
+    worth = needed > _WORTH_A_FIT[resolution.fit > 0] * cost.setup
+    return better if worth and cost.kept <= _FIT_MEMORY and cost.memory <= memory else term.link
+
+
+def more_paths(
+    estimator: Estimator, summary: Summary, answer: int, goal: float, bias: float, work: float
+) -> dict[Term, int]:
+    """Grow, one at a time, the terms that buy the most variance for their work."""
+    terms = estimator.terms
+    # A check has no weight in the answer, but its noise is part of the error.
+    variances = np.maximum(summary.weights, 0.5) ** 2 * summary.variances[:, 0, answer]
+    paths = np.array([term.paths for term in terms])
+    costs = np.array([term.cost.work_of(term.paths) / term.paths for term in terms])
+    fitted = np.array([term.link.resolution.fit > 0 for term in terms])
+    # What the error has beyond the sure biases is noise, and shrinks with the standard error.
+    noise = summary.error[0, answer] - bias
+    if noise <= goal - bias:
+        return {}
+    wanted = variances.sum() * (0.95 * (goal - bias) / noise) ** 2
+    targets = paths.copy()
+    while variances.sum() > wanted:
+        # Sobol points do best in powers of two, but gain little on what controls leave.
+        per_group = targets // group_count(estimator.hierarchy.noise)
+        steps = np.where(per_group % 3 == 0, 4 / 3, np.where(fitted & (per_group > 2), 1.5, 2))
+        extra, gain = targets * (steps - 1) * costs, variances * (1 - steps**-_DECAY)
+        k = int(np.argmax(gain / extra))
+        if extra[k] > work or not variances[k] or targets[k] >= _MOST_GROWTH * paths[k]:
+            break
+        work -= extra[k]
+        targets[k] = round(targets[k] * steps[k])
+        variances[k] -= gain[k]
+    return {term: int(n) for term, n in zip(terms, targets, strict=True) if n > term.paths}
