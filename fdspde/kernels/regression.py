@@ -3,6 +3,8 @@
 Unlike BLAS these start no threads, so their rounding never depends on the machine's load.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -37,12 +39,8 @@ def monomials(variables: Array, scaling: Array, recipe: NDArray[np.intp]) -> Arr
 
 
 @inlined
-def _dot(a: Array, i: int, b: Array, j: int, lanes: Array) -> float:
-    paths = a.shape[1]
-    even = odd = constant(0.0)
-    for p in range(0, paths, LANES):  # two sums hide each other's latency
-        even, odd = odd, even + load(a, i * paths + p) * load(b, j * paths + p)
-    store(lanes, 0, even + odd)
+def _total(vector: Any, lanes: Array) -> float:
+    store(lanes, 0, vector)
     total = 0.0
     for lane in range(LANES):
         total += lanes[lane]
@@ -50,22 +48,42 @@ def _dot(a: Array, i: int, b: Array, j: int, lanes: Array) -> float:
 
 
 @kernel
+def cross_products(a: Array, b: Array) -> Array:
+    """``a @ b.T``, four rows of ``b`` at a time."""
+    paths, last = a.shape[1], len(b) - 1
+    out, lanes = np.empty((len(a), len(b))), np.empty(LANES)
+    for j in range(0, len(b), 4):
+        k, m, n = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+        for i in range(len(a)):
+            one = two = three = four = constant(0.0)
+            for p in range(0, paths, LANES):
+                value = load(a, i * paths + p)
+                one = one + value * load(b, j * paths + p)
+                two = two + value * load(b, k * paths + p)
+                three = three + value * load(b, m * paths + p)
+                four = four + value * load(b, n * paths + p)
+            out[i, j], out[i, k] = _total(one, lanes), _total(two, lanes)
+            out[i, m], out[i, n] = _total(three, lanes), _total(four, lanes)
+    return out
+
+
+@kernel
 def least_squares(u: Array, terms: Array, ridge: Array) -> Array:
     """The coefficients, by row of ``u`` and term. Each term's sum of squares grows by its ridge."""
-    count, lanes = len(terms), np.empty(LANES)
-    factor, out = np.zeros((count, count)), np.zeros((len(u), count))
+    count, factor, out = len(terms), cross_products(terms, terms), cross_products(u, terms)
     for i in range(count):  # Cholesky's factor, with reciprocals on its diagonal
+        factor[i, i] *= 1 + ridge[i]
         for j in range(i + 1):
-            entry = whole = _dot(terms, i, terms, j, lanes)
+            entry = factor[i, j]
             for k in range(j):
                 entry -= factor[i, k] * factor[j, k]
             if j < i:
                 factor[i, j] = entry * factor[j, j]
-            elif entry + ridge[i] * whole > 0:  # else the term is all zeros
-                factor[i, i] = 1 / np.sqrt(entry + ridge[i] * whole)
+            else:  # a term of zeros gets the coefficient 0
+                factor[i, i] = 1 / np.sqrt(entry) if entry > 0 else 0.0
     for row in range(len(u)):
         for i in range(count):
-            entry = _dot(u, row, terms, i, lanes)
+            entry = out[row, i]
             for k in range(i):
                 entry -= factor[i, k] * out[row, k]
             out[row, i] = entry * factor[i, i]
@@ -79,19 +97,28 @@ def least_squares(u: Array, terms: Array, ridge: Array) -> Array:
 
 @kernel
 def subtract_product(u: Array, coefficients: Array, terms: Array) -> None:
-    """``u -= coefficients @ terms``."""
+    """``u -= coefficients @ terms``, four vectors of paths at a time."""
     count, paths = terms.shape
-    for first in range(0, paths, 8 * LANES):
-        last = min(first + 8 * LANES, paths)
+    tile, last = np.empty(count * 4 * LANES), paths - LANES
+    for p in range(0, paths, 4 * LANES):
+        # Past the end, the last vector stands in for the missing ones.
+        q, r, s = min(p + LANES, last), min(p + 2 * LANES, last), min(p + 3 * LANES, last)
+        for k in range(count):  # side by side, or rows far apart would evict one another
+            for place, at in enumerate((p, q, r, s)):
+                store(tile, (4 * k + place) * LANES, load(terms, k * paths + at))
         for row in range(len(u)):
-            for p in range(first, last, 2 * LANES):
-                q = min(p + LANES, last - LANES)  # a last lone vector is its own partner
-                a, b = load(u, row * paths + p), load(u, row * paths + q)
-                for k in range(count):
-                    c = spread(coefficients, row * count + k)
-                    a, b = a - c * load(terms, k * paths + p), b - c * load(terms, k * paths + q)
-                store(u, row * paths + p, a)
-                store(u, row * paths + q, b)
+            here = row * paths
+            a, b, c, d = load(u, here + p), load(u, here + q), load(u, here + r), load(u, here + s)
+            for k in range(count):
+                weight, at = spread(coefficients, row * count + k), 4 * k * LANES
+                a = a - weight * load(tile, at)
+                b = b - weight * load(tile, at + LANES)
+                c = c - weight * load(tile, at + 2 * LANES)
+                d = d - weight * load(tile, at + 3 * LANES)
+            store(u, here + p, a)
+            store(u, here + q, b)
+            store(u, here + r, c)
+            store(u, here + s, d)
 
 
 @kernel

@@ -200,6 +200,7 @@ class MixedPDE(SamplingMethod):
             + steps * stepped * nodes * shocks * _TERM_WORK[1]
             + history * DRIVER_WORK,
             overhead=1.5 * cost.overhead,
+            block=cost.block // 2,  # each step passes over all of it twice
             setup=recipe.paths * fitting + 2 * cost.overhead,
             kept=cost.kept + 8 * int(stored + recipe.paths * (4 * nodes * widest + 16 * history)),
         )

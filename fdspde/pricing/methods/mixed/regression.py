@@ -7,13 +7,14 @@ zero given the past. Their part is subtracted. Only earlier steps act on what wa
 the price stays unbiased for any coefficients that were fitted on other paths.
 """
 
+from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from ....arrays import Array, padded
+from ....arrays import Array, padded, padded_count
 from ....drivers.base import Driver
 from ....drivers.paths import Paths
 from ....kernels.regression import least_squares, monomials, subtract_product
@@ -53,77 +54,88 @@ class Recipe(NamedTuple):
     """How many paths they are fitted on: four times as many at each level."""
 
 
-def _volatilities(frame: Frame, t: float, paths: Paths) -> Array:
-    """That by time and path. Any function of V would do, so one evaluation serves all times."""
-    states = paths.v.swapaxes(0, 1).reshape(paths.v.shape[1], -1)
-    return volatility_at_spot(frame, t, states).reshape(-1, len(paths))
-
-
 def _features(driver: Driver, paths: Paths) -> Array:
     if driver.markov and type(driver).features is Driver.features:
         return paths.v
     return np.array([driver.features(paths, i) for i in range(len(paths.times))])
 
 
+def _ranks(rows: Array) -> Array:
+    return np.argsort(np.argsort(rows)) - (rows.shape[-1] - 1) / 2
+
+
 @attrs.frozen(eq=False)
 class Regressors:
-    """The variables of one problem's regressions, as its pilot suggests them."""
+    """The variables of one problem's regressions, as its pilot suggests them.
+
+    They are a *level*, which says the most about the variance to come, other features of V, and
+    the step's shocks. The level is the volatility itself unless V has a memory.
+    """
 
     frame: Frame
     t: float
     separates: bool
-    typical: float
-    cap: float
-    others: list[int]
-    """Which of the driver's features say more than the volatility does."""
-    sizes: Array
+    forecast: int | None = None
+    """Which of the driver's features is the level, if any is."""
+    typical: float = 1.0
+    cap: float = 1.0
+    others: Sequence[int] = ()
+    """Which of its features say more than the level does."""
+    sizes: Array = np.ones(1)
     """The root mean square of each shock."""
-    rotation: Array
+    rotation: Array = np.eye(1)
     """What turns the shocks, in those units, into the leading ones and the rest."""
 
     @classmethod
     def of(cls, frame: Frame, pilot: Pilot) -> "Regressors":
         """Those that suit the pilot's paths."""
-        paths, t, motions = pilot.paths, float(pilot.paths.times[-1]) / 2, frame.motions
-        volatility = _volatilities(frame, t, paths)
-        (cap,) = 2 * quantiles(volatility[1:].ravel(), [_CAP]) + 1e-100
-        typical = float(np.sqrt(np.mean(np.minimum(volatility, cap) ** 2))) + 1e-100
-        middle = len(paths.times) // 2
-        features = frame.driver.features(paths, middle)
-        changes = np.diff(features[:, np.argsort(volatility[middle])])
+        paths, middle = pilot.paths, len(pilot.paths.times) // 2
+        found = cls(frame, float(paths.times[-1]) / 2, pilot.separates)
+        features = _features(frame.driver, paths)
+        if not frame.driver.markov:
+            later = np.sum([step.variance[0] for step in pilot.walk[middle:]], axis=0)
+            merit = _ranks(features[middle]) @ _ranks(later) * (features.min(axis=(0, 2)) > 0)
+            found = attrs.evolve(found, forecast=int(merit.argmax()) if merit.max() > 0 else None)
+        level = found._level(paths, features)
+        (cap,) = 2 * quantiles(level[1:].ravel(), [_CAP]) + 1e-100
+        typical = float(np.sqrt(np.mean(np.minimum(level, cap) ** 2))) + 1e-100
+        changes = np.diff(features[middle][:, np.argsort(level[middle])])
         others = np.flatnonzero((changes < 0).any(axis=1) & (changes > 0).any(axis=1))
-        found = cls(
-            frame,
-            t,
-            pilot.separates,
-            typical,
-            cap,
-            others.tolist(),
-            np.ones(motions),
-            np.eye(motions),
-        )
-        if motions == 1:
+        found = attrs.evolve(found, typical=typical, cap=cap, others=others.tolist())
+        if frame.motions == 1:
             return found
-        shocks = found._shocks(paths, pilot.dB, volatility)[0]
+        shocks = found._shocks(paths, pilot.dB, level)[0]
         sizes = np.sqrt((shocks**2).mean(axis=(0, 2))) + 1e-100
-        moves = (
-            np.diff(np.log(pilot.x[:, 0]), axis=0),
-            np.diff(np.minimum(volatility, cap) ** 2, axis=0),
-        )
+        moves = np.diff(np.log(pilot.x[:, 0]), axis=0), np.diff(np.minimum(level, cap) ** 2, axis=0)
         loadings = [np.einsum("sap,sp->a", shocks, move) / sizes for move in moves]
-        rotation = np.linalg.qr(np.column_stack([*loadings, np.eye(motions)]))[0]
+        rotation = np.linalg.qr(np.column_stack([*loadings, np.eye(frame.motions)]))[0]
         return attrs.evolve(found, sizes=sizes, rotation=rotation.T)
 
     @property
     def _leading(self) -> int:
         return min(self.frame.motions, _LEADING_SHOCKS)
 
-    def _shocks(self, paths: Paths, dB: Array, volatility: Array) -> tuple[Array, Array]:
+    @property
+    def _degrees(self) -> range:
+        """Those of the Hermite polynomials of the driver's plain increment that are terms too.
+
+        The shocks stand for the first two, unless V's memory moves in another way than the spot.
+        """
+        return range(3 if self.frame.driver.markov else 1, 4)
+
+    def _level(self, paths: Paths, features: Array) -> Array:
+        """By time and path. Any function of V would do, so one evaluation serves all times."""
+        if self.forecast is not None:
+            return features[:, self.forecast]
+        states = paths.v.swapaxes(0, 1).reshape(paths.v.shape[1], -1)
+        return volatility_at_spot(self.frame, self.t, states).reshape(-1, len(paths))
+
+    def _shocks(self, paths: Paths, dB: Array, level: Array) -> tuple[Array, Array]:
         """The driver's shocks and their variances, in proportion to what they do to the spot."""
-        early = volatility[:-1, None]
+        early = level[:-1, None]
         shocks, variances = self.frame.driver.innovations(paths, dB)
         # An Itô integral has the size of its factor already. A Brownian increment gets a weight
-        # whose products with the polynomials include both 1 and the volatility.
+        # whose products with the polynomials include both 1 and the level.
         plain = (shocks[0] == dB[0]).all(axis=1) & (shocks[-1] == dB[-1]).all(axis=1)
         weights = np.minimum(self.cap / (early + 1e-100), 1)
         if plain.any():
@@ -132,61 +144,62 @@ class Regressors:
         return shocks * weights, variances * (weights * weights)
 
     def variables(self, paths: Paths, dB: Array) -> Array:
-        """By time, variable and path: the volatility, other features, shocks and their products."""
-        volatility = _volatilities(self.frame, self.t, paths)
-        shocks, variances = self._shocks(paths, dB, volatility)
-        pairs = list(combinations_with_replacement(range(self._leading), 2))
-        known, motions = 1 + len(self.others), dB.shape[1]
-        out = np.empty((len(paths.times), known + motions + len(pairs) + 1, len(paths)))
-        np.divide(volatility, volatility + _SATURATION * self.typical, out=out[:, 0])
-        if self.others:
-            out[:, 1:known] = _features(self.frame.driver, paths)[:, self.others]
-        out[-1, known:] = 0
-        mixed, products = out[:-1, known : known + motions], out[:-1, known + motions :]
+        """By time, variable and path: the level, other features, shocks and their products."""
+        features = _features(self.frame.driver, paths)
+        level = self._level(paths, features)
+        shocks, variances = self._shocks(paths, dB, level)
         mixing = self.rotation / self.sizes
-        np.einsum("ab,sbp->sap", mixing, shocks, out=mixed)
-        for k, (a, b) in enumerate(pairs):
+        mixed = np.einsum("ab,sbp->asp", mixing, shocks)
+        noises = list(mixed)
+        for a, b in combinations_with_replacement(range(self._leading), 2):
             covariance = np.einsum("b,sbp->sp", mixing[a] * mixing[b], variances)
-            products[:, k] = mixed[:, a] * mixed[:, b] - covariance
-        z = np.einsum("b,sbp->sp", self.rotation[0], dB)
-        size = np.minimum(volatility[:-1], self.cap)
-        products[:, -1] = z * (z * z - 3 * np.diff(paths.times)[:, None]) * (size * size * size)
-        return padded(out.reshape(-1, len(paths))).reshape(*out.shape[:2], -1)
+            noises.append(mixed[a] * mixed[b] - covariance)
+        seen = self.frame.driver.factors
+        size, direction = np.minimum(level[:-1], self.cap), self.rotation[0, :seen]
+        z = np.einsum("b,sbp->sp", direction, dB[:, :seen]) * size
+        variance = direction @ direction * np.diff(paths.times)[:, None] * (size * size)
+        hermite = {1: lambda: z, 2: lambda: z * z - variance, 3: lambda: z * (z * z - 3 * variance)}
+        noises += [hermite[degree]() for degree in self._degrees]
+
+        known = 1 + len(self.others)
+        out = np.zeros((len(level), known + len(noises), padded_count(len(paths))))
+        out[:, 0, : len(paths)] = level / (level + _SATURATION * self.typical)
+        others = features[:, self.others]
+        if self.forecast is not None:  # such features have fat tails, which a root tames
+            others = np.copysign(np.abs(others) ** 0.25, others)
+        out[:, 1:known, : len(paths)] = others
+        for k, rows in enumerate(noises, start=known):
+            out[:-1, k, : len(paths)] = rows
+        return out
 
     def recipe(self, level: int) -> Recipe:
         """The terms of a level of fit."""
         others = range(1, 1 + len(self.others))
-        first = len(others) + 1
-        shocks = range(first, first + self.frame.motions)
-        products = range(shocks.stop, shocks.stop + self._leading * (self._leading + 1) // 2)
 
         def functions(degree: int, crossed: int) -> list[tuple[int, ...]]:
-            """Powers of the volatility, and the first few of them times each other feature."""
+            """Powers of the level, and the first few of them times each other feature."""
             powers = [(0,) * k for k in range(degree + 1)]
             return powers + [(*power, k) for power in powers[:crossed] for k in others]
 
         plain = functions(3 + 2 * level, 2 + level)
         if level and len(others) < _MOST_PAIRED:
             plain += combinations_with_replacement(others, 2)
-        rich, middling = functions(2 + level, level), functions(1 + level, max(level - 1, 0))
+        # What multiplies each noise, by its order: the smaller the noise, the fewer functions.
+        first, second = functions(2 + level, level), functions(1 + level, max(level - 1, 0))
+        by_order, leading = [functions(1, 0), first, second, functions(level, 0)], self._leading
+        orders = [1] * leading + [0] * (self.frame.motions - leading)
+        orders += [2] * (leading * (leading + 1) // 2) + list(self._degrees)
         terms = plain + [
-            (*function, k)
-            for rows, own in (
-                (shocks[: self._leading], rich),
-                (shocks[self._leading :], functions(1, 0)),
-                (products, middling),
-                ([products.stop], functions(level, 0)),
-            )
-            for k in rows
-            for function in own
+            (*function, row)
+            for row, order in enumerate(orders, start=1 + len(others))
+            for function in by_order[order]
         ]
         place = {term: k for k, term in enumerate(terms)}
         table = np.array([(place[term[:-1]], term[-1]) if term else (0, 0) for term in terms])
         ridge = np.repeat([0, *_RIDGE], [1, len(plain) - 1, len(terms) - len(plain)])
-        first = len(terms) if level == 1 else len(self.recipe(1).table)
-        return Recipe(
-            table, len(plain), ridge, 64 * max(_PATHS_PER_TERM * first // 256, 2) * 4**level
-        )
+        count = len(terms) if level == 1 else len(self.recipe(1).table)
+        paths = 64 * max(_PATHS_PER_TERM * count // 256, 2) * 4**level
+        return Recipe(table, len(plain), ridge, paths)
 
     def scaling(self, variables: Array) -> Array:
         """What standardises the features at each time, and holds them to the range seen here."""
