@@ -99,6 +99,9 @@ class SomeSteps(Evaluation):
         whole = self._whole.correction() if name == "correction" else self._whole._get(name)
         return mapped(self._part, whole)
 
+    def gain_correction(self) -> Coefficient:
+        return self._part(self._whole.gain_correction())
+
     def _part(self, whole: Coefficient) -> Coefficient:
         def part(factor: Any) -> Any:
             return factor[self._steps] if np.ndim(factor) == 2 else factor

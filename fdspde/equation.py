@@ -11,7 +11,7 @@ from .arrays import Array
 from .batches import BatchEvaluation, SomeSteps
 from .coefficients import Coefficient
 from .drivers.paths import Paths
-from .model import Evaluation, Model, separates
+from .model import Evaluation, Model, defines, separates
 from .operators import Operator
 from .operators.algebra import WeightedSum
 from .reading import Reader
@@ -74,8 +74,8 @@ class Operators:
         ...         return 1 + step.dt * (now.L - now.C) + now.noise(step.dB)
     """
 
-    def __init__(self, space: Space, evaluation: Evaluation) -> None:
-        self._space, self._model = space, evaluation
+    def __init__(self, space: Space, evaluation: Evaluation, gains: bool = False) -> None:
+        self._space, self._model, self._gains = space, evaluation, gains
 
     @property
     @_once
@@ -87,49 +87,57 @@ class Operators:
     @property
     @_once
     def B(self) -> tuple[Operator, ...]:
-        r""":math:`\sum_i \tilde\sigma_{ik}\,\partial_i` for each factor :math:`k`."""
-        return tuple(self._build(first=column) for column in zip(*self._tilde, strict=True))
+        r""":math:`\sum_i \tilde\sigma_{ik}\,\partial_i + h_k` for each factor :math:`k`."""
+        return tuple(map(self._build, zip(*self._loadings, strict=True)))
 
     @property
     @_once
     def C(self) -> Operator:
         """The correction for taking the noise at the right end point of a step."""
-        return self._build(first=self._model.correction())
+        gained = [self._model.gain_correction()] if self._gains else []
+        return self._build(self._model.correction() + gained)
 
     @property
     @_once
     def stratonovich(self) -> Operator:
         r""":math:`L - \tfrac12 \sum B_k^2`, in which only :math:`\hat\sigma` diffuses."""
-        shifts = self._convection(self._tilde)
-        drift = [mu + shift * -0.5 for mu, shift in zip(self._model.mu(), shifts, strict=True)]
-        return self._generator(self._model.diffusion()[1], drift)
+        shifts = [shift * -0.5 for shift in self._lower_order(self._loadings)]
+        for i, mu in enumerate(self._model.mu()):
+            shifts[i] = mu + shifts[i]
+        return self._generator(self._model.diffusion()[1], shifts)
 
     def noise(self, dB: Array) -> Operator:
         r""":math:`\sum B_k\,dB_k` for increments of shape ``(D, paths)``."""
-        return self._build(first=[_dot(row, dB) for row in self._tilde])
+        return self._build([_dot(row, dB) for row in self._loadings])
 
     def noise_squared(self, dB: Array | None = None) -> Operator:
         r""":math:`(\sum B_k\,dB_k)^2`, or :math:`\sum B_k^2` without ``dB``.
 
         The square is expanded analytically, so it has the stencil of L.
         """
-        rows = self._tilde if dB is None else [[_dot(row, dB)] for row in self._tilde]
-        return self._build(first=self._convection(rows), second=rows)
+        rows = self._loadings if dB is None else [[_dot(row, dB)] for row in self._loadings]
+        return self._build(self._lower_order(rows), rows[: self._space.dimension])
 
     @property
-    def _tilde(self) -> Rows:
-        return self._model.diffusion()[0]
+    def _loadings(self) -> Rows:
+        """The coefficients of the B_k: a row for each axis, and then the gain if there is one."""
+        tilde = self._model.diffusion()[0]
+        return [*tilde, self._model.gain()] if self._gains else tilde
 
-    def _convection(self, rows: Rows) -> list[Coefficient]:
-        """The first-order part of the sum of squares of the columns' operators."""
-        gradient = self._space.gradient
-        return [
+    def _lower_order(self, rows: Rows) -> list[Coefficient]:
+        """For each row, its part of the sum of the columns' squares, second derivatives aside."""
+        gradient, axes = self._space.gradient, rows[: self._space.dimension]
+        parts = [
             sum(
-                (_dot(along, [gradient(c, j) for c in row]) for j, along in enumerate(rows)),
+                (_dot(along, [gradient(c, j) for c in row]) for j, along in enumerate(axes)),
                 Coefficient([]),
             )
             for row in rows
         ]
+        if self._gains:
+            for i, row in enumerate(rows):
+                parts[i] += _dot(row, rows[-1]) * (2.0 if i < len(axes) else 1.0)
+        return parts
 
     def _generator(self, rows: Rows, drift: Sequence[Coefficient]) -> Operator:
         return self._build(drift, rows, 0.5, -self._model.discount())
@@ -141,16 +149,16 @@ class Operators:
         factor: float = 1.0,
         zeroth: Coefficient | None = None,
     ) -> Operator:
-        weights: dict[tuple[int, ...], Any] = {(i,): c for i, c in enumerate(first)}
+        """``first`` has an entry for each axis, and may have one more that stems from the gain."""
+        space = self._space
+        weights: dict[tuple[int, ...], Any] = {(i,): first[i] for i in range(space.dimension)}
         weights[()] = zeroth
         for i, j in combinations_with_replacement(range(len(second)), 2):
             weights[i, j] = _dot(second[i], second[j]) * (factor if i == j else 2 * factor)
-        kept = {
-            self._space.stencil(*axes): c
-            for axes, c in weights.items()
-            if c is not None and c.terms
-        }
-        return WeightedSum(self._space.size, kept)
+        kept = {space.stencil(*axes): c for axes, c in weights.items() if c is not None and c.terms}
+        if len(first) > space.dimension and first[-1].terms:
+            kept[space.gain_stencil()] = first[-1]
+        return WeightedSum(space.size, kept)
 
 
 class Step:
@@ -281,6 +289,7 @@ class Equation:
         lengths = (self.times[1:] - self.times[:-1]).tolist()
         self.lengths = np.array([*accumulate(lengths, lambda a, b: a if abs(a - b) < slack else b)])
         self.middles = self.times[:-1] + self.lengths / 2
+        self._gains = defines(model, "gain")
         self._integrals: tuple[Array, Array] | None = None
         self._recent: dict[int, Operators] = {}
 
@@ -292,13 +301,17 @@ class Equation:
             self._integrals = self._paths.integrals(self._separable)
         return self._integrals
 
-    def at(self, t: Any, v: Any) -> Operators:
-        """The operators at a time and a state, either of which may be a `Stepwise`."""
+    def evaluation(self, t: Any, v: Any) -> Evaluation:
+        """The coefficients at a time and a state, either of which may be a `Stepwise`."""
         x, nodes = self.space.points, self.space.size
         if type(t) is not Stepwise and type(v) is not Stepwise:
-            return Operators(self.space, Evaluation(self.model, t, x, v, nodes, self._reader))
+            return Evaluation(self.model, t, x, v, nodes, self._reader)
         t, v = BatchEvaluation.arguments(t, v)
-        return Operators(self.space, BatchEvaluation(self.model, t, x, v, nodes, self._reader))
+        return BatchEvaluation(self.model, t, x, v, nodes, self._reader)
+
+    def at(self, t: Any, v: Any) -> Operators:
+        """The operators there."""
+        return Operators(self.space, self.evaluation(t, v), self._gains)
 
     def ends(self, index: Any) -> list[Operators]:
         """The operators at both ends of a step or a batch. Neighbouring steps share them."""
@@ -307,7 +320,8 @@ class Equation:
             return list(self._recent.values())
         times = np.union1d(index, index + 1)
         whole, left = self._at_time(times)._model, np.searchsorted(times, index)
-        return [Operators(self.space, SomeSteps(whole, _run(left + end))) for end in (0, 1)]
+        parts = (SomeSteps(whole, _run(left + end)) for end in (0, 1))
+        return [Operators(self.space, part, self._gains) for part in parts]
 
     def _at_time(self, index: Any) -> Operators:
         return self.at(_take(self.times, index), _take(self.v, index))

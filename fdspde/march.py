@@ -18,6 +18,7 @@ from .operators.algebra import compiled
 from .operators.program import Program
 from .probing import attempt, regardless
 from .space import Space
+from .splitting import EARLY, LATE, SplitTerms
 from .stepwise import Differs, batching
 
 # A batch of steps ends at the first of these limits. Its weights by path should stay in the cache,
@@ -93,6 +94,7 @@ class March:
         self._steps, self._shape = len(paths.dB), (space.size, len(paths))
         kinks = np.array([i in rough for i in range(self._steps + 1)])
         self._equation = Equation(solver.model, space, paths, kinks, separates)
+        self._split = SplitTerms.of(self._equation)
         limit = min(_MOST_WEIGHTS, _MOST_VALUES // space.size) // len(paths)
         self._batch = min(limit, _MOST_STEPS) if space.dimension == 1 else 1
         # By direction and step, for the present batch. None marks a step that goes alone.
@@ -107,9 +109,11 @@ class March:
             after = self._data(later)
             data = self._data(later - 1)
             mean = data if data is after else np.where(np.isnan(after), data, (data + after) / 2)
+            self._split_back(u, later - 1, LATE, after)
             space.to_state(u, mean)
             later -= self._advance(u, later - 1, later - earlier, backward=True)
             space.to_values(u, data)
+            self._split_back(u, later, EARLY, data)
         return u[..., : self._shape[1]]
 
     def forward(self, weights: Array, earlier: int, later: int) -> Array:
@@ -119,10 +123,24 @@ class March:
             data = self._data(earlier)
             if (np.abs(data) > 0).any():
                 raise ValueError("boundaries must have the value 0 or None for the adjoint sweep")
+            self._split_forward(weights, earlier, EARLY, data)
             space.to_values(weights, data, transposed=True)
             earlier += self._advance(weights, earlier, later - earlier, backward=False)
             space.to_state(weights, data, transposed=True)
+            self._split_forward(weights, earlier - 1, LATE, data)
         return weights[..., : self._shape[1]]
+
+    def _split_back(self, u: Array, step: int, end: int, data: Array) -> None:
+        if self._split:
+            self._space.to_state(u, data)
+            self._split.back(u, step, end)
+            self._space.to_values(u, data)
+
+    def _split_forward(self, weights: Array, step: int, end: int, data: Array) -> None:
+        if self._split:
+            self._space.to_values(weights, data, transposed=True)
+            self._split.forward(weights, step, end)
+            self._space.to_state(weights, data, transposed=True)
 
     def _padded(self, u: Array, earlier: int, later: int) -> Array:
         if u.shape[1:] != self._shape:
@@ -147,7 +165,7 @@ class March:
             self._prepare(index, backward)
         place, count = self._places[backward, index], 1
         if place is not None:
-            count = min(most, place.following) if self._steady else 1
+            count = min(most, place.following) if self._steady and not self._split else 1
             finite = place.program.run(state, state, place.row, count)
         else:
             operator, paths = self._propagator(int(index), backward), self._shape[1]

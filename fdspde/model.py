@@ -1,11 +1,14 @@
 """The coefficients of the forward process X, from which the SPDE follows."""
 
+import inspect
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from . import validation as check
 from .arrays import Array, Values
 from .coefficients import Coefficient, entries
 from .drivers.base import Driver
@@ -22,7 +25,8 @@ class Model(ABC):
     r"""The process :math:`dX = \mu\,dt + \tilde\sigma\,dB + \hat\sigma\,d\hat B` beside a driver.
 
     A subclass gives ``driver``, :meth:`mu` and either :meth:`sigma` with ``rho`` (one dimension)
-    or :meth:`diffusion` (any). They are plain NumPy functions of
+    or :meth:`diffusion` (any). It may add :meth:`discount`, :meth:`source` and :meth:`gain`. They
+    are plain NumPy functions of
 
     - ``t``, a float;
     - ``x``, with ``x[i]`` of shape ``(nodes, 1)``; for N = 1, ``x`` itself serves;
@@ -97,12 +101,39 @@ class Model(ABC):
         """The rate ``c`` of a term ``-c u`` in L. The default is 0."""
         return 0.0
 
+    def source(self, t: float, x: Values, v: Array) -> Values:
+        """The ``f`` of a term ``f dt`` in ``-du``, such as a running payment. The default is 0."""
+        return 0.0
+
+    def gain(self, t: float, x: Values, v: Array) -> Values:
+        r"""The ``h`` of a term :math:`\sum h_k u\,dB_k` in ``-du``: D entries, by default 0.
+
+        Each :math:`B_k` becomes :math:`B_k + h_k`, and C gains the matching term by itself.
+        """
+        return [0.0] * len(v)
+
     def correction(self, t: float, x: Values, v: Array) -> Values:
         r"""The coefficients of C, :math:`\sum_{p,q} \beta_{pq}\,\partial_{v_p}\tilde\sigma_{iq}`.
 
         There are N entries. The default, None, has them taken numerically.
         """
         return None
+
+
+def defines(model: Model, name: str) -> bool:
+    """Whether a model has its own ``source`` or ``gain``. It may use the name for another thing."""
+    given = getattr(model, name)
+    if given is None or getattr(given, "__func__", None) is getattr(Model, name):
+        return False
+    try:
+        inspect.signature(given).bind("t", "x", "v")
+    except TypeError:
+        check.warn(
+            f"{type(model).__name__}.{name} is not a function of (t, x, v), so it is not taken as "
+            f"the equation's {name}; make it one, or rename it"
+        )
+        return False
+    return True
 
 
 class Evaluation:
@@ -140,6 +171,20 @@ class Evaluation:
         tilde, hat = self._get("diffusion")
         return tilde, hat
 
+    def source(self) -> Coefficient:
+        """The source."""
+        return self._get("source")
+
+    def gain(self) -> list[Coefficient]:
+        """The gain, by factor."""
+        return self._get("gain")
+
+    def gain_correction(self) -> Coefficient:
+        """The term of C that has no derivative."""
+        if "gain_correction" not in self._known:
+            (self._known["gain_correction"],) = self._along_beta(lambda at: [at.gain()])
+        return self._known["gain_correction"]
+
     def correction(self) -> list[Coefficient]:
         """The coefficients of C, by axis."""
         self._known["correction"] = self._get("correction") or self.numerical_correction()
@@ -147,16 +192,20 @@ class Evaluation:
 
     def numerical_correction(self) -> list[Coefficient]:
         """C from differences of sigma-tilde along the columns of beta."""
-        tilde, beta = self.diffusion()[0], self._beta()
-        total = [Coefficient([]) for _ in tilde]
+        return self._along_beta(lambda at: at.diffusion()[0])
+
+    def _along_beta(self, rows_of: Callable[["Evaluation"], Any]) -> list[Coefficient]:
+        """For each row, the sum of its entries' derivatives along their columns of beta."""
+        rows, beta = rows_of(self), self._beta()
+        total = [Coefficient([]) for _ in rows]
         for q in range(len(self.v)):
-            if any(row[q].terms for row in tilde):
+            if any(row[q].terms for row in rows):
                 moved = self.v.copy()
                 for p, row in enumerate(beta):
                     moved[p] += _BUMP * row[q]
                 restricted = self.model.driver.restrict(moved.reshape(len(moved), -1))
-                bumped = self._at(np.reshape(restricted, moved.shape)).diffusion()[0]
-                for i, (new, old) in enumerate(zip(bumped, tilde, strict=True)):
+                bumped = rows_of(self._at(np.reshape(restricted, moved.shape)))
+                for i, (new, old) in enumerate(zip(bumped, rows, strict=True)):
                     total[i] += (new[q] - old[q]) * (1 / _BUMP)
         return total
 
@@ -175,7 +224,7 @@ class Evaluation:
 
 
 def separates(model: Model, paths: Paths, points: Array) -> bool:
-    """Whether sigma-tilde's column k over scale k stays the same when factor k changes."""
+    """Whether the coefficients of B_k, over scale k, stay the same when factor k changes."""
     if paths.mean is None:
         return False
     count = paths.v.shape[1]
@@ -191,9 +240,10 @@ def separates(model: Model, paths: Paths, points: Array) -> bool:
     scale = np.broadcast_to(model.driver.scale(v), v.shape)
     x = points[:, np.linspace(0, points.shape[1] - 1, 24).astype(int), None]
     middles = (paths.times[1:] + paths.times[:-1]) / 2
-    reader = Reader(model, trace=False)
+    reader, gains = Reader(model, trace=False), defines(model, "gain")
     for t in {middles[0], middles[len(middles) // 2], middles[-1]}:
-        for row in Evaluation(model, float(t), x, v, x.shape[1], reader).diffusion()[0]:
+        at = Evaluation(model, float(t), x, v, x.shape[1], reader)
+        for row in at.diffusion()[0] + ([at.gain()] if gains else []):
             for k, entry in enumerate(row):
                 own = slice(k * levels.shape[1], (k + 1) * levels.shape[1])
                 sigma, f = (

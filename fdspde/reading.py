@@ -53,11 +53,11 @@ def mapped(function: Callable[..., Any], first: Any, *others: Any) -> Any:
 
 def parsed(model: Any, name: str, value: Values, factors: int, leaf: Leaf) -> Any:
     """What one of a model's functions returned, as nested lists of ``leaf(its name, entry)``."""
-    if name == "discount":
+    if name in ("discount", "source"):
         return leaf(name, entries(name, value, ()))
     if name == "correction" and value is None:
         return None
-    count = model.dimension
+    count = factors if name == "gain" else model.dimension
     if name != "diffusion":
         return [leaf(name, entry) for entry in entries(name, value, (count,))]
     if not isinstance(value, (tuple, list)) or len(value) != 2:

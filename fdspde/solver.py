@@ -45,10 +45,10 @@ def _selected(found: dict[int, Array], wanted: list[int], times: Any) -> Array:
 
 @attrs.frozen
 class BackwardSolver:
-    r"""Solves :math:`-du = (L - C)u\,dt + \sum B_k u\,dB_k` backward along each path.
+    r"""Solves :math:`-du = ((L - C)u + f)\,dt + \sum B_k u\,dB_k` backward along each path.
 
     Args:
-        model: Gives L, B and C.
+        model: Gives L, B, C and f.
         grid: With as many axes as the model has dimensions.
         stepper: By default :class:`Pathwise`, or :class:`HundsdorferVerwer` for N > 1.
         boundaries: One condition for all sides, a pair ``(lower, upper)`` for all axes, or one pair
@@ -120,7 +120,8 @@ class BackwardSolver:
 
         For each path, ``result @ terminal`` equals ``initial @ solve(terminal)``, whatever the
         terminal values. If ``initial`` interpolates at a point, the result is the conditional
-        probability of each node. The boundary conditions must be homogeneous, or held.
+        probability of each node. The boundary conditions must be homogeneous, or held, and
+        the model must have no source.
 
         Args:
             initial: Weights at the first time, of shape ``(nodes,)`` or ``(nodes, paths)``.

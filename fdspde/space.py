@@ -106,6 +106,18 @@ class Space:
             self._stencils.setdefault(axes, Stencil(self.size, entries, *line))
         return self._stencils[axes]
 
+    @property
+    def interior(self) -> Array:
+        """A column with 1 at the nodes inside, and 0 on the boundary."""
+        return (self._places[:, None] < 0).astype(float)
+
+    def gain_stencil(self) -> Stencil:
+        """The interior, counted to the first axis so that a scheme which splits by axis has it."""
+        if (key := (-1,)) not in self._stencils:
+            entries = Entries.of(self.stencil().matrix)
+            self._stencils.setdefault(key, Stencil(self.size, entries, 0, self.shape[0]))
+        return self._stencils[key]
+
     def gradient(self, coefficient: Coefficient, axis: int) -> Coefficient:
         """The derivative of a coefficient. It keeps off the boundary, where one may be singular."""
         if axis not in self._gradients:

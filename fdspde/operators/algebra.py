@@ -95,7 +95,10 @@ class Operator(ABC):
         return (1.0 - 0.25 * self).inverse_series(_EXPONENTIAL)
 
     def along(self, axis: int) -> "Operator":
-        """The terms that differentiate along ``axis`` alone: the part that ADI takes implicitly."""
+        """The terms that differentiate along ``axis`` alone: the part that ADI takes implicitly.
+
+        Those of a model's gain that have no derivative count to axis 0.
+        """
         return WeightedSum(self.size, {})
 
     def solve(self, rhs: Array) -> Array:

@@ -11,7 +11,7 @@ from ..boundaries import LinearExtrapolation
 from ..drivers.noise import PseudoRandom, Sobol
 from ..drivers.paths import Paths
 from ..grids import Grid, UniformGrid
-from ..model import Evaluation, Model
+from ..model import Evaluation, Model, defines
 from ..reading import Reader
 from ..simulation import increments, own_motions
 from ..solver import BackwardSolver
@@ -52,6 +52,8 @@ def _listed(at: Evaluation) -> dict[str, list[Any]]:
         "mu": at.mu(),
         "discount": [at.discount()],
         "sigma": [c for row in tilde + hat for c in row],
+        "source": [at.source()] if defines(at.model, "source") else [],
+        "gain": at.gain() if defines(at.model, "gain") else [],
     }
 
 
@@ -94,16 +96,25 @@ def _check_feynman_kac(model: Model, grid: Grid, paths: Paths) -> None:
     driver, times, count = model.driver.euler(), time_grid(paths.times[-1], 64), 20_000
     driven = driver.factors + driver.extra_motions
     dB = PseudoRandom().increments(times, driven + own_motions(model, 0.0, start), range(count), 1)
-    x, interest = np.repeat(start[:, None], count, axis=1), np.zeros(count)
-    steps = increments(model, driver.evolve(times, dB[:, :driven]), x, separates=False)
-    for step, dW in zip(steps, dB[:, driven:], strict=True):
-        moved = x + step.drift + step.noise + (step.own * dW).sum(axis=1)
+    x, (interest, paid) = np.repeat(start[:, None], count, axis=1), np.zeros((2, count))
+    walk, dt = driver.evolve(times, dB[:, :driven]), times[1]
+    sourced, gains = defines(model, "source"), defines(model, "gain")
+    for i, step in enumerate(increments(model, walk, x, separates=False)):
+        moved = x + step.drift + step.noise + (step.own * dB[i, driven:]).sum(axis=1)
+        at = Evaluation(model, times[i] + dt / 2, x, walk.v[i])
+        if sourced:
+            paid += dt * at.source().dense() * np.exp(-interest)
+        for k, gain in enumerate(at.gain() if gains else ()):
+            h = gain.dense()
+            interest -= h * (walk.dB[i, k] - h * dt / 2)
+            for axis, row in zip(moved, at.diffusion()[0], strict=True):
+                axis -= row[k].dense() * h * dt
         x[:] = np.clip(moved, lower[:, None], upper[:, None])
         interest += step.discount
-    samples = payoff(x) * np.exp(-interest)
+    samples = paid + payoff(x) * np.exp(-interest)
     noise = np.sqrt(scrambles.var() / len(scrambles) + samples.var() / count)
     require(
-        abs(u.mean() - samples.mean()) < 4 * noise + 0.01 * samples.mean(),
+        abs(u.mean() - samples.mean()) < 4 * noise + 0.01 * np.abs(samples).mean(),
         model,
         f"the SPDE gives {u.mean():.4f}, but full Monte Carlo {samples.mean():.4f} ± {noise:.4f}; "
         "check the driver with check_driver, and that the grid is fine and wide enough",

@@ -16,10 +16,15 @@ from ...arrays import Array, Values
 from ...coefficients import entries
 from ...drivers.base import Driver
 from ...grids import Grid
-from ...model import Evaluation, Model
+from ...model import Evaluation, Model, defines
 from ...parameters import value_at
 from ..market.carry import Accrual
 from ..models.base import AssetModel
+
+_NOT_PRICED = {
+    "source": "make the payments part of the Contract",
+    "gain": "it changes the measure, so put its drift into the driver",
+}
 
 
 @attrs.frozen(eq=False)
@@ -37,6 +42,12 @@ class Frame(Model):
     @classmethod
     def of(cls, model: AssetModel, driver: Driver, start: float, knots: Sequence[float]) -> "Frame":
         """The moving frame from ``start`` to the last knot. The rates may jump at the knots."""
+        for name, remedy in _NOT_PRICED.items():
+            if defines(model, name):
+                raise ValueError(
+                    f"{type(model).__name__}.{name} has no place in a price: {remedy}, or solve "
+                    "the equation with BackwardSolver"
+                )
         payouts = tuple(Accrual("dividend_yield", q, start, knots) for q in model.yields)
         return cls(model, driver, Accrual("rate", model.rate, start, knots), payouts)
 
