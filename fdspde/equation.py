@@ -244,7 +244,8 @@ class Step:
     def early(self) -> Operators:
         """The operators that stand for the first half of the step; ``2 mean - early`` for the rest.
 
-        The noise can move only the later variance, which matters where L and B do not commute.
+        A shock moves V, and so changes the diffusion after it but not that before. Where L and B do
+        not commute, a scheme of order 2 must keep that order of events.
         """
         rows = self._index if type(self._index) is int else _run(self._index)
         mean = self._equation.integrals()[0][rows]

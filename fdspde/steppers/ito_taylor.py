@@ -1,4 +1,4 @@
-"""A scheme for absorbing boundaries."""
+"""A scheme for absorbing boundaries, and for operators that do not commute."""
 
 import attrs
 

@@ -41,8 +41,8 @@ class MixedPDE(SamplingMethod):
         paths: How many.
         steps: The count of time steps. The contract's dates may add more.
         nodes: For each asset. They crowd around the spot.
-        stepper: By default :class:`Pathwise`; :class:`ItoTaylor` at a continuous barrier or where
-            the spot can reach 0; :class:`HundsdorferVerwer` for several assets.
+        stepper: By default :class:`Pathwise`; :class:`ItoTaylor` at a continuous barrier, with
+            leverage, or as ``|rho|`` nears 1; :class:`HundsdorferVerwer` for several assets.
         noise: :class:`Sobol` or :class:`PseudoRandom`.
         grid: Your own grid in the spot, in place of ``nodes``. It must end at a continuous barrier.
         boundaries: Conditions on it, as :class:`BackwardSolver` takes them, for the value
