@@ -26,7 +26,7 @@ def greeks(method, **options):
 
 
 greeks(fd.MixedPDE(), tolerance=0.1)  # to load the kernels
-*mixed, seconds = greeks(fd.MixedPDE(), tolerance=0.003)
+*mixed, seconds = greeks(fd.MixedPDE(), tolerance=0.002)
 
 paths = 256
 while (sampled := greeks(fd.FullMonteCarlo(paths=paths, steps=13)))[2] < seconds:

@@ -13,9 +13,9 @@ class Pathwise(TimeStepper):
 
     .. math:: u_i = \exp\Big(\int (L - \tfrac12 \sum B_k^2)\,dt + \sum \int B_k\,dB_k\Big) u_{i+1}
 
-    The order is 2 where the driver supplies the integrals, and 1 for any other model. It is stable
-    for all ``|rho| <= 1`` and damps kinks. The advection is of size ``sqrt(dt)``, so the
-    exponential must be right to order 4: Crank-Nicolson in its place gives weak order 1.
+    The order is 2 where the driver supplies the integrals and the two terms commute, and otherwise
+    1. It is stable for all ``|rho| <= 1`` and damps kinks. The advection is of size ``sqrt(dt)``,
+    so the exponential must be right to order 4: Crank-Nicolson in its place gives weak order 1.
 
     It misses the crossings of an absorbing boundary inside a step; use :class:`ItoTaylor` there.
     For N > 1 it solves unsplit with SciPy, which is the oracle for the ADI schemes.

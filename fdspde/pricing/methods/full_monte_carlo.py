@@ -15,6 +15,9 @@ from .spot_paths import spot_steps
 # Payments have kinks and jumps, so a smaller move of the spot would leave the Greeks to few paths.
 _BUMP = 0.1
 
+# Several spots go through the steps together up to so many paths in all, which hides Python.
+_SIDE_BY_SIDE = 2**12
+
 
 @attrs.frozen(kw_only=True)
 class FullMonteCarlo(MonteCarlo):
@@ -51,9 +54,18 @@ class FullMonteCarlo(MonteCarlo):
 
 class _Simulation(PointSampler):
     def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
-        prices = []
-        for spot in spots:
-            ledgers = [Ledger(terms, self.frame, paths, spot) for terms in self.members]
-            run_forward(ledgers, spot_steps(self.frame, paths, dW, spot, self.separates))
-            prices.append([ledger.paid for ledger in ledgers])
-        return np.array(prices)
+        prices, count = [], len(paths)
+        for some in np.array_split(spots, -(-len(spots) // max(_SIDE_BY_SIDE // count, 1))):
+            copies, starts = _tiled(paths, len(some)), some.T.repeat(count, axis=1)
+            ledgers = [Ledger(terms, self.frame, copies, starts) for terms in self.members]
+            walk = spot_steps(self.frame, copies, np.tile(dW, len(some)), starts, self.separates)
+            run_forward(ledgers, walk)
+            prices.append([ledger.paid.reshape(len(some), count) for ledger in ledgers])
+        return np.concatenate(prices, axis=1).swapaxes(0, 1)
+
+
+def _tiled(paths: Paths, count: int) -> Paths:
+    if count == 1:
+        return paths
+    arrays = attrs.asdict(paths, recurse=False, filter=lambda f, a: a is not None and a.ndim > 1)
+    return attrs.evolve(paths, **{name: np.tile(array, count) for name, array in arrays.items()})

@@ -39,9 +39,9 @@ class Ledger:
             self._dates.setdefault(i, []).append(t)
         last = max(self._dates, default=0)
         self.due = range(1, last + 1) if terms.watches else list(self._dates)
-        today, count = opening(terms, frame, spot[:, None]), len(paths)
-        self.paid = today.pay.repeat(count)
-        self._branches = [(today.alive.repeat(count) * 1.0, today.state.repeat(count, axis=1))]
+        today, ones = opening(terms, frame, spot.reshape(len(spot), -1)), np.ones(len(paths))
+        self.paid = today.pay * ones
+        self._branches = [(today.alive * ones, today.state * ones)]
         self.states = {0.0: self._branches[0][1]}
 
     def advance(self, step: SpotStep) -> None:

@@ -46,9 +46,12 @@ def dividends_due(frame: Frame, times: Array) -> dict[int, float]:
 def spot_steps(
     frame: Frame, paths: Paths, dW: Array, spot: Array, separates: bool
 ) -> Iterator[SpotStep]:
-    """Euler's scheme in the logarithm, which is exact given the path if there is no leverage."""
-    x = np.repeat(spot[:, None], len(paths), axis=1)
-    floor, due = FLOOR * spot[:, None], dividends_due(frame, paths.times)
+    """Euler's scheme in the logarithm, which is exact given the path if there is no leverage.
+
+    ``spot`` is by asset, and perhaps by path.
+    """
+    x = spot.reshape(len(spot), -1) + np.zeros(len(paths))
+    floor, due = FLOOR * x, dividends_due(frame, paths.times)
     discount, dt = np.ones(len(paths)), np.diff(paths.times)
     for i, step in enumerate(increments(frame, paths, x, separates)):
         start = x.copy()
