@@ -40,6 +40,7 @@ from .pricing.market.black_scholes import black_scholes, implied_volatility
 from .pricing.market.curves import Curve, LeverageTable
 from .pricing.market.surface import VolSurface
 from .pricing.methods.full_monte_carlo import FullMonteCarlo
+from .pricing.methods.full_pde import FullPDE
 from .pricing.methods.grid.boundary import ExerciseBoundary
 from .pricing.methods.mixed_pde import MixedPDE
 from .pricing.methods.mixing_solution import MixingSolution
@@ -103,6 +104,7 @@ __all__ = [
     "ExerciseBoundary",
     "ForwardStart",
     "FullMonteCarlo",
+    "FullPDE",
     "Garch",
     "GeometricBrownian",
     "Grid",

@@ -110,6 +110,32 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.none(array, types.intp, value), build
 
 
+@intrinsic
+def transpose(_: Any, array: Any, source: Any, gap: Any, target: Any, step: Any) -> Any:
+    """Transpose a square of ``LANES`` rows that are ``gap`` apart into rows ``step`` apart."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def row(start: Any, stride: Any, k: int) -> Any:
+            index = builder.add(start, builder.mul(stride, stride.type(k)))
+            element = _element(context, builder, signature, [args[0], index])
+            return builder.bitcast(element, _ir(LANES).as_pointer())
+
+        rows = [builder.load(row(args[1], args[2], k), align=8) for k in range(LANES)]
+        # Each round exchanges one bit of the row's number with that bit of the lane's.
+        for bit in (1 << k for k in range(LANES.bit_length() - 1)):
+            low = [lane - bit + LANES if lane & bit else lane for lane in range(LANES)]
+            masks = [ir.VectorType(_INDEX, LANES)([m + up for m in low]) for up in (0, bit)]
+            rows = [
+                builder.shuffle_vector(rows[k & ~bit], rows[k | bit], masks[bool(k & bit)])
+                for k in range(LANES)
+            ]
+        for k, values in enumerate(rows):
+            builder.store(values, row(args[3], args[4], k), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, types.intp, types.intp, types.intp), build
+
+
 def _define(function: Callable[..., Any], instruction: str) -> None:
     @intrinsic
     def lanewise(_: Any, a: Any, b: Any) -> Any:

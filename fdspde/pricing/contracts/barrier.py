@@ -1,6 +1,6 @@
 """The barrier option."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -90,3 +90,8 @@ class Barrier(Option):
     def never_negative(self) -> bool:
         """:meta private:"""
         return not self.payoff.signed and self.rebate >= 0
+
+    def last_breaks(self) -> Callable[[Array], Sequence[float]] | None:
+        """:meta private:"""
+        levels = [level for level in (self.lower, self.upper) if level and self.dates]
+        return lambda spots: sorted({*self.payoff.breaks(spots), *levels})

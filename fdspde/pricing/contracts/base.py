@@ -1,7 +1,7 @@
 """The words in which a contract states its terms."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -163,8 +163,17 @@ class Contract(ABC):
         """
         return None
 
+    def last_breaks(self) -> Callable[[Array], Sequence[float]] | None:
+        """What finds the kinks and jumps of its last date within the range of some spots, if known.
+
+        It thereby declares that its terms are elementwise, and that they do not read V.
+
+        :meta private:
+        """
+        return None
+
     def __init_subclass__(cls) -> None:
         # What a class declares is about its own terms, not about those that replace them.
         if {"settle", "exercise", "touches"} & vars(cls).keys():
-            for name in {"never_negative", "vanilla"} - vars(cls).keys():
+            for name in {"never_negative", "vanilla", "last_breaks"} - vars(cls).keys():
                 setattr(cls, name, getattr(Contract, name))

@@ -1,6 +1,6 @@
 """The European option."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
@@ -51,3 +51,7 @@ class European(Option):
     def vanilla(self) -> Payoff | None:
         """:meta private:"""
         return self.payoff
+
+    def last_breaks(self) -> Callable[[Array], Sequence[float]] | None:
+        """:meta private:"""
+        return self.payoff.breaks

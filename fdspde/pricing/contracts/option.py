@@ -1,7 +1,7 @@
 """What the contracts that pay a payoff share."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import attrs
@@ -55,3 +55,7 @@ class Exercisable(Option):
 
     def never_negative(self) -> bool:
         return not self.payoff.signed
+
+    def last_breaks(self) -> Callable[[Array], Sequence[float]] | None:
+        """:meta private:"""
+        return self.payoff.breaks

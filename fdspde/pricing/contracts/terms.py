@@ -102,6 +102,7 @@ class Terms:
             raise TypeError(f"{self.name}.exercise needs exercise_dates or exercise_window")
 
         self.never_negative = contract.never_negative()
+        self.last_breaks = contract.last_breaks() if len(spot) == 1 else None
         self.vanilla = contract.vanilla() if self.single else None
 
     def _dates(self, name: str, dates: Any, last: float) -> tuple[float, ...]:

@@ -117,18 +117,25 @@ def _sizes(measured: Array) -> Array:
 
 
 def _residue(direction: str, order: float, last: Array, before: Array, misfit: Array) -> Array:
+    """`residue` in a direction whose levels halve the step."""
+    least = _LEAST_RESIDUE[direction] if order > 1.5 else _LEAST_RESIDUE_AT_LOW_ORDER
+    return residue(2.0**-order, _RESIDUE[direction], least, last, before, misfit)
+
+
+def residue(
+    ratio: float, share: float, least: float, last: Array, before: Array, misfit: Array
+) -> Array:
     """A bound on the error that extrapolation leaves, and the part of that which is not noise.
 
-    Each argument is a value with its standard error: what the last two refinements changed, and
-    how far the last is from the share of the one before that the order predicts.
+    Each array is a value with its standard error: what the last two refinements changed, and how
+    far the last is from the ``ratio`` of the one before that the order predicts. The bound is at
+    least ``share`` of the change in the extrapolated value, and ``least`` of the last step.
     """
-    ratio, step = 2.0**-order, _sizes(last)
-    change = _sizes(misfit) / (1 - ratio)
+    step, change = _sizes(last), _sizes(misfit) / (1 - ratio)
     # Where the order has clearly not set in, sum the geometric tail at the ratio that is seen.
     clear = np.maximum([step[0] - last[1], step[1]], 0)
     most = np.abs(before[0]) + before[1]
     seen = np.minimum(clear / np.where(most > 0, most, np.inf), _SLOWEST_RATIO)
     tail = clear * (seen / (1 - seen) - ratio / (1 - ratio))
-    least = _LEAST_RESIDUE[direction] if order > 1.5 else _LEAST_RESIDUE_AT_LOW_ORDER
     turned = change - misfit[1] / (1 - ratio) - ratio * step[0]
-    return np.maximum.reduce([_RESIDUE[direction] * change, turned, tail, least * step])
+    return np.maximum.reduce([share * change, turned, tail, least * step])

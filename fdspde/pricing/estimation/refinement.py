@@ -44,13 +44,34 @@ class Limits(NamedTuple):
 
     def require(self, cost: Cost) -> None:
         """Refuse, before allocating, a task that would not fit even alone."""
-        if cost.memory > self.memory:
+        self.require_memory(
+            cost.memory, f"{cost.width:,} nodes and {cost.history:,} increments a path"
+        )
+
+    def require_memory(self, memory: float, what: str) -> None:
+        """Refuse what needs too many bytes."""
+        if memory > self.memory:
             raise ValueError(
-                f"{cost.width:,} nodes and {cost.history:,} increments a path would need about "
-                f"{cost.memory / 1e9:,.2f} GB of memory, but memory_limit is "
+                f"{what} would need about {memory / 1e9:,.2f} GB of memory, but memory_limit is "
                 f"{self.memory / 1e9:,.2f} GB; use fewer nodes, steps or strikes, or pass a higher "
                 "memory_limit (in bytes) to price"
             )
+
+    def require_work(self, work: float) -> None:
+        """Refuse a first estimate that would take far too long."""
+        if work > _REFUSED_WORK[0] * max(self.work, _REFUSED_WORK[1]):
+            raise ValueError(
+                f"the first estimate alone would take {work:.2g} node-steps, but max_work is "
+                f"{self.work:.2g}; ask for fewer strikes or dates, or raise max_work"
+            )
+
+
+def warn_unmet(error: float, tolerance: float, limit: str) -> None:
+    """Say which limit ended the refinement."""
+    warn(
+        f"the error {error:.2g} is above the tolerance {tolerance:.2g}, because {limit} was "
+        "reached; raise it, or ask for less"
+    )
 
 
 def solve_once(estimator: Estimator, paths: int | None, runner: Runner, limits: Limits) -> None:
@@ -82,11 +103,7 @@ def refine(
             if direction is None or extras > _MOST_EXTRAS or not search.refined(direction, 1.0):
                 return
         elif not search.improved(summary, worst, errors[worst], tolerance[worst]):
-            warn(
-                f"the error {errors[worst]:.2g} is above the tolerance {tolerance[worst]:.2g}, "
-                f"because {search.obstacle} was reached; raise it, or ask for less"
-            )
-            return
+            return warn_unmet(errors[worst], tolerance[worst], search.obstacle)
 
 
 def _unresolved(estimator: Estimator) -> str | None:
@@ -109,13 +126,7 @@ class _Search:
         links = links_to(estimator, self._levels)
         for link in links:
             limits.require(estimator.cost(link))
-        if (work := self._first_work(links)) > _REFUSED_WORK[0] * max(
-            limits.work, _REFUSED_WORK[1]
-        ):
-            raise ValueError(
-                f"the first estimate alone would take {work:.2g} node-steps, but max_work is "
-                f"{limits.work:.2g}; ask for fewer strikes or dates, or raise max_work"
-            )
+        limits.require_work(self._first_work(links))
         self._replace_terms(links)
 
     def improved(self, summary: Summary, answer: int, error: float, tolerance: float) -> bool:

@@ -41,25 +41,48 @@ class Exposure(NamedTuple):
     """Whether one asset has so fat a right tail that the holdings are those slopes."""
 
 
+def vet(problem: Problem) -> None:
+    """Refuse and warn as `exposure` does, for a method that needs no more of it."""
+    _require_elementwise(problem)
+    if _defect(problem) > _MATERIAL_DEFECT:
+        exposure(problem)
+
+
+def _defect(problem: Problem) -> float:
+    if problem.frame.dimension > 1 or not problem.book.maturities[-1]:
+        return 0.0
+    return problem.shared.once("defect", lambda: martingale_defect(problem.model, problem.horizon))
+
+
+def _require_elementwise(problem: Problem) -> None:
+    terms = problem.book.members[0]
+    if terms.vanilla is None and terms.last_breaks is None:
+        spots = as_taken(np.outer(problem.frame.spot, _LEVELS[::25]))
+        v = problem.scales.states(terms.maturity)
+        v = v[:, np.arange(spots.shape[-1]) % v.shape[1]]
+        for date in {terms.dates[0], terms.maturity, *terms.exercise_dates[:1]}:
+            terms.require_elementwise(date, spots, v, terms.start)
+
+
 def exposure(problem: Problem) -> Exposure:
     """That of a problem's book. It warns of a price that the model leaves ambiguous."""
     if (key := ("exposure", problem.book.members[0])) in problem.shared:
         return problem.shared[key]
     frame, scales, members = problem.frame, problem.scales, problem.book.members
     spot = np.array(frame.spot)
+    _require_elementwise(problem)
     ledgers = [Ledger(terms, frame, scales.paths, spot, remember=True) for terms in members]
     run_forward(ledgers, scales.walk)
     holdings, risk, size, jump, slope = map(
         np.array,
         zip(*(_of_one(problem, *pair) for pair in zip(members, ledgers, strict=True)), strict=True),
     )
-    live = len(spot) == 1 and problem.book.maturities[-1] > 0
-    defect = martingale_defect(problem.model, problem.horizon) if live else 0.0
+    live, defect = len(spot) == 1 and problem.book.maturities[-1] > 0, _defect(problem)
     if defect > _MATERIAL_DEFECT and slope.any():
         warn(
             "the spot is a strict local martingale under this model: its mean falls short of the "
             f"forward by about {defect:.2%}, so a payment that grows with the spot has no one "
-            "price. MixedPDE gives a European the price that keeps put-call parity, and the "
+            "price. The PDE methods give a European the price that keeps put-call parity, and the "
             "Monte-Carlo methods give the mean payment, which is lower"
         )
     # Only the slope at infinity then keeps the variance finite, and the hedge's price known.
@@ -93,10 +116,6 @@ def _of_one(problem: Problem, terms: Terms, ledger: Ledger) -> tuple[Array | flo
         if terms.exercisable:
             paid.append(terms.exercise(t, spots, v, typical))
         return frame.present(t) * np.array(paid)
-
-    if terms is problem.book.members[0] and terms.vanilla is None:
-        for date in {terms.dates[0], t, *terms.exercise_dates[:1]}:
-            terms.require_elementwise(date, as_taken(spot * _LEVELS[::25]), v[:, :9], typical)
 
     # A barrier or a date may cancel most payments, but not what an error in them would cost.
     paid = ledger.paid[None] if terms.single else np.vstack([ledger.paid, last_payments(x, v)])

@@ -15,7 +15,7 @@ from ...probing import ignores
 from ...simulation import own_motions
 from ...times import indices, time_grid
 from .frame import Frame
-from .scales import LEAST_SPREAD, SHARES
+from .scales import LEAST_SPREAD, RATIOS, SHARES, proportional, shift_of
 from .spot_paths import SpotStep, spot_steps
 
 _PATHS = 512
@@ -28,9 +28,6 @@ _AGITATION_STEPS = 1.7
 
 # The share of steps that end on the edge of V's domain, beyond those where Euler merely overshoots.
 _AT_EDGE = 4e-3
-
-# Multiples of the spot at which the model is probed: close together near 1, and out to 850 times.
-_RATIOS = np.exp(np.sinh(np.linspace(-5, 5, 201)) / 11)
 
 
 @attrs.frozen(eq=False)
@@ -110,10 +107,10 @@ def _agitation(driver: Driver, paths: Paths) -> float:
 
 def _relative(frame: Frame, t: float, v: Array) -> Array:
     """Drift, discount and loadings, each over ``x``, by asset, kind, multiple of the spot and V."""
-    x = np.multiply.outer(frame.spot, _RATIOS)[..., None]
-    at = Evaluation(frame, t, x, v, len(_RATIOS))
+    x = np.multiply.outer(frame.spot, RATIOS)[..., None]
+    at = Evaluation(frame, t, x, v, len(RATIOS))
     tilde, hat = at.diffusion()
-    rows = np.zeros((len(x), 2 + len(tilde[0]) + len(hat[0]), len(_RATIOS), v.shape[1]))
+    rows = np.zeros((len(x), 2 + len(tilde[0]) + len(hat[0]), len(RATIOS), v.shape[1]))
     rows[:, 0] = at.discount().dense()
     for i, mu in enumerate(at.mu()):
         for k, entry in enumerate((mu, *tilde[i], *hat[i]), start=1):
@@ -127,8 +124,8 @@ def _dependence_on_spot(frame: Frame, v: Array, times: Array) -> tuple[bool, Arr
     ignores(lambda t: steady.append(_relative(still, t, v)))
     lognormal, growth = True, np.ones(frame.dimension)
     for rows in steady or (_relative(still, t, v) for t in times.tolist()):
-        lognormal &= bool(np.all(np.abs(rows - rows[:, :, :1]) <= 1e-10 * np.abs(rows) + 1e-14))
-        low, usual = (rows[:, 2:, [0, len(_RATIOS) // 2]] ** 2).sum(axis=(1, 3)).T
+        lognormal &= proportional(rows)
+        low, usual = (rows[:, 2:, [0, len(RATIOS) // 2]] ** 2).sum(axis=(1, 3)).T
         growth = np.maximum(growth, np.sqrt(low / np.maximum(usual, 1e-300)))
     return lognormal and frame.model.leverage is None, growth
 
@@ -163,12 +160,11 @@ def run_pilot(frame: Frame, first: float, knots: Sequence[float]) -> Pilot:
                         horizon * np.array([0.14, 0.39, 0.64, 0.89]))  # fmt: skip
     lognormal, steepness = _dependence_on_spot(frame, paths.v[-1, :, :4].copy(), probed)
     frame = attrs.evolve(frame, lognormal=lognormal)
-    separable = separates(frame, paths, np.outer(spot, _RATIOS[28:-28]))
+    separable = separates(frame, paths, np.outer(spot, RATIOS[28:-28]))
     walk = list(spot_steps(frame, paths, dW, spot, separable))
     x = np.array([walk[0].start, *(step.settled for step in walk)])
 
-    absorbed = (steepness > 1.5) & (x.min(axis=(0, 2)) < 0.2 * spot)
-    shift = np.where(absorbed, 0.1 * spot, 0.0)
+    shift = shift_of(spot, steepness, x.min(axis=(0, 2)))
     y = np.log((x + shift[:, None]) / (spot + shift)[:, None])
     matrix = _decorrelating(y[-1]) if lognormal and len(spot) > 1 else None
     y = y if matrix is None else np.einsum("ij,sjp->sip", matrix, y)

@@ -2,6 +2,8 @@
 
 from typing import Protocol
 
+import numpy as np
+
 from ...arrays import Array
 from ...drivers.paths import Paths
 from .spot_paths import SpotStep
@@ -11,6 +13,9 @@ SHARES = (0.001, 0.1, 0.5, 0.9, 0.999)
 
 #: Below this spread of the log spot, differences on a grid would drown in rounding.
 LEAST_SPREAD = 1e-5
+
+#: Multiples of the spot at which a model is probed: close together near 1, and out to 850 times.
+RATIOS = np.exp(np.sinh(np.linspace(-5, 5, 201)) / 11)
 
 
 class Scales(Protocol):
@@ -46,3 +51,13 @@ class Scales(Protocol):
 
     def states(self, t: float) -> Array:
         """Quantiles of V on a date, by factor and each of the `SHARES`."""
+
+
+def proportional(rows: Array) -> bool:
+    """Whether coefficients over ``x`` ignore it. The last axes are the `RATIOS` and states of V."""
+    return bool((np.abs(rows - rows[..., :1, :]) <= 1e-10 * np.abs(rows) + 1e-14).all())
+
+
+def shift_of(spot: Array, steepness: Array, lowest: Array) -> Array:
+    """The ``shift``, from how many times the volatility grows towards 0, and the least ``x``."""
+    return 0.1 * spot * ((steepness > 1.5) & (lowest < 0.2 * spot))

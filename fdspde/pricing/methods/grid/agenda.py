@@ -71,7 +71,9 @@ class Chart:
         key = "walls", watches, len(layers), layers.states.tobytes() if watches else None
         return self._memo.once(key, lambda: Walls(self.terms, layers, watches, self.grid))
 
-    def _right(self, t: float, layers: Layers) -> Right:
+    def right(self, t: float, layers: Layers) -> Right:
+        """The chance to exercise at a time."""
+
         def build() -> Right:
             spots, discount = self.frame.spots(t, self._points), self.frame.present(t)
             paid = without_v(self.terms.exercise, t, *scenarios_of(layers, spots))
@@ -80,8 +82,20 @@ class Chart:
 
         return self._memo.once(("right", t, id(layers)), build)
 
-    def agenda(self, times: Array) -> Agenda:
-        """The contract on times that hit its knots."""
+    def window(self, times: Array) -> range:
+        """The indices of the times in the window of exercise."""
+        if not self.terms.exercise_window:
+            return range(0)
+        ends = np.maximum(self.terms.exercise_window, times[0])
+        start, end = indices("exercise_window", ends, times)
+        return range(start, end + 1)
+
+    def agenda(self, times: Array, floored: bool = False) -> Agenda:
+        """The contract on times that hit its knots.
+
+        ``floored`` is for a method that holds the values above what exercise pays while it steps
+        through the `window`. It gets a `Right` there only where it could find them below.
+        """
         terms, frame, stages, listed = self.terms, self.frame, self.stages, times.tolist()
         places = indices("schedule", [stage.t for stage in stages], times)
         last = places[-1]
@@ -99,27 +113,24 @@ class Chart:
         for i, drop in dividends_due(frame, times[: last + 1]).items():
             paid = Dividend.of(frame, self.grid, walls[i - 1], listed[i], drop)
             events.setdefault(i, []).append(paid)
-        return Agenda(walls, events, rough | self._add_rights(events, times, ahead))
+        return Agenda(walls, events, rough | self._add_rights(events, times, ahead, floored))
 
     def _add_rights(
-        self, events: dict[int, list[Any]], times: Array, ahead: list[Layers]
+        self, events: dict[int, list[Any]], times: Array, ahead: list[Layers], floored: bool
     ) -> set[int]:
-        """Add the chances to exercise to the events, and return the dated ones' indices."""
+        """Add the chances to exercise to the events, and return those that leave kinks."""
         terms, last = self.terms, len(ahead)
         later = [t for t in terms.exercise_dates if t]
         dated = dict(zip(indices("exercise_dates", later, times), later, strict=True))
-        start, end = 0, -1
-        if terms.exercise_window:
-            start, end = indices(
-                "exercise_window", np.maximum(terms.exercise_window, times[0]), times
-            )
-        for i in {*dated, *range(start, end + 1)}:
+        window = self.window(times)
+        chances = {*window[-1:], *(i for i in events if i in window)} if floored else window
+        for i in {*dated, *chances}:
             t = dated.get(i, float(times[i]))
-            if (i in events or not i) and start <= i < end:  # just after the date, too
-                events.setdefault(i, []).insert(0, self._right(t, ahead[i]))
+            if (i in events or not i) and i in window[:-1] and not floored:  # just after, too
+                events.setdefault(i, []).insert(0, self.right(t, ahead[i]))
             if i and not (i == last and settles_exercise(terms, self.frame)):
-                events.setdefault(i, []).append(self._right(t, ahead[i - 1]))
-        return set(dated)
+                events.setdefault(i, []).append(self.right(t, ahead[i - 1]))
+        return {*dated, *chances} if floored else set(dated)
 
     def reading(self, query: Query, walls: Walls) -> Reading:
         """What answers a query from today's values, which ``walls`` hold."""

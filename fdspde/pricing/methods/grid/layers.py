@@ -55,7 +55,7 @@ class _Line(NamedTuple):
     size: int
 
     @classmethod
-    def of(cls, reachable: Array, own: Array, other: Array, level: int, domain: int) -> "_Line":
+    def of(cls, reachable: Array, own: Array, other: Array, level: float, domain: float) -> "_Line":
         positive = min(reachable.min(), own.min(), other.min()) > 0
         reachable, own, other = (np.log(a) if positive else a for a in (reachable, own, other))
         centre = float(np.median(own))
@@ -69,8 +69,9 @@ class _Line(NamedTuple):
         first, last = np.arcsinh((ends - centre) / width)
         cells = max(math.ceil((last - first) / _SPACING), _STENCIL + 2)
         spacing, (below, above) = (last - first) / cells, domain * (ends != bounds)
-        count = ((cells + int(below + above)) << level) + 1
-        return cls(positive, centre, width, first - below * spacing, spacing / 2**level, count)
+        count = round((cells + below + above) * 2**level)
+        fine = spacing * (cells + below + above) / count
+        return cls(positive, centre, width, first - below * spacing, fine, count + 1)
 
     @property
     def nodes(self) -> Array:
@@ -166,7 +167,7 @@ def scenarios_of(layers: Layers, spots: Array) -> tuple[Array, Array]:
     return np.tile(spots, len(layers)), layers.states.repeat(spots.shape[-1], axis=1)
 
 
-def find_stages(terms: Terms, scenarios: Scenarios, level: int, domain: int) -> list[Stage]:
+def find_stages(terms: Terms, scenarios: Scenarios, level: float, domain: float) -> list[Stage]:
     """A contract's dates, with continuous variables at a level of refinement and of widening."""
     stages: list[Stage] = []
     states, lines, gridded, earlier = terms.start, dict[int, _Line](), False, 0.0
@@ -179,6 +180,9 @@ def find_stages(terms: Terms, scenarios: Scenarios, level: int, domain: int) -> 
                 f"a Touch of {terms.name} sets a continuous variable; use FullMonteCarlo"
             )
         layers = Layers(terms, states, lines)
+        if t == terms.maturity and terms.last_breaks:
+            breaks = np.array(terms.last_breaks(scenarios.spots), dtype=float)
+            return [*stages, Stage(t, layers, breaks, False)]
         spots, before = scenarios_of(layers, scenarios.spots)
         outcome = without_v(terms.settle_or_exercise, t, spots, before)
         reads_v, v, sources = outcome is None, scenarios.v(t), layers.states
@@ -243,8 +247,8 @@ def _next_states(
     sources: Array,
     gridded: bool,
     scenarios: Scenarios,
-    level: int,
-    domain: int,
+    level: float,
+    domain: float,
 ) -> tuple[Array, dict[int, _Line]]:
     """The states that a date leads to, and the nodes of those variables that are continuous."""
     reached: Array = outcome.state[:, outcome.alive] if outcome.alive.any() else sources[:, :1]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import attrs
@@ -117,6 +117,20 @@ class Axis:
         if count:
             places = np.rint(places * (count - 1) / places[-1]).astype(int)
             places = np.cumsum([0, *np.diff(places).clip(_LEAST_CELLS[0])])
+        return self._nodes(cuts, places)
+
+    def scaled(self, scale: int, domain: float) -> Array:
+        """The nodes with each cell cut in so many, at a level of widening, whole or not."""
+        cuts, cells = list(self.cuts), [count * scale for count in self.cells]
+        for end, inner in ((0, 1), (-1, -2)):
+            if self.levels[end] is None:
+                cell = (self.cuts[end] - self.cuts[inner]) / (self.cells[end] * scale)
+                added = round(_CELLS_PER_WIDENING * _SPACING[1] * domain / abs(cell))
+                cuts[end] += added * cell
+                cells[end] += added
+        return self._nodes(cuts, [0, *accumulate(cells)])
+
+    def _nodes(self, cuts: list[float], places: Any) -> Array:
         y = self.stretch.inverse(np.interp(np.arange(places[-1] + 1), places, cuts))
         excess = np.maximum(np.abs(y) / _FARTHEST, 1)  # beyond, they grow slowly and never overflow
         x = (self.centre + self.shift) * np.exp(y * (1 + np.log(excess)) / excess) - self.shift

@@ -1,5 +1,6 @@
 """What a problem's grids must resolve, found once for all resolutions."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -22,12 +23,16 @@ _BEYOND = 8
 
 def stages_of(problem: Problem, terms: Terms, resolution: Resolution) -> list[Stage]:
     """A contract's dates with their layers. Only a continuous state makes them differ by level."""
-    shared, widening = problem.shared, max(resolution.domain, 1)
+    return stages_at(problem, terms, resolution.state, resolution.domain)
+
+
+def stages_at(problem: Problem, terms: Terms, state: float, domain: float) -> list[Stage]:
+    """The same at levels that need not be whole."""
+    shared, widening = problem.shared, max(math.ceil(domain), 1)
     plain = shared.get(("stages", terms, widening))
-    key = "stages", terms, resolution.state, resolution.domain
+    key = "stages", terms, state, domain
     if plain is None and key not in shared:
-        scenarios = _scenarios(problem, terms, widening)
-        shared[key] = find_stages(terms, scenarios, resolution.state, resolution.domain)
+        shared[key] = find_stages(terms, _scenarios(problem, terms, widening), state, domain)
         if not any(stage.layers.lines for stage in shared[key]):
             shared["stages", terms, widening] = shared[key]
     return plain or shared[key]

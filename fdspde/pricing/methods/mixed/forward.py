@@ -6,7 +6,6 @@ weighs them with the density. That gives each price just what the backward sweep
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,14 +14,10 @@ from ....arrays import Array, matmul, padded
 from ....grids import Grid
 from ....kernels.regression import pooled_products
 from ....kernels.simd import LANES
-from ....smoothing import CellAverage, smooth
 from ....times import indices
-from ...contracts.payoffs import Payoff
-from ...contracts.terms import Terms
 from ...estimation.levels import Resolution, Sampler
-from ..frame import Frame
 from ..grid.dividends import dividend_matrix
-from ..grid.layout import sample_spots
+from ..grid.payments import payments
 from ..grid.walls import Corridor
 from ..query import Query
 from ..spot_paths import dividends_due
@@ -33,9 +28,6 @@ from .regression import Regression
 # The most combinations that get controls: for one maturity, and for all together. Ten leave about
 # 1% of a smile's standard deviation.
 _MOST_COMBINATIONS = 10, 96
-
-# Payoffs are averaged over the cells so many at a time, since each adds points for all.
-_CHUNK = 64
 
 
 def combination_count(maturities: int, strikes: int) -> int:
@@ -50,10 +42,6 @@ class _Maturity(NamedTuple):
     """Less the hedge, by strike and node."""
 
 
-def _paid_at(payoff: Payoff, frame: Frame, t: float, x: Array) -> Array:
-    return payoff.pays(frame.spots(t, x))
-
-
 def _principal(paid: Array, grid: Grid, samples: Array, count: int) -> Array:
     """Orthonormal combinations of payments, as columns, that explain most of their variance.
 
@@ -66,24 +54,6 @@ def _principal(paid: Array, grid: Grid, samples: Array, count: int) -> Array:
     centred = (paid - (paid @ mass / mass.sum())[:, None]) * np.sqrt(mass)
     combinations = np.linalg.svd(centred, full_matrices=False)[0][:, :count]
     return np.pad(combinations, ((0, 0), (0, count - combinations.shape[1])))
-
-
-def _payments(scheme: Discretisation, members: list[Terms], t: float, grid: Grid) -> Array:
-    """What some vanilla contracts pay at ``t``, in today's money, by contract and node."""
-    frame, payoffs = scheme.frame, [terms.vanilla for terms in members if terms.vanilla]
-    if scheme.choices.as_in_paper:
-        paid = [payoff.pays(frame.spots(t, grid.points)) for payoff in payoffs]
-    elif frame.dimension > 1:
-        paid = [smooth(partial(_paid_at, payoff, frame, t), grid) for payoff in payoffs]
-    else:
-        samples, paid = sample_spots(frame, scheme.problem.pilot, members[0], 1, 2049), []
-        for first in range(0, len(payoffs), _CHUNK):
-            some = payoffs[first : first + _CHUNK]
-            breaks = [x / frame.units(t)[0] for payoff in some for x in payoff.breaks(samples)]
-            cells = CellAverage(grid.axes[0], breaks)
-            spots = frame.spots(t, cells.points)
-            paid += list(cells(np.transpose([payoff.pays(spots) for payoff in some])).T)
-    return frame.present(t) * np.array(paid)
 
 
 class Forward(Sampler):
@@ -107,13 +77,15 @@ class Forward(Sampler):
         strikes = (len(scheme.members) - len(expired)) // len(dates)
         hedges = self._holdings @ frame.coordinates(grid.points)
 
-        def paid(k: int, t: float) -> Array:
+        scales, smoothed = scheme.problem.scales, not scheme.choices.as_in_paper
+
+        def paid(k: int) -> Array:
             own = slice(first := len(expired) + k * strikes, first + strikes)
-            return _payments(scheme, scheme.members[own], t, grid) - hedges[own]
+            return payments(frame, scales, scheme.members[own], grid, smoothed) - hedges[own]
 
         key = "paid", resolution.space, resolution.domain
-        payments = scheme.memo.once(key, lambda: [paid(k, t) for k, t in enumerate(dates)])
-        self._maturities = list(map(_Maturity, indices("maturity", dates, self.times), payments))
+        due = scheme.memo.once(key, lambda: [*map(paid, range(len(dates)))])
+        self._maturities = list(map(_Maturity, indices("maturity", dates, self.times), due))
         self._rough = {maturity.place for maturity in self._maturities}
         self._regression: Regression | None = None
         self._loadings = np.empty((len(dates), strikes, 0))

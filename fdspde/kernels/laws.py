@@ -1,0 +1,73 @@
+"""The law of one diffusion, from its forward equation on a ladder of states."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .compile import inlined, kernel
+
+Array = NDArray[np.float64]
+
+
+@inlined
+def _rate(drift: float, variance: float, gap: float, cell: float) -> float:
+    """Of jumps to a neighbour, fitted to the exponential as by Scharfetter and Gummel."""
+    if 2 * abs(drift) * gap >= 40 * variance:
+        return max(drift, 0.0) / cell
+    pull = 2 * drift * gap / variance
+    return variance / (2 * gap * cell) * (-pull / np.expm1(-pull) if pull else 1.0)
+
+
+@kernel
+def quantiles_in_time(
+    ladder: Array, start: int, drift: Array, variance: Array, times: Array, shares: Array
+) -> Array:
+    """Quantiles by time and share, of a chain that jumps between neighbouring states.
+
+    Its steps are implicit, so its law is a little too wide.
+
+    Args:
+        ladder: The states, increasing.
+        start: The place of the first state.
+        drift: By step, or one row for all; and by state. A NaN is never reached.
+        variance: The same.
+        times: The ends of the steps.
+        shares: The probabilities, increasing.
+    """
+    count = len(ladder)
+    out, mass = np.full((len(times), len(shares)), ladder[start]), np.zeros(count)
+    up, down, ratios = np.zeros(count), np.zeros(count), np.zeros(count)
+    mass[start] = 1.0
+    for step in range(len(times) - 1):
+        if step < len(drift):
+            for j in range(count):
+                below, above = max(j - 1, 0), min(j + 1, count - 1)
+                cell = (ladder[above] - ladder[below]) / 2
+                up[j] = down[j] = 0.0
+                if not np.isfinite(drift[step, j] + variance[step, j]):
+                    continue
+                if above > j and np.isfinite(drift[step, above] + variance[step, above]):
+                    up[j] = _rate(
+                        drift[step, j], variance[step, j], ladder[above] - ladder[j], cell
+                    )
+                if below < j and np.isfinite(drift[step, below] + variance[step, below]):
+                    gap = ladder[j] - ladder[below]
+                    down[j] = _rate(-drift[step, j], variance[step, j], gap, cell)
+        # Thomas's sweep, arranged to subtract nothing: the rates span many orders of magnitude.
+        dt, kept = times[step + 1] - times[step], 0.0
+        for j in range(count):
+            stays = 1 + dt * down[j] * kept
+            pivot = 1 / (stays + dt * up[j])
+            mass[j] = (mass[j] + (dt * up[j - 1] * mass[j - 1] if j else 0.0)) * pivot
+            ratios[j], kept = pivot * dt * down[min(j + 1, count - 1)], stays * pivot
+        for j in range(count - 2, -1, -1):
+            mass[j] += ratios[j] * mass[j + 1]
+
+        # Each state's mass is spread out to the middle of the way to its neighbours.
+        j, total = 0, 0.0
+        for k in range(len(shares)):
+            while j < count - 1 and total + mass[j] < shares[k]:
+                j, total = j + 1, total + mass[j]
+            offset = min((shares[k] - total) / max(mass[j], 1e-300), 1.0) - 0.5
+            near = min(j + 1, count - 1) if offset > 0 else max(j - 1, 0)
+            out[step + 1, k] = ladder[j] + abs(offset) * (ladder[near] - ladder[j])
+    return out

@@ -1,0 +1,101 @@
+"""Refine a solve that has no noise: on ever finer grids, extrapolated at second order.
+
+A *rung* is one grid. Each refines every direction at once and widens the domain, so all errors fall
+from one to the next, and the changes between rungs bound their sum.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Array
+from .bounds import residue
+from .refinement import Limits, warn_unmet
+
+#: It takes three rungs to see an order.
+FIRST_RUNGS = 3
+
+# Past this, rounding or the nature of the problem is what limits the error.
+_MOST_RUNGS = 16
+
+# The error left, as a share of the change that the last rung made to the extrapolated value. In
+# theory it is 0.33 if the next term is of order 4, 0.56 at order 3, and 2.5 at order 1, which a
+# barrier far from Feller's condition comes down to. examples/benchmarks/error_bound.py tests it.
+_RESIDUE = 1.5
+
+# The least error left, as a share of the last step, in case three rungs fit the order by chance.
+_LEAST_RESIDUE = 0.05
+
+# The same as a share of the change that the rung before made to the extrapolated value.
+_EARLIER_RESIDUE = 0.3
+
+
+class Demand(NamedTuple):
+    """What the solve on a rung needs."""
+
+    work: float
+    """In node-steps."""
+    memory: float
+
+
+def scale_of(rung: int) -> int:
+    """Into how many parts a rung cuts each cell and step: 2, 3, 4, 6, 8, 12 and so on."""
+    return (2 + rung % 2) << rung // 2
+
+
+def extrapolate(readings: Sequence[Array]) -> tuple[Array, Array]:
+    """A value and a bound on its error, from the readings on the rungs so far.
+
+    The first axis of a reading has the value and then those at neighbouring points. An error can
+    vanish by chance at one point, but hardly at all of them. One rung alone gives no bound.
+    """
+    if len(readings) < FIRST_RUNGS:
+        return readings[-1][0], np.full(readings[-1].shape[1:], np.inf)
+    values = np.array(readings[-FIRST_RUNGS - 1 :])
+    rungs = range(len(readings) - len(values) + 1, len(readings))
+    ratios = np.array([(scale_of(k - 1) / scale_of(k)) ** 2 for k in rungs])
+    steps = values[1:] - values[:-1]
+    corrections = (steps.T * (ratios / (1 - ratios))).T
+    limits, ratio = values[1:] + corrections, ratios.item(-1)
+    changes = limits[1:] - limits[:-1]
+
+    # `residue` expects equal ratios, so the step before is scaled to what it would be with them.
+    measured = np.zeros((3, 2, *values.shape[2:]))
+    parts = steps[-1], corrections[-2] * (1 / ratio - 1), changes[-1] * (1 - ratio)
+    measured[:, 0] = np.abs(parts).max(axis=1)
+    bound = residue(ratio, _RESIDUE, _LEAST_RESIDUE, *measured)[0]
+    bound = np.maximum(bound, _EARLIER_RESIDUE * np.abs(changes[0]).max(axis=0))
+    return limits[-1, 0], bound * steps[:, 0].any(axis=0)
+
+
+def climb(
+    solve: Callable[[int], Array],
+    demand: Callable[[int], Demand],
+    tolerance: Array,
+    error_of: Callable[[Array, Array], Array],
+    limits: Limits,
+) -> None:
+    """Solve on rung after rung until every error meets its tolerance, or warn.
+
+    ``error_of`` gives the bounds that must meet it, from what `extrapolate` gives.
+    """
+    first = demand(FIRST_RUNGS - 1)
+    limits.require_work(first.work)
+    limits.require_memory(first.memory, "the first grids")
+    readings, work = [solve(rung) for rung in range(FIRST_RUNGS)], first.work
+    while True:
+        errors = error_of(*extrapolate(readings)).ravel()
+        worst = int((errors / tolerance).argmax())
+        if errors[worst] <= tolerance[worst]:
+            return
+        needed = demand(len(readings))
+        work += needed.work
+        for limit, reached in (
+            ("max_work", work > limits.work),
+            ("memory_limit", needed.memory > limits.memory),
+            ("the finest resolution", len(readings) == _MOST_RUNGS),
+        ):
+            if reached:
+                return warn_unmet(errors[worst], tolerance[worst], limit)
+        readings.append(solve(len(readings)))

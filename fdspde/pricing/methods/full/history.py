@@ -1,0 +1,77 @@
+"""What a backward sweep passes on its way: the exercise boundary, and the values over time."""
+
+from typing import Any
+
+import numpy as np
+
+from ....arrays import Array
+from ..frame import volatility_at_spot
+from ..grid.boundary import QUANTILES, ExerciseBoundary, crossing
+from ..scales import SHARES
+from .backward import Sweep
+from .sketch import Sketch
+
+_REPORTED = [SHARES.index(share) for share in QUANTILES]
+
+
+def _around(axes: list[Array], state: Array) -> tuple[Any, Array]:
+    """The nodes in V around a state, and their weights. Straight lines never overshoot a kink."""
+    weights = np.ones(1)
+    for nodes, v in zip(axes, state, strict=True):
+        place = np.interp(v, nodes, np.arange(len(nodes)))
+        weights = np.outer(
+            weights, np.maximum(1 - np.abs(np.arange(len(nodes)) - place), 0)
+        ).ravel()
+    return np.flatnonzero(weights), weights[weights > 0]
+
+
+def _contact(spots: Array, paid: Array, u: Array) -> float:
+    """The edge of a region where the values rest on the payment, and leave it like a parabola."""
+    root = np.sqrt(np.maximum(u - paid, 0))
+    rests = (u - paid <= 1e-10 * paid) & (paid > 0)
+    edges = np.flatnonzero(rests[4:-3] != rests[3:-4]) + 3
+    if not len(edges):
+        return np.nan
+    j = edges[np.argmin(paid[edges] + paid[edges + 1])]
+    # The first free node is too near the edge to be trusted.
+    inside, near, far = (j - 1, j + 2, j + 3) if rests[j] else (j + 2, j - 1, j - 2)
+    edge = spots[near] - root[near] * (spots[far] - spots[near]) / max(
+        root[far] - root[near], 1e-99
+    )
+    return float(np.clip(edge, *sorted(spots[[inside, near]])))
+
+
+def boundary(sweep: Sweep, sketch: Sketch) -> ExerciseBoundary:
+    """Where exercise begins in the contract's first layer, by sweeping again."""
+    frame, rows = sweep.mesh.frame, dict[int, Any]()
+    for i, dated, u in sweep.values({}, stepwise=True):
+        right = dated or (sweep.right(i) if i in sweep.window[:-1] else None)
+        if right is None or not i or right.t >= right.terms.maturity:
+            continue
+        spots, states = right.spots, sketch.states(right.t)[:, _REPORTED]
+        paid, edges = np.broadcast_to(right.paid(sweep.v)[: len(spots)], u.shape[1:]), []
+        for state in states.T:
+            nodes, weights = _around(sweep.mesh.axes, state)
+            found = [
+                crossing(spots, pay, pay - waiting) if dated else _contact(spots, pay, waiting)
+                for pay, waiting in zip(paid.T[nodes], u[0].T[nodes], strict=True)
+            ]
+            edges.append(weights @ found)
+        volatility = volatility_at_spot(frame, right.t, states)
+        order = np.argsort(volatility)
+        if i not in rows or np.isnan(rows[i][2]).all():
+            rows[i] = [right.t] * len(edges), volatility[order], np.array(edges)[order]
+    table = np.array([rows[i] for i in sorted(rows)]).reshape(-1, 3, len(QUANTILES))
+    return ExerciseBoundary(table[:, 0, 0], table[:, 1], table[:, 2])
+
+
+def field(sweep: Sweep, sketch: Sketch, spots: Array) -> Array:
+    """The first layer's value at the median of V, in the money of its time, by time and spot."""
+    (frame, grid, axes, times), rows = sweep.mesh, []
+    for i, right, u in sweep.values({}, stepwise=True):
+        if right is None:
+            t = times.item(i)
+            nodes, weights = _around(axes, sketch.states(t)[:, SHARES.index(0.5)])
+            values = u[0][:, nodes] @ weights / frame.present(t)
+            rows.append(np.interp(spots, frame.spots(t, grid.points), values))
+    return np.array(rows[::-1])

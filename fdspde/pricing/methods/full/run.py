@@ -1,0 +1,146 @@
+"""The solves of one problem on its rungs, and the answers that they give together."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ....arrays import Array
+from ....averaged.generator import Generator
+from ...estimation.ladder import Demand, climb, extrapolate
+from ...estimation.refinement import Limits
+from ...estimation.runner import Runner
+from ..exposure import vet
+from ..grid.boundary import ExerciseBoundary
+from ..method import Answer, Difference, Method, PriceErrors, Run
+from ..problem import Problem
+from ..query import Query
+from . import history
+from .backward import Backward, Sweep
+from .forward import Forward
+from .mesh import Mesh, Meshes
+
+# The errors are also measured this share of the bulk's width to either side of each spot.
+_NEIGHBOURS = 0.25
+
+Solved = Backward | Forward
+
+
+def _solved(meshes: Meshes, rung: int, query: Query) -> tuple[Mesh, Solved]:
+    problem, mesh = meshes.problem, meshes.mesh(rung)
+    if _forward(problem):
+        return mesh, Forward(mesh, problem, query)
+    return mesh, Backward([Sweep(mesh, t, meshes.stages(t, rung)) for t in problem.book.members])
+
+
+def _forward(problem: Problem) -> bool:
+    """Whether one adjoint sweep serves all of the prices."""
+    return problem.book.shape != () and problem.book.members[0].vanilla is not None
+
+
+class Rungs(Run):
+    """It works in the calling thread, since a solve is over before a task could be handed out."""
+
+    def __init__(self, method: Method, problem: Problem, query: Query, limits: Limits) -> None:
+        self.method, self.problem, self._limits = method, problem, limits
+        self._meshes, self._query = Meshes(problem), query
+        self._rungs: list[tuple[Mesh, Solved]] = []
+        self._main: list[Array] = []
+
+    def _widened(self, query: Query) -> Query:
+        """The query at its points and then at their neighbours."""
+        factor = math.exp(_NEIGHBOURS * self.problem.scales.core[0])
+        points = tuple((spot * f,) for f in (1, factor, 1 / factor) for (spot,) in query.points)
+        return Query(points, query.derivative)
+
+    def _read(self, solved: Solved, widened: Query, problem: Problem) -> Array:
+        """By neighbour, point and price."""
+        answers = solved.read(widened, problem.frame.v0[:, 0].tolist())
+        return answers.reshape(3, -1, answers.shape[1])
+
+    def solve(self, tolerance: Array | None, errors: PriceErrors, runner: Runner) -> None:
+        problem, query = self.problem, self._widened(self._query)
+        sweeps = len(query.points) if _forward(problem) else len(problem.book.members)
+
+        def on(rung: int) -> Array:
+            mesh, solved = _solved(self._meshes, rung, query)
+            self._main.append(self._read(solved, query, problem))
+            self._rungs.append((mesh, solved))
+            return self._main[-1]
+
+        def demand(rung: int) -> Demand:
+            return self._meshes.demand(rung, sweeps)
+
+        assert tolerance is not None
+        vet(problem)
+        climb(on, demand, tolerance, errors, self._limits)
+
+    @property
+    def started(self) -> bool:
+        return bool(self._rungs)
+
+    @property
+    def size(self) -> tuple[int, int, int]:
+        _, grid, axes, times = self._rungs[-1][0]
+        return 0, len(times) - 1, grid.size * math.prod(map(len, axes))
+
+    def serves(self, query: Query) -> bool:
+        return self._rungs[-1][1].serves(self._widened(query))
+
+    def _readings(self, query: Query, problem: Problem) -> list[Array]:
+        if problem is self.problem and query == self._query:
+            return self._main
+        widened = self._widened(query)
+        if self.serves(query) and (problem is self.problem or self._starts_elsewhere(problem)):
+            return [self._read(solved, widened, problem) for _, solved in self._rungs]
+        meshes = self._meshes if problem is self.problem else Meshes(problem)
+        rungs = range(len(self._rungs))
+        return [self._read(_solved(meshes, k, widened)[1], widened, problem) for k in rungs]
+
+    def _starts_elsewhere(self, other: Problem) -> bool:
+        """Whether another problem differs only in today's state, so that the grid has its answer.
+
+        A model may use the parameter behind that state in its coefficients too.
+        """
+        own, (mesh, solved) = self.problem, self._rungs[0]
+        names = "spot", "rate", "dividend_yield", "dividends"
+        if not (
+            isinstance(solved, Backward)
+            and (other.book, other.start) == (own.book, own.start)
+            and own.book.members[0].dates[0]
+            and not np.array_equal(other.frame.v0, own.frame.v0)
+            and all(getattr(other.model, name) == getattr(own.model, name) for name in names)
+        ):
+            return False
+        ours, theirs = (Generator(p.model, mesh.grid.axes[0], mesh.axes) for p in (own, other))
+        for t in ((mesh.times[1:] + mesh.times[:-1]) / 2).tolist():
+            ours.move_to(t)
+            theirs.move_to(t)
+            if (ours.table != theirs.table).any() or (ours.dynamics != theirs.dynamics).any():
+                return False
+        return True
+
+    @staticmethod
+    def _answer(readings: Sequence[Array]) -> Answer:
+        value, error = extrapolate(readings)
+        return Answer(value, np.zeros(value.shape), error)
+
+    def answer(self, query: Query, problem: Problem | None = None) -> Answer:
+        return self._answer(self._readings(query, problem or self.problem))
+
+    def difference(self, query: Query, problems: Difference) -> Answer:
+        scaled = [weight * np.array(self._readings(query, p)) for weight, p in problems]
+        return self._answer(np.sum(scaled, axis=0))
+
+    @property
+    def _sweeps(self) -> list[Sweep]:
+        solved = self._rungs[-1][1]
+        return solved.sweeps if isinstance(solved, Backward) else []
+
+    def boundaries(self) -> list[ExerciseBoundary]:
+        return [history.boundary(sweep, self._meshes.sketch) for sweep in self._sweeps]
+
+    def field(self, spots: Array) -> tuple[Array, Array] | None:
+        if not (sweeps := self._sweeps):
+            return None
+        return sweeps[0].mesh.times, history.field(sweeps[0], self._meshes.sketch, spots)

@@ -1,0 +1,53 @@
+"""The method that puts V on the grid too."""
+
+from collections.abc import Sequence
+
+import attrs
+
+from ...averaged.generator import obstacle
+from ..estimation.refinement import Limits
+from .frame import Frame
+from .full.run import Rungs
+from .full.sketch import sketch
+from .method import Method, Run
+from .problem import Problem
+from .query import Query
+from .scales import Scales
+
+
+@attrs.frozen(kw_only=True)
+class FullPDE(Method):
+    """Solve one PDE on a grid in the spot and in V, for one asset and one or two Markov factors.
+
+    It draws no paths, so ``stderr`` is 0 and the seed has no effect. ``tolerance=`` chooses the
+    steps, the nodes and the domain, and ``error`` covers all three. It reads the driver's ``alpha``
+    and ``beta``, and works in the calling thread. Where it applies it is the fastest method.
+
+    Example:
+        >>> result = fd.price(model, put, fd.FullPDE(), tolerance=0.001)
+        >>> round(result.price, 2), result.error <= 0.001, result.stderr
+        (5.09, True, 0.0)
+    """
+
+    @property
+    def fixed(self) -> list[str]:
+        """:meta private:"""
+        return []
+
+    @property
+    def has_density(self) -> bool:
+        """:meta private:"""
+        return True
+
+    def survey(self, frame: Frame, first: float, knots: Sequence[float]) -> Scales:
+        """:meta private:"""
+        if reason := obstacle(frame):
+            raise ValueError(
+                "method FullPDE takes one asset and one or two Markov factors, which rules out "
+                f"{type(frame.model).__name__}: {reason}; use MixedPDE"
+            )
+        return sketch(frame, first, knots)
+
+    def start(self, problem: Problem, query: Query, workers: int, limits: Limits) -> Run:
+        """:meta private:"""
+        return Rungs(self, problem, query, limits)
