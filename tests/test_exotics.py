@@ -108,6 +108,12 @@ def test_a_forward_start_is_a_european_on_one_unit_under_black_scholes():
     np.testing.assert_array_less(np.abs(result.delta), 2 * result.delta_error + 1e-7)
 
 
+def test_a_forward_start_just_before_maturity_resolves_both_grids():
+    # The kink is then narrow in the spot and in the fixing at once.
+    result = value(FLAT, fd.ForwardStart(fd.Call(1), 0.95, 1), 1e-4)
+    agrees(result, np.exp(-0.05) * black_call(np.exp(0.03 * 0.05), 1, 0.2 * 0.05**0.5))
+
+
 @pytest.mark.parametrize("method", [None, fd.FullMonteCarlo()])
 def test_a_forward_start_that_has_begun_is_a_european(method):
     begun = value(MILD, fd.ForwardStart(fd.Call(1), -0.2, 1, fixing=95), 3e-4, method)

@@ -38,6 +38,15 @@ def test_the_bound_covers_a_deep_call_whose_value_rests_on_rare_paths():
     assert sum(abs(result.price - exact) > result.error for result in results) <= 5
 
 
+def test_monte_carlo_claims_no_certainty_about_what_it_has_not_drawn():
+    digital = fd.European(lambda s: 100.0 * (s < 56), 0.25)
+    exact = 5000 * np.diff(heston_put(MILD, np.array([55.99, 56.01]), 0.25)).item()
+    for seed in range(4):
+        result = fd.price(MILD, digital, fd.FullMonteCarlo(), tolerance=0.02, seed=seed)
+        assert result.price == pytest.approx(exact, abs=result.error)
+    assert exact > 0.05 * 0.02  # more than the floor that the tolerance alone would give
+
+
 def test_an_up_and_out_calls_greeks_are_close_and_bounded():
     result = fd.price(*build("up-and-out-call"), seed=0)
     # The references are from a grid in the spot and the variance, extrapolated.

@@ -39,7 +39,9 @@ def links_to(estimator: Estimator, levels: Resolution) -> list[Link]:
     halved = plain._replace(time=base.time - (base.time > 1))
     links = [Link(base)]
     links += [Link(plain._replace(space=k + 1), "space") for k in range(levels.space)]
-    links += [Link(halved._replace(state=k + 1), "state") for k in range(levels.state)]
+    # A coarse grid would smear what the second one fails to resolve, so these take the finest.
+    finest = halved._replace(space=levels.space)
+    links += [Link(finest._replace(state=k + 1), "state") for k in range(levels.state)]
     if levels.domain:
         wider = plain._replace(time=max(base.time - 2, 0), space=1, domain=levels.domain)
         links.append(Link(wider, "domain"))

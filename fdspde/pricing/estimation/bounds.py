@@ -86,6 +86,8 @@ def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = Fals
             variance *= np.divide(sharp, own, out=np.ones_like(sharp), where=own > 0)
         found.append((mean, variance))
     means, variances = np.array(found).swapaxes(0, 1)
+    if main:
+        variances[0, 0] += (estimator.hierarchy.unseen / terms[0].paths) ** 2
 
     def total(multiples: Array, row: int = 0) -> Array:
         """A combination of the terms, with its standard error."""

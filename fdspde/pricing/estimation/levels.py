@@ -112,6 +112,7 @@ class Hierarchy(ABC):
         query: What the samplers are built to answer, and the estimate is refined for.
         second: Another query that should be roughly right too, if any, and the least size of its
             answers that matters.
+        unseen: By answer to the main query: what a path too rare to be drawn could add to the sum.
         orders: Its directions of refinement.
         first: The resolution whose refinements first show an order.
         coupled: Whether the error in time depends much on the grid.
@@ -120,6 +121,7 @@ class Hierarchy(ABC):
 
     query: Hashable
     second: tuple[Hashable, float] | None = None
+    unseen: Array | float = 0.0
     orders: Orders
     first: Resolution
     coupled: bool

@@ -78,6 +78,10 @@ class SamplingMethod(Method):
         """Whether its samplers fit control variates."""
         return False
 
+    def unseen(self, job: Problem) -> Array | float:
+        """For each price, the size of a payment that all the paths drawn may have missed."""
+        return 0.0
+
     def crowded(self, job: Problem) -> bool:
         """Whether the dates alone make the steps far shorter than the model needs."""
         return len(job.knots) > 8 * job.base_steps(4, gridded=True)
@@ -102,6 +106,7 @@ class Levels(Hierarchy):
             # Beside the exercise boundary the price is right long before gamma, which jumps there.
             at_the_money = 0.4 / (problem.frame.spot[0] * problem.pilot.spread[0])
             self.second = query._replace(derivative=(0, 0)), at_the_money
+        self.unseen = 0.0 if method.fixed else method.unseen(problem)
         # It takes two refinements to see an order. Dates that crowd the steps make one do in time.
         levels = {name: 2 if order else 1 for name, order in orders.items()}
         if "time" in levels and method.crowded(problem):

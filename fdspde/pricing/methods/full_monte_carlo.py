@@ -6,14 +6,20 @@ import numpy as np
 from ...arrays import Array
 from ...drivers.paths import Paths
 from ..estimation.levels import Orders, Resolution, Sampler
+from .exposure import exposure
 from .ledger import Ledger, run_forward
 from .point_sampler import MonteCarlo, PointSampler
 from .problem import Problem
 from .query import Query
 from .spot_paths import spot_steps
+from .today import opening
 
 # Payments have kinks and jumps, so a smaller move of the spot would leave the Greeks to few paths.
 _BUMP = 0.1
+
+# A sample that holds no far payment shows no spread. So the error counts one more path, which pays
+# this share of the largest payment within a factor of e of the spot.
+_UNSEEN_SHARE = 0.3
 
 # Several spots go through the steps together up to so many paths in all, which hides Python.
 _SIDE_BY_SIDE = 2**12
@@ -45,6 +51,12 @@ class FullMonteCarlo(MonteCarlo):
                 "use MixedPDE"
             )
         return MonteCarlo.plan(self, job)
+
+    def unseen(self, job: Problem) -> Array:
+        """:meta private:"""
+        spot = np.array(job.frame.spot)[:, None]
+        alive = [opening(terms, job.frame, spot).alive[0] for terms in job.book.members]
+        return _UNSEEN_SHARE * exposure(job).size * alive
 
     def sampler(self, job: Problem, resolution: Resolution, query: Query) -> Sampler:
         sampler = _Simulation(job, self.times(job, resolution.time), query, _BUMP)
