@@ -12,6 +12,9 @@ from .drivers.volterra import RoughLognormal
 from .equation import Operators, Step
 from .events import Event, Moment
 from .grids import ConcentratedGrid, Grid, PointGrid, ProductGrid, UniformGrid, difference_weights
+from .jumps.base import Jumps
+from .jumps.kou import KouJumps
+from .jumps.merton import MertonJumps
 from .model import Model
 from .operators import Operator
 from .pricing.calibration.calibration import Calibration
@@ -115,10 +118,13 @@ __all__ = [
     "Interrupted",
     "InverseGamma",
     "ItoTaylor",
+    "Jumps",
+    "KouJumps",
     "LeverageTable",
     "LinearExtrapolation",
     "LocalVol",
     "Logistic",
+    "MertonJumps",
     "MixedPDE",
     "MixingSolution",
     "Model",

@@ -12,6 +12,8 @@ from .arrays import Array, padded
 from .cancellation import checkpoint
 from .drivers.paths import Paths
 from .equation import Equation, Step
+from .jumps.flow import Flow
+from .jumps.table import JumpTable
 from .model import Model
 from .operators import Operator
 from .operators.algebra import compiled
@@ -38,6 +40,8 @@ class Solver(Protocol):
     def stepper(self) -> Any: ...
     @property
     def _space(self) -> Space: ...
+    @property
+    def _jumps(self) -> tuple[JumpTable, Flow] | None: ...
 
 
 class _Place(NamedTuple):
@@ -77,6 +81,8 @@ class March:
         paths: From the model's driver.
         rough: The indices of the times at which the values may have kinks.
         separates: What `model.separates` says of the model, if the caller knows.
+        stops: The indices at which the caller changes or reads the values; by default all. At any
+            other it may only combine them linearly across paths, as they are mid-way through jumps.
     """
 
     def __init__(
@@ -85,6 +91,7 @@ class March:
         paths: Paths,
         rough: Collection[int],
         separates: bool | None = None,
+        stops: Collection[int] | None = None,
     ) -> None:
         _check_paths(paths, solver.model.driver.factors)
         if paths.correction is not None:
@@ -94,13 +101,14 @@ class March:
         self._steps, self._shape = len(paths.dB), (space.size, len(paths))
         kinks = np.array([i in rough for i in range(self._steps + 1)])
         self._equation = Equation(solver.model, space, paths, kinks, separates)
-        self._split = SplitTerms.of(self._equation)
         limit = min(_MOST_WEIGHTS, _MOST_VALUES // space.size) // len(paths)
         self._batch = min(limit, _MOST_STEPS) if space.dimension == 1 else 1
         # By direction and step, for the present batch. None marks a step that goes alone.
         self._places: dict[tuple[bool, int], _Place | None] = {}
         self._latest: dict[int, Array] = {}
         self._steady = regardless(lambda t: space.data(t, t, len(paths)))
+        stops = stops if stops is not None and self._steady else range(self._steps)
+        self._split = SplitTerms(self._equation, solver._jumps, stops)
 
     def back(self, u: Array, later: int, earlier: int) -> Array:
         """The values at ``times[earlier]`` from ``u`` at ``times[later]``, which is used up."""
@@ -131,13 +139,13 @@ class March:
         return weights[..., : self._shape[1]]
 
     def _split_back(self, u: Array, step: int, end: int, data: Array) -> None:
-        if self._split:
+        if self._split.act(step, end):
             self._space.to_state(u, data)
             self._split.back(u, step, end)
             self._space.to_values(u, data)
 
     def _split_forward(self, weights: Array, step: int, end: int, data: Array) -> None:
-        if self._split:
+        if self._split.act(step, end):
             self._space.to_values(weights, data, transposed=True)
             self._split.forward(weights, step, end)
             self._space.to_state(weights, data, transposed=True)
@@ -165,7 +173,7 @@ class March:
             self._prepare(index, backward)
         place, count = self._places[backward, index], 1
         if place is not None:
-            count = min(most, place.following) if self._steady and not self._split else 1
+            count = min(most, place.following) if self._steady and not self._split.present else 1
             finite = place.program.run(state, state, place.row, count)
         else:
             operator, paths = self._propagator(int(index), backward), self._shape[1]

@@ -16,6 +16,8 @@ from .drivers.base import Driver
 from .drivers.paths import Paths
 from .events import Event, Moment
 from .grids import Grid
+from .jumps.flow import Flow
+from .jumps.table import JumpTable
 from .march import March
 from .model import Model
 from .space import Space
@@ -48,7 +50,8 @@ class BackwardSolver:
     r"""Solves :math:`-du = ((L - C)u + f)\,dt + \sum B_k u\,dB_k` backward along each path.
 
     Args:
-        model: Gives L, B, C and f.
+        model: Gives L, B, C and f. If it has :class:`Jumps`, one that passes a :class:`Dirichlet`
+            boundary gets the value there, and beyond any other ``u`` is a straight line.
         grid: With as many axes as the model has dimensions.
         stepper: By default :class:`Pathwise`, or :class:`HundsdorferVerwer` for N > 1.
         boundaries: One condition for all sides, a pair ``(lower, upper)`` for all axes, or one pair
@@ -72,6 +75,7 @@ class BackwardSolver:
     boundaries: Any = LinearExtrapolation()
     events: Sequence[Event] = check.field(_events, ())
     _space: Space = attrs.field(init=False, repr=False, eq=False)
+    _jumps: tuple[JumpTable, Flow] | None = attrs.field(init=False, repr=False, eq=False)
 
     def __attrs_post_init__(self) -> None:
         check.instance("the model's driver", getattr(self.model, "driver", None), of=Driver)
@@ -81,6 +85,8 @@ class BackwardSolver:
                 f"grid has {space.dimension} axes, but model.dimension is {self.model.dimension}"
             )
         object.__setattr__(self, "_space", space)
+        table = JumpTable.of(self.model)
+        object.__setattr__(self, "_jumps", table and (table, Flow.of(table, space)))
         if self.stepper is None:
             object.__setattr__(self, "stepper", default_stepper(space.dimension))
 
@@ -103,9 +109,9 @@ class BackwardSolver:
         last = len(check.instance("paths", paths, of=Paths).times) - 1
         wanted = [0] if times is None else indices("times", times, paths.times)
         events, found = self._schedule(paths), {}
-        march = March(self, paths, _rough(events) | ({last} if rough else set()))
-        u = self._start("terminal", terminal, paths)
         stops = sorted((i for i in {last, *wanted, *events} if i >= min(wanted)), reverse=True)
+        march = March(self, paths, _rough(events) | ({last} if rough else set()), stops=stops)
+        u = self._start("terminal", terminal, paths)
         for i, following in zip(stops, [*stops[1:], None], strict=True):
             for event in events.get(i, ()):
                 u = self._outcome(event, event.apply(u, Moment(self.grid, paths, i)), u.shape)
@@ -134,9 +140,9 @@ class BackwardSolver:
         last = len(check.instance("paths", paths, of=Paths).times) - 1
         wanted = [last] if times is None else indices("times", times, paths.times)
         events, found = self._schedule(paths), {}
-        march = March(self, paths, _rough(events) | set(wanted))
-        weights = self._start("initial", initial, paths)
         stops = sorted(i for i in {0, *wanted, *events} if i <= max(wanted))
+        march = March(self, paths, _rough(events) | set(wanted), stops=stops)
+        weights = self._start("initial", initial, paths)
         for previous, i in zip([None, *stops], stops, strict=False):
             if previous is not None:
                 weights = march.forward(weights[None].copy(), previous, i)[0]

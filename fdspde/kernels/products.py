@@ -51,10 +51,19 @@ def dense_product(matrix: Array, u: Array) -> Array:
     paths = u.shape[1]
     out = np.empty((rows, paths))
     for first in range(0, paths, 8 * LANES):
-        for i in range(rows):
+        # Four rows share each load of u, and hide each other's wait for a sum.
+        for i in range(0, rows, 4):
+            j, m, n = min(i + 1, rows - 1), min(i + 2, rows - 1), min(i + 3, rows - 1)
             for p in range(first, min(first + 8 * LANES, paths), LANES):
-                total = constant(0.0)
+                a = b = c = d = constant(0.0)
                 for k in range(inner):
-                    total = total + spread(matrix, i * inner + k) * load(u, k * paths + p)
-                store(out, i * paths + p, total)
+                    value = load(u, k * paths + p)
+                    a = a + spread(matrix, i * inner + k) * value
+                    b = b + spread(matrix, j * inner + k) * value
+                    c = c + spread(matrix, m * inner + k) * value
+                    d = d + spread(matrix, n * inner + k) * value
+                store(out, i * paths + p, a)
+                store(out, j * paths + p, b)
+                store(out, m * paths + p, c)
+                store(out, n * paths + p, d)
     return out

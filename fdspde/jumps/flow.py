@@ -1,0 +1,86 @@
+"""What jumps do to the values on a grid. It is one dense matrix, the same on every path."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Array, matmul
+from ..kernels.landing import landing_weights
+from ..space import Space
+from .table import JumpTable
+
+# Where one cell is this many times as wide as the next, half of the curvature there is ignored.
+# On a grid as rough as that it would amplify the values, and a straight line cannot.
+_ROUGH = 2.0
+
+# The Taylor series of degree 8 is good to 1e-11 for a matrix of this norm.
+_SERIES_NORM = 0.25
+
+# The exponentials that are kept have so many entries in all.
+_KEPT = 2**22
+
+
+def generator(table: JumpTable, x: Array, stops: tuple[bool, bool]) -> Array:
+    """The matrix of ``E u(x exp(Y)) - u(x) - gain x u'(x)``, for ``u`` cubic between the nodes.
+
+    Beyond an end that ``stops`` X, ``u`` is the value there; beyond any other it is a straight
+    line. So the rows vanish on straight lines, whatever the grid and however small the jumps.
+    """
+    values, curvatures = landing_weights(x, np.exp(table.sizes), table.masses, *stops)
+    nodes, widths = np.arange(len(x)), np.diff(x)
+    values[nodes, nodes] -= 1
+
+    # The slope is that of the cell into which the drift leads, which damps what it cannot resolve.
+    drift = -table.gain * x
+    side = np.where(drift > 0, 1, -1)
+    side[[0, -1]] = 1, -1
+    gap = x[nodes + side] - x
+    values[nodes, nodes + side] += drift / gap
+    values[nodes, nodes] -= drift / gap
+    curvatures[nodes, nodes] -= drift * gap / 3
+    curvatures[nodes, nodes + side] -= drift * gap / 6
+
+    below, above = widths[:-1], widths[1:]
+    trust = 1 / (1 + (np.log(above / below) / math.log(_ROUGH)) ** 4)
+    bends = curvatures[:, 1:-1] * (2 * trust / (below + above))
+    values[:, :-2] += bends / below
+    values[:, 1:-1] -= bends / below + bends / above
+    values[:, 2:] += bends / above
+    return values
+
+
+class Flow:
+    """The exponentials of a generator. They are exact in time, at any intensity."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._norm = float(np.abs(matrix).sum(axis=1).max()) or 1.0
+        first = matrix / self._norm
+        second = matmul(first, first)
+        self._powers = np.array([first, second, matmul(second, first), matmul(second, second)])
+        self._kept: dict[tuple[float, bool], Array] = {}
+
+    @classmethod
+    def of(cls, table: JumpTable, space: Space) -> "Flow":
+        """The one that acts on a space's states."""
+        return cls(space.on_states(generator(table, space.points[0], space.absorbs)))
+
+    def matrix(self, count: float, transposed: bool = False) -> Array:
+        """That for an expected count of jumps."""
+        key = float(f"{count:.11g}"), transposed  # steps of one length differ by rounding
+        if (found := self._kept.get(key)) is None:
+            found = self._exponential(key[0])
+            found = np.ascontiguousarray(found.T if transposed else found)
+            if len(self._kept) * found.size > _KEPT:
+                self._kept = {}
+            self._kept[key] = found
+        return found
+
+    def _exponential(self, count: float) -> Array:
+        """By scaling and squaring. SciPy's would call BLAS, whose bits depend on its threads."""
+        squarings = math.ceil(math.log2(max(count * self._norm / _SERIES_NORM, 1)))
+        series = np.cumprod(count * self._norm / 2**squarings / np.arange(1, 9))
+        low, high = np.einsum("hk,kij->hij", series.reshape(2, 4), self._powers)
+        result = np.eye(len(low)) + low + matmul(self._powers[3], high)
+        for _ in range(squarings):
+            result = matmul(result, result)
+        return result
