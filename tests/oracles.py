@@ -14,6 +14,18 @@ def heston_transform(z, maturity, v0, kappa, theta, vol_of_vol, rho):
     return np.exp((level + v0 * (b - d) * (1 - fade) / (1 - g * fade)) / vol_of_vol**2)
 
 
+def jump_exponent(jumps, z):
+    """The logarithm of the same for one expected jump, with the drift that makes up for it."""
+
+    def transform(z):
+        if hasattr(jumps, "deviation"):
+            return np.exp(1j * z * jumps.mean - (z * jumps.deviation) ** 2 / 2)
+        up = jumps.up_probability
+        return up / (1 - 1j * z * jumps.up_mean) + (1 - up) / (1 + 1j * z * jumps.down_mean)
+
+    return transform(z) - 1 - 1j * z * (transform(-1j) - 1)
+
+
 def heston_call(model, strike, maturity, spot=None):
     """Lewis's integral, by Gauss's rule on panels that grow geometrically."""
     spot = model.spot if spot is None else spot
@@ -25,6 +37,8 @@ def heston_call(model, strike, maturity, spot=None):
     names = ("v0", "kappa", "theta", "vol_of_vol", "rho")
     factors = zip(*(np.atleast_1d(getattr(model, name)) for name in names), strict=True)
     transform = np.prod([heston_transform(u - 0.5j, maturity, *f) for f in factors], axis=0)
+    if jumps := getattr(model, "jumps", None):
+        transform *= np.exp(jumps.intensity * maturity * jump_exponent(jumps, u - 0.5j))
     waves = np.exp(1j * np.multiply.outer(np.log(forward / np.asarray(strike)), u))
     integral = (waves * transform).real @ (du / (u * u + 0.25))
     return np.exp(-model.rate * maturity) * (forward - np.sqrt(forward * strike) * integral / np.pi)

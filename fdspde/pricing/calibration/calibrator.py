@@ -89,6 +89,8 @@ def calibrate(
 def _require_same_market(model: AssetModel, surface: VolSurface) -> None:
     if model.dimension > 1:
         raise ValueError(f"model must be of one asset, got one of {model.dimension}")
+    if model.jumps:
+        raise ValueError("calibrate does not take a model with jumps")
     if abs(model.spot / surface.spot - 1) > _SAME_SPOT:
         raise ValueError(
             f"the model's spot is {model.spot:.8g}, but the surface's is {surface.spot:.8g}; "

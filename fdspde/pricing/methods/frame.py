@@ -16,6 +16,7 @@ from ...arrays import Array, Values
 from ...coefficients import entries
 from ...drivers.base import Driver
 from ...grids import Grid
+from ...jumps.table import JumpTable
 from ...model import Evaluation, Model, defines
 from ...parameters import value_at
 from ..market.carry import Accrual
@@ -38,6 +39,7 @@ class Frame(Model):
     moving: bool = True
     lognormal: bool = False
     """Whether the coefficients are known to be proportional to the spot, and so ignore its unit."""
+    jumps: JumpTable | None = None
 
     @classmethod
     def of(cls, model: AssetModel, driver: Driver, start: float, knots: Sequence[float]) -> "Frame":
@@ -49,7 +51,8 @@ class Frame(Model):
                     "the equation with BackwardSolver"
                 )
         payouts = tuple(Accrual("dividend_yield", q, start, knots) for q in model.yields)
-        return cls(model, driver, Accrual("rate", model.rate, start, knots), payouts)
+        interest = Accrual("rate", model.rate, start, knots)
+        return cls(model, driver, interest, payouts, jumps=JumpTable.of(model))
 
     @property
     def dimension(self) -> int:

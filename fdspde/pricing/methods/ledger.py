@@ -10,6 +10,7 @@ from ...drivers.paths import Paths
 from ...times import indices
 from ..contracts.terms import Terms, Watch
 from .frame import Frame
+from .jump_paths import bridges
 from .spot_paths import SpotStep
 from .today import opening
 
@@ -39,6 +40,8 @@ class Ledger:
             self._dates.setdefault(i, []).append(t)
         last = max(self._dates, default=0)
         self.due = range(1, last + 1) if terms.watches else list(self._dates)
+        # A jump or a dividend that passes several barriers meets the nearest first.
+        self._watches = sorted(terms.watches, key=lambda watch: (-watch.lower, watch.upper))
         today, ones = opening(terms, frame, spot.reshape(len(spot), -1)), np.ones(len(paths))
         self.paid = today.pay * ones
         self._branches = [(today.alive * ones, today.state * ones)]
@@ -48,11 +51,13 @@ class Ledger:
         """Take one of the steps that are `due`."""
         frame, (before, now) = self._frame, self._paths.times[step.place - 1 : step.place + 1]
         discount, spots = frame.present(now) * step.discount, frame.spots(now, step.settled)
-        for watch in self._terms.watches:
+        for watch in self._watches:
             if watch.start < (before + now) / 2 < watch.end:
                 ends = frame.spots(before, step.start), frame.spots(now, step.end)
                 earlier = frame.present(before) * step.earlier_discount
-                survival = _survival(watch, *ends, step.variance[0])
+                survival = np.ones(len(spots))
+                for paths, start, end, variance in bridges(step.leaps, *ends, step.variance[0]):
+                    survival[paths] *= _survival(watch, start, end, variance)
                 self._touch(watch, survival, (earlier + discount) / 2)
                 if step.settled is not step.end:  # a dividend
                     self._touch(watch, ~watch.reached(spots), discount)

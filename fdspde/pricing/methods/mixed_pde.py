@@ -29,6 +29,9 @@ _MOST_LAYERS_ON_SEVERAL = 8
 # In node-steps at each node: one term of a regression, fitted and subtracted.
 _TERM_WORK = 0.06, 0.025
 
+# The same for each node that a jump may lead to.
+_JUMP_WORK = 0.015
+
 
 @attrs.frozen(kw_only=True)
 class MixedPDE(SamplingMethod):
@@ -181,6 +184,7 @@ class MixedPDE(SamplingMethod):
             fitted = stepped
         step = (1.6 if terms.watches else 1) * (1 if assets == 1 else 3 * assets)
         step += 0.5 * bool(terms.exercise_window)
+        step += nodes * _JUMP_WORK * bool(job.frame.jumps) * (1 + bool(terms.exercise_window))
         cost = Cost(
             width=nodes * held,
             history=history,

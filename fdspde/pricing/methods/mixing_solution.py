@@ -8,6 +8,7 @@ from ...drivers.paths import Paths
 from ...simulation import increments
 from ...times import indices
 from ..estimation.levels import Orders, Resolution, Sampler
+from .jump_paths import JUMP_MOTIONS, step_jumps
 from .point_sampler import MonteCarlo, PointSampler
 from .problem import Problem
 from .query import Query
@@ -21,7 +22,8 @@ class MixingSolution(MonteCarlo):
     """Average the Black-Scholes price over the driver's paths.
 
     It needs a spot that is lognormal given the path: European calls, puts and digitals on one
-    asset, without leverage or cash dividends. Anything else is refused.
+    asset, without leverage or cash dividends. Anything else is refused. Jumps are drawn with the
+    path.
 
     Args:
         paths: How many. If neither this nor ``steps`` is given, ``tolerance=`` chooses them.
@@ -53,7 +55,9 @@ class MixingSolution(MonteCarlo):
         return MonteCarlo.plan(self, job)
 
     def sampler(self, job: Problem, resolution: Resolution, query: Query) -> Sampler:
-        return _Mixture(job, self.times(job, resolution.time), query, _BUMP)
+        sampler = _Mixture(job, self.times(job, resolution.time), query, _BUMP)
+        sampler.motions += JUMP_MOTIONS * bool(job.frame.jumps)
+        return sampler
 
 
 class _Mixture(PointSampler):
@@ -62,9 +66,11 @@ class _Mixture(PointSampler):
         due = indices("maturity", [max(terms.maturity, times[0]) for terms in self.members], times)
         # The logarithm of the conditional mean of x, its variance, and the interest accrued.
         sums, dt = np.zeros((3, len(paths))), np.diff(times)
-        kept = {0: sums.copy()}
+        kept, jumps = {0: sums.copy()}, frame.jumps and step_jumps(frame.jumps, times, dW)
         for i, step in enumerate(increments(frame, paths, np.ones((1, 1)), self.separates)):
             sums[0] += step.drift[0] + step.noise[0] - step.shared[0] / 2
+            if jumps:
+                sums[0] += next(jumps).move
             sums[1] += (step.own[0] ** 2).sum(axis=0) * dt[i]
             sums[2] += step.discount
             if i + 1 in due:

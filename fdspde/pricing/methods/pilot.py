@@ -15,6 +15,7 @@ from ...probing import ignores
 from ...simulation import own_motions
 from ...times import indices, time_grid
 from .frame import Frame
+from .jump_paths import JUMP_MOTIONS
 from .scales import LEAST_SPREAD, RATIOS, SHARES, proportional, shift_of
 from .spot_paths import SpotStep, spot_steps
 
@@ -150,7 +151,7 @@ def run_pilot(frame: Frame, first: float, knots: Sequence[float]) -> Pilot:
     reversion = _reversion(driver, frame.v0, 0.0)
     steps = math.ceil(max(_STEPS[0], reversion * horizon) * (1 if driver.order > 1 else 8))
     times = time_grid(horizon, min(steps, _STEPS[1]), knots)
-    own = own_motions(frame, 0.0, spot)
+    own = own_motions(frame, 0.0, spot) + JUMP_MOTIONS * bool(frame.jumps)
     noise = Sobol(2).increments(times, frame.motions + own, range(_PATHS), seed=0)
     dB, dW = noise[:, : frame.motions], noise[:, frame.motions :]
     paths = driver.evolve(times, dB)
@@ -170,6 +171,12 @@ def run_pilot(frame: Frame, first: float, knots: Sequence[float]) -> Pilot:
     y = y if matrix is None else np.einsum("ij,sjp->sip", matrix, y)
     q = quantiles(y[[*indices("maturity", first, times), -1]], [0.025, 0.25, 0.5, 0.75, 0.975])
     spread = np.maximum((q[4, 1] - q[0, 1]) / 3.92, LEAST_SPREAD)
+    reach, jump_variance = np.array([-y.min(axis=(0, 2)), y.max(axis=(0, 2))]), 0.0
+    if jumps := frame.jumps:  # they may be too rare for these paths to show
+        count = jumps.counts(times).sum()
+        jump_variance = count * jumps.mean(np.minimum(jumps.sizes**2, 1))
+        reach = np.maximum(reach, jumps.reach(count)[:, None] + spread)
+        spread = np.maximum(spread, math.sqrt(jump_variance))
     core = np.maximum.reduce([(q[3, 0] - q[1, 0]) / 1.35, np.abs(q[2, 0]) / 2, spread / 50])
 
     near = np.array([step.variance for step in walk]) * (x[:-1] > 0.5 * spot[:, None])
@@ -188,12 +195,13 @@ def run_pilot(frame: Frame, first: float, knots: Sequence[float]) -> Pilot:
         shift=shift,
         core=core,
         spread=spread,
-        reach=np.array([-y.min(axis=(0, 2)), y.max(axis=(0, 2))]),
+        reach=reach,
         step_rate=max(
             reversion / _REVERSION_PER_STEP, _AGITATION_STEPS * math.sqrt(agitation / horizon)
         ),
         high_variance=float(
             quantiles((near.max(axis=1) / np.diff(times)[:, None]).ravel(), [0.99])[0]
+            + jump_variance / horizon
         ),
         hits_edge=bool(np.any(at_edge.mean(axis=(0, 2)) > _AT_EDGE)),
         lognormal=lognormal,

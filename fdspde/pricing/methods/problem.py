@@ -74,6 +74,8 @@ class Problem:
         knots = hit(rates=False) if any(map(callable, (model.rate, *model.yields))) else rate_knots
         frame = _frame(model, euler, 0.0, rate_knots)
         scales = survey(frame, maturities[0], knots)
+        if frame.jumps and not isinstance(scales, Pilot):
+            raise ValueError("method FullPDE does not take jumps; use MixedPDE")
         frame = attrs.evolve(frame, lognormal=scales.lognormal)
         return cls(book, frame, scales, knots, rate_knots, euler, seed)
 

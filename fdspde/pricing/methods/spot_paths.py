@@ -1,6 +1,6 @@
 """Simulate the spot itself, for the pilot run and for full Monte Carlo."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from ...drivers.paths import Paths
 from ...simulation import increments
 from ...times import indices
 from .frame import Frame
+from .jump_paths import Leap, step_jumps
 
 #: A spot that falls to this share of its start stands for one that is absorbed at 0.
 FLOOR = 1e-14
@@ -31,6 +32,8 @@ class SpotStep(NamedTuple):
     """The random part of the discount factor at the end."""
     earlier_discount: Array
     """The same at the start."""
+    leaps: Sequence[Leap] = ()
+    """The jumps between ``start`` and ``end``. They are no part of ``variance``."""
 
 
 def dividends_due(frame: Frame, times: Array) -> dict[int, float]:
@@ -53,12 +56,14 @@ def spot_steps(
     x = spot.reshape(len(spot), -1) + np.zeros(len(paths))
     floor, due = FLOOR * x, dividends_due(frame, paths.times)
     discount, dt = np.ones(len(paths)), np.diff(paths.times)
+    jumps = frame.jumps and step_jumps(frame.jumps, paths.times, dW)
     for i, step in enumerate(increments(frame, paths, x, separates)):
         start = x.copy()
         variance = (step.shared + (step.own**2).sum(axis=1) * dt[i]) / (x * x)
-        move = (step.drift + step.noise + (step.own * dW[i]).sum(axis=1)) / x
-        end = np.maximum(x * np.exp(move - variance / 2), floor)
+        move = (step.drift + step.noise + (step.own * dW[i, : step.own.shape[1]]).sum(axis=1)) / x
+        jumped, leaps = next(jumps) if jumps else (0.0, [])
+        end = np.maximum(x * np.exp(move - variance / 2 + jumped), floor)
         settled = np.maximum(end - due[i + 1], floor) if i + 1 in due else end
         x[:] = settled
         earlier, discount = discount, discount * np.exp(-step.discount)
-        yield SpotStep(i + 1, start, end, settled, variance, discount, earlier)
+        yield SpotStep(i + 1, start, end, settled, variance, discount, earlier, leaps)

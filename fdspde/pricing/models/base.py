@@ -11,6 +11,7 @@ import numpy as np
 from ... import validation as check
 from ...arrays import Array, Values
 from ...coefficients import Coefficient
+from ...jumps.base import Jumps
 from ...parameters import Parameter, accounted_for, value_at
 from ..market.carry import cash_dividends
 from ..market.units import PLAUSIBLE_RATE, check_units
@@ -56,6 +57,7 @@ class AssetModel(KeepsDrivers):
             volatility. For one asset.
         dividends: Cash dividends as ``{time: amount}`` or as pairs. The spot drops by the amount,
             but not below 0. For one asset.
+        jumps: :class:`MertonJumps`, :class:`KouJumps` or your own :class:`Jumps`. For one asset.
 
     Example:
         >>> class Lognormal(fd.AssetModel):
@@ -71,6 +73,7 @@ class AssetModel(KeepsDrivers):
     dividend_yield: Any = check.field(one_or_more, 0.0)
     leverage: Callable[[float, Array], Any] | None = check.field(_leverage_function, None)
     dividends: Any = check.field(cash_dividends, ())
+    jumps: Jumps | None = check.field(check.instance, None, of=Jumps)
 
     if not TYPE_CHECKING:
         rho = None  # a forgotten correlation must not pass for 0
@@ -93,7 +96,7 @@ class AssetModel(KeepsDrivers):
                     f"{field.name} is an argument of {type(self).__name__}, so the class attribute "
                     "of that name would be ignored; pass it when you make the model"
                 )
-        for name in ("leverage", "dividends"):
+        for name in ("leverage", "dividends", "jumps"):
             if getattr(self, name) and self.dimension > 1:
                 raise ValueError(f"{name} is for models of one asset")
         if np.ndim(self.dividend_yield) and len(self.dividend_yield) != self.dimension:

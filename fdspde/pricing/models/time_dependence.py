@@ -134,6 +134,8 @@ def _model_parts(model: AssetModel, driver: Driver, rates: bool, reach: float) -
         yield _Part(lambda t: [value_at("dividend_yield", q, t) for q in model.yields])
     if model.rho is not None or is_users(model, "correlations"):
         yield _Part(model.correlations)
+    if callable(intensity := getattr(model.jumps, "intensity", None)):
+        yield _Part(lambda t: value_at("intensity", intensity, t))
     if isinstance(model.leverage, LeverageTable):
         yield _Part(lambda t: model.leverage(t, x[0, 0]))  # type: ignore[misc]
     elif model.leverage is not None:

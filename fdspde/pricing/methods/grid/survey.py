@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ...contracts.terms import Terms
 from ...estimation.levels import Resolution
 from ..ledger import Ledger, run_forward
 from ..problem import Problem
+from ..spot_paths import SpotStep
 from .layers import Scenarios, Stage, find_stages
 from .layout import SERVED, Layout, lay_out, sample_spots, spacing_on_paths
 
@@ -51,6 +53,16 @@ def layout_of(problem: Problem, spacing: float | None = None, still: bool = Fals
     return problem.shared.once("layout", build)
 
 
+def _scaled(step: SpotStep, factor: float, onsets: Any) -> SpotStep:
+    """A step of a walk that is scaled after the times with some indices."""
+    before, after = (
+        np.where(onsets < place, factor, 1.0) for place in (step.place - 1, step.place)
+    )
+    return step._replace(
+        start=before * step.start, end=after * step.end, settled=after * step.settled
+    )
+
+
 def _scenarios(problem: Problem, terms: Terms, widening: int) -> Scenarios:
     frame, scales = problem.frame, problem.scales
 
@@ -62,20 +74,23 @@ def _scenarios(problem: Problem, terms: Terms, widening: int) -> Scenarios:
             [states, np.where(far > np.reshape(frame.driver.lower, (-1, 1)), far, states[:, :2])]
         )
 
-    def simulated(factor: float) -> dict[float, Array]:
-        if (key := ("states", terms, factor)) not in problem.shared:
-            ledger = Ledger(
-                terms, frame, scales.paths, factor * np.array(frame.spot), remember=True
-            )
-            scaled = ("start", "end", "settled")
-            walk = (s._replace(**{x: factor * getattr(s, x) for x in scaled}) for s in scales.walk)
-            run_forward([ledger], walk)
+    def simulated(factor: float, sudden: bool = False) -> dict[float, Array]:
+        """The states if the spot is scaled: from the start, or from a step that differs by path."""
+        if (key := ("states", terms, factor, sudden)) not in problem.shared:
+            spot = np.array(frame.spot) * (1 if sudden else factor)
+            ledger = Ledger(terms, frame, scales.paths, spot, remember=True)
+            onsets = np.arange(len(scales.paths)) % len(scales.walk) if sudden else -1
+            run_forward([ledger], (_scaled(step, factor, onsets) for step in scales.walk))
             problem.shared[key] = ledger.states
         return problem.shared[key]
 
     def states(t: float) -> tuple[Array, Array]:
         far = float(np.exp(SERVED * scales.spread.max()))
-        return simulated(1.0)[t], np.hstack([simulated(far)[t], simulated(1 / far)[t]])
+        others = [simulated(far)[t], simulated(1 / far)[t]]
+        if jumps := frame.jumps:
+            down, up = jumps.reach(jumps.counts(scales.paths.times).sum()).tolist()
+            others += [simulated(math.exp(size), sudden=True)[t] for size in (-down, up)]
+        return simulated(1.0)[t], np.hstack(others)
 
     count = _SAMPLES[not all(terms.flags) and len(terms.dates) > 2]
     return Scenarios(sample_spots(frame, scales, terms, widening, count), v, states)

@@ -53,13 +53,13 @@ class _Sweep:
         self.regression: Regression | None = None
         self.exercise: Exercise | None = None
         changes = (i for i in range(1, len(walls)) if walls[i] is not walls[i - 1])
-        self._stops = sorted({0, *events, *changes}, reverse=True)
+        self.stops = sorted({0, *events, *changes}, reverse=True)
 
     def values(self, batch: Batch, marches: Marches, fitted: bool = True) -> Iterator[Array]:
         """Those at each time that it stops at, from maturity back to today."""
         (walls, events, _), paths = self.agenda, batch.paths
         regression = self.regression if fitted else None
-        stops = range(len(walls), -1, -1) if regression or not fitted else self._stops
+        stops = range(len(walls), -1, -1) if regression or not fitted else self.stops
         u: Any = None
         for later, i in zip([None, *stops], stops, strict=False):
             if later is not None:
@@ -108,6 +108,7 @@ class Backward(Sampler):
             if terms.maturity
         ]
         self._rough = set().union(*(sweep.agenda.rough for sweep in self._sweeps))
+        self._stops = set[int]().union(*(sweep.stops for sweep in self._sweeps))
         corridors = {
             group.corridor
             for sweep in self._sweeps
@@ -125,7 +126,9 @@ class Backward(Sampler):
 
     def _marches(self, batch: Batch) -> Marches:
         return {
-            c: batch.march(solver, self._rough) for c, solver in self._solvers.items() if solver
+            c: batch.march(solver, self._rough, self._stops)
+            for c, solver in self._solvers.items()
+            if solver
         }
 
     def simulate(self, dB: Array) -> Batch:

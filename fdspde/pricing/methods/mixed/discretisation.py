@@ -55,9 +55,9 @@ class Batch:
             self._variables = self._regressors.variables(self.paths, self._dB)
         return self._variables
 
-    def march(self, solver: BackwardSolver, rough: set[int]) -> March:
+    def march(self, solver: BackwardSolver, rough: set[int], stops: set[int]) -> March:
         """A solver's steps along these paths."""
-        return March(solver, self.paths, rough, self._regressors.separates)
+        return March(solver, self.paths, rough, self._regressors.separates, stops)
 
 
 @attrs.frozen

@@ -87,6 +87,7 @@ class Forward(Sampler):
         due = scheme.memo.once(key, lambda: [*map(paid, range(len(dates)))])
         self._maturities = list(map(_Maturity, indices("maturity", dates, self.times), due))
         self._rough = {maturity.place for maturity in self._maturities}
+        self._stops = {*self._rough, *self._dividends}
         self._regression: Regression | None = None
         self._loadings = np.empty((len(dates), strikes, 0))
         if resolution.fit and combination_count(len(dates), strikes):
@@ -96,7 +97,7 @@ class Forward(Sampler):
         """Sweep the principal combinations of each maturity's payments backward, as layers."""
         batch, scaling = scheme.training(resolution)
         regression = Regression(scheme.recipe(resolution.fit), scaling)
-        march = batch.march(self._solver, self._rough)
+        march = batch.march(self._solver, self._rough, self._stops)
         pilot, grid = scheme.problem.pilot, self._solver.grid
         layers: dict[int, Array] = {}
         loadings = []
@@ -121,10 +122,8 @@ class Forward(Sampler):
 
     def outputs(self, simulated: Batch, groups: int) -> Array:
         paths, regression = len(simulated.paths), self._regression
-        march = simulated.march(self._solver, self._rough)
-        stops = sorted(
-            {*self._rough, *self._dividends, *(range(1, len(self.times)) if regression else ())}
-        )
+        march = simulated.march(self._solver, self._rough, self._stops)
+        stops = sorted({*self._stops, *(range(1, len(self.times)) if regression else ())})
         mass, kept = self._starts[..., None].repeat(paths, axis=2), {}
         width = math.lcm(groups, LANES)
         controls = np.zeros((len(mass), self.pooled // len(mass), max(paths, width)))
