@@ -130,7 +130,11 @@ def test_an_oversized_contract_is_refused(contract, message):
         fd.price(MILD, contract())
 
 
-def test_too_many_rough_steps_are_refused():
+def test_too_many_steps_are_refused():
+    with pytest.raises(ValueError, match=r"steps.*limit"):
+        fd.price(MILD, PUT, fd.MixedPDE(steps=10**10))
+    with pytest.raises(ValueError, match=r"model changes.*limit"):
+        fd.price(attrs.evolve(MILD, theta=fd.Curve(ladder(10**5), ladder(10**5) / 10)), PUT)
     rough = fd.RoughBergomi(spot=100, forward_variance=0.04, hurst=0.1, vol_of_vol=1, rho=-0.5)
     with pytest.raises(ValueError, match="steps"):
         fd.price(rough, PUT, fd.MixedPDE(steps=30_000))

@@ -12,7 +12,7 @@ from ...arrays import Array
 from ...drivers.base import Driver
 from ...times import time_grid
 from ..contracts.base import Contract
-from ..contracts.terms import Book
+from ..contracts.terms import MOST_DATES, Book
 from ..models.base import AssetModel
 from ..models.time_dependence import model_dates
 from .frame import Frame
@@ -25,6 +25,9 @@ _STEP_VARIANCE = 0.15
 
 # The most steps at the coarsest resolution, for that reason and for the driver's sake.
 _MOST_BASE_STEPS = 24, 256
+
+# The times alone of more steps would fill the memory before their cost is known.
+_MOST_STEPS = 10**7
 
 # An expired contract still needs scales, for the spots that its result serves.
 _EXPIRED_HORIZON = 1e-4
@@ -67,8 +70,13 @@ class Problem:
         dates = list(set().union(*(terms.knots for terms in book.members)))
 
         def hit(rates: bool) -> tuple[float, ...]:
-            times = time_grid(maturities[-1], 1, dates + model_dates(model, maturities[-1], rates))
-            return tuple(times[1:].tolist())
+            changes = model_dates(model, maturities[-1], rates)
+            if len(changes) > 2 * MOST_DATES:
+                raise ValueError(
+                    f"model changes on {len(changes):,} dates before maturity; the limit is "
+                    f"{2 * MOST_DATES:,}"
+                )
+            return tuple(time_grid(maturities[-1], 1, dates + changes)[1:].tolist())
 
         rate_knots = hit(rates=True)
         knots = hit(rates=False) if any(map(callable, (model.rate, *model.yields))) else rate_knots
@@ -111,6 +119,8 @@ class Problem:
 
     def coarse_times(self, steps: int, still: bool, leading: int = 1) -> Array:
         """Times that hit the knots, with at least ``leading`` steps before the first."""
+        if steps > _MOST_STEPS:
+            raise ValueError(f"steps is {steps:,}; the limit is {_MOST_STEPS:,}")
         knots = self.rate_knots if still else self.knots
         times, first = time_grid(self.horizon, steps, knots), knots[0]
         if times[min(leading, len(times) - 1)] > first:
