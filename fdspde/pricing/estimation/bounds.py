@@ -29,8 +29,9 @@ _UNEXTRAPOLATED = {"state": 0.5, "rule": 0.5, "domain": 1.0}
 _LEAST_RESIDUE = {"time": 0.3, "space": 0.06}
 _LEAST_RESIDUE_AT_LOW_ORDER = 0.15
 
-# A bias is sure where it exceeds its own standard error by this factor.
-_SIGNIFICANCE = 2.0
+# A bias is sure where it exceeds its own standard error by this factor. Each round of a run looks
+# again, and a false alarm doubles the cost for good, so the factor is high.
+_SIGNIFICANCE = 3.0
 
 # The sampling error is taken at this quantile of Student's law in place of 97.5%. What the controls
 # leave has fat tails, and a run ends when its error is small, so perhaps small by chance.
@@ -51,6 +52,8 @@ class Summary(NamedTuple):
     biases: dict[str, Array]
     """For each direction: a bound on its error, and the part of that which is not noise."""
     quantile: float
+    calming: Array
+    """Whether the first term's noise clearly falls as its steps are halved."""
 
     @property
     def stderr(self) -> Array:
@@ -108,8 +111,9 @@ def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = Fals
     if (order := orders.get("time")) and terms[0].link.resolution.time:
         biases["time"] = _residue("time", order, *(total(weights, row) for row in (1, 2, 3)))
     groups = min(group_count(estimator.hierarchy.noise), *(term.paths for term in terms))
+    calming = variances[0, 1] < 0.6 * variances[0, 2]
     quantile = float(stdtrit(groups - 1, _QUANTILE))
-    return Summary(total(weights)[0], variances[:, 0], weights, biases, quantile)
+    return Summary(total(weights)[0], variances[:, 0], weights, biases, quantile, calming)
 
 
 def _sizes(measured: Array) -> Array:
@@ -136,7 +140,7 @@ def residue(
     step, change = _sizes(last), _sizes(misfit) / (1 - ratio)
     # Where the order has clearly not set in, sum the geometric tail at the ratio that is seen.
     clear = np.maximum([step[0] - last[1], step[1]], 0)
-    most = np.abs(before[0]) + before[1]
+    most = np.abs(before[0]) + np.multiply.outer([1, _SIGNIFICANCE], before[1])
     seen = np.minimum(clear / np.where(most > 0, most, np.inf), _SLOWEST_RATIO)
     tail = clear * (seen / (1 - seen) - ratio / (1 - ratio))
     turned = change - misfit[1] / (1 - ratio) - ratio * step[0]

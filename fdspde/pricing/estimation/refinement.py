@@ -18,7 +18,7 @@ from .runner import Runner
 _BIAS_SHARE = 0.45
 _EARLY_BIAS_SHARE, _EARLY_GROWTH = 0.25, 16
 
-# Controls leave less of a shorter step, so the steps are halved once if they would need more paths.
+# Where controls leave less of a shorter step, the steps are halved once if they need more paths.
 _MANY_PATHS = 2**16
 
 # Once the tolerance is met, so many more levels may go to bring a second query's bias under this
@@ -137,7 +137,7 @@ class _Search:
         growth = ((error - bias) / max(tolerance - bias, 1e-3 * bias)) ** 2
         if bias > (_EARLY_BIAS_SHARE if growth > _EARLY_GROWTH else _BIAS_SHARE) * tolerance:
             direction = max(sure, key=sure.__getitem__)
-        elif base.link.resolution.fit and growth * base.paths > _MANY_PATHS:
+        elif summary.calming[0, answer] and growth * base.paths > _MANY_PATHS:
             direction = "time" if self._levels.time == estimator.hierarchy.first.time else None
         # Terms that start afresh need the paths that bring the noise below the old bias.
         noise = 2 * summary.quantile * summary.stderr[0, answer]
