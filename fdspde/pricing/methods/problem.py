@@ -10,7 +10,7 @@ import numpy as np
 from ... import validation as check
 from ...arrays import Array
 from ...drivers.base import Driver
-from ...times import time_grid
+from ...times import RESOLUTION, time_grid
 from ..contracts.base import Contract
 from ..contracts.terms import MOST_DATES, Book
 from ..models.base import AssetModel
@@ -118,13 +118,18 @@ class Problem:
         return max(least, *map(min, counts, _MOST_BASE_STEPS))
 
     def coarse_times(self, steps: int, still: bool, leading: int = 1) -> Array:
-        """Times that hit the knots, with at least ``leading`` steps before the first."""
+        """Times that hit the knots, with at least ``leading`` steps before the first date."""
         if steps > _MOST_STEPS:
             raise ValueError(f"steps is {steps:,}; the limit is {_MOST_STEPS:,}")
         knots = self.rate_knots if still else self.knots
         times, first = time_grid(self.horizon, steps, knots), knots[0]
-        if times[min(leading, len(times) - 1)] > first:
-            times = np.append(np.linspace(0, first, leading + 1), times[times > first])
+        date = min(
+            t for t in (*self.book.members[0].knots, *self.book.maturities, self.horizon) if t
+        )
+        if times[min(leading, len(times) - 1)] > date:
+            times = np.append(
+                time_grid(date, leading, knots), times[times > date * (1 + RESOLUTION)]
+            )
         return np.where(times < first, self.start + times * (1 - self.start / first), times)
 
 
