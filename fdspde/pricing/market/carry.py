@@ -23,6 +23,8 @@ class Accrual:
 
     def __init__(self, name: str, rate: Parameter, start: float, knots: Sequence[float]) -> None:
         self._name, self._rate, self._start = name, rate, start
+        # A curve is constant between the knots.
+        self._rule = [(0.5, 1.0)] if isinstance(rate, Curve) else _GAUSS
         if callable(rate):
             self._knots = np.union1d(np.linspace(0, knots[-1], 129), knots).tolist()
             pieces = map(self._over, self._knots, self._knots[1:])
@@ -33,7 +35,7 @@ class Accrual:
     def _over(self, start: float, end: float) -> float:
         length = end - start
         return length * sum(
-            m * value_at(self._name, self._rate, start + s * length) for s, m in _GAUSS
+            m * value_at(self._name, self._rate, start + s * length) for s, m in self._rule
         )
 
     def __call__(self, t: float) -> float:
