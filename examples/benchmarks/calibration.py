@@ -229,8 +229,8 @@ def drivers():
         for t in MATURITIES[::2]:
             puts = fd.European(fd.Put(strikes_at(t)), t)
             coarse, fine = (
-                fd.price(fit.model, puts, fd.FullMonteCarlo(paths=2**19, steps=steps), **ONE_CORE)
-                for steps in (64, 128)
+                fd.price(fit.model, puts, fd.FullMonteCarlo(paths=2**18, steps=steps), **ONE_CORE)
+                for steps in (48, 96)
             )
             errors.append(2 * fine.implied_vol - coarse.implied_vol - ssvi(t, strikes_at(t)))
         error, limit = (5, 10) if model.driver.rough else (3, 3)

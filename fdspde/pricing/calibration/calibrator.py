@@ -21,6 +21,9 @@ _TOLERANCE, _ROUGH_TOLERANCE = 2e-4, 4e-4
 # A tolerance from here on was meant in basis points or in percent.
 _LARGEST_TOLERANCE = 0.05
 
+# The forward equation, which turns a sweep into prices, is itself good to about a third of this.
+_LEAST_TOLERANCE = 4e-5
+
 # Spots may differ by the first share, from rounding. Forwards may differ by the second, and by so
 # much a year, which also covers the noise of a simulated one.
 _SAME_SPOT, _SAME_FORWARD = 1e-6, 1e-4
@@ -77,6 +80,9 @@ def calibrate(
         tolerance = _ROUGH_TOLERANCE if model.driver.rough else _TOLERANCE
     if (tolerance := check.number("tolerance", tolerance, above=0)) >= _LARGEST_TOLERANCE:
         raise ValueError(f"tolerance is a volatility, got {tolerance:g}; 2 bp is written 0.0002")
+    if tolerance < _LEAST_TOLERANCE:
+        warn(f"tolerance={tolerance:g} is finer than can be measured; {_LEAST_TOLERANCE:g} is used")
+        tolerance = _LEAST_TOLERANCE
 
     fit = LeverageFit(model, surface)
     with runner:
@@ -117,15 +123,18 @@ def _complaint(fit: LeverageFit, outcome: Outcome, tolerance: float) -> str:
         f"{1e4 * tolerance:.3g} bp, and most at maturity {quotes.maturities[worst]:.4g} and strike "
         f"{quotes.strikes[worst]:.6g} ({1e4 * gaps[worst]:+.3g} bp)"
     )
-    contrast = fit.contrast(outcome.parameters)
-    if contrast > _STRAINED and (outcome.end == "stalled" or error > 5 * tolerance):
-        return (
-            f"{where}. The model's own smile is too strong for this surface: the leverage varies "
-            f"{contrast:.0f}-fold to undo it. Lower the vol of vol, or the size of the correlation"
+    causes, contrast = [], fit.contrast(outcome.parameters)
+    if fit.has_random_rates and gaps[worst] > 0 and outcome.end == "stalled":
+        causes.append(
+            "The random rates may by themselves give more volatility than the surface has there: "
+            "lower their volatility, or their correlation with the spot"
+        )
+    if contrast > _STRAINED:
+        causes.append(
+            f"The model's own smile is too strong for this surface, and the leverage varies "
+            f"{contrast:.0f}-fold to undo it: lower the vol of vol, or the size of the correlation"
         )
     if outcome.end == "max_work":
-        return f"{where}, because max_work was reached; raise it, or ask for less"
-    return (
-        f"{where}. More paths no longer help, so no smooth leverage gets closer; ask for less, or "
-        "leave out the quotes that surface.missed marks"
-    )
+        causes.append("It stopped because max_work was reached: raise that, or ask for less")
+    stalled = "More paths no longer help, so no smooth leverage gets closer: ask for less"
+    return ". ".join([where, *(causes or [stalled])])

@@ -21,11 +21,7 @@ _REACH = 7.0, 10.5
 _SOON = 0.4
 
 # The error in space is so smooth in the paths that this share of them shows it, or a handful.
-_SPACE_SHARE, _LEAST_PATHS = 8, 64
-
-# The highest order in time that is assumed, and the one for a rough driver. That converges more
-# slowly, but its steps couple so loosely that the true order would add more noise than it is worth.
-_HIGHEST_ORDER, _ROUGH_ORDER = 2.0, 1.5
+_SPACE_SHARE, _LEAST_PATHS = 4, 64
 
 # No correction changes a variance by more than this factor. A larger one is noise in a far tail.
 _MOST_CORRECTION = 2.0
@@ -67,9 +63,7 @@ class Projector:
         self._problem, self._extent = problem, extent
         self._soon = _SOON * extent.period_ends()[0]
         self._dates = [*problem.knots, *extent.row_times()]
-        driver = problem.frame.driver
-        order = min(driver.order, _HIGHEST_ORDER if problem.pilot.separates else 1)
-        self.order = _ROUGH_ORDER if driver.rough else order
+        self.order = min(problem.frame.driver.order, 2 if problem.pilot.separates else 1)
         """That of the error in time."""
 
     def _times(self, growth: float) -> Array:

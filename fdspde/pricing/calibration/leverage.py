@@ -161,6 +161,11 @@ class LeverageFit:
         """The volatilities of the leverage last measured, at any strikes of the expiries."""
         return Options(self._fitter.fine.chain, times, strikes).vols(self._masses)[0]
 
+    @property
+    def has_random_rates(self) -> bool:
+        """Whether the last sweep found the rate of discount to depend on the path."""
+        return bool(np.any(self._fitter.fine.base.discount))
+
     def contrast(self, parameters: Array) -> float:
         """The most by which the leverage over the local volatility varies where it is fitted."""
         sheet = self._local.sheet

@@ -25,6 +25,7 @@ from ...model import Evaluation
 from ...reading import Reader
 from ...solver import BackwardSolver
 from ...steppers.ito_taylor import ItoTaylor
+from ...steppers.pathwise import Pathwise
 from ..market.dupire import Chain, Coefficients
 from ..methods.frame import Frame
 from ..methods.grid.dividends import dividend_matrix
@@ -32,7 +33,7 @@ from ..methods.spot_paths import dividends_due
 
 # The values and the increments that a block of paths may hold. This bounds the memory, and never
 # depends on the workers, so neither do the bits.
-_BLOCK_VALUES, _BLOCK_INCREMENTS = 2**17, 2**20
+_BLOCK_VALUES, _BLOCK_INCREMENTS = 2**18, 2**20
 
 # A mean at a node is trusted if about so many paths share the node's mass. With fewer, it gives
 # way to its neighbours.
@@ -73,27 +74,26 @@ class Sweep:
         grid, reader = PointGrid(x), Reader(frame)
         dB = Sobol(2).increments(self.times, frame.motions, block, seed)
         paths = frame.driver.evolve(times, dB.reshape(-1, self.stride, *dB.shape[1:]).sum(axis=1))
-        solver = BackwardSolver(frame, grid, ItoTaylor(), Dirichlet())
+        # The Taylor step is of order 2 with leverage, but noisy where a rough variance spikes.
+        stepper = Pathwise() if frame.driver.rough else ItoTaylor()
+        solver = BackwardSolver(frame, grid, stepper, Dirichlet())
         march, due = March(solver, paths, (), self.separates), dividends_due(frame, times)
         sums = np.zeros((5, len(times) - 1, 2, len(x)))
         density = np.zeros((len(x), len(block)))
         density[self.logs == 0] = 1
         for i, t in enumerate(((times[1:] + times[:-1]) / 2).tolist()):
-            for end in (0, 1):
-                if end:
-                    density = march.forward(density[None], i, i + 1)[0]
-                own = sums[:, i, end]
-                if end or not i or i in due:
-                    own[_ONE] = density.sum(axis=1)
-                    own[_ITSELF] = np.einsum("np,np->n", density, density)
-                else:
-                    own[:_VARIANCE] = sums[:_VARIANCE, i - 1, 1]
-                at = Evaluation(frame, t, x, paths.v[i + end], len(x), reader)
-                (shared,), (private,) = at.diffusion()
-                variance = sum((c * c for c in (*shared, *private)), Coefficient([]))
-                own[_VARIANCE] = _weighed(variance, density) / x**2
-                own[_DRIFT] = _weighed(at.mu()[0], density) / x
-                own[_DISCOUNT] = _weighed(at.discount(), density)
+            before = density.copy()
+            density = march.forward(density[None], i, i + 1)[0]
+            fresh = not i or i in due
+            sums[:_VARIANCE, i, 0] = _powers(before) if fresh else sums[:_VARIANCE, i - 1, 1]
+            sums[:_VARIANCE, i, 1] = _powers(density)
+            # Both ends take the step's own time, since the model may jump at either.
+            at = Evaluation(frame, t, x, np.hstack([*paths.v[i : i + 2]]), len(x), reader)
+            (shared,), (private,) = at.diffusion()
+            variance = sum((c * c for c in (*shared, *private)), Coefficient([]))
+            sums[_VARIANCE, i] = _weighed(variance, before, density) / x**2
+            sums[_DRIFT, i] = _weighed(at.mu()[0], before, density) / x
+            sums[_DISCOUNT, i] = _weighed(at.discount(), before, density)
             if i + 1 in due:
                 density = dividend_matrix(frame, grid, due[i + 1]).T @ density
         return sums
@@ -118,13 +118,19 @@ class Sweep:
         return Projection(times, self.logs, _filled(means, trust))
 
 
-def _weighed(coefficient: Coefficient, density: Array) -> Array:
-    """The sum over the paths of a coefficient times the density."""
-    total = np.zeros(len(density))
+def _powers(density: Array) -> list[Array]:
+    """The sums over the paths of the density and of its square."""
+    return [density.sum(axis=1), np.einsum("np,np->n", density, density)]
+
+
+def _weighed(coefficient: Coefficient, *ends: Array) -> Array:
+    """The sum over the paths of a coefficient times the density, at each end of a step."""
+    (nodes, paths), total = ends[0].shape, np.zeros((2, len(ends[0])))
     for node, path, field in coefficient.terms:
-        values = density if field is None else density * field
-        sums = np.einsum("np,p->n", values, np.broadcast_to(path, values.shape[1:]))
-        total += sums if node is None else node * sums
+        factors = np.broadcast_to(path, 2 * paths).reshape(2, paths)
+        for end, density in enumerate(ends):
+            values = density if field is None else density * field.reshape(nodes, 2, paths)[:, end]
+            total[end] += np.einsum("np,p->n", values, factors[end]) * (1 if node is None else node)
     return total
 
 

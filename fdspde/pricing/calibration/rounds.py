@@ -17,6 +17,9 @@ from .leverage import LeverageFit, Measure
 # That error falls at least like the cube of the two; they never get coarser than the next factor.
 _TOLERANCE, _GROWTH, _SPACING, _COARSEST = 2e-4, 0.25, 0.22, 1.4
 
+# Below order 2 in time, the steps are this share as long.
+_LOW_ORDER = 0.35
+
 # The first turns use so many paths. They end with an error like their noise, or when it stays.
 _FIRST_PATHS, _MOST_TURNS, _NEAR, _STUCK = 256, 12, 25e-4, 0.9
 
@@ -26,8 +29,9 @@ _LEAST_PATHS = 1024
 # Noise falls like this power of the paths: between Monte Carlo's, and the best of Sobol's.
 _DECAY = 0.6
 
-# An error this many times the tolerance is met with four times the paths, and not twice as many.
-_FAR = 4.0
+# With less noise than the first count of tolerances, the paths are enough; with more than the
+# second, twice as many would not be.
+_QUIET, _LOUD = 0.65, 2.0
 
 # A grid is refined by this factor if its correction exceeds so many tolerances. Extrapolation
 # leaves about a tenth of it at order 2, and more at a lower order.
@@ -37,8 +41,9 @@ _REFINEMENT, _MOST_CORRECTION = 0.7, 5.0
 # it causes is more than the last share of the error.
 _STIFFNESS, _LEAST_STIFFNESS, _SOFTENING, _MISFIT_SHARE = 5.0, 0.02, 4.0, 0.35
 
-# The rounds end if the last few of them together have not cut the error to this share.
-_PATIENCE, _PROGRESS = 3, 0.75
+# The rounds end if the last few together have not cut the error to this share, although they had
+# so many times the paths; or anyway if it is this many tolerances, which more paths cannot explain.
+_PATIENCE, _PROGRESS, _MORE_PATHS, _HOPELESS = 3, 0.75, 8, 15.0
 
 
 class Outcome(NamedTuple):
@@ -51,68 +56,84 @@ class Outcome(NamedTuple):
     end: Literal["met", "stalled", "max_work"]
 
 
+class _Round(NamedTuple):
+    paths: int
+    excess: float
+    """The error over the tolerance."""
+
+
 def _approach(fit: LeverageFit, settings: Settings, runner: Runner) -> Array:
     """A leverage that is as good as a few paths on the coarsest grid allow."""
-    parameters, before = fit.first, math.inf
+    parameters, errors = fit.first, [math.inf] * 2
     for _ in range(_MOST_TURNS):
         estimate = fit.projector.estimate(
             fit.model(parameters), settings, runner, extrapolated=False
         )
         error = fit.measure(parameters, estimate).error
         parameters = fit.improved(parameters, _STIFFNESS, steps=2)[0]
-        if error < _NEAR or error > _STUCK * before:
+        if error < _NEAR or error > _STUCK * errors[-2]:
             break
-        before = error
+        errors.append(error)
     return parameters
 
 
 def run(fit: LeverageFit, tolerance: float, seed: int, max_work: float, runner: Runner) -> Outcome:
     """Meet the tolerance, or come as near as the model and the work allow."""
-    projector, errors = fit.projector, list[float]()
+    projector, rounds = fit.projector, list[_Round]()
     scale = min((tolerance / _TOLERANCE) ** (1 / 3), _COARSEST)
-    growth = _GROWTH * scale * (1 if projector.order >= 2 else 0.5)
+    growth = _GROWTH * scale * (1 if projector.order >= 2 else _LOW_ORDER)
     fitted = Settings(_FIRST_PATHS, (seed, 0), growth, _SPACING * scale)
     parameters, stiffness = _approach(fit, fitted, runner), _STIFFNESS
     settings = fitted._replace(paths=_LEAST_PATHS)
     while True:
-        settings = settings._replace(seed=(seed, 1 + len(errors)))
+        settings = settings._replace(seed=(seed, 1 + len(rounds)))
         estimate = projector.estimate(fit.model(parameters), settings, runner)
         measure = fit.measure(parameters, estimate)
-        errors.append(error := measure.error)
+        rounds.append(_Round(settings.paths, measure.error / tolerance))
         max_work -= projector.work(settings)
         outcome = Outcome(parameters, stiffness, fitted, measure, "met")
 
         # A correction has noise of its own, of about the size of the error.
-        most = math.hypot(_MOST_CORRECTION * tolerance, 2 * error)
+        most = math.hypot(_MOST_CORRECTION * tolerance, 2 * measure.error)
         in_time, in_space = (size > most for size in fit.corrections(parameters, estimate))
-        if error <= tolerance and len(errors) > 1 and not (in_time or in_space):
+        if measure.error <= tolerance and len(rounds) > 1 and not (in_time or in_space):
             return outcome
-        if len(errors) > _PATIENCE and error > max(_PROGRESS * errors[-1 - _PATIENCE], tolerance):
+        if _stalled(rounds):
             return outcome._replace(end="stalled")
-        fitted, settings = (
-            settings,
-            settings._replace(
-                paths=settings.paths * _multiple(error / tolerance, settings.paths / fitted.paths),
-                growth=settings.growth * _REFINEMENT**in_time,
-                spacing=settings.spacing * _REFINEMENT**in_space,
-            ),
+        fitted = settings
+        settings = settings._replace(
+            paths=_next_paths(rounds),
+            growth=settings.growth * _REFINEMENT**in_time,
+            spacing=settings.spacing * _REFINEMENT**in_space,
         )
         if projector.work(settings) > max_work:
             return outcome._replace(end="max_work")
 
+        allowed = _MISFIT_SHARE * max(measure.error / 2, tolerance)
         parameters, misfit = fit.improved(parameters, stiffness, steps=2)
-        while misfit > _MISFIT_SHARE * max(error / 2, tolerance) and stiffness > _LEAST_STIFFNESS:
+        while misfit > allowed and stiffness > _LEAST_STIFFNESS:
             stiffness /= _SOFTENING
             parameters, misfit = fit.improved(parameters, stiffness, steps=2)
 
 
-def _multiple(excess: float, grown: float) -> int:
-    """How many times the paths the next round gets.
+def _stalled(rounds: list[_Round]) -> bool:
+    if len(rounds) <= _PATIENCE:
+        return False
+    old, new = rounds[-1 - _PATIENCE], rounds[-1]
+    tried = new.paths >= _MORE_PATHS * old.paths or new.excess > _HOPELESS
+    return tried and new.excess > max(_PROGRESS * old.excess, 1)
 
-    The error is the noise of the paths that were fitted and of those that measured, together.
-    """
-    own = excess / math.hypot(1, grown**_DECAY)
-    return 1 if math.sqrt(2) * own < 0.9 else 4 if own > _FAR / 2 else 2
+
+def _next_paths(rounds: list[_Round]) -> int:
+    """Enough that the next error may meet the tolerance, but at most four times as many."""
+    old, new = [_Round(_FIRST_PATHS, math.inf), *rounds][-2:]
+    if new.excess > max(_HOPELESS, _PROGRESS * old.excess):
+        return new.paths
+    # An error is the noise of the paths that were fitted and of those that measured, together.
+    noise = new.excess / math.hypot(1, (new.paths / old.paths) ** _DECAY)
+    if noise < _QUIET and new.paths > old.paths:
+        return new.paths
+    return new.paths * (4 if noise > _LOUD else 2)
 
 
 def repeat(fit: LeverageFit, outcome: Outcome, start: Array, turns: int, runner: Runner) -> Array:

@@ -5,6 +5,7 @@ and for a leverage the model's own variance given the spot. The fit is by Gauss-
 chain, whose error a fine chain measures and takes out of the targets.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,9 @@ _LONGEST_STEP, _HALVINGS = 1.0, 4
 
 # The iteration ends once a step gains less than this share of the objective.
 _LEAST_GAIN = 0.02
+
+# The targets whose derivatives are multiplied at a time.
+_BLOCK = 500
 
 # The chains reach so many times as far as the farthest knot, and at least so many deviations.
 _DOMAIN, _LEAST_DOMAIN, _FARTHEST = 1.5, 9.0, 30.0
@@ -77,12 +81,23 @@ class Options:
         self._readings = [chain.reading(*part) for part in parts]
         self._places = indices("maturities", expiries, chain.times)
 
+    @cached_property
+    def _payoffs(self) -> list[Array]:
+        """By expiry, option and node."""
+        at_nodes = self._chain.node_prices(np.eye(len(self._chain.x)))
+        return [reading @ at_nodes for reading in self._readings]
+
+    def _prices(self, expiry: int, state: Array) -> Array:
+        if state.shape[1] > 1:  # one product is then far quicker than sums down each column
+            return self._payoffs[expiry] @ state
+        return self._readings[expiry] @ self._chain.node_prices(state)
+
     def vols(self, states: Any) -> tuple[Array, Array]:
         """The volatilities and their derivatives, from the states of `Chain.march`."""
         chain, prices, bonds, assets = self._chain, list[Array](), [], []
         for place, state in enumerate(states):
             for _ in range(self._places.count(place)):
-                prices.append(self._readings[len(prices)] @ chain.node_prices(state))
+                prices.append(self._prices(len(prices), state))
                 bonds.append(state[:, 0].sum())
                 assets.append((state[:, 0] * chain.x).sum())
         # The chain's own bond and forward cancel what noise a simulation has left in them.
@@ -141,7 +156,7 @@ class Fitter:
     def __init__(
         self, sheet: Sheet, targets: Targets, carry: Carry | None = None, dates: Any = ()
     ) -> None:
-        self.sheet, self.targets, self.roughness = sheet, targets, sheet.roughness()
+        self.sheet, self.targets = sheet, targets
         self.coarse, self.fine = (
             Equation(sheet, chain_of(sheet.extent, fineness, dates, carry=carry))
             for fineness in (COARSE, FINE)
@@ -167,7 +182,7 @@ class Fitter:
     def improved(
         self,
         parameters: Array,
-        stiffness: float,
+        stiffness: Any,
         steps: int,
         origin: Any = 0.0,
         bounds: tuple[Any, Any] = (-np.inf, np.inf),
@@ -176,20 +191,23 @@ class Fitter:
 
         Args:
             parameters: Where to start.
-            stiffness: That multiple.
+            stiffness: That multiple, or one for each row.
             steps: The most iterations.
             origin: The parameters whose roughness counts as 0.
             bounds: On the parameters.
         """
-        form = stiffness * self.roughness
+        form = self.sheet.roughness(stiffness)
 
         def objective(at: Array, misfits: Array) -> float:
-            return loss(misfits).sum() + (at - origin) @ form @ (at - origin)
+            return loss(misfits).sum() + (at - origin) @ (form @ (at - origin))
 
         for _ in range(steps):
             misfits, slopes = self.misfits(parameters, derivatives=True)
             before = objective(parameters, misfits)
-            step = _step(misfits, slopes, form, form @ (parameters - origin))
+            matrix, gradient = _normal_equations(misfits, slopes)
+            gradient += form @ (parameters - origin)
+            held = np.where(gradient > 0, parameters <= bounds[0], parameters >= bounds[1])
+            step = _step(matrix + form.toarray(), gradient, held)
             step /= max(np.abs(step).max() / _LONGEST_STEP, 1)
             for halvings in range(_HALVINGS + 1):
                 trial = np.clip(parameters + step / 2**halvings, *bounds)
@@ -207,11 +225,20 @@ def loss(misfits: Array) -> Array:
     return _OUTLIER**2 * np.log1p((misfits / _OUTLIER) ** 2)
 
 
-def _step(misfits: Array, slopes: Array, form: Array, pull: Array) -> Array:
-    """The Gauss-Newton step, with the weights that make squares stand for the loss."""
+def _normal_equations(misfits: Array, slopes: Array) -> tuple[Array, Array]:
+    """The matrix and the gradient of the squares that, with weights, stand for the loss."""
     roots = _OUTLIER / np.hypot(misfits, _OUTLIER)
     weighted = slopes * roots[:, None]
-    matrix = weighted.T @ weighted + form
-    matrix.flat[:: len(matrix) + 1] *= 1 + 1e-10
-    factor = linalg.cho_factor(matrix, overwrite_a=True, check_finite=False)
-    return -linalg.cho_solve(factor, weighted.T @ (roots * misfits) + pull, check_finite=False)
+    matrix = np.zeros((slopes.shape[1],) * 2)
+    # Early options depend on the first parameters alone, which saves two thirds of the work.
+    for part in np.array_split(weighted, 1 + len(weighted) // _BLOCK):
+        used = np.flatnonzero(part.any(axis=0)).max(initial=0) + 1
+        matrix[:used, :used] += part[:, :used].T @ part[:, :used]
+    return matrix, weighted.T @ (roots * misfits)
+
+
+def _step(matrix: Array, gradient: Array, held: Any) -> Array:
+    """Newton's step, which leaves the held parameters where they are. It uses up the matrix."""
+    matrix.flat[:: len(matrix) + 1] *= np.where(held, 1e12, 1 + 1e-10)
+    factor = linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
+    return -linalg.cho_solve(factor, gradient, check_finite=False)

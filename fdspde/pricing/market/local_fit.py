@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from ...arrays import Array
 from .fitting import Fitter, Targets, loss
@@ -14,11 +15,19 @@ from .sheet import Extent, Sheet
 _UNIT = 1e-4
 
 # The weights of the roughness that are tried in turn, each if the mean loss is above its value.
-# The last would chase the rounding of quotes to 0.1%, so they serve only to get within 2.5 bp.
-_STIFFNESSES = {100.0: 0.0, 25.0: 0.2, 6.0: 1.0, 1.5: 3.0, 0.4: 5.0, 0.1: 5.5, 0.025: 6.0}
+# The last four could chase the rounding of quotes, so they serve only to get within about 2 bp.
+_STIFFNESSES = {100.0: 0.0, 25.0: 0.03, 6.0: 0.06, 1.5: 3.0, 0.4: 5.0, 0.1: 5.5, 0.025: 6.0}
 
-# A loss that stays large is noise or arbitrage. The weight is at least this multiple of it.
+# Only the expiries whose own loss is above this share of that value get the lower weight.
+# The row after an expiry bears on it too, so its weight is at most so many times as high.
+_OWN_SHARE, _NEXT = 0.5, 16.0
+
+# A loss that stays large is noise or arbitrage. The weight is at least this multiple of the excess.
 _STIFFNESS_PER_LOSS = 0.01
+
+# The local volatility stays within these multiples of the lowest and the highest volatility at the
+# money. Arbitrage would push it to 0 or to infinity.
+_RANGE = 0.15, 40.0
 
 # The most iterations for one weight.
 _STEPS = 10
@@ -51,8 +60,8 @@ def _first_guess(fitter: Fitter, quotes: Quotes) -> Array:
     for t, spots in zip(*fitter.sheet.knot_spots(), strict=True):
         own = quotes.maturities == expiries[np.searchsorted(expiries[:-1], t)]
         guess.append(np.log(np.interp(spots, quotes.strikes[own], quotes.vols[own])))
-    smoother = np.eye(len(fitter.roughness)) + _FIRST_STIFFNESS * fitter.roughness
-    return linalg.solve(smoother, np.ravel(guess), assume_a="pos")
+    smoother = sparse.identity(np.size(guess)) + fitter.sheet.roughness(_FIRST_STIFFNESS)
+    return spsolve(sparse.csc_matrix(smoother), np.ravel(guess))
 
 
 def fit_quotes(quotes: Quotes, extent: Extent) -> LocalFit:
@@ -61,14 +70,24 @@ def fit_quotes(quotes: Quotes, extent: Extent) -> LocalFit:
     units = _units(quotes, away)
     fitter = Fitter(Sheet(extent), Targets(*quotes[:3], units))
     parameters, counted = _first_guess(fitter, quotes), leeway(away) ** -2
-    mean = None
-    for stiffness, enough in _STIFFNESSES.items():
-        if mean is not None and not enough < mean < stiffness / _STIFFNESS_PER_LOSS:
-            break
-        parameters = fitter.improved(parameters, stiffness, _STEPS)[0]
+    usual = np.sqrt(extent.variances / extent.expiries)
+    bounds = np.log(_RANGE[0] * usual.min()), np.log(_RANGE[1] * usual.max())
+    parameters = parameters.clip(*bounds)
+    expiry = np.searchsorted(extent.expiries, quotes.maturities)
+    stiffness, losses = np.full(len(extent.expiries), max(_STIFFNESSES)), None
+    for lower, enough in _STIFFNESSES.items():
+        if losses is not None:
+            mean = np.average(losses, weights=counted)
+            if not 0 < mean - enough < lower / _STIFFNESS_PER_LOSS:
+                break
+            own = np.bincount(expiry, losses * counted) / np.bincount(expiry, counted)
+            stiffness[own > _OWN_SHARE * enough] = lower
+            stiffness[1:] = np.minimum(stiffness[1:], _NEXT * stiffness[:-1])
+        by_row = stiffness[fitter.sheet.owners]
+        parameters = fitter.improved(parameters, by_row, _STEPS, bounds=bounds)[0]
         fitter.vols(parameters)
-        parameters, misfits = fitter.improved(parameters, stiffness, 1)
-        mean = np.average(loss(misfits), weights=counted)
+        parameters, misfits = fitter.improved(parameters, by_row, 1, bounds=bounds)
+        losses = loss(misfits)
     return LocalFit(fitter.sheet, parameters, units)
 
 

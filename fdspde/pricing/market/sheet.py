@@ -5,6 +5,7 @@ It is linear in time between a few rows. Each row is the exponential of a cubic 
 time, and is flat beyond the spline's ends.
 """
 
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -27,7 +28,7 @@ _LEAST_REACH, _MARGIN = 2.5, 3 * SPACING
 _TABLE_SPACING = 0.02
 
 # A period is cut if it ends more than this many times as late as it starts, or lasts this many
-# times as long as its neighbour; but none for its start before this many years.
+# times as long as its neighbour; but not for the first reason if it ends within this many years.
 _MOST_RATIO, _MOST_CONTRAST, _SOON = 2.6, 6.0, 0.12
 
 # The rows stand still while the forward moves, so it may move only so many deviations in a period.
@@ -78,7 +79,7 @@ class Extent:
             ends = sorted([*ends, *filter(None, cuts)])
 
     def _cut(self, start: float, end: float, neighbour: float) -> float | None:
-        if end > _MOST_RATIO * start and (start or end > _SOON):
+        if end > max(_MOST_RATIO * start, _SOON):
             return (start * end) ** 0.5 or end / 2.5
         drift = abs(np.diff(np.log(self.carry.units([start, end])))[0])
         hurried = drift > _MOST_DRIFT * self.deviations(end) and end - start > end / 8
@@ -106,6 +107,8 @@ class Sheet:
         self.knots = SPACING * np.arange(
             (low - _MARGIN) // SPACING, (high + _MARGIN) // SPACING + 1
         )
+        self.owners = np.searchsorted(extent.expiries, self.times)
+        """For each row, the first expiry that it bears on."""
         self.shape = len(self.times), len(self.knots)
         # The first row serves from today on, so it is as wide as its period's end.
         self._dates = np.maximum(self.times, 2 * self.times[0])[:, None]
@@ -139,34 +142,37 @@ class Sheet:
         """The function."""
         return LeverageTable(self.times, self._spots, self.rows(parameters))
 
-    def roughness(self) -> Array:
-        """The matrix of a quadratic form in the parameters, which is 0 for a constant."""
-        rows, knots = self.shape
-
-        def differences(count: int, order: int) -> Any:
-            return sparse.csr_array(np.diff(np.eye(count), order, axis=0))
-
-        def along_rows(order: int) -> Any:
-            return sparse.kron(sparse.identity(rows), differences(knots, order))
-
-        extent = self.extent
+    @cached_property
+    def _terms(self) -> list[tuple[Any, Array]]:
+        """Matrices of differences, each with its weights by row or by pair of rows."""
+        (rows, knots), extent = self.shape, self.extent
         low, high = (np.interp(self._dates, extent.expiries, side) for side in extent.reach)
         outside = np.clip(np.maximum(low - self.knots, self.knots - high) / _MARGIN, 0, 1)
-        unparted = np.diff(np.searchsorted(extent.expiries, self.times))[:, None] == 0
+        unparted = np.diff(self.owners)[:, None] == 0
         tension = np.interp(outside[:, 1:] + outside[:, :-1], (0, 2), _TENSION)
         steadiness = np.interp(outside[1:] + outside[:-1] + 2 * unparted, (0, 2), _STEADINESS)
-        centre = np.eye(knots)[[np.abs(self.knots).argmin()]]
-        shapes, levels = (
-            sparse.kron(differences(rows, 1), part) for part in (np.eye(knots) - centre, centre)
-        )
+        each, changes, same = np.eye(rows), np.diff(np.eye(rows), axis=0), np.eye(knots)
+        centre = same[[np.abs(self.knots).argmin()]]
         terms = (
-            (along_rows(2), np.full(rows * (knots - 2), SPACING**-3)),
-            (along_rows(1), tension / SPACING),
-            (shapes, steadiness * SPACING),
-            (levels, np.interp(unparted, (0, 1), _LEVELNESS)),
+            (each, np.diff(same, 2, axis=0), np.full((rows, knots - 2), SPACING**-3)),
+            (each, np.diff(same, axis=0), tension / SPACING),
+            (changes, same - centre, steadiness * SPACING),
+            (changes, centre, np.interp(unparted, (0, 1), _LEVELNESS)),
         )
-        form: Any = sum(d.T @ d.multiply(weights.reshape(-1, 1)) for d, weights in terms)
-        return form.toarray()
+        return [(sparse.kron(a, sparse.csr_array(b), "csr"), w) for a, b, w in terms if len(a)]
+
+    def roughness(self, stiffness: Any) -> Any:
+        """The sparse matrix of a quadratic form in the parameters, which is 0 for a constant.
+
+        ``stiffness`` weights it: one number, or one for each row.
+        """
+        own = np.broadcast_to(stiffness, len(self.times))[:, None]
+        shared = np.minimum(own[1:], own[:-1])
+        return sum(
+            d.T
+            @ d.multiply((weights * (own if len(weights) == len(own) else shared)).reshape(-1, 1))
+            for d, weights in self._terms
+        )
 
 
 class Sampling:

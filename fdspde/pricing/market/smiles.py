@@ -13,8 +13,8 @@ from .sheet import Extent
 
 _FINEST = Fineness(spacing=0.01, growth=0.025, soonest=0.01)
 
-# The volatility is held beyond this many years, or twice the last expiry.
-_HORIZON = 30.0
+# The volatility is held beyond this many years.
+_HORIZON = 100.0
 
 # It is also held beyond the strikes that are passed with this probability. No price shows it, and
 # the chain no longer resolves it.
@@ -28,16 +28,19 @@ class _Stretch:
         vols = np.array([*map(local_vol, chain.middles.tolist(), chain.spots)])
         masses = chain.masses(Coefficients(vols**2), start)
         self.chain, self.last, self._prices = chain, masses[-1], chain.node_prices(masses.T)
+        # A dividend is no more than the spot, so these can be a little above the carry's.
+        self._forwards = (masses * chain.x).sum(axis=1)
         logs, tails = np.log(chain.x), []
         for side in (slice(None), slice(None, None, -1)):
             passed = np.log(np.maximum(masses[:, side], 1e-300).cumsum(axis=1))
             tails.append([np.interp(np.log(_TAIL), row, logs[side]) for row in passed])
         self._tails = np.exp(np.clip(tails, logs[2], logs[-3]))
 
-    def deviations(self, times: Array, strikes: Array, forwards: Array) -> Array:
-        """Of the log spot, as options imply them. Strikes and forwards are in the carry's unit."""
+    def deviations(self, times: Array, strikes: Array) -> Array:
+        """Of the log spot, as options imply them. The strikes are in the carry's unit."""
         known = self.chain.times
         strikes = strikes.clip(*(np.interp(times, known, tail) for tail in self._tails))
+        forwards = np.interp(times, known, self._forwards)
         calls = strikes > forwards
         reading = self.chain.reading(strikes, calls)
         nodes, weights = reading.indices.reshape(-1, 4), reading.data.reshape(-1, 4)
@@ -54,9 +57,8 @@ class Smiles:
     def __init__(self, extent: Extent, local_vol: LeverageTable) -> None:
         self._extent, self._local_vol = extent, local_vol
         self._last = float(extent.expiries[-1])
-        self._horizon = max(_HORIZON, 2 * self._last)
         self._soonest = _FINEST.soonest * extent.period_ends()[0]
-        chain = chain_of(extent, _FINEST, self._eves(self._last), self._horizon)
+        chain = chain_of(extent, _FINEST, self._eves(self._last), _HORIZON)
         self._quoted = _Stretch(chain, local_vol)
 
     def _eves(self, horizon: float) -> list[float]:
@@ -65,7 +67,7 @@ class Smiles:
 
     @cached_property
     def _later(self) -> _Stretch:
-        carry, horizon = self._extent.carry, self._horizon
+        carry, horizon = self._extent.carry, _HORIZON
         dates = [t for t in (*dict(carry.drops(horizon)), *self._eves(horizon)) if t > self._last]
         times = graded_times([*dates, horizon], 0.0, _FINEST.growth, self._last)
         chain = Chain(carry, self._quoted.chain.logs, times)
@@ -73,13 +75,9 @@ class Smiles:
 
     def __call__(self, maturities: Array, strikes: Array) -> Array:
         """The volatilities, for flat arrays."""
-        carry, times = self._extent.carry, maturities.clip(self._soonest, self._horizon)
+        carry, times = self._extent.carry, maturities.clip(self._soonest, _HORIZON)
         dates, date = np.unique(times, return_inverse=True)
-        units = carry.units(dates)
-        forwards = carry.forwards(dates) / units
-        if forwards.min() <= 0:
-            raise ValueError(f"dividends add up to more than the spot by maturity {dates[-1]:g}")
-        options = np.array([times, strikes / units[date], forwards[date]])
+        options = np.array([times, strikes / carry.units(dates)[date]])
         deviations, late = np.empty(len(times)), times > self._last
         if not late.all():
             deviations[~late] = self._quoted.deviations(*options[:, ~late])

@@ -103,7 +103,6 @@ class VolSurface:
             raise TypeError("strikes must be given, unless vols is a function")
         self._quotes = read(maturities, strikes, vols, bid, ask)
         self._extent = extent_of(self._quotes, carry)
-        self._distances = self._quotes.distances(carry)
         self._adopt(fit_quotes(self._quotes, self._extent))
         self._warn_of_misses()
 
@@ -111,6 +110,9 @@ class VolSurface:
         self._fit, self._local_vol = fit, fit.sheet.table(fit.parameters)
         self._smiles = Smiles(self._extent, self._local_vol)
         self._fitted = self._smiles(self._quotes.maturities, self._quotes.strikes)
+        # A quote that is far off must not count as far out for that reason.
+        both = self._quotes, self._quotes._replace(vols=self._fitted)
+        self._distances = np.minimum(*(quotes.distances(self._extent.carry) for quotes in both))
 
     def _shifted(self, expiry: float, shift: float) -> "VolSurface":
         """A copy whose volatility is higher by ``shift`` at one expiry's quotes alone."""

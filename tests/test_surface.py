@@ -1,0 +1,223 @@
+"""`VolSurface` and `LocalVol`, against real quotes, closed forms and the pricer."""
+
+import pickle
+import warnings
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from markets import MATURITIES, bp, quoted, ssvi, ssvi_surface, strikes_at
+from matplotlib.figure import Figure
+from scipy.special import ndtr
+
+import fdspde as fd
+
+SMALL = {"spot": 100, "maturities": [0.05, 0.1], "strikes": [95, 100, 104]}
+VOLS = np.array([[0.23, 0.2, 0.185], [0.225, 0.205, 0.192]])
+
+
+@cache
+def small():
+    return fd.VolSurface(**SMALL, vols=VOLS)
+
+
+def assert_no_arbitrage(surface):
+    times, moneyness = (
+        np.geomspace(1e-4, 20, 30)[:, None],
+        np.exp(np.sinh(np.arange(-99, 99) / 20) / 30),
+    )
+    deviations = surface.implied_vol(times, surface.forward(times) * moneyness) * np.sqrt(times)
+    plus = deviations / 2 - np.log(moneyness) / deviations
+    slopes = np.diff(ndtr(plus) - moneyness * ndtr(plus - deviations)) / np.diff(moneyness)
+    assert -1 - 1e-9 <= slopes.min() <= slopes.max() <= 1e-9
+    assert np.diff(slopes).min() > -1e-9
+    assert np.diff(deviations, axis=0).min() > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "limit"),
+    [("spx_1995_10", 3), ("sx5e_2010_03_01", 3), ("spx_2023_02_15", 3), ("dax_2002_07_05", 20)],
+)
+def test_real_quotes_are_fitted_without_arbitrage(name, limit):
+    quotes = quoted(name)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        surface = fd.VolSurface(**quotes)
+    assert len(caught) == name.startswith("dax")
+    t, strikes, vols = (np.array(quotes[key]) for key in ("maturities", "strikes", "vols"))
+    fitted, deviations = surface.implied_vol(t, strikes), vols * np.sqrt(t)
+    deltas = ndtr(np.log(surface.forward(t) / strikes) / deviations + deviations / 2)
+    assert bp((fitted - vols)[np.abs(deltas - 0.5) <= 0.4]) < limit
+    np.testing.assert_allclose(surface.errors, fitted - vols, atol=1e-12)
+    if "bid" in quotes:
+        outside = (fitted < quotes["bid"]) | (fitted > quotes["ask"])
+        assert outside.mean() < 0.1
+        assert np.array_equal(outside, surface.missed)
+    assert_no_arbitrage(surface)
+
+
+@settings(max_examples=5)
+@given(seed=st.integers(0, 2**30), noise=st.sampled_from([0.001, 0.02]), rate=st.floats(-0.02, 0.1))
+def test_any_quotes_give_a_surface_without_arbitrage(seed, noise, rate):
+    rng = np.random.default_rng(seed)
+    t = rng.choice(rng.uniform(0.01, 1, 3), 20)
+    strikes = 100 * np.exp(0.2 * np.sqrt(t) * rng.uniform(-2.5, 2, 20))
+    vols = ssvi(t, strikes) + noise * rng.standard_normal(20)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fd.AccuracyWarning)
+        surface = fd.VolSurface(spot=100, maturities=t, strikes=strikes, vols=vols, rate=rate)
+    assert np.median(np.abs(surface.errors)) < 2 * noise
+    assert surface.local_vol([[0], [0.5], [50]], [0, 1, 100, 1e6]).min() > 0.01
+    assert_no_arbitrage(surface)
+
+
+def test_between_expiries_it_beats_linear_interpolation_of_the_variance():
+    early, late = MATURITIES[:-1, None], MATURITIES[1:, None]
+    times = (early + late) / 2
+    strikes = strikes_at(times, np.linspace(-1.7, 1.1, 8))
+    linear = np.sqrt(sum(t * ssvi(t, strikes) ** 2 for t in (early, late)) / (2 * times))
+    errors = ssvi_surface().implied_vol(times, strikes) - ssvi(times, strikes)
+    assert bp(errors) < bp(linear - ssvi(times, strikes))
+
+
+def test_the_local_volatility_obeys_dupires_formula():
+    surface, times = ssvi_surface(), np.array([[0.03], [0.3], [1.2], [3]])
+    strikes = strikes_at(times, np.array([-2, -0.6, 0.1, 1.2]))
+
+    def call(t, strike):
+        vols = surface.implied_vol(t, strike)
+        return fd.black_scholes(fd.Call(1), spot=100 / strike, maturity=t, volatility=vols) * strike
+
+    bend = (
+        call(times, strikes + 0.2) - 2 * call(times, strikes) + call(times, strikes - 0.2)
+    ) / 0.04
+    rise = (call(1.04 * times, strikes) - call(0.96 * times, strikes)) / (0.08 * times)
+    dupire = np.sqrt(2 * rise / bend) / strikes
+    np.testing.assert_allclose(surface.local_vol(times, strikes), dupire, rtol=0.005)
+
+
+def test_a_flat_surface_is_flat_everywhere():
+    surface = fd.VolSurface(spot=3, maturities=0.1, strikes=3, vols=0.3, rate=0.05)
+    times, spots = np.array([[0], [0.01], [0.1], [10]]), 3 * np.exp([-9, -0.3, 0, 0.05, 0.3, 9])
+    np.testing.assert_allclose(surface.local_vol(times, spots), 0.3, atol=1e-5)
+    np.testing.assert_allclose(surface.implied_vol(times, spots), 0.3, rtol=0.03)
+    np.testing.assert_allclose(surface.implied_vol(times, [2.98, 3, 3.02]), 0.3, atol=1e-4)
+
+
+def test_an_event_keeps_its_variance_to_itself():
+    days = np.array([2, 7, 9, 14, 30])
+    vols = np.sqrt(0.3**2 + (days > 8) * 0.08**2 * 365 / days)
+    surface = fd.VolSurface(spot=100, maturities=days / 365, strikes=100, vols=vols)
+    assert np.abs(surface.errors).max() < 1e-4
+    np.testing.assert_allclose(surface.local_vol(np.array([5, 12]) / 365, 100), 0.3, atol=0.03)
+
+
+def test_the_local_vol_model_gives_the_quotes_back():
+    market = {
+        "rate": fd.Curve([0.3, 1], [0.01, 0.06]),
+        "dividend_yield": 0.02,
+        "dividends": {0.4: 3},
+    }
+    strikes, vols = [85, 100, 110], [[0.26, 0.21, 0.19], [0.25, 0.215, 0.2]]
+    surface = fd.VolSurface(spot=100, maturities=[0.25, 0.5], strikes=strikes, vols=vols, **market)
+    puts = fd.European(fd.Put(strikes), [0.25, 0.5])
+    method = fd.MixedPDE(paths=16, steps=60, nodes=301)
+    priced = fd.price(fd.LocalVol(surface), puts, method, seed=0, workers=1)
+    np.testing.assert_allclose(priced.implied_vol, vols, atol=1.5e-4)
+
+
+def test_the_layout_of_the_quotes_does_not_matter():
+    frame = pd.DataFrame(VOLS, index=SMALL["maturities"], columns=SMALL["strikes"])
+    rows = frame.stack().reset_index().set_axis(["t", "k", "vol"], axis=1)
+    gaps = pd.DataFrame({"t": [0.05, 0, np.nan, 0.1], "k": 99, "vol": [None, 0.5, 0.5, 0]})
+    rows = pd.concat([rows, gaps.astype(float)]).sample(frac=1, random_state=0).convert_dtypes()
+    before = rows.copy()
+    ragged = fd.VolSurface(spot=100, maturities=rows.t, strikes=rows.k, vols=rows.vol)
+    table = fd.VolSurface(spot=100, maturities=frame.index, strikes=frame.columns, vols=frame)
+    pd.testing.assert_frame_equal(rows, before)
+    assert (
+        ragged.implied_vol(0.07, 97) == table.implied_vol(0.07, 97) == small().implied_vol(0.07, 97)
+    )
+    assert np.array_equal(np.isnan(ragged.errors), rows.k == 99)
+    assert table.errors.shape == table.missed.shape == VOLS.shape
+
+
+def test_repeated_quotes_are_averaged():
+    surface = fd.VolSurface(spot=100, maturities=0.1, strikes=100, vols=[0.2, 0.2004])
+    assert surface.implied_vol(0.1, 100) == pytest.approx(0.2002, abs=1e-5)
+
+
+def test_a_function_is_sampled():
+    surface = fd.VolSurface(spot=100, maturities=[0.1, 0.25], vols=ssvi)
+    assert bp(surface.implied_vol(0.25, strikes_at(0.25)) - ssvi(0.25, strikes_at(0.25))) < 1
+
+
+def test_discounts_and_forwards_become_curves():
+    surface = fd.VolSurface(**SMALL, vols=VOLS, discounts=[0.999, 0.997], forwards=[100.2, 99.9])
+    np.testing.assert_allclose(surface.forward([0.05, 0.1]), [100.2, 99.9], rtol=1e-12)
+    assert surface.rate(0.07) == pytest.approx(np.log(0.999 / 0.997) / 0.05)
+
+
+@pytest.mark.parametrize("factor", [1.3, 0.1, 100])
+def test_a_wrong_quote_is_named_and_does_not_move_the_rest(factor):
+    strikes = strikes_at(0.1, np.linspace(-2, 1.5, 12))
+    vols = ssvi(0.1, strikes)
+    vols[5] *= factor
+    with pytest.warns(fd.AccuracyWarning, match=f"1 of 12 quotes.*strike {strikes[5]:g}"):
+        surface = fd.VolSurface(spot=100, maturities=0.1, strikes=strikes, vols=vols)
+    assert np.flatnonzero(surface.missed).tolist() == [5]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"vols": 100 * VOLS}, "vols=.* percentage"),
+        ({"vols": -VOLS}, "vols must be at least 0"),
+        ({"vols": VOLS.T}, "transpose vols"),
+        ({"vols": [[0.2], [0.2, 0.3]]}, "vols has rows of different lengths"),
+        ({"vols": np.nan * VOLS}, "vols must have a quote"),
+        ({"maturities": [30, 60]}, "maturities .* days"),
+        ({"maturities": pd.to_datetime(["2030-01-18", "2030-02-15"])}, "maturities .* years"),
+        ({"strikes": [0.95, 1, 1.04]}, "strikes .* moneyness"),
+        ({"strikes": None}, "strikes must be given"),
+        ({"bid": 99 * VOLS}, "bid .* percentages or prices"),
+        ({"bid": VOLS + 0.01, "ask": VOLS - 0.01}, "swapped"),
+        ({"ask": VOLS[0]}, "ask must have the shape"),
+        ({"rate": 0.01, "discounts": [1, 1]}, "rate or discounts"),
+        ({"forwards": [1, 1]}, "forwards implies"),
+        ({"forwards": [100, 100, 100]}, "forwards must have one entry"),
+        ({"dividends": {0.01: 101}}, "dividends must add up"),
+    ],
+)
+def test_mistakes_are_named(change, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        fd.VolSurface(**SMALL | {"vols": VOLS} | change)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"rate": 2}, "rate=2 .* percentage"), ({"maturities": [7, 14]}, "days")],
+)
+def test_likely_mistakes_warn(change, message):
+    with pytest.raises(UserWarning, match=message):
+        fd.VolSurface(**SMALL | {"vols": VOLS} | change)
+
+
+def test_a_shift_stays_in_its_expiry():
+    surface, strikes = ssvi_surface(), strikes_at(MATURITIES[:, None])
+    moved = surface._shifted(0.5, 0.001).implied_vol(MATURITIES[:, None], strikes)
+    moved -= surface.implied_vol(MATURITIES[:, None], strikes)
+    np.testing.assert_allclose(moved, 0.001 * (MATURITIES[:, None] == 0.5) + 0 * moved, atol=1e-5)
+
+
+def test_it_prints_plots_and_pickles():
+    surface = pickle.loads(pickle.dumps(small()))
+    assert "6 quotes, 0 missed" in repr(surface)
+    assert "<td>20.50%</td>" in surface._repr_html_()
+    line = surface.plot("local_vol", Figure().add_subplot()).lines[1]
+    np.testing.assert_allclose(line.get_ydata(), 100 * surface.local_vol(0.1, line.get_xdata()))
+    line, dots, *_ = surface.plot(ax=Figure().add_subplot()).lines
+    np.testing.assert_allclose(line.get_ydata()[[0, -1]], dots.get_ydata()[[0, -1]], atol=0.01)
