@@ -34,7 +34,17 @@ def imports():
 
 
 # From the bottom up. A part may import those before it, and the framework.
-PRICING = ["errors", "market", "models", "contracts", "methods", "results", "pricer", "calibration"]
+PRICING = [
+    "errors",
+    "display",
+    "market",
+    "models",
+    "contracts",
+    "methods",
+    "results",
+    "pricer",
+    "calibration",
+]
 
 
 def part(module):
