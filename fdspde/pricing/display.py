@@ -6,27 +6,24 @@ from typing import Any
 _FORMATS = {"price": ".7g", "stderr": ".2g", "error": ".2g", "implied_vol": ".3%", "atm_vol": ".2%"}
 
 
-def _cells(columns: Mapping[str, Sequence[float]]) -> list[list[str]]:
+def _cell(name: str, value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    return format(value, _FORMATS.get(name, ".5g")) if value == value else "n/a"
+
+
+def _cells(columns: Mapping[str, Sequence[Any]]) -> list[list[str]]:
     """Each column as strings, its name first."""
-    return [
-        [
-            name,
-            *(
-                format(value, _FORMATS.get(name, ".5g")) if value == value else "n/a"
-                for value in values
-            ),
-        ]
-        for name, values in columns.items()
-    ]
+    return [[name, *(_cell(name, value) for value in values)] for name, values in columns.items()]
 
 
-def text(caption: str, columns: Mapping[str, Sequence[float]]) -> str:
+def text(caption: str, columns: Mapping[str, Sequence[Any]]) -> str:
     """Right-aligned columns under a caption."""
     padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in _cells(columns)]
     return "\n".join([caption, *("  ".join(row) for row in zip(*padded, strict=True))])
 
 
-def html(caption: str, columns: Mapping[str, Sequence[float]]) -> str:
+def html(caption: str, columns: Mapping[str, Sequence[Any]]) -> str:
     """The same for a notebook."""
     head, *body = zip(*_cells(columns), strict=True)
     rows = ["".join(f"<th>{cell}</th>" for cell in head)]

@@ -114,11 +114,11 @@ class VolSurface:
         both = self._quotes, self._quotes._replace(vols=self._fitted)
         self._distances = np.minimum(*(quotes.distances(self._extent.carry) for quotes in both))
 
-    def _shifted(self, expiry: float, shift: float) -> "VolSurface":
-        """A copy whose volatility is higher by ``shift`` at one expiry's quotes alone."""
+    def _shifted(self, expiry: float | None, shift: float) -> "VolSurface":
+        """A copy whose volatility is higher by ``shift`` at one expiry's quotes, or at all."""
         quotes, other = self._quotes, copy.copy(self)
-        check.choice("expiry", expiry, among=tuple(self.expiries.tolist()))
-        shifts = shift * (quotes.maturities == expiry)
+        check.choice("expiry", expiry, among=(None, *self.expiries.tolist()))
+        shifts = shift * ((quotes.maturities == expiry) | (expiry is None))
         other._quotes = quotes._replace(
             vols=quotes.vols + shifts, bid=quotes.bid + shifts, ask=quotes.ask + shifts
         )

@@ -1,6 +1,7 @@
 """What a method that draws paths gives to the machinery that averages and refines."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import Protocol, runtime_checkable
 
 import attrs
@@ -204,7 +205,8 @@ class _Sampled(Run):
         return _answer(summarise(self._estimator, self._readings(query, problem), main))
 
     def difference(self, query: Query, problems: Difference) -> Answer:
-        scaled = [[weight * part for part in self._readings(query, p)] for weight, p in problems]
+        kept = [p.memo.once(query, partial(self._readings, query, p)) for _, p in problems]
+        scaled = [[w * part for part in own] for (w, _), own in zip(problems, kept, strict=True)]
         sums = [np.sum(parts, axis=0) for parts in zip(*scaled, strict=True)]
         return _answer(summarise(self._estimator, sums))
 

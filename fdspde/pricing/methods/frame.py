@@ -40,6 +40,8 @@ class Frame(Model):
     lognormal: bool = False
     """Whether the coefficients are known to be proportional to the spot, and so ignore its unit."""
     jumps: JumpTable | None = None
+    stretch: tuple[float, ...] = ()
+    """What multiplies each asset's volatility, for a sensitivity; by default nothing."""
 
     @classmethod
     def of(cls, model: AssetModel, driver: Driver, start: float, knots: Sequence[float]) -> "Frame":
@@ -116,6 +118,11 @@ class Frame(Model):
         )
         return method(t, spots, v), units
 
+    def _loadings(self, method: Any, t: float, x: Values, v: Array) -> tuple[Any, list[float]]:
+        """What a method gives in proportion to the volatility, and what to divide its rows by."""
+        given, units = self._call(method, t, x, v)
+        return given, np.divide(units, self.stretch).tolist() if self.stretch else units
+
     def mu(self, t: float, x: Values, v: Array) -> Values:
         if self.moving and self.plain:
             excess = self.discount(t, x, v)
@@ -145,9 +152,9 @@ class Frame(Model):
         return whole - value_at("rate", self.model.rate, t)
 
     def diffusion(self, t: float, x: Values, v: Array) -> tuple[Values, Values]:
-        if not self._rescales:
+        if not (self._rescales or self.stretch):
             return self.model.diffusion(t, x, v)
-        (tilde, hat), units = self._call(self.model.diffusion, t, x, v)
+        (tilde, hat), units = self._loadings(self.model.diffusion, t, x, v)
 
         def scaled(name: str, rows: Values, columns: int | None) -> Values:
             rows = entries(f"{name} of diffusion", rows, (len(units), columns))
@@ -156,7 +163,7 @@ class Frame(Model):
         return scaled("sigma_tilde", tilde, len(v)), scaled("sigma_hat", hat, None)
 
     def correction(self, t: float, x: Values, v: Array) -> Values:
-        given, units = self._call(self.model.correction, t, x, v)
+        given, units = self._loadings(self.model.correction, t, x, v)
         if given is None:
             return None
         return [

@@ -61,7 +61,7 @@ class Run(ABC):
 
     @abstractmethod
     def difference(self, query: Query, problems: Difference) -> Answer:
-        """A weighted sum of several problems' answers."""
+        """A weighted sum of several problems' answers. Each keeps its solve for another sum."""
 
     @abstractmethod
     def boundaries(self) -> list[ExerciseBoundary]:

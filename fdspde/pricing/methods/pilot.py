@@ -78,6 +78,12 @@ class Pilot:
         """The index of a date among its times."""
         return int(np.abs(self.paths.times - t).argmin())
 
+    def describes(self, frame: Frame, knots: Sequence[float]) -> bool:
+        """Whether another model is lognormal, and separates, if this one does."""
+        if self.lognormal and not _structure(frame, self.paths, knots)[0]:
+            return False
+        return not self.separates or _separates(frame, self.paths)
+
 
 def _reversion(driver: Driver, v: Array, t: float) -> float:
     """The fastest rate at which the drift pulls a factor back from one state."""
@@ -131,6 +137,17 @@ def _dependence_on_spot(frame: Frame, v: Array, times: Array) -> tuple[bool, Arr
     return lognormal and frame.model.leverage is None, growth
 
 
+def _structure(frame: Frame, paths: Paths, knots: Sequence[float]) -> tuple[bool, Array]:
+    """`_dependence_on_spot` in each period between two knots, which may be a model of its own."""
+    probed = np.union1d((np.diff(knots, prepend=0) * -0.37 + knots)[:: 1 + len(knots) // 64],
+                        knots[-1] * np.array([0.14, 0.39, 0.64, 0.89]))  # fmt: skip
+    return _dependence_on_spot(frame, paths.v[-1, :, :4].copy(), probed)
+
+
+def _separates(frame: Frame, paths: Paths) -> bool:
+    return separates(frame, paths, np.outer(frame.spot, RATIOS[28:-28]))
+
+
 def _decorrelating(returns: Array) -> Array:
     """The unit triangular matrix that makes samples of log returns, by asset, uncorrelated."""
     covariance = np.cov(returns)
@@ -156,12 +173,9 @@ def run_pilot(frame: Frame, first: float, knots: Sequence[float]) -> Pilot:
     dB, dW = noise[:, : frame.motions], noise[:, frame.motions :]
     paths = driver.evolve(times, dB)
 
-    # Each period between two knots may be a model of its own.
-    probed = np.union1d((np.diff(knots, prepend=0) * -0.37 + knots)[:: 1 + len(knots) // 64],
-                        horizon * np.array([0.14, 0.39, 0.64, 0.89]))  # fmt: skip
-    lognormal, steepness = _dependence_on_spot(frame, paths.v[-1, :, :4].copy(), probed)
+    lognormal, steepness = _structure(frame, paths, knots)
     frame = attrs.evolve(frame, lognormal=lognormal)
-    separable = separates(frame, paths, np.outer(spot, RATIOS[28:-28]))
+    separable = _separates(frame, paths)
     walk = list(spot_steps(frame, paths, dW, spot, separable))
     x = np.array([walk[0].start, *(step.settled for step in walk)])
 

@@ -68,18 +68,7 @@ class Problem:
         book = Book.of(contract, tuple(np.atleast_1d(model.spot).tolist()))
         maturities = [t for t in book.maturities if t] or [_EXPIRED_HORIZON]
         dates = list(set().union(*(terms.knots for terms in book.members)))
-
-        def hit(rates: bool) -> tuple[float, ...]:
-            changes = model_dates(model, maturities[-1], rates)
-            if len(changes) > 2 * MOST_DATES:
-                raise ValueError(
-                    f"model changes on {len(changes):,} dates before maturity; the limit is "
-                    f"{2 * MOST_DATES:,}"
-                )
-            return tuple(time_grid(maturities[-1], 1, dates + changes)[1:].tolist())
-
-        rate_knots = hit(rates=True)
-        knots = hit(rates=False) if any(map(callable, (model.rate, *model.yields))) else rate_knots
+        knots, rate_knots = _knots(model, maturities[-1], dates)
         frame = _frame(model, euler, 0.0, rate_knots)
         scales = survey(frame, maturities[0], knots)
         if frame.jumps and not isinstance(scales, Pilot):
@@ -91,6 +80,23 @@ class Problem:
         """The problem under another model or on a later day, on the same grids."""
         frame = _frame(model or self.model, self.euler, start, self.rate_knots)
         return attrs.evolve(self, frame=frame, start=start)
+
+    def stretched(self, stretch: Sequence[float]) -> "Problem":
+        """The problem with each asset's volatility multiplied, on the same grids."""
+        return attrs.evolve(self, frame=attrs.evolve(self.frame, stretch=tuple(stretch)))
+
+    def hitting(self, other: AssetModel) -> "Problem":
+        """The problem on times that also hit another model's dates. It is itself if they do."""
+        knots, rate_knots = _knots(other, self.horizon, list(self.knots))
+        rate_knots = tuple(time_grid(self.horizon, 1, rate_knots + self.rate_knots)[1:].tolist())
+        if (len(knots), len(rate_knots)) == (len(self.knots), len(self.rate_knots)):
+            return self
+        return attrs.evolve(self, knots=knots, rate_knots=rate_knots)
+
+    @property
+    def surveyed(self) -> bool:
+        """Whether a `varied` model has the structure that the pilot found and solves count on."""
+        return not isinstance(self.scales, Pilot) or self.scales.describes(self.frame, self.knots)
 
     @property
     def pilot(self) -> Pilot:
@@ -143,6 +149,24 @@ def halved(times: Array, levels: int, graded: int = 0) -> Array:
         reach = 1.5 * graded
         places = np.where(places < reach, places**3 / (3 * reach**2), places - graded)
     return np.interp(places, np.arange(len(times)), times)
+
+
+def _knots(
+    model: AssetModel, horizon: float, dates: list[float]
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Some dates with the model's, up to a horizon: without those of the rates, and with them."""
+
+    def hit(rates: bool) -> tuple[float, ...]:
+        changes = model_dates(model, horizon, rates)
+        if len(changes) > 2 * MOST_DATES:
+            raise ValueError(
+                f"model changes on {len(changes):,} dates before maturity; the limit is "
+                f"{2 * MOST_DATES:,}"
+            )
+        return tuple(time_grid(horizon, 1, dates + changes)[1:].tolist())
+
+    every = hit(rates=True)
+    return hit(rates=False) if any(map(callable, (model.rate, *model.yields))) else every, every
 
 
 def _frame(model: AssetModel, euler: bool, start: float, knots: tuple[float, ...]) -> Frame:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -129,7 +130,8 @@ class Rungs(Run):
         return self._answer(self._readings(query, problem or self.problem))
 
     def difference(self, query: Query, problems: Difference) -> Answer:
-        scaled = [weight * np.array(self._readings(query, p)) for weight, p in problems]
+        kept = [p.memo.once(query, partial(self._readings, query, p)) for _, p in problems]
+        scaled = [w * np.array(own) for (w, _), own in zip(problems, kept, strict=True)]
         return self._answer(np.sum(scaled, axis=0))
 
     @property

@@ -59,7 +59,8 @@ class Decorrelated(Frame):
 
     def _relative(self, t: float, v: Array) -> tuple[Evaluation, list[list[list[Any]]]]:
         """The coefficients of the returns of ``x``, and the two loadings of those of ``z``."""
-        plain = Frame(self.model, self.driver, self.interest, self.payouts, lognormal=True)
+        parts = self.model, self.driver, self.interest, self.payouts
+        plain = Frame(*parts, lognormal=True, stretch=self.stretch)
         at = Evaluation(plain, t, np.ones((self.dimension, 1)), v)
         columns = [list(zip(*rows, strict=True)) for rows in at.diffusion()]
         return at, [[[_combined(row, c) for c in part] for row in self.matrix] for part in columns]
