@@ -35,10 +35,8 @@ class SplitTerms:
         self._counts = np.zeros((len(equation.lengths), 2))
         if jumps:
             table, self._flow = jumps
-            self._counts += table.counts(equation.times)[:, None] / 2
-            for i in () if self._sourced else set(range(1, len(self._counts))) - set(stops):
-                self._counts[i - 1, LATE] += self._counts[i, EARLY]
-                self._counts[i, EARLY] = 0
+            stops = range(len(self._counts)) if self._sourced else stops
+            self._counts = table.halves(equation.times, stops)
         #: Whether there are any.
         self.present = self._sourced or bool(self._counts.any())
 

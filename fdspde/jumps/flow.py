@@ -20,18 +20,18 @@ _SERIES_NORM = 0.25
 _KEPT = 2**22
 
 
-def generator(table: JumpTable, x: Array, stops: tuple[bool, bool]) -> Array:
+def generator(table: JumpTable, x: Array, stops: tuple[bool, bool], gain: float) -> Array:
     """The matrix of ``E u(x exp(Y)) - u(x) - gain x u'(x)``, for ``u`` cubic between the nodes.
 
     Beyond an end that ``stops`` X, ``u`` is the value there; beyond any other it is a straight
-    line. So the rows vanish on straight lines, whatever the grid and however small the jumps.
+    line. With the table's own gain the rows then vanish on straight lines, on any grid.
     """
     values, curvatures = landing_weights(x, np.exp(table.sizes), table.masses, *stops)
     nodes, widths = np.arange(len(x)), np.diff(x)
     values[nodes, nodes] -= 1
 
     # The slope is that of the cell into which the drift leads, which damps what it cannot resolve.
-    drift = -table.gain * x
+    drift = -gain * x
     side = np.where(drift > 0, 1, -1)
     side[[0, -1]] = 1, -1
     gap = x[nodes + side] - x
@@ -62,7 +62,7 @@ class Flow:
     @classmethod
     def of(cls, table: JumpTable, space: Space) -> "Flow":
         """The one that acts on a space's states."""
-        return cls(space.on_states(generator(table, space.points[0], space.absorbs)))
+        return cls(space.on_states(generator(table, space.points[0], space.absorbs, table.gain)))
 
     def matrix(self, count: float, transposed: bool = False) -> Array:
         """That for an expected count of jumps."""

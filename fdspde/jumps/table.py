@@ -3,6 +3,8 @@
 Every method reads this one table, and the drift is made from it too, so the forward is exact.
 """
 
+import math
+from collections.abc import Collection
 from typing import Any
 
 import attrs
@@ -40,6 +42,10 @@ class JumpTable(Jumps):
     intensity: Parameter
     sizes: Array
     masses: Array
+    _below: Array = attrs.field(init=False)
+
+    def __attrs_post_init__(self) -> None:
+        object.__setattr__(self, "_below", np.append(0, self.masses.cumsum()))
 
     @classmethod
     def of(cls, model: Any) -> "JumpTable | None":
@@ -58,11 +64,19 @@ class JumpTable(Jumps):
         return cls(intensity, *_binned(jumps, name))
 
     def cdf(self, y: Array) -> Array:
-        return np.append(0, self.masses.cumsum())[np.searchsorted(self.sizes, y, side="right")]
+        return self._below[np.searchsorted(self.sizes, y, side="right")]
 
     def quantile(self, probabilities: Any) -> Array:
         """The inverse of `cdf`."""
-        return self.sizes[np.searchsorted(self.masses[:-1].cumsum(), probabilities)]
+        return self.sizes[np.searchsorted(self._below[1:-1], probabilities)]
+
+    def thinned(self, times: Array, most: float) -> "JumpTable":
+        """A law with at most so many jumps over some times, and with the same variance."""
+        excess = self.counts(times).sum() / most
+        if excess <= 1:
+            return self
+        sizes = np.clip(self.sizes * math.sqrt(excess), _EDGES[0], max(self.sizes[-1], 1))
+        return JumpTable(most / (times[-1] - times[0]), sizes, self.masses)
 
     def mean(self, values: Array) -> float:
         """That of a function, given at the sizes."""
@@ -81,9 +95,24 @@ class JumpTable(Jumps):
         middles = (times[:-1] + lengths / 2).tolist()
         return lengths * [value_at("intensity", self.intensity, t, minimum=0) for t in middles]
 
-    def reach(self, count: float) -> Array:
-        """How far the largest that matter of so many jumps go: down, and up."""
-        if count <= _RARE:
+    def halves(self, times: Array, stops: Collection[int]) -> Array:
+        """The counts that Strang's splitting puts at the earlier and the later end of each step.
+
+        Two that meet at a time are both given to the step before, unless its index is a stop.
+        """
+        halves = np.outer(self.counts(times), [0.5, 0.5])
+        joined = np.array(sorted(set(range(1, len(halves))) - set(stops)), dtype=int)
+        halves[joined - 1, 1] += halves[joined, 0]
+        halves[joined, 0] = 0
+        return halves
+
+    def variance(self, times: Array) -> float:
+        """What they add to that of the log spot. No jump counts as more than a factor of e."""
+        return self.counts(times).sum() * self.mean(np.minimum(self.sizes**2, 1))
+
+    def reach(self, times: Array) -> Array:
+        """How far the largest that matter go: down, and up."""
+        if (count := self.counts(times).sum()) <= _RARE:
             return np.zeros(2)
         share = min(_RARE / count, 0.5)
         return np.maximum(self.quantile([share, 1 - share]) * [-1, 1], 0)

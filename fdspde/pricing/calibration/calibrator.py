@@ -13,6 +13,7 @@ from ..models.base import AssetModel
 from ..models.forwards import discounts_and_forwards
 from .calibration import Calibration
 from .leverage import LeverageFit
+from .overshoot import overshoot
 from .rounds import Outcome, run
 
 # The default tolerance, and that for a rough driver, whose paths are several times as noisy.
@@ -47,7 +48,7 @@ def calibrate(
 
     Args:
         model: Any model of one asset, with the surface's spot and forwards. Its other parameters
-            stay as they are, and a leverage that it has is replaced.
+            and its jumps stay as they are, and a leverage that it has is replaced.
         surface: The market.
         tolerance: The largest acceptable ``fit.error``, in volatility. It chooses the paths, steps
             and nodes. By default 0.0002, which is 2 bp, and twice that under rough volatility.
@@ -95,8 +96,6 @@ def calibrate(
 def _require_same_market(model: AssetModel, surface: VolSurface) -> None:
     if model.dimension > 1:
         raise ValueError(f"model must be of one asset, got one of {model.dimension}")
-    if model.jumps:
-        raise ValueError("calibrate does not take a model with jumps")
     if abs(model.spot / surface.spot - 1) > _SAME_SPOT:
         raise ValueError(
             f"the model's spot is {model.spot:.8g}, but the surface's is {surface.spot:.8g}; "
@@ -124,6 +123,12 @@ def _complaint(fit: LeverageFit, outcome: Outcome, tolerance: float) -> str:
         f"{quotes.strikes[worst]:.6g} ({1e4 * gaps[worst]:+.3g} bp)"
     )
     causes, contrast = [], fit.contrast(outcome.parameters)
+    if fit.jumps and (over := overshoot(surface, fit.jumps)).excess > tolerance:
+        return (
+            f"{where}. The jumps alone overshoot the surface, by {1e4 * over.excess:.3g} bp at "
+            f"maturity {over.maturity:.4g} and strike {over.strike:.6g}, and no leverage can take "
+            "that away: lower their intensity, or their size"
+        )
     if fit.has_random_rates and gaps[worst] > 0 and outcome.end == "stalled":
         causes.append(
             "The random rates may by themselves give more volatility than the surface has there: "
@@ -133,6 +138,8 @@ def _complaint(fit: LeverageFit, outcome: Outcome, tolerance: float) -> str:
         causes.append(
             f"The model's own smile is too strong for this surface, and the leverage varies "
             f"{contrast:.0f}-fold to undo it: lower the vol of vol, or the size of the correlation"
+            + ", or that of the jumps"
+            * bool(fit.jumps)
         )
     if outcome.end == "max_work":
         causes.append("It stopped because max_work was reached: raise that, or ask for less")

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array
+from ...jumps.table import JumpTable
 from ...model import Evaluation
 from ..contracts.european import European
 from ..contracts.payoffs import Put
 from ..market.carry import Carry
+from ..market.dupire import ChainJumps
 from ..market.fitting import Fitter, Options, Targets
 from ..market.quotes import distances, leeway
 from ..market.surface import VolSurface
@@ -28,6 +30,9 @@ _UNIT, _UNQUOTED = 1e-4, 3.0
 
 # The leverage stays within this factor of the local volatility over the model's usual one.
 _MOST_LEVERAGE = 30.0
+
+# The first guess leaves the leverage at least this share of the variance, whatever jumps take.
+_LEAST_SHARE = 0.1
 
 
 def with_leverage(model: AssetModel, leverage: object) -> AssetModel:
@@ -92,17 +97,24 @@ class LeverageFit:
     They are the surface's own local volatilities, and what is kept smooth is the ratio of the two.
 
     Attributes:
-        first: The parameters of the local volatility over the model's usual one.
+        first: The parameters of the local volatility over the model's usual one, less what
+            its jumps supply.
+        jumps: The model's.
     """
 
     def __init__(
         self, model: AssetModel, surface: VolSurface, shifted: VolSurface | None = None
     ) -> None:
         """With ``shifted``, a copy of the surface, the grids are the surface's and the rest its."""
+        original_variance = surface._extent.variances[-1]
         original, surface = surface._fit.parameters, shifted or surface
         self.surface, self._model, self._local = surface, model, surface._fit
         extent, quotes = surface._extent, surface._quotes
         usual = _usual_volatility(model, extent.expiries[-1] / 2)
+        self.jumps = JumpTable.of(model)
+        if self.jumps:
+            taken = self.jumps.variance(np.append(0, extent.expiries))
+            usual /= math.sqrt(max(1 - taken / original_variance, _LEAST_SHARE))
         self.first = self._local.parameters - math.log(usual)
         vanillas = European(Put(model.spot), extent.expiries)
         # A rough driver's step integrals share noise with its end state, which biases the means.
@@ -113,6 +125,9 @@ class LeverageFit:
 
         carry = Carry(model.spot, model.rate, model.yields[0], model.dividends, extent.expiries[-1])
         self._fitter = Fitter(self._local.sheet, _targets(surface, carry), carry, problem.knots)
+        if self.jumps:
+            for chain in (self._fitter.coarse.chain, self._fitter.fine.chain):
+                chain.add_jumps(ChainJumps(self.jumps, chain.x), extent.period_ends())
         self._quoted = Options(self._fitter.fine.chain, quotes.maturities, quotes.strikes)
         self._weights = leeway(surface._distances) ** -2
 

@@ -3,9 +3,10 @@
 The spot, in the unit of its `Carry`, is a chain that hops between neighbouring nodes. So its
 probabilities are positive and keep their mean, and the option prices that they give have no
 arbitrage. A cubic B-spline with the prices at the nodes as its coefficients keeps that property
-between the nodes.
+between the nodes. A model's jumps, if any, act between the steps.
 """
 
+import math
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
@@ -14,12 +15,17 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 
 from ...arrays import Array
+from ...jumps.flow import generator
+from ...jumps.table import JumpTable
 from ...kernels.compile import kernel
 from ...times import indices
 from .carry import Carry
 
 # Each step is two implicit solves over this share of it: of order 2, and it damps the first spike.
 _STAGE = 1 - 0.5**0.5
+
+# The series for a step's jumps ends with a term this small, in probability.
+_LAST_TERM = 1e-8
 
 
 class Coefficients(NamedTuple):
@@ -73,10 +79,13 @@ def _solve(down: Array, up: Array, pivots: Array, y: Array, width: int) -> None:
 
 @kernel
 def _step(
-    down: Array, up: Array, lost: Array, columns: Any, slopes: Array, state: Array, width: int
+    hops: Array, spread: Array, lost: Array, columns: Any, slopes: Array, state: Array, width: int
 ) -> None:
-    """Advance the probabilities in column 0, and their derivatives in the next, in place."""
-    nodes = len(state)
+    """Advance the probabilities in column 0, and their derivatives in the next, in place.
+
+    ``hops`` are the rates down and up, and ``spread`` their part that comes from the variance.
+    """
+    nodes, down, up = len(state), hops[0], hops[1]
     pivots, start, mass = np.empty(nodes), np.empty((nodes, width)), np.empty((nodes, 1))
     pivot = 0.0
     for i in range(nodes):
@@ -92,15 +101,37 @@ def _step(
             for i in range(1, nodes - 1):
                 for k in range(columns.shape[1]):
                     j, moved = 1 + columns[i, k], mass[i, 0] * slopes[i, k]
-                    state[i - 1, j] += down[i] * moved
-                    state[i + 1, j] += up[i] * moved
-                    state[i, j] -= (down[i] + up[i]) * moved
+                    state[i - 1, j] += spread[0, i] * moved
+                    state[i + 1, j] += spread[1, i] * moved
+                    state[i, j] -= (spread[0, i] + spread[1, i]) * moved
         _solve(down, up, pivots, state, width)
         if stage == 0:
             for i in range(nodes):
                 row, old = state[i], start[i]
                 for j in range(width):
                     row[j] = old[j] + (1 / _STAGE - 1) * (row[j] - old[j])
+
+
+class ChainJumps:
+    """Jumps between a chain's nodes. The chain itself adds the drift that makes up for them.
+
+    Its steps all differ and its states have few columns, so no exponential is worth building.
+    """
+
+    def __init__(self, table: JumpTable, x: Array) -> None:
+        self.table, self._matrix = table, generator(table, x, (False, False), gain=0.0).T
+        self._matrix[:, [0, -1]] = 0  # what reaches an end stays there
+
+    def apply(self, state: Array, count: float) -> None:
+        """Take probabilities through an expected count of jumps, in place."""
+        parts = math.ceil(count)
+        for _ in range(parts):
+            term, k, size = state, 0, 2 * count / parts
+            while size > _LAST_TERM:
+                k += 1
+                term = self._matrix @ term * (count / parts / k)
+                state += term
+                size *= 2 * count / parts / (k + 1)
 
 
 class Chain:
@@ -122,11 +153,17 @@ class Chain:
         self.x, self._knots = x / x[self._origin], knots / x[self._origin]
         self.spots = np.outer(carry.units(self.middles), self.x)
         """By step and node."""
+        self._jumps: ChainJumps | None = None
         self._drops: dict[int, float] = {}
         for t, drop in carry.drops(times[-1]):
             if t > times[0]:
                 (i,) = indices("dividends", t, times)
                 self._drops[i] = self._drops.get(i, 0.0) + drop
+
+    def add_jumps(self, jumps: ChainJumps, dates: Any) -> None:
+        """Let the spot jump too. The states are then true only on these dates, and at the ends."""
+        stops = [*indices("dates", dates, self.times), *self._drops]
+        self._jumps, self._halves = jumps, jumps.table.halves(self.times, stops)
 
     def march(
         self, given: Coefficients, dependence: Dependence | None = None, start: Array | None = None
@@ -138,11 +175,15 @@ class Chain:
         x, steps = self.x, len(self.middles)
         below, above = np.diff(x)[:-1] / x[1:-1], np.diff(x)[1:] / x[1:-1]
         variance, drift, discount = (np.broadcast_to(c, self.spots.shape) for c in given)
+        if jumps := self._jumps:
+            rates = jumps.table.counts(self.times) / np.diff(self.times)
+            drift = drift - jumps.table.gain * rates[:, None]
         lengths = _STAGE * np.diff(self.times)[:, None]
-        down, up = np.zeros((2, *self.spots.shape))
-        down[:, 1:-1] = (variance[:, 1:-1] - drift[:, 1:-1] * above) / (below * (below + above))
-        up[:, 1:-1] = (variance[:, 1:-1] + drift[:, 1:-1] * below) / (above * (below + above))
-        down, up, lost = down * lengths, up * lengths, discount * lengths
+        # The rates down and up, by node, for a unit of variance and for one of drift.
+        bend = np.pad(1 / np.array([below, above]) / (below + above), ((0, 0), (1, 1)))
+        slope = bend * np.pad([-above, below], ((0, 0), (1, 1)))
+        spread, lost = (variance * lengths)[:, None] * bend, discount * lengths
+        hops = spread + (drift * lengths)[:, None] * slope if drift.any() else spread
 
         columns, slopes, count = dependence or (
             np.zeros((steps, 1, 0), dtype=int),
@@ -155,7 +196,11 @@ class Chain:
         state[:, 0] = np.arange(len(x)) == self._origin if start is None else start
         yield state
         for n, width in enumerate(widths.tolist()):
-            _step(down[n], up[n], lost[n], columns[n], slopes[n], state, width)
+            if jumps:
+                jumps.apply(state[:, :width], self._halves[n, 0])
+            _step(hops[n], spread[n], lost[n], columns[n], slopes[n], state, width)
+            if jumps:
+                jumps.apply(state[:, :width], self._halves[n, 1])
             if n + 1 in self._drops:
                 state[:] = self._dropped(self._drops[n + 1]) @ state
             yield state

@@ -22,6 +22,9 @@ from .spot_paths import SpotStep, spot_steps
 _PATHS = 512
 _STEPS = 8, 2048
 
+# More jumps than this on a path add up to a normal move, which so many larger ones show as well.
+_MOST_JUMPS = 50
+
 # With longer steps the error does not yet fall regularly. The second is their count over the
 # horizon, for each unit by which the noise moves a factor relative to its height in that time.
 _REVERSION_PER_STEP = 1.25
@@ -176,7 +179,8 @@ def run_pilot(frame: Frame, first: float, knots: Sequence[float]) -> Pilot:
     lognormal, steepness = _structure(frame, paths, knots)
     frame = attrs.evolve(frame, lognormal=lognormal)
     separable = _separates(frame, paths)
-    walk = list(spot_steps(frame, paths, dW, spot, separable))
+    drawn = attrs.evolve(frame, jumps=frame.jumps and frame.jumps.thinned(times, _MOST_JUMPS))
+    walk = list(spot_steps(drawn, paths, dW, spot, separable))
     x = np.array([walk[0].start, *(step.settled for step in walk)])
 
     shift = shift_of(spot, steepness, x.min(axis=(0, 2)))
@@ -187,9 +191,8 @@ def run_pilot(frame: Frame, first: float, knots: Sequence[float]) -> Pilot:
     spread = np.maximum((q[4, 1] - q[0, 1]) / 3.92, LEAST_SPREAD)
     reach, jump_variance = np.array([-y.min(axis=(0, 2)), y.max(axis=(0, 2))]), 0.0
     if jumps := frame.jumps:  # they may be too rare for these paths to show
-        count = jumps.counts(times).sum()
-        jump_variance = count * jumps.mean(np.minimum(jumps.sizes**2, 1))
-        reach = np.maximum(reach, jumps.reach(count)[:, None] + spread)
+        jump_variance = jumps.variance(times)
+        reach = np.maximum(reach, jumps.reach(times)[:, None] + spread)
         spread = np.maximum(spread, math.sqrt(jump_variance))
     core = np.maximum.reduce([(q[3, 0] - q[1, 0]) / 1.35, np.abs(q[2, 0]) / 2, spread / 50])
 

@@ -88,7 +88,7 @@ def _scenarios(problem: Problem, terms: Terms, widening: int) -> Scenarios:
         far = float(np.exp(SERVED * scales.spread.max()))
         others = [simulated(far)[t], simulated(1 / far)[t]]
         if jumps := frame.jumps:
-            down, up = jumps.reach(jumps.counts(scales.paths.times).sum()).tolist()
+            down, up = jumps.reach(scales.paths.times).tolist()
             others += [simulated(math.exp(size), sudden=True)[t] for size in (-down, up)]
         return simulated(1.0)[t], np.hstack(others)
 
