@@ -1,7 +1,7 @@
 """Closed forms and Fourier integrals that share no code with the package."""
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import comb, factorial, ndtr
 from scipy.stats import ncx2, norm
 
 
@@ -112,3 +112,27 @@ def cev_call(spot, strike, maturity, volatility, beta):
     scale = (volatility * (1 - beta)) ** 2 * maturity
     a, b, c = (strike / spot) ** (2 - 2 * beta) / scale, 1 / (1 - beta), 1 / scale
     return spot * ncx2.sf(a, b + 2, c) - strike * ncx2.cdf(c, b, a)
+
+
+def kou_touch(level, maturity, volatility, rate, jumps):
+    """The price of 1 paid when a spot of 1 first passes a level: Kou and Wang's transform."""
+    sign, lam, p = np.sign(level - 1), jumps.intensity, jumps.up_probability
+    gain = p / (1 - jumps.up_mean) + (1 - p) / (1 + jumps.down_mean) - 1
+    drift, distance = sign * (rate - volatility**2 / 2 - lam * gain), abs(np.log(level))
+    (p, toward), (q, away) = [(p, jumps.up_mean), (1 - p, jumps.down_mean)][:: int(sign)]
+    z = np.polynomial.Polynomial([0, 1])
+
+    def transform(alpha):
+        diffusive = drift * z + volatility**2 / 2 * z**2 - lam - alpha - rate
+        near, far = 1 - toward * z, 1 + away * z
+        a, b = np.sort((diffusive * near * far + lam * (p * far + q * near)).roots().real)[2:]
+        terms = (1 - a * toward) * b * np.exp(-distance * a), (b * toward - 1) * a
+        return (terms[0] + terms[1] * np.exp(-distance * b)) / (b - a) / alpha
+
+    def stehfest(k, n=7):
+        js = np.arange((k + 1) // 2, min(k, n) + 1)
+        ways = comb(n, js) * comb(2 * js, js) * comb(js, k - js)
+        return (-1) ** (n + k) * (js ** (n + 1.0) * ways).sum() / factorial(n)
+
+    unit = np.log(2) / maturity
+    return unit * sum(stehfest(k) * transform(k * unit) for k in range(1, 15))

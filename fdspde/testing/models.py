@@ -11,6 +11,7 @@ from ..boundaries import LinearExtrapolation
 from ..drivers.noise import PseudoRandom, Sobol
 from ..drivers.paths import Paths
 from ..grids import Grid, UniformGrid
+from ..jumps.table import JumpTable
 from ..model import Evaluation, Model, defines
 from ..reading import Reader
 from ..simulation import increments, own_motions
@@ -79,6 +80,13 @@ def _check_pointwise(model: Model, grid: Grid, paths: Paths) -> None:
             )
 
 
+def _jump_factors(jumps: JumpTable, mean: float, paths: int, random: np.random.Generator) -> Array:
+    """What a Poisson count of jumps and their drift multiply X by, on each path."""
+    hit = np.arange(paths).repeat(random.poisson(mean, paths))
+    sizes = jumps.quantile(random.random(len(hit)))
+    return np.exp(np.bincount(hit, sizes, paths) - jumps.gain * mean)
+
+
 def _check_feynman_kac(model: Model, grid: Grid, paths: Paths) -> None:
     lower, upper = np.array([axis[[0, -1]] for axis in grid.axes]).T
     start, width = (lower + upper) / 2, (upper - lower) / 8
@@ -99,6 +107,7 @@ def _check_feynman_kac(model: Model, grid: Grid, paths: Paths) -> None:
     x, (interest, paid) = np.repeat(start[:, None], count, axis=1), np.zeros((2, count))
     walk, dt = driver.evolve(times, dB[:, :driven]), times[1]
     sourced, gains = defines(model, "source"), defines(model, "gain")
+    jumps, random = JumpTable.of(model), np.random.default_rng(2)
     for i, step in enumerate(increments(model, walk, x, separates=False)):
         moved = x + step.drift + step.noise + (step.own * dB[i, driven:]).sum(axis=1)
         at = Evaluation(model, times[i] + dt / 2, x, walk.v[i])
@@ -109,6 +118,8 @@ def _check_feynman_kac(model: Model, grid: Grid, paths: Paths) -> None:
             interest -= h * (walk.dB[i, k] - h * dt / 2)
             for axis, row in zip(moved, at.diffusion()[0], strict=True):
                 axis -= row[k].dense() * h * dt
+        if jumps:
+            moved *= _jump_factors(jumps, jumps.counts(times[i : i + 2]).item(), count, random)
         x[:] = np.clip(moved, lower[:, None], upper[:, None])
         interest += step.discount
     samples = paid + payoff(x) * np.exp(-interest)

@@ -49,39 +49,43 @@ def _mixed(z: Any) -> Any:
 
 
 class _Draws:
-    """Each path's own sequence of uniforms."""
+    """Three uniforms for each jump of each path: for the wait, the size and the `Leap`'s normal."""
 
     def __init__(self, normals: Array) -> None:
-        self._first = ndtr(normals).clip(1e-300)
+        self._first = np.maximum(ndtr(normals), 1e-300).reshape(-1, 2, normals.shape[1])
         self._keys = np.zeros(normals.shape[1], np.uint64)
         for row in np.rint(normals * _KEY_PARTS).astype(np.int64).view(np.uint64):
             self._keys = _mixed(self._keys + row)
+        self._taken = np.zeros(normals.shape[1], np.int64)
 
-    def uniform(self, paths: Any, places: Any) -> Array:
-        """Entries of some paths' sequences. A negative place is in a second sequence."""
-        bits = _mixed(self._keys[paths] + places.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15))
-        hashed = ((bits >> np.uint64(12)) + 0.5) * 2.0**-52
-        first = places.clip(0, JUMP_MOTIONS - 1)
-        return np.where(first == places, self._first[first, paths], hashed)
+    def following(self, paths: Any) -> Array:
+        """Those of the next jump on some paths, as rows."""
+        nth = self._taken[paths]
+        self._taken[paths] += 1
+        places = (3 * nth + np.arange(3)[:, None]).view(np.uint64)
+        bits = _mixed(self._keys[paths] + places * np.uint64(0x9E3779B97F4A7C15))
+        uniforms = ((bits >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
+        early = np.flatnonzero(nth < len(self._first))
+        uniforms[:2, early] = self._first[nth[early], :, paths[early]].T
+        return uniforms
 
 
 def step_jumps(table: JumpTable, times: Array, dW: Array) -> Iterator[StepJumps]:
     """Those of each step. They take the last `JUMP_MOTIONS` of the increments ``dW``."""
     draws = _Draws(dW[:, -JUMP_MOTIONS:].sum(axis=0) / np.sqrt(times[-1] - times[0]))
-    gain, seen = table.gain, np.zeros(dW.shape[2], np.int64)
+    coming, gain = draws.following(np.arange(dW.shape[2])), table.gain
     # On a clock that runs at the intensity, the waits are standard exponentials.
-    clock, due = 0.0, -np.log(draws.uniform(np.arange(len(seen)), seen))
+    clock, due = 0.0, -np.log(coming[0])
     for count in table.counts(times).tolist():
-        move, leaps = np.full(len(seen), -gain * count), []
+        move, leaps = np.full(len(due), -gain * count), []
         paths = np.flatnonzero(due < clock + count)
         while len(paths):
-            seen[paths] += 1
-            nth = seen[paths]
-            size = table.quantile(draws.uniform(paths, 2 * nth - 1))
             share = np.minimum((due[paths] - clock) / count, 1 - 1e-15)
-            leaps.append(Leap(paths, share, size, ndtri(draws.uniform(paths, -nth))))
+            size = table.quantile(coming[1, paths])
+            leaps.append(Leap(paths, share, size, ndtri(coming[2, paths])))
             move[paths] += size
-            due[paths] -= np.log(draws.uniform(paths, 2 * nth))
+            coming[:, paths] = following = draws.following(paths)
+            due[paths] -= np.log(following[0])
             paths = paths[due[paths] < clock + count]
         clock += count
         yield StepJumps(move, leaps)
@@ -107,5 +111,5 @@ def bridges(
         before = here[paths] * np.exp(move.clip(-100, 100))
         yield paths, here[paths], before, own
         left[paths] -= move
-        here[paths], done[paths] = (before * np.exp(size)).clip(1e-200, 1e200), share
+        here[paths], done[paths] = np.maximum(before * np.exp(size), 1e-200), share
     yield slice(None), here, end, variance * (1 - done)

@@ -32,6 +32,10 @@ _TERM_WORK = 0.06, 0.025
 # The same for each node that a jump may lead to.
 _JUMP_WORK = 0.015
 
+# Diffusion knocks out what lands beside a barrier like the root of the time, so jumps that wait for
+# a step's end err at this order. What its extrapolation leaves is of order 2.
+_JUMPS_AT_BARRIER_ORDER = 1.5
+
 
 @attrs.frozen(kw_only=True)
 class MixedPDE(SamplingMethod):
@@ -104,7 +108,8 @@ class MixedPDE(SamplingMethod):
             # A kink just after today needs a few steps to be damped, or it shows in gamma.
             leading=1 if self.steps else 4 if self.fixed else 2,
             # Near the exercise boundary, the error is regular only if the first steps are tiny.
-            graded=0 if self.steps or not terms.open_to_exercise else 4,
+            # So it is near a barrier with jumps, whose last half step leaves a layer there.
+            graded=0 if self.steps or not (terms.open_to_exercise or job.jumps_at_barrier) else 4,
             stepper=self.stepper,
             nodes=self.nodes or (_DEFAULT_NODES.get(assets, 31) if self.fixed else None),
             grid=self.grid,
@@ -125,6 +130,8 @@ class MixedPDE(SamplingMethod):
             )
         self._require_fitting_grid(job)
         order = min(stepper.order, driver.order, 2 if job.pilot.separates else 1)
+        if job.jumps_at_barrier:
+            order = min(order, _JUMPS_AT_BARRIER_ORDER)
         if terms.watches and stepper.misses_crossings:
             warn(
                 f"stepper {name} misses crossings of a continuous barrier, and converges like the "

@@ -116,6 +116,11 @@ class Problem:
         """The last maturity."""
         return self.knots[-1]
 
+    @property
+    def jumps_at_barrier(self) -> bool:
+        """Whether the spot jumps, and the contract has a continuous barrier."""
+        return bool(self.frame.jumps and self.book.members[0].watches)
+
     def base_steps(self, least: int, gridded: bool) -> int:
         """The count of steps that the model needs at the coarsest resolution."""
         rates = gridded * self.pilot.high_variance / _STEP_VARIANCE, self.pilot.step_rate
