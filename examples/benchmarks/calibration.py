@@ -123,10 +123,10 @@ def ssvi_error(model, leverage):
 
 
 def their_leverage(model, local_vol, nodes):
-    """That of `HestonSLVFDMModel` on a square grid, with the other settings of its own tests."""
+    """That of `HestonSLVFDMModel` on a square grid, with 400 steps a year that thin out to 30."""
     greens, scheme = ql.FdmHestonGreensFct.Gaussian, ql.FdmSchemeDesc.ModifiedCraigSneyd()
     settings = ql.HestonSLVFokkerPlanckFdmParams(
-        nodes, nodes, 500, 50, 100.0, 5, 2, 0.1, 1e-4, 10000, 1e-5, 1e-5, 2.5e-6, 1.0, 0.1, 0.9,
+        nodes, nodes, 400, 30, 2.0, 0, 2, 0.1, 1e-4, 10000, 1e-5, 1e-5, 2.5e-6, 1.0, 0.1, 0.9,
         1e-5, greens, ql.FdmSquareRootFwdOp.Log, scheme,
     )  # fmt: skip
     own = ql.HestonModel(heston_process(model))
@@ -164,14 +164,14 @@ def race():
     for ax, (name, parameters) in zip(axes, HESTONS.items(), strict=True):
         model, ours, theirs = heston(100, **parameters), {}, {}
         fd.calibrate(model, ssvi_surface(), tolerance=0.003, **ONE_CORE)  # compiles
-        for tolerance in (8e-4, 4e-4, 2e-4, 1e-4):
+        for tolerance in (8e-4, 2e-4, 1e-4):
             fit, seconds = timed(
                 lambda m=model, t=tolerance: fd.calibrate(
                     m, ssvi_surface(), tolerance=t, **ONE_CORE
                 )
             )
             ours[tolerance] = seconds, ssvi_error(model, our_leverage(fit.model))
-        for nodes in (51, 101, 201):
+        for nodes in (51, 101, 151):
             leverage, seconds = timed(lambda m=model, n=nodes: their_leverage(m, local_vol, n))
             theirs[nodes] = seconds, ssvi_error(model, leverage)
         for label, points, style in (("fdspde", ours, "C2o-"), ("QuantLib", theirs, "C0s--")):
