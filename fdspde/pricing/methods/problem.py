@@ -133,6 +133,10 @@ class Problem:
         if steps > _MOST_STEPS:
             raise ValueError(f"steps is {steps:,}; the limit is {_MOST_STEPS:,}")
         knots = self.rate_knots if still else self.knots
+        if len(knots) <= 2 * steps:
+            # A model's dates that lie close together must not use up the steps that the rest needs.
+            close = np.compress(np.diff(knots, prepend=0) < self.horizon / steps / 2, knots)
+            steps += len(set(close.tolist()) - self.book.members[0].knots - {*self.book.maturities})
         times, first = time_grid(self.horizon, steps, knots), knots[0]
         date = min(
             t for t in (*self.book.members[0].knots, *self.book.maturities, self.horizon) if t

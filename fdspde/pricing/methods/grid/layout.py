@@ -46,6 +46,10 @@ _EXERCISE_WIDTH = 0.2
 _SHARP_SHARE = 0.25
 _MOST_CROWDS = 4
 
+# They crowd at the spot if a leverage changes before this share of the maturity. It is then fitted
+# to a short expiry, and varies within the little that the spot has spread by then.
+_EARLY = 0.025
+
 # A barrier more than this many times as far as the ends would be is never reached.
 _NEVER_REACHED = 3
 
@@ -204,10 +208,12 @@ def lay_out(
     stages: Sequence[Stage],
     spacing: float,
     still: bool = False,
+    early: float = 1.0,
 ) -> Layout:
     """The axes for a contract. They end at a barrier that ends it at all times.
 
-    They move with the forward, unless the contract or ``still`` holds them.
+    They move with the forward, unless the contract or ``still`` holds them. ``early`` is the share
+    of the maturity after which a volatility that depends on the spot first changes.
     """
     sharp = _sharp_levels(scales, stages)
     still = bool(still or terms.watches or sharp)
@@ -234,6 +240,8 @@ def lay_out(
         crowds = [(0.0, width, 1.0)]
         if terms.open_to_exercise and frame.dimension == 1:
             crowds.append((0.0, _EXERCISE_WIDTH * width, _CROWD_WEIGHT))
+        if early < _EARLY and not barriers:
+            crowds.append((0.0, 2 * math.sqrt(early) * width, _CROWD_WEIGHT / 2))
         for x, y in heights.items():
             thin = _BARRIER_WIDTH * width if x in barriers else max(sharp[x] / 2, width / 100)
             crowds.append((y, thin, _CROWD_WEIGHT))

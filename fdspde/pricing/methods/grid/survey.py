@@ -48,7 +48,10 @@ def layout_of(problem: Problem, spacing: float | None = None, still: bool = Fals
         frame, (terms, *others) = problem.frame, problem.book.members
         stages = [] if others and terms.single else stages_of(problem, terms, Resolution())
         cell = spacing or spacing_on_paths(frame.dimension, problem.pilot.driven)
-        return lay_out(frame, problem.scales, terms, stages, cell, still)
+        first = problem.knots[0]
+        local = not (frame.lognormal or first in terms.knots)
+        early = first / (terms.maturity or first) if local else 1.0
+        return lay_out(frame, problem.scales, terms, stages, cell, still, early)
 
     return problem.shared.once("layout", build)
 
