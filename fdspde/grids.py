@@ -13,7 +13,7 @@ from scipy import sparse
 
 from . import validation as check
 from .arrays import Array, bisect
-from .kernels.differences import taylor_weights
+from .kernels.differences import local_product, local_weights, taylor_weights
 
 _INTERPOLATION_NODES = 6
 
@@ -41,6 +41,28 @@ def rows_of(weights: Array, columns: Any, size: int) -> sparse.csr_array:
     count, width = weights.shape
     starts = np.arange(count + 1) * width
     return sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(count, size))
+
+
+class LineInterpolation:
+    """`Grid.interpolation` on one axis, without a matrix. It is linear below the first node."""
+
+    def __init__(self, x: Array, points: Array, order: int = 0) -> None:
+        self._size, width = len(x), min(_INTERPOLATION_NODES, len(x))
+        if points.max() > x[-1] + 1e-12 * (x[-1] - x[0]):
+            check.array("points", points, maximum=x[-1])
+        self._first, self._weights = local_weights(x.copy(), points.astype(float), order, width)
+        self._weights *= math.factorial(order)
+
+    def __call__(self, u: Array) -> Array:
+        """From values by layer, node and column."""
+        if u.shape[1] != self._size:
+            raise ValueError(f"u must have {self._size} nodes, got the shape {u.shape}")
+        return local_product(self._first, self._weights, np.ascontiguousarray(u))
+
+    def matrix(self) -> sparse.csr_array:
+        """As SciPy has it."""
+        columns = self._first[:, None] + np.arange(self._weights.shape[1])
+        return rows_of(self._weights, columns, self._size)
 
 
 def _windows(first: Any, width: int, size: int) -> Any:

@@ -129,6 +129,10 @@ class Reader:
         # Raise the fault as the arrays that the manual describes bring it out.
         return (Reader._plain if Reader._plain in forms else Reader._flat)(self, name, t, x, v)
 
+    def arrays(self, name: str, t: float, x: Array, v: Array) -> list[Array]:
+        """The entries of `read` in order, multiplied out. On few nodes that is the quicker way."""
+        return [coefficient.dense() for coefficient in leaves(self.read(name, t, x, v))]
+
     def table(self, t: float, x: Array, v: Array) -> Array:
         """For one node a path: a row for each entry of ``discount``, ``mu`` and ``diffusion``."""
         names, paths = ("discount", "mu", "diffusion"), v.shape[1]

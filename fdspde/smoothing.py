@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
-from scipy import sparse
 
 from .arrays import Array, Values
 from .grids import Grid
+from .kernels.cells import averages, corrected, quadrature
 
 _CHUNK = 2**20
 
@@ -45,88 +45,38 @@ def smooth(
         cells = CellAverage(axes[0], breaks)
         return cells(np.asarray(function(cells.points), dtype=float), filtered)
 
-    rules = [_quadrature(x, (), 6 if len(axes) == 2 else 2) for x in axes]
-    (leading, across), *rest = rules
-    chunks = 1 + math.prod(len(points) for points, _ in rules) // _CHUNK
+    rules = [CellAverage(x, (), 6 if len(axes) == 2 else 2) for x in axes]
+    leading, *rest = rules
+    chunks = 1 + math.prod(len(rule.points) for rule in rules) // _CHUNK
     slabs = []
-    for part in np.array_split(leading, min(chunks, len(leading))):
-        x = np.stack(np.meshgrid(part, *(points for points, _ in rest), indexing="ij"))
+    for part in np.array_split(leading.points, min(chunks, len(leading.points))):
+        x = np.stack(np.meshgrid(part, *(rule.points for rule in rest), indexing="ij"))
         slab = np.broadcast_to(np.asarray(function(x), dtype=float), x.shape[1:])
-        for axis, (_, average) in enumerate(rest, start=1):
-            slab = _along(axis, slab, average.__matmul__)
+        for axis, rule in enumerate(rest, start=1):
+            slab = _along(axis, slab, partial(rule, filtered=filtered))
         slabs.append(slab)
-    values = _along(0, np.concatenate(slabs), across.__matmul__)
-    for axis, (points, average) in enumerate(rules):
-        x, centres = axes[axis], average @ points
-        values = _along(axis, values, lambda u, x=x, c=centres: _correct(u, x, c, filtered))
-    return values.ravel()
+    return leading(np.concatenate(slabs), filtered).ravel()
 
 
 class CellAverage:
-    """`smooth` on one axis, for values that the caller takes at `points`."""
+    """`smooth` on one axis, for values by each of its `points`, as the caller takes them."""
 
-    def __init__(self, x: Array, breaks: Sequence[float]) -> None:
-        self.points, self._average = _quadrature(x, breaks, 3)
-        self._x, self._centres = x, self._average @ self.points
+    def __init__(self, x: Array, breaks: Sequence[float], order: int = 3) -> None:
+        self._x, cuts = np.array(x, dtype=float), np.array(sorted(breaks), dtype=float)
+        self.points, *self._rule = quadrature(self._x, cuts, *_gauss(order))
+        self._centres = averages(len(x), *self._rule, self.points[:, None]).reshape(-1)
 
     def __call__(self, values: Array, filtered: bool = True) -> Array:
-        return _correct(self._average @ values, self._x, self._centres, filtered)
+        if len(values) != len(self.points):
+            raise ValueError(
+                f"expected a value for each of {len(self.points)} points, got {len(values)}"
+            )
+        columns = np.array(values, dtype=float, order="C").reshape(len(values), -1)
+        means = averages(len(self._x), *self._rule, columns)
+        return corrected(means, self._x, self._centres, filtered).reshape(-1, *values.shape[1:])
 
 
 def _along(axis: int, values: Array, action: Callable[..., Array]) -> Array:
     moved = np.moveaxis(values, axis, 0)
     result = action(moved.reshape(len(moved), -1))
     return np.moveaxis(result.reshape(-1, *moved.shape[1:]), 0, axis)
-
-
-def _quadrature(x: Array, breaks: Sequence[float], order: int) -> tuple[Array, sparse.csc_array]:
-    """Points, and the matrix that averages values there under each node's kernel.
-
-    The kernel is that of cubic interpolation in the node index. A monotone cubic takes the index
-    to ``x``.
-    """
-    size = len(x)
-    gaps = np.diff(x)
-    slopes = np.concatenate([gaps[:1], 2 / (1 / gaps[1:] + 1 / gaps[:-1]), gaps[-1:]])
-
-    def position(index: Array) -> tuple[Array, Array]:
-        cell = np.clip(index.astype(int), 0, size - 2)
-        s, gap, left, right = index - cell, gaps[cell], slopes[cell], slopes[cell + 1]
-        square, cube = 3 * gap - 2 * left - right, left + right - 2 * gap
-        return x[cell] + s * (left + s * (square + s * cube)), left + s * (
-            2 * square + 3 * s * cube
-        )
-
-    inside = np.array([point for point in breaks if x[0] < point < x[-1]])
-    cuts = np.interp(inside, x, np.arange(size))
-    for _ in range(4 if len(inside) else 0):  # Newton's method
-        reached, slope = position(cuts)
-        cuts = np.clip(cuts - (reached - inside) / slope, 0, size - 1)
-    edges = np.union1d(np.arange(size), cuts)
-    roots, masses = _gauss(order)
-    half = np.diff(edges)[:, None] / 2
-    index = (edges[:-1, None] + half * (1 + roots)).ravel()
-    cell = index.astype(int).clip(max=size - 2)
-    s = index - cell
-    rows, ends = cell[:, None] + np.arange(-1, 3), np.array([0, 1, size - 2, size - 1])
-    outer, inner = s * (s - 1) / 6, (s + 1) * (s - 2) / 2
-    weights = np.array([outer * (2 - s), inner * (s - 1), -inner * s, outer * (s + 1)]).T
-    weights *= (half * masses).reshape(-1, 1) * ((rows >= 2) & (rows < size - 2))
-    starts = np.append(np.arange(0, weights.size, 4), weights.size + np.arange(5))
-    entries = np.append(weights, np.ones(4)), np.append(rows.clip(0, size - 1), ends), starts
-    return np.append(position(index)[0], x[ends]), sparse.csc_array(entries, (size, len(index) + 4))
-
-
-def _correct(values: Array, x: Array, centres: Array, filtered: bool) -> Array:
-    """Move each average from its kernel's centre of mass to its node, and filter."""
-    column = (slice(None),) + (None,) * (values.ndim - 1)
-    result = values.copy()
-    share = (x - centres)[1:-1] / (centres[2:] - centres[:-2])
-    result[1:-1] += share[column] * (values[2:] - values[:-2])
-    if not filtered:
-        return result
-    gaps = np.diff(x)[column]
-    scale = 2 * gaps[1:] * gaps[:-1] / (gaps[1:] + gaps[:-1])
-    curvature = scale * np.diff(np.diff(result, axis=0) / gaps, axis=0)
-    result[2:-2] -= np.diff(curvature, 2, axis=0) / 16
-    return result

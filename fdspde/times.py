@@ -1,5 +1,8 @@
 """Times that hit given dates exactly."""
 
+from bisect import bisect_left
+from itertools import pairwise
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -25,9 +28,11 @@ def time_grid(maturity: float, steps: int, dates: ArrayLike = ()) -> Array:
     maturity = check.number("maturity", maturity, above=0)
     steps = check.integer("steps", steps, minimum=1)
     slack = RESOLUTION * maturity
-    inner = np.unique(check.array("dates", dates))
-    inner = inner[(np.diff(inner, prepend=-np.inf) > slack) & (inner > slack)]
-    knots = np.concatenate([[0.0], inner[inner < maturity - slack], [maturity]])
+    given = sorted(check.array("dates", dates).ravel().tolist())
+    apart = (b for a, b in pairwise([-np.inf, *given]) if b - a > slack)
+    knots = np.array([0.0, *(t for t in apart if slack < t < maturity - slack), maturity])
+    if steps < len(knots):
+        return knots
     lengths = np.diff(knots)
     counts = np.maximum((max(steps - len(lengths), 0) * lengths / maturity).astype(int), 1)
     while counts.sum() < steps:
@@ -37,12 +42,15 @@ def time_grid(maturity: float, steps: int, dates: ArrayLike = ()) -> Array:
 
 def indices(name: str, dates: ArrayLike, times: Array) -> list[int]:
     """Where each date stands in ``times``."""
-    wanted = np.atleast_1d(check.array(name, dates))
-    found = np.rint(np.interp(wanted, times, np.arange(len(times)))).astype(int)
-    missed = np.abs(times[found] - wanted) > 4 * RESOLUTION * np.abs(times).max()
-    if missed.any():
-        raise ValueError(
-            f"{name} must be among the times of the paths, but {wanted[missed][0]:g} is not; "
-            "time_grid(maturity, steps, dates) makes times that hit them"
-        )
-    return found.tolist()
+    wanted, listed, found = check.array(name, dates).ravel().tolist(), times.tolist(), []
+    slack = 4 * RESOLUTION * max(abs(listed[0]), abs(listed[-1]))
+    for date in wanted:
+        i = min(bisect_left(listed, date), len(listed) - 1)
+        i -= i > 0 and date - listed[i - 1] < listed[i] - date
+        if abs(listed[i] - date) > slack:
+            raise ValueError(
+                f"{name} must be among the times of the paths, but {date:g} is not; "
+                "time_grid(maturity, steps, dates) makes times that hit them"
+            )
+        found.append(i)
+    return found

@@ -3,6 +3,7 @@
 import datetime
 import math
 import numbers
+import operator
 import reprlib
 import secrets
 import sys
@@ -135,7 +136,7 @@ def increasing(name: str, value: Any, least: int = 1, **limits: float) -> tuple[
     result = sequence(name, value, **limits)
     if len(result) < least:
         raise ValueError(f"{name} must have at least {least} entries, got {show(value)}")
-    if np.any(np.diff(result) <= 0):
+    if not all(map(operator.lt, result, result[1:])):
         raise ValueError(f"{name} must be sorted and without repeats, got {show(value)}")
     return result
 
@@ -152,9 +153,9 @@ def years(check: Callable[..., Any]) -> Callable[..., Any]:
 
     def checked(name: str, value: Any, **limits: Any) -> Any:
         result = check(name, value, **limits)
-        times = np.ravel(result)
-        if times.size and (last := times.max()) > _LONG:
-            first = times[times > 0].min()
+        times = result if isinstance(result, tuple) else np.ravel(result)
+        if (last := max(times, default=0)) > _LONG:
+            first = min(time for time in times if time > 0)
             if first >= _FIRST_YEAR:
                 raise ValueError(
                     f"{name} must be in years from today, but {first:g} looks like a calendar "

@@ -69,6 +69,7 @@ class Grid(NamedTuple):
     rates: int = 1
     scheme: str = "Hundsdorfer"
     damping: int = 0
+    controlled: bool = False  # by the Fourier price under Heston, for Heston-Hull-White
 
     @property
     def work(self):
@@ -80,16 +81,16 @@ class Grid(NamedTuple):
 
     def __str__(self):
         counts = " x ".join(str(count) for count in self[:4] if count > 1)
-        return f"{counts}, {self.scheme}" + (f", {self.damping} damped" if self.damping else "")
+        extras = f", {self.damping} damped" * bool(self.damping) + ", controlled" * self.controlled
+        return f"{counts}, {self.scheme}{extras}"
 
 
 def finite_differences(model, contract, grid):
     heston, scheme = ql.HestonModel(heston_process(model)), getattr(ql.FdmSchemeDesc, grid.scheme)()
     if isinstance(model, fd.HestonHullWhite):
         short = ql.HullWhiteProcess(curve(model.rate), model.rate_reversion, model.rate_vol)
-        # False turns off its control variate, the Fourier price under Heston.
         engine = ql.FdHestonHullWhiteVanillaEngine(
-            heston, short, model.rate_rho, *grid[:4], grid.damping, False, scheme
+            heston, short, model.rate_rho, *grid[:4], grid.damping, grid.controlled, scheme
         )
     else:
         barrier = isinstance(contract, fd.Barrier)

@@ -1,5 +1,6 @@
 """The coefficients of the averaged equation at the nodes of a grid in x and V."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..drivers.base import Driver
-from ..model import Model
+from ..model import Model, defines
 from ..probing import ignores
 from ..reading import Reader
 
@@ -24,6 +25,11 @@ def obstacle(model: Model) -> str | None:
         return f"its driver {type(driver).__name__} has noise that alpha and beta do not describe"
     if driver.factors > MOST_FACTORS:
         return f"it has {driver.factors} factors"
+    if getattr(model, "jumps", None) is not None:
+        return "it has jumps"
+    for name in ("source", "gain"):
+        if defines(model, name):
+            return f"it has a {name}"
     return f"it has {model.dimension} dimensions" if model.dimension > 1 else None
 
 
@@ -58,36 +64,41 @@ class Generator:
         factors, paths = self.v.shape
         self.table = np.zeros((factors + 3, len(x), paths))
         self.dynamics = np.empty((factors, factors + 1, paths))
-        parts: list[Callable[[float], None]] = [partial(self._row_at, k) for k in (0, 1)]
-        parts += [self._driver_at, self._loadings_at]
-        self._varying = [part for part in parts if not ignores(part)]
+        parts: list[tuple[Callable[[float], None], Array]] = [
+            (self._driver_at, self.dynamics),
+            (partial(self._fill, "discount", self.table[:1]), self.table[:1]),
+            (partial(self._fill, "mu", self.table[1:2]), self.table[1:2]),
+            (partial(self._fill, "diffusion", self.table[2:]), self.table[2:]),
+        ]
+        self._varying = [(part, table) for part, table in parts if not ignores(part)]
 
     @property
     def steady(self) -> bool:
         """Whether the tables hold for all times."""
         return not self._varying
 
-    def move_to(self, t: float) -> None:
-        """Evaluate again what reads the time."""
-        for part in self._varying:
+    def move_to(self, t: float) -> bool:
+        """Evaluate again what reads the time, and say whether anything has changed."""
+        changed = False
+        for part, table in self._varying:
+            before = None if changed else table.tobytes()
             part(t)
+            changed = changed or before != table.tobytes()
+        return changed
 
     def _driver_at(self, t: float) -> None:
-        finite = np.isfinite(dynamics(self._driver, t, self.v, self.dynamics))
-        if not finite.all():
+        if not math.isfinite(dynamics(self._driver, t, self.v, self.dynamics).sum()):
+            finite = np.isfinite(self.dynamics)
             name, state = ("beta", "alpha")[finite[:, 1:].all().item()], finite.all(axis=(0, 1))
             raise ValueError(
                 f"{type(self._driver).__name__}.{name} gave NaN or infinity at t={t:g} and "
                 f"v={self.v[:, state.argmin()]}; if that is outside its domain, set `lower`"
             )
 
-    def _row_at(self, row: int, t: float) -> None:
-        found = self._reader.read(("discount", "mu")[row], t, self._x, self.v)
-        self.table[row] = (found[0] if row else found).dense()
-
-    def _loadings_at(self, t: float) -> None:
-        (tilde,), (hat,) = self._reader.read("diffusion", t, self._x, self.v)
-        for row, entry in zip(self.table[2:], tilde, strict=False):
-            row[...] = entry.dense()
-        own = [entry.dense() for entry in hat]
-        self.table[-1] = own[0] if len(own) == 1 else np.sqrt(sum(c * c for c in own))
+    def _fill(self, name: str, rows: Array, t: float) -> None:
+        """Evaluate one of the model's functions. Its own noises share the last row."""
+        entries = self._reader.arrays(name, t, self._x, self.v)
+        for row, entry in zip(rows, entries, strict=False):
+            row[...] = entry
+        if len(entries) != len(rows):
+            rows[-1] = np.sqrt(sum(entry * entry for entry in entries[len(rows) - 1 :]))

@@ -7,13 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..kernels import averaged
+from ..kernels.adi import march
+from ..kernels.assembly import assemble
+from ..kernels.sheets import workspace
 from ..model import Model
 from .generator import Generator
-
-# The implicit weight, by the count of factors. Each is the least that is stable with mixed
-# derivatives (in 't Hout and Welfert) among those that let a damped step share the factorisation.
-_THETA = {1: 1 / 3, 2: 1 / 2}
 
 # A step is damped unless this share of its length has passed since the last kink.
 _SMOOTHED = 0.26
@@ -49,7 +47,6 @@ class AveragedMarch:
         leans: For each end in x, its condition: the value there is a datum plus these multiples of
             the next two. The end then stores its datum, as in `space`. With NaN the equation holds
             there, without its second derivatives in x.
-        data: By time, end, and node in V or 1. With NaN, as by default, a datum is held.
     """
 
     def __init__(
@@ -59,14 +56,12 @@ class AveragedMarch:
         times: Array,
         rough: Collection[int],
         leans: Array = FREE,
-        data: Array | None = None,
     ) -> None:
         self.generator, self._times = Generator(model, axes[0], axes[1:]), times.tolist()
-        self._axes, self._theta = np.concatenate(axes), _THETA[len(axes) - 1]
+        self._axes = np.concatenate(axes)
         sizes = np.array([len(axis) for axis in axes], np.intp)
-        self._grid, self._leans = (averaged.workspace(sizes), sizes), leans
-        self._shape, self._assembled = self.generator.table.shape[1:], (b"", b"")
-        self._data = np.full((len(times), 2, 1), np.nan) if data is None else data
+        self._grid, self._leans = (workspace(sizes), sizes), leans
+        self._shape, self._assembled = self.generator.table.shape[1:], False
         self._lengths, self._damped = times[1:] - times[:-1], np.zeros(len(times) - 1)
         kink = math.inf
         for i in range(max(rough, default=0), 0, -1):
@@ -81,30 +76,35 @@ class AveragedMarch:
         u: Array,
         later: int,
         earlier: int,
-        source: Array | None = None,
+        data: Array | None = None,
         floor: Floor | None = None,
     ) -> Array:
         """The values at ``times[earlier]`` from ``u`` at ``times[later]``, which is used up.
 
-        ``source`` is added to ``-du/dt``. With a ``floor`` it is what holds the values up: a
-        contiguous array that starts as zeros, and is updated for the next call.
+        ``data`` are those of the ends: by each of the times from the earlier to the later, end, and
+        node in V or 1. With NaN, as by default, a datum is held. A free end ignores them.
         """
         u, most = self._checked(u, earlier, later)
-        if floor and (source is None or floor.values.shape not in (u.shape, (*u.shape[:2], 1))):
-            raise ValueError(f"a floor needs a source, and must fit the shape {u.shape}")
-        if source is not None and source.shape != u.shape:
-            raise ValueError(f"source must have the shape {u.shape}, got {source.shape}")
+        count = later + 1 - earlier
+        data = np.full((count, 2, 1), np.nan) if data is None else data
+        if data.shape not in ((count, 2, 1), (count, 2, u.shape[2])):
+            raise ValueError(f"data must fit {count} times and the shape {u.shape}")
+        values, scales = floor or (_NONE, np.empty(count))
+        fits = values.shape in (u.shape, (*u.shape[:2], 1))
+        if floor and not (fits and len(scales) == count):
+            raise ValueError(f"floor must fit {count} times and the shape {u.shape}")
         for end in range(later, earlier, -most):
             start = max(end - most, earlier)
-            scales = floor.scales[start - earlier : end + 1 - earlier] if floor else self._lengths
-            self._run(u, start, end, -1, source, floor and floor.values, scales[::-1].copy())
+            own = slice(start - earlier, end + 1 - earlier)
+            self._run(u, start, end, -1, data[own][::-1].copy(), values, scales[own][::-1].copy())
         return u
 
     def forward(self, weights: Array, earlier: int, later: int) -> Array:
         """The transpose of `back` for data that are held. It uses up ``weights``."""
         weights, most = self._checked(weights, earlier, later)
         for start in range(earlier, later, most):
-            self._run(weights, start, min(start + most, later), 1, None, None, self._lengths)
+            end = min(start + most, later)
+            self._run(weights, start, end, 1, _NONE, _NONE, self._lengths)
         return weights
 
     def _checked(self, u: Array, earlier: int, later: int) -> tuple[Array, int]:
@@ -117,37 +117,22 @@ class AveragedMarch:
 
     def _assemble(self) -> None:
         tables = self.generator.table, self.generator.dynamics
-        averaged.assemble(*self._grid, self._axes, *tables, self._leans)
+        assemble(*self._grid, self._axes, *tables, self._leans)
+        self._assembled = True
 
-    def _run(
-        self,
-        u: Array,
-        start: int,
-        end: int,
-        direction: int,
-        source: Array | None,
-        floor: Array | None,
-        scales: Array,
-    ) -> None:
-        generator = self.generator
-        if not generator.steady:
-            generator.move_to((self._times[start] + self._times[end]) / 2)
-            tables = generator.table.tobytes(), generator.dynamics.tobytes()
-            if tables != self._assembled:
+    def _run(self, u: Array, start: int, end: int, direction: int, *conditions: Array) -> None:
+        if not self.generator.steady:
+            changed = self.generator.move_to((self._times[start] + self._times[end]) / 2)
+            if changed or not self._assembled:
                 self._assemble()
-                self._assembled = tables
-        total = averaged.march(
+        total = march(
             *self._grid,
             self._leans,
             u,
             self._lengths[start:end][::direction].copy(),
             self._damped[start:end][::direction].copy(),
-            self._theta,
             direction > 0,
-            self._data[start : end + 1][::direction].copy(),
-            _NONE if source is None else source,
-            _NONE if floor is None else floor,
-            scales,
+            *conditions,
         )
         if not math.isfinite(total):
             raise FloatingPointError("the averaged equation's steps gave NaN or infinity")

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from .compile import kernel
 
 Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
 
 
 @kernel
@@ -25,4 +26,39 @@ def taylor_weights(offsets: Array, order: int) -> Array:
                         lower = taylor[power - 1] if power else 0.0
                         taylor[power] = (lower - root * taylor[power]) / gap
             out[row, j] = taylor[order]
+    return out
+
+
+@kernel
+def local_weights(x: Array, points: Array, order: int, width: int) -> tuple[Indices, Array]:
+    """For each point: the first of the ``width`` nodes around it, and their Taylor weights.
+
+    Below the axis they give the straight line through its first two nodes.
+    """
+    first, offsets = np.empty(len(points), np.intp), np.empty((len(points), width))
+    for n in range(len(points)):
+        above = 0
+        while above < len(x) and x[above] < points[n]:
+            above += 1
+        first[n] = min(max(above - width // 2, 0), len(x) - width)
+        for j in range(width):
+            offsets[n, j] = x[first[n] + j] - max(points[n], x[0])
+    weights = taylor_weights(offsets, order)
+    for n in range(0 if order else len(points)):
+        beyond = min(points[n] - x[0], 0.0) / (x[1] - x[0])
+        weights[n, 0] -= beyond
+        weights[n, 1] += beyond
+    return first, weights
+
+
+@kernel
+def local_product(first: Indices, weights: Array, u: Array) -> Array:
+    """Apply `local_weights` to values by layer, node and column."""
+    out = np.zeros((len(u), len(first), u.shape[2]))
+    for layer in range(len(u)):
+        for n in range(len(first)):
+            for j in range(weights.shape[1]):
+                weight, node = weights[n, j], first[n] + j
+                for c in range(u.shape[2]):
+                    out[layer, n, c] += weight * u[layer, node, c]
     return out

@@ -136,6 +136,16 @@ def transpose(_: Any, array: Any, source: Any, gap: Any, target: Any, step: Any)
     return types.none(array, types.intp, types.intp, types.intp, types.intp), build
 
 
+@intrinsic
+def larger(_: Any, a: Any, b: Any) -> Any:
+    """The larger of two vectors, lane by lane. A NaN in the first is kept."""
+
+    def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *args), args[1], args[0])
+
+    return a(a, a), build
+
+
 def _define(function: Callable[..., Any], instruction: str) -> None:
     @intrinsic
     def lanewise(_: Any, a: Any, b: Any) -> Any:

@@ -71,16 +71,18 @@ def extrapolate(readings: Sequence[Array]) -> tuple[Array, Array]:
 
 def climb(
     solve: Callable[[int], Array],
-    demand: Callable[[int], Demand],
+    demand: Callable[[int], Demand | None],
     tolerance: Array,
     error_of: Callable[[Array, Array], Array],
     limits: Limits,
 ) -> None:
     """Solve on rung after rung until every error meets its tolerance, or warn.
 
-    ``error_of`` gives the bounds that must meet it, from what `extrapolate` gives.
+    ``demand`` is None for a later rung that does not exist. ``error_of`` gives the bounds that must
+    meet it, from what `extrapolate` gives.
     """
     first = demand(FIRST_RUNGS - 1)
+    assert first is not None
     limits.require_work(first.work)
     limits.require_memory(first.memory, "the first grids")
     readings, work = [solve(rung) for rung in range(FIRST_RUNGS)], first.work
@@ -89,13 +91,10 @@ def climb(
         worst = int((errors / tolerance).argmax())
         if errors[worst] <= tolerance[worst]:
             return
-        needed = demand(len(readings))
-        work += needed.work
-        for limit, reached in (
-            ("max_work", work > limits.work),
-            ("memory_limit", needed.memory > limits.memory),
-            ("the finest resolution", len(readings) == _MOST_RUNGS),
-        ):
-            if reached:
-                return warn_unmet(errors[worst], tolerance[worst], limit)
+        needed = demand(len(readings)) if len(readings) < _MOST_RUNGS else None
+        if needed is None:
+            return warn_unmet(errors[worst], tolerance[worst], "the finest resolution")
+        if (work := work + needed.work) > limits.work or needed.memory > limits.memory:
+            limit = "max_work" if work > limits.work else "memory_limit"
+            return warn_unmet(errors[worst], tolerance[worst], limit)
         readings.append(solve(len(readings)))

@@ -41,7 +41,7 @@ class FullPDE(Method):
 
     def survey(self, frame: Frame, first: float, knots: Sequence[float]) -> Scales:
         """:meta private:"""
-        if reason := obstacle(frame):
+        if reason := obstacle(frame.model):
             raise ValueError(
                 "method FullPDE takes one asset and one or two Markov factors, which rules out "
                 f"{type(frame.model).__name__}: {reason}; use MixedPDE"

@@ -71,8 +71,6 @@ class Problem:
         knots, rate_knots = _knots(model, maturities[-1], dates)
         frame = _frame(model, euler, 0.0, rate_knots)
         scales = survey(frame, maturities[0], knots)
-        if frame.jumps and not isinstance(scales, Pilot):
-            raise ValueError("method FullPDE does not take jumps; use MixedPDE")
         frame = attrs.evolve(frame, lognormal=scales.lognormal)
         return cls(book, frame, scales, knots, rate_knots, euler, seed)
 

@@ -9,10 +9,10 @@ import numpy as np
 from ....arrays import Array
 from ....averaged.generator import nodes_of
 from ....averaged.march import AveragedMarch, Floor
-from ....kernels.averaged import project
 from ....kernels.exercise import smooth_maximum
 from ....probing import ignores
 from ...contracts.terms import Terms
+from ..frame import Frame
 from ..grid.agenda import Chart, Right
 from ..grid.layers import Stage, scenarios_of
 from ..grid.walls import Corridor, Walls
@@ -49,11 +49,10 @@ class Sweep:
         changes = (i for i in range(1, len(walls)) if walls[i] is not walls[i - 1])
         stops = range(len(walls) + 1) if stepwise else {0, *events, *changes, *self.window[:1]}
         u: Any = None
-        push, later = None, None
+        later = None
         for i in sorted(stops, reverse=True):
             if later is not None and i in self.window[:-1]:
-                push = np.zeros(u.shape) if push is None or later in events else push
-                u = self._held(marches, walls[i], u, later, i, push)
+                self._held(marches, walls[i], u, later, i)
             elif later is not None:
                 u = self._stepped(marches, walls[i], u, later, i)
             for event in events.get(i, ()):
@@ -77,69 +76,81 @@ class Sweep:
         # Far from the money the differences can take the value of waiting a little below 0.
         return np.where(paid > 0, paid, -np.inf) if right.terms.never_negative else paid.copy()
 
-    def _stepped(
-        self,
-        marches: Marches,
-        walls: Walls,
-        u: Array,
-        later: int,
-        i: int,
-        push: Array | None = None,
-        floor: Floor | None = None,
-    ) -> Array:
-        """The values at an earlier time. The last two are as `AveragedMarch.back` takes them."""
-        parts = walls.remainders(u)
-        pushes: Sequence[Any] = [None] * len(parts) if push is None else walls.remainders(push)
-        for k, (corridor, nodes, layers, _) in enumerate(walls.groups):
-            if corridor not in marches:
-                marches[corridor] = self.mesh.march(corridor, self.agenda.rough)
-            own = floor and floor._replace(values=floor.values[layers, nodes])
-            march = marches[corridor]
-            parts[k] = march.back(parts[k], later, i, pushes[k], own) if march else 0 * parts[k]
-        if push is not None:
-            walls.assemble(pushes, 0.0, push)
+    def _march(self, marches: Marches, corridor: Corridor) -> AveragedMarch | None:
+        if corridor not in marches:
+            marches[corridor] = self.mesh.march(corridor, self.agenda.rough)
+        return marches[corridor]
+
+    def _payments(self, corridor: Corridor, later: int, earlier: int) -> Array:
+        """What its levels pay, by time and side, with an axis for the nodes in V."""
+        if not any(corridor.pays):
+            return np.zeros((later + 1 - earlier, 2, 1))
+        return np.outer(self.mesh.discounts(earlier, later), corridor.pays)[..., None]
+
+    def _stepped(self, marches: Marches, walls: Walls, u: Array, later: int, i: int) -> Array:
+        """The values at an earlier time."""
+        parts = [u] if walls.plain else walls.remainders(u)
+        for k, (corridor, *_) in enumerate(walls.groups):
+            march, data = self._march(marches, corridor), self._payments(corridor, later, i)
+            parts[k] = march.back(parts[k], later, i, data) if march else 0 * parts[k]
         if walls.plain:
             return parts[0]
         return walls.assemble(parts, self.mesh.frame.present(self.mesh.times.item(i)), u)
 
-    def _held(
-        self, marches: Marches, walls: Walls, u: Array, later: int, earlier: int, push: Array
-    ) -> Array:
-        """The same within the window. A floor that keeps its shape serves all the steps at once."""
-        right, times = self.right(earlier), self.mesh.times
-        linked = any(group.references is not None for group in walls.groups)
+    def _held(self, marches: Marches, walls: Walls, u: Array, later: int, earlier: int) -> None:
+        """The same within the window, in place. A floor that keeps its shape serves all steps."""
+        right = self.right(earlier)
         spots, states = scenarios_of(right.layers, right.spots)
-        v = np.resize(self.v, (len(self.v), len(spots)))
+        v = self.v[:, np.arange(len(spots)) % self.v.shape[1]]
+        linked = any(group.references is not None for group in walls.groups)
         if not linked and ignores(lambda t: right.terms.exercise(t, spots, v, states)):
             scales = self.mesh.discounts(earlier, later) / right.discount
-            return self._stepped(
-                marches, walls, u, later, earlier, push, Floor(self._floor(right), scales)
-            )
+            floor = Floor(self._floor(right), scales)
+            return self._above(floor, marches, walls, u, later, earlier)
         for i in range(later - 1, earlier - 1, -1):
-            floor = self._floor(self.right(i))
-            if not linked:
-                u = self._stepped(marches, walls, u, i + 1, i, push, Floor(floor, np.ones(2)))
-                continue
-            # A remainder has no floor of its own, so the layers are put together first.
-            u = np.ascontiguousarray(self._stepped(marches, walls, u, i + 1, i, push))
-            least = np.broadcast_to(floor, u.shape).flatten()
-            project(u.reshape(-1), push.reshape(-1), least, 1.0, times[i + 1] - times[i])
-        return u
+            self._above(Floor(self._floor(self.right(i)), np.ones(2)), marches, walls, u, i + 1, i)
+
+    def _above(
+        self, floor: Floor, marches: Marches, walls: Walls, u: Array, later: int, i: int
+    ) -> None:
+        """A remainder has no floor, so a layer is solved whole and meets its reference."""
+        before = u.copy()
+        for corridor, nodes, layers, references in walls.groups:
+            march, paid = self._march(marches, corridor), self._payments(corridor, later, i)
+            for k, layer in enumerate(layers.tolist()):
+                data, inside, beyond = paid, u[layer, None, nodes].copy(), 0 * u[layer]
+                if references is not None:
+                    beyond = u[references[k]]
+                    ends = np.clip([nodes.start, nodes.stop - 1], 0, len(beyond) - 1)
+                    data = paid + np.array([beyond[ends], before[references[k], ends]])
+                u[layer] = beyond
+                u[layer, : nodes.start] += paid[0, 0]
+                u[layer, nodes.stop :] += paid[0, 1]
+                if march:
+                    own = Floor(floor.values[layer, None, nodes], floor.scales)
+                    u[layer, nodes] = march.back(inside, later, i, data, own)[0]
 
 
 class Backward:
-    """Today's values of each of a book's prices on one rung."""
+    """Today's values of each of a book's prices on one rung.
 
-    def __init__(self, sweeps: list[Sweep]) -> None:
-        self.sweeps, marches = sweeps, Marches()
+    It also answers at neighbouring spots, which are those asked for times some ``factors``.
+    """
+
+    def __init__(self, sweeps: list[Sweep], factors: Sequence[float]) -> None:
+        self.sweeps, self.mesh, self._factors, marches = sweeps, sweeps[0].mesh, factors, Marches()
         self._today = [deque(sweep.values(marches), 1)[0][2] for sweep in sweeps]
 
     def serves(self, query: Query) -> bool:
         """Whether it has the answer."""
         return True
 
-    def read(self, query: Query, state: Sequence[float]) -> Array:
-        """The answers by point and price, if V starts from a state."""
-        weights = weights_at(self.sweeps[0].mesh.axes, state)[:, None]
-        pairs = zip(self.sweeps, self._today, strict=True)
-        return np.hstack([s.chart.reading(query, s.agenda.walls[0])(u @ weights) for s, u in pairs])
+    def read(self, query: Query, frame: Frame) -> Array:
+        """The answers by neighbour, point and price, if V starts where a frame says."""
+        points = tuple((spot * factor,) for factor in self._factors for (spot,) in query.points)
+        wide, weights = Query(points, query.derivative), weights_at(self.mesh.axes, frame.driver.v0)
+        answers = np.empty((len(points), len(self.sweeps)))
+        for k, (sweep, u) in enumerate(zip(self.sweeps, self._today, strict=True)):
+            reading = sweep.chart.reading(wide, sweep.agenda.walls[0])
+            answers[:, k, None] = reading((u @ weights)[..., None])
+        return answers.reshape(len(self._factors), len(query.points), -1)

@@ -2,22 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ....arrays import Array
-from ....grids import difference_weights
+from ....kernels.differences import local_weights
 from .sketch import MEDIAN, SCORES, Sketch
 
-# The spacing before any cell is cut, in the coordinate in which the nodes are even.
-_SPACING = 0.65
+# The spacing before any cell is cut, in the coordinate in which the nodes are even: by the count of
+# factors, since two multiply their nodes.
+_SPACING = {1: 0.6, 2: 1.0}
 
 # The width of the crowd, in standard deviations of the factor, and at least as a share of its size.
-_WIDTH, _LEAST_WIDTH = 1.5, 0.25
+_WIDTH, _LEAST_WIDTH = 1.0, 0.25
 
 # The axis reaches the quantiles of this score, and of half a score more on each rung.
-_FIRST_SCORE = 3.0
+_FIRST_SCORE = 4.0
 
 # It goes down to a floor that the quantile of this score comes within half a cell of.
 _FLOOR_SCORE = -4.0
@@ -55,7 +56,8 @@ class FactorAxis(NamedTuple):
         width = max(_WIDTH * deviation, abs(start - centre), _LEAST_WIDTH * abs(centre)) or 0.01
         ends = np.append(w[:, :MEDIAN].min(axis=0), w[:, MEDIAN:].max(axis=0))
         ends, anchor = np.arcsinh((ends - centre) / width), math.asinh((start - centre) / width)
-        bottom, spacing = math.asinh(-centre / width) if bounded else -math.inf, _SPACING
+        bottom = math.asinh(-centre / width) if bounded else -math.inf
+        spacing = _SPACING[len(sketch.floors)]
         nearest = min(ends[MEDIAN + round(2 * _FLOOR_SCORE)], anchor - 1.5 * spacing)
         if nearest < bottom + spacing / 2:
             if cells := math.floor((anchor - bottom) / spacing + 0.4):
@@ -85,13 +87,11 @@ class FactorAxis(NamedTuple):
         return w if self.floor == -math.inf else self.floor + w * w
 
 
-def weights_at(axes: Sequence[Array], state: Sequence[float]) -> Array:
+def weights_at(axes: Sequence[Array], state: Any) -> Array:
     """What interpolates values on the nodes in V at one state."""
-    weights = np.ones(1)
-    for nodes, v in zip(axes, state, strict=True):
-        first = int(np.abs(nodes - v).argmin()) - _INTERPOLATION_NODES // 2
-        first = min(max(first, 0), len(nodes) - _INTERPOLATION_NODES)
-        near, row = slice(first, first + _INTERPOLATION_NODES), np.zeros(len(nodes))
-        row[near] = difference_weights(nodes[near], v, 0)
-        weights = (weights[:, None] * row).ravel()
-    return weights
+    rows = []
+    for nodes, v in zip(axes, np.array(state, dtype=float).reshape(-1, 1), strict=True):
+        (first,), weights = local_weights(nodes, v, 0, _INTERPOLATION_NODES)
+        rows.append(np.zeros(len(nodes)))
+        rows[-1][first : first + _INTERPOLATION_NODES] = weights
+    return rows[0] if len(rows) == 1 else np.outer(*rows).ravel()

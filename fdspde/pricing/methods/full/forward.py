@@ -6,7 +6,9 @@ from itertools import groupby
 import numpy as np
 
 from ....arrays import Array
+from ....grids import LineInterpolation, PointGrid
 from ....times import indices
+from ..frame import Frame
 from ..grid.dividends import dividend_matrix
 from ..grid.payments import payments
 from ..grid.walls import Corridor
@@ -19,17 +21,30 @@ from .mesh import Mesh
 
 
 class Forward:
-    """The answers to one query on a book of vanilla contracts, on one rung."""
+    """The answers to one query on a book of vanilla contracts, on one rung.
 
-    def __init__(self, mesh: Mesh, problem: Problem, query: Query) -> None:
-        frame, grid, self._query = mesh.frame, mesh.grid, query
+    Neighbouring answers need no sweep of their own: they pay on the spot times some ``factors``.
+    """
+
+    def __init__(
+        self, mesh: Mesh, problem: Problem, query: Query, factors: Sequence[float]
+    ) -> None:
+        self.mesh, self._query, frame, grid = mesh, query, mesh.frame, mesh.grid
+        grids = [grid if f == 1 else PointGrid(grid.axes[0] * f) for f in factors]
         books = {t: list(own) for t, own in groupby(problem.book.members, lambda m: m.maturity)}
-        columns = [paid_today(terms, frame, query)[:, None] for terms in books.pop(0.0, ())]
+        columns = [
+            np.outer([1] * len(grids), paid_today(terms, frame, query))[..., None]
+            for terms in books.pop(0.0, ())
+        ]
         places, drops = indices("maturity", [*books], mesh.times), dividends_due(frame, mesh.times)
         march, due = mesh.march(Corridor(), places), dict(zip(places, books.values(), strict=True))
         assert march is not None
-        starts = frame.reading(grid, query.spots, query.derivative).toarray()
-        mass = starts[..., None] * weights_at(mesh.axes, frame.v0[:, 0].tolist())
+        starts = (
+            LineInterpolation(grid.axes[0], query.spots[0], len(query.derivative))
+            .matrix()
+            .toarray()
+        )
+        mass = starts[..., None] * weights_at(mesh.axes, frame.driver.v0)
         stops = sorted({*due, *drops})
         for earlier, i in zip([0, *stops], stops, strict=False):
             mass = march.forward(mass, earlier, i)
@@ -37,15 +52,14 @@ class Forward:
                 matrix = dividend_matrix(frame, grid, drops[i]).T
                 mass = np.array([matrix @ layer for layer in mass])
             if i in due:
-                columns.append(
-                    mass.sum(axis=2) @ payments(frame, problem.scales, due[i], grid, True).T
-                )
-        self._answers = np.hstack(columns)
+                paid = np.array([payments(frame, problem.scales, due[i], g, True) for g in grids])
+                columns.append(mass.sum(axis=2) @ paid.swapaxes(1, 2))
+        self._answers = np.concatenate(columns, axis=2)
 
     def serves(self, query: Query) -> bool:
         """Whether it has the answer."""
         return query == self._query
 
-    def read(self, query: Query, state: Sequence[float]) -> Array:
-        """The answers by point and price, for its own query and today's state."""
+    def read(self, query: Query, frame: Frame) -> Array:
+        """The answers by neighbour, point and price, for its own query and frame."""
         return self._answers

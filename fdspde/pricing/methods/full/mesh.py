@@ -23,18 +23,21 @@ from ..problem import Problem
 from .factors import FactorAxis
 from .sketch import Sketch
 
-# The spacing in the spot before any cell is cut, in the coordinate of `lay_out`.
-_SPACING = 0.4
+# Before any cell is cut: the spacing in the spot, in the coordinate of `lay_out`; and the steps up
+# to the first date. The second of each is for a contract with more dates, whose kinks have less
+# time to spread, and the third for one with a window of exercise.
+_SPACING = 0.4, 0.3, 0.35
+_STEPS = 4, 3, 7
 
-# The steps up to a lone date before any is cut, and those within a window of exercise.
-_STEPS = 4, 7
+# The spacing is this much wider beside two factors, whose own is too.
+_BESIDE_TWO = 1.25
 
 # On each rung the spot's axis gains this much of a level of widening.
 _WIDENING = 0.5
 
-# A continuous state is interpolated at high order, so its spacing need only shrink like this power
-# of the cells'. Its error then still falls faster than theirs.
-_STATE_POWER = 0.6
+# The level of a lone continuous state on the first rung. On a coarser one its error is far from
+# regular where a last fixing leaves a kink. Two such states cannot afford it.
+_FIRST_STATE = 0.75
 
 # A node-step here costs about this many of those that `max_work` counts, for each axis. A step
 # whose coefficients or floor are evaluated anew costs so many besides.
@@ -58,12 +61,11 @@ class Mesh(NamedTuple):
         x = self.grid.axes[0][corridor.nodes(self.grid)]
         if len(x) < 4:
             return None
-        leans, data = FREE.copy(), np.full((len(self.times), 2, 1), np.nan)
-        for side, (level, pay) in enumerate(zip(*corridor, strict=True)):
+        leans = FREE.copy()
+        for side, level in enumerate(corridor.levels):
             if math.isclose(x[-side], level, rel_tol=1e-9):
                 leans[side] = 0.0
-                data[:, side, 0] = pay and pay * self.discounts(0, len(self.times) - 1)
-        return AveragedMarch(self.frame, [x, *self.axes], self.times, rough, leans, data)
+        return AveragedMarch(self.frame, [x, *self.axes], self.times, rough, leans)
 
     def discounts(self, earlier: int, later: int) -> Array:
         """The discount factors at the times from one index to another."""
@@ -76,7 +78,21 @@ class Period(NamedTuple):
     end: float
     steps: int
     graded: bool
-    """Whether its steps shrink towards its end, as an exercise boundary that starts there needs."""
+    """Whether it ends at a kink. Its steps then shrink towards that, as the values move fastest."""
+    floored: bool
+    """Whether an exercise boundary moves in it."""
+
+    def times(self, start: float, scale: int) -> list[float]:
+        """Those after its start, with each step cut in ``scale``.
+
+        The parts of a step are equal, and so share a factorisation, unless a boundary starts there.
+        """
+        shares = [k / (self.steps * scale) for k in range(self.steps * scale - 1, -1, -1)]
+        if self.graded:
+            width = 0.0 if self.floored else 1 / self.steps
+            bends = (k % scale / scale for k in range(len(shares) - 1, -1, -1))
+            shares = [s * s + b * (1 - b) * width**2 for s, b in zip(shares, bends, strict=True)]
+        return [self.end - (self.end - start) * share for share in shares]
 
 
 class Meshes:
@@ -86,27 +102,29 @@ class Meshes:
         self.problem, sketch, terms = problem, problem.scales, problem.book.members[0]
         assert isinstance(sketch, Sketch)
         self.sketch, model = sketch, problem.model
+        kind = 2 if terms.exercise_window else len({*terms.dates, *terms.exercise_dates} - {0}) > 1
         # Nodes that stand still spare a floor, or coefficients, from changing at every step.
         constant = sketch.steady and not any(map(callable, (model.rate, *model.yields)))
         still = bool(terms.exercise_window) or (constant and not sketch.lognormal)
-        (self._axis,), still = layout_of(problem, _SPACING, still)
+        spacing = _SPACING[kind] * (_BESIDE_TWO if len(sketch.floors) > 1 else 1)
+        (self._axis,), still = layout_of(problem, spacing, still)
         self.frame = attrs.evolve(problem.frame, moving=not still)
         self._factors = problem.shared.once(
             "factors", lambda: [FactorAxis.of(sketch, k) for k in range(len(sketch.floors))]
         )
-        self._periods = _periods(problem, problem.rate_knots if still else problem.knots)
+        self._periods = _periods(problem, problem.rate_knots if still else problem.knots, kind)
+        self._lines = max(len(stage.layers.lines) for stage in stages_at(problem, terms, 0, 0))
 
     def stages(self, terms: Terms, rung: int) -> list[Stage]:
         """A contract's dates with their layers."""
-        state = _STATE_POWER * math.log2(scale_of(rung) / 2)
+        state = math.log2(scale_of(rung) / 2) + _FIRST_STATE * (self._lines == 1)
         return stages_at(self.problem, terms, state, _WIDENING * rung)
 
     def mesh(self, rung: int) -> Mesh:
         """That of a rung."""
         scale, times = scale_of(rung), [self.problem.start]
-        for end, steps, graded in self._periods:
-            count, length = steps * scale, end - times[-1]
-            times += [end - length * (k / count) ** (1 + graded) for k in range(count - 1, -1, -1)]
+        for period in self._periods:
+            times += period.times(times[-1], scale)
         grid = PointGrid(self._axis.scaled(scale, _WIDENING * rung))
         axes = [factor.nodes(scale, rung) for factor in self._factors]
         return Mesh(self.frame, grid, axes, np.array(times))
@@ -116,26 +134,23 @@ class Meshes:
         scale, terms = scale_of(rung), self.problem.book.members[0]
         nodes = scale * (sum(self._axis.cells) + 2 * _WIDENING * rung)
         nodes *= math.prod(factor.size(scale, rung) for factor in self._factors)
-        steps, stages = scale * sum(period.steps for period in self._periods), self.stages(terms, 0)
-        lines = max(len(stage.layers.lines) for stage in stages)
-        growth = ((scale / 2) ** _STATE_POWER * (1 + _WIDENING * rung / 5)) ** lines
-        mean, most = (growth * count for count in layer_counts(stages))
+        steps = scale * sum(period.steps for period in self._periods)
+        mean, most = layer_counts(self.stages(terms, rung))
         work = steps * (_NODE_WORK * (1 + len(self._factors)) * nodes * mean * sweeps + _STEP_WORK)
         return Demand(work, 8 * nodes * (_KEPT + _KEPT_A_LAYER * most + 2 * sweeps))
 
 
-def _periods(problem: Problem, knots: tuple[float, ...]) -> list[Period]:
+def _periods(problem: Problem, knots: tuple[float, ...], kind: int) -> list[Period]:
     """A kink's error falls with the square of the steps since, so a period's go by its root."""
     terms, slack = problem.book.members[0], 4 * RESOLUTION * problem.horizon
     dates = sorted({*terms.knots, *problem.book.maturities, problem.horizon})
-    kinks = sorted({*dates, *(t for t, _ in problem.model.dividends)})
+    kinks = sorted({*dates, *(t for t, _ in problem.model.dividends if terms.exercise_window)})
     opens, closes = terms.exercise_window or (0.0, 0.0)
     periods = []
     for start, end in pairwise([0.0, *knots]):
         floored = opens < (start + end) / 2 < closes
         share = (end - start) / dates[bisect_left(dates, end - slack)]
-        graded = floored and kinks[bisect_left(kinks, end - slack)] < end + slack
-        periods.append(
-            Period(end, math.ceil(_STEPS[floored] * math.sqrt(share) - 0.1) or 1, graded)
-        )
+        graded = kinks[bisect_left(kinks, end - slack)] < end + slack
+        steps = math.ceil(_STEPS[2 if floored else min(kind, 1)] * math.sqrt(share) - 0.2)
+        periods.append(Period(end, max(steps, 1), graded, floored))
     return periods

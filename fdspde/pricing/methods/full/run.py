@@ -1,25 +1,26 @@
 """The solves of one problem on its rungs, and the answers that they give together."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 
 import numpy as np
 
 from ....arrays import Array
 from ....averaged.generator import Generator
-from ...estimation.ladder import Demand, climb, extrapolate
+from ...estimation.ladder import FIRST_RUNGS, Demand, climb, extrapolate
 from ...estimation.refinement import Limits
 from ...estimation.runner import Runner
 from ..exposure import vet
 from ..grid.boundary import ExerciseBoundary
+from ..grid.layers import TooManyLayers
 from ..method import Answer, Difference, Method, PriceErrors, Run
 from ..problem import Problem
 from ..query import Query
 from . import history
 from .backward import Backward, Sweep
 from .forward import Forward
-from .mesh import Mesh, Meshes
+from .mesh import Meshes
 
 # The errors are also measured this share of the bulk's width to either side of each spot.
 _NEIGHBOURS = 0.25
@@ -27,11 +28,13 @@ _NEIGHBOURS = 0.25
 Solved = Backward | Forward
 
 
-def _solved(meshes: Meshes, rung: int, query: Query) -> tuple[Mesh, Solved]:
+def _solved(meshes: Meshes, rung: int, query: Query) -> Solved:
     problem, mesh = meshes.problem, meshes.mesh(rung)
+    factor = math.exp(_NEIGHBOURS * problem.scales.core[0])
+    factors = 1.0, factor, 1 / factor
     if _forward(problem):
-        return mesh, Forward(mesh, problem, query)
-    return mesh, Backward([Sweep(mesh, t, meshes.stages(t, rung)) for t in problem.book.members])
+        return Forward(mesh, problem, query, factors)
+    return Backward([Sweep(mesh, t, meshes.stages(t, rung)) for t in problem.book.members], factors)
 
 
 def _forward(problem: Problem) -> bool:
@@ -45,32 +48,26 @@ class Rungs(Run):
     def __init__(self, method: Method, problem: Problem, query: Query, limits: Limits) -> None:
         self.method, self.problem, self._limits = method, problem, limits
         self._meshes, self._query = Meshes(problem), query
-        self._rungs: list[tuple[Mesh, Solved]] = []
+        self._rungs: list[Solved] = []
         self._main: list[Array] = []
 
-    def _widened(self, query: Query) -> Query:
-        """The query at its points and then at their neighbours."""
-        factor = math.exp(_NEIGHBOURS * self.problem.scales.core[0])
-        points = tuple((spot * f,) for f in (1, factor, 1 / factor) for (spot,) in query.points)
-        return Query(points, query.derivative)
-
-    def _read(self, solved: Solved, widened: Query, problem: Problem) -> Array:
-        """By neighbour, point and price."""
-        answers = solved.read(widened, problem.frame.v0[:, 0].tolist())
-        return answers.reshape(3, -1, answers.shape[1])
-
     def solve(self, tolerance: Array | None, errors: PriceErrors, runner: Runner) -> None:
-        problem, query = self.problem, self._widened(self._query)
+        problem, query = self.problem, self._query
         sweeps = len(query.points) if _forward(problem) else len(problem.book.members)
 
         def on(rung: int) -> Array:
-            mesh, solved = _solved(self._meshes, rung, query)
-            self._main.append(self._read(solved, query, problem))
-            self._rungs.append((mesh, solved))
+            solved = _solved(self._meshes, rung, query)
+            self._main.append(solved.read(query, problem.frame))
+            self._rungs.append(solved)
             return self._main[-1]
 
-        def demand(rung: int) -> Demand:
-            return self._meshes.demand(rung, sweeps)
+        def demand(rung: int) -> Demand | None:
+            try:
+                return self._meshes.demand(rung, sweeps)
+            except TooManyLayers:
+                if rung < FIRST_RUNGS:
+                    raise
+                return None
 
         assert tolerance is not None
         vet(problem)
@@ -82,32 +79,38 @@ class Rungs(Run):
 
     @property
     def size(self) -> tuple[int, int, int]:
-        _, grid, axes, times = self._rungs[-1][0]
+        _, grid, axes, times = self._rungs[-1].mesh
         return 0, len(times) - 1, grid.size * math.prod(map(len, axes))
 
     def serves(self, query: Query) -> bool:
-        return self._rungs[-1][1].serves(self._widened(query))
+        return self._rungs[-1].serves(query)
 
     def _readings(self, query: Query, problem: Problem) -> list[Array]:
         if problem is self.problem and query == self._query:
             return self._main
-        widened = self._widened(query)
-        if self.serves(query) and (problem is self.problem or self._starts_elsewhere(problem)):
-            return [self._read(solved, widened, problem) for _, solved in self._rungs]
-        meshes = self._meshes if problem is self.problem else Meshes(problem)
-        rungs = range(len(self._rungs))
-        return [self._read(_solved(meshes, k, widened)[1], widened, problem) for k in rungs]
+        return problem.memo.once(
+            ("rungs", query, len(self._rungs)), lambda: self._read(query, problem)
+        )
+
+    def _read(self, query: Query, problem: Problem) -> list[Array]:
+        rungs: Iterable[Solved] = self._rungs
+        if not (
+            self.serves(query) and (problem is self.problem or self._starts_elsewhere(problem))
+        ):
+            meshes = self._meshes if problem is self.problem else Meshes(problem)
+            rungs = (_solved(meshes, rung, query) for rung in range(len(self._rungs)))
+        return [solved.read(query, problem.frame) for solved in rungs]
 
     def _starts_elsewhere(self, other: Problem) -> bool:
         """Whether another problem differs only in today's state, so that the grid has its answer.
 
         A model may use the parameter behind that state in its coefficients too.
         """
-        own, (mesh, solved) = self.problem, self._rungs[0]
+        own, solved, mesh = self.problem, self._rungs[0], self._rungs[0].mesh
         names = "spot", "rate", "dividend_yield", "dividends"
         if not (
             isinstance(solved, Backward)
-            and (other.book, other.start) == (own.book, own.start)
+            and (other.book, other.start, other.frame.stretch) == (own.book, own.start, ())
             and own.book.members[0].dates[0]
             and not np.array_equal(other.frame.v0, own.frame.v0)
             and all(getattr(other.model, name) == getattr(own.model, name) for name in names)
@@ -136,7 +139,7 @@ class Rungs(Run):
 
     @property
     def _sweeps(self) -> list[Sweep]:
-        solved = self._rungs[-1][1]
+        solved = self._rungs[-1]
         return solved.sweeps if isinstance(solved, Backward) else []
 
     def boundaries(self) -> list[ExerciseBoundary]:

@@ -1,5 +1,7 @@
 """One contract on one grid: what happens at each time, and how today's values give its price."""
 
+from bisect import bisect_left
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import attrs
@@ -99,8 +101,18 @@ class Chart:
         terms, frame, stages, listed = self.terms, self.frame, self.stages, times.tolist()
         places = indices("schedule", [stage.t for stage in stages], times)
         last = places[-1]
-        ahead = [stages[k].layers for k in np.searchsorted(places, np.arange(last) + 1)]
-        walls = [self._walls(ahead[i], (listed[i] + listed[i + 1]) / 2) for i in range(last)]
+        ahead: list[Layers] = []
+        for place, stage in zip(places, stages, strict=True):
+            ahead += [stage.layers] * (place - len(ahead))
+        # The walls change only where the layers do, or where a barrier's window opens or closes.
+        edges = [t for watch in terms.watches for t in (watch.start, watch.end)]
+        near = {
+            bisect_left(listed, t) + k for t in edges if 0 < t < terms.maturity for k in (-1, 0)
+        }
+        walls: list[Walls] = []
+        for start, end in pairwise(sorted({0, *places, *(i for i in near if 0 < i < last)})):
+            middle = (listed[start] + listed[start + 1]) / 2
+            walls += [self._walls(ahead[start], middle)] * (end - start)
         rough = {i for i in range(1, last) if walls[i] is not walls[i - 1]} | {last}
         events: dict[int, list[Any]] = {}
         for i, stage in zip(places[::-1], stages[::-1], strict=True):

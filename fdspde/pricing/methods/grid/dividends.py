@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from ....arrays import Array
-from ....grids import Grid
+from ....grids import Grid, LineInterpolation
 from ....smoothing import CellAverage
 from ..frame import Frame
-from .walls import Lookup, Walls, interpolation
+from .walls import Lookup, Walls
 
 
 def _lower_spots(grid: Grid, drop: float, levels: list[float]) -> tuple[Array, CellAverage | None]:
@@ -44,5 +44,5 @@ class Dividend:
 def dividend_matrix(frame: Frame, grid: Grid, drop: float) -> Any:
     """The same as a matrix, for a contract without barriers."""
     spots, cells = _lower_spots(grid, drop, [])
-    matrix = interpolation(frame, grid, spots)
+    matrix = LineInterpolation(grid.axes[0], spots[0]).matrix()
     return sparse.csr_array(cells(matrix.toarray(), filtered=False)) if cells else matrix

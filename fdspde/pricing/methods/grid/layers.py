@@ -13,6 +13,7 @@ import numpy as np
 from ....arrays import Array
 from ....breaks import locate_breaks
 from ...contracts.terms import Settlement, Terms, without_v
+from ..memo import Memo
 
 # A variable is continuous if it takes more values than this from one layer, or than that in all.
 _MOST_VALUES = 64, 512
@@ -28,6 +29,10 @@ _STENCIL = 6
 
 # The nodes reach this many times as far from the median as the pilot's paths did.
 _REACH = 1.8
+
+
+class TooManyLayers(ValueError):
+    """A contract's state cannot be refined so far."""
 
 
 class Scenarios(NamedTuple):
@@ -97,16 +102,17 @@ class Layers:
 
     Attributes:
         states: By variable and layer.
+        memo: What follows from them, on any grid in the spot.
     """
 
     def __init__(self, terms: Terms, states: Array, lines: dict[int, _Line]) -> None:
-        self._name, self.lines = terms.name, lines
+        self._name, self.lines, self.memo = terms.name, lines, Memo()
         self._rows = [row for row in range(len(states)) if row not in lines]
         self._values = [_distinct(states[row]) for row in self._rows]
         self._codes, first = np.unique(self._code(states), return_index=True)
         count = len(first) * math.prod(line.size for line in lines.values())
         if count > _MOST_LAYERS:
-            raise ValueError(
+            raise TooManyLayers(
                 f"the state of {terms.name} needs {count:,} layers on a grid, and the limit is "
                 f"{_MOST_LAYERS:,}; use FullMonteCarlo"
             )

@@ -10,6 +10,7 @@ import numpy as np
 
 from ....arrays import Array
 from ....grids import Grid, PointGrid, ProductGrid
+from ....kernels.stretching import unstretched
 from ...contracts.terms import Terms
 from ...estimation.levels import Resolution
 from ..frame import Frame
@@ -67,25 +68,15 @@ class _Stretch:
     It is the sum of ``weight * asinh((y - centre) / width)`` over some centres.
     """
 
-    centres: Array
-    widths: Array
-    weights: Array
+    crowds: Array
+    """Each centre with its width and its weight."""
 
-    def __call__(self, y: Any) -> Any:
-        return np.arcsinh(np.subtract.outer(y, self.centres) / self.widths) @ self.weights
+    def __call__(self, y: float) -> float:
+        rows = self.crowds.tolist()
+        return sum(weight * math.asinh((y - centre) / width) for centre, width, weight in rows)
 
     def inverse(self, index: Array) -> Array:
-        if len(self.centres) == 1:
-            return self.widths[0] * np.sinh(index)
-        table = np.sort((self.centres + np.outer(_TABLE, self.widths)).ravel())
-        y = np.interp(index, self(table), table)
-        for _ in range(3):  # Newton's method
-            slope = 1 / np.hypot(np.subtract.outer(y, self.centres), self.widths) @ self.weights
-            y = y - (self(y) - index) / slope
-        return y
-
-
-_TABLE = np.sinh(np.linspace(-22, 22, 177))
+        return unstretched(index, self.crowds)
 
 
 @attrs.frozen
@@ -136,8 +127,10 @@ class Axis:
 
     def _nodes(self, cuts: list[float], places: Any) -> Array:
         y = self.stretch.inverse(np.interp(np.arange(places[-1] + 1), places, cuts))
-        excess = np.maximum(np.abs(y) / _FARTHEST, 1)  # beyond, they grow slowly and never overflow
-        x = (self.centre + self.shift) * np.exp(y * (1 + np.log(excess)) / excess) - self.shift
+        if max(-y[0], y[-1]) > _FARTHEST:  # beyond, they grow slowly and never overflow
+            excess = np.maximum(np.abs(y) / _FARTHEST, 1)
+            y *= (1 + np.log(excess)) / excess
+        x = (self.centre + self.shift) * np.exp(y) - self.shift
         for place, level in zip(places, self.levels, strict=True):
             x[place] = level or x[place]
         return x
@@ -158,12 +151,12 @@ class Layout(NamedTuple):
 
 def _drifts(frame: Frame, scales: Scales) -> Array:
     """The logarithms of the forwards over the spots, by time and asset."""
-    return np.log([frame.growth(t) for t in np.linspace(0, scales.horizon, 5).tolist()])
+    return np.log([frame.growth(t) for t in (scales.horizon * k / 4 for k in range(5))])
 
 
 def _reach(scales: Scales) -> Array:
     """How far the grid goes down and up from the spot, by asset."""
-    return np.clip(1.5 * scales.reach, 5 * scales.spread, _FARTHEST / 3)
+    return np.minimum(np.maximum(1.5 * scales.reach, 5 * scales.spread), _FARTHEST / 3)
 
 
 def sample_spots(frame: Frame, scales: Scales, terms: Terms, domain: int, count: int) -> Array:
@@ -250,19 +243,19 @@ def lay_out(
             for y in np.log((stages[-1].breaks / unit + shift) / (centre + shift)).tolist():
                 if abs(y) > _FAR_STRIKE * width and ends[0] < y < ends[1] and len(stages) == 1:
                     crowds.append((y, _STRIKE_WIDTH * width, _CROWD_WEIGHT))
-        stretch = _Stretch(*np.array(crowds).T)
+        stretch = _Stretch(np.array(crowds))
 
         levels: list[float | None] = [x for x in sorted(heights) if x in barriers]
-        cuts = [float(stretch(heights[x])) for x in sorted(heights) if x in barriers]
+        cuts = [stretch(heights[x]) for x in sorted(heights) if x in barriers]
         beyond = _LEAST_CELLS[0] * spacing
         if corridor[1] not in levels:
-            cuts.append(max([float(stretch(ends[1])), *(cut + beyond for cut in cuts)]))
+            cuts.append(max([stretch(ends[1]), *(cut + beyond for cut in cuts)]))
             levels.append(None)
         if shift and corridor[0] not in levels:
-            cuts.insert(0, float(stretch(math.log(shift / (centre + shift)))))
+            cuts.insert(0, stretch(math.log(shift / (centre + shift))))
             levels.insert(0, 1e-9 * spot)
         elif corridor[0] not in levels:
-            cuts.insert(0, min(float(stretch(ends[0])), cuts[0] - beyond))
+            cuts.insert(0, min(stretch(ends[0]), cuts[0] - beyond))
             levels.insert(0, None)
         least = _LEAST_CELLS[len(cuts) == 2]
         cells = [max(math.ceil((b - a) / spacing), least) for a, b in pairwise(cuts)]

@@ -9,9 +9,9 @@ from ....arrays import Array
 from ...contracts.terms import Settlement, Terms
 from ..frame import Frame
 from ..query import Query
-from ..today import differentiated, paid_today
+from ..today import differentiated
 from .layers import Layers
-from .walls import Lookup, Walls
+from .walls import Walls
 
 
 class Reading:
@@ -24,24 +24,10 @@ class Reading:
     def __init__(
         self, terms: Terms, frame: Frame, layers: Layers, walls: Walls, query: Query
     ) -> None:
-        def shares(settled: Settlement) -> Array:
-            rows = np.zeros((len(layers), len(settled.pay)))
-            targets, weights = layers.locate(settled.state, settled.alive)
-            np.add.at(rows, (targets, np.arange(rows.shape[1])), weights)
-            return rows
-
-        self._paid = paid_today(terms, frame, query)
-        self._parts: list[tuple[Any, Array, Lookup]] = []
-        axes = query.derivative
-        # Without a date of 0 the shares change only at barriers, where the walls see to it.
-        for count in range(1 if terms.dates[0] else len(axes) + 1):
-            for moved in combinations(range(len(axes)), count):
-                own = query._replace(derivative=tuple(axes[k] for k in moved))
-                rows = differentiated(terms, frame, own, shares)
-                if (alive := rows.any(axis=0)).any():
-                    rest = [axis for k, axis in enumerate(axes) if k not in moved]
-                    lookup = walls.lookup(frame, query.spots[:, alive], rest)
-                    self._parts.append((alive, rows[:, alive], lookup))
+        # A date of 0 may read V, which a sensitivity moves.
+        key = terms, query, None if terms.dates[0] else frame.v0.tobytes()
+        self._paid, parts = layers.memo.once(key, lambda: _today(terms, frame, layers, query))
+        self._parts = [(alive, rows, walls.lookup(frame, *where)) for alive, rows, where in parts]
 
     def __call__(self, u: Array) -> Array:
         """By point and column, from values by layer, node and column."""
@@ -49,3 +35,30 @@ class Reading:
         for alive, shares, lookup in self._parts:
             total[alive] += np.einsum("ls,lsp->sp", shares, lookup(u, 1.0))
         return total
+
+
+def _today(terms: Terms, frame: Frame, layers: Layers, query: Query) -> tuple[Array, list[Any]]:
+    """What is paid, and the product rule's terms: the points alive, their shares, what to read."""
+
+    def outcome(settled: Settlement) -> Array:
+        """The payment, and then the share of each layer."""
+        rows = np.zeros((1 + len(layers), len(settled.pay)))
+        rows[0] = settled.pay
+        if len(layers) == 1 and terms.dates[0]:
+            rows[1] = settled.alive
+        else:
+            targets, weights = layers.locate(settled.state, settled.alive)
+            np.add.at(rows, (1 + targets, np.arange(rows.shape[1])), weights)
+        return rows
+
+    axes, parts = query.derivative, []
+    whole = differentiated(terms, frame, query, outcome)
+    # Without a date of 0 the shares change only at barriers, where the walls see to it.
+    for count in range(1 if terms.dates[0] else len(axes) + 1):
+        for moved in combinations(range(len(axes)), count):
+            own = query._replace(derivative=tuple(axes[k] for k in moved))
+            rows = (whole if own == query else differentiated(terms, frame, own, outcome))[1:]
+            if (alive := rows.any(axis=0)).any():
+                rest = [axis for k, axis in enumerate(axes) if k not in moved]
+                parts.append((alive, rows[:, alive], (query.spots[:, alive], rest)))
+    return whole[0], parts

@@ -7,18 +7,21 @@ payment on them. A knock-in is thus the plain contract less a knock-out, path by
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ....arrays import Array
-from ....grids import Grid, PointGrid
+from ....grids import Grid, LineInterpolation, PointGrid
 from ...contracts.terms import Terms, Watch
 from ..frame import Frame
 from .layers import Layers
 
 OPEN = (-math.inf, math.inf)
+
+# The spot is never in a corridor with fewer.
+_LEAST_NODES = 4
 
 
 class Corridor(NamedTuple):
@@ -33,15 +36,15 @@ class Corridor(NamedTuple):
         if self.levels == OPEN:
             return slice(0, grid.size)
         (x,), (lower, upper) = grid.axes, self.levels
-        first = int(np.searchsorted(x, lower * (1 - 1e-9)))
-        return slice(first, max(int(np.searchsorted(x, upper * (1 + 1e-9))), first))
+        first, last = x.searchsorted((lower * (1 - 1e-9), upper * (1 + 1e-9))).tolist()
+        return slice(first, max(last, first))
 
     def part(self, grid: Grid) -> Grid | None:
         """The grid of those nodes, or None if they are too few for the spot ever to be there."""
         nodes = self.nodes(grid)
         if nodes == slice(0, grid.size):
             return grid
-        return PointGrid(grid.axes[0][nodes]) if nodes.stop - nodes.start > 3 else None
+        return PointGrid(grid.axes[0][nodes]) if nodes.stop - nodes.start >= _LEAST_NODES else None
 
 
 class Group(NamedTuple):
@@ -62,7 +65,7 @@ class Walls:
         if not watches:
             self.groups = [Group(Corridor(), slice(0, grid.size), np.arange(len(layers)), None)]
         else:
-            found = _group(terms, layers, watches)
+            found = layers.memo.once(tuple(watches), lambda: _group(terms, layers, watches))
             self.groups = [
                 Group(corridor, corridor.nodes(grid), *rest) for corridor, *rest in found
             ]
@@ -91,26 +94,22 @@ class Walls:
 
     def lookup(self, frame: Frame, x: Array, derivative: Sequence[int] = ()) -> "Lookup":
         """What gives the layers, or a derivative, at points ``x`` by asset."""
-        parts = []
-        for corridor, *_ in self.groups:
+        parts: list[tuple[Any, Any, Array]] = []
+        for corridor, nodes, *_ in self.groups:
             below, above = x[0] <= corridor.levels[0], x[0] >= corridor.levels[1]
-            grid, inside = corridor.part(self._grid), ~(below | above)
+            inside = ~(below | above)
+            read: Any = None
             paid = (below * corridor.pays[0] + above * corridor.pays[1]) * (not derivative)
-            matrix = None
-            if grid is not None and inside.any():
-                matrix = interpolation(frame, grid, x[:, inside], derivative)
-            parts.append((inside, matrix, paid))
+            if len(x) > 1:
+                read = partial(_by_layer, frame.reading(self._grid, x, derivative))
+            elif nodes.stop - nodes.start >= _LEAST_NODES and inside.any():
+                read = LineInterpolation(self._grid.axes[0][nodes], x[0, inside], len(derivative))
+            parts.append((inside, read, paid))
         return Lookup(self, parts)
 
 
-def interpolation(frame: Frame, grid: Grid, x: Array, derivative: Sequence[int] = ()) -> Any:
-    """The matrix to points by asset. It is linear below a lone axis, where a dividend leads."""
-    nodes = grid.axes[0]
-    if frame.dimension > 1 or x.min() >= nodes[0]:
-        return frame.reading(grid, x, derivative)
-    beyond = np.minimum(x[0] - nodes[0], 0)[:, None] / (nodes[1] - nodes[0])
-    slope = np.pad(beyond * [-1, 1], ((0, 0), (0, len(nodes) - 2)))
-    return frame.reading(grid, np.maximum(x, nodes[0]), derivative) + sparse.csr_array(slope)
+def _by_layer(matrix: Any, u: Array) -> Array:
+    return np.array([matrix @ layer for layer in u])
 
 
 class Lookup(NamedTuple):
@@ -118,18 +117,19 @@ class Lookup(NamedTuple):
 
     walls: Walls
     parts: list[tuple[Any, Any, Array]]
-    """For each group: the points inside its corridor, their matrix, and the payments outside."""
+    """For each group: the points inside its corridor, what reads them, and the payments outside."""
 
     def __call__(self, u: Array, discount: float) -> Array:
         walls = self.walls
         out = np.empty((walls.count, len(self.parts[0][0]), u.shape[2]))
-        for group, remainder, (inside, matrix, paid) in zip(
+        for group, remainder, (inside, read, paid) in zip(
             walls.groups, [u] if walls.plain else walls.remainders(u), self.parts, strict=True
         ):
-            out[group.layers] = discount * paid[:, None]
-            if matrix is not None:
-                for layer, values in zip(group.layers, remainder, strict=True):
-                    out[layer, inside] = matrix @ values
+            values = np.empty((len(remainder), *out.shape[1:]))
+            values[:] = discount * paid[:, None]
+            if read is not None:
+                values[:, inside] = read(remainder)
+            out[group.layers] = values
             if group.references is not None:
                 out[group.layers] += out[group.references]
         return out
