@@ -61,6 +61,7 @@ from .pricing.models.stein_stein import SteinStein
 from .pricing.models.verhulst import Verhulst
 from .pricing.pricer import price
 from .pricing.results.result import Estimate, Result, SpotCurve
+from .pricing.results.table import Sensitivities
 from .smoothing import smooth
 from .solver import BackwardSolver
 from .steppers.base import TimeStepper
@@ -151,6 +152,7 @@ __all__ = [
     "RoughLognormal",
     "Sabr",
     "SemiImplicit",
+    "Sensitivities",
     "Sobol",
     "SpotCurve",
     "Spread",

@@ -151,15 +151,6 @@ def test_a_miss_says_where_and_why():
         fd.calibrate(HESTON, ssvi_surface(EXPIRIES), max_work=1, **ONE_CORE)
 
 
-def test_a_repeated_fit_is_smooth_in_a_shift():
-    fit, moves = heston_fit(), []
-    base = priced(fit._repeated(fit.surface, workers=1), EXPIRIES, [95, 100])
-    for shift in (1e-5, 1e-3):
-        model = fit._repeated(fit.surface._shifted(0.1, shift), workers=1)
-        moves.append((priced(model, EXPIRIES, [95, 100]) - base) / shift)
-    np.testing.assert_allclose(moves, [[[1, 1], [0, 0]]] * 2, atol=0.02)
-
-
 class Unlevered(fd.Heston):
     def sigma(self, t, x, v):
         return x * np.sqrt(v)

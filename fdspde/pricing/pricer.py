@@ -87,7 +87,7 @@ def price(
     query = Query((problem.frame.spot,))
     run = chosen.start(problem, query, runner.workers, limits)
     goal = None if chosen.fixed else _tolerances(tolerance, problem)
-    solution = Solution(run, goal, query.points)
+    solution = Solution(run, goal, query.points, runner.workers, limits)
     try:
         with runner:
             run.solve(goal, partial(error_of, exercise_values(problem, query)), runner)

@@ -7,15 +7,12 @@ import numpy as np
 from ... import validation as check
 from ...arrays import Array
 from .. import display
-from ..estimation.runner import Runner
 from ..market import plots
 from ..market.surface import ERRORS_CAPTION, VolSurface
 from ..models.base import AssetModel
-from .leverage import LeverageFit
-from .rounds import Outcome, repeat
-
-# The turns of a repeated fit. Each leaves a third or less of what a shift of the surface calls for.
-_REPEATED_TURNS = 5
+from .fitted import FittedLeverage, Origin
+from .leverage import LeverageFit, with_leverage
+from .rounds import Outcome
 
 
 class Calibration:
@@ -24,7 +21,8 @@ class Calibration:
     It prints as a table with a row for each expiry.
 
     Attributes:
-        model: The model that was given, with a :class:`LeverageTable` as its ``leverage``.
+        model: The model that was given, with a :class:`LeverageTable` as its ``leverage``. That
+            table remembers the surface, for :attr:`Result.vega`.
         surface: The surface that was given.
 
     Example:
@@ -35,9 +33,11 @@ class Calibration:
     """
 
     def __init__(self, fit: LeverageFit, outcome: Outcome) -> None:
-        self.model: AssetModel = fit.model(outcome.parameters)
+        bare = with_leverage(fit.model(outcome.parameters), None)
+        leverage = FittedLeverage.of(Origin(bare, fit.surface, outcome))
+        self.model: AssetModel = with_leverage(bare, leverage)
         self.surface: VolSurface = fit.surface
-        self._outcome, self._first = outcome, fit.first
+        self._outcome = outcome
         self._leverage: Any = self.model.leverage
         self._quoted = outcome.measure.vols - fit.surface._quotes.vols
         self._size = fit.projector.size(outcome.fitted)
@@ -64,16 +64,6 @@ class Calibration:
     def seed(self) -> int:
         """The seed that repeats this fit, also if none was given."""
         return self._outcome.fitted.seed[0]
-
-    def _repeated(self, surface: VolSurface, workers: int | None = None) -> AssetModel:
-        """The model fitted to a shifted copy of the surface, on the same paths, steps and nodes.
-
-        It is smooth in the shift. For a difference, take the unshifted one from here too.
-        """
-        fit = LeverageFit(self.model, self.surface, surface)
-        start = self._outcome.parameters + (fit.first - self._first)
-        with Runner(workers) as runner:
-            return fit.model(repeat(fit, self._outcome, start, _REPEATED_TURNS, runner))
 
     def plot(self, kind: str = "smiles", ax: Any = None) -> Any:
         """Draw the fit with Matplotlib, and return the axes.

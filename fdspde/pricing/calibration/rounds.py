@@ -136,9 +136,15 @@ def _next_paths(rounds: list[_Round]) -> int:
     return new.paths * (4 if noise > _LOUD else 2)
 
 
-def repeat(fit: LeverageFit, outcome: Outcome, start: Array, turns: int, runner: Runner) -> Array:
-    """Fit again on an outcome's own paths and grids, with no choice that could jump."""
+def repeat(
+    fit: LeverageFit, outcome: Outcome, start: Array, turns: int, runner: Runner
+) -> tuple[Array, Array]:
+    """Fit again on an outcome's own paths and grids, with no choice that could jump.
+
+    With the parameters come the volatilities at the quotes before the last turn.
+    """
     for _ in range(turns):
-        fit.measure(start, fit.projector.estimate(fit.model(start), outcome.fitted, runner))
+        estimate = fit.projector.estimate(fit.model(start), outcome.fitted, runner)
+        vols = fit.measure(start, estimate).vols
         start = fit.improved(start, outcome.stiffness, steps=1)[0]
-    return start
+    return start, vols

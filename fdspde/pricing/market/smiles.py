@@ -58,8 +58,15 @@ class Smiles:
         self._extent, self._local_vol = extent, local_vol
         self._last = float(extent.expiries[-1])
         self._soonest = _FINEST.soonest * extent.period_ends()[0]
-        chain = chain_of(extent, _FINEST, self._eves(self._last), _HORIZON)
-        self._quoted = _Stretch(chain, local_vol)
+
+    def __reduce__(self) -> tuple[type, tuple[Extent, LeverageTable]]:
+        # The solution takes megabytes, which a model would carry to every task.
+        return Smiles, (self._extent, self._local_vol)
+
+    @cached_property
+    def _quoted(self) -> _Stretch:
+        chain = chain_of(self._extent, _FINEST, self._eves(self._last), _HORIZON)
+        return _Stretch(chain, self._local_vol)
 
     def _eves(self, horizon: float) -> list[float]:
         """A moment before each dividend, so that its drop is not spread over a step."""

@@ -13,10 +13,13 @@ from .. import display
 from ..errors import warn
 from ..market.black_scholes import scalar_or_array
 from ..methods.grid.boundary import ExerciseBoundary
-from ..methods.method import Difference
+from ..methods.method import Answer
 from ..methods.today import opening
-from . import plots, sensitivities
+from . import plots
+from .risk import Risk
+from .sensitivities import in_time
 from .solution import Solution
+from .table import Sensitivities
 
 
 class Estimate(NamedTuple):
@@ -56,8 +59,8 @@ class Result:
 
     Each number is a float, or an array by maturity and then by strike if those were sequences.
     What the first solve does not hold is computed when you ask for it, on the same paths, and kept.
-    That is so for theta and the sensitivities, and for anything at other spots, delta and gamma
-    included, under a Monte-Carlo method or with several European strikes.
+    That is so for theta, vega and the sensitivities, and for anything at other spots, delta and
+    gamma included, under a Monte-Carlo method or with several European strikes.
 
     Example:
         >>> result = fd.price(model, put, tolerance=0.003, seed=0)
@@ -80,8 +83,8 @@ class Result:
         shape = self._solution.shape + axes * (self._assets > 1)
         return scalar_or_array(np.moveaxis(np.array(values), 0, -1).reshape(shape))
 
-    def _difference(self, problems: Difference) -> Estimate:
-        return Estimate(*map(self._solution.shaped, self._solution.difference(problems)))
+    def _estimate(self, answer: Answer) -> Estimate:
+        return Estimate(*map(self._solution.shaped, answer[:2]))
 
     @property
     def model(self) -> Any:
@@ -167,8 +170,8 @@ class Result:
         if not self._book.maturities[0]:
             raise ValueError("theta does not exist at a maturity of 0")
         if "theta" not in self._kept:
-            self._kept["theta"] = self._difference(sensitivities.in_time(self._problem))
-        return self._kept["theta"]
+            self._kept["theta"] = self._solution.difference(in_time(self._problem))
+        return self._estimate(self._kept["theta"])
 
     @property
     def theta(self) -> Any:
@@ -183,12 +186,47 @@ class Result:
         """Its sampling error."""
         return self._theta().stderr
 
+    @property
+    def _risk(self) -> Risk:
+        if "risk" not in self._kept:
+            self._kept["risk"] = Risk(self._solution)
+        return self._kept["risk"]
+
+    def _vega(self, part: int) -> Any:
+        return self._derivatives(1, lambda asset: self._risk.vega()[asset][part])
+
+    @property
+    def vega(self) -> Any:
+        """The derivative in implied volatility, per 1.00 of it; divide by 100 for one point.
+
+        Under :class:`LocalVol` and a model from :func:`calibrate`, all of the surface's quotes rise
+        alike, and the model is fitted again. Under any other, the spot's volatility is scaled up,
+        and the rise is that of the implied volatility at the forward, for the contract's maturity.
+        With several assets, a last axis runs over them. See :doc:`/risk`.
+        """
+        return self._vega(0)
+
+    @property
+    def vega_stderr(self) -> Any:
+        """Its sampling error."""
+        return self._vega(1)
+
+    @property
+    def vega_error(self) -> Any:
+        """A 95% bound on all of its errors together, like :attr:`error`; None where that is."""
+        return None if self._solution.tolerance is None else self._vega(2)
+
     def sensitivity(self, name: str, index: Any = None) -> Estimate:
-        """The derivative in a model parameter, by differences on common random numbers.
+        """The derivative in an input of the model, by differences on common random numbers.
 
         Args:
-            name: Such as ``"v0"``, ``"rho"`` or ``"rate"``. A curve is shifted in parallel.
-            index: Which entry of a sequence, or which pair of a correlation matrix.
+            name: A parameter, such as ``"v0"``, ``"rate"`` or ``"jumps.intensity"``;
+                ``"dividends"``, for their amounts; ``"leverage"``, for a number added to it, which
+                counts as 1 if there is none; or ``"surface"``, for the quotes of a model that has
+                one.
+            index: Which entry of a sequence, pair of a correlation matrix, bucket of a
+                :class:`Curve`, dividend or expiry, counted from 0; ``(entry, bucket)`` in a
+                sequence of curves. With no bucket, dividend or expiry, all are shifted in parallel.
         """
         if name == "spot":
             delta = Estimate(self.delta, self.delta_stderr)
@@ -197,7 +235,17 @@ class Result:
                 if index is None
                 else Estimate(*(np.take(part, index, axis=-1) for part in delta))
             )
-        return self._difference(sensitivities.in_parameter(self._problem, name, index))
+        return self._estimate(self._risk.answer(name, index))
+
+    def sensitivities(self, *names: str) -> Sensitivities:
+        """A table of each :meth:`sensitivity` with its errors, bucket by bucket.
+
+        Args:
+            names: As for :meth:`sensitivity`. By default all that the model has.
+        """
+        prices = {name: column for name, column in self._labels().items() if len(set(column)) > 1}
+        bounded = self._solution.tolerance is not None
+        return Sensitivities(self._caption(), self._risk.rows(names), prices, bounded)
 
     def at(self, spot: ArrayLike) -> "Result":
         """The result at other spots, with its own errors, from the same solve.
@@ -287,16 +335,17 @@ class Result:
         """The nodes of the finest grid, over all axes; 0 for a method without one."""
         return self._run.size[2]
 
-    def _columns(self, greeks: bool) -> dict[str, Any]:
-        solution, book = self._solution, self._book
-        labels = {"maturity": book.maturities[-1]} | book.contract.columns()
-        if len(solution.points) > 1:
+    def _labels(self) -> dict[str, Any]:
+        """Columns that say which price each row is for."""
+        labels = {"maturity": self._book.maturities[-1]} | self._book.contract.columns()
+        if len(self._solution.points) > 1:
             labels = {"spot": tuple(self.spot)} | labels
         grids = np.meshgrid(*map(np.ravel, labels.values()), indexing="ij")
-        columns = dict(zip(labels, grids, strict=True)) | {
-            "price": self.price,
-            "stderr": self.stderr,
-        }
+        return {name: grid.ravel().tolist() for name, grid in zip(labels, grids, strict=True)}
+
+    def _columns(self, greeks: bool) -> dict[str, Any]:
+        solution = self._solution
+        columns = self._labels() | {"price": self.price, "stderr": self.stderr}
         if self.error is not None:
             columns["error"] = self.error
         if solution.quoted:

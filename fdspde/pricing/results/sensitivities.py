@@ -1,79 +1,87 @@
-"""Finite differences in a model parameter or in time, as weighted problems on the same paths."""
+"""Finite differences in a model's input or in time, as weighted problems on the same paths."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import cache
 
-import attrs
 import numpy as np
 
-from ..methods.method import Difference
+from ..methods.method import Answer, Difference
 from ..methods.problem import Problem
+from .shifts import RELATIVE_STEP, Shift
+from .solution import Solution
 
-# Large enough that the few paths whose exercise or branch flips add little noise.
-_RELATIVE_STEP = 0.01
+# The steps of a stencil with the weights of the first derivative: central, and at the lower and at
+# the upper edge of an input's range.
+_STENCILS = (
+    {1: 0.5, -1: -0.5},
+    {2: -0.5, 1: 2.0, 0: -1.5},
+    {-2: 0.5, -1: -2.0, 0: 1.5},
+)
 
-
-@attrs.frozen
-class _Shifted:
-    function: Callable[[float], float]
-    by: float
-
-    def __call__(self, t: float) -> float:
-        return self.function(t) + self.by
-
-
-def _one_sided(problem: Problem, moved: Callable[[float], Problem], step: float) -> Difference:
-    return [(-1.5 / step, problem), (2 / step, moved(step)), (-0.5 / step, moved(2 * step))]
+# The bias of a difference, as a share of how much the slope changes over one step. The first holds
+# for an option five deviations out of the money. Where the slope stands still, the second share of
+# the slope itself does.
+_BIAS, _LEAST_BIAS = 0.05, RELATIVE_STEP**2
 
 
 def in_time(problem: Problem) -> Difference:
     """The derivative in today's date, with the spot, V and the contract's dates held."""
-    return _one_sided(
-        problem, lambda step: problem.varied(start=step), _RELATIVE_STEP * problem.rate_knots[0]
-    )
+    step = RELATIVE_STEP * problem.rate_knots[0]
+    return [
+        (weight / step, problem.varied(start=k * step) if k else problem)
+        for k, weight in _STENCILS[1].items()
+    ]
 
 
-def _replaced(whole: Any, place: tuple[int, ...], new: Any) -> Any:
-    if not place:
-        return new
-    return tuple(_replaced(e, place[1:], new) if k == place[0] else e for k, e in enumerate(whole))
+def _difference(
+    solution: Solution, moved: Callable[[float], Problem], step: float, stencil: dict[int, float]
+) -> Answer:
+    slope = solution.difference([(weight / step, moved(k * step)) for k, weight in stencil.items()])
+    if solution.tolerance is None:
+        return slope
+    first = min(stencil)
+    bends = [(weight / step, moved((first + k) * step)) for k, weight in enumerate((1, -2, 1))]
+    bias = _BIAS * np.abs(solution.difference(bends).value) + _LEAST_BIAS * np.abs(slope.value)
+    return slope._replace(error=slope.error + bias)
 
 
-def in_parameter(problem: Problem, name: str, index: Any) -> Difference:
-    """The derivative in a parameter. A function of time is shifted in parallel."""
-    model = problem.model
-    names = [f.name for f in attrs.fields(type(model)) if f.name not in ("leverage", "dividends")]
-    if name not in names:
-        raise ValueError(f"name must be one of {names}, got {name!r}")
-    whole = entry = getattr(model, name)
-    place = () if index is None else tuple(np.atleast_1d(index).tolist())
-    shape = np.shape(np.array(whole, dtype=object))
-    if len(place) != len(shape) or not all(
-        k in range(n) for k, n in zip(place, shape, strict=True)
-    ):
-        raise ValueError(f"index must pick one entry of {name}, of shape {shape}, got {index}")
-    for k in place:
-        entry = entry[k]
-    samples = (
-        [entry(t) for t in np.linspace(0, problem.horizon, 33)] if callable(entry) else [entry]
-    )
-    step = max(_RELATIVE_STEP * float(np.abs(samples).mean()), 1e-5)
+def in_volatility(solution: Solution, assets: list[int]) -> Answer:
+    """The derivative in a factor on some assets' volatility, at 1."""
+    problem = solution.problem
+    chosen = np.isin(range(problem.frame.dimension), assets)
 
-    def model_with(new: Any) -> Any:
-        # A correlation matrix stays symmetric.
-        return attrs.evolve(
-            model, **{name: _replaced(_replaced(whole, place, new), place[::-1], new)}
-        )
-
+    @cache
     def moved(by: float) -> Problem:
-        for extreme in {min(samples), max(samples)}:  # a function is not checked until it is called
-            model_with(extreme + by)
-        return problem.varied(model_with(_Shifted(entry, by) if callable(entry) else entry + by))
+        return problem.stretched((1 + by * chosen).tolist()) if by else problem
 
-    try:
-        return [(0.5 / step, moved(step)), (-0.5 / step, moved(-step))]
-    except ValueError:  # at the edge of the parameter's range
+    return _difference(solution, moved, RELATIVE_STEP, _STENCILS[0])
+
+
+def in_shift(solution: Solution, shift: Shift) -> Answer:
+    """The derivative along a shift of the model."""
+    if shift.idle:
+        return Answer(*np.zeros((3, len(solution.points), len(solution.problem.book.members))))
+    models = cache(shift.moved)
+    for stencil in _STENCILS[:-1]:
         try:
-            return _one_sided(problem, moved, step)
-        except ValueError:
-            return _one_sided(problem, moved, -step)
+            return _on_stencil(solution, shift._replace(moved=models), stencil)
+        except ValueError:  # at the edge of the input's range
+            continue
+    return _on_stencil(solution, shift._replace(moved=models), _STENCILS[-1])
+
+
+def _on_stencil(solution: Solution, shift: Shift, stencil: dict[int, float]) -> Answer:
+    model = solution.problem.model
+    farthest, *_ = (shift.moved(k * shift.step) for k in stencil if k)
+    if not solution.problem.varied(farthest).surveyed:
+        # The solve took a short cut that the shift closes, as when a beta of 1 is lowered.
+        solution = solution.under(farthest)
+    base = solution.problem if shift.dated is None else solution.problem.hitting(shift.dated)
+
+    @cache
+    def moved(by: float) -> Problem:
+        if by:
+            return base.varied(shift.moved(by))
+        return base if base.model is model else base.varied(model)
+
+    return _difference(solution, moved, shift.step, stencil)

@@ -7,16 +7,21 @@ import attrs
 import numpy as np
 
 from ...arrays import Array
+from ..contracts.base import Contract
 from ..contracts.european import European
 from ..contracts.payoffs import Spike
 from ..contracts.terms import Book
 from ..errors import warn
+from ..estimation.refinement import Limits
+from ..estimation.runner import Runner
 from ..market.black_scholes import invert, scalar_or_array
+from ..methods.exposure import default_tolerance
 from ..methods.grid.layout import served
-from ..methods.method import Answer, Difference, Run
+from ..methods.method import Answer, Difference, Method, Run
 from ..methods.problem import Problem
 from ..methods.query import Query
 from ..methods.today import exercised_today, opening
+from ..models.base import AssetModel
 from ..models.forwards import Forwards, discounts_and_forwards
 
 # A far strike is paid on paths too rare to have been drawn, which no spread over the drawn ones
@@ -42,6 +47,8 @@ class Solution:
     tolerance: Array | None
     """What it was refined to, if it was."""
     points: tuple[tuple[float, ...], ...]
+    workers: int
+    limits: Limits
     _waiting: dict[Query, Answer] = attrs.field(init=False, factory=dict)
 
     @property
@@ -114,15 +121,40 @@ class Solution:
         gap = np.abs(np.where(unsure, self._payment(derivative) - answer.value, 0))
         return np.where(self._exercised() & ~unsure, 0, error + gap)
 
-    def difference(self, problems: Difference) -> tuple[Array, Array]:
-        """A weighted sum of several problems' prices, with weights that add up to 0; its stderr."""
+    def difference(self, problems: Difference) -> Answer:
+        """A weighted sum of several problems' prices, with weights that add up to 0."""
         query = Query(self.points)
         answer = self.run.difference(query, problems)
-        exercised = self._exercised()
-        if not exercised.any():
-            return answer.value, answer.stderr
+        if not np.isfinite(exercise := self._payment(())).any():
+            return answer
         paid = sum(w * np.nan_to_num(exercise_values(p, query), neginf=0) for w, p in problems)
-        return np.where(exercised, paid, answer.value), answer.stderr
+        price, exercised = self._answer(), self._exercised()
+        unsure = np.abs(price.value - exercise) <= price.error
+        error = answer.error + unsure * np.abs(paid - answer.value)
+        value = np.where(exercised, paid, answer.value)
+        return Answer(value, answer.stderr, np.where(exercised & ~unsure, 0, error))
+
+    def under(self, model: AssetModel) -> "Solution":
+        """The same contract solved afresh under another model, and read at the same points."""
+        problem = self._problem(model, self.problem.book.contract, self.run.method)
+        solved = self._solved(problem, self.run.method, self.tolerance)
+        return attrs.evolve(solved, points=self.points)
+
+    def beside(self, contract: Contract, method: Method, share: float | None) -> "Solution":
+        """Another contract under the same model, to a share of its default tolerance."""
+        problem = self._problem(self.problem.model, contract, method)
+        tolerance = None if share is None else share * default_tolerance(problem)
+        return self._solved(problem, method, tolerance)
+
+    def _problem(self, model: AssetModel, contract: Contract, method: Method) -> Problem:
+        return Problem.of(model, contract, method.steps_by_euler, self.problem.seed, method.survey)
+
+    def _solved(self, problem: Problem, method: Method, tolerance: Array | None) -> "Solution":
+        query = Query((problem.frame.spot,))
+        run = method.start(problem, query, self.workers, self.limits)
+        with Runner(self.workers, memory_limit=self.limits.memory) as runner:
+            run.solve(tolerance, partial(error_of, exercise_values(problem, query)), runner)
+        return Solution(run, tolerance, query.points, self.workers, self.limits)
 
     def shaped(self, values: Array) -> Any:
         """Values by point and price, in the shape of the price."""

@@ -1,0 +1,61 @@
+"""How a fitted function moves when a surface's quotes rise: all of them, or one expiry's."""
+
+import copy
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ...arrays import Array
+from .quotes import leeway
+from .surface import VolSurface
+
+#: A fit is smooth in its quotes, so a rise this small gives its derivative.
+RISE = 1e-5
+
+
+class Move(NamedTuple):
+    """The derivative of a sheet's parameters in a rise of some quotes."""
+
+    direction: Array
+    misfit: float
+    """How far the volatilities may be from following, as a share of the rise."""
+
+
+def misfit_of(surface: VolSurface, expiry: float | None, changes: Array) -> float:
+    """That of changes at the quotes: twice the root-mean-square of the worst expiry."""
+    maturities, weights = surface._quotes.maturities, leeway(surface._distances) ** -2
+    gaps = changes / RISE - ((maturities == expiry) | (expiry is None))
+    places = np.searchsorted(surface.expiries, maturities)
+    squares = np.bincount(places, weights * gaps**2) / np.bincount(places, weights)
+    return 2 * float(np.sqrt(squares.max()))
+
+
+def unit_rise(surface: VolSurface, expiry: float | None) -> float:
+    """The rise that would about double a forward volatility."""
+    times, variances = surface.expiries, surface._extent.variances
+    vols, gains = np.sqrt(variances / times), np.diff(variances, prepend=0)
+    if expiry is None:
+        return float(vols.min())
+    i = np.searchsorted(times, expiry)
+    return float(gains[i : i + 2].min() / (vols[i] * times[i]))
+
+
+_known: WeakKeyDictionary[VolSurface, dict[float | None, Move]] = WeakKeyDictionary()
+
+
+def local_move(surface: VolSurface, expiry: float | None) -> Move:
+    """That of a surface's own local volatility. It is kept for as long as the surface is."""
+    known = _known.setdefault(surface, {})
+    if expiry not in known:
+        risen = surface._shifted(expiry, RISE)
+        direction = (risen._fit.parameters - surface._fit.parameters) / RISE
+        known[expiry] = Move(direction, misfit_of(surface, expiry, risen._fitted - surface._fitted))
+    return known[expiry]
+
+
+def moved_surface(surface: VolSurface, change: Array) -> VolSurface:
+    """A copy with a change in the parameters of its local volatility."""
+    other = copy.copy(surface)
+    other._adopt(surface._fit._replace(parameters=surface._fit.parameters + change))
+    return other
