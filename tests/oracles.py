@@ -1,7 +1,7 @@
 """Closed forms and Fourier integrals that share no code with the package."""
 
 import numpy as np
-from scipy.special import comb, factorial, ndtr
+from scipy.special import comb, ndtr
 from scipy.stats import ncx2, norm
 
 
@@ -125,14 +125,11 @@ def kou_touch(level, maturity, volatility, rate, jumps):
     def transform(alpha):
         diffusive = drift * z + volatility**2 / 2 * z**2 - lam - alpha - rate
         near, far = 1 - toward * z, 1 + away * z
-        a, b = np.sort((diffusive * near * far + lam * (p * far + q * near)).roots().real)[2:]
+        a, b = np.sort((diffusive * near * far + lam * (p * far + q * near)).roots())[2:]
         terms = (1 - a * toward) * b * np.exp(-distance * a), (b * toward - 1) * a
         return (terms[0] + terms[1] * np.exp(-distance * b)) / (b - a) / alpha
 
-    def stehfest(k, n=7):
-        js = np.arange((k + 1) // 2, min(k, n) + 1)
-        ways = comb(n, js) * comb(2 * js, js) * comb(js, k - js)
-        return (-1) ** (n + k) * (js ** (n + 1.0) * ways).sum() / factorial(n)
-
-    unit = np.log(2) / maturity
-    return unit * sum(stehfest(k) * transform(k * unit) for k in range(1, 15))
+    # Abate and Whitt's inversion: an alternating series, summed by Euler's averaging.
+    terms = [(-1) ** k * transform((10 + 1j * np.pi * k) / maturity).real for k in range(42)]
+    sums = np.cumsum(terms) - terms[0] / 2
+    return np.exp(10) / maturity * sums[30:] @ comb(11, np.arange(12)) / 2**11

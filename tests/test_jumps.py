@@ -140,7 +140,7 @@ def test_a_touch_is_kou_and_wangs(side, method, tolerance, rate):
     model, touch = Flat(spot=100, rate=rate, jumps=KOU), fd.Barrier(fd.Cash(0), 1, rebate=1, **side)
     result = fd.price(model, touch, method, tolerance=tolerance, seed=0)
     (level,) = side.values()
-    assert_within(result, kou_touch(level / 100, 1, 0.2, rate, KOU), 2e-5)
+    assert_within(result, kou_touch(level / 100, 1, 0.2, rate, KOU))
 
 
 @pytest.mark.parametrize(

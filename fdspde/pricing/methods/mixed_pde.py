@@ -103,6 +103,7 @@ class MixedPDE(SamplingMethod):
         # layer, and more again for a scheme of first order.
         layered = bool(terms.watches or terms.exercise_window)
         least = 16 if self.stepper and self.stepper.order < 2 else 8 if layered else 4
+        least = max(least, job.barrier_steps)
         return Choices(
             steps=self.step_count(job, least, gridded=True),
             # A kink just after today needs a few steps to be damped, or it shows in gamma.
@@ -168,8 +169,8 @@ class MixedPDE(SamplingMethod):
                     raise ValueError(f"grid must {place} the barrier {level:g}")
 
     def coupled(self, job: Problem) -> bool:
-        # So it does at a kink under a stepper that may not damp it.
-        return not (self.stepper is None or self.stepper.damps)
+        # So it does at a kink under a stepper that may not damp it, and where jumps meet a barrier.
+        return job.jumps_at_barrier or not (self.stepper is None or self.stepper.damps)
 
     def controlled(self, job: Problem) -> bool:
         """:meta private:"""

@@ -26,6 +26,9 @@ _STEP_VARIANCE = 0.15
 # The most steps at the coarsest resolution, for that reason and for the driver's sake.
 _MOST_BASE_STEPS = 24, 256
 
+# With more jumps than this, each is so small that its moment hardly matters to a barrier.
+_MOST_BARRIER_STEPS = 64
+
 # The times alone of more steps would fill the memory before their cost is known.
 _MOST_STEPS = 10**7
 
@@ -118,6 +121,13 @@ class Problem:
     def jumps_at_barrier(self) -> bool:
         """Whether the spot jumps, and the contract has a continuous barrier."""
         return bool(self.frame.jumps and self.book.members[0].watches)
+
+    @property
+    def barrier_steps(self) -> int:
+        """The steps that part one jump from the next, so that a barrier is watched in between."""
+        jumps = self.frame.jumps if self.jumps_at_barrier else None
+        count = jumps.counts(np.append(0, self.knots)).sum() if jumps else 0
+        return min(math.ceil(count), _MOST_BARRIER_STEPS)
 
     def base_steps(self, least: int, gridded: bool) -> int:
         """The count of steps that the model needs at the coarsest resolution."""
