@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .kernels.products import dense_product
+from .kernels.products import dense_product, sparse_product
 from .kernels.simd import LANES
 
 Array: TypeAlias = NDArray[np.float64]
@@ -39,6 +39,14 @@ def matmul(matrix: Array, u: Array) -> Array:
     if matrix.ndim != 2 or u.ndim != 2 or matrix.shape[1] != len(u):
         raise ValueError(f"shapes {matrix.shape} and {u.shape} cannot be multiplied")
     return dense_product(padded(matrix, 1), padded(u))[:, : u.shape[1]]
+
+
+def sparse_matmul(matrix: Any, u: Array, added: Array) -> Array:
+    """``matrix @ u + added[:, None]`` for a SciPy matrix in compressed rows, in one pass."""
+    if matrix.format != "csr" or u.ndim != 2 or matrix.shape != (len(added), len(u)):
+        raise ValueError(f"{matrix!r} does not take the shape {u.shape} to {len(added)} rows")
+    places = (np.asarray(part, dtype=np.intp) for part in (matrix.indptr, matrix.indices))
+    return sparse_product(*places, matrix.data, padded(u), padded(added, 1))[:, : u.shape[1]]
 
 
 def bisect(function: Callable[[Array], Array], wanted: Array, lower: float, upper: float) -> Array:

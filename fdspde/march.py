@@ -23,11 +23,11 @@ from .space import Space
 from .splitting import EARLY, LATE, SplitTerms
 from .stepwise import Differs, batching
 
-# A batch of steps ends at the first of these limits. Its weights by path should stay in the cache,
-# a coefficient that turns out not to separate must fit in memory, and a march that stops early
-# should not have prepared much in vain.
-_MOST_WEIGHTS = 2**15
-_MOST_VALUES = 2**23
+# A batch of steps ends at the first of these limits. Its weights by path should stay in the last
+# cache, a coefficient that turns out not to separate must fit in memory, and a march that stops
+# early should not have prepared much in vain.
+_MOST_WEIGHTS = 2**17
+_MOST_VALUES = 2**24
 _MOST_STEPS = 64
 
 

@@ -49,11 +49,11 @@ def dense_product(matrix: Array, u: Array) -> Array:
     """``matrix @ u``. Unlike BLAS it starts no threads, so its rounding never depends on them."""
     rows, inner = matrix.shape
     paths = u.shape[1]
-    out = np.empty((rows, paths))
+    out, last = np.empty((rows, paths)), rows - 1
     for first in range(0, paths, 8 * LANES):
-        # Four rows share each load of u, and hide each other's wait for a sum.
         for i in range(0, rows, 4):
-            j, m, n = min(i + 1, rows - 1), min(i + 2, rows - 1), min(i + 3, rows - 1)
+            # Four rows at a time hide the wait for each sum. The last stands in for missing ones.
+            j, m, n = min(i + 1, last), min(i + 2, last), min(i + 3, last)
             for p in range(first, min(first + 8 * LANES, paths), LANES):
                 a = b = c = d = constant(0.0)
                 for k in range(inner):
@@ -66,4 +66,20 @@ def dense_product(matrix: Array, u: Array) -> Array:
                 store(out, j * paths + p, b)
                 store(out, m * paths + p, c)
                 store(out, n * paths + p, d)
+    return out
+
+
+@kernel
+def sparse_product(
+    starts: Indices, columns: Indices, entries: Array, u: Array, added: Array
+) -> Array:
+    """``matrix @ u + added[:, None]``, for a matrix in compressed rows."""
+    paths = u.shape[1]
+    out = np.empty((len(added), paths))
+    for i in range(len(added)):
+        for p in range(0, paths, LANES):
+            total = spread(added, i)
+            for k in range(np.uintp(starts[i]), np.uintp(starts[i + 1])):
+                total = total + spread(entries, k) * load(u, columns[k] * paths + p)
+            store(out, i * paths + p, total)
     return out

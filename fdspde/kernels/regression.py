@@ -3,8 +3,6 @@
 Unlike BLAS these start no threads, so their rounding never depends on the machine's load.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -39,38 +37,66 @@ def monomials(variables: Array, scaling: Array, recipe: NDArray[np.intp]) -> Arr
 
 
 @inlined
-def _total(vector: Any, lanes: Array) -> float:
-    store(lanes, 0, vector)
-    total = 0.0
-    for lane in range(LANES):
-        total += lanes[lane]
-    return total
+def _eight_sums(a: Array, i: int, b: Array, j: int, start: int, stride: int, out: Array) -> None:
+    """Vectors of sums over every ``stride``-th path, for two rows of ``a`` times four of ``b``.
+
+    The rows are those from ``i`` and ``j`` on. Past the end, the last stands in for the others.
+    """
+    paths, last = a.shape[1], len(b) - 1
+    upper, lower = i * paths, min(i + 1, len(a) - 1) * paths
+    k, m, n = min(j + 1, last) * paths, min(j + 2, last) * paths, min(j + 3, last) * paths
+    s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = constant(0.0)
+    for p in range(start, paths, stride):
+        s, t = load(a, upper + p), load(a, lower + p)
+        b0, b1, b2, b3 = load(b, j * paths + p), load(b, k + p), load(b, m + p), load(b, n + p)
+        s0, s1, s2, s3 = s0 + s * b0, s1 + s * b1, s2 + s * b2, s3 + s * b3
+        t0, t1, t2, t3 = t0 + t * b0, t1 + t * b1, t2 + t * b2, t3 + t * b3
+    sums = s0, s1, s2, s3, t0, t1, t2, t3
+    for place in range(8):
+        store(out, place * LANES, sums[place])
 
 
 @kernel
-def cross_products(a: Array, b: Array) -> Array:
-    """``a @ b.T``, four rows of ``b`` at a time."""
-    paths, last = a.shape[1], len(b) - 1
-    out, lanes = np.empty((len(a), len(b))), np.empty(LANES)
+def pooled_products(a: Array, b: Array, width: int) -> Array:
+    """Each row of ``a`` times each of ``b``, summed over the paths that are ``width`` apart."""
+    out, sums = np.empty((len(a) * len(b), width)), np.empty(8 * LANES)
     for j in range(0, len(b), 4):
-        k, m, n = min(j + 1, last), min(j + 2, last), min(j + 3, last)
-        for i in range(len(a)):
-            one = two = three = four = constant(0.0)
-            for p in range(0, paths, LANES):
-                value = load(a, i * paths + p)
-                one = one + value * load(b, j * paths + p)
-                two = two + value * load(b, k * paths + p)
-                three = three + value * load(b, m * paths + p)
-                four = four + value * load(b, n * paths + p)
-            out[i, j], out[i, k] = _total(one, lanes), _total(two, lanes)
-            out[i, m], out[i, n] = _total(three, lanes), _total(four, lanes)
+        for i in range(0, len(a), 2):
+            for q in range(0, width, LANES):
+                _eight_sums(a, i, b, j, q, width, sums)
+                for r in range(min(2, len(a) - i)):
+                    for s in range(min(4, len(b) - j)):
+                        place = ((i + r) * len(b) + j + s) * width + q
+                        store(out, place, load(sums, (4 * r + s) * LANES))
     return out
+
+
+@kernel
+def _cross_products(a: Array, b: Array, lower: bool) -> Array:
+    """``b @ a.T``; if ``lower``, only from the diagonal down."""
+    out, sums = np.empty((len(b), len(a))), np.empty(8 * LANES)
+    for j in range(0, len(b), 4):
+        for i in range(0, min(j + 4, len(a)) if lower else len(a), 2):
+            _eight_sums(a, i, b, j, 0, LANES, sums)
+            for r in range(min(2, len(a) - i)):
+                for s in range(min(4, len(b) - j)):
+                    total = 0.0
+                    for lane in range(LANES):
+                        total += sums[np.uintp((4 * r + s) * LANES + lane)]
+                    out[j + s, i + r] = total
+    return out
+
+
+@inlined
+def _eliminate(weight: float, known: Array, row: Array) -> None:
+    for k in range(len(row)):
+        row[k] -= weight * known[k]
 
 
 @kernel
 def least_squares(u: Array, terms: Array, ridge: Array) -> Array:
     """The coefficients, by row of ``u`` and term. Each term's sum of squares grows by its ridge."""
-    count, factor, out = len(terms), cross_products(terms, terms), cross_products(u, terms)
+    count, factor = len(terms), _cross_products(terms, terms, True)
     for i in range(count):  # Cholesky's factor, with reciprocals on its diagonal
         factor[i, i] *= 1 + ridge[i]
         for j in range(i + 1):
@@ -81,18 +107,18 @@ def least_squares(u: Array, terms: Array, ridge: Array) -> Array:
                 factor[i, j] = entry * factor[j, j]
             else:  # a term of zeros gets the coefficient 0
                 factor[i, i] = 1 / np.sqrt(entry) if entry > 0 else 0.0
-    for row in range(len(u)):
-        for i in range(count):
-            entry = out[row, i]
-            for k in range(i):
-                entry -= factor[i, k] * out[row, k]
-            out[row, i] = entry * factor[i, i]
-        for i in range(count - 1, -1, -1):
-            entry = out[row, i]
-            for k in range(i + 1, count):
-                entry -= factor[k, i] * out[row, k]
-            out[row, i] = entry * factor[i, i]
-    return out
+    by_term = _cross_products(u, terms, False)
+    for i in range(count):
+        for k in range(i):
+            _eliminate(factor[i, k], by_term[k], by_term[i])
+        for row in range(len(u)):
+            by_term[i, row] *= factor[i, i]
+    for i in range(count - 1, -1, -1):
+        for k in range(i + 1, count):
+            _eliminate(factor[k, i], by_term[k], by_term[i])
+        for row in range(len(u)):
+            by_term[i, row] *= factor[i, i]
+    return np.ascontiguousarray(by_term.T)
 
 
 @kernel
@@ -119,18 +145,3 @@ def subtract_product(u: Array, coefficients: Array, terms: Array) -> None:
             store(u, here + q, b)
             store(u, here + r, c)
             store(u, here + s, d)
-
-
-@kernel
-def pooled_products(a: Array, b: Array, width: int) -> Array:
-    """Each row of ``a`` times each of ``b``, summed over the paths that are ``width`` apart."""
-    paths = a.shape[1]
-    out = np.empty((len(a) * len(b), width))
-    for i in range(len(a)):
-        for j in range(len(b)):
-            for q in range(0, width, LANES):
-                total = constant(0.0)
-                for p in range(q, paths, width):
-                    total = total + load(a, i * paths + p) * load(b, j * paths + p)
-                store(out, (i * len(b) + j) * width + q, total)
-    return out

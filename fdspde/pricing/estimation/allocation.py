@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...arrays import Array
 from .bounds import CHECKS, Summary
 from .estimator import Estimator, Link, Term
 from .levels import Cost, Resolution
@@ -10,8 +11,10 @@ from .moments import group_count
 # The variance falls like this power of the paths: 1 for independent ones, more for Sobol's.
 _DECAY = 1.1
 
-# Each round's counts are a guess, so a term grows by at most this factor before the next look.
-_MOST_GROWTH = 12
+# Each round's counts are a guess, so a term grows by at most a factor before the next look. It is
+# the smaller one once its paths cost so many times the look itself.
+_MOST_GROWTH = 12, 4
+_CHEAP_LOOK = 3
 
 # The first paths of each group: the fewest that show the tail of a term's distribution, for the
 # base and for a link. Where that would pass the work below, there are fewer, down to two.
@@ -20,10 +23,10 @@ _FIRST_WORK = 1e8
 
 # A term gets the next fit, and starts afresh, once the paths that it still needs would cost this
 # many times the fit's own work. The first fit cuts the variance far more than later ones.
-_WORTH_A_FIT = (1.5, 4)
+_WORTH_A_FIT = (1.5, 3)
 
 # A better fit only saves time, so it is not taken past this level, or where it needs more bytes.
-_BEST_FIT = 4
+_BEST_FIT = 5
 _FIT_MEMORY = 2e8
 
 
@@ -69,13 +72,30 @@ def first_paths(estimator: Estimator, link: Link, cost: Cost) -> int:
     return groups << max(int(np.log2(min(most, _FIRST_WORK / cost.work / groups))), 1)
 
 
-def worth_fitting(estimator: Estimator, term: Term, target: int, memory: float) -> Link:
-    """The term's link, with the next fit if that is cheaper than its way to ``target`` paths."""
+def _variances(summary: Summary, answer: int) -> Array:
+    """The terms' parts in the noise. A check has no weight in the answer, but adds to its error."""
+    return np.maximum(summary.weights, 0.5) ** 2 * summary.variances[:, 0, answer]
+
+
+def spent_work(estimator: Estimator) -> Array:
+    """What each term's paths have cost, in full blocks."""
+    return np.array([term.paths * term.cost.work_in_bulk for term in estimator.terms])
+
+
+def best_work(estimator: Estimator, summary: Summary, answer: int) -> Array:
+    """What each term's paths would cost if the same noise were had as cheaply as possible."""
+    variances = _variances(summary, answer)
+    roots = np.sqrt(variances / (variances.sum() or 1) * spent_work(estimator))
+    return roots * roots.sum()
+
+
+def worth_fitting(estimator: Estimator, term: Term, needed: float, memory: float) -> Link:
+    """The term's link, with the next fit if that is cheaper than the work that it still needs."""
     resolution, direction = term.link
-    if not (estimator.hierarchy.fits and target and resolution.fit < _BEST_FIT):
+    if not (estimator.hierarchy.fits and needed > 0 and resolution.fit < _BEST_FIT):
         return term.link
     better = Link(resolution.refined("fit"), direction)
-    cost, needed = estimator.cost(better), term.cost.work_of(target - term.paths)
+    cost = estimator.cost(better)
     worth = needed > _WORTH_A_FIT[resolution.fit > 0] * cost.setup
     return better if worth and cost.kept <= _FIT_MEMORY and cost.memory <= memory else term.link
 
@@ -84,12 +104,12 @@ def more_paths(
     estimator: Estimator, summary: Summary, answer: int, goal: float, bias: float, work: float
 ) -> dict[Term, int]:
     """Grow, one at a time, the terms that buy the most variance for their work."""
-    terms = estimator.terms
-    # A check has no weight in the answer, but its noise is part of the error.
-    variances = np.maximum(summary.weights, 0.5) ** 2 * summary.variances[:, 0, answer]
+    terms, variances = estimator.terms, _variances(summary, answer)
     paths = np.array([term.paths for term in terms])
     costs = np.array([term.cost.work_of(term.paths) / term.paths for term in terms])
     fitted = np.array([term.link.resolution.fit > 0 for term in terms])
+    cheap = [term.paths * term.cost.work > _CHEAP_LOOK * term.cost.overhead for term in terms]
+    most = paths * np.take(_MOST_GROWTH, cheap)
     # What the error has beyond the sure biases is noise, and shrinks with the standard error.
     noise = summary.error[0, answer] - bias
     if noise <= goal - bias:
@@ -102,7 +122,7 @@ def more_paths(
         steps = np.where(per_group % 3 == 0, 4 / 3, np.where(fitted & (per_group > 2), 1.5, 2))
         extra, gain = targets * (steps - 1) * costs, variances * (1 - steps**-_DECAY)
         k = int(np.argmax(gain / extra))
-        if extra[k] > work or not variances[k] or targets[k] >= _MOST_GROWTH * paths[k]:
+        if extra[k] > work or not variances[k] or targets[k] >= most[k]:
             break
         work -= extra[k]
         targets[k] = round(targets[k] * steps[k])

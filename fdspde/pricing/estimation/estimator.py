@@ -8,6 +8,7 @@ Time is different. The difference between two counts of steps is as noisy as the
 each term extrapolates in time by itself, with all counts on the same paths.
 """
 
+from collections import deque
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -20,6 +21,9 @@ from .moments import Moments, Task
 from .runner import Runner
 
 Combination = dict[Resolution, float]
+
+# Fits that take less than this many times Python's work on a block gain nothing from threads.
+_FIT_OVERHEADS = 4
 
 
 class Link(NamedTuple):
@@ -81,6 +85,7 @@ class Estimator:
         self.terms: list[Term] = []
         self.samplers: dict[Resolution, Sampler] = {}
         self._costs: dict[Resolution, Cost] = {}
+        self._unfitted: list[Resolution] = []
 
     def _readouts(self, link: Link) -> list[Combination]:
         """A link in space shows its last halving of the step, and the one before if coupled."""
@@ -121,6 +126,7 @@ class Estimator:
         for key in used:
             if key not in self.samplers:
                 self.samplers[key] = self.hierarchy.sampler(key)
+                self._unfitted += [key] if key.fit else []
         readouts = np.array([[row.get(key, 0.0) for key in used] for row in rows])
         return Term(link, [self.samplers[key] for key in used], cost, readouts)
 
@@ -129,9 +135,21 @@ class Estimator:
         self.terms, used = terms, {id(sampler) for term in terms for sampler in term.samplers}
         self.samplers = {key: s for key, s in self.samplers.items() if id(s) in used}
 
+    def _fit(self, runner: Runner) -> None:
+        """Fit the new samplers side by side, the longest first."""
+        new = sorted(self._unfitted, key=lambda key: -self._costs[key].setup)
+        costs, self._unfitted = [self._costs[key] for key in new], []
+        work = sum(cost.setup for cost in costs)
+        light = work < _FIT_OVERHEADS * sum(cost.overhead for cost in costs)
+        tasks = [(key, self.samplers[key].fit, self._costs[key].setup) for key in new]
+        memory = max(cost.memory for cost in costs)
+        deque(runner.map(tasks, work, light, memory, local=True), 0)
+
     def run(self, targets: Mapping[Term, int], runner: Runner) -> None:
         """Bring terms up to their target counts of paths."""
         query, noise = self.hierarchy.query, self.hierarchy.noise
+        if self._unfitted:
+            self._fit(runner)
 
         def tasks(term: Term, first: int, last: int) -> Iterator[tuple[Term, Task, float]]:
             blocks = -(-(last - first) // term.cost.block_paths)

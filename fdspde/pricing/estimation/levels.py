@@ -14,6 +14,10 @@ _MOST_BLOCK_PATHS = 2**14
 # Arrays of a block's size that are alive at a time, at most.
 _COPIES = 12
 
+#: The first level of fit that is good for an answer. The one below costs a fifth as much, and does
+#: for a correction to the answer.
+FULL_FIT = 2
+
 
 class Resolution(NamedTuple):
     """How many times each source of error has been refined."""
@@ -53,7 +57,7 @@ class Cost(NamedTuple):
     overhead: float
     """Python's work on a block of paths, whatever its size."""
     setup: float = 0.0
-    """The work of building it, with its regressions."""
+    """The work of fitting its regressions."""
     kept: int = 0
     """The bytes that do not depend on the count of paths in a block."""
     block: int = 2**18
@@ -71,6 +75,11 @@ class Cost(NamedTuple):
         """The bytes that one task needs."""
         return self.kept + 8 * _COPIES * self.block_paths * (self.width + self.history)
 
+    @property
+    def work_in_bulk(self) -> float:
+        """The work of one path among very many."""
+        return self.work + self.overhead / self.block_paths
+
     def work_of(self, paths: int) -> float:
         """The work of some paths, with Python's share of each block."""
         return paths * self.work + self.overhead * -(-paths // self.block_paths)
@@ -87,6 +96,10 @@ class Sampler(ABC):
     nodes: int = 0
     pooled: int = 0
     """How many of its last outputs are known only as sums over each group of paths."""
+
+    def fit(self) -> None:
+        """Make its regressions. It is called once, before any paths, and perhaps on a thread."""
+        return
 
     @abstractmethod
     def simulate(self, dB: Array) -> Any:

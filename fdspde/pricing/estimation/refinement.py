@@ -7,16 +7,21 @@ import numpy as np
 
 from ...arrays import Array
 from ..errors import warn
-from .allocation import first_paths, links_to, more_paths, worth_fitting
+from .allocation import best_work, first_paths, links_to, more_paths, spent_work, worth_fitting
 from .bounds import Summary, summarise
 from .estimator import Estimator, Link
 from .levels import Cost, Resolution
 from .runner import Runner
 
-# A direction is refined once the biases that stand out from their noise take this share of the
-# tolerance. A smaller one does where the paths must yet grow so many times, as little is then lost.
+# A direction is refined where that saves work, and at the latest once the biases that stand out
+# from their noise take this share of the tolerance.
 _BIAS_SHARE = 0.45
-_EARLY_BIAS_SHARE, _EARLY_GROWTH = 0.25, 16
+
+# The share of a predicted saving that is counted on. Better fits would have made the rest anyway.
+_SURE_SAVING = 0.4
+
+# What a refinement is expected to leave of a bias without a known order.
+_UNKNOWN_RATIO = 1 / 3
 
 # Where controls leave less of a shorter step, the steps are halved once if they need more paths.
 _MANY_PATHS = 2**16
@@ -27,7 +32,7 @@ _MOST_EXTRAS = 4
 _SECOND_SHARE = 0.5
 
 # Past these, rounding or the nature of the problem is what limits the error.
-_MOST_LEVELS = Resolution(time=12, space=10, state=6, domain=4, fit=4)
+_MOST_LEVELS = Resolution(time=12, space=10, state=6, domain=4, fit=5)
 
 # A first round of this many times `max_work` is refused. A lower `max_work` than the default only
 # ends the refinement sooner.
@@ -117,6 +122,11 @@ def _unresolved(estimator: Estimator) -> str | None:
     return max(shares, key=shares.__getitem__) if sum(shares.values()) > _SECOND_SHARE else None
 
 
+def _growth(noise: float, room: float) -> float:
+    """By what factor the paths must grow for the noise to fit in the room that is left for it."""
+    return (noise / max(room, 1e-3 * noise, 1e-300)) ** 2
+
+
 class _Search:
     """An estimator at the levels that it has reached."""
 
@@ -134,9 +144,11 @@ class _Search:
         estimator, base = self._estimator, self._estimator.terms[0]
         sure = {name: bias[1, 0, answer] for name, bias in summary.biases.items()}
         bias, direction = sum(sure.values()), None
-        growth = ((error - bias) / max(tolerance - bias, 1e-3 * bias)) ** 2
-        if bias > (_EARLY_BIAS_SHARE if growth > _EARLY_GROWTH else _BIAS_SHARE) * tolerance:
+        growth = _growth(error - bias, tolerance - bias)
+        if bias > _BIAS_SHARE * tolerance:
             direction = max(sure, key=sure.__getitem__)
+        elif saving := self._saving(summary, answer, error, tolerance):
+            direction = saving
         elif summary.calming[0, answer] and growth * base.paths > _MANY_PATHS:
             direction = "time" if self._levels.time == estimator.hierarchy.first.time else None
         # Terms that start afresh need the paths that bring the noise below the old bias.
@@ -148,18 +160,43 @@ class _Search:
         # Under a bias that cannot be refined, more paths help only until it dominates.
         goal, left = max(tolerance, 1.25 * bias), self._limits.work - estimator.work
         targets = more_paths(estimator, summary, answer, goal, bias, left)
-        memory = self._limits.memory
-        links = [worth_fitting(estimator, t, targets.get(t, 0), memory) for t in estimator.terms]
+        needed = best_work(estimator, summary, answer) * _growth(error - bias, goal - bias)
+        needed = np.minimum(needed - spent_work(estimator), left)
+        links = [
+            worth_fitting(estimator, term, work * (term in targets), self._limits.memory)
+            for term, work in zip(estimator.terms, needed, strict=True)
+        ]
         if self._new(links):
             self._replace_terms(links)
         else:
             estimator.run(targets, self._runner)
         return bool(targets)
 
+    def _saving(self, summary: Summary, answer: int, error: float, tolerance: float) -> str | None:
+        """The direction of the largest bias, if refining it pays by leaving more room for noise."""
+        estimator = self._estimator
+        # More paths will show each bias to lie between its bound and its sure part.
+        likely = {name: np.sqrt(bias[:, 0, answer].prod()) for name, bias in summary.biases.items()}
+        if not (bias := sum(likely.values())):
+            return None
+        direction = max(likely, key=likely.__getitem__)
+        order = estimator.hierarchy.orders[direction]
+        gain = likely[direction] * (1 - (2.0**-order if order else _UNKNOWN_RATIO))
+        best, spent = best_work(estimator, summary, answer).sum(), spent_work(estimator).sum()
+        before, after = (best * _growth(error - bias, tolerance - b) for b in (bias, bias - gain))
+        links = links_to(estimator, self._finer(direction))
+        if self._new(links[:1]):
+            # All paths start afresh. Twice the steps leave controls about half the variance.
+            after = spent + after * (1 if summary.calming[0, answer] else 2)
+        saved = _SURE_SAVING * (before - max(after, spent))
+        return direction if saved > 0 and saved > self._first_work(self._new(links)) else None
+
+    def _finer(self, direction: str) -> Resolution:
+        return self._levels.refined("fit" if direction == "rule" else direction)
+
     def refined(self, direction: str, repeated: float) -> bool:
         """Go a level further if the limits allow, also for repeating a share of the paths."""
-        estimator, direction = self._estimator, "fit" if direction == "rule" else direction
-        finer = self._levels.refined(direction)
+        estimator, finer = self._estimator, self._finer(direction)
         links = links_to(estimator, finer)
         new = self._new(links)
         work = self._first_work(new)
@@ -167,7 +204,7 @@ class _Search:
             work += 2 * repeated * sum(term.cost.work_of(term.paths) for term in estimator.terms)
         if any(estimator.cost(link).memory > self._limits.memory for link in new):
             self.obstacle = "memory_limit"
-        elif getattr(finer, direction) > getattr(_MOST_LEVELS, direction):
+        elif np.greater(finer, _MOST_LEVELS).any():
             self.obstacle = f"the finest {direction} resolution"
         elif work <= self._limits.work - estimator.work:
             self._levels = finer

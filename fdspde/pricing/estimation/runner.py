@@ -134,6 +134,7 @@ class Runner:
         work: float,
         light: bool,
         task_bytes: float = 0.0,
+        local: bool = False,
     ) -> Iterator[Any]:
         """For each ``(label, task, work)``, in order, the label and the task's result.
 
@@ -144,6 +145,7 @@ class Runner:
             work: Of all of them, for the progress bar.
             light: They are mostly Python, which threads would only slow down.
             task_bytes: The most memory that one needs. No more run at once than fit, but one does.
+            local: They change objects of this process, so an executor must not get them.
         """
         if self._bar is not None:
             self._bar.total = self._bar.n + work
@@ -153,7 +155,8 @@ class Runner:
         waiting = iter(tasks)
         first = list(islice(waiting, 2))
         waiting = chain(first, waiting)
-        if self._given is None and (light or min(self.size, window, len(first)) <= 1):
+        alone = light or min(self.size, window, len(first)) <= 1
+        if alone if self._given is None else local:
             results: Iterator[Any] = ((label, task(), cost) for label, task, cost in waiting)
         else:
             results = self._submitted(waiting, window)

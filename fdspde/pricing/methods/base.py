@@ -12,7 +12,7 @@ from ...arrays import Array
 from ...drivers.noise import Noise, Sobol
 from ..estimation.bounds import Summary, summarise
 from ..estimation.estimator import Estimator
-from ..estimation.levels import Cost, Hierarchy, Orders, Resolution, Sampler
+from ..estimation.levels import FULL_FIT, Cost, Hierarchy, Orders, Resolution, Sampler
 from ..estimation.refinement import Limits, refine, solve_once
 from ..estimation.runner import Runner
 from .exposure import exposure
@@ -114,11 +114,14 @@ class Levels(Hierarchy):
             levels["time"] = 1
         if method.fixed:
             levels = {name: 1 for name in ("state", "domain") if name in orders}
-        self.first = Resolution(**levels | {"fit": 1, "rule": 0})
-        if "rule" not in orders and not (self.fits and self._affords(1, _FIT_SHARE, _FREE_WORK)):
-            self.first = self.first._replace(fit=0)
-        elif method.fixed and self._affords(2, _BETTER_FIT_SHARE, 0):
-            self.first = self.first._replace(fit=2)
+        self.first = Resolution(**levels | {"fit": FULL_FIT, "rule": 0})
+        if "rule" not in orders:
+            fits = range(FULL_FIT * self.fits, 0, -1)
+            fit = next((fit for fit in fits if self._affords(fit, _FIT_SHARE, _FREE_WORK)), 0)
+            self.first = self.first._replace(fit=fit)
+        better = self.first.fit + 1
+        if method.fixed and better > FULL_FIT and self._affords(better, _BETTER_FIT_SHARE, 0):
+            self.first = self.first._replace(fit=better)
 
     def _affords(self, fit: int, share: float, free: float) -> bool:
         cost = self.cost(self.first._replace(fit=fit))

@@ -12,6 +12,7 @@ from ...steppers.base import TimeStepper
 from ..errors import warn
 from ..estimation.levels import Cost, Orders, Resolution, Sampler
 from .base import BLOCK_WORK, DRIVER_WORK, STEP_WORK, SamplingMethod
+from .exposure import exposure
 from .grid.layers import layer_counts
 from .grid.survey import stages_of
 from .mixed.backward import Backward
@@ -25,6 +26,9 @@ _DEFAULT_NODES = {1: 301, 2: 81}
 
 # With several assets every pair of layers is a pass over a fine mesh.
 _MOST_LAYERS_ON_SEVERAL = 8
+
+# An exposure's jump is a true one, and no kink, above this share of the largest payment.
+_STEEP_JUMP = 0.03
 
 # In node-steps at each node: one term of a regression, fitted and subtracted.
 _TERM_WORK = 0.06, 0.025
@@ -169,8 +173,14 @@ class MixedPDE(SamplingMethod):
                     raise ValueError(f"grid must {place} the barrier {level:g}")
 
     def coupled(self, job: Problem) -> bool:
-        # So it does at a kink under a stepper that may not damp it, and where jumps meet a barrier.
-        return job.jumps_at_barrier or not (self.stepper is None or self.stepper.damps)
+        # So it does at a kink under a stepper that may not damp it, and at a barrier that jumps
+        # cross or that cuts a payment off.
+        if job.jumps_at_barrier or not (self.stepper is None or self.stepper.damps):
+            return True
+        if not job.book.members[0].watches:
+            return False
+        found = exposure(job)
+        return bool(np.any(found.jump > _STEEP_JUMP * found.size))
 
     def controlled(self, job: Problem) -> bool:
         """:meta private:"""

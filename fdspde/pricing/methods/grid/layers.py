@@ -153,7 +153,7 @@ class Layers:
 def _distinct(values: Array) -> Array:
     if values.min() == values.max():
         return values[:1]
-    ordered = np.unique(values)
+    ordered = np.sort(values)
     return ordered[np.append(True, np.diff(ordered) > _SAME * np.abs(ordered).max())]
 
 

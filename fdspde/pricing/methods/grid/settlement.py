@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from ....arrays import Array
+from ....arrays import Array, sparse_matmul
 from ....grids import Grid
 from ....smoothing import CellAverage, smooth
 from ...contracts.terms import Settlement, Terms
@@ -32,11 +32,11 @@ class _Fixed:
     discount: float = 1.0
 
     def __call__(self, u: Array | None, v: Array) -> Array:
-        pay = self.discount * self.pay[..., None]
+        pay = self.discount * self.pay
         if u is None:
-            return pay.repeat(v.shape[1], axis=2)
-        result = (self.matrix @ u.reshape(-1, u.shape[2])).reshape(*self.pay.shape, -1)
-        return np.add(result, pay, out=result) if pay.any() else result
+            return pay[..., None].repeat(v.shape[1], axis=2)
+        values = sparse_matmul(self.matrix, u.reshape(-1, u.shape[2]), pay.ravel())
+        return values.reshape(*pay.shape, -1)
 
 
 @attrs.frozen(eq=False)

@@ -75,10 +75,13 @@ class Walls:
 
     def remainders(self, u: Array) -> list[Array]:
         """Each group's."""
-        return [
-            u[layers, nodes] if references is None else u[layers, nodes] - u[references, nodes]
-            for _, nodes, layers, references in self.groups
-        ]
+        remainders = []
+        for _, nodes, layers, references in self.groups:
+            remainders.append(u[layers, nodes])
+            if references is not None:
+                for own, reference in zip(remainders[-1], references, strict=True):
+                    own -= u[reference, nodes]
+        return remainders
 
     def assemble(self, remainders: Sequence[Array], discount: float, out: Array) -> Array:
         """The layers from their remainders, at a time with that discount factor."""
@@ -89,7 +92,8 @@ class Walls:
             out[layers, nodes] = inside
             out[layers, nodes.stop :] = discount * corridor.pays[1]
             if references is not None:
-                out[layers] += out[references]
+                for layer, reference in zip(layers, references, strict=True):
+                    out[layer] += out[reference]
         return out
 
     def lookup(self, frame: Frame, x: Array, derivative: Sequence[int] = ()) -> "Lookup":

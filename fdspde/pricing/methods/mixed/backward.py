@@ -117,12 +117,16 @@ class Backward(Sampler):
         }
         self._solvers = {corridor: scheme.solver(resolution, corridor) for corridor in corridors}
         if resolution.fit:
-            batch, scaling = scheme.training(resolution)
+            self._training, scaling = scheme.training(resolution)
             for sweep in self._sweeps:
-                sweep.regression = Regression(scheme.recipe(resolution.fit), scaling)
+                pathwise = sweep.chart.terms.exercisable
+                sweep.regression = Regression(scheme.recipe(resolution.fit), scaling, pathwise)
                 rule = Regression(scheme.recipe(resolution.fit + resolution.rule), scaling)
                 sweep.exercise = Exercise(rule)
-            self.outputs(batch, 1)
+
+    def fit(self) -> None:
+        self.outputs(self._training, 1)
+        del self._training
 
     def _marches(self, batch: Batch) -> Marches:
         return {

@@ -90,22 +90,25 @@ class Forward(Sampler):
         self._stops = {*self._rough, *self._dividends}
         self._regression: Regression | None = None
         self._loadings = np.empty((len(dates), strikes, 0))
-        if resolution.fit and combination_count(len(dates), strikes):
-            self._fit(scheme, resolution, combination_count(len(dates), strikes))
+        if resolution.fit and (count := combination_count(len(dates), strikes)):
+            self._training, scaling = scheme.training(resolution)
+            self._regression = Regression(scheme.recipe(resolution.fit), scaling)
+            pilot, loadings = scheme.problem.pilot, []
+            for t, maturity in zip(dates, self._maturities, strict=True):
+                samples = pilot.x[pilot.place(t)] * frame.growth(t)[0] / frame.units(t)[0]
+                loadings.append(_principal(maturity.paid, grid, samples, count))
+            self._loadings = np.array(loadings)
+            self.pooled = len(self._starts) * len(dates) * count
 
-    def _fit(self, scheme: Discretisation, resolution: Resolution, count: int) -> None:
+    def fit(self) -> None:
         """Sweep the principal combinations of each maturity's payments backward, as layers."""
-        batch, scaling = scheme.training(resolution)
-        regression = Regression(scheme.recipe(resolution.fit), scaling)
+        if self._regression is None:
+            return
+        batch, layers = self._training, dict[int, Array]()
+        del self._training
         march = batch.march(self._solver, self._rough, self._stops)
-        pilot, grid = scheme.problem.pilot, self._solver.grid
-        layers: dict[int, Array] = {}
-        loadings = []
-        for place, paid in self._maturities:
-            t = self.times.item(place)
-            samples = pilot.x[pilot.place(t)] * self._frame.growth(t)[0] / self._frame.units(t)[0]
-            loadings.append(_principal(paid, grid, samples, count))
-            layers[place] = np.vstack([*layers.get(place, ()), loadings[-1].T @ paid])
+        for (place, paid), loadings in zip(self._maturities, self._loadings, strict=True):
+            layers[place] = np.vstack([*layers.get(place, ()), matmul(loadings.T, paid)])
         u = np.empty((0, self.nodes, len(batch.paths)))
         for i in range(len(self.times) - 1, 0, -1):
             if i in layers:
@@ -113,9 +116,7 @@ class Forward(Sampler):
             if i in self._dividends:
                 u = np.array([self._dividends[i] @ layer for layer in u])
             u = np.ascontiguousarray(march.back(u, i, i - 1))
-            regression.control(u.reshape(-1, u.shape[2]), batch.variables, i - 1)
-        self._regression, self._loadings = regression, np.array(loadings)
-        self.pooled = len(self._starts) * len(loadings) * count
+            self._regression.control(u.reshape(-1, u.shape[2]), batch.variables, i - 1)
 
     def simulate(self, dB: Array) -> Batch:
         return Batch(self._regressors, self.times, dB)

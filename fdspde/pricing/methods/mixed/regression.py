@@ -17,7 +17,9 @@ import numpy as np
 from ....arrays import Array, padded, padded_count
 from ....drivers.base import Driver
 from ....drivers.paths import Paths
+from ....kernels.martingales import hermite_shocks, mixed_shocks
 from ....kernels.regression import least_squares, monomials, subtract_product
+from ...estimation.levels import FULL_FIT
 from ..frame import Frame, volatility_at_spot
 from ..pilot import Pilot, quantiles
 
@@ -39,7 +41,7 @@ _MOST_PAIRED = 6
 # and must fit closely for exercise, so theirs only keeps the factorisation stable.
 _RIDGE = 1e-9, 1e-5
 
-# The paths of the first fit, for each term. Its noise then adds under 10% to the variance.
+# The paths of the first full fit, for each term. Its noise then adds under 10% to the variance.
 _PATHS_PER_TERM = 16
 
 
@@ -104,7 +106,8 @@ class Regressors:
         found = attrs.evolve(found, typical=typical, cap=cap, others=others.tolist())
         if frame.motions == 1:
             return found
-        shocks = found._shocks(paths, pilot.dB, level)[0]
+        found = attrs.evolve(found, sizes=np.ones(frame.motions), rotation=np.eye(frame.motions))
+        shocks = found.variables(paths, pilot.dB)[:-1, 1 + len(others) :][:, : frame.motions]
         sizes = np.sqrt((shocks**2).mean(axis=(0, 2))) + 1e-100
         moves = np.diff(np.log(pilot.x[:, 0]), axis=0), np.diff(np.minimum(level, cap) ** 2, axis=0)
         loadings = [np.einsum("sap,sp->a", shocks, move) / sizes for move in moves]
@@ -130,46 +133,31 @@ class Regressors:
         states = paths.v.swapaxes(0, 1).reshape(paths.v.shape[1], -1)
         return volatility_at_spot(self.frame, self.t, states).reshape(-1, len(paths))
 
-    def _shocks(self, paths: Paths, dB: Array, level: Array) -> tuple[Array, Array]:
-        """The driver's shocks and their variances, in proportion to what they do to the spot."""
-        early = level[:-1, None]
-        shocks, variances = self.frame.driver.innovations(paths, dB)
-        # An Itô integral has the size of its factor already. A Brownian increment gets a weight
-        # whose products with the polynomials include both 1 and the level.
-        plain = (shocks[0] == dB[0]).all(axis=1) & (shocks[-1] == dB[-1]).all(axis=1)
-        weights = np.minimum(self.cap / (early + 1e-100), 1)
-        if plain.any():
-            sized = np.minimum(early, self.cap) + _SATURATION * self.typical
-            weights = np.where(plain[:, None], sized, weights)
-        return shocks * weights, variances * (weights * weights)
-
     def variables(self, paths: Paths, dB: Array) -> Array:
         """By time, variable and path: the level, other features, shocks and their products."""
-        features = _features(self.frame.driver, paths)
+        driver, count, known = self.frame.driver, len(paths), 1 + len(self.others)
+        features = _features(driver, paths)
         level = self._level(paths, features)
-        shocks, variances = self._shocks(paths, dB, level)
-        mixing = self.rotation / self.sizes
-        mixed = np.einsum("ab,sbp->asp", mixing, shocks)
-        noises = list(mixed)
-        for a, b in combinations_with_replacement(range(self._leading), 2):
-            covariance = np.einsum("b,sbp->sp", mixing[a] * mixing[b], variances)
-            noises.append(mixed[a] * mixed[b] - covariance)
-        seen = self.frame.driver.factors
-        size, direction = np.minimum(level[:-1], self.cap), self.rotation[0, :seen]
-        z = np.einsum("b,sbp->sp", direction, dB[:, :seen]) * size
-        variance = direction @ direction * np.diff(paths.times)[:, None] * (size * size)
-        hermite = {1: lambda: z, 2: lambda: z * z - variance, 3: lambda: z * (z * z - 3 * variance)}
-        noises += [hermite[degree]() for degree in self._degrees]
-
-        known = 1 + len(self.others)
-        out = np.zeros((len(level), known + len(noises), padded_count(len(paths))))
-        out[:, 0, : len(paths)] = level / (level + _SATURATION * self.typical)
+        hermite = known + self.frame.motions + self._leading * (self._leading + 1) // 2
+        out = np.zeros((len(level), hermite + len(self._degrees), padded_count(count)))
+        np.divide(level, level + _SATURATION * self.typical, out=out[:, 0, :count])
         others = features[:, self.others]
-        if self.forecast is not None:  # such features have fat tails, which a root tames
-            others = np.copysign(np.abs(others) ** 0.25, others)
-        out[:, 1:known, : len(paths)] = others
-        for k, rows in enumerate(noises, start=known):
-            out[:-1, k, : len(paths)] = rows
+        if self.forecast is not None:  # such features have fat tails, which roots tame
+            others = np.copysign(np.sqrt(np.sqrt(np.abs(others))), others)
+        out[:, 1:known, :count] = others
+
+        # An Itô integral has the size of its factor already. A Brownian increment gets a weight
+        # whose products with the polynomials include both 1 and the level.
+        shocks, variances = (padded(part, 1) for part in driver.innovations(paths, dB))
+        plain = (shocks[0] == dB[0]).all(axis=1) & (shocks[-1] == dB[-1]).all(axis=1)
+        capped = np.minimum(level[:-1], self.cap)
+        sizes = self.cap / np.maximum(level[:-1], self.cap), capped + _SATURATION * self.typical
+        mixing = np.ascontiguousarray(self.rotation / self.sizes)
+        mixed_shocks(
+            shocks, variances, sizes, plain.astype(np.intp), mixing, self._leading, out, known
+        )
+        direction, dt = self.rotation[0, : driver.factors].copy(), np.diff(paths.times)
+        hermite_shocks(padded(dB, 1), dt, direction, capped, self._degrees[0], out, hermite)
         return out
 
     def recipe(self, level: int) -> Recipe:
@@ -181,12 +169,12 @@ class Regressors:
             powers = [(0,) * k for k in range(degree + 1)]
             return powers + [(*power, k) for power in powers[:crossed] for k in others]
 
-        plain = functions(3 + 2 * level, 2 + level)
-        if level and len(others) < _MOST_PAIRED:
+        plain = functions(1 + 2 * level, 1 + level)
+        if level >= FULL_FIT and len(others) < _MOST_PAIRED:
             plain += combinations_with_replacement(others, 2)
         # What multiplies each noise, by its order: the smaller the noise, the fewer functions.
-        first, second = functions(2 + level, level), functions(1 + level, max(level - 1, 0))
-        by_order, leading = [functions(1, 0), first, second, functions(level, 0)], self._leading
+        first, second = functions(1 + level, level - 1), functions(level, max(level - 2, 0))
+        by_order, leading = [functions(1, 0), first, second, functions(level - 1, 0)], self._leading
         orders = [1] * leading + [0] * (self.frame.motions - leading)
         orders += [2] * (leading * (leading + 1) // 2) + list(self._degrees)
         terms = plain + [
@@ -197,8 +185,8 @@ class Regressors:
         place = {term: k for k, term in enumerate(terms)}
         table = np.array([(place[term[:-1]], term[-1]) if term else (0, 0) for term in terms])
         ridge = np.repeat([0, *_RIDGE], [1, len(plain) - 1, len(terms) - len(plain)])
-        count = len(terms) if level == 1 else len(self.recipe(1).table)
-        paths = 64 * max(_PATHS_PER_TERM * count // 256, 2) * 4**level
+        count = len(terms) if level == FULL_FIT else len(self.recipe(FULL_FIT).table)
+        paths = 64 * max(_PATHS_PER_TERM * count // 256, 2) * 4 ** (level - 1)
         return Recipe(table, len(plain), ridge, paths)
 
     def scaling(self, variables: Array) -> Array:
@@ -211,10 +199,15 @@ class Regressors:
 
 
 class Regression:
-    """The fits of one sweep. Each is made on the first paths that ask for it, and then kept."""
+    """The fits of one sweep. Each is made on the first paths that ask for it, and then kept.
 
-    def __init__(self, recipe: Recipe, scaling: Array) -> None:
-        self._recipe, self._scaling = recipe, scaling
+    Those paths go on from their fitted mean, so that what one step leaves unexplained is no noise
+    in the fits of all earlier ones. They keep their own values only if ``pathwise``, as an exercise
+    rule needs: the errors of the means would add up in it, and bias the price.
+    """
+
+    def __init__(self, recipe: Recipe, scaling: Array, pathwise: bool = False) -> None:
+        self._recipe, self._scaling, self._pathwise = recipe, scaling, pathwise
         self.controls: dict[int, Array] = {}
         self._means: dict[object, Array] = {}
 
@@ -233,7 +226,11 @@ class Regression:
         recipe = self._recipe
         terms = monomials(variables[index], self._scaling[index], recipe.table)
         if index not in self.controls:
-            self.controls[index] = least_squares(u, terms, recipe.ridge)[:, recipe.plain :].copy()
+            fitted = least_squares(u, terms, recipe.ridge)
+            self.controls[index] = fitted[:, recipe.plain :].copy()
+            if not self._pathwise:
+                u[:] = 0
+                return subtract_product(u, -fitted[:, : recipe.plain], terms[: recipe.plain])
         subtract_product(u, self.controls[index], terms[recipe.plain :])
 
     def mean(self, key: object, u: Array, plain_terms: Array) -> Array:

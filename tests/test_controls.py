@@ -1,0 +1,80 @@
+"""The kernels of the control variates against NumPy, and the fits that use them."""
+
+import numpy as np
+import pytest
+from cases import build
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.polynomial.hermite_e import HermiteE
+from scipy import sparse
+
+import fdspde as fd
+from fdspde.arrays import matmul, sparse_matmul
+from fdspde.kernels.martingales import hermite_shocks, mixed_shocks
+from fdspde.kernels.regression import least_squares, pooled_products
+
+COUNTS = st.integers(1, 11)
+
+
+def normals(*shapes):
+    generator = np.random.default_rng(0)
+    return [generator.standard_normal(shape) for shape in shapes]
+
+
+@given(COUNTS, COUNTS)
+def test_least_squares_agree_with_lapacks(rows, count):
+    u, terms = normals((rows, 40), (count, 40))
+    expected = np.linalg.lstsq(terms.T, u.T, rcond=None)[0].T
+    np.testing.assert_allclose(least_squares(u, terms, np.zeros(count)), expected, atol=1e-12)
+
+
+@given(COUNTS, COUNTS, st.sampled_from([8, 16, 64]))
+def test_pooled_products_sum_over_each_group(rows, count, width):
+    a, b = normals((rows, 40), (count, 40))
+    products = (a[:, None] * b).reshape(-1, 40)
+    expected = np.transpose([products[:, group::width].sum(axis=1) for group in range(width)])
+    np.testing.assert_allclose(pooled_products(a, b, width), expected, atol=1e-12)
+
+
+@given(COUNTS, COUNTS, st.integers(1, 80))
+def test_dense_and_sparse_products_take_any_shape(rows, inner, paths):
+    matrix, u, added = normals((rows, inner), (inner, paths), rows)
+    matrix *= matrix > 0
+    np.testing.assert_allclose(matmul(matrix, u), matrix @ u, atol=1e-12)
+    found = sparse_matmul(sparse.csr_array(matrix), u, added)
+    np.testing.assert_allclose(found, matrix @ u + added[:, None], atol=1e-12)
+    with pytest.raises(ValueError, match="does not take"):
+        sparse_matmul(sparse.csr_array(matrix), np.vstack([u, u]), added)
+
+
+@given(st.integers(1, 4))
+def test_mixed_shocks_are_centred_by_their_covariance(motions):
+    shape, leading = (3, motions, 5), min(motions, 2)
+    shocks, variances, mixing, *sizes = normals(shape, shape, (motions, motions), (3, 5), (3, 5))
+    kinds, pairs = np.arange(motions) % 2, np.triu_indices(leading)
+    out = np.zeros((4, 1 + motions + len(pairs[0]), 8))
+    mixed_shocks(shocks, variances, tuple(sizes), kinds, mixing, leading, out, 1)
+    size = np.stack([sizes[kind] for kind in kinds], axis=1)
+    mixed = mixing @ (size * shocks)
+    covariance = (mixing[pairs[0]] * mixing[pairs[1]]) @ (size**2 * variances)
+    expected = np.hstack([mixed, mixed[:, pairs[0]] * mixed[:, pairs[1]] - covariance])
+    np.testing.assert_allclose(out, np.pad(expected, ((0, 1), (1, 0), (0, 3))), atol=1e-12)
+
+
+@pytest.mark.parametrize("least", [1, 3])
+def test_hermite_shocks_are_hermites_polynomials(least):
+    dB, sizes = normals((3, 2, 5), (3, 5))
+    dt, direction, out = np.array([0.1, 0.5, 2]), np.array([0.3, -0.4]), np.zeros((3, 4 - least, 5))
+    hermite_shocks(dB, dt, direction, sizes, least, out, 0)
+    deviation = 0.5 * np.sqrt(dt)[:, None]
+    for row, degree in enumerate(range(least, 4)):
+        expected = HermiteE.basis(degree)(direction @ dB / deviation)
+        np.testing.assert_allclose(out[:, row], expected * (sizes * deviation) ** degree)
+
+
+@pytest.mark.parametrize("strikes", [100, [90, 100]])
+def test_fits_on_threads_give_the_same_bits(strikes, monkeypatch):
+    monkeypatch.setattr("fdspde.pricing.estimation.estimator._FIT_OVERHEADS", 0)
+    model, put = build("slv")[0], fd.European(fd.Put(strikes), 1)
+    one, three = (fd.price(model, put, tolerance=0.05, seed=3, workers=n) for n in (1, 3))
+    np.testing.assert_array_equal([one.price, one.error], [three.price, three.error])
