@@ -1,5 +1,6 @@
 """Finite differences for backward SPDEs, and the mixed Monte-Carlo PDE pricer built on them."""
 
+from .averaged.solver import AveragedSolver
 from .boundaries import BoundaryCondition, Dirichlet, LinearExtrapolation, Neumann
 from .drivers.base import Diffusion, Driver, Move
 from .drivers.independent import Independent
@@ -82,6 +83,7 @@ __all__ = [
     "Asian",
     "AssetModel",
     "Autocallable",
+    "AveragedSolver",
     "BackwardSolver",
     "Barrier",
     "Basket",

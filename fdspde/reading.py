@@ -81,8 +81,8 @@ def _flat_entry(nodes: int, paths: int, name: str, value: Values) -> Coefficient
     return Coefficient.of(values.reshape(nodes, paths) if values.ndim else values)
 
 
-def _table(rows: list[Array], paths: int) -> Array:
-    table = np.empty((len(rows), paths))
+def _table(rows: list[Array], *shape: int) -> Array:
+    table = np.empty((len(rows), *shape))
     for k, row in enumerate(rows):
         np.copyto(table[k], row)
     return table
@@ -129,9 +129,19 @@ class Reader:
         # Raise the fault as the arrays that the manual describes bring it out.
         return (Reader._plain if Reader._plain in forms else Reader._flat)(self, name, t, x, v)
 
-    def arrays(self, name: str, t: float, x: Array, v: Array) -> list[Array]:
-        """The entries of `read` in order, multiplied out. On few nodes that is the quicker way."""
-        return [coefficient.dense() for coefficient in leaves(self.read(name, t, x, v))]
+    def dense(self, name: str, t: float, x: Array, v: Array) -> Array:
+        """The entries of `read` multiplied out, by entry, node and path. It suits a small grid."""
+        shape = x.shape[1] if x.ndim == 3 else 1, v.shape[1]
+
+        def unchecked() -> Array:
+            rows: list[Array] = []
+            self._call(name, t, x.copy(), v.copy(), lambda _, e: rows.append(np.asarray(e)))
+            return _table(rows, *shape)
+
+        if (found := attempt(unchecked)) and math.isfinite(np.add.reduce(found[0], axis=None)):
+            return found[0]
+        checked = leaves(self.read(name, t, x, v))  # which names any fault
+        return _table([coefficient.dense() for coefficient in checked], *shape)
 
     def table(self, t: float, x: Array, v: Array) -> Array:
         """For one node a path: a row for each entry of ``discount``, ``mu`` and ``diffusion``."""

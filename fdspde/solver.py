@@ -32,9 +32,29 @@ def default_stepper(dimension: int) -> TimeStepper:
     return Pathwise() if dimension == 1 else HundsdorferVerwer()
 
 
-def _events(name: str, value: Any) -> tuple[Event, ...]:
+def checked_events(name: str, value: Any) -> tuple[Event, ...]:
+    """One event or several, as a tuple."""
     given = value if isinstance(value, list | tuple) else [value]
     return tuple(check.instance(name, event, of=Event) for event in given)
+
+
+def schedule_of(events: Sequence[Event], times: Array) -> dict[int, list[Event]]:
+    """The events by index of time."""
+    schedule = defaultdict(list)
+    for event in events:
+        for i in indices(f"the dates of {type(event).__name__}", event.dates, times):
+            schedule[i].append(event)
+    return schedule
+
+
+def outcome_of(event: Event, u: Array, shape: tuple[int, ...]) -> Array:
+    """A copy of what an event returned, if that is sound."""
+    name = f"the result of {type(event).__name__}"
+    if np.shape(u) != shape:
+        raise ValueError(f"{name} must have the shape {shape}, got {np.shape(u)}")
+    if not math.isfinite(np.sum(u)):
+        raise ValueError(f"{name} must be finite, but has NaN or infinity")
+    return np.array(u, dtype=float)
 
 
 def _rough(schedule: dict[int, list[Event]]) -> set[int]:
@@ -73,7 +93,7 @@ class BackwardSolver:
     grid: Grid = check.field(check.instance, of=Grid)
     stepper: Any = check.field(check.instance, None, of=TimeStepper)
     boundaries: Any = LinearExtrapolation()
-    events: Sequence[Event] = check.field(_events, ())
+    events: Sequence[Event] = check.field(checked_events, ())
     _space: Space = attrs.field(init=False, repr=False, eq=False)
     _jumps: tuple[JumpTable, Flow] | None = attrs.field(init=False, repr=False, eq=False)
 
@@ -108,13 +128,13 @@ class BackwardSolver:
         """
         last = len(check.instance("paths", paths, of=Paths).times) - 1
         wanted = [0] if times is None else indices("times", times, paths.times)
-        events, found = self._schedule(paths), {}
+        events, found = schedule_of(self.events, paths.times), {}
         stops = sorted((i for i in {last, *wanted, *events} if i >= min(wanted)), reverse=True)
         march = March(self, paths, _rough(events) | ({last} if rough else set()), stops=stops)
         u = self._start("terminal", terminal, paths)
         for i, following in zip(stops, [*stops[1:], None], strict=True):
             for event in events.get(i, ()):
-                u = self._outcome(event, event.apply(u, Moment(self.grid, paths, i)), u.shape)
+                u = outcome_of(event, event.apply(u, Moment(self.grid, paths, i)), u.shape)
             if i in wanted:
                 found[i] = u if following is None else u.copy()
             if following is not None:
@@ -139,7 +159,7 @@ class BackwardSolver:
         """
         last = len(check.instance("paths", paths, of=Paths).times) - 1
         wanted = [last] if times is None else indices("times", times, paths.times)
-        events, found = self._schedule(paths), {}
+        events, found = schedule_of(self.events, paths.times), {}
         stops = sorted(i for i in {0, *wanted, *events} if i <= max(wanted))
         march = March(self, paths, _rough(events) | set(wanted), stops=stops)
         weights = self._start("initial", initial, paths)
@@ -148,17 +168,10 @@ class BackwardSolver:
                 weights = march.forward(weights[None].copy(), previous, i)[0]
             for event in reversed(events.get(i, ())):
                 moved = event.adjoint(weights, Moment(self.grid, paths, i))
-                weights = self._outcome(event, moved, weights.shape)
+                weights = outcome_of(event, moved, weights.shape)
             if i in wanted:
                 found[i] = weights
         return _selected(found, wanted, times)
-
-    def _schedule(self, paths: Paths) -> dict[int, list[Event]]:
-        schedule = defaultdict(list)
-        for event in self.events:
-            for i in indices(f"the dates of {type(event).__name__}", event.dates, paths.times):
-                schedule[i].append(event)
-        return schedule
 
     def _start(self, name: str, given: Any, paths: Paths) -> Array:
         points, shape = self._space.points, (self._space.size, len(paths))
@@ -171,12 +184,3 @@ class BackwardSolver:
                 f"{name} must have the shape {shape[:1]} or {shape}, got {values.shape}"
             )
         return np.broadcast_to(values[:, None] if values.ndim == 1 else values, shape).copy()
-
-    @staticmethod
-    def _outcome(event: Event, u: Array, shape: tuple[int, ...]) -> Array:
-        name = f"the result of {type(event).__name__}"
-        if np.shape(u) != shape:
-            raise ValueError(f"{name} must have the shape {shape}, got {np.shape(u)}")
-        if not math.isfinite(np.sum(u)):
-            raise ValueError(f"{name} must be finite, but has NaN or infinity")
-        return np.array(u, dtype=float)

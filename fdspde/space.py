@@ -79,7 +79,7 @@ class Space:
                 leans.append((weights[None, 1:] / -weights[0]).repeat(len(nodes), axis=0))
             index = index[(slice(None),) * axis + (slice(1, -1),)]
         # As `kernels.boundary` describes them.
-        self._links, self._lean = np.concatenate(links), np.concatenate(leans)
+        self._links, self.lean = np.concatenate(links), np.concatenate(leans)
         # Each node's place among the boundary nodes, or -1.
         self._places = np.full(self.size, -1)
         self._places[self._links[:, 0]] = np.arange(count)
@@ -96,7 +96,7 @@ class Space:
             for _ in range(self.dimension):
                 rows, columns, values = parts[-1].where(self._places[parts[-1].columns] >= 0)
                 place = self._places[columns]
-                values = values[:, None] * self._lean[place]
+                values = values[:, None] * self.lean[place]
                 parts.append(
                     Entries(rows.repeat(2), self._links[place, 1:].ravel(), values.ravel())
                 )
@@ -114,13 +114,13 @@ class Space:
     @property
     def absorbs(self) -> tuple[bool, bool]:
         """Whether each end of the first axis has a given value, and so stops X."""
-        lower, upper = (not self._lean[side.rows].any() for side in self._sides[:2])
+        lower, upper = (not self.lean[side.rows].any() for side in self._sides[:2])
         return lower, upper
 
     def on_states(self, matrix: Array) -> Array:
         """A dense matrix for values, made to respect the boundary conditions as a stencil does."""
         result = matrix * self.interior
-        for (node, *inward), lean in zip(self._links, self._lean, strict=True):
+        for (node, *inward), lean in zip(self._links, self.lean, strict=True):
             result[:, inward] += result[:, [node]] * lean
         return result
 
@@ -168,8 +168,8 @@ class Space:
 
     def to_state(self, u: Array, data: Array, transposed: bool = False) -> None:
         """Turn padded layers of values into states with these data, in place."""
-        (exchange_transposed if transposed else exchange)(u, self._links, self._lean, data, -1.0)
+        (exchange_transposed if transposed else exchange)(u, self._links, self.lean, data, -1.0)
 
     def to_values(self, u: Array, data: Array, transposed: bool = False) -> None:
         """Give padded layers of states these data and turn them into values, in place."""
-        (exchange_transposed if transposed else exchange)(u, self._links, self._lean, data, 1.0)
+        (exchange_transposed if transposed else exchange)(u, self._links, self.lean, data, 1.0)

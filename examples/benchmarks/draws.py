@@ -31,9 +31,11 @@ class Case(NamedTuple):
     heston: str  # the model again, as one that the references can read
     aim: float  # for the uncertainty of the reference price
 
-    def call(self, seed):
+    def call(self, seed, method):
         """A line that prices it, after ``import fdspde as fd, numpy as np``."""
-        arguments = re.sub(r"(?<![\w'.])(?=[A-Z])", "fd.", f"{self.model}, {self.contract}")
+        arguments = re.sub(
+            r"(?<![\w'.])(?=[A-Z])", "fd.", f"{self.model}, {self.contract}, {method}()"
+        )
         return f"fd.price({arguments}, tolerance={self.tolerance}, seed={seed})"
 
 

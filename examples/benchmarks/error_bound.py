@@ -21,6 +21,9 @@ import fdspde as fd
 LEAST_SHARE, WORST_RATIO = 0.9, 3
 QUANTITIES = {"price": "error", "delta": "delta_error", "gamma": "gamma_error"}
 
+# Each method with the most factors that it takes. Cases with more are left out.
+METHODS = {"MixedPDE": np.inf, "FullPDE": 2}
+
 # Misses this small are rounding, as when an option is exercised at once and its bound is 0.
 _ROUNDING = 1e-9
 
@@ -42,14 +45,16 @@ def ratios(values, bounds, reference):
     return np.where(np.isfinite(values + bounds), miss / np.maximum(bounds, 1e-30), np.inf)
 
 
-def run(case, seed):
+def run(case, seed, method):
     reference = references.look_up(case)
     model, contract = build(case)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         start = time.process_time()
         try:
-            result = fd.price(model, contract, tolerance=case.tolerance, seed=seed, workers=1)
+            result = fd.price(
+                model, contract, method, tolerance=case.tolerance, seed=seed, workers=1
+            )
             seconds = time.process_time() - start
             values = np.array([getattr(result, name) for name in QUANTITIES])
             bounds = np.array([getattr(result, name) for name in QUANTITIES.values()])
@@ -79,22 +84,23 @@ def summarise(kind, outcomes):
     )
     print(
         f"{kind:<16}{columns}{sum(o.warned for o in outcomes):9}"
-        f"{np.mean(seconds):7.2f}{max(seconds):7.2f}{'' if passes else '   FAILS'}",
+        f"{np.mean(seconds):7.3f}{max(seconds):7.3f}{'' if passes else '   FAILS'}",
         flush=True,
     )
     return passes
 
 
-def warm_up():
+def warm_up(method):
     """Keep the loading of kernels out of the first case's time."""
     model = fd.Heston(spot=100, v0=0.04, kappa=2, theta=0.04, vol_of_vol=0.3, rho=-0.7)
     for contract in (fd.Barrier(fd.Call(100), 1, lower=90), fd.Bermudan(fd.Put(100), [0.5, 1])):
-        fd.price(model, contract, tolerance=0.1, seed=0, workers=1)
+        fd.price(model, contract, method, tolerance=0.1, seed=0, workers=1)
 
 
 def arguments():
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
+    add("--method", choices=METHODS, default="MixedPDE")
     add("--classes", nargs="+", choices=draws.CLASSES, default=list(draws.CLASSES))
     add("--count", type=int, default=references.STORED, help="cases in each class")
     add("--first", type=int, default=0, help="the number of the first case")
@@ -111,7 +117,8 @@ def main():
     options = arguments()
     if options.recompute:
         return references.recompute(options.classes)
-    warm_up()
+    method = getattr(fd, options.method)()
+    warm_up(method)
     print(" " * 16 + "".join(f"{name:>9}{'':12}" for name in QUANTITIES) + f"{'seconds':>20}")
     print(f"{'class':<16}" + "   within worst   rms" * 3 + "   warned   mean  worst")
     passes = []
@@ -119,11 +126,19 @@ def main():
         outcomes = []
         for number in range(options.first, options.first + options.count):
             case, seed = draws.case(kind, number), options.seed + number
-            outcomes.append(outcome := run(case, seed))
+            if build(case)[0].driver.factors > METHODS[options.method]:
+                continue
+            outcomes.append(outcome := run(case, seed, method))
             if options.list or outcome.alarming:
                 heading = f"  {case.name}, {outcome.seconds:.2f} s"
-                print(heading, f"    {case.call(seed)}", outcome.account, sep="\n", flush=True)
-        passes.append(summarise(kind, outcomes))
+                print(
+                    heading,
+                    f"    {case.call(seed, options.method)}",
+                    outcome.account,
+                    sep="\n",
+                    flush=True,
+                )
+        passes += [summarise(kind, outcomes)] if outcomes else []
     return 0 if all(passes) else 1
 
 

@@ -31,6 +31,14 @@ TARGETS = {
 }
 HULL_WHITE, AUTOCALLABLE = "Heston-Hull-White, three puts", "autocallable-3-factors"
 
+# The same for FullPDE, by basket and tolerance.
+FULL_TARGETS = {
+    "race-european": {0.01: 1, 0.002: 1 / 3},
+    "race-barrier": {0.01: 1, 0.002: 1 / 3},
+    "race-bermudan": {0.01: 1 / 5, 0.002: 1 / 3},
+    HULL_WHITE: {0.004: 1},
+}
+
 MARKET = "spot=100, rate=0.02, v0=0.04, kappa=2, theta=0.04, vol_of_vol=0.3, rho=-0.7"
 HESTON = f"Heston({MARKET})"
 ROUGH = "RoughBergomi(spot=100, forward_variance=0.04, hurst=0.1, vol_of_vol=1.9, rho=-0.9)"
@@ -100,7 +108,7 @@ class Race:
 
 
 def _target(value, most=np.inf, least=0):
-    limit = f"at least {least:g}" if least else f"at most {most:g}"
+    limit = f"at least {least:g}" if least else f"at most {most:.3g}"
     return f"({limit}{'' if least <= value <= most else ': MISSED'})"
 
 
@@ -127,6 +135,30 @@ def baskets(race):
 def hull_white(race):
     """QuantLib runs without its control variate."""
     _beside_quantlib(race, HULL_WHITE, 1, HULL_WHITE)
+
+
+def full_pde(race):
+    """QuantLib has its control variate under Hull-White. The two take turns on each case."""
+    for name, targets in FULL_TARGETS.items():
+        variants = [(*variant, name == HULL_WHITE) for variant in race.variants]
+        for tolerance, most in targets.items():
+            cases = [case._replace(tolerance=tolerance) for case in race.cases(name)]
+            grid = quantlib_grids.cheapest(cases, variants)
+            price = partial(fd.price, method=fd.FullPDE(), tolerance=tolerance, workers=1)
+            error = max(np.abs(price(*build(case)).price - case.price).max() for case in cases)
+            rivals = [price, *[partial(peers.finite_differences, grid=grid)] * bool(grid)]
+            runs = [
+                [[timed(partial(rival, *build(case)))[1] for _ in range(7)] for rival in rivals]
+                for case in cases
+            ]
+            ours, *theirs = 1e3 * np.median(runs, axis=2).mean(axis=0)
+            title = f"{name} to {tolerance}: FullPDE"
+            if grid is None:
+                print(f"{title} {ours:.1f} ms; no grid of QuantLib's meets the tolerance")
+            else:
+                ratio, times = ours / theirs[0], f"{ours:.1f} ms, {theirs[0]:.1f} ms"
+                report(f"{title} / QuantLib", ratio, f"{_target(ratio, most)} {times} on {grid}")
+            report("  our worst error / the tolerance", error / tolerance)
 
 
 def monte_carlo(race):
@@ -190,6 +222,7 @@ def draw(race, path="versus_quantlib.png"):
                 race.ours(name, fd.FullMonteCarlo, k)[:2] for k in race.loosenings
             ]
         elif race.grid(name):
+            curves["FullPDE"] = [race.ours(name, fd.FullPDE, k)[:2] for k in (1, 0.2, 0.04)]
             curves["QuantLib"] = [race.theirs(name, factor) for factor in (0.5, 0.7, 1, 1.5, 2)]
         panels[name] = curves, race.tolerance(name)
     picture.save(panels, path)
@@ -199,6 +232,7 @@ def draw(race, path="versus_quantlib.png"):
 SECTIONS = {
     "baskets": baskets,
     "hull-white": hull_white,
+    "full-pde": full_pde,
     "monte-carlo": monte_carlo,
     "defaults": defaults,
     "picture": draw,

@@ -97,8 +97,7 @@ class Generator:
 
     def _fill(self, name: str, rows: Array, t: float) -> None:
         """Evaluate one of the model's functions. Its own noises share the last row."""
-        entries = self._reader.arrays(name, t, self._x, self.v)
-        for row, entry in zip(rows, entries, strict=False):
-            row[...] = entry
-        if len(entries) != len(rows):
-            rows[-1] = np.sqrt(sum(entry * entry for entry in entries[len(rows) - 1 :]))
+        entries = self._reader.dense(name, t, self._x, self.v)
+        rows[: len(entries)] = entries[: len(rows)]
+        if len(entries) > len(rows):
+            rows[-1] = np.sqrt((entries[len(rows) - 1 :] ** 2).sum(axis=0))

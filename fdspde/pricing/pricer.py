@@ -41,7 +41,8 @@ def price(
     Args:
         model: Such as :class:`Heston`, or your own :class:`AssetModel`.
         contract: Such as :class:`European` or :class:`Autocallable`, or your own :class:`Contract`.
-        method: :class:`MixedPDE` by default; or :class:`FullMonteCarlo`, :class:`MixingSolution`.
+        method: :class:`MixedPDE` by default; or :class:`FullPDE`, :class:`FullMonteCarlo`,
+            :class:`MixingSolution`.
         tolerance: The largest acceptable ``result.error``, in the currency of the price; one for
             all prices, or one for each. It chooses the paths, steps, nodes and domain. By default
             about 1 bp of implied volatility, 2.5 bp for a contract that is not European, and

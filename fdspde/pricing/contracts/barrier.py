@@ -1,6 +1,6 @@
 """The barrier option."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -91,7 +91,8 @@ class Barrier(Option):
         """:meta private:"""
         return not self.payoff.signed and self.rebate >= 0
 
-    def last_breaks(self) -> Callable[[Array], Sequence[float]] | None:
+    def last_breaks(self) -> Sequence[float] | None:
         """:meta private:"""
         levels = [level for level in (self.lower, self.upper) if level and self.dates]
-        return lambda spots: sorted({*self.payoff.breaks(spots), *levels})
+        known = self.payoff.known_breaks
+        return None if known is None else sorted({*known, *levels})

@@ -1,7 +1,7 @@
 """The words in which a contract states its terms."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -163,8 +163,8 @@ class Contract(ABC):
         """
         return None
 
-    def last_breaks(self) -> Callable[[Array], Sequence[float]] | None:
-        """What finds the kinks and jumps of its last date within the range of some spots, if known.
+    def last_breaks(self) -> Sequence[float] | None:
+        """The spots at which its last date has kinks and jumps, if it knows them.
 
         It thereby declares that its terms are elementwise, and that they do not read V.
 

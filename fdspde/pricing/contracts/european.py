@@ -1,6 +1,6 @@
 """The European option."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -52,6 +52,6 @@ class European(Option):
         """:meta private:"""
         return self.payoff
 
-    def last_breaks(self) -> Callable[[Array], Sequence[float]] | None:
+    def last_breaks(self) -> Sequence[float] | None:
         """:meta private:"""
-        return self.payoff.breaks
+        return self.payoff.known_breaks

@@ -1,7 +1,7 @@
 """What the contracts that pay a payoff share."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import attrs
@@ -56,6 +56,6 @@ class Exercisable(Option):
     def never_negative(self) -> bool:
         return not self.payoff.signed
 
-    def last_breaks(self) -> Callable[[Array], Sequence[float]] | None:
+    def last_breaks(self) -> Sequence[float] | None:
         """:meta private:"""
-        return self.payoff.breaks
+        return self.payoff.known_breaks

@@ -70,6 +70,11 @@ class Payoff(ABC):
         return find_breaks(self.pays, samples)
 
     @property
+    def known_breaks(self) -> Sequence[float] | None:
+        """All of those, if they take no search."""
+        return None
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the strike."""
         return ()
@@ -91,6 +96,10 @@ class Struck(Payoff):
 
     def breaks(self, samples: Array) -> Sequence[float]:
         return [self.strike]
+
+    @property
+    def known_breaks(self) -> Sequence[float] | None:
+        return [self.strike] if self.closed_form else None
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -22,10 +22,11 @@ _MOST_RUNGS = 16
 # The error left, as a share of the change that the last rung made to the extrapolated value. In
 # theory it is 0.33 if the next term is of order 4, 0.56 at order 3, and 2.5 at order 1, which a
 # barrier far from Feller's condition comes down to. examples/benchmarks/error_bound.py tests it.
-_RESIDUE = 1.5
+_RESIDUE = 2.0
 
 # The least error left, as a share of the last step, in case three rungs fit the order by chance.
-_LEAST_RESIDUE = 0.05
+# With more rungs the next guard takes most of that over.
+_LEAST_RESIDUE = 0.12, 0.05
 
 # The same as a share of the change that the rung before made to the extrapolated value.
 _EARLIER_RESIDUE = 0.3
@@ -64,7 +65,7 @@ def extrapolate(readings: Sequence[Array]) -> tuple[Array, Array]:
     measured = np.zeros((3, 2, *values.shape[2:]))
     parts = steps[-1], corrections[-2] * (1 / ratio - 1), changes[-1] * (1 - ratio)
     measured[:, 0] = np.abs(parts).max(axis=1)
-    bound = residue(ratio, _RESIDUE, _LEAST_RESIDUE, *measured)[0]
+    bound = residue(ratio, _RESIDUE, _LEAST_RESIDUE[len(changes) > 1], *measured)[0]
     bound = np.maximum(bound, _EARLIER_RESIDUE * np.abs(changes[0]).max(axis=0))
     return limits[-1, 0], bound * steps[:, 0].any(axis=0)
 

@@ -126,7 +126,8 @@ class Frame(Model):
     def mu(self, t: float, x: Values, v: Array) -> Values:
         if self.moving and self.plain:
             excess = self.discount(t, x, v)
-            return [x[i] * excess if np.any(excess) else 0.0 for i in range(self.dimension)]
+            moves = not self.known_rates and np.any(excess)
+            return [x[i] * excess if moves else 0.0 for i in range(self.dimension)]
         drift, units = self._call(self.model.mu, t, x, v)
         if not self.moving:
             return drift
@@ -141,8 +142,13 @@ class Frame(Model):
         kind = type(self.model)
         return kind.mu is AssetModel.mu and kind.discount is AssetModel.discount
 
+    @property
+    def known_rates(self) -> bool:
+        """Whether they are also those of the curves, and so leave nothing in the moving frame."""
+        return self.plain and type(self.model).short_rate is AssetModel.short_rate
+
     def discount(self, t: float, x: Values, v: Array) -> Values:
-        if self.plain and type(self.model).short_rate is AssetModel.short_rate:
+        if self.known_rates:
             return 0.0
         whole = (
             self.model.short_rate(t, v)

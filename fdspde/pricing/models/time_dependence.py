@@ -41,6 +41,8 @@ _INSTANT = 2.0**-20
 # Dates closer than this share of the horizon are one.
 _ROUNDING = 1e-13
 
+_PLAIN = float, int, type(None)
+
 # The methods of a driver in which a scheme of its own can read the time.
 _SCHEME = ("evolve", "advance", "drift_flow", "noise_flow")
 
@@ -65,6 +67,9 @@ def model_dates(model: AssetModel, horizon: float, rates: bool = True) -> list[f
     """
     driver = check.instance("the model's driver", getattr(model, "driver", None), of=Driver)
 
+    if _constant(model):
+        return sorted({time for time, _ in model.dividends if 0 < time < horizon})
+
     def dates(reach: float) -> list[float]:
         search = _Search(horizon)
         with np.errstate(all="ignore"):
@@ -75,6 +80,16 @@ def model_dates(model: AssetModel, horizon: float, rates: bool = True) -> list[f
     with suppress(ValueError, ArithmeticError, IndexError):
         return dates(1.0)
     return dates(_NEAR)
+
+
+def _constant(model: AssetModel) -> bool:
+    """Whether it is one of our models, and all that it was given is numbers."""
+
+    def numbers(value: Any) -> bool:
+        return all(map(numbers, value)) if type(value) is tuple else type(value) in _PLAIN
+
+    ours = type(model).__module__.startswith("fdspde.")
+    return ours and all(numbers(getattr(model, f.name)) for f in attrs.fields(type(model)))
 
 
 def state_sizes(driver: Driver) -> tuple[Array, Array]:

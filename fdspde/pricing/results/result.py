@@ -282,8 +282,8 @@ class Result:
     def density(self, spots: ArrayLike) -> Estimate:
         """The density of the spot at maturity, under the forward measure, by one forward sweep.
 
-        It is for a European contract on one asset under :class:`MixedPDE`. With several
-        maturities the first axis runs over them.
+        It is for a European contract on one asset under :class:`MixedPDE` or :class:`FullPDE`.
+        With several maturities the first axis runs over them.
 
         Args:
             spots: Where the density is wanted.
@@ -322,7 +322,7 @@ class Result:
 
     @property
     def paths(self) -> int:
-        """The paths simulated, over all resolutions."""
+        """The paths simulated, over all resolutions; 0 for a method that draws none."""
         return self._run.size[0]
 
     @property
@@ -366,7 +366,8 @@ class Result:
         Args:
             kind: ``"curve"``, the price over spots; ``"smile"``, implied volatility (or price) over
                 strikes, with error bands; ``"boundary"``, where to exercise; or ``"field"``, the
-                value u(t, x) along one path. By default the smile if there are several strikes,
+                value u(t, x) along one path, which under :class:`FullPDE` is the median of V.
+                By default the smile if there are several strikes,
                 the boundary if there is early exercise, and otherwise the curve.
             ax: Axes to draw on. By default new ones.
         """

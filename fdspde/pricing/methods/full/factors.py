@@ -8,7 +8,8 @@ import numpy as np
 
 from ....arrays import Array
 from ....kernels.differences import local_weights
-from .sketch import MEDIAN, SCORES, Sketch
+from .laws import MEDIAN, SCORES
+from .sketch import Sketch
 
 # The spacing before any cell is cut, in the coordinate in which the nodes are even: by the count of
 # factors, since two multiply their nodes.
@@ -16,6 +17,9 @@ _SPACING = {1: 0.6, 2: 1.0}
 
 # The width of the crowd, in standard deviations of the factor, and at least as a share of its size.
 _WIDTH, _LEAST_WIDTH = 1.0, 0.25
+
+# Values are nearly a polynomial in a factor that leaves the volatility alone, so its width is more.
+_PASSIVE_WIDTH = 5
 
 # The axis reaches the quantiles of this score, and of half a score more on each rung.
 _FIRST_SCORE = 4.0
@@ -48,17 +52,18 @@ class FactorAxis(NamedTuple):
     @classmethod
     def of(cls, sketch: Sketch, factor: int) -> "FactorAxis":
         """That of one of a sketch's factors."""
-        floor, w = sketch.floors[factor], sketch.quantiles[:, factor]
+        (w, floor, _), passive = sketch.laws[factor], sketch.passive[factor]
         bounded = floor > -math.inf
         w = np.sqrt(np.maximum(w - floor, 0)) if bounded else w
         start, late = w.item(0), w[-2].tolist()
         centre, deviation = (start + late[MEDIAN]) / 2, (late[MEDIAN + 2] - late[MEDIAN - 2]) / 2
         width = max(_WIDTH * deviation, abs(start - centre), _LEAST_WIDTH * abs(centre)) or 0.01
-        ends = np.append(w[:, :MEDIAN].min(axis=0), w[:, MEDIAN:].max(axis=0))
+        width *= _PASSIVE_WIDTH if passive and not bounded else 1
+        ends = np.concatenate([w[:, :MEDIAN].min(axis=0), w[:, MEDIAN:].max(axis=0)])
         ends, anchor = np.arcsinh((ends - centre) / width), math.asinh((start - centre) / width)
         bottom = math.asinh(-centre / width) if bounded else -math.inf
-        spacing = _SPACING[len(sketch.floors)]
-        nearest = min(ends[MEDIAN + round(2 * _FLOOR_SCORE)], anchor - 1.5 * spacing)
+        spacing = _SPACING[len(sketch.laws)]
+        nearest = min(ends[MEDIAN + round(2 * _FLOOR_SCORE)], anchor - spacing)
         if nearest < bottom + spacing / 2:
             if cells := math.floor((anchor - bottom) / spacing + 0.4):
                 spacing = (anchor - bottom) / cells
@@ -71,9 +76,9 @@ class FactorAxis(NamedTuple):
 
     def _cells(self, scale: int, rung: int) -> tuple[int, int]:
         score = min(round(2 * _FIRST_SCORE) + rung, len(SCORES) - MEDIAN - 1)
-        below = int(min(math.ceil(scale * max(self.below[score], 1.5)), scale * self.room))
+        below = int(min(round(scale * max(self.below[score], 1) + 0.3), scale * self.room))
         today = self.above[0]
-        return below, max(math.ceil(scale * max(self.above[score], today + 1)), 3 * scale - below)
+        return below, max(round(scale * max(self.above[score], today + 1) + 0.3), 2 * scale - below)
 
     def size(self, scale: int, rung: int) -> int:
         """How many nodes."""

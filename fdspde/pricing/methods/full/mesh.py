@@ -32,6 +32,10 @@ _STEPS = 4, 3, 7
 # The spacing is this much wider beside two factors, whose own is too.
 _BESIDE_TWO = 1.25
 
+# Where V reverts more often than this before a date, the steps grow with the root of that count, up
+# to the root of the second. Longer ones leave an error that is not yet of second order.
+_REVERSIONS, _MOST_SHARE = 8, 6
+
 # On each rung the spot's axis gains this much of a level of widening.
 _WIDENING = 0.5
 
@@ -106,14 +110,18 @@ class Meshes:
         # Nodes that stand still spare a floor, or coefficients, from changing at every step.
         constant = sketch.steady and not any(map(callable, (model.rate, *model.yields)))
         still = bool(terms.exercise_window) or (constant and not sketch.lognormal)
-        spacing = _SPACING[kind] * (_BESIDE_TWO if len(sketch.floors) > 1 else 1)
+        spacing = _SPACING[kind] * (_BESIDE_TWO if len(sketch.laws) > 1 else 1)
         (self._axis,), still = layout_of(problem, spacing, still)
         self.frame = attrs.evolve(problem.frame, moving=not still)
         self._factors = problem.shared.once(
-            "factors", lambda: [FactorAxis.of(sketch, k) for k in range(len(sketch.floors))]
+            "factors", lambda: [FactorAxis.of(sketch, k) for k in range(len(sketch.laws))]
         )
-        self._periods = _periods(problem, problem.rate_knots if still else problem.knots, kind)
-        self._lines = max(len(stage.layers.lines) for stage in stages_at(problem, terms, 0, 0))
+        reversion = max(law.reversion for law in sketch.laws)
+        self._periods = _periods(
+            problem, problem.rate_knots if still else problem.knots, kind, reversion
+        )
+        stages = stages_at(problem, terms, 0, 0)
+        self._lines = max(len(stage.layers.lines) for stage in stages)
 
     def stages(self, terms: Terms, rung: int) -> list[Stage]:
         """A contract's dates with their layers."""
@@ -140,7 +148,9 @@ class Meshes:
         return Demand(work, 8 * nodes * (_KEPT + _KEPT_A_LAYER * most + 2 * sweeps))
 
 
-def _periods(problem: Problem, knots: tuple[float, ...], kind: int) -> list[Period]:
+def _periods(
+    problem: Problem, knots: tuple[float, ...], kind: int, reversion: float
+) -> list[Period]:
     """A kink's error falls with the square of the steps since, so a period's go by its root."""
     terms, slack = problem.book.members[0], 4 * RESOLUTION * problem.horizon
     dates = sorted({*terms.knots, *problem.book.maturities, problem.horizon})
@@ -149,7 +159,8 @@ def _periods(problem: Problem, knots: tuple[float, ...], kind: int) -> list[Peri
     periods = []
     for start, end in pairwise([0.0, *knots]):
         floored = opens < (start + end) / 2 < closes
-        share = (end - start) / dates[bisect_left(dates, end - slack)]
+        date = dates[bisect_left(dates, end - slack)]
+        share = (end - start) / date * min(max(reversion * date / _REVERSIONS, 1), _MOST_SHARE)
         graded = kinks[bisect_left(kinks, end - slack)] < end + slack
         steps = math.ceil(_STEPS[2 if floored else min(kind, 1)] * math.sqrt(share) - 0.2)
         periods.append(Period(end, max(steps, 1), graded, floored))

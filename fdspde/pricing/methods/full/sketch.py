@@ -1,12 +1,12 @@
 """The scales of a model of one asset and Markov factors, found without simulating it.
 
-Each factor's quantiles come from its forward equation in one dimension. The spot's spread comes
-from its volatility along those quantiles. A quantile is named by its normal *score*.
+The spot's spread comes from its volatility along the quantiles of V.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import attrs
@@ -14,36 +14,23 @@ import numpy as np
 from scipy import special
 
 from ....arrays import Array
-from ....averaged.generator import dynamics
-from ....drivers.base import Driver
 from ....drivers.noise import Sobol
 from ....drivers.paths import Paths
-from ....kernels.laws import quantiles_in_time
-from ....probing import regardless
 from ....reading import Reader
-from ...models.time_dependence import is_users
 from ..frame import Frame
 from ..scales import LEAST_SPREAD, RATIOS, SHARES, proportional, shift_of
 from ..spot_paths import FLOOR, SpotStep, dividends_due
+from .laws import MEDIAN, SCORES, Law, at_times, laws_of
 
-#: The scores of the quantiles that are kept, and the place of the median among them.
-SCORES = np.arange(-7, 7.1, 0.5)
-MEDIAN = len(SCORES) // 2
-
-# The model is evaluated at these of them, which have these probabilities.
+# The model is evaluated at these of the quantiles, which have these probabilities.
 _USUAL = slice(MEDIAN - 6, MEDIAN + 7, 2)
 _MASSES = np.exp(-(SCORES[_USUAL] ** 2) / 2) / np.exp(-(SCORES[_USUAL] ** 2) / 2).sum()
 
-_PROBABILITIES = special.ndtr(SCORES)
 _TO_SHARES = np.array([np.interp(special.ndtri(SHARES), SCORES, e) for e in np.eye(len(SCORES))])
 
 # The ends of the steps, as shares of the horizon, and the most knots that are added to them.
 _TIMES = ((np.arange(11) / 10) ** 1.5).tolist()
 _MOST_KNOTS = 48
-
-# A factor's ladder of states: its distances from today's, in units of its size, which counts as at
-# least this much. A driver that cannot be evaluated so far out gets the nearer part.
-_DISTANCES, _LEAST_SIZE, _NEARER = 1e-4 * 1.3 ** np.arange(80), 0.01, 45
 
 # The spot goes about so many of its standard deviations at a high volatility.
 _REACH = 2.5
@@ -58,17 +45,16 @@ _LOG_RATIOS, _CENTRE = np.log(RATIOS), len(RATIOS) // 2
 
 @attrs.frozen(eq=False, slots=False)
 class Sketch:
-    """`Scales`, and the quantiles of V. Its paths are stand-ins, made without the driver."""
+    """`Scales`, and the laws of V. Its paths are stand-ins, made without the driver."""
 
     frame: Frame
     knots: Sequence[float]
     times: Array
-    quantiles: Array
-    """By time, factor and score."""
-    floors: list[float]
-    """The least value of each factor, or minus infinity if it goes on beneath its bound."""
+    laws: list[Law]
+    passive: list[bool]
+    """Whether each factor leaves the spot's loadings alone, as a rate does."""
     variances: Array
-    """Of the log spot up to each of the times, along each of the usual quantiles."""
+    """Of the log spot in each step, along each of the usual quantiles."""
     shift: Array
     core: Array
     spread: Array
@@ -77,6 +63,11 @@ class Sketch:
     steady: bool
     """Whether the spot's loadings ignore the time."""
     matrix = None
+
+    @cached_property
+    def quantiles(self) -> Array:
+        """By time, factor and score."""
+        return np.stack([law.quantiles for law in self.laws], axis=1)
 
     @property
     def horizon(self) -> float:
@@ -114,7 +105,8 @@ class Sketch:
         """Lognormal steps along those paths."""
         times, spot = self.paths.times, self.frame.spot[0]
         # No real path stays on its quantile, so the variance is pulled halfway to the typical one.
-        totals = np.sqrt(self.variances * (self.variances @ _MASSES)[:, None])
+        totals = np.pad(self.variances.cumsum(axis=0), ((1, 0), (0, 0)))
+        totals = np.sqrt(totals * (totals @ _MASSES)[:, None])
         totals *= self.spread[0] ** 2 / max(totals[-1] @ _MASSES, 1e-300)
         variances = np.diff(self._between(totals, times), axis=0)[:, None, self._kinds].clip(0)
         noise = Sobol(2).increments(times, 1, range(_STAND_INS), seed=0)
@@ -133,160 +125,93 @@ class Sketch:
         return np.array([self.walk[0].start, *(step.settled for step in self.walk)])
 
 
-def _at_times(function: Callable[[float], Array], times: Sequence[float]) -> Array:
-    """The results at some times, as a first axis. There is just one if it ignores the time."""
-    return np.array(regardless(function) or [function(t) for t in times])
-
-
-def _marginal(
-    driver: Driver, k: int, others: Array, times: Array, floor: float, rungs: int | None = None
-) -> tuple[Array, float]:
-    """A factor's quantiles by time and score, with the others held at a state; and its floor."""
-    start = float(np.ravel(driver.v0)[k])
-    bounded = floor > -math.inf
-    height = start - floor if bounded else abs(start)
-    up = (height if bounded and height else max(height, _LEAST_SIZE)) * _DISTANCES[:rungs]
-    if bounded and height < _LEAST_SIZE:  # it may rise far from so near the floor
-        up = np.append(
-            up, _LEAST_SIZE * _DISTANCES[:rungs][_LEAST_SIZE * _DISTANCES[:rungs] > up[-1]]
-        )
-    if not bounded:
-        down = start - up[::-1]
-    else:
-        down = np.append(floor, floor + height / (1 + up[:60][::-1] / height)) if height else up[:0]
-    ladder = np.concatenate([down, [start], start + up])
-    v = others[:, None].repeat(len(ladder), axis=1)
-    v[k] = ladder
-    middles, inside = ((times[1:] + times[:-1]) / 2).tolist(), driver.restrict(v)
-    try:
-        table = _at_times(lambda t: dynamics(driver, t, inside)[k], middles)
-    except (ValueError, ArithmeticError, IndexError):
-        if rungs:
-            raise
-        return _marginal(driver, k, others, times, floor, _NEARER)
-    drift, variance = table[:, 0].copy(), (table[:, 1:] ** 2).sum(axis=1)
-    if not math.isfinite((drift + variance)[:, len(down)].sum()):
-        name = "beta" if np.isfinite(drift[:, len(down)]).all() else "alpha"
-        raise ValueError(f"{type(driver).__name__}.{name} gave NaN or infinity at v0")
-    crosses = (drift[:, 0] < 0) | (variance[:, 0] > 1e-8 * variance[:, len(down)])
-    if bounded and (crosses & np.isfinite((drift + variance)[:, 0])).any():
-        found = _marginal(driver, k, others, times, -math.inf, rungs)
-        if found[0][:, MEDIAN - 10].min() < floor and _has_own_step(driver):
-            raise ValueError(
-                f"FullPDE cannot tell what the step of {type(driver).__name__} does where V "
-                "crosses `lower`; use MixedPDE"
-            )
-        return found
-    return quantiles_in_time(ladder, len(down), drift, variance, times, _PROBABILITIES), floor
-
-
-def _has_own_step(driver: Driver) -> bool:
-    own = any(is_users(driver, name) for name in ("advance", "evolve", "restrict"))
-    return own or any(map(_has_own_step, getattr(driver, "drivers", ())))
-
-
-def _quantiles(frame: Frame, times: Array) -> tuple[Array, list[float]]:
-    """Those of V by time, factor and score, and the factors' floors."""
-    driver, start = frame.driver, frame.v0[:, 0]
-    lowers = (np.zeros(len(start)) + driver.lower).tolist()
-    found = [_marginal(driver, k, start, times, floor) for k, floor in enumerate(lowers)]
-    quantiles, floors = np.stack([q for q, _ in found], axis=1), [floor for _, floor in found]
-    if len(start) > 1:
-        # A factor that the other drives goes as far as it would with that one held high, or low.
-        ends = quantiles[-1, :, MEDIAN - 4], quantiles[-1, :, MEDIAN + 4]
-        for k in range(len(start)):
-            v = np.transpose(ends)
-            v[k] = ends[1][k]
-            table = dynamics(driver, times.item(-1) / 2, driver.restrict(v))[k]
-            for others in () if np.array_equal(table[:, 0], table[:, 1]) else ends:
-                held, own = _marginal(driver, k, others, times, floors[k])[0], quantiles[:, k]
-                np.minimum(own, held, out=own, where=SCORES < 0)
-                np.maximum(own, held, out=own, where=SCORES > 0)
-    return quantiles, floors
-
-
 class _Probe:
     """A model's coefficients over ``x``: at all multiples of the spot, and along the quantiles."""
 
     def __init__(self, frame: Frame, usual: Array) -> None:
         """``usual`` are states by factor, step and quantile."""
-        self._reader, self._shape = Reader(attrs.evolve(frame, lognormal=True), False), usual.shape
-        few = np.tile(usual[:, -1, [2, -2]], len(RATIOS))
-        self._v = frame.driver.restrict(np.hstack([few, usual.reshape(len(usual), -1)]))
-        self._x = np.full((1, self._v.shape[1]), frame.spot[0])
-        self._x[0, : few.shape[1]] *= RATIOS.repeat(2)
+        self._reader, self._shape = Reader(frame, trace=False), usual.shape[1:]
+        few = usual[:, -1, 2::3][:, :2].repeat(len(RATIOS), axis=1)
+        self._v = frame.driver.restrict(np.concatenate([few, usual.reshape(len(usual), -1)], 1))
+        self._x = np.concatenate([RATIOS, RATIOS, np.ones(usual[0].size)])[None] * frame.spot[0]
 
-    def loadings(self, t: float) -> Array:
-        """By Brownian motion and scenario."""
-        (tilde,), (hat,) = self._reader.read("diffusion", t, self._x, self._v)
-        return np.array([entry.dense() / self._x[0] for entry in (*tilde, *hat)])
-
-    def drifts(self, t: float) -> Array:
-        """The drift beyond the forward's, and the rate of discount, by scenario."""
-        (mu,), rate = (self._reader.read(name, t, self._x, self._v) for name in ("mu", "discount"))
-        return np.array([mu.dense() / self._x[0], rate.dense() + np.zeros(self._x.size)])
+    def read(self, name: str, t: float) -> Array:
+        """The entries of one of the model's functions, over ``x`` but for the discount."""
+        entries = self._reader.dense(name, t, self._x, self._v)[:, 0]
+        return entries if name == "discount" else entries / self._x
 
     def by_spot(self, values: Array) -> Array:
         """The scenarios in the last axis, by multiple of the spot and state."""
-        return values[..., : 2 * len(RATIOS)].reshape(*values.shape[:-1], -1, 2)
+        return values[..., : 2 * len(RATIOS)].reshape(*values.shape[:-1], 2, -1).swapaxes(-1, -2)
 
     def by_step(self, values: Array) -> Array:
         """From values by time and scenario: those of each step at its own time, by quantile."""
-        steps = np.arange(self._shape[1])
-        own = values[:, 2 * len(RATIOS) :].reshape(len(values), *self._shape[1:])
-        return own[steps * len(values) // len(steps), steps]
+        own = values[:, 2 * len(RATIOS) :].reshape(len(values), *self._shape)
+        return own[0] if len(own) == 1 else own.diagonal().T
+
+
+def _passive(totals: list[float]) -> list[bool]:
+    """Whether the variance ignores each factor, from its totals along the usual quantiles."""
+    together, apart = totals[: len(_MASSES)], totals[len(_MASSES) :]
+    return [apart == together[::-1], apart == together] if apart else [len(set(together)) == 1]
+
+
+def _local_reach(reach: Array, variances: Array, spot: Array) -> tuple[Array, Array]:
+    """The reach and the shift under variances by multiple of the spot, from a lognormal reach."""
+    profile = (np.sqrt(variances) + 1e-100) / (math.sqrt(variances[_CENTRE]) + 1e-100)
+    # The spot is about normal in the coordinate in which its volatility is constant.
+    even = np.append(0, (np.diff(_LOG_RATIOS) * 2 / (profile[1:] + profile[:-1])).cumsum())
+    ends = np.interp(even[_CENTRE] + reach * [-1, 1], even, _LOG_RATIOS)
+    return np.abs(ends), shift_of(spot, profile[:1], spot * math.exp(ends[0]))
 
 
 def sketch(frame: Frame, first: float, knots: Sequence[float]) -> Sketch:
     """That of a model up to the last knot. ``first`` is the first maturity after today."""
-    horizon, spot = knots[-1], np.array(frame.spot)
-    some = knots[:: 1 + len(knots) // _MOST_KNOTS]
-    times = np.array(sorted({first, *some, *(share * horizon for share in _TIMES)}))
-    lengths, middles = times[1:] - times[:-1], ((times[1:] + times[:-1]) / 2).tolist()
-    with np.errstate(all="ignore"):
-        quantiles, floors = _quantiles(frame, times)
-    usual = (quantiles[1:, :, _USUAL] + quantiles[:-1, :, _USUAL]).swapaxes(0, 1) / 2
+    horizon, some = knots[-1], knots[:: 1 + len(knots) // _MOST_KNOTS]
+    listed = sorted({first, *some, *(share * horizon for share in _TIMES)})
+    times, middles = np.array(listed), [(a + b) / 2 for a, b in pairwise(listed)]
+    lengths, laws = times[1:] - times[:-1], laws_of(frame.driver, times)
+    usual = np.array([law.quantiles[1:, _USUAL] + law.quantiles[:-1, _USUAL] for law in laws]) / 2
     if len(usual) > 1:  # the factors may raise the volatility together, or when they part
         usual = np.concatenate([usual, [usual[0], usual[1, :, ::-1]]], axis=2)
-    probe = _Probe(frame, usual)
-    loadings = _at_times(probe.loadings, middles)
-    drifts = _at_times(probe.drifts, [horizon / 2] if frame.plain else middles)
+    probe = _Probe(attrs.evolve(frame, lognormal=True), usual)
+    loadings = at_times(partial(probe.read, "diffusion"), middles)
     steady, squares = len(loadings) == 1, (loadings * loadings).sum(axis=1)
-    lognormal = steady and len(drifts) == 1 and frame.model.leverage is None
-    lognormal = lognormal and proportional(probe.by_spot(np.concatenate([loadings, drifts], 1)))
+    lognormal = steady and frame.model.leverage is None and proportional(probe.by_spot(loadings))
 
     # By step and quantile. A drift that varies with V spreads the spot as a volatility would.
-    rates, moved = probe.by_step(squares), lengths @ probe.by_step(drifts[:, 0])
-    high = float(np.abs(moved).max()), float((lengths @ rates).reshape(-1, 7)[:, 1:-1].max())
-    rates = rates.reshape(len(rates), -1, len(_MASSES)).mean(axis=1)
-    rates += (np.ptp(moved) / 6) ** 2 / horizon
-    variances = np.zeros((len(times), len(_MASSES)))
-    variances[1:] = (rates * lengths[:, None]).cumsum(axis=0)
-    typical = np.sqrt((lengths * (np.sqrt(rates) @ _MASSES) ** 2).cumsum())
-    spread = max(min(math.sqrt(variances[-1] @ _MASSES), 2 * typical[-1]), LEAST_SPREAD)
-    core = min(max(typical[np.searchsorted(times, first) - 1], spread / 50), _WIDEST_CORE)
+    rates, moved = probe.by_step(squares), [0.0]
+    totals = (lengths[:, None] * rates).sum(axis=0).tolist()
+    if not frame.known_rates:
+        sampled = [horizon / 2] if frame.plain else middles
+        drifts, discounts = (at_times(partial(probe.read, n), sampled) for n in ("mu", "discount"))
+        lognormal &= all(
+            len(a) == 1 and proportional(probe.by_spot(a)) for a in (drifts, discounts)
+        )
+        moved = (lengths @ probe.by_step(drifts[:, 0])).tolist()
+    if len(laws) > 1:
+        rates = (rates[:, : len(_MASSES)] + rates[:, len(_MASSES) :]) / 2
+    added = (rates + ((max(moved) - min(moved)) / 6) ** 2 / horizon) * lengths[:, None]
+    typical = np.sqrt(((np.sqrt(added) @ _MASSES) ** 2).cumsum()).tolist()
+    spread = max(min(math.sqrt((added @ _MASSES).sum()), 2 * typical[-1]), LEAST_SPREAD)
+    core = min(max(typical[listed.index(first) - 1], spread / 50), _WIDEST_CORE)
 
-    distance = _REACH * math.sqrt(high[1])
-    reach, shift = np.array([distance + spread**2 / 2, distance]), np.zeros(1)
+    high = max(total for k, total in enumerate(totals) if 0 < k % len(_MASSES) < len(_MASSES) - 1)
+    reach, shift = _REACH * math.sqrt(high) + np.array([spread**2 / 2, 0]), np.zeros(1)
     if not lognormal:
-        profile = np.sqrt(probe.by_spot(squares).sum(axis=(0, 2)))
-        profile = (profile + 1e-100) / (profile[_CENTRE] + 1e-100)
-        # The spot is about normal in the coordinate in which its volatility is constant.
-        even = np.append(0, (np.diff(_LOG_RATIOS) * 2 / (profile[1:] + profile[:-1])).cumsum())
-        ends = np.interp(even[_CENTRE] + reach * [-1, 1], even, _LOG_RATIOS)
-        shift = shift_of(spot, profile[:1], spot * math.exp(ends[0]))
-        reach = np.abs(ends)
+        local = probe.by_spot(squares).sum(axis=(0, 2))
+        reach, shift = _local_reach(reach, local, np.array(frame.spot))
     return Sketch(
-        frame=attrs.evolve(frame, lognormal=lognormal),
+        frame=frame,
         knots=knots,
         times=times,
-        quantiles=quantiles,
-        floors=floors,
-        variances=variances,
+        laws=laws,
+        passive=_passive(totals),
+        variances=added,
         shift=shift,
         core=np.array([core]),
         spread=np.array([spread]),
-        reach=reach[:, None] + high[0],
+        reach=reach[:, None] + max(map(abs, moved)),
         lognormal=lognormal,
         steady=steady,
     )

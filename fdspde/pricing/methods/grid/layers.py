@@ -38,7 +38,7 @@ class TooManyLayers(ValueError):
 class Scenarios(NamedTuple):
     """What a contract's terms are tried on."""
 
-    spots: Array
+    spots: Callable[[], Array]
     """As the contract takes them; for one asset, increasing."""
     v: Callable[[float], Array]
     """Some states of the driver on a date, as columns."""
@@ -170,7 +170,9 @@ class Stage(NamedTuple):
 
 def scenarios_of(layers: Layers, spots: Array) -> tuple[Array, Array]:
     """The spots and the states of each layer at each spot, with the layers outermost."""
-    return np.tile(spots, len(layers)), layers.states.repeat(spots.shape[-1], axis=1)
+    return np.concatenate([spots] * len(layers), axis=-1), layers.states.repeat(
+        spots.shape[-1], axis=1
+    )
 
 
 def find_stages(terms: Terms, scenarios: Scenarios, level: float, domain: float) -> list[Stage]:
@@ -186,22 +188,22 @@ def find_stages(terms: Terms, scenarios: Scenarios, level: float, domain: float)
                 f"a Touch of {terms.name} sets a continuous variable; use FullMonteCarlo"
             )
         layers = Layers(terms, states, lines)
-        if t == terms.maturity and terms.last_breaks:
-            breaks = np.array(terms.last_breaks(scenarios.spots), dtype=float)
-            return [*stages, Stage(t, layers, breaks, False)]
-        spots, before = scenarios_of(layers, scenarios.spots)
+        if t == terms.maturity and terms.last_breaks is not None:
+            return [*stages, Stage(t, layers, np.array(terms.last_breaks, dtype=float), False)]
+        samples = scenarios.spots()
+        spots, before = scenarios_of(layers, samples)
         outcome = without_v(terms.settle_or_exercise, t, spots, before)
         reads_v, v, sources = outcome is None, scenarios.v(t), layers.states
         if outcome is None:
             sources, v = np.tile(sources, v.shape[1]), v.repeat(len(layers), axis=1)
-            count = scenarios.spots.shape[-1]
-            spots, before = np.tile(scenarios.spots, v.shape[1]), sources.repeat(count, axis=1)
+            count = samples.shape[-1]
+            spots, before = np.tile(samples, v.shape[1]), sources.repeat(count, axis=1)
             outcome = terms.settle_or_exercise(t, spots, v.repeat(count, axis=1), before)
         else:
             v = v[:, :1].repeat(len(layers), axis=1)
         tried = _channels(outcome)
         if not (_repeats(seen, tried) and _has_breaks(terms, t, stages[-1], sources, v, seen[1])):
-            breaks = _breaks(terms, t, scenarios.spots, sources, v, tried)
+            breaks = _breaks(terms, t, samples, sources, v, tried)
             seen = tried, _around(terms, t, breaks, sources, v) if len(breaks) < 8 else None
         stages.append(Stage(t, layers, breaks, reads_v))
         if t != terms.maturity:

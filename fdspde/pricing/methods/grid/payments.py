@@ -31,7 +31,8 @@ def payments(
     elif frame.dimension > 1:
         paid = [smooth(partial(_paid_at, payoff, frame, t), grid) for payoff in payoffs]
     else:
-        samples, paid = sample_spots(frame, scales, members[0], 1, 2049), []
+        known, paid = all(payoff.known_breaks is not None for payoff in payoffs), []
+        samples = np.empty(0) if known else sample_spots(frame, scales, members[0], 1, 2049)
         for first in range(0, len(payoffs), _CHUNK):
             some = payoffs[first : first + _CHUNK]
             breaks = [x / frame.units(t)[0] for payoff in some for x in payoff.breaks(samples)]

@@ -1,7 +1,7 @@
 """What a problem's grids must resolve, found once for all resolutions."""
 
 import math
-from functools import cache
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from ....arrays import Array
 from ...contracts.terms import Terms
 from ...estimation.levels import Resolution
 from ..ledger import Ledger, run_forward
+from ..memo import Memo
 from ..problem import Problem
 from ..spot_paths import SpotStep
 from .layers import Scenarios, Stage, find_stages
@@ -69,7 +70,6 @@ def _scaled(step: SpotStep, factor: float, onsets: Any) -> SpotStep:
 def _scenarios(problem: Problem, terms: Terms, widening: int) -> Scenarios:
     frame, scales = problem.frame, problem.scales
 
-    @cache
     def v(t: float) -> Array:
         states = scales.states(t)
         far = states[:, 2:3] + _BEYOND * (states[:, [0, -1]] - states[:, 2:3])
@@ -96,4 +96,5 @@ def _scenarios(problem: Problem, terms: Terms, widening: int) -> Scenarios:
         return simulated(1.0)[t], np.hstack(others)
 
     count = _SAMPLES[not all(terms.flags) and len(terms.dates) > 2]
-    return Scenarios(sample_spots(frame, scales, terms, widening, count), v, states)
+    sample = partial(sample_spots, frame, scales, terms, widening, count)
+    return Scenarios(partial(Memo().once, "spots", sample), v, states)
