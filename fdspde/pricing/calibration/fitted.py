@@ -18,8 +18,9 @@ from .rounds import Outcome, repeat
 _TURNS = 5
 
 # The paths of a fit leave a noise in its derivative that they cannot show. As a share of the rise,
-# it is below this multiple of the fit's error as a share of the volatility.
-_NOISE = 5.0
+# it is about the first multiple of the fit's error as a share of the volatility, and below the
+# second.
+_NOISE, _MOST_NOISE = 1.5, 5.0
 
 
 class Origin(NamedTuple):
@@ -78,9 +79,9 @@ class FittedLeverage(LeverageTable):
         assert self._origin is not None
         _, surface, outcome = self._origin
         risen, plain = self._fitted(expiry, RISE, workers), self._fitted(None, 0.0, workers)
-        noise = _NOISE * outcome.measure.error / float(np.median(surface._fitted))
+        share = outcome.measure.error / float(np.median(surface._fitted))
         misfit = misfit_of(surface, expiry, risen[1] - plain[1])
-        return Move((risen[0] - plain[0]) / RISE, misfit + noise)
+        return Move((risen[0] - plain[0]) / RISE, misfit + _MOST_NOISE * share, _NOISE * share)
 
     def moved(self, change: Array) -> LeverageTable:
         """The table with a change in its parameters."""

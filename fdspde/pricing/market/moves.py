@@ -20,6 +20,8 @@ class Move(NamedTuple):
     direction: Array
     misfit: float
     """How far the volatilities may be from following, as a share of the rise."""
+    noise: float = 0.0
+    """The standard error that the fit's paths leave in them, likewise."""
 
 
 def misfit_of(surface: VolSurface, expiry: float | None, changes: Array) -> float:

@@ -72,11 +72,12 @@ class Risk:
     def _in_quotes(self, market: vega.Market, place: tuple[int, ...]) -> Answer:
         expiries = market.surface.expiries.tolist()
         k = one_of(len(expiries), "expiries of the surface", place)
-        answer, misfit = vega.in_quotes(self._solution, market, None if k is None else expiries[k])
+        answer, move = vega.in_quotes(self._solution, market, None if k is None else expiries[k])
         size = np.abs(answer.value)
-        if k is not None and self._solution.tolerance is not None:
-            size = size + np.abs(self.answer("surface").value)  # a misfit may be at any expiry
-        return answer._replace(error=answer.error + misfit * size)
+        if k is not None:  # a misfit may be at any expiry
+            size = size + np.abs(self.answer("surface").value)
+        stderr = np.hypot(answer.stderr, move.noise * size)
+        return Answer(answer.value, stderr, answer.error + move.misfit * size)
 
     def vega(self) -> list[Answer]:
         """That of each asset."""

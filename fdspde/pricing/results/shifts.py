@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
+from ... import validation as check
 from ...arrays import Array
 from ...jumps.base import Jumps
 from ..market.curves import Curve
@@ -112,8 +113,8 @@ def replaced(whole: Any, path: Path, new: Any) -> Any:
     if len(named - {field.alias for field in known.values()}) <= 1:
         return attrs.evolve(whole, **{known[key].alias: new})
     # An `__init__` with arguments of its own cannot be called again.
-    if check := known[key].metadata.get("check"):
-        new = check(key, new, **known[key].metadata["limits"])
+    if convert := known[key].metadata.get("check"):
+        new = convert(key, new, **known[key].metadata["limits"])
     other = copy.copy(whole)
     getattr(other, "__dict__", {}).update(getattr(whole, "__dict__", {}))
     object.__setattr__(other, key, new)
@@ -121,7 +122,7 @@ def replaced(whole: Any, path: Path, new: Any) -> Any:
 
 
 def _is_sequence(value: Any) -> bool:
-    return isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.ndim > 0)
+    return isinstance(value, tuple | list) or getattr(value, "ndim", 0) > 0
 
 
 def _is_parameter(value: Any) -> bool:
@@ -130,7 +131,7 @@ def _is_parameter(value: Any) -> bool:
         try:
             with np.errstate(all="ignore"):
                 value = value(1e-6)
-        except (TypeError, AttributeError, IndexError):
+        except Exception:  # it is a function of something else
             return False
     value = value.item() if isinstance(value, np.ndarray) and not value.ndim else value
     return isinstance(value, numbers.Real) and type(value) is not bool and math.isfinite(value)
@@ -179,7 +180,8 @@ def labels(name: str, one: Input) -> list[Label]:
     """The smallest parts of an input: its entries, and their buckets if they are curves."""
     if name == "dividends":
         return [Label(name, k, time) for k, (time, _) in enumerate(one.value)]
-    if one.field.type in (int, "int"):  # a count has no derivative
+    discrete = one.field.metadata.get("check") in (check.choice, check.integer)
+    if discrete or one.field.type in (int, "int"):
         return []
     found, symmetric = [], _is_symmetric(one.value)
     unit = symmetric and np.allclose(np.diagonal(one.value), 1)

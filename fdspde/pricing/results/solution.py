@@ -140,11 +140,10 @@ class Solution:
         solved = self._solved(problem, self.run.method, self.tolerance)
         return attrs.evolve(solved, points=self.points)
 
-    def beside(self, contract: Contract, method: Method, share: float | None) -> "Solution":
+    def beside(self, contract: Contract, method: Method, share: float) -> "Solution":
         """Another contract under the same model, to a share of its default tolerance."""
         problem = self._problem(self.problem.model, contract, method)
-        tolerance = None if share is None else share * default_tolerance(problem)
-        return self._solved(problem, method, tolerance)
+        return self._solved(problem, method, share * default_tolerance(problem))
 
     def _problem(self, model: AssetModel, contract: Contract, method: Method) -> Problem:
         return Problem.of(model, contract, method.steps_by_euler, self.problem.seed, method.survey)

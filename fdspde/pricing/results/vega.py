@@ -1,6 +1,6 @@
 """The derivative in implied volatility: in a market's quotes, or else in the model's own."""
 
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import attrs
 import numpy as np
@@ -31,8 +31,8 @@ _POOR = 0.05
 # multiples of the default tolerance. With fixed settings it gets the last.
 _FINEST, _COARSEST = 0.02, 4.0
 
-# With several assets it is simulated, on so many paths and steps.
-_PATHS, _STEPS = 2**15, 32
+# With several assets it is simulated, to this multiple.
+_SIMULATED = 25.0
 
 # An implied volatility that rises by less than this, when the model's doubles, does not respond.
 _NO_RISE = 1e-6
@@ -63,14 +63,13 @@ def market_of(model: AssetModel) -> Market | None:
     return Market(getattr(model, own[0]), own[0]) if len(own) == model.dimension == 1 else None
 
 
-def in_quotes(solution: Solution, market: Market, expiry: float | None) -> tuple[Answer, float]:
-    """The derivative in one expiry's quotes or in all, and the `Move.misfit` of the new fit."""
+def in_quotes(solution: Solution, market: Market, expiry: float | None) -> tuple[Answer, Move]:
+    """The derivative in one expiry's quotes or in all, with the errors of the price alone."""
     model, (surface, field) = solution.problem.model, market
     own = getattr(model, field)
     fitted = field == "leverage"
-    direction, misfit = (
-        own.move(expiry, solution.workers) if fitted else local_move(surface, expiry)
-    )
+    move = own.move(expiry, solution.workers) if fitted else local_move(surface, expiry)
+    direction, misfit, _ = move
     if misfit > _POOR:
         quotes = "the quotes" if expiry is None else f"the quotes at maturity {expiry:.4g}"
         warn(
@@ -84,7 +83,7 @@ def in_quotes(solution: Solution, market: Market, expiry: float | None) -> tuple
 
     # The fit may swing far more than a forward volatility does, where it is hardly constrained.
     step = RELATIVE_STEP * min(unit_rise(surface, expiry), 5 / np.abs(direction).max())
-    return in_shift(solution, Shift(moved, step, _bending(model, surface))), misfit
+    return in_shift(solution, Shift(moved, step, _bending(model, surface))), move
 
 
 def _bending(model: AssetModel, surface: VolSurface) -> AssetModel:
@@ -109,9 +108,8 @@ def _puts(solution: Solution, asset: int, t: float) -> tuple[Solution, float]:
     frame, model = problem.frame, problem.model
     if frame.dimension > 1:
         forward = frame.spot[asset] * frame.growth(t)[asset]
-        method: Any = FullMonteCarlo(paths=_PATHS, steps=_STEPS)
         put = European(_PutOnOne(asset, forward), t)
-        return solution.beside(put, method, None), forward * frame.present(t)
+        return solution.beside(put, FullMonteCarlo(), _SIMULATED), forward * frame.present(t)
     (discount,), (forward,), _ = discounts_and_forwards(model, model.spot, [t])
     share = _COARSEST
     if solution.tolerance is not None:
