@@ -145,6 +145,14 @@ def test_the_layout_of_the_quotes_does_not_matter():
     assert table.errors.shape == table.missed.shape == VOLS.shape
 
 
+def test_each_quote_may_have_a_maturity_of_its_own():
+    rng = np.random.default_rng(0)
+    t = rng.uniform(0.1, 1, 120)
+    strikes = strikes_at(t, rng.uniform(-2, 1.2, 120))
+    surface = fd.VolSurface(spot=100, maturities=t, strikes=strikes, vols=ssvi(t, strikes))
+    assert bp(surface.implied_vol(0.5, strikes_at(0.5)) - ssvi(0.5, strikes_at(0.5))) < 3
+
+
 def test_repeated_quotes_are_averaged():
     surface = fd.VolSurface(spot=100, maturities=0.1, strikes=100, vols=[0.2, 0.2004])
     assert surface.implied_vol(0.1, 100) == pytest.approx(0.2002, abs=1e-5)
@@ -179,7 +187,7 @@ def test_a_wrong_quote_is_named_and_does_not_move_the_rest(factor):
         ({"vols": VOLS.T}, "transpose vols"),
         ({"vols": [[0.2], [0.2, 0.3]]}, "vols has rows of different lengths"),
         ({"vols": np.nan * VOLS}, "vols must have a quote"),
-        ({"maturities": [30, 60]}, "maturities .* days"),
+        ({"maturities": [1, 60]}, "maturities .* days"),
         ({"maturities": pd.to_datetime(["2030-01-18", "2030-02-15"])}, "maturities .* years"),
         ({"strikes": [0.95, 1, 1.04]}, "strikes .* moneyness"),
         ({"strikes": None}, "strikes must be given"),
@@ -199,7 +207,7 @@ def test_mistakes_are_named(change, message):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"rate": 2}, "rate=2 .* percentage"), ({"maturities": [7, 14]}, "days")],
+    [({"rate": 2}, "rate=2 .* percentage"), ({"maturities": [1, 14]}, "days")],
 )
 def test_likely_mistakes_warn(change, message):
     with pytest.raises(UserWarning, match=message):

@@ -65,7 +65,7 @@ def chain_of(
         max(_DOMAIN * far, _LEAST_DOMAIN * float(extent.deviations(max(horizon, last)))), _FARTHEST
     )
     logs = stretched(float(extent.deviations(soon)), -1.5 * far, far, fineness.spacing)
-    dates = [*ends, *extent.row_times(), *dict(carry.drops(last)), *dates]
+    dates = [*ends, *extent.expiries, *extent.row_times(), *dict(carry.drops(last)), *dates]
     return Chain(carry, logs, graded_times(dates, soon / 4, fineness.growth))
 
 
@@ -101,12 +101,14 @@ class Options:
                 bonds.append(state[:, 0].sum())
                 assets.append((state[:, 0] * chain.x).sum())
         # The chain's own bond and forward cancel what noise a simulation has left in them.
-        values = np.concatenate(prices) / np.array(bonds)[self._expiry, None]
+        values, discounts = np.concatenate(prices), np.array(bonds)[self._expiry]
+        values[:, 0] /= discounts
         forwards = np.divide(assets, bonds)[self._expiry]
         deviations = implied_deviation(2 * self._calls - 1, forwards, self._strikes, values[:, 0])
         vegas = vega(forwards, self._strikes, deviations) * self._roots
         slopes = np.divide(values[:, 0] > 0, vegas, out=np.zeros(len(vegas)), where=vegas > 1e-200)
-        return deviations / self._roots, values[:, 1:] * slopes[:, None]
+        values *= (slopes / discounts)[:, None]
+        return deviations / self._roots, values[:, 1:]
 
 
 class Equation:
@@ -177,7 +179,8 @@ class Fitter:
         """In the targets' units, with their derivatives if asked."""
         vols, slopes = self._coarse_options.vols(self.coarse.march(parameters, derivatives))
         _, _, wanted, units = self.targets
-        return (vols - self._bias - wanted) / units, slopes / units[:, None]
+        slopes /= units[:, None]
+        return (vols - self._bias - wanted) / units, slopes
 
     def improved(
         self,
@@ -226,9 +229,12 @@ def loss(misfits: Array) -> Array:
 
 
 def _normal_equations(misfits: Array, slopes: Array) -> tuple[Array, Array]:
-    """The matrix and the gradient of the squares that, with weights, stand for the loss."""
+    """The matrix and the gradient of the squares that, with weights, stand for the loss.
+
+    It uses up the slopes.
+    """
     roots = _OUTLIER / np.hypot(misfits, _OUTLIER)
-    weighted = slopes * roots[:, None]
+    weighted = np.multiply(slopes, roots[:, None], out=slopes)
     matrix = np.zeros((slopes.shape[1],) * 2)
     # Early options depend on the first parameters alone, which saves two thirds of the work.
     for part in np.array_split(weighted, 1 + len(weighted) // _BLOCK):

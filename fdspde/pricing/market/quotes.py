@@ -15,8 +15,9 @@ from .sheet import Extent
 # Beyond this a typical volatility is a percentage for sure, and beyond the next one probably.
 _IMPOSSIBLE_VOL, _UNLIKELY_VOL = 5.0, 2.5
 
-# Whole maturities that reach beyond this are more likely days than years.
-_UNLIKELY_YEARS = 30
+# Maturities beyond this are days or dates. Whole ones are probably days if they start this late, or
+# if one of them is a few weeks.
+_IMPOSSIBLE_YEARS, _LATE_START, _WEEKS = 50, 7, (14, 21, 28, 31, 35, 42, 45)
 
 # No surface has all of its strikes more than so many deviations from the forward, as well as more
 # than this factor from it.
@@ -113,22 +114,28 @@ def laid_out(maturities: Any, strikes: Any, shape: tuple[int, ...]) -> tuple[Arr
 
 
 def expiries_of(maturities: Any) -> Array:
-    """The different maturities after today, checked for their unit."""
+    """The different maturities after today."""
     times = with_gaps("maturities", maturities, minimum=0)
     times = np.unique(times[times > 0])
     if not len(times):
         raise ValueError("maturities must have an entry after 0")
-    if times[-1] > _UNLIKELY_YEARS and (times[0] > 1 or times[-1] > 100):
+    return times[np.diff(times, prepend=-1) > _SAME_TIME]
+
+
+def check_years(expiries: Array) -> None:
+    """Refuse days or dates in place of years, or warn of what may be days."""
+    if expiries[-1] > _IMPOSSIBLE_YEARS:
         raise ValueError(
-            f"maturities must be in years from today, but {times[0]:g} to {times[-1]:g} looks like "
-            "days or dates; write (date - today).days / 365"
+            f"maturities must be in years from today, but {expiries[-1]:g} looks like days or a "
+            "date; write (date - today).days / 365"
         )
-    if times[0] >= 7 and np.all(times % 1 == 0):
+    if np.all(expiries % 1 == 0) and (
+        expiries[0] >= _LATE_START or np.isin(expiries, _WEEKS).any()
+    ):
         check.warn(
-            f"maturities is in years from today, but {check.show(times)} looks like days; "
+            f"maturities is in years from today, but {check.show(expiries)} looks like days; "
             "7 days is written 7 / 365"
         )
-    return times[np.diff(times, prepend=-1) > _SAME_TIME]
 
 
 def curve_through(name: str, values: Any, maturities: Any, base: Callable[[Array], Any]) -> Curve:

@@ -31,6 +31,10 @@ _TABLE_SPACING = 0.02
 # times as long as its neighbour; but not for the first reason if it ends within this many years.
 _MOST_RATIO, _MOST_CONTRAST, _SOON = 2.6, 6.0, 0.12
 
+# No market lists more expiries than the first count, so such quotes are scattered over time. Only
+# the second count of their maturities then end a period.
+_SCATTERED = 70, 20
+
 # The rows stand still while the forward moves, so it may move only so many deviations in a period.
 _MOST_DRIFT = 0.5
 
@@ -67,9 +71,15 @@ class Extent:
         """The inverse of `places`."""
         return self.carry.forwards(times) * np.exp(self.deviations(times) * np.sinh(places))
 
+    @property
+    def _scattered(self) -> bool:
+        return len(self.expiries) > _SCATTERED[0]
+
     def period_ends(self) -> Array:
         """The expiries, and dates that cut the time up to them into periods of gentle change."""
-        ends = [0.0, *self.expiries.tolist()]
+        count = _SCATTERED[1] if self._scattered else len(self.expiries)
+        kept = np.linspace(0, len(self.expiries) - 1, count).round().astype(int)
+        ends = [0.0, *self.expiries[kept].tolist()]
         while True:
             lengths = np.pad(np.diff(ends), 1, constant_values=np.inf)
             shortest = np.minimum(lengths[:-2], lengths[2:])
@@ -91,7 +101,7 @@ class Extent:
         ends = np.append(0, self.period_ends())
         lengths, known = np.diff(ends), np.append(0, self.expiries)
         forward = np.diff(np.interp(ends, known, np.append(0, self.variances))) / lengths
-        events = np.abs(np.diff(np.log(forward))) > 2 * np.log(_EVENT)
+        events = (np.abs(np.diff(np.log(forward))) > 2 * np.log(_EVENT)) & (not self._scattered)
         ramps = (_RAMP / 2 * np.minimum(lengths[:-1], lengths[1:]))[events]
         dates = ends[1:-1][events]
         return np.sort(np.concatenate([ends[1:] - lengths / 2, dates - ramps, dates + ramps]))

@@ -16,7 +16,7 @@ from . import plots
 from .black_scholes import scalar_or_array
 from .carry import Carry, cash_dividends
 from .local_fit import LocalFit, fit_quotes, fit_shifted
-from .quotes import CORE, expiries_of, extent_of, leeway, rates_of, read, sampled
+from .quotes import CORE, check_years, expiries_of, extent_of, leeway, rates_of, read, sampled
 from .smiles import Smiles
 from .units import PLAUSIBLE_RATE, check_units
 
@@ -88,11 +88,12 @@ class VolSurface:
         self.dividends = cash_dividends("dividends", dividends)
         for name, given in (("rate", rate), ("dividend_yield", dividend_yield)):
             check_units(name, check.function_or_number(name, given), PLAUSIBLE_RATE)
+        check_years(expiries := expiries_of(maturities))
         curves = rates_of(
             self.spot, maturities, rate, dividend_yield, self.dividends, discounts, forwards
         )
         self.rate, self.dividend_yield = (check.function_or_number("rate", c) for c in curves)
-        horizon = expiries_of(maturities)[-1]
+        horizon = expiries[-1]
         carry = Carry(self.spot, self.rate, self.dividend_yield, self.dividends, horizon)
         if carry.forwards(horizon) <= 0:
             raise ValueError("dividends must add up to less than the spot")
