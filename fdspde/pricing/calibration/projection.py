@@ -30,6 +30,7 @@ from ..market.dupire import Chain, Coefficients
 from ..methods.frame import Frame
 from ..methods.grid.dividends import dividend_matrix
 from ..methods.spot_paths import dividends_due
+from ..models.base import AssetModel
 
 # The values and the increments that a block of paths may hold. This bounds the memory, and never
 # depends on the workers, so neither do the bits.
@@ -78,6 +79,7 @@ class Sweep:
         stepper = Pathwise() if frame.driver.rough else ItoTaylor()
         solver = BackwardSolver(frame, grid, stepper, Dirichlet())
         march, due = March(solver, paths, (), self.separates), dividends_due(frame, times)
+        drifts = not frame.plain or type(frame.model).short_rate is not AssetModel.short_rate
         sums = np.zeros((5, len(times) - 1, 2, len(x)))
         density = np.zeros((len(x), len(block)))
         density[self.logs == 0] = 1
@@ -92,8 +94,9 @@ class Sweep:
             (shared,), (private,) = at.diffusion()
             variance = sum((c * c for c in (*shared, *private)), Coefficient([]))
             sums[_VARIANCE, i] = _weighed(variance, before, density) / x**2
-            sums[_DRIFT, i] = _weighed(at.mu()[0], before, density) / x
-            sums[_DISCOUNT, i] = _weighed(at.discount(), before, density)
+            if drifts:
+                sums[_DRIFT, i] = _weighed(at.mu()[0], before, density) / x
+                sums[_DISCOUNT, i] = _weighed(at.discount(), before, density)
             if i + 1 in due:
                 density = dividend_matrix(frame, grid, due[i + 1]).T @ density
         return sums

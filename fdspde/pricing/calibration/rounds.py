@@ -37,6 +37,9 @@ _QUIET, _LOUD = 0.65, 2.0
 # leaves about a tenth of it at order 2, and more at a lower order.
 _REFINEMENT, _MOST_CORRECTION = 0.7, 5.0
 
+# That is judged only once the error is within so many tolerances.
+_CLEAR = 3.0
+
 # The first and the least weight of the roughness. It falls by the next factor while the misfit that
 # it causes is more than the last share of the error.
 _STIFFNESS, _LEAST_STIFFNESS, _SOFTENING, _MISFIT_SHARE = 5.0, 0.02, 4.0, 0.35
@@ -93,9 +96,11 @@ def run(fit: LeverageFit, tolerance: float, seed: int, max_work: float, runner: 
         max_work -= projector.work(settings)
         outcome = Outcome(parameters, stiffness, fitted, measure, "met")
 
-        # A correction has noise of its own, of about the size of the error.
-        most = math.hypot(_MOST_CORRECTION * tolerance, 2 * measure.error)
-        in_time, in_space = (size > most for size in fit.corrections(parameters, estimate))
+        # A correction has noise of its own, of about the size of the error, and may drown in it.
+        in_time = in_space = False
+        if measure.error < _CLEAR * tolerance:
+            most = math.hypot(_MOST_CORRECTION * tolerance, 2 * measure.error)
+            in_time, in_space = (size > most for size in fit.corrections(parameters, estimate))
         if measure.error <= tolerance and len(rounds) > 1 and not (in_time or in_space):
             return outcome
         if _stalled(rounds):
