@@ -12,6 +12,7 @@ import attrs
 import matplotlib.pyplot as plt
 import numpy as np
 import QuantLib as ql
+from matplotlib.ticker import LogLocator
 from peers import DAYS, TODAY, date, evaluate, heston_process
 from scipy.special import ndtr
 from timing import timed
@@ -160,8 +161,8 @@ def race():
         100 * np.exp(0.02 * np.sinh(np.linspace(-6, 6, 601))),
     )
     local_vol = tabled(ssvi_local_vol, times, spots)
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained", sharey=True)
-    for ax, (name, parameters) in zip(axes, HESTONS.items(), strict=True):
+    panels = {}
+    for name, parameters in HESTONS.items():
         model, ours, theirs = heston(100, **parameters), {}, {}
         fd.calibrate(model, ssvi_surface(), tolerance=0.003, **ONE_CORE)  # compiles
         for tolerance in (8e-4, 2e-4, 1e-4):
@@ -174,13 +175,24 @@ def race():
         for nodes in (51, 101, 151):
             leverage, seconds = timed(lambda m=model, n=nodes: their_leverage(m, local_vol, n))
             theirs[nodes] = seconds, ssvi_error(model, leverage)
-        for label, points, style in (("fdspde", ours, "C2o-"), ("QuantLib", theirs, "C0s--")):
-            ax.loglog(*zip(*points.values(), strict=True), style, label=label, markersize=4)
+        panels[name] = {"fdspde": ours, "QuantLib": theirs}
+        for label, points in panels[name].items():
             for setting, (seconds, error) in points.items():
                 print(f"  {name}, {label} at {setting:g}: {error:.1f} bp in {seconds:.2f} s")
-        ax.set(title=f"Heston, {name}", xlabel="seconds on one core")
         check(f"SSVI, {name}: repriced by QuantLib", ours[2e-4][1], 3, "bp")
         check(f"SSVI, {name}: time over QuantLib's", ours[2e-4][0] / theirs[101][0], 0.5, "")
+    draw(panels)
+
+
+def draw(panels):
+    """Each panel has each rival's (seconds, error) by setting."""
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained", sharey=True)
+    for ax, (name, rivals) in zip(axes, panels.items(), strict=True):
+        for (label, points), style in zip(rivals.items(), ("C2o-", "C0s--"), strict=True):
+            ax.loglog(*zip(*points.values(), strict=True), style, label=label, markersize=4)
+        ax.set(title=f"Heston, {name}", xlabel="seconds on one core")
+        ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+        ax.xaxis.set_minor_formatter("")
     axes[0].set(ylabel="root-mean-square error (bp)")
     axes[0].legend()
     figure.savefig(EXAMPLES.parent / "docs" / "calibration_race.png", dpi=100)
@@ -220,19 +232,27 @@ def others(spot):
     }
 
 
+def simulated(model, t):
+    """The volatilities by full Monte Carlo, extrapolated from two counts of steps.
+
+    A rough driver is too noisy for that, and gets more steps. Its noise is still about 2 bp.
+    """
+
+    def vols(paths, steps):
+        puts, method = (
+            fd.European(fd.Put(strikes_at(t)), t),
+            fd.FullMonteCarlo(paths=paths, steps=steps),
+        )
+        return fd.price(model, puts, method, **ONE_CORE).implied_vol
+
+    return vols(2**17, 256) if model.driver.rough else 2 * vols(2**19, 128) - vols(2**19, 64)
+
+
 def drivers():
-    """Full Monte Carlo confirms the fits, on two counts of steps whose error is extrapolated."""
     surface = ssvi_surface()
     for name, model in others(100).items():
         fit, seconds = timed(lambda model=model: fd.calibrate(model, surface, **ONE_CORE))
-        errors = []
-        for t in MATURITIES[::2]:
-            puts = fd.European(fd.Put(strikes_at(t)), t)
-            coarse, fine = (
-                fd.price(fit.model, puts, fd.FullMonteCarlo(paths=2**18, steps=steps), **ONE_CORE)
-                for steps in (48, 96)
-            )
-            errors.append(2 * fine.implied_vol - coarse.implied_vol - ssvi(t, strikes_at(t)))
+        errors = [simulated(fit.model, t) - ssvi(t, strikes_at(t)) for t in MATURITIES[::2]]
         error, limit = (5, 10) if model.driver.rough else (3, 3)
         check(f"SSVI, {name}: fit.errors", bp(fit.errors), error, "bp")
         check(f"SSVI, {name}: repriced by FullMonteCarlo", bp(errors), error, "bp")
