@@ -106,7 +106,11 @@ class BackwardSolver:
             )
         object.__setattr__(self, "_space", space)
         table = JumpTable.of(self.model)
-        object.__setattr__(self, "_jumps", table and (table, Flow.of(table, space)))
+        jumps = table and (
+            table,
+            Flow.of(table, space.points[0].copy(), space.lean, table.mean_return),
+        )
+        object.__setattr__(self, "_jumps", jumps)
         if self.stepper is None:
             object.__setattr__(self, "stepper", default_stepper(space.dimension))
 

@@ -111,19 +111,6 @@ class Space:
         """A column with 1 at the nodes inside, and 0 on the boundary."""
         return (self._places[:, None] < 0).astype(float)
 
-    @property
-    def absorbs(self) -> tuple[bool, bool]:
-        """Whether each end of the first axis has a given value, and so stops X."""
-        lower, upper = (not self.lean[side.rows].any() for side in self._sides[:2])
-        return lower, upper
-
-    def on_states(self, matrix: Array) -> Array:
-        """A dense matrix for values, made to respect the boundary conditions as a stencil does."""
-        result = matrix * self.interior
-        for (node, *inward), lean in zip(self._links, self.lean, strict=True):
-            result[:, inward] += result[:, [node]] * lean
-        return result
-
     def gain_stencil(self) -> Stencil:
         """The interior, counted to the first axis so that a scheme which splits by axis has it."""
         if (key := (-1,)) not in self._stencils:

@@ -12,7 +12,6 @@ from .arrays import Array, padded
 from .equation import Equation
 from .jumps.flow import Flow
 from .jumps.table import JumpTable
-from .kernels.products import dense_product
 from .model import defines
 
 #: The two ends of a step.
@@ -63,9 +62,7 @@ class SplitTerms:
 
     def _jump(self, layers: Array, step: int, end: int, transposed: bool) -> None:
         if count := self._counts.item(step, end):
-            matrix = self._flow.matrix(count, transposed)
-            for layer in layers:
-                layer[...] = dense_product(matrix, layer)
+            self._flow.apply(layers, count, transposed)
 
     def _source(self, step: int, end: int) -> Array:
         # The step's middle is on the right side of a date on which the source changes.

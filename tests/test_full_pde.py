@@ -28,7 +28,7 @@ def test_a_reference_case_passes_or_is_refused(name):
     case, (model, contract) = (
         (CASES[name], build(name)) if name in CASES else (LISTED[name], listed(name))
     )
-    if model.dimension > 1 or model.driver.factors > 2 or model.jumps:
+    if model.dimension > 1 or model.driver.factors > 2:
         with pytest.raises(ValueError, match=r"FullPDE takes .* use MixedPDE"):
             price(model, contract)
     else:

@@ -23,7 +23,7 @@ BATES = fd.Heston(
 PUT = fd.European(fd.Put(95), 0.5)
 # At a constant volatility and no interest the bridges between jumps are exact on any steps.
 BRIDGED = fd.FullMonteCarlo(paths=2**16, steps=3)
-GRIDS = [fd.MixedPDE()]
+GRIDS = [fd.MixedPDE(), fd.FullPDE()]
 
 sizes = st.floats(0.005, 0.4)
 laws = st.one_of(
@@ -51,11 +51,10 @@ def assert_within(result, exact, slack=0.0):
     assert np.all(np.abs(result.price - exact) <= band(result) + slack)
 
 
-@pytest.mark.parametrize("method", GRIDS)
 @pytest.mark.parametrize("name", [n for n, case in LISTED.items() if case["group"] == "jumps"])
-def test_a_listed_case_passes(name, method):
+def test_a_listed_case_passes(name):
     case = LISTED[name]
-    result = fd.price(*listed(name), method, tolerance=case["tolerance"], seed=0)
+    result = fd.price(*listed(name), tolerance=case["tolerance"], seed=0)
     assert result.error <= case["tolerance"]
     assert_within(result, case["price"], case["uncertainty"])
 
@@ -64,7 +63,7 @@ def test_a_listed_case_passes(name, method):
 def test_the_table_has_the_laws_transform(jumps):
     table = JumpTable.of(with_jumps(jumps))
     for z in (-0.5j, 3 - 0.5j):
-        ours = table.masses @ np.exp(1j * z * table.sizes) - 1 - 1j * z * table.gain
+        ours = table.masses @ np.exp(1j * z * table.sizes) - 1 - 1j * z * table.mean_return
         assert ours == pytest.approx(jump_exponent(jumps, z), abs=2e-6)
 
 
@@ -73,7 +72,8 @@ def test_the_flow_keeps_lines_and_stays_bounded(jumps, count, width, reach, wall
     x = np.exp(width * np.sinh(np.linspace(-1, 1, 41) * np.arcsinh(reach / width)))
     ends = fd.Dirichlet() if walled else fd.LinearExtrapolation()
     space = Space(fd.PointGrid(x), ends)
-    matrix = Flow.of(JumpTable.of(with_jumps(jumps)), space).matrix(count)
+    table = JumpTable.of(with_jumps(jumps))
+    matrix = Flow.of(table, x, space.lean, table.mean_return).matrix(count)
     inside = slice(1, -1)
     if not walled:  # a state has no values on the boundary
         assert matrix[inside, inside] @ (1 + x[inside]) == pytest.approx(1 + x[inside], rel=1e-5)
@@ -243,3 +243,16 @@ def test_a_leverage_supplies_what_the_jumps_leave(surface):
 def test_jumps_that_overshoot_a_surface_are_blamed(surface):
     with pytest.warns(fd.AccuracyWarning, match="The jumps alone overshoot.* at maturity 0.25"):
         fd.calibrate(with_jumps(fd.MertonJumps(0.8, -0.4, 0.1)), surface, tolerance=1e-3, seed=0)
+
+
+def test_an_american_is_of_second_order_on_the_full_grid():
+    # A put is a call with spot and strike, and rate and yield, exchanged, and the jumps mirrored.
+    size, intensity = -0.2, 2
+    put = Flat(spot=100, rate=0.08, jumps=fd.MertonJumps(intensity, size, 0.1))
+    mirrored = fd.MertonJumps(intensity * np.exp(size + 0.005), -size - 0.01, 0.1)
+    call = Flat(spot=105, dividend_yield=0.08, jumps=mirrored)
+    ours = fd.price(put, fd.American(fd.Put(105), 1), fd.FullPDE(), tolerance=1e-3)
+    theirs = fd.price(call, fd.American(fd.Call(100), 1), fd.FullPDE(), tolerance=1e-3)
+    assert_within(ours, theirs.price, theirs.error)
+    assert ours.steps < 100  # at order 1 it would take thousands
+    assert np.all(ours.exercise_boundary.spot < 105)

@@ -25,8 +25,6 @@ def obstacle(model: Model) -> str | None:
         return f"its driver {type(driver).__name__} has noise that alpha and beta do not describe"
     if driver.factors > MOST_FACTORS:
         return f"it has {driver.factors} factors"
-    if getattr(model, "jumps", None) is not None:
-        return "it has jumps"
     for name in ("source", "gain"):
         if defines(model, name):
             return f"it has a {name}"
@@ -58,7 +56,15 @@ class Generator:
         dynamics: See `dynamics`.
     """
 
-    def __init__(self, model: Model, x: Array, axes: Sequence[Array]) -> None:
+    def __init__(
+        self,
+        model: Model,
+        x: Array,
+        axes: Sequence[Array],
+        growth: Callable[[float], float] | None = None,
+    ) -> None:
+        """``growth`` is a function of time that is added to the drift of the returns."""
+        self._growth = growth
         self._driver, self._reader, self._x = model.driver, Reader(model, False), x[None, :, None]
         self.v = self._driver.restrict(nodes_of(axes))
         factors, paths = self.v.shape
@@ -67,7 +73,7 @@ class Generator:
         parts: list[tuple[Callable[[float], None], Array]] = [
             (self._driver_at, self.dynamics),
             (partial(self._fill, "discount", self.table[:1]), self.table[:1]),
-            (partial(self._fill, "mu", self.table[1:2]), self.table[1:2]),
+            (self._drift_at, self.table[1:2]),
             (partial(self._fill, "diffusion", self.table[2:]), self.table[2:]),
         ]
         self._varying = [(part, table) for part, table in parts if not ignores(part)]
@@ -94,6 +100,11 @@ class Generator:
                 f"{type(self._driver).__name__}.{name} gave NaN or infinity at t={t:g} and "
                 f"v={self.v[:, state.argmin()]}; if that is outside its domain, set `lower`"
             )
+
+    def _drift_at(self, t: float) -> None:
+        self._fill("mu", self.table[1:2], t)
+        if self._growth:
+            self.table[1] += self._growth(t) * self._x[0]
 
     def _fill(self, name: str, rows: Array, t: float) -> None:
         """Evaluate one of the model's functions. Its own noises share the last row."""

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..jumps.table import JumpTable
 from ..kernels.adi import march
 from ..kernels.assembly import assemble
 from ..kernels.sheets import workspace
 from ..model import Model
 from .generator import Generator
+from .jumps import SplitJumps
 
 # A step is damped unless this share of its length has passed since the last kink.
 _SMOOTHED = 0.26
@@ -47,6 +49,7 @@ class AveragedMarch:
         leans: For each end in x, its condition: the value there is a datum plus these multiples of
             the next two. The end then stores its datum, as in `space`. With NaN the equation holds
             there, without its second derivatives in x.
+        carries: For a model with jumps; see `SplitJumps`.
     """
 
     def __init__(
@@ -56,8 +59,12 @@ class AveragedMarch:
         times: Array,
         rough: Collection[int],
         leans: Array = FREE,
+        carries: bool = False,
     ) -> None:
-        self.generator, self._times = Generator(model, axes[0], axes[1:]), times.tolist()
+        table = JumpTable.of(model)
+        self._jumps = jumps = table and SplitJumps(table, axes[0], times, leans, carries)
+        self.generator = Generator(model, axes[0], axes[1:], jumps.drift if jumps else None)
+        self._times = times.tolist()
         self._axes = np.concatenate(axes)
         sizes = np.array([len(axis) for axis in axes], np.intp)
         self._grid, self._leans = (workspace(sizes), sizes), leans
@@ -93,6 +100,9 @@ class AveragedMarch:
         fits = values.shape in (u.shape, (*u.shape[:2], 1))
         if floor and not (fits and len(scales) == count):
             raise ValueError(f"floor must fit {count} times and the shape {u.shape}")
+        if self._jumps:
+            self._jumps.back(self._one_back, u, earlier, data, values, scales)
+            return u
         for end in range(later, earlier, -most):
             start = max(end - most, earlier)
             own = slice(start - earlier, end + 1 - earlier)
@@ -102,10 +112,19 @@ class AveragedMarch:
     def forward(self, weights: Array, earlier: int, later: int) -> Array:
         """The transpose of `back` for data that are held. It uses up ``weights``."""
         weights, most = self._checked(weights, earlier, later)
+        if self._jumps:
+            self._jumps.forward(self._one_forward, weights, earlier, later)
+            return weights
         for start in range(earlier, later, most):
             end = min(start + most, later)
             self._run(weights, start, end, 1, _NONE, _NONE, self._lengths)
         return weights
+
+    def _one_back(self, u: Array, i: int, *conditions: Array) -> None:
+        self._run(u, i, i + 1, -1, *conditions)
+
+    def _one_forward(self, weights: Array, i: int) -> None:
+        self._run(weights, i, i + 1, 1, _NONE, _NONE, self._lengths)
 
     def _checked(self, u: Array, earlier: int, later: int) -> tuple[Array, int]:
         """``u`` as the kernel takes it, and the most steps that one call may take."""

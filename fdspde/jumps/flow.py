@@ -6,7 +6,6 @@ import numpy as np
 
 from ..arrays import Array, matmul
 from ..kernels.landing import landing_weights
-from ..space import Space
 from .table import JumpTable
 
 # Where one cell is this many times as wide as the next, half of the curvature there is ignored.
@@ -16,22 +15,25 @@ _ROUGH = 2.0
 # The Taylor series of degree 8 is good to 1e-11 for a matrix of this norm.
 _SERIES_NORM = 0.25
 
+# Up to this norm the terms past degree 4, which cost a product, are below 1e-7 on any values.
+_SHORT_SERIES_NORM = 0.1
+
 # The exponentials that are kept have so many entries in all.
 _KEPT = 2**22
 
 
-def generator(table: JumpTable, x: Array, stops: tuple[bool, bool], gain: float) -> Array:
-    """The matrix of ``E u(x exp(Y)) - u(x) - gain x u'(x)``, for ``u`` cubic between the nodes.
+def generator(table: JumpTable, x: Array, stops: tuple[bool, bool], offset: float) -> Array:
+    """The matrix of ``E u(x exp(Y)) - u(x) - offset x u'(x)``, for ``u`` cubic between the nodes.
 
     Beyond an end that ``stops`` X, ``u`` is the value there; beyond any other it is a straight
-    line. With the table's own gain the rows then vanish on straight lines, on any grid.
+    line. If the offset is the jumps' mean return, the rows vanish on straight lines on any grid.
     """
     values, curvatures = landing_weights(x, np.exp(table.sizes), table.masses, *stops)
     nodes, widths = np.arange(len(x)), np.diff(x)
     values[nodes, nodes] -= 1
 
     # The slope is that of the cell into which the drift leads, which damps what it cannot resolve.
-    drift = -gain * x
+    drift = -offset * x
     side = np.where(drift > 0, 1, -1)
     side[[0, -1]] = 1, -1
     gap = x[nodes + side] - x
@@ -60,9 +62,17 @@ class Flow:
         self._kept: dict[tuple[float, bool], Array] = {}
 
     @classmethod
-    def of(cls, table: JumpTable, space: Space) -> "Flow":
-        """The one that acts on a space's states."""
-        return cls(space.on_states(generator(table, space.points[0], space.absorbs, table.gain)))
+    def of(cls, table: JumpTable, x: Array, leans: Array, offset: float) -> "Flow":
+        """The one for states on some nodes, whose two ends store their data; see `space`.
+
+        An end that leans on nothing has a given value, and stops X. One with NaN has no condition.
+        """
+        matrix = generator(table, x, (not leans[0].any(), not leans[1].any()), offset)
+        for end, inward, lean in zip((0, -1), ([1, 2], [-2, -3]), leans, strict=True):
+            if not np.isnan(lean[0]):
+                matrix[:, inward] += matrix[:, [end]] * lean
+                matrix[end] = 0
+        return cls(matrix)
 
     def matrix(self, count: float, transposed: bool = False) -> Array:
         """That for an expected count of jumps."""
@@ -75,12 +85,21 @@ class Flow:
             self._kept[key] = found
         return found
 
+    def apply(self, layers: Array, count: float, transposed: bool = False) -> None:
+        """Take layers of states through an expected count of jumps, in place."""
+        if count:
+            matrix = self.matrix(count, transposed)
+            for layer in layers:
+                layer[...] = matmul(matrix, layer)
+
     def _exponential(self, count: float) -> Array:
         """By scaling and squaring. SciPy's would call BLAS, whose bits depend on its threads."""
         squarings = math.ceil(math.log2(max(count * self._norm / _SERIES_NORM, 1)))
         series = np.cumprod(count * self._norm / 2**squarings / np.arange(1, 9))
-        low, high = np.einsum("hk,kij->hij", series.reshape(2, 4), self._powers)
-        result = np.eye(len(low)) + low + matmul(self._powers[3], high)
+        result = np.einsum("k,kij->ij", series[:4], self._powers)
+        result.flat[:: len(result) + 1] += 1
+        if series[0] > _SHORT_SERIES_NORM:
+            result += matmul(self._powers[3], np.einsum("k,kij->ij", series[4:], self._powers))
         for _ in range(squarings):
             result = matmul(result, result)
         return result

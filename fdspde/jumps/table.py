@@ -21,7 +21,7 @@ _EDGES = np.concatenate([-_SIDE[::-1], _SIDE])
 
 # A bin is cut until its probability times its width is this share of the mean size of a jump. The
 # variance is then right to about that share, and the error in a price is smaller still.
-_FINENESS = 3e-7
+_FINENESS = 1e-6
 _MOST_ROUNDS, _MOST_PARTS = 20, 64
 
 # What rounding may do to a probability.
@@ -83,17 +83,20 @@ class JumpTable(Jumps):
         return float((values * self.masses).sum())
 
     @property
-    def gain(self) -> float:
+    def mean_return(self) -> float:
         """The mean share by which a jump moves the spot. The drift takes that away again."""
         return self.mean(np.expm1(self.sizes))
+
+    def rate(self, t: float) -> float:
+        """The intensity at a time."""
+        return value_at("intensity", self.intensity, t, minimum=0)
 
     def counts(self, times: Array) -> Array:
         """The expected count of jumps in each step between some times."""
         lengths = np.diff(times)
         if not callable(self.intensity):
             return self.intensity * lengths
-        middles = (times[:-1] + lengths / 2).tolist()
-        return lengths * [value_at("intensity", self.intensity, t, minimum=0) for t in middles]
+        return lengths * [self.rate(t) for t in (times[:-1] + lengths / 2).tolist()]
 
     def halves(self, times: Array, stops: Collection[int]) -> Array:
         """The counts that Strang's splitting puts at the earlier and the later end of each step.

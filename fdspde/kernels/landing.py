@@ -16,27 +16,30 @@ def landing_weights(
 
     The cubic in a cell is given by its values and its second derivatives at the two ends, and there
     is a matrix for each. Beyond the grid it is flat at an end that stops, and otherwise straight.
+    The factors increase.
     """
-    nodes = len(x)
+    nodes, count = len(x), len(factors)
     values, curvatures = np.zeros((nodes, nodes)), np.zeros((nodes, nodes))
     for row in range(nodes):
-        cell = 0
-        for k in range(len(factors)):
-            landing, mass = x[row] * factors[k], masses[k]
-            while cell < nodes - 2 and landing > x[cell + 1]:
-                cell += 1
-            while cell > 0 and landing < x[cell]:
-                cell -= 1
-            width = x[cell + 1] - x[cell]
-            share = (landing - x[cell]) / width
-            if share < 0:
-                share *= not stops_below
-            elif share > 1:
-                share = 1.0 if stops_above else share
-            else:
-                bend = mass * width * width * share * (1 - share) * (1 / 6)
-                curvatures[row, cell] -= bend * (2 - share)
-                curvatures[row, cell + 1] -= bend * (1 + share)
-            values[row, cell] += mass * (1 - share)
-            values[row, cell + 1] += mass * share
+        # The landings are taken from the lowest up. Piece -1 is below the grid, and the last above.
+        k, move = (0, 1) if x[row] >= 0 else (count - 1, -1)
+        for piece in range(-1, nodes):
+            cell, top = min(max(piece, 0), nodes - 2), x[piece + 1] if piece < nodes - 1 else np.inf
+            left, width = x[cell], x[cell + 1] - x[cell]
+            mass = first = second = third = 0.0
+            while 0 <= k < count and x[row] * factors[np.uintp(k)] < top:
+                gap, own = x[row] * factors[np.uintp(k)] - left, masses[np.uintp(k)]
+                mass, first = mass + own, first + own * gap
+                second, third = second + own * gap * gap, third + own * gap * gap * gap
+                k += move
+            if not mass:
+                continue
+            share = first / width
+            if piece == cell:
+                curvatures[row, cell] -= (2 * width * first - 3 * second + third / width) / 6
+                curvatures[row, cell + 1] -= (width * first - third / width) / 6
+            elif stops_below if piece < 0 else stops_above:
+                share = mass * (piece > 0)
+            values[row, cell] += mass - share
+            values[row, cell + 1] += share
     return values, curvatures

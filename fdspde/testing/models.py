@@ -84,7 +84,7 @@ def _jump_factors(jumps: JumpTable, mean: float, paths: int, random: np.random.G
     """What a Poisson count of jumps and their drift multiply X by, on each path."""
     hit = np.arange(paths).repeat(random.poisson(mean, paths))
     sizes = jumps.quantile(random.random(len(hit)))
-    return np.exp(np.bincount(hit, sizes, paths) - jumps.gain * mean)
+    return np.exp(np.bincount(hit, sizes, paths) - jumps.mean_return * mean)
 
 
 def _check_feynman_kac(model: Model, grid: Grid, paths: Paths) -> None:

@@ -119,7 +119,7 @@ class ChainJumps:
     """
 
     def __init__(self, table: JumpTable, x: Array) -> None:
-        self.table, self._matrix = table, generator(table, x, (False, False), gain=0.0).T
+        self.table, self._matrix = table, generator(table, x, (False, False), offset=0.0).T
         self._matrix[:, [0, -1]] = 0  # what reaches an end stays there
 
     def apply(self, state: Array, count: float) -> None:
@@ -177,7 +177,7 @@ class Chain:
         variance, drift, discount = (np.broadcast_to(c, self.spots.shape) for c in given)
         if jumps := self._jumps:
             rates = jumps.table.counts(self.times) / np.diff(self.times)
-            drift = drift - jumps.table.gain * rates[:, None]
+            drift = drift - jumps.table.mean_return * rates[:, None]
         lengths = _STAGE * np.diff(self.times)[:, None]
         # The rates down and up, by node, for a unit of variance and for one of drift.
         bend = np.pad(1 / np.array([below, above]) / (below + above), ((0, 0), (1, 1)))

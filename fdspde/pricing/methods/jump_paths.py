@@ -73,11 +73,11 @@ class _Draws:
 def step_jumps(table: JumpTable, times: Array, dW: Array) -> Iterator[StepJumps]:
     """Those of each step. They take the last `JUMP_MOTIONS` of the increments ``dW``."""
     draws = _Draws(dW[:, -JUMP_MOTIONS:].sum(axis=0) / np.sqrt(times[-1] - times[0]))
-    coming, gain = draws.following(np.arange(dW.shape[2])), table.gain
+    coming, offset = draws.following(np.arange(dW.shape[2])), table.mean_return
     # On a clock that runs at the intensity, the waits are standard exponentials.
     clock, due = 0.0, -np.log(coming[0])
     for count in table.counts(times).tolist():
-        move, leaps = np.full(len(due), -gain * count), []
+        move, leaps = np.full(len(due), -offset * count), []
         paths = np.flatnonzero(due < clock + count)
         while len(paths):
             share = np.minimum((due[paths] - clock) / count, 1 - 1e-15)

@@ -103,6 +103,11 @@ class Sweep:
         spots, states = scenarios_of(right.layers, right.spots)
         v = self.v[:, np.arange(len(spots)) % self.v.shape[1]]
         linked = any(group.references is not None for group in walls.groups)
+        if linked and self.mesh.frame.jumps:
+            raise ValueError(
+                "under jumps, method FullPDE takes no exercise window beside a barrier that "
+                f"changes the state, which rules out {right.terms.name}; use MixedPDE"
+            )
         if not linked and ignores(lambda t: right.terms.exercise(t, spots, v, states)):
             scales = self.mesh.discounts(earlier, later) / right.discount
             floor = Floor(self._floor(right), scales)

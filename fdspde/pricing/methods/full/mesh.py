@@ -69,7 +69,8 @@ class Mesh(NamedTuple):
         for side, level in enumerate(corridor.levels):
             if math.isclose(x[-side], level, rel_tol=1e-9):
                 leans[side] = 0.0
-        return AveragedMarch(self.frame, [x, *self.axes], self.times, rough, leans)
+        still = not self.frame.moving
+        return AveragedMarch(self.frame, [x, *self.axes], self.times, rough, leans, carries=still)
 
     def discounts(self, earlier: int, later: int) -> Array:
         """The discount factors at the times from one index to another."""

@@ -107,7 +107,7 @@ class Rungs(Run):
         A model may use the parameter behind that state in its coefficients too.
         """
         own, solved, mesh = self.problem, self._rungs[0], self._rungs[0].mesh
-        names = "spot", "rate", "dividend_yield", "dividends"
+        names = "spot", "rate", "dividend_yield", "dividends", "jumps"
         if not (
             isinstance(solved, Backward)
             and (other.book, other.start, other.frame.stretch) == (own.book, own.start, ())

@@ -16,6 +16,7 @@ from scipy import special
 from ....arrays import Array
 from ....drivers.noise import Sobol
 from ....drivers.paths import Paths
+from ....jumps.table import JumpTable
 from ....reading import Reader
 from ..frame import Frame
 from ..scales import LEAST_SPREAD, RATIOS, SHARES, proportional, shift_of
@@ -37,6 +38,9 @@ _REACH = 2.5
 
 # A wider bulk would leave the nodes no closer together at the spot than far from it.
 _WIDEST_CORE = 0.6
+
+# From about so many jumps on, few paths are left without any.
+_MANY_JUMPS = 2.0
 
 _STAND_INS = 512
 
@@ -165,6 +169,17 @@ def _local_reach(reach: Array, variances: Array, spot: Array) -> tuple[Array, Ar
     return np.abs(ends), shift_of(spot, profile[:1], spot * math.exp(ends[0]))
 
 
+def _with_jumps(
+    jumps: JumpTable, times: Array, first: float, core: float, spread: float, reach: Array
+) -> tuple[float, float, Array]:
+    """Those three scales, widened. The bulk stays narrow for as long as many paths have no jump."""
+    soon, added = times[times <= first], math.sqrt(jumps.variance(times))
+    share = -math.expm1(-jumps.counts(soon).sum() / _MANY_JUMPS)
+    core, spread = math.hypot(core, share * jumps.variance(soon) ** 0.5), math.hypot(spread, added)
+    reach = np.maximum(np.hypot(reach, _REACH * added), jumps.reach(times) + spread)
+    return min(max(core, spread / 50), _WIDEST_CORE), spread, reach
+
+
 def sketch(frame: Frame, first: float, knots: Sequence[float]) -> Sketch:
     """That of a model up to the last knot. ``first`` is the first maturity after today."""
     horizon, some = knots[-1], knots[:: 1 + len(knots) // _MOST_KNOTS]
@@ -201,6 +216,8 @@ def sketch(frame: Frame, first: float, knots: Sequence[float]) -> Sketch:
     if not lognormal:
         local = probe.by_spot(squares).sum(axis=(0, 2))
         reach, shift = _local_reach(reach, local, np.array(frame.spot))
+    if frame.jumps:
+        core, spread, reach = _with_jumps(frame.jumps, times, first, core, spread, reach)
     return Sketch(
         frame=frame,
         knots=knots,
