@@ -1,6 +1,7 @@
 """Vega, buckets and the table of sensitivities, against closed forms."""
 
 import math
+import pickle
 
 import attrs
 import numpy as np
@@ -241,6 +242,15 @@ def test_the_table_has_a_row_for_each_input_and_price():
     for name, index, _, spot, strike, value, *_ in zip(*columns.values(), strict=True):
         assert value == result.sensitivity(name, index).value[int(spot > 95), int(strike > 90)]
     assert len(repr(table).splitlines()) - 1 == table._repr_html_().count("<tr>") == 1 + 8 * 4
+    # This is what pandas makes of the indices.
+    for name, index, given_back in (("rate", 1, 1.0), ("spot", None, math.nan)):
+        np.testing.assert_array_equal(*(result.sensitivity(name, i) for i in (index, given_back)))
+
+
+def test_a_result_is_pickled_with_what_it_has_kept():
+    result = fd.price(HESTON, PUT, fd.MixingSolution(paths=64, steps=4), **ONE_CORE)
+    in_rho = result.sensitivity("rho")
+    assert pickle.loads(pickle.dumps(result)).sensitivity("rho") == in_rho
 
 
 @pytest.mark.parametrize(

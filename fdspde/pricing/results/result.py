@@ -18,6 +18,7 @@ from ..methods.today import opening
 from . import plots
 from .risk import Risk
 from .sensitivities import in_time
+from .shifts import restored
 from .solution import Solution
 from .table import Sensitivities
 
@@ -228,6 +229,7 @@ class Result:
                 :class:`Curve`, dividend or expiry, counted from 0; ``(entry, bucket)`` in a
                 sequence of curves. With no bucket, dividend or expiry, all are shifted in parallel.
         """
+        index = restored(index)
         if name == "spot":
             delta = Estimate(self.delta, self.delta_stderr)
             return (

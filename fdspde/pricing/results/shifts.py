@@ -157,8 +157,11 @@ class Input(NamedTuple):
     """A field that holds parameters."""
 
     path: Path
-    field: Any
     value: Any
+    discrete: bool
+    """Whether it is a count or a choice."""
+    share: bool
+    """Whether it is at most 1, like a correlation."""
 
 
 def _inputs(owner: Any, path: Path = ()) -> Iterator[Input]:
@@ -167,7 +170,9 @@ def _inputs(owner: Any, path: Path = ()) -> Iterator[Input]:
         if fields(value) and not callable(value):
             yield from _inputs(value, (*path, name))
         elif (*path, name) not in (("spot",), ("leverage",)) and any(_entries(value)):
-            yield Input((*path, name), field, value)
+            discrete = field.metadata.get("check") in (check.choice, check.integer)
+            share = field.metadata.get("limits", {}).get("maximum") == 1
+            yield Input((*path, name), value, discrete or field.type in (int, "int"), share)
 
 
 def inputs(model: AssetModel) -> dict[str, Input]:
@@ -180,8 +185,7 @@ def labels(name: str, one: Input) -> list[Label]:
     """The smallest parts of an input: its entries, and their buckets if they are curves."""
     if name == "dividends":
         return [Label(name, k, time) for k, (time, _) in enumerate(one.value)]
-    discrete = one.field.metadata.get("check") in (check.choice, check.integer)
-    if discrete or one.field.type in (int, "int"):
+    if one.discrete:
         return []
     found, symmetric = [], _is_symmetric(one.value)
     unit = symmetric and np.allclose(np.diagonal(one.value), 1)
@@ -191,6 +195,13 @@ def labels(name: str, one: Input) -> list[Label]:
         elif not symmetric or place[0] + unit <= place[1]:
             found.append((place, math.nan))
     return [Label(name, p if len(p) > 1 else p[0] if p else None, time) for p, time in found]
+
+
+def restored(index: Any) -> Any:
+    """An index as it was before pandas made floats of a table's, and NaN of None."""
+    if isinstance(index, float) and (math.isnan(index) or index.is_integer()):
+        return None if math.isnan(index) else int(index)
+    return index
 
 
 def place_of(index: Any) -> tuple[int, ...]:
@@ -272,7 +283,7 @@ def shift_of(problem: Problem, name: str, one: Input, place: tuple[int, ...]) ->
 def _least_size(problem: Problem, name: str, one: Input) -> float:
     if name in ("rate", "dividend_yield"):
         return _RATE / math.sqrt(max(problem.horizon, 1))
-    if one.field.metadata.get("limits", {}).get("maximum") == 1 or "rho" in name or "corr" in name:
+    if one.share or name.endswith(("rho", "correlation")):
         return _CORRELATION
     return _JUMP if name.startswith("jumps.") else _LEAST
 
