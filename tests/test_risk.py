@@ -181,7 +181,7 @@ def test_a_number_is_added_to_the_leverage_which_is_1_if_there_is_none():
 
 def test_the_whole_table_of_a_bates_model():
     model = attrs.evolve(HESTON, jumps=fd.MertonJumps(0.5, -0.1, 0.15))
-    table = fd.price(model, PUT, tolerance=0.05, **ONE_CORE).sensitivities()
+    table = fd.price(model, PUT, fd.FullPDE()).sensitivities()
 
     def exact(name):
         if name == "leverage":  # the identity of the test above
