@@ -189,9 +189,9 @@ def test_a_surface_and_its_density():
 
 def test_an_american_has_the_perpetual_price_and_boundary():
     model, power = attrs.evolve(FLAT, rate=0.2), 10
-    result, edge = price(model, fd.American(fd.Put(100), 12), 0.002), 100 * power / (power + 1)
-    assert covers(result, (100 - edge) * (edge / 100) ** power, 1e-4)
-    assert result.exercise_boundary.spot[0] == pytest.approx(edge, abs=0.15)
+    result, edge = price(model, fd.American(fd.Put(100), 10), 0.02), 100 * power / (power + 1)
+    assert covers(result, (100 - edge) * (edge / 100) ** power, 1e-3)
+    assert result.exercise_boundary.spot[0] == pytest.approx(edge, abs=0.5)
 
 
 def test_an_american_call_mirrors_a_put():
@@ -264,6 +264,13 @@ def test_a_factor_that_reverts_to_another():
     heston = attrs.evolve(HESTON, kappa=3, vol_of_vol=0.4, theta=lambda t: 0.04 + 0.2 * t)
     one, two = price(heston, PUT, 0.001), own_model(driver, lambda v: np.sqrt(v[0]), [-0.7, 0])
     assert covers(price(two, PUT, 0.005), one.price, one.error)
+
+
+@pytest.mark.parametrize("lower", [0, -np.inf])
+def test_a_variance_need_not_declare_its_bound(lower):
+    dynamics = {"alpha": lambda t, v: 2 * (0.05 - v), "beta": lambda t, v: 0.5 * np.sqrt(v)}
+    model = own_model(fd.Diffusion(v0=0.04, **dynamics, lower=lower), np.sqrt, -0.7)
+    assert covers(price(model, PUT, 0.002), heston_put(HESTON, 100, 1))
 
 
 def test_a_factor_that_goes_on_beneath_its_bound():

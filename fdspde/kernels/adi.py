@@ -234,16 +234,15 @@ def march(
     theta = _THETA[1 + floored if coupled else 0]
     grid, rest = (at, plan, sizes, moving), 0.5 - theta
     terms = at, plan, sizes, moving, coupled, transposed
-    slope, solved, values, zero = np.intp(SLOPE), np.intp(SOLVED), np.intp(VALUES), np.intp(0)
     for layer in range(len(u)):
-        read(work, plan, values, u[layer])
+        read(work, plan, VALUES, u[layer])
         if floored:
-            read(work, plan, np.intp(FLOOR), floor[layer])
+            read(work, plan, FLOOR, floor[layer])
         if not transposed:
             _impose(work, plan, leans, data, 0, 0.0, 0.0)
         for row in range(plan[4] if floored else 0):
             for p in range(0 if moving[0] <= row < moving[1] else plan[5]):
-                n = sheet_at(plan, values) + row * plan[6] + p
+                n = sheet_at(plan, VALUES) + row * plan[6] + p
                 work[n] = max(work[n], scales[0] * work[n + (FLOOR - VALUES) * plan[1]])
         for step in range(len(lengths)):
             parts = round(1 / theta) if damped[step] else 1
@@ -252,24 +251,24 @@ def march(
                 _factorise(work, plan, sizes, weight, transposed, floored)
             for part in range(1, parts + 1):
                 if transposed:
-                    _solve(*grid, transposed, values, solved)
+                    _solve(*grid, transposed, VALUES, SOLVED)
                     if not damped[step]:
-                        _apply(*terms, rest * dt, dt / 2, solved, zero, slope)
-                        _solve(*grid, transposed, slope, slope)
-                        add(at, plan, 1.0, slope, solved)
-                    _apply(*terms, dt, dt, solved, values, values)
+                        _apply(*terms, rest * dt, dt / 2, SOLVED, ZERO, SLOPE)
+                        _solve(*grid, transposed, SLOPE, SLOPE)
+                        add(at, plan, 1.0, SLOPE, SOLVED)
+                    _apply(*terms, dt, dt, SOLVED, VALUES, VALUES)
                     continue
                 share = part / parts
-                _apply(*terms, 1.0, 1.0, values, zero, slope)
+                _apply(*terms, 1.0, 1.0, VALUES, ZERO, SLOPE)
                 _impose(work, plan, leans, data, step, share, dt)
                 for stage in range(1 if damped[step] else 0, 2):
                     if floored:
                         scale = scales[step] * (1 - share) + scales[step + 1] * share
                         solve_above(*grid, weight, dt, scale)
                     else:
-                        _solve(*grid, transposed, slope, solved)
+                        _solve(*grid, transposed, SLOPE, SOLVED)
                     if not stage:
-                        _apply(*terms, rest * dt, dt / 2, solved, slope, slope)
-                add(at, plan, dt, solved, values)
-        write(work, plan, values, u[layer])
+                        _apply(*terms, rest * dt, dt / 2, SOLVED, SLOPE, SLOPE)
+                add(at, plan, dt, SOLVED, VALUES)
+        write(work, plan, VALUES, u[layer])
     return u.sum()

@@ -24,11 +24,12 @@ from .simd import LANES, address, constant, load, store
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
+# These are NumPy's integers, since Numba compiles a function anew for each value of a Python one.
 # The sheets. Those of M_k are the three from M + 3 k on.
-ZERO, VALUES, SLOPE, SOLVED, SCRATCH, FLOOR, LEAST, GIVEN, RATIOS, L = range(10)
+ZERO, VALUES, SLOPE, SOLVED, SCRATCH, FLOOR, LEAST, GIVEN, RATIOS, L = np.arange(10)
 PIVOTS, M = L + 3, L + 6
 # The strips. Each factor has A, A made monotone, D, and factorisations from both ends. C is last.
-A, MONOTONE, D, FACTORS, _PER_FACTOR = 0, 3, 6, 9, 15
+A, MONOTONE, D, FACTORS, _PER_FACTOR = np.array([0, 3, 6, 9, 15])
 
 
 @inlined

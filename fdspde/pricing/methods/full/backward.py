@@ -78,7 +78,9 @@ class Sweep:
 
     def _march(self, marches: Marches, corridor: Corridor) -> AveragedMarch | None:
         if corridor not in marches:
-            marches[corridor] = self.mesh.march(corridor, self.agenda.rough)
+            # A moving exercise boundary leaves kinks all the time, which would show in gamma.
+            last = {1} if 0 in self.window else set()
+            marches[corridor] = self.mesh.march(corridor, self.agenda.rough | last)
         return marches[corridor]
 
     def _payments(self, corridor: Corridor, later: int, earlier: int) -> Array:

@@ -27,6 +27,9 @@ _FIRST_SCORE = 4.0
 # It goes down to a floor that the quantile of this score comes within half a cell of.
 _FLOOR_SCORE = -4.0
 
+# The first node stays this share of the width off the floor, where a drift may not be defined.
+_HAIR = 1e-8
+
 _INTERPOLATION_NODES = 5
 
 
@@ -89,7 +92,7 @@ class FactorAxis(NamedTuple):
         below, above = self._cells(scale, rung)
         even = self.anchor + np.arange(-below, above + 1) * (self.spacing / scale)
         w = self.centre + self.width * np.sinh(even)
-        return w if self.floor == -math.inf else self.floor + w * w
+        return w if self.floor == -math.inf else self.floor + np.maximum(w, _HAIR * self.width) ** 2
 
 
 def weights_at(axes: Sequence[Array], state: Any) -> Array:

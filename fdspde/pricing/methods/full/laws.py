@@ -82,7 +82,8 @@ def _law(
     crossings = (math.isfinite(a[0] + b[0]) and (a[0] < 0 or b[0] > 1e-8 * b[1]) for a, b in rows)
     if floor > -math.inf and any(crossings):
         law = _law(driver, k, state, times, -math.inf, reach)
-        if law.quantiles[:, SCORES == -5].min() < floor and _has_own_step(driver):
+        lower = np.broadcast_to(driver.lower, len(state))[k]
+        if law.quantiles[:, SCORES == -5].min() < lower and _has_own_step(driver):
             raise ValueError(
                 f"FullPDE cannot tell what the step of {type(driver).__name__} does where V "
                 "crosses `lower`; use MixedPDE"
@@ -102,9 +103,14 @@ def laws_of(driver: Driver, times: Array) -> list[Law]:
     """Those of a driver's factors."""
     start = np.array(driver.v0, dtype=float).reshape(-1)
     lowers = (np.zeros(len(start)) + driver.lower).tolist()
+    # A factor may stay positive without saying so, and its coefficients may count on that.
+    floors = [
+        0.0 if lower == -math.inf and v > 0 else lower
+        for lower, v in zip(lowers, start, strict=True)
+    ]
     with np.errstate(all="ignore"):
-        laws = [_law(driver, k, start, times, floor) for k, floor in enumerate(lowers)]
-        ends = np.array([law.quantiles[-1, [MEDIAN - 4, MEDIAN + 4]] for law in laws])
+        laws = [_law(driver, k, start, times, floor) for k, floor in enumerate(floors)]
+        ends = np.array([law.quantiles[-1, [MEDIAN - 5, MEDIAN + 5]] for law in laws])
         # A factor that the other drives goes as far as it would with that one held high, or low.
         for k, (own, floor, _) in enumerate(laws if len(laws) > 1 else ()):
             v = ends.copy()
@@ -112,7 +118,8 @@ def laws_of(driver: Driver, times: Array) -> list[Law]:
             table = at_times(partial(_row, driver, k, driver.restrict(v)), times[1:].tolist())
             v[k] = start[k]
             for state in () if np.array_equal(table[..., 0], table[..., 1]) else v.T:
-                held = _law(driver, k, state, times, floor).quantiles
+                held, reached, _ = _law(driver, k, state, times, floor)
+                laws[k] = laws[k]._replace(floor=min(laws[k].floor, reached))
                 np.minimum(own, held, out=own, where=SCORES < 0)
                 np.maximum(own, held, out=own, where=SCORES > 0)
     return laws

@@ -189,7 +189,10 @@ def find_stages(terms: Terms, scenarios: Scenarios, level: float, domain: float)
             )
         layers = Layers(terms, states, lines)
         if t == terms.maturity and terms.last_breaks is not None:
-            return [*stages, Stage(t, layers, np.array(terms.last_breaks, dtype=float), False)]
+            return [
+                *stages,
+                Stage(t, layers, np.array([x for x in terms.last_breaks if x > 0]), False),
+            ]
         samples = scenarios.spots()
         spots, before = scenarios_of(layers, samples)
         outcome = without_v(terms.settle_or_exercise, t, spots, before)
