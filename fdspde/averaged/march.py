@@ -140,6 +140,7 @@ class AveragedMarch:
         self._assembled = True
 
     def _run(self, u: Array, start: int, end: int, direction: int, *conditions: Array) -> None:
+        data, floor, scales = conditions
         if not self.generator.steady:
             changed = self.generator.move_to((self._times[start] + self._times[end]) / 2)
             if changed or not self._assembled:
@@ -151,7 +152,9 @@ class AveragedMarch:
             self._lengths[start:end][::direction].copy(),
             self._damped[start:end][::direction].copy(),
             direction > 0,
-            *conditions,
+            data,
+            floor if len(floor) else None,
+            scales,
         )
         if not math.isfinite(total):
             raise FloatingPointError("the averaged equation's steps gave NaN or infinity")

@@ -203,7 +203,7 @@ def march(
     damped: Array,
     transposed: bool,
     data: Array,
-    floor: Array,
+    floor: Array | None,
     scales: Array,
 ) -> float:
     """Take layers of values through some steps, in place. Returns their sum.
@@ -224,10 +224,11 @@ def march(
         damped: Whether each is damped.
         transposed: Whether to take the transposed steps. The next four are then ignored.
         data: By time, end and node in V or 1; NaN for none.
-        floor: What the values stay above: by layer, node in x and node in V or 1. Or empty.
+        floor: What the values stay above: by layer, node in x and node in V or 1. Or None, which
+            spares compiling what it needs.
         scales: Its multiple, by time.
     """
-    plan, floored = plan_of(work, sizes), len(floor) > 0
+    plan, floored = plan_of(work, sizes), floor is not None
     at = address(work)
     moving = 1 - int(np.isnan(leans[0, 0])), plan[4] - 1 + int(np.isnan(leans[1, 0]))
     coupled = len(sizes) > 2 and work[strip_at(plan, 2, 0) :][: plan[5]].any()
@@ -236,7 +237,7 @@ def march(
     terms = at, plan, sizes, moving, coupled, transposed
     for layer in range(len(u)):
         read(work, plan, VALUES, u[layer])
-        if floored:
+        if floor is not None:
             read(work, plan, FLOOR, floor[layer])
         if not transposed:
             _impose(work, plan, leans, data, 0, 0.0, 0.0)
@@ -262,7 +263,7 @@ def march(
                 _apply(*terms, 1.0, 1.0, VALUES, ZERO, SLOPE)
                 _impose(work, plan, leans, data, step, share, dt)
                 for stage in range(1 if damped[step] else 0, 2):
-                    if floored:
+                    if floor is not None:
                         scale = scales[step] * (1 - share) + scales[step + 1] * share
                         solve_above(*grid, weight, dt, scale)
                     else:

@@ -95,21 +95,25 @@ def assemble(
             slope, whole = _eliminated(slope, leans, side), bend[1]
             bend = _eliminated(bend, leans, side)
             mixes = abs(bend[1]) > 1e-9 * abs(whole)  # without diffusion it would be ill posed
-        sums[:] = 0.0
+        for p in range(paths):
+            sums[p] = 0.0
         for row in range(2, len(table)):
             for p in range(paths):
                 sums[p] += table[row, i, p] ** 2 / 2
         for b in range(3):
-            band = work[sheet_at(plan, L + b) + i * width :]
+            band = np.uintp(sheet_at(plan, L + b) + i * width)
             one, two, own = slope[b], bend[b], 1.0 * (b == 1)
             for p in range(paths):
-                band[p] = table[1, i, p] * one + sums[p] * two - table[0, i, p] * own
+                work[band + np.uintp(p)] = (
+                    table[1, i, p] * one + sums[p] * two - table[0, i, p] * own
+                )
         for k in range(factors if mixes else 0):
-            sums[:] = 0.0
+            for p in range(paths):
+                sums[p] = 0.0
             for q in range(factors):
                 for p in range(paths):
                     sums[p] += table[2 + q, i, p] * dynamics[k, 1 + q, p]
             for b in range(3):
-                band, one = work[sheet_at(plan, M + 3 * k) + b * sheet + i * width :], slope[b]
+                band, one = np.uintp(sheet_at(plan, M + 3 * k) + b * sheet + i * width), slope[b]
                 for p in range(paths):
-                    band[p] = sums[p] * one
+                    work[band + np.uintp(p)] = sums[p] * one

@@ -1,5 +1,6 @@
 """How much a contract's payments vary on sample paths, and what holding the assets offsets."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from ...arrays import Array
 from ..contracts.terms import Terms
 from ..errors import warn
-from ..models.martingale import martingale_defect
+from ..models.martingale import martingale_defect, may_explode
 from .ledger import Ledger, run_forward
 from .problem import Problem
 from .scales import Scales
@@ -44,14 +45,10 @@ class Exposure(NamedTuple):
 def vet(problem: Problem) -> None:
     """Refuse and warn as `exposure` does, for a method that needs no more of it."""
     _require_elementwise(problem)
-    if _defect(problem) > _MATERIAL_DEFECT:
+    # Where a model may explode, its defect takes a simulation, which a bounded payment can spare.
+    suspect = problem.book.maturities[-1] and may_explode(problem.model, problem.horizon)
+    if suspect and _measures(problem)[-1].any():
         exposure(problem)
-
-
-def _defect(problem: Problem) -> float:
-    if problem.frame.dimension > 1 or not problem.book.maturities[-1]:
-        return 0.0
-    return problem.shared.once("defect", lambda: martingale_defect(problem.model, problem.horizon))
 
 
 def _require_elementwise(problem: Problem) -> None:
@@ -68,16 +65,11 @@ def exposure(problem: Problem) -> Exposure:
     """That of a problem's book. It warns of a price that the model leaves ambiguous."""
     if (key := ("exposure", problem.book.members[0])) in problem.shared:
         return problem.shared[key]
-    frame, scales, members = problem.frame, problem.scales, problem.book.members
+    frame, scales = problem.frame, problem.scales
     spot = np.array(frame.spot)
-    _require_elementwise(problem)
-    ledgers = [Ledger(terms, frame, scales.paths, spot, remember=True) for terms in members]
-    run_forward(ledgers, scales.walk)
-    holdings, risk, size, jump, slope = map(
-        np.array,
-        zip(*(_of_one(problem, *pair) for pair in zip(members, ledgers, strict=True)), strict=True),
-    )
-    live, defect = len(spot) == 1 and problem.book.maturities[-1] > 0, _defect(problem)
+    holdings, risk, size, jump, slope = _measures(problem)
+    live = len(spot) == 1 and problem.book.maturities[-1] > 0
+    defect = martingale_defect(problem.model, problem.horizon) if live else 0.0
     if defect > _MATERIAL_DEFECT and slope.any():
         warn(
             "the spot is a strict local martingale under this model: its mean falls short of the "
@@ -91,6 +83,21 @@ def exposure(problem: Problem) -> Exposure:
         slope[:, None] if fat else holdings, risk, size, jump, slope, fat
     )
     return problem.shared[key]
+
+
+def _measures(problem: Problem) -> list[Array]:
+    """What `_of_one` gives, each by price."""
+    frame, scales, members = problem.frame, problem.scales, problem.book.members
+
+    def measure() -> list[Array]:
+        _require_elementwise(problem)
+        spot = np.array(frame.spot)
+        ledgers = [Ledger(terms, frame, scales.paths, spot, remember=True) for terms in members]
+        run_forward(ledgers, scales.walk)
+        rows = (_of_one(problem, *pair) for pair in zip(members, ledgers, strict=True))
+        return [np.array(column) for column in zip(*rows, strict=True)]
+
+    return problem.shared.once(("measures", members[0]), measure)
 
 
 def _rises(scales: Scales) -> bool:
@@ -108,14 +115,7 @@ def _of_one(problem: Problem, terms: Terms, ledger: Ledger) -> tuple[Array | flo
     x, v = scales.x[place], scales.paths.v[place]
     before = ledger.states[max((date for date in ledger.states if date < t), default=0.0)]
     typical = np.sort(before)[:, before.shape[1] // 2, None]
-    states = [typical, *(watch.applied(typical) for watch in terms.watches if not watch.ends)]
-
-    def last_payments(x: Array, v: Array) -> Array:
-        spots = frame.spots(t, x)
-        paid = [terms.settle(t, spots, v, state).pay for state in states]
-        if terms.exercisable:
-            paid.append(terms.exercise(t, spots, v, typical))
-        return frame.present(t) * np.array(paid)
+    last_payments = partial(_last_payments, problem, terms, typical)
 
     # A barrier or a date may cancel most payments, but not what an error in them would cost.
     paid = ledger.paid[None] if terms.single else np.vstack([ledger.paid, last_payments(x, v)])
@@ -130,16 +130,33 @@ def _of_one(problem: Problem, terms: Terms, ledger: Ledger) -> tuple[Array | flo
     jumps = np.diff(profile[:, : len(_LEVELS)], 2), profile[:, len(_LEVELS) :]
     jump = np.abs(np.append(np.hstack(jumps), [watch.pay for watch in terms.watches])).max()
 
-    slope = 0.0
-    if len(spot) == 1 and all(watch.upper == np.inf or not watch.ends for watch in terms.watches):
-        far = spot * np.array([1e4, 2e4, 3e4])
-        try:
-            with np.errstate(all="ignore"):
-                slopes = np.diff(last_payments(far, frame.v0)).max(axis=0) / far[0, 0]
-            slope = slopes[0] * (abs(slopes[1] - slopes[0]) <= 1e-5 * abs(slopes[0]))
-        except ValueError:  # it overflows so far out, where no grid may reach
-            pass
+    slope = _slope(problem, terms, typical)
     return best[0] / x.mean(axis=1), risk, np.abs(profile).max() or spot.max(), jump, slope
+
+
+def _last_payments(problem: Problem, terms: Terms, state: Array, x: Array, v: Array) -> Array:
+    """At maturity: from a state, from those that its barriers lead to, and on exercise."""
+    frame, t = problem.frame, terms.maturity
+    states = [state, *(watch.applied(state) for watch in terms.watches if not watch.ends)]
+    spots = frame.spots(t, x)
+    paid = [terms.settle(t, spots, v, one).pay for one in states]
+    if terms.exercisable:
+        paid.append(terms.exercise(t, spots, v, state))
+    return frame.present(t) * np.array(paid)
+
+
+def _slope(problem: Problem, terms: Terms, state: Array) -> float:
+    """That of the last payment in ``x``, at infinity."""
+    frame = problem.frame
+    if frame.dimension > 1 or any(watch.ends and watch.upper < np.inf for watch in terms.watches):
+        return 0.0
+    far = frame.spot[0] * np.array([[1e4, 2e4, 3e4]])
+    try:
+        with np.errstate(all="ignore"):
+            slopes = np.diff(_last_payments(problem, terms, state, far, frame.v0)).max(axis=0)
+    except ValueError:  # it overflows so far out, where no grid may reach
+        return 0.0
+    return slopes[0] / far[0, 0] * (abs(slopes[1] - slopes[0]) <= 1e-5 * abs(slopes[0]))
 
 
 def default_tolerance(problem: Problem) -> Array:
@@ -149,9 +166,9 @@ def default_tolerance(problem: Problem) -> Array:
     root year for a call or put, and has a meaning for any contract. It vanishes far from the
     money, so there are floors: a small share of the payment, and a larger one of a jump in it.
     """
-    found, members = exposure(problem), problem.book.members
+    (_, risk, size, jump, _), members = _measures(problem), problem.book.members
     years = np.maximum([terms.maturity for terms in members], 1e-6)
     spread = problem.scales.spread.max() * np.sqrt(years / problem.horizon)
-    vega = 1.3 * np.sqrt(years) * np.maximum(found.risk / spread, 0.01 * found.size)
+    vega = 1.3 * np.sqrt(years) * np.maximum(risk / spread, 0.01 * size)
     points = 5 if problem.frame.driver.rough else 1 if members[0].single else 2.5
-    return 1e-4 * points * np.maximum(vega, 0.2 * found.jump)
+    return 1e-4 * points * np.maximum(vega, 0.2 * jump)

@@ -77,6 +77,12 @@ def martingale_defect(model: AssetModel, horizon: float) -> float:
     return defect
 
 
+def may_explode(model: AssetModel, horizon: float) -> bool:
+    """Whether the model's growth far from today's state allows a defect. It is quick to tell."""
+    with np.errstate(all="ignore"):
+        return any(_screened(model, k, horizon) is not None for k in range(model.dimension))
+
+
 def _loadings(model: AssetModel, asset: int, t: float, multiples: Array, v: Array) -> Array:
     """The log spot's loading on each factor's motion, and last on its own noise, on each path."""
     x = np.reshape(model.spot, (-1, 1)).repeat(len(multiples), axis=1)
