@@ -53,7 +53,7 @@ class Summary(NamedTuple):
     """For each direction: a bound on its error, and the part of that which is not noise."""
     quantile: float
     calming: Array
-    """Whether the first term's noise clearly falls as its steps are halved."""
+    """The variance of the first term's last halving of the step, over that of the one before."""
 
     @property
     def stderr(self) -> Array:
@@ -111,7 +111,8 @@ def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = Fals
     if (order := orders.get("time")) and terms[0].link.resolution.time:
         biases["time"] = _residue("time", order, *(total(weights, row) for row in (1, 2, 3)))
     groups = min(group_count(estimator.hierarchy.noise), *(term.paths for term in terms))
-    calming = variances[0, 1] < 0.6 * variances[0, 2]
+    last, before = variances[0, 1:3]
+    calming = np.divide(last, before, out=np.ones_like(last), where=before > last)
     quantile = float(stdtrit(groups - 1, _QUANTILE))
     return Summary(total(weights)[0], variances[:, 0], weights, biases, quantile, calming)
 

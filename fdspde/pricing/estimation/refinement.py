@@ -17,14 +17,15 @@ from .runner import Runner
 # from their noise take this share of the tolerance.
 _BIAS_SHARE = 0.45
 
-# The share of a predicted saving that is counted on. Better fits would have made the rest anyway.
-_SURE_SAVING = 0.4
+# A bias under this share of the tolerance is never worth a refinement.
+_TRIFLE = 0.05
 
 # What a refinement is expected to leave of a bias without a known order.
 _UNKNOWN_RATIO = 1 / 3
 
-# Where controls leave less of a shorter step, the steps are halved once if they need more paths.
-_MANY_PATHS = 2**16
+# Controls leave less of a shorter step. The share of their variance that halving it keeps is taken
+# from the last halving, times a margin for the noise in that, and as no less than the second.
+_CALMING_MARGIN, _MOST_CALMING = 1.2, 0.2
 
 # Once the tolerance is met, so many more levels may go to bring a second query's bias under this
 # share of its answer.
@@ -141,16 +142,13 @@ class _Search:
 
     def improved(self, summary: Summary, answer: int, error: float, tolerance: float) -> bool:
         """Refine a direction, or fit again, or add paths; False if the limits allow none."""
-        estimator, base = self._estimator, self._estimator.terms[0]
+        estimator = self._estimator
         sure = {name: bias[1, 0, answer] for name, bias in summary.biases.items()}
-        bias, direction = sum(sure.values()), None
-        growth = _growth(error - bias, tolerance - bias)
+        bias = sum(sure.values())
         if bias > _BIAS_SHARE * tolerance:
-            direction = max(sure, key=sure.__getitem__)
-        elif saving := self._saving(summary, answer, error, tolerance):
-            direction = saving
-        elif summary.calming[0, answer] and growth * base.paths > _MANY_PATHS:
-            direction = "time" if self._levels.time == estimator.hierarchy.first.time else None
+            direction: str | None = max(sure, key=sure.__getitem__)
+        else:
+            direction = self._saving(summary, answer, error, tolerance)
         # Terms that start afresh need the paths that bring the noise below the old bias.
         noise = 2 * summary.quantile * summary.stderr[0, answer]
         self.obstacle = "max_work"
@@ -173,23 +171,36 @@ class _Search:
         return bool(targets)
 
     def _saving(self, summary: Summary, answer: int, error: float, tolerance: float) -> str | None:
-        """The direction of the largest bias, if refining it pays by leaving more room for noise."""
+        """The direction whose refinement saves the most work, if any pays for itself."""
         estimator = self._estimator
         # More paths will show each bias to lie between its bound and its sure part.
         likely = {name: np.sqrt(bias[:, 0, answer].prod()) for name, bias in summary.biases.items()}
-        if not (bias := sum(likely.values())):
-            return None
-        direction = max(likely, key=likely.__getitem__)
-        order = estimator.hierarchy.orders[direction]
-        gain = likely[direction] * (1 - (2.0**-order if order else _UNKNOWN_RATIO))
-        best, spent = best_work(estimator, summary, answer).sum(), spent_work(estimator).sum()
-        before, after = (best * _growth(error - bias, tolerance - b) for b in (bias, bias - gain))
-        links = links_to(estimator, self._finer(direction))
-        if self._new(links[:1]):
-            # All paths start afresh. Twice the steps leave controls about half the variance.
-            after = spent + after * (1 if summary.calming[0, answer] else 2)
-        saved = _SURE_SAVING * (before - max(after, spent))
-        return direction if saved > 0 and saved > self._first_work(self._new(links)) else None
+        bias, spent = sum(likely.values()), spent_work(estimator).sum()
+        best = best_work(estimator, summary, answer)
+        before = best.sum() * _growth(error - bias, tolerance - bias)
+        savings: dict[str | None, float] = {None: 0.0}
+        for direction in (d for d in likely if d == "time" or likely[d] > _TRIFLE * tolerance):
+            order = estimator.hierarchy.orders[direction]
+            gain = likely[direction] * (1 - (2.0**-order if order else _UNKNOWN_RATIO))
+            growth = _growth(error - bias, tolerance - bias + gain)
+            if direction == "time":  # all paths start afresh
+                after = spent + growth * self._on_halved_steps(best, summary.calming[0, answer])
+            else:
+                after = max(spent, growth * best.sum())
+            # Even the cost of a link takes time to find.
+            if (saved := before - after) > estimator.terms[0].cost.overhead:
+                links = links_to(estimator, self._finer(direction))
+                savings[direction] = saved - self._first_work(self._new(links))
+        return max(savings, key=savings.__getitem__)
+
+    def _on_halved_steps(self, best: Array, calming: float) -> float:
+        """The least work for the present noise, given each term's part in that on today's steps."""
+        if not best.any():
+            return 0.0
+        base, kept = self._estimator.terms[0].link.resolution, np.ones(len(best))
+        if base.fit and base.time > 1:
+            kept[0] = np.clip(_CALMING_MARGIN * calming, _MOST_CALMING, 1)
+        return 2 * float(best @ np.sqrt(kept)) ** 2 / best.sum()
 
     def _finer(self, direction: str) -> Resolution:
         return self._levels.refined("fit" if direction == "rule" else direction)
