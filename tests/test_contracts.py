@@ -298,7 +298,7 @@ def test_three_assets_agree_with_monte_carlo():
     contract = fd.European(fd.Basket(100), 0.5)
     ours, theirs = (
         fd.price(model, contract, fd.MixedPDE(paths=512, steps=4, nodes=21), seed=0),
-        value(model, contract, 0.01, fd.FullMonteCarlo()),
+        value(model, contract, 0.003, fd.FullMonteCarlo()),
     )
     assert ours.price == pytest.approx(theirs.price, rel=0.01)  # what 21 nodes an axis can give
     np.testing.assert_allclose(ours.delta, theirs.delta, atol=0.005)
