@@ -87,7 +87,7 @@ def random_contract(rng):
     ][rng.integers(10)]
 
 
-@settings(max_examples=14)
+@settings(max_examples=40)
 @given(st.integers(0, 10**6))
 def test_it_agrees_with_the_mixed_method(seed):
     rng = np.random.default_rng(seed)
@@ -295,3 +295,15 @@ def test_plots(kind):
 
     axes = price(HESTON, fd.American(fd.Put(100), 1), 0.05).plot(kind, Figure().subplots())
     assert axes.has_data()
+
+
+def test_two_correlated_factors_that_add_up_to_one():
+    # Their sum has the loadings (0.6, 0.8), and so the correlation -0.6 with the spot.
+    two = fd.OrnsteinUhlenbeck(v0=[0, 0], kappa=2, volatility=[[0.4, 0], [0.2, 0.8]])
+    one = fd.OrnsteinUhlenbeck(v0=0, kappa=2, volatility=1)
+    american = fd.American(fd.Put(100), 1)
+    expected = price(own_model(one, lambda v: 0.2 * np.exp(v), -0.6), american, 0.002)
+    result = price(
+        own_model(two, lambda v: 0.2 * np.exp(v[0] + v[1]), [-0.6, -0.3]), american, 0.02
+    )
+    assert covers(result, expected.price, expected.error)
