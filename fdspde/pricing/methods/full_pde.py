@@ -21,7 +21,7 @@ class FullPDE(Method):
 
     It draws no paths, so ``stderr`` is 0 and the seed has no effect. ``tolerance=`` chooses the
     steps, the nodes and the domain, and ``error`` covers all three. It reads the driver's ``alpha``
-    and ``beta``, and works in the calling thread. Where it applies it is the fastest method.
+    and ``beta``, and works in the calling thread. It is usually the fastest method for one factor.
 
     Example:
         >>> result = fd.price(model, put, fd.FullPDE(), tolerance=0.001)
