@@ -25,20 +25,11 @@ from .pricing.contracts.asian import Asian
 from .pricing.contracts.autocallable import Autocallable
 from .pricing.contracts.barrier import Barrier
 from .pricing.contracts.base import Contract, Outcome, Touch
+from .pricing.contracts.baskets import Basket, BestOf, Exchange, Spread
 from .pricing.contracts.bermudan import Bermudan
 from .pricing.contracts.european import European
 from .pricing.contracts.forward_start import ForwardStart
-from .pricing.contracts.payoffs import (
-    Basket,
-    BestOf,
-    Call,
-    Cash,
-    DigitalCall,
-    DigitalPut,
-    Exchange,
-    Put,
-    Spread,
-)
+from .pricing.contracts.payoffs import Call, Cash, DigitalCall, DigitalPut, Put
 from .pricing.errors import AccuracyWarning, Interrupted
 from .pricing.market.black_scholes import black_scholes, implied_volatility
 from .pricing.market.curves import Curve, LeverageTable

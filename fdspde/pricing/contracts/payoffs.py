@@ -14,8 +14,6 @@ from ...breaks import find_breaks
 from ..market.black_scholes import digital, vanilla
 from .elementwise import one_by_one, takes_arrays
 
-_KINDS = ("call", "put")
-
 
 class Payoff(ABC):
     """A payoff, or one for each of several strikes.
@@ -111,7 +109,8 @@ class Struck(Payoff):
         return [attrs.evolve(self, strike=strike) for strike in self.strike]  # type: ignore[misc]
 
 
-def _strike(**limits: float) -> Any:
+def strike_field(**limits: float) -> Any:
+    """The field of one strike or several."""
     return check.field(check.number_or(check.sequence), **limits)
 
 
@@ -127,7 +126,7 @@ class Call(Struck):
         array([ 0., 10.])
     """
 
-    strike: Any = _strike(minimum=0)
+    strike: Any = strike_field(minimum=0)
     closed_form = quoted = True
     signed = False
 
@@ -150,7 +149,7 @@ class Put(Struck):
         array([10., 30.])
     """
 
-    strike: Any = _strike(minimum=0)
+    strike: Any = strike_field(minimum=0)
     closed_form = quoted = True
     signed = False
 
@@ -173,7 +172,7 @@ class DigitalCall(Struck):
         array([0., 1.])
     """
 
-    strike: Any = _strike(minimum=0)
+    strike: Any = strike_field(minimum=0)
     closed_form = True
     signed = False
 
@@ -196,7 +195,7 @@ class DigitalPut(Struck):
         array([1., 0.])
     """
 
-    strike: Any = _strike(minimum=0)
+    strike: Any = strike_field(minimum=0)
     closed_form = True
     signed = False
 
@@ -257,7 +256,7 @@ class _CashOnSeveral(Cash):
 class Spike(Struck):
     """A narrow box of area one around the strike. Its price is the discounted density."""
 
-    strike: Any = _strike(above=0)
+    strike: Any = strike_field(above=0)
     width: float = check.field(check.number, above=0)
     signed = False
 
@@ -266,104 +265,6 @@ class Spike(Struck):
 
     def breaks(self, samples: Array) -> Sequence[float]:
         return [self.strike - self.width / 2, self.strike + self.width / 2]
-
-
-def _option(kind: str, underlying: Array, strike: float) -> Array:
-    return np.maximum(underlying - strike if kind == "call" else strike - underlying, 0.0)
-
-
-@attrs.frozen
-class Exchange(Payoff):
-    """``max(S1 - S2, 0)``, on two assets.
-
-    Example:
-        >>> float(fd.Exchange()([100, 95]))
-        5.0
-    """
-
-    signed = False
-
-    def accepts(self, assets: int) -> bool:
-        return assets == 2
-
-    def pays(self, spot: Array) -> Array:
-        return _option("call", spot[0] - spot[1], 0.0)
-
-
-@attrs.frozen
-class Spread(Struck):
-    """An option on ``S1 - S2``.
-
-    Args:
-        strike: A number or a sequence; may be negative.
-        kind: ``"call"`` or ``"put"``.
-
-    Example:
-        >>> float(fd.Spread(strike=2)([100, 95]))
-        3.0
-    """
-
-    strike: Any = _strike()
-    kind: str = check.field(check.choice, "call", among=_KINDS)
-    signed = False
-
-    def accepts(self, assets: int) -> bool:
-        return assets == 2
-
-    def pays(self, spot: Array) -> Array:
-        return _option(self.kind, spot[0] - spot[1], self.strike)
-
-
-@attrs.frozen
-class Basket(Struck):
-    """An option on a weighted sum of two assets or more.
-
-    Args:
-        strike: A number or a sequence.
-        weights: One for each asset. By default they are equal and add up to one.
-        kind: ``"call"`` or ``"put"``.
-
-    Example:
-        >>> float(fd.Basket(strike=100, kind="put")([100, 90]))
-        5.0
-    """
-
-    strike: Any = _strike()
-    weights: Any = check.field(check.sequence, None)
-    kind: str = check.field(check.choice, "call", among=_KINDS)
-    signed = False
-
-    def accepts(self, assets: int) -> bool:
-        return assets > 1 and (self.weights is None or len(self.weights) == assets)
-
-    def pays(self, spot: Array) -> Array:
-        weights = self.weights or [1 / len(spot)] * len(spot)
-        total: Any = sum(weight * asset for weight, asset in zip(weights, spot, strict=True))
-        return _option(self.kind, total, self.strike)
-
-
-@attrs.frozen
-class BestOf(Struck):
-    """An option on the highest of two assets or more.
-
-    Args:
-        strike: A number or a sequence.
-        kind: ``"call"`` or ``"put"``.
-
-    Example:
-        >>> float(fd.BestOf(strike=100)([95, 110]))
-        10.0
-    """
-
-    strike: Any = _strike(minimum=0)
-    kind: str = check.field(check.choice, "call", among=_KINDS)
-    signed = False
-
-    def accepts(self, assets: int) -> bool:
-        return assets > 1
-
-    def pays(self, spot: Array) -> Array:
-        return _option(self.kind, spot.max(axis=0), self.strike)
 
 
 @attrs.frozen
