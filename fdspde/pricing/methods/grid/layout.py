@@ -240,7 +240,8 @@ def lay_out(
             crowds.append((y, thin, _CROWD_WEIGHT))
         if stages and not stages[-1].layers.lines and len(stages[-1].breaks) <= _MOST_CROWDS:
             unit = 1.0 if still else frame.growth(terms.maturity)[0]
-            for y in np.log((stages[-1].breaks / unit + shift) / (centre + shift)).tolist():
+            strikes = stages[-1].breaks[stages[-1].breaks > 0]
+            for y in np.log((strikes / unit + shift) / (centre + shift)).tolist():
                 if abs(y) > _FAR_STRIKE * width and ends[0] < y < ends[1] and len(stages) == 1:
                     crowds.append((y, _STRIKE_WIDTH * width, _CROWD_WEIGHT))
         stretch = _Stretch(np.array(crowds))
