@@ -51,12 +51,18 @@ def links_to(estimator: Estimator, levels: Resolution) -> list[Link]:
     if ruled:
         links.append(Link(plain._replace(time=max(base.time - 2, 0)), "rule"))
 
-    # A term that has earned a better fit keeps it.
-    earned = {_role(term.link): term.link.resolution.fit for term in estimator.terms}
-    return [
-        Link(at._replace(fit=max(at.fit, earned.get(_role(Link(at, direction)), 0))), direction)
-        for at, direction in links
-    ]
+    return [_as_earned(estimator, link) for link in links]
+
+
+def _as_earned(estimator: Estimator, link: Link) -> Link:
+    """A link with any better fit that its forerunner has earned, as far as memory allows."""
+    for term in estimator.terms:
+        if _role(term.link) == _role(link):
+            for fit in range(term.link.resolution.fit, link.resolution.fit, -1):
+                better = Link(link.resolution._replace(fit=fit), link.direction)
+                if estimator.cost(better).kept <= _FIT_MEMORY:
+                    return better
+    return link
 
 
 def _role(link: Link) -> tuple[str | None, int]:

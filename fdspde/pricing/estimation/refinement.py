@@ -198,7 +198,8 @@ class _Search:
         if not best.any():
             return 0.0
         base, kept = self._estimator.terms[0].link.resolution, np.ones(len(best))
-        if base.fit and base.time > 1:
+        # Only the first time: later on the fit leaves more than the step, and rare paths mislead.
+        if base.fit and base.time == self._estimator.hierarchy.first.time > 1:
             kept[0] = np.clip(_CALMING_MARGIN * calming, _MOST_CALMING, 1)
         return 2 * float(best @ np.sqrt(kept)) ** 2 / best.sum()
 
