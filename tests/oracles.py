@@ -133,3 +133,19 @@ def kou_touch(level, maturity, volatility, rate, jumps):
     terms = [(-1) ** k * transform((10 + 1j * np.pi * k) / maturity).real for k in range(42)]
     sums = np.cumsum(terms) - terms[0] / 2
     return np.exp(10) / maturity * sums[30:] @ comb(11, np.arange(12)) / 2**11
+
+
+def american_put_by_fourier(strike, volatility, rate, jumps):
+    """For one year and a spot of 100, extrapolated from Bermudans that step by convolution."""
+    y = np.arange(-2048, 2048) / 512
+    z, pay = 2 * np.pi * np.fft.rfftfreq(len(y), 1 / 512), np.maximum(strike - 100 * np.exp(y), 0)
+    exponent = 1j * z * rate - volatility**2 / 2 * (z * z + 1j * z) - rate
+    exponent += jumps.intensity * jump_exponent(jumps, z)
+
+    def bermudan(dates):
+        u, step = pay, np.exp(exponent / dates)
+        for _ in range(dates):  # the far ends wrap round, so they are reset
+            u = np.where(np.abs(y) > 2, pay, np.maximum(np.fft.irfft(np.fft.rfft(u) * step), pay))
+        return u[2048]
+
+    return 2 * bermudan(800) - bermudan(400)

@@ -8,7 +8,14 @@ import pytest
 from cases import LISTED, listed
 from hypothesis import given
 from hypothesis import strategies as st
-from oracles import black_put, heston_call, heston_put, jump_exponent, kou_touch
+from oracles import (
+    american_put_by_fourier,
+    black_put,
+    heston_call,
+    heston_put,
+    jump_exponent,
+    kou_touch,
+)
 
 import fdspde as fd
 from fdspde import testing
@@ -246,13 +253,9 @@ def test_jumps_that_overshoot_a_surface_are_blamed(surface):
 
 
 def test_an_american_is_of_second_order_on_the_full_grid():
-    # A put is a call with spot and strike, and rate and yield, exchanged, and the jumps mirrored.
-    size, intensity = -0.2, 2
-    put = Flat(spot=100, rate=0.08, jumps=fd.MertonJumps(intensity, size, 0.1))
-    mirrored = fd.MertonJumps(intensity * np.exp(size + 0.005), -size - 0.01, 0.1)
-    call = Flat(spot=105, dividend_yield=0.08, jumps=mirrored)
-    ours = fd.price(put, fd.American(fd.Put(105), 1), fd.FullPDE(), tolerance=1e-3)
-    theirs = fd.price(call, fd.American(fd.Call(100), 1), fd.FullPDE(), tolerance=1e-3)
-    assert_within(ours, theirs.price, theirs.error)
-    assert ours.steps < 100  # at order 1 it would take thousands
-    assert np.all(ours.exercise_boundary.spot < 105)
+    jumps = fd.MertonJumps(2, -0.12, 0.1)
+    model, put = Flat(spot=100, rate=0.08, jumps=jumps), fd.American(fd.Put(105), 1)
+    result = fd.price(model, put, fd.FullPDE(), tolerance=1e-3)
+    assert_within(result, american_put_by_fourier(105, 0.2, 0.08, jumps), 1e-4)
+    assert result.steps < 100  # at order 1 it would take thousands
+    assert np.all(result.exercise_boundary.spot < 105)

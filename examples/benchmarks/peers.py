@@ -20,12 +20,13 @@ def curve(rate):
     return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, DAYS))
 
 
-def heston_process(model):
-    return ql.HestonProcess(
+def heston_process(model, kind=ql.HestonProcess, jumps=()):
+    return kind(
         curve(model.rate),
         curve(model.dividend_yield),
         ql.QuoteHandle(ql.SimpleQuote(model.spot)),
         *(model.v0, model.kappa, model.theta, model.vol_of_vol, model.rho),
+        *jumps,
     )
 
 
@@ -87,7 +88,12 @@ class Grid(NamedTuple):
 
 def finite_differences(model, contract, grid):
     heston, scheme = ql.HestonModel(heston_process(model)), getattr(ql.FdmSchemeDesc, grid.scheme)()
-    if isinstance(model, fd.HestonHullWhite):
+    if jumps := model.jumps:
+        bates = heston_process(
+            model, ql.BatesProcess, (jumps.intensity, jumps.mean, jumps.deviation)
+        )
+        engine = ql.FdBatesVanillaEngine(ql.BatesModel(bates), *grid[:3], grid.damping, scheme)
+    elif isinstance(model, fd.HestonHullWhite):
         short = ql.HullWhiteProcess(curve(model.rate), model.rate_reversion, model.rate_vol)
         engine = ql.FdHestonHullWhiteVanillaEngine(
             heston, short, model.rate_rho, *grid[:4], grid.damping, grid.controlled, scheme
