@@ -21,6 +21,14 @@ _SHORT_SERIES_NORM = 0.1
 # The exponentials that are kept have so many entries in all.
 _KEPT = 2**22
 
+#: What one entry of an exponential costs on one path, in steps of one node without jumps.
+WORK = 0.015
+
+
+def memory(nodes: float) -> int:
+    """The bytes that a `Flow` needs at most: for its powers, a few products, and what it keeps."""
+    return int(8 * (10 * nodes**2 + min(_KEPT, 256 * nodes**2)))
+
 
 def generator(table: JumpTable, x: Array, stops: tuple[bool, bool], offset: float) -> Array:
     """The matrix of ``E u(x exp(Y)) - u(x) - offset x u'(x)``, for ``u`` cubic between the nodes.

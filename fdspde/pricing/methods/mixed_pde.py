@@ -8,6 +8,7 @@ import numpy as np
 from ... import validation as check
 from ...arrays import Array
 from ...grids import Grid
+from ...jumps import flow
 from ...steppers.base import TimeStepper
 from ..errors import warn
 from ..estimation.levels import Cost, Orders, Resolution, Sampler
@@ -32,9 +33,6 @@ _STEEP_JUMP = 0.03
 
 # In node-steps at each node: one term of a regression, fitted and subtracted.
 _TERM_WORK = 0.06, 0.025
-
-# The same for each node that a jump may lead to.
-_JUMP_WORK = 0.015
 
 # Diffusion knocks out what lands beside a barrier like the root of the time, so jumps that wait for
 # a step's end err at this order. What its extrapolation leaves is of order 2.
@@ -202,7 +200,7 @@ class MixedPDE(SamplingMethod):
             fitted = stepped
         step = (1.6 if terms.watches else 1) * (1 if assets == 1 else 3 * assets)
         step += 0.5 * bool(terms.exercise_window)
-        step += nodes * _JUMP_WORK * bool(job.frame.jumps) * (1 + bool(terms.exercise_window))
+        step += nodes * flow.WORK * bool(job.frame.jumps) * (1 + bool(terms.exercise_window))
         cost = Cost(
             width=nodes * held,
             history=history,
@@ -210,6 +208,8 @@ class MixedPDE(SamplingMethod):
             overhead=BLOCK_WORK + STEP_WORK * steps * sweeps,
             kept=8 * nodes * (40 * 3**assets + 4 * len(members)) + job.frame.driver.memory(steps),
         )
+        if job.frame.jumps:
+            cost = cost._replace(kept=cost.kept + flow.memory(nodes))
         if not resolution.fit:
             return cost
         recipe = scheme.recipe(resolution.fit)

@@ -12,6 +12,7 @@ import numpy as np
 from ....arrays import Array
 from ....averaged.march import FREE, AveragedMarch
 from ....grids import PointGrid
+from ....jumps import flow
 from ....times import RESOLUTION
 from ...contracts.terms import Terms
 from ...estimation.ladder import Demand, scale_of
@@ -141,12 +142,16 @@ class Meshes:
     def demand(self, rung: int, sweeps: int) -> Demand:
         """About what so many sweeps on a rung would need."""
         scale, terms = scale_of(rung), self.problem.book.members[0]
-        nodes = scale * (sum(self._axis.cells) + 2 * _WIDENING * rung)
-        nodes *= math.prod(factor.size(scale, rung) for factor in self._factors)
+        spots = scale * (sum(self._axis.cells) + 2 * _WIDENING * rung)
+        nodes = spots * math.prod(factor.size(scale, rung) for factor in self._factors)
         steps = scale * sum(period.steps for period in self._periods)
         mean, most = layer_counts(self.stages(terms, rung))
         work = steps * (_NODE_WORK * (1 + len(self._factors)) * nodes * mean * sweeps + _STEP_WORK)
-        return Demand(work, 8 * nodes * (_KEPT + _KEPT_A_LAYER * most + 2 * sweeps))
+        memory = 8 * nodes * (_KEPT + _KEPT_A_LAYER * most + 2 * sweeps)
+        if self.frame.jumps:
+            work += steps * flow.WORK * spots * nodes * mean * sweeps
+            memory += flow.memory(spots)
+        return Demand(work, memory)
 
 
 def _periods(
