@@ -128,6 +128,16 @@ def _growth(noise: float, room: float) -> float:
     return (noise / max(room, 1e-3 * noise, 1e-300)) ** 2
 
 
+def _likely_biases(summary: Summary, answer: int) -> dict[str, float]:
+    """What more paths are expected to show of each bias: between its bound and its sure part.
+
+    They seldom remove what a bound has beyond twice the sampling error.
+    """
+    noise = 2 * summary.quantile * summary.stderr[0, answer]
+    parts = {direction: bias[:, 0, answer] for direction, bias in summary.biases.items()}
+    return {d: max(np.sqrt(bound * sure), bound - noise) for d, (bound, sure) in parts.items()}
+
+
 class _Search:
     """An estimator at the levels that it has reached."""
 
@@ -173,8 +183,7 @@ class _Search:
     def _saving(self, summary: Summary, answer: int, error: float, tolerance: float) -> str | None:
         """The direction whose refinement saves the most work, if any pays for itself."""
         estimator = self._estimator
-        # More paths will show each bias to lie between its bound and its sure part.
-        likely = {name: np.sqrt(bias[:, 0, answer].prod()) for name, bias in summary.biases.items()}
+        likely = _likely_biases(summary, answer)
         bias, spent = sum(likely.values()), spent_work(estimator).sum()
         best = best_work(estimator, summary, answer)
         before = best.sum() * _growth(error - bias, tolerance - bias)
