@@ -3,18 +3,30 @@
 import attrs
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, matmul
+from ...drivers.noise import Sobol
 from ...drivers.paths import Paths
+from ...kernels.regression import least_squares
 from ...simulation import increments
 from ...times import indices
-from ..estimation.levels import Orders, Resolution, Sampler
+from ..estimation.levels import Cost, Orders, Resolution, Sampler
 from .jump_paths import JUMP_MOTIONS, step_jumps
 from .point_sampler import MonteCarlo, PointSampler
 from .problem import Problem
 from .query import Query
+from .tilts import Tilts
 
 # Each path's price is smooth in the spot, so a small move will do.
 _BUMP = 0.02
+
+# The controls are nearly collinear, and without a ridge would get large, opposite coefficients.
+_RIDGE = 1e-6
+
+_TRAINING_BLOCK = 1024
+
+
+def _training_paths(fit: int) -> int:
+    return 64 * 4**fit
 
 
 @attrs.frozen(kw_only=True)
@@ -54,13 +66,46 @@ class MixingSolution(MonteCarlo):
                 )
         return MonteCarlo.plan(self, job)
 
+    def controlled(self, job: Problem) -> bool:
+        """:meta private:"""
+        as_in_paper = self.fixed and (self.euler or not isinstance(self.noise, Sobol))
+        return not as_in_paper
+
+    def size(self, job: Problem, resolution: Resolution) -> Cost:
+        cost = MonteCarlo.size(self, job, resolution)
+        return cost._replace(setup=resolution.fit and cost.work_of(_training_paths(resolution.fit)))
+
     def sampler(self, job: Problem, resolution: Resolution, query: Query) -> Sampler:
-        sampler = _Mixture(job, self.times(job, resolution.time), query, _BUMP)
-        sampler.motions += JUMP_MOTIONS * bool(job.frame.jumps)
-        return sampler
+        return _Mixture(job, self.times(job, resolution.time), query, resolution.fit)
 
 
 class _Mixture(PointSampler):
+    def __init__(self, problem: Problem, times: Array, query: Query, fit: int) -> None:
+        super().__init__(problem, times, query, _BUMP)
+        self.motions += JUMP_MOTIONS * bool(self.frame.jumps)
+        self._training, self._seed = range(_training_paths(fit)), problem.seed
+        self._coefficients: Array | None = None
+        if fit:
+            self._tilts = problem.shared.once("tilts", lambda: Tilts.of(self.frame, problem.pilot))
+
+    def fit(self) -> None:
+        """Regress the prices on the controls, in a stream that keeps the priced paths fresh."""
+        prices, controls = [], []
+        for first in self._training[::_TRAINING_BLOCK]:
+            block = self._training[first : first + _TRAINING_BLOCK]
+            dB = Sobol(2).increments(self.times, self.motions, block, (self._seed, 0))
+            prices.append(super().outputs(simulated := self.simulate(dB), 1))
+            controls.append(self._tilts.values(simulated[0]))
+        terms = np.vstack([np.ones(len(self._training)), np.hstack(controls)])
+        ridge = np.append(0, np.full(len(terms) - 1, _RIDGE))
+        self._coefficients = least_squares(np.hstack(prices), terms, ridge)[:, 1:]
+
+    def outputs(self, simulated: tuple[Paths, Array], groups: int) -> Array:
+        prices = super().outputs(simulated, groups)
+        if self._coefficients is None:
+            return prices
+        return prices - matmul(self._coefficients, self._tilts.values(simulated[0]))
+
     def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
         frame, times = self.frame, self.times
         due = indices("maturity", [max(terms.maturity, times[0]) for terms in self.members], times)
