@@ -6,6 +6,7 @@ from cases import build
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.polynomial.hermite_e import HermiteE
+from oracles import heston_put
 from scipy import sparse
 
 import fdspde as fd
@@ -78,3 +79,25 @@ def test_fits_on_threads_give_the_same_bits(strikes, monkeypatch):
     model, put = build("slv")[0], fd.European(fd.Put(strikes), 1)
     one, three = (fd.price(model, put, tolerance=0.05, seed=3, workers=n) for n in (1, 3))
     np.testing.assert_array_equal([one.price, one.error], [three.price, three.error])
+
+
+def test_the_mixing_solution_has_controls_where_the_variance_sticks_at_zero():
+    model = fd.Heston(spot=100, rate=0.02, v0=0.04, kappa=0.5, theta=0.04, vol_of_vol=1, rho=-0.9)
+    put = fd.European(fd.Put(100), 1)
+    result = fd.price(model, put, fd.MixingSolution(), tolerance=0.01, seed=0, max_work=5e8)
+    assert abs(result.price - heston_put(model, 100, 1)) < result.error
+
+
+class TwoLognormalFactors(fd.AssetModel):
+    driver = fd.OrnsteinUhlenbeck(v0=[0, 0], kappa=[5, 0.3], volatility=[[1.3, 0], [0.2, 0.4]])
+    rho = (-0.6, -0.3)
+
+    def volatility(self, t, spot, v):
+        return 0.2 * np.exp(v[0] + v[1])
+
+
+def test_the_noise_of_many_fits_does_not_spoil_an_americans_rule():
+    model, put = TwoLognormalFactors(spot=100, rate=0.03), fd.American(fd.Put(100), 1)
+    mixed = fd.price(model, put, tolerance=0.035, seed=0)
+    full = fd.price(model, put, fd.FullPDE(), tolerance=0.01)
+    assert abs(mixed.price - full.price) < mixed.error + full.error

@@ -212,7 +212,7 @@ class MixedPDE(SamplingMethod):
             cost = cost._replace(kept=cost.kept + flow.memory(nodes))
         if not resolution.fit:
             return cost
-        recipe = scheme.recipe(resolution.fit)
+        recipe = scheme.recipe(resolution)
         count, shocks = len(recipe.table), len(recipe.table) - recipe.plain
         fitting = steps * fitted * nodes * (step + count * _TERM_WORK[0])
         fitting += history * (2 * DRIVER_WORK + count * count * _TERM_WORK[0] / 2)

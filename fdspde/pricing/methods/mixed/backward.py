@@ -120,9 +120,9 @@ class Backward(Sampler):
             self._training, scaling = scheme.training(resolution)
             for sweep in self._sweeps:
                 pathwise = sweep.chart.terms.exercisable
-                sweep.regression = Regression(scheme.recipe(resolution.fit), scaling, pathwise)
-                rule = Regression(scheme.recipe(resolution.fit + resolution.rule), scaling)
-                sweep.exercise = Exercise(rule)
+                sweep.regression = Regression(scheme.recipe(resolution), scaling, pathwise)
+                rule = scheme.recipe(resolution.refined("fit", resolution.rule))
+                sweep.exercise = Exercise(Regression(rule, scaling))
 
     def fit(self) -> None:
         self.outputs(self._training, 1)

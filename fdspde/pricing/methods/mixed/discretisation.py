@@ -182,9 +182,10 @@ class Discretisation:
             return exposure(problem).holdings
         return np.zeros((len(self.members), self.frame.dimension))
 
-    def recipe(self, level: int) -> Recipe:
-        """The terms of a level of fit."""
-        return self.memo.once(("recipe", level), lambda: self.regressors.recipe(level))
+    def recipe(self, resolution: Resolution) -> Recipe:
+        """The terms of a resolution's fit."""
+        key = resolution.fit, self.steps(resolution) * bool(self.members[0].exercise_window)
+        return self.memo.once(("recipe", key), lambda: self.regressors.recipe(*key))
 
     def training(self, resolution: Resolution) -> tuple[Batch, Array]:
         """The paths that a resolution's regressions are fitted on, and their variables' scaling."""
@@ -192,7 +193,7 @@ class Discretisation:
         recent: dict[Any, Any] = self.memo.once("training", dict)
         if (key := (resolution.time, resolution.fit)) not in recent:
             # A stream of its own keeps the paths that are priced fresh.
-            paths, seed = range(self.recipe(resolution.fit).paths), (self.problem.seed, 0)
+            paths, seed = range(self.recipe(resolution).paths), (self.problem.seed, 0)
             dB = Sobol(2).increments(times, self.frame.motions, paths, seed)
             dB *= 1 if self.members[0].exercisable else _WIDENING
             batch = Batch(regressors, times, dB)

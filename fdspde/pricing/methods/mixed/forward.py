@@ -92,7 +92,7 @@ class Forward(Sampler):
         self._loadings = np.empty((len(dates), strikes, 0))
         if resolution.fit and (count := combination_count(len(dates), strikes)):
             self._training, scaling = scheme.training(resolution)
-            self._regression = Regression(scheme.recipe(resolution.fit), scaling)
+            self._regression = Regression(scheme.recipe(resolution), scaling)
             pilot, loadings = scheme.problem.pilot, []
             for t, maturity in zip(dates, self._maturities, strict=True):
                 samples = pilot.x[pilot.place(t)] * frame.growth(t)[0] / frame.units(t)[0]

@@ -7,6 +7,7 @@ zero given the past. Their part is subtracted. Only earlier steps act on what wa
 the price stays unbiased for any coefficients that were fitted on other paths.
 """
 
+import math
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from typing import NamedTuple
@@ -43,6 +44,11 @@ _RIDGE = 1e-9, 1e-5
 
 # The paths of the first full fit, for each term. Its noise then adds under 10% to the variance.
 _PATHS_PER_TERM = 16
+
+# Where the paths keep their own values, the noise of each step's fit stays in them, and a rule that
+# decides at every step turns it into a loss. A poorer rule loses as much, so no check shows it. The
+# paths are doubled, at most so often, until there is one for each control of each step.
+_MOST_DOUBLINGS = 3
 
 
 class Recipe(NamedTuple):
@@ -160,8 +166,8 @@ class Regressors:
         hermite_shocks(padded(dB, 1), dt, direction, capped, self._degrees[0], out, hermite)
         return out
 
-    def recipe(self, level: int) -> Recipe:
-        """The terms of a level of fit."""
+    def recipe(self, level: int, decisions: int = 0) -> Recipe:
+        """The terms of a level of fit, for a sweep that may decide at each of so many steps."""
         others = range(1, 1 + len(self.others))
 
         def functions(degree: int, crossed: int) -> list[tuple[int, ...]]:
@@ -185,8 +191,12 @@ class Regressors:
         place = {term: k for k, term in enumerate(terms)}
         table = np.array([(place[term[:-1]], term[-1]) if term else (0, 0) for term in terms])
         ridge = np.repeat([0, *_RIDGE], [1, len(plain) - 1, len(terms) - len(plain)])
-        count = len(terms) if level == FULL_FIT else len(self.recipe(FULL_FIT).table)
-        paths = 64 * max(_PATHS_PER_TERM * count // 256, 2) * 4 ** (level - 1)
+        if level != FULL_FIT:
+            paths = int(self.recipe(FULL_FIT, decisions).paths * 4.0 ** (level - FULL_FIT))
+        else:
+            paths = 256 * max(_PATHS_PER_TERM * len(terms) // 256, 2)
+            short = max(decisions * (len(terms) - len(plain)) / paths, 1)
+            paths <<= min(math.ceil(math.log2(short)), _MOST_DOUBLINGS)
         return Recipe(table, len(plain), ridge, paths)
 
     def scaling(self, variables: Array) -> Array:
