@@ -146,6 +146,7 @@ def test_ctrl_c_leaves_no_thread_and_keeps_the_estimate(settings):
 import _thread, sys, threading
 sys.path.insert(0, {os.path.dirname(__file__)!r})
 from test_parallel import *
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 model, calls = sabotaged(_thread.interrupt_main, after=250)
 try:
     fd.price(model, PUT, seed=0, {settings})

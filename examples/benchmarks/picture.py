@@ -2,7 +2,7 @@
 
 import matplotlib.pyplot as plt
 
-STYLES = {"QuantLib": "C0s--", "MixedPDE": "C2o-", "FullMonteCarlo": "C4o-"}
+STYLES = {"QuantLib": "C0s--", "MixedPDE": "C2o-", "FullPDE": "C1o-", "FullMonteCarlo": "C4o-"}
 TITLES = {
     "race-european": "Heston, eight puts",
     "race-barrier": "Heston, eight down-and-out calls",
