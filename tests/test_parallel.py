@@ -202,6 +202,11 @@ def test_memory_does_not_grow_with_paths():
     assert many < 1.5 * few
 
 
+def test_controls_are_not_fitted_where_their_paths_would_fill_the_memory():
+    method = fd.MixedPDE(paths=128, steps=2, nodes=200)
+    assert peak(lambda: fd.price(*build("exchange"), method, workers=1)) < 400e6
+
+
 def test_a_request_past_the_memory_limit_is_refused_before_allocating():
     model = attrs.evolve(
         build("exchange")[0], spot=[1] * 3, scale=[1] * 3, rho=[0] * 3, correlation=np.eye(3)

@@ -27,7 +27,7 @@ _WORTH_A_FIT = (1.5, 3)
 
 # A better fit only saves time, so it is not taken past this level, or where it needs more bytes.
 _BEST_FIT = 5
-_FIT_MEMORY = 2e8
+FIT_MEMORY = 2e8
 
 
 def links_to(estimator: Estimator, levels: Resolution) -> list[Link]:
@@ -60,7 +60,7 @@ def _as_earned(estimator: Estimator, link: Link) -> Link:
         if _role(term.link) == _role(link):
             for fit in range(term.link.resolution.fit, link.resolution.fit, -1):
                 better = Link(link.resolution._replace(fit=fit), link.direction)
-                if estimator.cost(better).kept <= _FIT_MEMORY:
+                if estimator.cost(better).kept <= FIT_MEMORY:
                     return better
     return link
 
@@ -103,7 +103,7 @@ def worth_fitting(estimator: Estimator, term: Term, needed: float, memory: float
     better = Link(resolution.refined("fit"), direction)
     cost = estimator.cost(better)
     worth = needed > _WORTH_A_FIT[resolution.fit > 0] * cost.setup
-    return better if worth and cost.kept <= _FIT_MEMORY and cost.memory <= memory else term.link
+    return better if worth and cost.kept <= FIT_MEMORY and cost.memory <= memory else term.link
 
 
 def more_paths(

@@ -10,6 +10,7 @@ import numpy as np
 from ... import validation as check
 from ...arrays import Array
 from ...drivers.noise import Noise, Sobol
+from ..estimation.allocation import FIT_MEMORY
 from ..estimation.bounds import Summary, summarise
 from ..estimation.estimator import Estimator
 from ..estimation.levels import FULL_FIT, Cost, Hierarchy, Orders, Resolution, Sampler
@@ -125,7 +126,9 @@ class Levels(Hierarchy):
 
     def _affords(self, fit: int, share: float, free: float) -> bool:
         cost = self.cost(self.first._replace(fit=fit))
-        return cost.setup < share * cost.work_of(self.method.paths or _FIRST_PATHS) + free
+        work = cost.work_of(self.method.paths or _FIRST_PATHS)
+        coarsest = self.cost(Resolution(time=self.first.time, fit=fit))  # which is the one fitted
+        return cost.setup < share * work + free and coarsest.kept <= FIT_MEMORY
 
     def cost(self, resolution: Resolution) -> Cost:
         return self.method.size(self.problem, resolution)
