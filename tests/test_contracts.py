@@ -296,9 +296,10 @@ def test_three_assets_agree_with_monte_carlo():
         correlation=[[1, 0.5, 0.3], [0.5, 1, 0.2], [0.3, 0.2, 1]],
     )
     contract = fd.European(fd.Basket(100), 0.5)
-    ours, theirs = (
-        fd.price(model, contract, fd.MixedPDE(paths=512, steps=4, nodes=21), seed=0),
-        value(model, contract, 0.003, fd.FullMonteCarlo()),
+    coarse, ours = (
+        fd.price(model, contract, fd.MixedPDE(paths=64, steps=4, nodes=n), seed=0) for n in (15, 21)
     )
-    assert ours.price == pytest.approx(theirs.price, rel=0.01)  # what 21 nodes an axis can give
+    theirs = fd.price(model, contract, fd.FullMonteCarlo(paths=2**17, steps=16), seed=0)
+    extrapolated = 2 * ours.price - coarse.price  # the square of the cell is halved
+    assert extrapolated == pytest.approx(theirs.price, abs=0.04)
     np.testing.assert_allclose(ours.delta, theirs.delta, atol=0.005)
