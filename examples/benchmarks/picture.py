@@ -20,6 +20,7 @@ def save(panels, path):
             (lines[label],) = ax.loglog(*zip(*points, strict=True), STYLES[label], markersize=4)
         lines["The tolerance raced at"] = ax.axhline(tolerance, color="grey", linewidth=0.5)
         ax.set(title=TITLES.get(name, name), xlabel="mean seconds", ylabel="worst error in price")
+        ax.tick_params(which="minor", labelbottom=False, labelleft=False)
     axes[-1, -1].axis("off")
     axes[-1, -1].legend(lines.values(), lines, loc="center")
     figure.savefig(path, dpi=100)
