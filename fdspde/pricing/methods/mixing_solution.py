@@ -72,6 +72,7 @@ class MixingSolution(MonteCarlo):
         return not as_in_paper
 
     def size(self, job: Problem, resolution: Resolution) -> Cost:
+        """:meta private:"""
         cost = MonteCarlo.size(self, job, resolution)
         return cost._replace(setup=resolution.fit and cost.work_of(_training_paths(resolution.fit)))
 
