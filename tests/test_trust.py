@@ -138,3 +138,21 @@ def test_too_many_steps_are_refused():
     rough = fd.RoughBergomi(spot=100, forward_variance=0.04, hurst=0.1, vol_of_vol=1, rho=-0.5)
     with pytest.raises(ValueError, match="steps"):
         fd.price(rough, PUT, fd.MixedPDE(steps=30_000))
+
+
+def test_the_bound_covers_a_spot_that_a_misplaced_boundary_would_exercise():
+    model = fd.Heston(
+        spot=100,
+        rate=0.029,
+        dividend_yield=0.035,
+        v0=0.045,
+        kappa=2.7,
+        theta=0.065,
+        vol_of_vol=0.43,
+        rho=0.05,
+    )
+    call = fd.American(fd.Call(61.6), 1.68)
+    mixed = fd.price(model, call, tolerance=0.005, seed=0)
+    full = fd.price(model, call, fd.FullPDE(), tolerance=3e-4)
+    assert full.price - full.error > 38.4  # it is worth more than exercising now
+    assert abs(mixed.price - full.price) < mixed.error + full.error

@@ -149,3 +149,7 @@ class Hierarchy(ABC):
     @abstractmethod
     def sampler(self, resolution: Resolution) -> Sampler:
         """A new sampler."""
+
+    def neighbours(self, query: Any) -> list[Any]:
+        """Other queries whose errors bound this one's, which may not show in its own answers."""
+        return []

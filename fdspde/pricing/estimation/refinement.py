@@ -101,8 +101,13 @@ def refine(
     """
     search, hierarchy, extras = _Search(estimator, runner, limits), estimator.hierarchy, 0
     while True:
-        summary = summarise(estimator, estimator.readings(hierarchy.query), main=True)
-        errors = error_of(summary)
+        summaries = [summarise(estimator, estimator.readings(hierarchy.query), main=True)]
+        beside = hierarchy.neighbours(hierarchy.query)
+        summaries += [summarise(estimator, estimator.readings(query)) for query in beside]
+        summary, errors = max(
+            ((each, error_of(each._replace(value=summaries[0].value))) for each in summaries),
+            key=lambda pair: np.max(pair[1] / tolerance),
+        )
         worst = int(np.argmax(errors / tolerance))
         if errors[worst] <= tolerance[worst]:
             direction, extras = _unresolved(estimator), extras + 1

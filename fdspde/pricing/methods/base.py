@@ -38,6 +38,9 @@ _FIRST_PATHS = 512
 # With fixed settings, the next fit is taken if it adds no more than this share.
 _BETTER_FIT_SHARE = 0.35
 
+# How far off an exercise boundary may be, as a share of the spread of the log spot.
+_BOUNDARY_DOUBT = 0.04
+
 # A standard error of this many times the contract's largest payment is no sampling noise.
 _UNSTABLE = 1e3
 
@@ -130,6 +133,14 @@ class Levels(Hierarchy):
         coarsest = self.cost(Resolution(time=self.first.time, fit=fit))  # which is the one fitted
         return cost.setup < share * work + free and coarsest.kept <= FIT_MEMORY
 
+    def neighbours(self, query: Query) -> list[Query]:
+        # Just inside a misplaced exercise boundary, every resolution gives the payment exactly.
+        if self.second is None or query.derivative or self.method.fixed:
+            return []
+        steps = np.exp(_BOUNDARY_DOUBT * self.problem.pilot.spread[0] * np.array([-1, 1]))
+        moved = ((query.spots.T * step).tolist() for step in steps)
+        return [query._replace(points=tuple(map(tuple, points))) for points in moved]
+
     def cost(self, resolution: Resolution) -> Cost:
         return self.method.size(self.problem, resolution)
 
@@ -208,7 +219,10 @@ class _Sampled(Run):
 
     def answer(self, query: Query, problem: Problem | None = None) -> Answer:
         main = problem is None and not query.derivative
-        return _answer(summarise(self._estimator, self._readings(query, problem), main))
+        found = _answer(summarise(self._estimator, self._readings(query, problem), main))
+        beside = self._levels.neighbours(query) if main else []
+        errors = [summarise(self._estimator, self._readings(q, None)).error for q in beside]
+        return found._replace(error=np.max([found.error, *errors], axis=0))
 
     def difference(self, query: Query, problems: Difference) -> Answer:
         kept = [p.memo.once(query, partial(self._readings, query, p)) for _, p in problems]
