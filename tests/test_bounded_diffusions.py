@@ -40,6 +40,7 @@ def exact_put(kappa, xi, rho, strike):
     return heston_put(SimpleNamespace(spot=100, rate=0, dividend_yield=0, **parameters), strike, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kappa", "xi", "rho", "steps"), [(2, 0.8, -0.7, 32), (20, 2, -0.9, 64), (1, 2, 0.5, 64)]
 )

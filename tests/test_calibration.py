@@ -51,6 +51,7 @@ def test_the_pricer_confirms_the_fit_and_its_errors():
     assert attrs.evolve(fit.model, leverage=None) == HESTON
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

@@ -29,6 +29,7 @@ def test_barriers_match_black_scholes(payoff, corridor, knock):
     assert result.price == pytest.approx(expected, abs=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [fd.MixedPDE(), fd.FullMonteCarlo()])
 def test_rebates_match_black_scholes(method):
     # The Laplace transform of the hitting time, cut off at maturity.
@@ -280,6 +281,7 @@ def test_closely_correlated_assets_reduce_to_one(correlation):
         result.at([100, 20])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("payoff", [fd.Spread([0, 8]), fd.Basket(100, kind="put"), fd.BestOf(105)])
 def test_two_asset_payoffs_agree_with_monte_carlo(payoff):
     model, contract = build("exchange")[0], fd.European(payoff, 1)
@@ -287,6 +289,7 @@ def test_two_asset_payoffs_agree_with_monte_carlo(payoff):
     np.testing.assert_array_less(np.abs(ours.price - theirs.price), ours.error + theirs.error)
 
 
+@pytest.mark.slow
 def test_three_assets_agree_with_monte_carlo():
     model = attrs.evolve(
         build("exchange")[0],

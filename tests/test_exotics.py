@@ -45,6 +45,7 @@ def test_a_listed_contract_passes_under_both_methods(name):
         agrees(result, case["price"], case["uncertainty"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "contract",
     [

@@ -87,6 +87,7 @@ def random_contract(rng):
     ][rng.integers(10)]
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(st.integers(0, 10**6))
 def test_it_agrees_with_the_mixed_method(seed):

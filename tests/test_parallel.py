@@ -69,6 +69,7 @@ def test_threads_and_processes_give_the_same_bits(model, contract, method, toler
     assert pool.submitted > 1
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_bits_when_a_worker_is_killed():
     model, contract, method, _ = JOBS[0]
     expected = bits(fd.price(model, contract, method, seed=7))
@@ -137,6 +138,7 @@ def test_a_users_exception_arrives_with_its_traceback_and_stops_the_rest():
     assert threading.active_count() == threads
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     ["workers=2, method=ENDLESS", "workers=1, tolerance=1e-6"],
@@ -202,6 +204,7 @@ def test_memory_does_not_grow_with_paths():
     assert many < 1.5 * few
 
 
+@pytest.mark.slow
 def test_controls_are_not_fitted_where_their_paths_would_fill_the_memory():
     method = fd.MixedPDE(paths=128, steps=2, nodes=200)
     assert peak(lambda: fd.price(*build("exchange"), method, workers=1)) < 400e6

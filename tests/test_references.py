@@ -25,6 +25,7 @@ def test_the_fourier_oracle_reproduces_the_references(name):
     )
 
 
+@pytest.mark.slow
 def test_the_error_bound_covers_without_being_loose():
     ratios = []
     for seed in range(30):
@@ -66,6 +67,7 @@ def test_the_mixing_solution_agrees(name):
     assert result.price == pytest.approx(case["price"], abs=1.5 * case["tolerance"])
 
 
+@pytest.mark.slow
 def test_the_error_bound_covers_under_fast_reversion():
     # V is then nearly constant, and the martingale controls have their heaviest tails.
     model, put = build("heston-mild", kappa=40)
@@ -102,6 +104,7 @@ def test_the_papers_configuration_agrees_with_its_table():
     assert result.error is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stepper", "expected"), [(fd.CrankNicolson(), 0.18875), (fd.SemiImplicit(), 0.18858)]
 )

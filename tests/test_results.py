@@ -18,6 +18,7 @@ def priced(contract=PUT, method=QUICK, model=MODEL):
     return fd.price(model, contract, method, seed=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [fd.PseudoRandom(), fd.Sobol()])
 def test_the_standard_error_is_the_spread_over_seeds(noise):
     method = fd.MixedPDE(paths=1000, steps=4, nodes=25, noise=noise)

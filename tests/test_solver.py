@@ -166,6 +166,7 @@ LINE, SQUARE = (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "grid", "stepper"),
     [

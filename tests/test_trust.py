@@ -11,6 +11,7 @@ import fdspde as fd
 MILD, PUT = build("heston-mild")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [n for n, case in LISTED.items() if case["group"] == "hard"])
 def test_a_hard_case_passes(name):
     case = LISTED[name]
@@ -19,6 +20,7 @@ def test_a_hard_case_passes(name):
     assert abs(result.price - case["price"]) <= 1.5 * result.error + case["uncertainty"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spot", "gamma"), [(198, 0.00817), (200, 0.00773)])
 def test_gamma_next_to_the_exercise_boundary(spot, gamma):
     # The boundary is near 196. These are QuantLib 1.44's, on 4,000 implicit steps and 2,000 nodes.
