@@ -96,6 +96,11 @@ class SamplingMethod(Method):
         return self.steps or job.base_steps(least, gridded) * (8 if self.fixed else 1)
 
 
+def training_increments(times: Array, motions: int, paths: range, seed: int) -> Array:
+    """What regressions are fitted on. A stream of its own keeps the paths that are priced fresh."""
+    return Sobol(2).increments(times, motions, paths, (seed, 0))
+
+
 class Levels(Hierarchy):
     """A method's samplers for one problem."""
 

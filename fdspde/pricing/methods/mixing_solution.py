@@ -10,6 +10,7 @@ from ...kernels.regression import least_squares
 from ...simulation import increments
 from ...times import indices
 from ..estimation.levels import Cost, Orders, Resolution, Sampler
+from .base import training_increments
 from .jump_paths import JUMP_MOTIONS, step_jumps
 from .point_sampler import MonteCarlo, PointSampler
 from .problem import Problem
@@ -90,11 +91,11 @@ class _Mixture(PointSampler):
             self._tilts = problem.shared.once("tilts", lambda: Tilts.of(self.frame, problem.pilot))
 
     def fit(self) -> None:
-        """Regress the prices on the controls, in a stream that keeps the priced paths fresh."""
+        """Regress the prices on the controls."""
         prices, controls = [], []
         for first in self._training[::_TRAINING_BLOCK]:
             block = self._training[first : first + _TRAINING_BLOCK]
-            dB = Sobol(2).increments(self.times, self.motions, block, (self._seed, 0))
+            dB = training_increments(self.times, self.motions, block, self._seed)
             prices.append(super().outputs(simulated := self.simulate(dB), 1))
             controls.append(self._tilts.values(simulated[0]))
         terms = np.vstack([np.ones(len(self._training)), np.hstack(controls)])

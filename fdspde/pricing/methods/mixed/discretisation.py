@@ -8,7 +8,6 @@ import numpy as np
 
 from ....arrays import Array
 from ....boundaries import Dirichlet, LinearExtrapolation, Neumann
-from ....drivers.noise import Sobol
 from ....drivers.paths import Paths
 from ....grids import Grid
 from ....march import March
@@ -17,6 +16,7 @@ from ....steppers.base import TimeStepper
 from ....steppers.ito_taylor import ItoTaylor
 from ...contracts.terms import Terms
 from ...estimation.levels import Resolution
+from ..base import training_increments
 from ..exposure import exposure
 from ..frame import Frame
 from ..grid.agenda import Chart
@@ -192,9 +192,8 @@ class Discretisation:
         regressors, times = self.regressors, self.times(resolution)
         recent: dict[Any, Any] = self.memo.once("training", dict)
         if (key := (resolution.time, resolution.fit)) not in recent:
-            # A stream of its own keeps the paths that are priced fresh.
-            paths, seed = range(self.recipe(resolution).paths), (self.problem.seed, 0)
-            dB = Sobol(2).increments(times, self.frame.motions, paths, seed)
+            paths = range(self.recipe(resolution).paths)
+            dB = training_increments(times, self.frame.motions, paths, self.problem.seed)
             dB *= 1 if self.members[0].exercisable else _WIDENING
             batch = Batch(regressors, times, dB)
             while recent and sum(old.variables.size for old, _ in recent.values()) > _KEPT_TRAINING:
