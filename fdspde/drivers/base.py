@@ -16,6 +16,7 @@ from ..cancellation import checkpoint
 from ..coefficients import entries
 from ..parameters import Parameter, value_at
 from . import matching
+from .innovations import Innovations
 from .noise import Noise, PseudoRandom
 from .paths import Paths, checked_times
 
@@ -167,25 +168,18 @@ class Driver(ABC):
         """What ``paths.times[index]`` knows of the future of V, as rows. By default the state."""
         return paths.v[index]
 
-    def innovations(self, paths: Paths, dB: Array) -> tuple[Array, Array]:
-        """Each step's shocks and their variances, both of the shape of ``dB``.
-
-        ``paths`` are what :meth:`evolve` made of ``dB``. Given the past, each shock and each
-        ``shock**2 - variance`` has the mean 0, exactly under the discrete scheme, and the shocks of
-        different motions are uncorrelated. The results may be read-only views.
+    def innovations(self, times: Array, dB: Array) -> Innovations:
+        """What :meth:`evolve` gives, with each step's shocks.
 
         :meta private:
         """
-        dt = np.diff(paths.times)[:, None, None]
-        if paths.mean is None or paths.increment is None or not self._exact_integrals():
-            return dB, np.broadcast_to(dt, dB.shape)
-        # The step integrals follow V better than dB does where V reaches its bound.
-        scale = self.scale(paths.mean)
-        return scale * paths.increment, scale * scale * dt
-
-    def _exact_integrals(self) -> bool:
-        """Whether the step integrals I and Q are innovations, one for each motion."""
-        return _matched(self) and not self.extra_motions
+        times, dB = checked_noise(self, times, dB)
+        if not (_matched(self) and dB.shape[1] == 1):
+            return Innovations.plain(self.evolve(times, dB), dB)
+        laws: list[Array] = []
+        paths = self._matched_march(times, dB, laws)
+        squares = np.subtract(paths.mean, matching.origin(np.ravel(self.lower)[0]))  # type: ignore[arg-type]
+        return Innovations.integrals(paths, squares, np.stack(laws, axis=1))
 
     def memory(self, steps: int) -> int:
         """The bytes that :meth:`evolve` needs for so many steps, besides its paths.
@@ -222,8 +216,11 @@ class Driver(ABC):
         times, dB = checked_noise(self, times, dB)
         if not _matched(self):
             return self._march(self.advance, times, dB)
+        return self._matched_march(times, dB, [])
+
+    def _matched_march(self, times: Array, dB: Array, laws: list[Array]) -> Paths:
         with np.errstate(all="ignore"):  # coefficients are tried on the bound, where V may never be
-            steps = matching.MatchedSteps(self, times, dB.shape[2])
+            steps = matching.MatchedSteps(self, times, dB.shape[2], laws)
             if self.factors == 1:
                 return self._march(lambda *step: Move(*steps(*step)), times, dB)
             return self._march(lambda *step: steps(*step)[0], times, dB)

@@ -10,6 +10,7 @@ from .. import validation as check
 from ..arrays import Array, Values
 from ..coefficients import entries
 from .base import Driver, checked_noise, inherits
+from .innovations import Innovations
 from .paths import Paths
 
 
@@ -111,19 +112,23 @@ class Independent(Driver):
             return paths.v[index]
         return np.concatenate([d.features(paths.factors(own), index) for d, own in self._parts()])
 
-    def innovations(self, paths: Paths, dB: Array) -> tuple[Array, Array]:
+    def innovations(self, times: Array, dB: Array) -> Innovations:
         """Those of the parts.
 
         :meta private:
         """
         if not inherits(self, Independent, "evolve"):
-            return Driver.innovations(self, paths, dB)
+            return Driver.innovations(self, times, dB)
+        times, dB = checked_noise(self, times, dB)
         shocks, variances = np.empty(dB.shape), np.empty(dB.shape)
-        for driver, own, rows in self._motions():
-            shocks[:, rows], variances[:, rows] = driver.innovations(
-                paths.factors(own), dB[:, rows]
+        parts, laws = [], dict[int, Array | None]()
+        for driver, _, rows in self._motions():
+            paths, _, shocks[:, rows], variances[:, rows], own = driver.innovations(
+                times, dB[:, rows]
             )
-        return shocks, variances
+            parts.append(paths)
+            laws.update(zip(np.arange(dB.shape[1])[rows].tolist(), own, strict=True))
+        return Innovations(_beside(parts), dB, shocks, variances, tuple(map(laws.get, sorted(laws))))
 
     def memory(self, steps: int) -> int:
         """That of the parts together.
@@ -134,9 +139,12 @@ class Independent(Driver):
 
     def evolve(self, times: Array, dB: Array) -> Paths:
         times, dB = checked_noise(self, times, dB)
-        parts = [driver.evolve(times, dB[:, rows]) for driver, _, rows in self._motions()]
-        columns = [[part.v for part in parts], [part.dB for part in parts]]
-        if any(part.mean is not None for part in parts):
-            columns.append([p.v[:-1] if p.mean is None else p.mean for p in parts])
-            columns.append([p.dB if p.increment is None else p.increment for p in parts])
-        return Paths(times, *(np.concatenate(column, axis=1) for column in columns))
+        return _beside([driver.evolve(times, dB[:, rows]) for driver, _, rows in self._motions()])
+
+
+def _beside(parts: list[Paths]) -> Paths:
+    columns = [[part.v for part in parts], [part.dB for part in parts]]
+    if any(part.mean is not None for part in parts):
+        columns.append([p.v[:-1] if p.mean is None else p.mean for p in parts])
+        columns.append([p.dB if p.increment is None else p.increment for p in parts])
+    return Paths(parts[0].times, *(np.concatenate(column, axis=1) for column in columns))

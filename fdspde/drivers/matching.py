@@ -101,12 +101,15 @@ def weak_order(driver: Process) -> float:
 
 
 class MatchedSteps:
-    """The steps of one batch of paths. For one factor they come with step integrals."""
+    """The steps of one batch of paths. For one factor they come with step integrals.
 
-    def __init__(self, driver: Process, times: Array, paths: int) -> None:
+    The law of each step's Itô integral, as `Innovations` has it, is then added to ``laws``.
+    """
+
+    def __init__(self, driver: Process, times: Array, paths: int, laws: list[Array]) -> None:
         lower, inside = _bounds(driver)
         count = len(lower)
-        self._driver, self._lower = driver, lower
+        self._driver, self._lower, self._laws = driver, lower, laws
         steep = _order_at(driver, float(times[0] + times[-1]) / 2) < 1
         self._improvements = _IMPROVEMENTS if steep else 0
         self._states = np.empty((count, paths + count + 1))
@@ -120,11 +123,13 @@ class MatchedSteps:
         inside = np.maximum(v, lower[:, None], out=self._states[:, :paths])
         alpha, beta = _tabulated(driver, t + dt / 2, self._states)
         if not straddle(dt, v, lower, alpha, beta, walls, points):
+            self._laws.append(np.sqrt((inside[0] - origin(lower[0])) * dt) * [[1.0], [0.0]])
             return driver.advance(t, dt, v, dB), inside, dB[:count]
         for left in range(self._improvements, -1, -1):
             alpha, beta = _tabulated(driver, t + dt / 2, points.reshape(count, -1))
             if left:
                 straddle_again(dt, v, lower, alpha, beta, walls, points)
-        out = np.empty((3, count, paths))
-        matched_step(dt, v, lower, walls, points, alpha, beta, dB, origin(lower[0]), out)
+        out, law = np.empty((3, count, paths)), np.empty((2, paths))
+        matched_step(dt, v, lower, walls, points, alpha, beta, dB, origin(lower[0]), out, law)
+        self._laws.append(law)
         return out[0], out[1], out[2]

@@ -19,6 +19,7 @@ from .base import (
     one_factor_paths,
     values_at,
 )
+from .innovations import Innovations
 from .paths import Paths
 
 _PARAMETERS = ("kappa", "theta", "volatility")
@@ -63,29 +64,39 @@ class SquareRoot(SecondOrderDriver):
         return np.sqrt(v)
 
     def _steps(self, starts: Array, dt: Array, v0: Values, dB: Array) -> tuple[Array, ...]:
-        """The states and the two step integrals, for ``dB`` of the shape ``(steps, paths)``."""
+        """The states and the kernel's integrals, for ``dB`` of the shape ``(steps, paths)``."""
         middles = starts + dt / 2
         parameters = np.array([values_at(n, getattr(self, n), middles, 0) for n in _PARAMETERS])
-        v, integrals = np.empty((len(dt) + 1, dB.shape[1])), np.empty((2, *dB.shape))
+        v, integrals = np.empty((len(dt) + 1, dB.shape[1])), np.empty((4, *dB.shape))
         v[0] = v0
         square_root_steps(dt, parameters, dB, v, integrals)
-        return v, *integrals
+        return v, integrals[0], integrals[1], integrals[2:]
 
     def advance(self, t: float, dt: float, v: Array, dB: Array) -> Move:
         start, noise = np.broadcast_arrays(v, dB[:1])
         starts, lengths = np.array([[t], [dt]], dtype=float)
         found = self._steps(starts, lengths, start.ravel(), noise.astype(float).reshape(1, -1))
-        return Move(*(array[-1].reshape(start.shape) for array in found))
+        return Move(*(array[-1].reshape(start.shape) for array in found[:3]))
 
     def evolve(self, times: Array, dB: Array) -> Paths:
-        if self.extra_motions or not inherits(self, SquareRoot, "advance", "restrict", "lower"):
-            return SecondOrderDriver.evolve(self, times, dB)
-        times, dB = checked_noise(self, times, dB)
-        found = self._steps(times[:-1], times[1:] - times[:-1], self.v0, dB[:, 0])
-        return one_factor_paths(self, times, dB, *found)
+        return self._walk(times, dB)[0] if self._own else SecondOrderDriver.evolve(self, times, dB)
 
-    def _exact_integrals(self) -> bool:
-        return not self.extra_motions and inherits(self, SquareRoot, "advance", "evolve", "scale")
+    def innovations(self, times: Array, dB: Array) -> Innovations:
+        """:meta private:"""
+        if not (self._own and inherits(self, SquareRoot, "evolve", "scale")):
+            return SecondOrderDriver.innovations(self, times, dB)
+        paths, law = self._walk(times, dB)
+        return Innovations.integrals(paths, paths.mean, law)
+
+    @property
+    def _own(self) -> bool:
+        """Whether no subclass has changed the step."""
+        return not self.extra_motions and inherits(self, SquareRoot, "advance", "restrict", "lower")
+
+    def _walk(self, times: Array, dB: Array) -> tuple[Paths, Array]:
+        times, dB = checked_noise(self, times, dB)
+        *found, law = self._steps(times[:-1], times[1:] - times[:-1], self.v0, dB[:, 0])
+        return one_factor_paths(self, times, dB, *found), law
 
     def score(self, t: float, v: Array) -> Values:
         kappa, theta, volatility = (

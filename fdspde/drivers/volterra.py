@@ -14,6 +14,7 @@ from ..cancellation import checkpoint
 from ..kernels.triangular import add_lower_product, factorise_rest
 from ..parameters import Parameter, value_at
 from .base import Driver, checked_noise, inherits, one_factor_paths, values_at
+from .innovations import Innovations
 from .paths import Paths
 
 # The loadings cost the cube of the steps in time and their square in memory: here seconds, and
@@ -213,19 +214,22 @@ class RoughLognormal(Driver):
         increment = first * (dB[:, 0] - correction) + second * dB[:, 1]
         return one_factor_paths(self, times, seen, v, mean, increment)
 
-    def innovations(self, paths: Paths, dB: Array) -> tuple[Array, Array]:
+    def innovations(self, times: Array, dB: Array) -> Innovations:
         """The Itô integral of ``sqrt(V)``, and the one at right angles to it.
 
         :meta private:
         """
+        plain = Driver.innovations(self, times, dB)
+        paths = plain.paths
         if paths.mean is None or paths.increment is None or not self._exact_integrals():
-            return dB, np.broadcast_to(np.diff(paths.times)[:, None, None], dB.shape)
+            return plain
         correction, first, second = self._shares(paths.times)
         dt = np.diff(paths.times)[:, None]
         stretch = np.sqrt(1 + correction**2 / dt)
         across = second / stretch * (dB[:, 0] - correction) - first * stretch * dB[:, 1]
         shocks = np.stack([paths.increment[:, 0], across], axis=1) * np.sqrt(paths.mean)
-        return shocks, np.broadcast_to(paths.mean * dt[:, None], dB.shape)
+        variances = np.broadcast_to(paths.mean * dt[:, None], dB.shape)
+        return plain._replace(shocks=shocks, variances=variances)
 
     def features(self, paths: Paths, index: int) -> Array:
         """V, and the forecasts of Y at three horizons that the past of B gives."""

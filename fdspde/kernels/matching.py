@@ -113,6 +113,21 @@ def _exponential(spread: float, z: float) -> float:
 
 
 @inlined
+def laplace_transform(spread: float, rate: float) -> tuple[float, float]:
+    """The ``a`` and ``b`` with which ``exp(-rate * shock)`` has the mean ``exp(a) b``.
+
+    The rate may be negative only if the spread is 0, where the shock is normal.
+    """
+    linear, square = _loadings(spread)
+    fade = 1 / (1 + 2 * rate * square)
+    near = 1 / max(spread, _SWITCH)
+    tail = 2 * near / (1 + near * near)  # its probability, times the spread
+    if spread > _SWITCH:
+        return rate * near, 1 - tail * near * rate / (tail + rate + TINY)
+    return rate * (square + rate * linear * linear * fade / 2), math.sqrt(fade)
+
+
+@inlined
 def _shocks(spreads: Array, noise: Array, unit: float, out: Array) -> None:
     """The shocks for the normals ``noise * unit``."""
     for p in range(len(out)):
@@ -135,21 +150,19 @@ def _average(expected: float, loading: float, spread: float, shock: float) -> fl
     return max(expected + min(loading, expected * spread) * shock, TINY)
 
 
-@inlined
-def _increment(expected: float, average: float, dt: float, shock: float) -> float:
-    """The increment with which the Itô integral of sqrt(V) has the variance ``expected * dt``."""
-    return shock * math.sqrt(dt * expected / average)
-
-
 @kernel
 def square_root_steps(dt: Array, parameters: Array, dB: Array, v: Array, integrals: Array) -> None:
-    """Fill ``v[1:]`` and the two ``integrals``, from kappa, theta and the volatility by step."""
+    """Fill ``v[1:]`` and the ``integrals``, from kappa, theta and the volatility by step.
+
+    Those are the mean and the increment of a `Move`, and the Itô integral's deviation and spread.
+    """
     paths = dB.shape[1]
-    spreads, shocks, loadings = np.empty(paths), np.empty(paths), np.empty(paths)
+    shocks, loadings = np.empty(paths), np.empty(paths)
     for i in range(len(dt)):
         h, kappa, theta, slope = dt[i], parameters[0, i], parameters[1, i], parameters[2, i] ** 2
         fades, unit = _fades(kappa * h), 1 / math.sqrt(h)
         start, end, averages, increments = v[i], v[i + 1], integrals[0, i], integrals[1, i]
+        deviations, spreads = integrals[2, i], integrals[3, i]
         for p in range(paths):
             x = start[p]
             mean, deviation, expected, loading = _moments(
@@ -162,7 +175,8 @@ def square_root_steps(dt: Array, parameters: Array, dB: Array, v: Array, integra
             expected, shock = averages[p], shocks[p]
             end[p] = _end(end[p], spreads[p], shock)
             averages[p] = average = _average(expected, loadings[p], spreads[p], shock)
-            increments[p] = _increment(expected, average, h, shock)
+            deviations[p] = math.sqrt(h * expected)
+            increments[p] = shock * deviations[p] / math.sqrt(average)
 
 
 @inlined
@@ -321,10 +335,12 @@ def matched_step(
     dB: Array,
     origin: float,
     out: Array,
+    law: Array,
 ) -> None:
     """Step with the lines through the coefficients at the points of `straddle`.
 
-    ``out`` receives the state and, for one factor, the step integrals of ``sqrt(V - origin)``.
+    ``out`` receives the state and, for one factor, the step integrals of ``sqrt(V - origin)``;
+    ``law`` then receives the Itô integral's deviation, with the sign of beta, and its spread.
     """
     count, paths = v.shape
     work = np.empty((8, paths))
@@ -363,6 +379,8 @@ def matched_step(
                 spreads[p] = deviations[p] / max(size, TINY)
             _shocks(spreads, z, 1.0, shocks)
         for p in range(paths):
-            shock = -shocks[p] if beta[0, 0, p] + beta[0, 0, paths + p] < 0 else shocks[p]
-            increments[p] = _increment(averages[p] + shift, above[p] + shift, dt, shock)
+            deviation = math.sqrt(dt * (averages[p] + shift))
+            law[0, p] = -deviation if beta[0, 0, p] + beta[0, 0, paths + p] < 0 else deviation
+            law[1, p] = spreads[p]
+            increments[p] = shocks[p] * law[0, p] / math.sqrt(above[p] + shift)
             above[p] += wall

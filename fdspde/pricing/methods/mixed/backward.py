@@ -116,7 +116,8 @@ class Backward(Sampler):
             for group in walls.groups
         }
         self._solvers = {corridor: scheme.solver(resolution, corridor) for corridor in corridors}
-        if resolution.fit:
+        self._fitted = resolution.fit > 0
+        if self._fitted:
             self._training, scaling = scheme.training(resolution)
             for sweep in self._sweeps:
                 pathwise = sweep.chart.terms.exercisable
@@ -136,7 +137,7 @@ class Backward(Sampler):
         }
 
     def simulate(self, dB: Array) -> Batch:
-        return Batch(self._regressors, self.times, dB)
+        return Batch.of(self._regressors, self.times, dB, self._fitted)
 
     def outputs(self, simulated: Batch, groups: int) -> Array:
         marches = self._marches(simulated)

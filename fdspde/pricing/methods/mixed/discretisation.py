@@ -25,7 +25,8 @@ from ..grid.survey import layout_of, stages_of
 from ..grid.walls import Corridor
 from ..memo import Memo
 from ..problem import Problem, halved
-from .regression import Recipe, Regressors
+from .recipe import Recipe
+from .regressors import Regressors
 
 # With rho squared above this, the pathwise step leaves so sharp a kink on each path that the price
 # and above all gamma are noisier than under ItoTaylor, which smooths with all of the variance.
@@ -34,30 +35,32 @@ _MOST_DRIVEN = 0.95
 
 # Controls are fitted on shocks this much larger than the true ones, so that the fit sees the rare,
 # volatile paths that carry most of the variance. The value of waiting needs the true ones.
-_WIDENING = 1.1
+_WIDENING = 1.2
 
 # The fits on several grids share their paths, of which so many numbers are kept.
 _KEPT_TRAINING = 2**21
 
 
-class Batch:
+class Batch(NamedTuple):
     """Some paths, with what the samplers that have the same times share of them."""
 
-    def __init__(self, regressors: Regressors, times: Array, dB: Array) -> None:
-        self.paths: Paths = regressors.frame.driver.evolve(times, dB)
-        self._regressors, self._dB = regressors, dB
-        self._variables: Array | None = None
+    paths: Paths
+    separates: bool
+    variables: Any = None
+    """Those of the regressions, if there are any."""
 
-    @property
-    def variables(self) -> Array:
-        """Those of the regressions."""
-        if self._variables is None:
-            self._variables = self._regressors.variables(self.paths, self._dB)
-        return self._variables
+    @classmethod
+    def of(cls, regressors: Regressors, times: Array, dB: Array, fitted: bool) -> "Batch":
+        """That of some Brownian increments."""
+        driver = regressors.frame.driver
+        if not fitted:
+            return cls(driver.evolve(times, dB), regressors.separates)
+        found = driver.innovations(times, dB)
+        return cls(found.paths, regressors.separates, regressors.variables(found))
 
     def march(self, solver: BackwardSolver, rough: set[int], stops: set[int]) -> March:
         """A solver's steps along these paths."""
-        return March(solver, self.paths, rough, self._regressors.separates, stops)
+        return March(solver, self.paths, rough, self.separates, stops)
 
 
 @attrs.frozen
@@ -195,7 +198,7 @@ class Discretisation:
             paths = range(self.recipe(resolution).paths)
             dB = training_increments(times, self.frame.motions, paths, self.problem.seed)
             dB *= 1 if self.members[0].exercisable else _WIDENING
-            batch = Batch(regressors, times, dB)
+            batch = Batch.of(regressors, times, dB, fitted=True)
             while recent and sum(old.variables.size for old, _ in recent.values()) > _KEPT_TRAINING:
                 del recent[next(iter(recent))]
             recent[key] = batch, regressors.scaling(batch.variables)

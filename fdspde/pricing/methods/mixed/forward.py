@@ -119,7 +119,7 @@ class Forward(Sampler):
             self._regression.control(u.reshape(-1, u.shape[2]), batch.variables, i - 1)
 
     def simulate(self, dB: Array) -> Batch:
-        return Batch(self._regressors, self.times, dB)
+        return Batch.of(self._regressors, self.times, dB, self._regression is not None)
 
     def outputs(self, simulated: Batch, groups: int) -> Array:
         paths, regression = len(simulated.paths), self._regression

@@ -1,0 +1,85 @@
+"""Which products of the variables a regression has as its terms, and on how many paths."""
+
+import math
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from ....arrays import Array
+from ...estimation.levels import FULL_FIT
+
+# Up to so many features besides the level get more terms each. With more, each says less.
+_FEW = 2
+
+# With so many, their products in pairs are too many to fit.
+_MOST_PAIRED = 6
+
+# Nearly collinear terms would get large, opposite coefficients. The plain ones are not subtracted,
+# and must fit closely for exercise, so theirs only keeps the factorisation stable.
+_RIDGE = 1e-9, 1e-7
+
+# The paths of the first full fit, for each term. Its noise then adds under 10% to the variance.
+_PATHS_PER_TERM = 16
+
+# Where the paths keep their own values, the noise of each step's fit stays in them, and a rule that
+# decides at every step turns it into a loss. A poorer rule loses as much, so no check shows it. The
+# paths are doubled, at most so often, until there is one for each control of each step.
+_MOST_DOUBLINGS = 3
+
+Function = tuple[int, ...]
+
+
+class Recipe(NamedTuple):
+    """The terms of a regression, as `kernels.regression.monomials` takes them."""
+
+    table: Array
+    plain: int
+    """How many are plain. They come first."""
+    ridge: Array
+    paths: int
+    """How many paths they are fitted on: four times as many at each level."""
+
+
+def _terms(features: int, orders: list[int], fit: int) -> tuple[list[Function], list[Function]]:
+    """The plain and the martingale terms, each as the rows of its factors."""
+    others, few = range(1, 1 + features), int(features <= _FEW)
+    paired = fit >= FULL_FIT and features < _MOST_PAIRED
+    pairs = list(combinations_with_replacement(others, 2)) * paired
+
+    def functions(degree: int, crossed: int) -> list[Function]:
+        """Powers of the level, and the first few of them times each other feature."""
+        powers = [(0,) * k for k in range(degree + 1)]
+        return powers + [(*power, k) for power in powers[: max(crossed, 0)] for k in others]
+
+    # What multiplies each noise, by its order: the smaller the noise, the fewer functions.
+    rich = fit + few
+    by_order = [
+        functions(1, 0),
+        functions(rich + 1, rich - 1) + pairs * few,
+        functions(rich, rich - 2),
+        functions(rich - 1, rich - 2),
+    ]
+    rows = enumerate(orders, start=1 + features)
+    martingales = [(*function, row) for row, order in rows for function in by_order[order]]
+    return functions(1 + 2 * fit, 1 + fit) + pairs, martingales
+
+
+def recipe_of(features: int, orders: list[int], fit: int, decisions: int) -> Recipe:
+    """That of a level of fit.
+
+    Args:
+        features: How many variables besides the level are known at a step's start.
+        orders: For each noise among the variables, its power of the shocks; 0 for a minor shock.
+        fit: The level.
+        decisions: At how many steps the sweep may exercise.
+    """
+    plain, martingales = _terms(features, orders, fit)
+    terms = plain + martingales
+    place = {term: k for k, term in enumerate(terms)}
+    table = np.array([(place[term[:-1]], term[-1]) if term else (0, 0) for term in terms])
+    ridge = np.repeat([0, *_RIDGE], [1, len(plain) - 1, len(martingales)])
+    full = [len(kind) for kind in _terms(features, orders, FULL_FIT)]
+    paths = 256 * max(_PATHS_PER_TERM * sum(full) // 256, 2)
+    paths <<= min(math.ceil(math.log2(max(decisions * full[1] / paths, 1))), _MOST_DOUBLINGS)
+    return Recipe(table, len(plain), ridge, int(paths * 4.0 ** (fit - FULL_FIT)))
