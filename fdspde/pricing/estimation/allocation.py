@@ -21,6 +21,10 @@ _CHEAP_LOOK = 3
 _FIRST_PER_GROUP = (32, 4)
 _FIRST_WORK = 1e8
 
+# The first link in space is the noisiest. It starts with paths for this share of Python's work on
+# them, which mostly spares it a second round.
+_FREE_SHARE = 0.6
+
 # A term gets the next fit, and starts afresh, once the paths that it still needs would cost this
 # many times the fit's own work. The first fit cuts the variance far more than later ones.
 _WORTH_A_FIT = (1.5, 3)
@@ -36,20 +40,27 @@ def links_to(estimator: Estimator, levels: Resolution) -> list[Link]:
     Links are small, so they start without a fit unless a rule needs one, and those that say nothing
     of the error in time do with fewer steps.
     """
-    ruled = "rule" in estimator.hierarchy.orders
+    hierarchy = estimator.hierarchy
+    ruled, coupled = "rule" in hierarchy.orders, hierarchy.coupled
     base = Resolution(time=levels.time, domain=max(levels.domain - 1, 0), fit=levels.fit)
     plain = base if ruled else base._replace(fit=0)
     halved = plain._replace(time=base.time - (base.time > 1))
-    links = [Link(base)]
-    links += [Link(plain._replace(space=k + 1), "space") for k in range(levels.space)]
+    links = [Link(base, halvings=2)]
+    for k in range(1, levels.space + 1):
+        if k == 1 or coupled or hierarchy.orders.get("time") != 2:
+            links.append(Link(plain._replace(space=k), "space", 1 + coupled))
+        elif k < levels.space:
+            links.append(Link(halved._replace(space=k), "space"))
+        else:
+            links.append(Link(plain._replace(time=max(base.time - 1, 0), space=k), "space", 0, False))
     # A coarse grid would smear what the second one fails to resolve, so these take the finest.
     finest = halved._replace(space=levels.space)
     links += [Link(finest._replace(state=k + 1), "state") for k in range(levels.state)]
+    check = plain._replace(time=max(base.time - 2, 0))
     if levels.domain:
-        wider = plain._replace(time=max(base.time - 2, 0), space=1, domain=levels.domain)
-        links.append(Link(wider, "domain"))
+        links.append(Link(check._replace(space=1, domain=levels.domain), "domain", 0, False))
     if ruled:
-        links.append(Link(plain._replace(time=max(base.time - 2, 0)), "rule"))
+        links.append(Link(check, "rule"))
 
     return [_as_earned(estimator, link) for link in links]
 
@@ -59,7 +70,7 @@ def _as_earned(estimator: Estimator, link: Link) -> Link:
     for term in estimator.terms:
         if _role(term.link) == _role(link):
             for fit in range(term.link.resolution.fit, link.resolution.fit, -1):
-                better = Link(link.resolution._replace(fit=fit), link.direction)
+                better = link.fitted(fit)
                 if estimator.cost(better).kept <= FIT_MEMORY:
                     return better
     return link
@@ -75,6 +86,8 @@ def first_paths(estimator: Estimator, link: Link, cost: Cost) -> int:
     """How many paths a new term starts with."""
     groups = group_count(estimator.hierarchy.noise)
     most = _FIRST_PER_GROUP[link.direction is not None] * 16 / groups
+    if _role(link) == ("space", 1):
+        most = max(most, _FREE_SHARE * cost.overhead / cost.work / groups)
     return groups << max(int(np.log2(min(most, _FIRST_WORK / cost.work / groups))), 1)
 
 
@@ -97,10 +110,10 @@ def best_work(estimator: Estimator, summary: Summary, answer: int) -> Array:
 
 def worth_fitting(estimator: Estimator, term: Term, needed: float, memory: float) -> Link:
     """The term's link, with the next fit if that is cheaper than the work that it still needs."""
-    resolution, direction = term.link
+    resolution = term.link.resolution
     if not (estimator.hierarchy.fits and needed > 0 and resolution.fit < _BEST_FIT):
         return term.link
-    better = Link(resolution.refined("fit"), direction)
+    better = term.link.fitted(resolution.fit + 1)
     cost = estimator.cost(better)
     worth = needed > _WORTH_A_FIT[resolution.fit > 0] * cost.setup
     return better if worth and cost.kept <= FIT_MEMORY and cost.memory <= memory else term.link

@@ -105,8 +105,9 @@ def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = Fals
                 weights -= own[-1] * (direction in CHECKS)
                 biases[direction] = _UNEXTRAPOLATED[direction] * _sizes(total(own[-1]))
             else:
-                weights += own[-1] / (2.0**order - 1)
-                multiples = own[-1], own[-2], own[-1] - 2.0**-order * own[-2]
+                weights += own.sum(axis=0) / (2.0**order - 1)
+                before = 2.0 ** (-order * np.arange(len(own) - 1))[::-1] @ own[:-1]
+                multiples = own[-1] + 2.0**-order * before, before, own[-1]
                 biases[direction] = _residue(direction, order, *map(total, multiples))
     if (order := orders.get("time")) and terms[0].link.resolution.time:
         biases["time"] = _residue("time", order, *(total(weights, row) for row in (1, 2, 3)))

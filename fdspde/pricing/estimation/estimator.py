@@ -1,8 +1,10 @@
 """A mean as a sum of independent terms: a solve on a coarse grid, and corrections to it.
 
 A correction, or link, is the difference between two resolutions on the same paths. Its variance is
-small, so it needs few paths: the coarse grid is a control variate for the fine one. The last links
-in space also extrapolate that error away, and say how much of it may be left.
+small, so it needs few paths: the coarse grid is a control variate for the fine one. The error in
+space falls at its order path by path, so each link in space is in turn a control variate for the
+next, and only the first has much variance. Together they extrapolate that error away, and the last
+says how much of it may be left.
 
 Time is different. The difference between two counts of steps is as noisy as the answer itself. So
 each term extrapolates in time by itself, with all counts on the same paths.
@@ -10,6 +12,7 @@ each term extrapolates in time by itself, with all counts on the same paths.
 
 from collections import deque
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import attrs
@@ -27,10 +30,21 @@ _FIT_OVERHEADS = 4
 
 
 class Link(NamedTuple):
-    """The solve at ``resolution`` or, with a ``direction``, its change from one level before."""
+    """The solve at ``resolution`` or, with a ``direction``, its change from one level before.
+
+    In a direction with an order, a change is taken less what the one before it predicts.
+    """
 
     resolution: Resolution
     direction: str | None = None
+    halvings: int = 0
+    """How many halvings of the step it shows, up to 2."""
+    extrapolated: bool = True
+    """In time. A term that is about as large as the error allowed for it can do without."""
+
+    def fitted(self, fit: int) -> "Link":
+        """The same at another level of fit."""
+        return self._replace(resolution=self.resolution._replace(fit=fit))
 
 
 def _extrapolated(resolution: Resolution, order: float | None) -> Combination:
@@ -41,8 +55,8 @@ def _extrapolated(resolution: Resolution, order: float | None) -> Combination:
     return {resolution: gain, resolution.refined("time", -1): 1 - gain}
 
 
-def _difference(a: Combination, b: Combination) -> Combination:
-    return {key: a.get(key, 0.0) - b.get(key, 0.0) for key in a | b}
+def _difference(a: Combination, b: Combination, share: float = 1.0) -> Combination:
+    return {key: a.get(key, 0.0) - share * b.get(key, 0.0) for key in a | b}
 
 
 def _used(rows: Sequence[Combination]) -> list[Resolution]:
@@ -88,9 +102,8 @@ class Estimator:
         self._unfitted: list[Resolution] = []
 
     def _readouts(self, link: Link) -> list[Combination]:
-        """A link in space shows its last halving of the step, and the one before if coupled."""
-        resolution, direction = link
-        shown = 2 if direction is None else (direction == "space") * (1 + self.hierarchy.coupled)
+        """The combinations that give a link's value, and its last two halvings of the step."""
+        resolution, direction, shown, extrapolated = link
         order = self.hierarchy.orders.get("time")
 
         def at(end: Resolution) -> list[Combination]:
@@ -99,11 +112,18 @@ class Estimator:
             last, before = halvings[:2]
             if order and not before:  # it is taken to follow the order
                 before = {key: weight * 2.0**order for key, weight in last.items()}
-            return [_extrapolated(end, order), last, before]
+            return [_extrapolated(end, order if extrapolated else None), last, before]
+
+        def change(end: Resolution, direction: str) -> list[Combination]:
+            return list(map(_difference, at(end), at(end.refined(direction, -1))))
 
         if direction is None:
             return at(resolution)
-        return list(map(_difference, at(resolution), at(resolution.refined(direction, -1))))
+        own = self.hierarchy.orders[direction]
+        if own is None or getattr(resolution, direction) == 1:
+            return change(resolution, direction)
+        changes = (change(end, direction) for end in (resolution, resolution.refined(direction, -1)))
+        return list(map(partial(_difference, share=2.0**-own), *changes))
 
     def cost(self, link: Link) -> Cost:
         """What a link's term would need."""

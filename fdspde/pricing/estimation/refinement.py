@@ -82,7 +82,7 @@ def warn_unmet(error: float, tolerance: float, limit: str) -> None:
 
 def solve_once(estimator: Estimator, paths: int | None, runner: Runner, limits: Limits) -> None:
     """Run the first resolution alone, which gives a standard error but no bound on the bias."""
-    link = Link(estimator.hierarchy.first)
+    link = Link(estimator.hierarchy.first, halvings=2)
     limits.require(estimator.cost(link))
     estimator.terms = [estimator.term(link)]
     estimator.run({estimator.terms[0]: paths or _DEFAULT_PATHS}, runner)
