@@ -32,13 +32,16 @@ def locate_breaks(
         samples: Increasing, and evenly spaced in some smooth coordinate.
         function: Takes a function's row and a point, for many such pairs, and gives their values.
     """
+    varying = np.flatnonzero(values.min(axis=1) < values.max(axis=1))
+    values = values[varying]
     bend = np.abs(values[:, 2:] - 2 * values[:, 1:-1] + values[:, :-2])
     bend -= 1e-11 * np.abs(values[:, 1:-1])  # rounding
     rows, places = np.nonzero(bend > 4 * np.minimum(_moved(bend, 3), _moved(bend, -3)).clip(0))
     here, last = bend[rows, places], bend.shape[1] - 1
     peaks = here >= bend[rows, np.maximum(places - 1, 0)]
     peaks &= (here > bend[rows, np.minimum(places + 1, last)]) | (places == last)
-    rows, lower, upper = rows[peaks], samples[places[peaks]], samples[places[peaks] + 2]
+    rows, places = varying[rows[peaks]], places[peaks]
+    lower, upper = samples[places], samples[places + 2]
 
     shares = np.linspace(0, 1, _SAMPLES_A_ROUND)
     for _ in range(_ROUNDS if len(rows) else 0):

@@ -18,8 +18,8 @@ _CHEAP_LOOK = 3
 
 # The first paths of each group: the fewest that show the tail of a term's distribution, for the
 # base and for a link. Where that would pass the work below, there are fewer, down to two.
-_FIRST_PER_GROUP = (32, 4)
-_FIRST_WORK = 1e8
+_FIRST_PER_GROUP = (16, 4)
+_FIRST_WORK = 3e7
 
 # The first link in space is the noisiest. It starts with paths for this share of Python's work on
 # them, which mostly spares it a second round.
@@ -44,7 +44,7 @@ def links_to(estimator: Estimator, levels: Resolution) -> list[Link]:
     ruled, coupled = "rule" in hierarchy.orders, hierarchy.coupled
     base = Resolution(time=levels.time, domain=max(levels.domain - 1, 0), fit=levels.fit)
     plain = base if ruled else base._replace(fit=0)
-    halved = plain._replace(time=base.time - (base.time > 1))
+    halved = plain._replace(time=max(base.time - 1, 0))
     links = [Link(base, halvings=2)]
     for k in range(1, levels.space + 1):
         if k == 1 or coupled or hierarchy.orders.get("time") != 2:
@@ -52,13 +52,14 @@ def links_to(estimator: Estimator, levels: Resolution) -> list[Link]:
         elif k < levels.space:
             links.append(Link(halved._replace(space=k), "space"))
         else:
-            links.append(Link(plain._replace(time=max(base.time - 1, 0), space=k), "space", 0, False))
+            links.append(Link(halved._replace(space=k), "space", extrapolated=False))
     # A coarse grid would smear what the second one fails to resolve, so these take the finest.
     finest = halved._replace(space=levels.space)
     links += [Link(finest._replace(state=k + 1), "state") for k in range(levels.state)]
     check = plain._replace(time=max(base.time - 2, 0))
     if levels.domain:
-        links.append(Link(check._replace(space=1, domain=levels.domain), "domain", 0, False))
+        wider = check._replace(space=1, domain=levels.domain)
+        links.append(Link(wider, "domain", extrapolated=False))
     if ruled:
         links.append(Link(check, "rule"))
 

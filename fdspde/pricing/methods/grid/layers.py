@@ -265,19 +265,28 @@ def _next_states(
     reached: Array = outcome.state[:, outcome.alive] if outcome.alive.any() else sources[:, :1]
     lines = {}
     for row, values in enumerate(reached):
-        distinct = _distinct(values)
-        if len(distinct) <= 2:
+        # A few of the values mostly show that they are too many, and spare sorting them all.
+        distinct = _distinct(values[:: 1 + len(values) // (2 * _MOST_VALUES[1])])
+        many = len(distinct) > _MOST_VALUES[1]
+        if not many and len(distinct := _distinct(values)) <= 2:
             continue
         own, other = (samples[row] for samples in scenarios.states(t))
-        by_source = np.sort(outcome.state[row].reshape(sources.shape[1], -1))
-        spread = max(np.count_nonzero(np.diff(by_source), axis=1).max(), len(_distinct(own)) / 2)
         line = _Line.of(values, own, other, level, domain)
-        counts = bool(np.all(distinct == np.round(distinct)))
-        # Once values stem from a grid's nodes, more of them than a grid has would add nothing.
-        most = line.size if gridded and not counts else _MOST_VALUES[1]
-        if len(distinct) > most or (spread > _MOST_VALUES[0] and not counts):
+        by_source = outcome.state[row].reshape(sources.shape[1], -1)
+        if many or _continuous(distinct, by_source, own, line.size if gridded else None):
             lines[row] = line
     return reached, lines
+
+
+def _continuous(distinct: Array, by_source: Array, own: Array, nodes: int | None) -> bool:
+    """Whether a variable needs a grid: from its values, those from each layer, and simulated ones."""
+    if np.all(distinct == np.round(distinct)):
+        return len(distinct) > _MOST_VALUES[1]
+    # Once values stem from a grid's nodes, more of them than a grid has would add nothing.
+    if len(distinct) > (nodes or _MOST_VALUES[1]):
+        return True
+    spread = np.count_nonzero(np.diff(np.sort(by_source)), axis=1).max()
+    return max(spread, len(_distinct(own)) / 2) > _MOST_VALUES[0]
 
 
 def layer_counts(stages: Sequence[Stage]) -> tuple[float, int]:

@@ -187,7 +187,8 @@ class Discretisation:
 
     def recipe(self, resolution: Resolution) -> Recipe:
         """The terms of a resolution's fit."""
-        key = resolution.fit, self.steps(resolution) * bool(self.members[0].exercise_window)
+        terms = self.members[0]
+        key = resolution.fit, self.steps(resolution) if terms.exercise_window else terms.exercisable
         return self.memo.once(("recipe", key), lambda: self.regressors.recipe(*key))
 
     def training(self, resolution: Resolution) -> tuple[Batch, Array]:

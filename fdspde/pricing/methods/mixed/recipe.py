@@ -19,8 +19,11 @@ _MOST_PAIRED = 6
 # and must fit closely for exercise, so theirs only keeps the factorisation stable.
 _RIDGE = 1e-9, 1e-7
 
-# The paths of the first full fit, for each term. Its noise then adds under 10% to the variance.
-_PATHS_PER_TERM = 16
+# The paths of the first full fit, for each term. Its noise then adds about 10% to the variance.
+_PATHS_PER_TERM = 12
+
+# The fewest of them, which must still span the states of V; and the same for an exercise rule.
+_LEAST_PATHS = 256, 512
 
 # Where the paths keep their own values, the noise of each step's fit stays in them, and a rule that
 # decides at every step turns it into a loss. A poorer rule loses as much, so no check shows it. The
@@ -72,7 +75,7 @@ def recipe_of(features: int, orders: list[int], fit: int, decisions: int) -> Rec
         features: How many variables besides the level are known at a step's start.
         orders: For each noise among the variables, its power of the shocks; 0 for a minor shock.
         fit: The level.
-        decisions: At how many steps the sweep may exercise.
+        decisions: How often the sweep may exercise.
     """
     plain, martingales = _terms(features, orders, fit)
     terms = plain + martingales
@@ -80,6 +83,6 @@ def recipe_of(features: int, orders: list[int], fit: int, decisions: int) -> Rec
     table = np.array([(place[term[:-1]], term[-1]) if term else (0, 0) for term in terms])
     ridge = np.repeat([0, *_RIDGE], [1, len(plain) - 1, len(martingales)])
     full = [len(kind) for kind in _terms(features, orders, FULL_FIT)]
-    paths = 256 * max(_PATHS_PER_TERM * sum(full) // 256, 2)
+    paths = max(_PATHS_PER_TERM * sum(full) // 128 * 128, _LEAST_PATHS[decisions > 0])
     paths <<= min(math.ceil(math.log2(max(decisions * full[1] / paths, 1))), _MOST_DOUBLINGS)
     return Recipe(table, len(plain), ridge, int(paths * 4.0 ** (fit - FULL_FIT)))
