@@ -8,6 +8,7 @@ import numpy as np
 from .arrays import Array
 from .cancellation import checkpoint
 from .coefficients import Coefficient
+from .instants import Instants
 from .model import Evaluation
 from .probing import regardless
 from .reading import leaves, mapped
@@ -35,9 +36,9 @@ def _refuse_fields(nested: Any) -> Any:
 class BatchEvaluation(Evaluation):
     """A model's coefficients, with the steps as their leading axis.
 
-    ``t`` lists the times, and ``v`` has the shape ``(D, steps, paths)``. A function that does not
-    read its time is called once, with the steps as more paths. Only separable coefficients will do:
-    for any other this raises `Differs`. A wrong one may raise anything, or not be finite.
+    ``t`` lists the times, and ``v`` has the shape ``(D, steps, paths)``. Where `instants` allows, a
+    function is called once, with the steps as more paths. Only separable coefficients will do: for
+    any other this raises `Differs`. A wrong one may raise anything, or not be finite.
     """
 
     #: One for the same times, which shares each call of the model.
@@ -57,7 +58,8 @@ class BatchEvaluation(Evaluation):
         flat = states.reshape(len(states), -1)
         if not reader.batches(name, middle, x, flat):
             raise Differs
-        if found := regardless(lambda t: reader.traced(name, t, x, flat, finite=False)):
+        instants = Instants(self.t, self.nodes, states.shape[2])
+        if found := regardless(lambda t: reader.traced(name, t, x, flat, finite=False), instants):
             whole = _refuse_fields(found[0])
         elif reader.traces_at(name, middle, x, flat):
             whole = self._step_by_step(name, states)

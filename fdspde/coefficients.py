@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .arrays import Array, Values
+from .probing import Read
 
 #: Factors of shape (nodes,), (paths,) or a float, and (nodes, paths); the last is called a field.
 #: None stands for 1. For a batch of steps the first two may have the steps as a leading axis.
@@ -112,8 +113,8 @@ class Coefficient:
     def checked(self, name: str, nodes: int, paths: int) -> "Coefficient":
         """This coefficient of one step, if it fits."""
         for node, path, field in self.terms:
-            if node is not None and len(node) != nodes:
-                shape: tuple[int, ...] = (len(node), 1)
+            if node is not None and node.shape[-1] != nodes:
+                shape: tuple[int, ...] = (node.shape[-1], 1)
             elif type(path) is not float and len(path) != paths:
                 shape = path.shape
             elif field is not None and field.shape != (nodes, paths):
@@ -141,6 +142,8 @@ class Coefficient:
         for node, path, field in self.terms:
             if node is None and field is None:
                 value = path
+            elif node is not None and node.ndim > 1:
+                raise Read  # it stands for many steps; see `instants`
             else:
                 value = _scaled(field if node is None else _times(node[:, None], field), path)
             total = value if total is None else total + value

@@ -93,7 +93,7 @@ class Model(ABC):
             raise ValueError(f"rho needs one entry for each of {len(v)} factors, got {rhos}")
         name = f"{type(self).__name__}.sigma"
         given = Coefficient.of(entries(name, self.sigma(t, x, v), (1,))[0], name)
-        sigma = Product.of(given) if type(x) is Traced else given.dense()
+        sigma = Product.of(given) if type(x) in (Traced, Product) else given.dense()
         tilde = [sigma * rho for rho in rhos] if any(rhos) else [0.0] * len(v)
         return [tilde], [[sigma * math.sqrt(max(rest, 0.0))]]
 

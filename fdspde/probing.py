@@ -13,19 +13,19 @@ class Interruption(BaseException):
     """Ends a trial. It is no Exception, so that a function's own ``except`` lets it pass."""
 
 
-class _Read(Interruption):
-    pass
+class Read(Interruption):
+    """A stand-in was used for what it cannot do."""
 
 
 class _Opaque:
     """A value that can be passed on, and nothing else. It notes any attempt to use it."""
 
-    def __init__(self, reads: list[None]) -> None:
-        self.reads = reads
+    def __init__(self, reads: list[None], secret: Any) -> None:
+        self.reads, self.secret = reads, secret
 
     def __getattribute__(self, *_: Any) -> NoReturn:
         object.__getattribute__(self, "reads").append(None)
-        raise _Read
+        raise Read
 
 
 for _name in f"{_BINARY} r{_BINARY.replace(' ', ' r')} {_OTHERS} repr format len getitem".split():
@@ -48,12 +48,17 @@ def attempt(call: Callable[[], T]) -> list[T]:
         raise
 
 
-def regardless(call: Callable[[Any], T]) -> list[T]:
+def behind(value: Any) -> Any:
+    """The secret of a stand-in from `regardless`; None for anything else."""
+    return object.__getattribute__(value, "secret") if type(value) is _Opaque else None
+
+
+def regardless(call: Callable[[Any], T], secret: Any = None) -> list[T]:
     """A list of what ``call`` gives for any argument; empty if it looks at its argument."""
     reads: list[None] = []
     try:
-        found = attempt(lambda: call(_Opaque(reads)))
-    except _Read:
+        found = attempt(lambda: call(_Opaque(reads, secret)))
+    except Read:
         return []
     return [] if reads else found
 

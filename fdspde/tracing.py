@@ -96,7 +96,7 @@ def _shape(form: Coefficient) -> tuple[int, ...]:
     shape: tuple[int, ...] = ()
     for node, path, field in form.terms:
         if node is not None:
-            shape = _broadcast(shape, (len(node), 1))
+            shape = _broadcast(shape, (node.shape[-1], 1))
         if type(path) is not float:
             shape = _broadcast(shape, path.shape)
         if field is not None:
@@ -182,8 +182,8 @@ class Product(Separable, NDArrayOperatorsMixin):
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if self._array is None:
-            self._array = np.empty(self._shape)
-            self._array[...] = self._form.dense()
+            values, self._array = self._form.dense(), np.empty(self._shape)
+            self._array[...] = values
         return self._array.astype(dtype or float, copy=bool(copy))
 
     @property  # type: ignore[misc]

@@ -115,7 +115,7 @@ def test_several_factors_have_the_moments_of_their_linear_equations():
 def test_the_ito_integral_keeps_its_variance_where_the_drift_takes_v_to_the_wall():
     driver = fd.Diffusion(v0=0.04, alpha=lambda t, v: -0.06, beta=lambda t, v: v**0.5 / 4, lower=0)
     paths = sampled(driver, 1)
-    shocks, variances = driver.innovations(paths, paths.dB)
+    _, _, shocks, variances, _ = driver.innovations(paths.times, paths.dB)
     assert np.mean(shocks**2) == pytest.approx(variances.mean(), rel=0.05)
     assert variances.mean() > 0.005
 

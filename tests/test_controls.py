@@ -5,13 +5,12 @@ import pytest
 from cases import build
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.polynomial.hermite_e import HermiteE
 from oracles import heston_put
 from scipy import sparse
 
 import fdspde as fd
 from fdspde.arrays import matmul, sparse_matmul
-from fdspde.kernels.martingales import hermite_shocks, mixed_shocks
+from fdspde.kernels.martingales import mixed_shocks
 from fdspde.kernels.regression import least_squares, pooled_products
 
 COUNTS = st.integers(1, 11)
@@ -60,17 +59,6 @@ def test_mixed_shocks_are_centred_by_their_covariance(motions):
     covariance = (mixing[pairs[0]] * mixing[pairs[1]]) @ (size**2 * variances)
     expected = np.hstack([mixed, mixed[:, pairs[0]] * mixed[:, pairs[1]] - covariance])
     np.testing.assert_allclose(out, np.pad(expected, ((0, 1), (1, 0), (0, 3))), atol=1e-12)
-
-
-@pytest.mark.parametrize("least", [1, 3])
-def test_hermite_shocks_are_hermites_polynomials(least):
-    dB, sizes = normals((3, 2, 5), (3, 5))
-    dt, direction, out = np.array([0.1, 0.5, 2]), np.array([0.3, -0.4]), np.zeros((3, 4 - least, 5))
-    hermite_shocks(dB, dt, direction, sizes, least, out, 0)
-    deviation = 0.5 * np.sqrt(dt)[:, None]
-    for row, degree in enumerate(range(least, 4)):
-        expected = HermiteE.basis(degree)(direction @ dB / deviation)
-        np.testing.assert_allclose(out[:, row], expected * (sizes * deviation) ** degree)
 
 
 @pytest.mark.parametrize("strikes", [100, [90, 100]])

@@ -44,7 +44,7 @@ def test_shocks_have_mean_zero_and_their_variance_given_the_past(driver, past):
     z = np.array(np.meshgrid(*[line] * motions)).reshape(motions, -1)
     weights = (stats.norm.pdf(z) * (line[1] - line[0])).prod(axis=0)
     dB = np.array([np.full(z.shape, past), z]) * np.diff(times)[:, None, None] ** 0.5
-    shocks, variances = driver.innovations(driver.evolve(times, dB), dB)
+    _, _, shocks, variances, _ = driver.innovations(times, dB)
     assert shocks.shape == variances.shape == dB.shape
     unit = np.sqrt(variances[1] @ weights)[:, None]
     scaled, slack = shocks[1] / unit, 2 * (line[1] - line[0]) ** 2 / 10

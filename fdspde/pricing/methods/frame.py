@@ -16,6 +16,7 @@ from ...arrays import Array, Values
 from ...coefficients import entries
 from ...drivers.base import Driver
 from ...grids import Grid
+from ...instants import at_each_time, scaled_at_each_time
 from ...jumps.table import JumpTable
 from ...model import Evaluation, Model, defines
 from ...parameters import value_at
@@ -109,32 +110,36 @@ class Frame(Model):
         grows = callable(rate) or any(q != rate for q in self.model.yields)
         return self.moving and grows and not self.lognormal
 
-    def _call(self, method: Any, t: float, x: Values, v: Array) -> tuple[Any, list[float]]:
+    def _call(self, method: Any, t: float, x: Values, v: Array) -> Any:
+        """One of the model's methods, at the spots that ``x`` stands for."""
         if not self._rescales:
-            return method(t, x, v), [1.0] * self.dimension
-        units = self.units(t)
-        spots = (
-            x * units[0] if len(units) == 1 else np.stack([x[i] * u for i, u in enumerate(units)])
-        )
-        return method(t, spots, v), units
+            return method(t, x, v)
+        if self.dimension == 1:
+            return method(t, scaled_at_each_time(t, lambda s: self.units(s)[0], x), v)
+        return method(t, np.stack([x[i] * unit for i, unit in enumerate(self.units(t))]), v)
 
-    def _loadings(self, method: Any, t: float, x: Values, v: Array) -> tuple[Any, list[float]]:
-        """What a method gives in proportion to the volatility, and what to divide its rows by."""
-        given, units = self._call(method, t, x, v)
-        return given, np.divide(units, self.stretch).tolist() if self.stretch else units
+    def _in_x(self, t: float, asset: int, entry: Values) -> Values:
+        """A move of the spot, as one of ``x``."""
+        if not self._rescales:
+            return entry
+        return scaled_at_each_time(t, lambda s: 1 / self.units(s)[asset], entry)
+
+    def _loading(self, t: float, asset: int, entry: Values) -> Values:
+        """The same for what is in proportion to the volatility."""
+        return self._in_x(t, asset, entry * self.stretch[asset] if self.stretch else entry)
 
     def mu(self, t: float, x: Values, v: Array) -> Values:
         if self.moving and self.plain:
             excess = self.discount(t, x, v)
             moves = not self.known_rates and np.any(excess)
             return [x[i] * excess if moves else 0.0 for i in range(self.dimension)]
-        drift, units = self._call(self.model.mu, t, x, v)
+        drift = self._call(self.model.mu, t, x, v)
         if not self.moving:
             return drift
         rate = value_at("rate", self.model.rate, t)
         carry = [rate - value_at("dividend_yield", q, t) for q in self.model.yields]
-        drift = entries("mu", drift, (len(units),))
-        return [mu * (1 / units[i]) - x[i] * carry[i] for i, mu in enumerate(drift)]
+        drift = entries("mu", drift, (self.dimension,))
+        return [self._in_x(t, i, mu) - x[i] * carry[i] for i, mu in enumerate(drift)]
 
     @property
     def plain(self) -> bool:
@@ -150,32 +155,30 @@ class Frame(Model):
     def discount(self, t: float, x: Values, v: Array) -> Values:
         if self.known_rates:
             return 0.0
-        whole = (
-            self.model.short_rate(t, v)
-            if self.plain
-            else self._call(self.model.discount, t, x, v)[0]
-        )
-        return whole - value_at("rate", self.model.rate, t)
+        if self.plain:
+            return at_each_time(t, self._excess, v)
+        return self._call(self.model.discount, t, x, v) - value_at("rate", self.model.rate, t)
+
+    def _excess(self, t: float, v: Array) -> Values:
+        return self.model.short_rate(t, v) - value_at("rate", self.model.rate, t)
 
     def diffusion(self, t: float, x: Values, v: Array) -> tuple[Values, Values]:
         if not (self._rescales or self.stretch):
             return self.model.diffusion(t, x, v)
-        (tilde, hat), units = self._loadings(self.model.diffusion, t, x, v)
+        tilde, hat = self._call(self.model.diffusion, t, x, v)
 
         def scaled(name: str, rows: Values, columns: int | None) -> Values:
-            rows = entries(f"{name} of diffusion", rows, (len(units), columns))
-            return [[c * (1 / unit) for c in row] for row, unit in zip(rows, units, strict=True)]
+            rows = entries(f"{name} of diffusion", rows, (self.dimension, columns))
+            return [[self._loading(t, i, entry) for entry in row] for i, row in enumerate(rows)]
 
         return scaled("sigma_tilde", tilde, len(v)), scaled("sigma_hat", hat, None)
 
     def correction(self, t: float, x: Values, v: Array) -> Values:
-        given, units = self._loadings(self.model.correction, t, x, v)
+        given = self._call(self.model.correction, t, x, v)
         if given is None:
             return None
-        return [
-            c / unit
-            for c, unit in zip(entries("correction", given, (len(units),)), units, strict=True)
-        ]
+        rows = entries("correction", given, (self.dimension,))
+        return [self._loading(t, i, entry) for i, entry in enumerate(rows)]
 
 
 def volatility_at_spot(frame: Frame, t: float, v: Array) -> Array:

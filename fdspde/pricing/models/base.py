@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import attrs
@@ -11,6 +12,7 @@ import numpy as np
 from ... import validation as check
 from ...arrays import Array, Values
 from ...coefficients import Coefficient
+from ...instants import at_each_time
 from ...jumps.base import Jumps
 from ...parameters import Parameter, accounted_for, value_at
 from ..market.carry import cash_dividends
@@ -40,6 +42,10 @@ def _leverage_function(name: str, value: Any) -> Any:
             f"got {check.show(value)}"
         )
     return check.function(name, value)
+
+
+def _payout(dividend_yield: Parameter, t: float, v: Array) -> float:
+    return value_at("dividend_yield", dividend_yield, t)
 
 
 @attrs.frozen(kw_only=True)
@@ -124,11 +130,12 @@ class AssetModel(KeepsDrivers):
         return value_at("rate", self.rate, t)
 
     def mu(self, t: float, x: Values, v: Array) -> Values:
-        rate = self.short_rate(t, v)
-        return [x[i] * (rate - value_at("dividend_yield", q, t)) for i, q in enumerate(self.yields)]
+        rate = at_each_time(t, self.short_rate, v)
+        payouts = [at_each_time(t, partial(_payout, q), v) for q in self.yields]
+        return [x[i] * (rate - payout) for i, payout in enumerate(payouts)]
 
     def discount(self, t: float, x: Values, v: Array) -> Values:
-        return self.short_rate(t, v)
+        return at_each_time(t, self.short_rate, v)
 
     def sigma(self, t: float, x: Values, v: Array) -> Values:
         volatility = Coefficient.of(self.volatility(t, x.copy(), v), "volatility")
@@ -153,10 +160,11 @@ class AssetModel(KeepsDrivers):
 
     def levered(self, t: float, x: Values) -> Values:
         """The spot times its leverage, for a subclass that writes its own ``diffusion``."""
-        return x if self.leverage is None else x * self._leverage(t, np.array(x))
+        return x if self.leverage is None else x * at_each_time(t, self._leverage, x)
 
-    def _leverage(self, t: float, spot: Array) -> Array:
+    def _leverage(self, t: float, x: Values) -> Array:
         assert self.leverage is not None
+        spot = np.asarray(x)
         values = self.leverage(accounted_for(t), spot.flatten())
         try:
             values = check.array("leverage", values)

@@ -8,6 +8,7 @@ from ... import validation as check
 from ...arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.splitting import GeometricBrownian
+from ...instants import at_each_time
 from ..market.surface import VolSurface
 from .base import AssetModel
 from .kept_driver import kept_driver
@@ -59,4 +60,4 @@ class LocalVol(AssetModel):
         return GeometricBrownian(v0=1, volatility=0)
 
     def volatility(self, t: float, spot: Values, v: Array) -> Values:
-        return self.surface._local_vol(t, spot)
+        return at_each_time(t, self.surface._local_vol, spot)
