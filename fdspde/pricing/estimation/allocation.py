@@ -94,7 +94,7 @@ def first_paths(estimator: Estimator, link: Link, cost: Cost) -> int:
 
 def _variances(summary: Summary, answer: int) -> Array:
     """The terms' parts in the noise. A check has no weight in the answer, but adds to its error."""
-    return np.maximum(summary.weights, 0.5) ** 2 * summary.variances[:, 0, answer]
+    return np.maximum(summary.weights, 0.5) ** 2 * summary.doubted[:, 0, answer]
 
 
 def spent_work(estimator: Estimator) -> Array:

@@ -37,6 +37,10 @@ _SIGNIFICANCE = 3.0
 # leave has fat tails, and a run ends when its error is small, so perhaps small by chance.
 _QUANTILE = 0.988
 
+# Of 16 normal groups, about 6 carry the variance. Where fewer than this do, it stems from a few rare
+# paths, and still rarer ones may be missing. The sampling error is then doubted in proportion.
+_LEAST_CARRIERS = 4.0
+
 # The slowest decay from one refinement to the next that a bound allows for.
 _SLOWEST_RATIO = 0.85
 
@@ -47,6 +51,8 @@ class Summary(NamedTuple):
     value: Array
     variances: Array
     """Of the mean of each term."""
+    doubted: Array
+    """The same, raised where they rest on few paths."""
     weights: Array
     """Of the terms in the value."""
     biases: dict[str, Array]
@@ -61,9 +67,14 @@ class Summary(NamedTuple):
         return np.sqrt(np.einsum("t,t...->...", self.weights**2, self.variances))
 
     @property
+    def noise(self) -> Array:
+        """The part of `error` that is a bound on it."""
+        return self.quantile * np.sqrt(np.einsum("t,t...->...", self.weights**2, self.doubted))
+
+    @property
     def error(self) -> Array:
         """A 95% bound on all errors together."""
-        return self.quantile * self.stderr + sum(bias for bias, _ in self.biases.values())
+        return self.noise + sum(bias for bias, _ in self.biases.values())
 
 
 def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = False) -> Summary:
@@ -78,7 +89,7 @@ def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = Fals
     misfit = 2.0 ** -(orders.get("time") or 0)
 
     # By mean and variance, term, and row: the value, two halvings of the step, and their misfit.
-    found = []
+    found, carriers = [], []
     for term, reading in zip(terms, readings, strict=True):
         assert term.moments is not None
         rows = np.concatenate([reading, reading[1:2] - misfit * reading[2:]])
@@ -88,9 +99,11 @@ def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = Fals
             sharp = term.moments.independent_variance()
             variance *= np.divide(sharp, own, out=np.ones_like(sharp), where=own > 0)
         found.append((mean, variance))
+        carriers.append(term.moments.carriers(reading[0]))
     means, variances = np.array(found).swapaxes(0, 1)
     if main:
-        variances[0, 0] += (estimator.hierarchy.unseen / terms[0].paths) ** 2
+        for term, variance in zip(terms, variances, strict=True):
+            variance[0] += (estimator.hierarchy.unseen(*term.link[:2]) / term.paths) ** 2
 
     def total(multiples: Array, row: int = 0) -> Array:
         """A combination of the terms, with its standard error."""
@@ -115,7 +128,10 @@ def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = Fals
     last, before = variances[0, 1:3]
     calming = np.divide(last, before, out=np.ones_like(last), where=before > last)
     quantile = float(stdtrit(groups - 1, _QUANTILE))
-    return Summary(total(weights)[0], variances[:, 0], weights, biases, quantile, calming)
+    shortfall = min(_LEAST_CARRIERS, groups / 4) / np.array(carriers)
+    doubted = variances[:, 0] * np.maximum(shortfall, 1) ** 2
+    value = total(weights)[0]
+    return Summary(value, variances[:, 0], doubted, weights, biases, quantile, calming)
 
 
 def _sizes(measured: Array) -> Array:

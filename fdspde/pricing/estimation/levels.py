@@ -125,7 +125,6 @@ class Hierarchy(ABC):
         query: What the samplers are built to answer, and the estimate is refined for.
         second: Another query that should be roughly right too, if any, and the least size of its
             answers that matters.
-        unseen: By answer to the main query: what a path too rare to be drawn could add to the sum.
         orders: Its directions of refinement.
         first: The resolution whose refinements first show an order.
         coupled: Whether the error in time depends much on the grid.
@@ -134,7 +133,6 @@ class Hierarchy(ABC):
 
     query: Hashable
     second: tuple[Hashable, float] | None = None
-    unseen: Array | float = 0.0
     orders: Orders
     first: Resolution
     coupled: bool
@@ -149,6 +147,10 @@ class Hierarchy(ABC):
     @abstractmethod
     def sampler(self, resolution: Resolution) -> Sampler:
         """A new sampler."""
+
+    def unseen(self, resolution: Resolution, direction: str | None) -> Array | float:
+        """By answer to the main query: what a path too rare to be drawn could add to a term."""
+        return 0.0
 
     def neighbours(self, query: Any) -> list[Any]:
         """Other queries whose errors bound this one's, which may not show in its own answers."""

@@ -59,6 +59,12 @@ class Moments(NamedTuple):
         scatter = ((gaps - mean[..., None]) ** 2 * shares).sum(axis=-1)
         return reading[..., 0] + mean, scatter / (len(shares) - 1)
 
+    def carriers(self, reading: Array) -> Array:
+        """About how many groups carry the variance of a reading; all of them if it has none."""
+        squares = (reading - reading.mean(axis=-1, keepdims=True)) ** 2
+        squares = (squares + 1e-300) / (squares.max(axis=-1, keepdims=True) + 1e-300)
+        return squares.sum(axis=-1) ** 2 / (squares * squares).sum(axis=-1)
+
     def independent_variance(self) -> Array:
         """The variance of the main answers' mean if the paths are independent."""
         return self.scatter / (self.paths * (self.paths - 1))

@@ -138,7 +138,7 @@ def _likely_biases(summary: Summary, answer: int) -> dict[str, float]:
 
     They seldom remove what a bound has beyond twice the sampling error.
     """
-    noise = 2 * summary.quantile * summary.stderr[0, answer]
+    noise = 2 * summary.noise[0, answer]
     parts = {direction: bias[:, 0, answer] for direction, bias in summary.biases.items()}
     return {d: max(np.sqrt(bound * sure), bound - noise) for d, (bound, sure) in parts.items()}
 
@@ -165,7 +165,7 @@ class _Search:
         else:
             direction = self._saving(summary, answer, error, tolerance)
         # Terms that start afresh need the paths that bring the noise below the old bias.
-        noise = 2 * summary.quantile * summary.stderr[0, answer]
+        noise = 2 * summary.noise[0, answer]
         self.obstacle = "max_work"
         if direction and self.refined(direction, (noise / max(bias, noise)) ** 2):
             return True

@@ -83,8 +83,8 @@ class SamplingMethod(Method):
         """Whether its samplers fit control variates."""
         return False
 
-    def unseen(self, job: Problem) -> Array | float:
-        """For each price, the size of a payment that all the paths drawn may have missed."""
+    def unseen(self, job: Problem, resolution: Resolution, direction: str | None) -> Array | float:
+        """For each price, what a path too rare to be drawn could add to a term."""
         return 0.0
 
     def crowded(self, job: Problem) -> bool:
@@ -116,7 +116,6 @@ class Levels(Hierarchy):
             # Beside the exercise boundary the price is right long before gamma, which jumps there.
             at_the_money = 0.4 / (problem.frame.spot[0] * problem.pilot.spread[0])
             self.second = query._replace(derivative=(0, 0)), at_the_money
-        self.unseen = 0.0 if method.fixed else method.unseen(problem)
         # It takes two refinements to see an order. Dates that crowd the steps make one do in time.
         levels = {name: 2 if order else 1 for name, order in orders.items()}
         if "time" in levels and method.crowded(problem):
@@ -137,6 +136,9 @@ class Levels(Hierarchy):
         work = cost.work_of(self.method.paths or _FIRST_PATHS)
         coarsest = self.cost(Resolution(time=self.first.time, fit=fit))  # which is the one fitted
         return cost.setup < share * work + free and coarsest.kept <= FIT_MEMORY
+
+    def unseen(self, resolution: Resolution, direction: str | None) -> Array | float:
+        return 0.0 if self.method.fixed else self.method.unseen(self.problem, resolution, direction)
 
     def neighbours(self, query: Query) -> list[Query]:
         # Just inside a misplaced exercise boundary, every resolution gives the payment exactly.

@@ -52,7 +52,7 @@ class FullMonteCarlo(MonteCarlo):
             )
         return MonteCarlo.plan(self, job)
 
-    def unseen(self, job: Problem) -> Array:
+    def unseen(self, job: Problem, resolution: Resolution, direction: str | None) -> Array:
         """:meta private:"""
         spot = np.array(job.frame.spot)[:, None]
         alive = [opening(terms, job.frame, spot).alive[0] for terms in job.book.members]

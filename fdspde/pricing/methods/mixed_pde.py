@@ -31,6 +31,11 @@ _MOST_LAYERS_ON_SEVERAL = 8
 # An exposure's jump is a true one, and no kink, above this share of the largest payment.
 _STEEP_JUMP = 0.03
 
+# The coarsest grid's error on a path that ends at a kink, as a share of the payment's spread there.
+# Far from the money such paths are rare, and a link may draw none. A fit, which looks for them,
+# leaves this share of that at each level.
+_KINK_ERROR, _LEFT_BY_FIT = 1e-3, 0.25
+
 # In node-steps at each node: one term of a regression, fitted and subtracted.
 _TERM_WORK = 0.06, 0.025
 
@@ -183,6 +188,15 @@ class MixedPDE(SamplingMethod):
     def controlled(self, job: Problem) -> bool:
         """:meta private:"""
         return not self._scheme(job).choices.as_in_paper
+
+    def unseen(self, job: Problem, resolution: Resolution, direction: str | None) -> Array | float:
+        """:meta private:"""
+        v = job.pilot.paths.v[-1]
+        if (direction, resolution.space) != ("space", 1) or (v == v[:, :1]).all():
+            return 0.0
+        found = exposure(job)
+        scale = np.maximum(found.size * min(job.pilot.spread.max(), 1), found.jump)
+        return _KINK_ERROR * scale * _LEFT_BY_FIT**resolution.fit
 
     def size(self, job: Problem, resolution: Resolution) -> Cost:
         scheme, members, assets = self._scheme(job), job.book.members, job.frame.dimension

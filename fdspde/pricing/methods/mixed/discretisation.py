@@ -35,7 +35,7 @@ _MOST_DRIVEN = 0.95
 
 # Controls are fitted on shocks this much larger than the true ones, so that the fit sees the rare,
 # volatile paths that carry most of the variance. The value of waiting needs the true ones.
-_WIDENING = 1.2
+_WIDENING = 1.25
 
 # The fits on several grids share their paths, of which so many numbers are kept.
 _KEPT_TRAINING = 2**21

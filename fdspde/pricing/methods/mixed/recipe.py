@@ -17,7 +17,7 @@ _MOST_PAIRED = 6
 
 # Nearly collinear terms would get large, opposite coefficients. The plain ones are not subtracted,
 # and must fit closely for exercise, so theirs only keeps the factorisation stable.
-_RIDGE = 1e-9, 1e-7
+_RIDGE = 1e-9, 3e-6
 
 # The paths of the first full fit, for each term. Its noise then adds about 10% to the variance.
 _PATHS_PER_TERM = 12
@@ -56,12 +56,12 @@ def _terms(features: int, orders: list[int], fit: int) -> tuple[list[Function], 
         return powers + [(*power, k) for power in powers[: max(crossed, 0)] for k in others]
 
     # What multiplies each noise, by its order: the smaller the noise, the fewer functions.
-    rich = fit + few
+    crossed = fit + few - 1
     by_order = [
         functions(1, 0),
-        functions(rich + 1, rich - 1) + pairs * few,
-        functions(rich, rich - 2),
-        functions(rich - 1, rich - 2),
+        functions(fit + 2, crossed) + pairs * few,
+        functions(fit + 1, crossed - 1),
+        functions(fit, crossed - 1),
     ]
     rows = enumerate(orders, start=1 + features)
     martingales = [(*function, row) for row, order in rows for function in by_order[order]]

@@ -11,6 +11,8 @@ from ....drivers.base import Driver
 from ....drivers.innovations import Innovations
 from ....drivers.paths import Paths
 from ....kernels.martingales import mixed_shocks, tilted_shocks
+from ....kernels.regression import least_squares
+from ....simulation import increments
 from ..frame import Frame, volatility_at_spot
 from ..pilot import Pilot, quantiles
 from .recipe import Recipe, recipe_of
@@ -44,11 +46,12 @@ def _ranks(rows: Array) -> Array:
     return np.argsort(np.argsort(rows)) - (rows.shape[-1] - 1) / 2
 
 
-def _correlations(rows: Array, move: Array) -> Array:
-    """Those of shocks, by step, row and path, with a move; 0 if it is always the same."""
-    move = move - move.mean(axis=1, keepdims=True)
-    sizes = np.sqrt(np.einsum("sap,sap->a", rows, rows) * (move * move).sum())
-    return np.einsum("sap,sp->a", rows, move) / (sizes + 1e-20 * move.size)
+def _loadings(shocks: Array, move: Array, known: Array) -> Array:
+    """The regression of a move on each step's shocks, beside what is known at its start."""
+    terms = np.concatenate([shocks, known[:-1], np.ones(move.shape)[:, None]], axis=1)
+    terms = np.ascontiguousarray(terms.swapaxes(0, 1)).reshape(terms.shape[1], -1)
+    fitted = least_squares(move.reshape(1, -1), terms, np.full(len(terms), 1e-9))
+    return fitted[0, : shocks.shape[1]]
 
 
 def _kinds(found: Innovations) -> Array:
@@ -116,16 +119,23 @@ class Regressors:
     def _aligned(self, pilot: Pilot, level: Array) -> "Regressors":
         """With the combinations of several shocks that move the spot and the level."""
         found = self.frame.driver.innovations(pilot.paths.times, pilot.dB)
-        moves = np.diff(np.log(pilot.x[:, 0]), axis=0), np.diff(np.minimum(level, self.cap), axis=0)
         sizes, (draws, _, plain) = np.stack(self._sizes(level), axis=1), _draws(found)
         shocks, draws = found.shocks * sizes[:, _kinds(found)], draws * sizes[:, plain]
         units = [np.sqrt((rows**2).mean(axis=(0, 2))) + 1e-100 for rows in (shocks, draws)]
-        loadings = [_correlations(shocks, move) for move in moves]
+        shocks, draws = shocks / units[0][:, None], draws / units[1][:, None]
+        moves = self._spot_noise(found.paths), np.diff(np.minimum(level, self.cap) ** 2, axis=0)
+        moves = tuple(move / (move.std() + 1e-9 * self.cap**2) for move in moves)
+        loadings = [_loadings(shocks, move, found.paths.v) for move in moves]
         rotation = np.linalg.qr(np.column_stack([*loadings, np.eye(len(plain))]))[0].T
-        of_spot, of_level = (_correlations(draws, move) for move in moves)
+        of_spot, of_level = (_loadings(draws, move, found.paths.v) for move in moves)
         direction = of_level + np.copysign(_SPOT_SHARE * of_spot, of_level)
         mixing = np.ascontiguousarray(rotation / units[0])
         return attrs.evolve(self, mixing=mixing, direction=direction / units[1])
+
+    def _spot_noise(self, paths: Paths) -> Array:
+        """By step and path, what the driver's noise adds to the first asset at today's spot."""
+        spot = np.array(self.frame.spot)[:, None]
+        return np.array([step.noise[0] for step in increments(self.frame, paths, spot, self.separates)])
 
     @property
     def _leading(self) -> int:
