@@ -9,38 +9,43 @@ from .simd import LANES, constant, load, spread, store
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
+# All diagonals pass over so many values, which stay in the first cache, before the next ones.
+_CACHED = 1024
+
 
 @kernel
 def banded_product(
-    u: Array, offsets: Indices, bands: Array, weights: Array, fields: Indices, transposed: bool
+    u: Array, offsets: Indices, addresses: Indices, weights: Array, transposed: bool
 ) -> Array:
-    """``sum over k of weights[k] * field_k * (three diagonals k) u``.
+    """``sum over k of weights[k] * factor_k * field_k * (three diagonals k) u``.
 
-    ``bands[k, i, j]`` stands in row ``j`` and column ``j + offsets[k, i]``. ``fields[k]`` is the
-    address of a field, or 0 for none; in a transpose it scales the columns instead of the rows.
+    ``addresses[k]`` are those of the diagonals, of a factor by node and of a field; 0 stands for a
+    field of ones. Entry ``[i, j]`` of the diagonals stands in row ``j`` and column
+    ``j + offsets[k, i]``. In a transpose the factor and the field scale the columns, not the rows.
     """
     nodes, paths = u.shape
-    out = np.empty((nodes, paths))
-    for j in range(nodes):
-        here = j * paths
+    out, rows = np.zeros((nodes, paths)), max(_CACHED // paths, 1)
+    for first in range(0, nodes, rows):
         for k in range(offsets.shape[0]):
-            one = min(max(j + offsets[k, 0], 0), nodes - 1) * paths
-            two = min(max(j + offsets[k, 1], 0), nodes - 1) * paths
-            three = min(max(j + offsets[k, 2], 0), nodes - 1) * paths
-            at = 3 * k * nodes + j
-            a, b, c = spread(bands, at), spread(bands, at + nodes), spread(bands, at + 2 * nodes)
-            field = fields[k]
-            for p in range(0, paths, LANES):
-                x, y, z = load(u, one + p), load(u, two + p), load(u, three + p)
-                weight = load(weights, k * paths + p)
-                if field != 0 and transposed:
-                    x = x * load(field, one + p)
-                    y = y * load(field, two + p)
-                    z = z * load(field, three + p)
-                elif field != 0:
-                    weight = weight * load(field, here + p)
-                total = load(out, here + p) if k else constant(0.0)
-                store(out, here + p, total + weight * (a * x + b * y + c * z))
+            bands, factor, field = addresses[k, 0], addresses[k, 1], addresses[k, 2]
+            for j in range(first, min(first + rows, nodes)):
+                one = min(max(j + offsets[k, 0], 0), nodes - 1)
+                two = min(max(j + offsets[k, 1], 0), nodes - 1)
+                three = min(max(j + offsets[k, 2], 0), nodes - 1)
+                a = spread(bands, j) * spread(factor, one if transposed else j)
+                b = spread(bands, j + nodes) * spread(factor, two if transposed else j)
+                c = spread(bands, j + 2 * nodes) * spread(factor, three if transposed else j)
+                here, one, two, three = j * paths, one * paths, two * paths, three * paths
+                for p in range(0, paths, LANES):
+                    x, y, z = load(u, one + p), load(u, two + p), load(u, three + p)
+                    weight = load(weights, k * paths + p)
+                    if field != 0 and transposed:
+                        x = x * load(field, one + p)
+                        y = y * load(field, two + p)
+                        z = z * load(field, three + p)
+                    elif field != 0:
+                        weight = weight * load(field, here + p)
+                    store(out, here + p, load(out, here + p) + weight * (a * x + b * y + c * z))
     return out
 
 

@@ -55,8 +55,8 @@ def product(terms: Terms, u: Array) -> Array:
         if not weight.dense().ndim:
             return weight.dense() * u
     paths = u.shape[1]
-    offsets, bands, rows, fields, others = [], [], [], [], []
-    alive: list[Array] = []
+    offsets, addresses, rows, others = [], [], [], []
+    alive = [np.ones(len(u))]
     for stencil, weight in terms.weights.items():
         if stencil.offsets is None:
             scale = weight.dense()
@@ -64,15 +64,17 @@ def product(terms: Terms, u: Array) -> Array:
             others.append(matrix @ (scale * u) if terms.transposed else scale * (matrix @ u))
             continue
         for node, path, field in weight.terms:
+            if node is not None:
+                alive.append(np.ascontiguousarray(np.broadcast_to(node, len(u)), float))
+            factor = alive[0 if node is None else -1].ctypes.data
+            place = 0 if field is None else field_address(field, u.shape, LANES, alive)
             offsets.append(stencil.offsets)
-            bands.append(stencil.scaled(node, terms.transposed))
-            groups = len(stencil.offsets)
-            rows += [path] * groups
-            fields += [0 if field is None else field_address(field, u.shape, LANES, alive)] * groups
+            addresses += [(bands.ctypes.data, factor, place) for bands in stencil.bands]
+            rows += [path] * len(stencil.offsets)
     if not rows:
         return sum(others, np.zeros(u.shape))
     weights = np.empty((len(rows), padded_count(paths)))
     for path, out in zip(rows, weights, strict=True):
         fill_paths(path, paths, out)
-    packed = np.concatenate(offsets), np.concatenate(bands), weights, np.array(fields, np.intp)
+    packed = np.concatenate(offsets), np.array(addresses, np.intp), weights
     return sum(others, banded_product(padded(u), *packed, terms.transposed)[:, :paths])

@@ -46,7 +46,7 @@ class Stencil:
         self, size: int, entries: Entries, axis: int | None = None, length: int | None = None
     ) -> None:
         self.size, self.axis = size, axis
-        self._entries = rows, columns, values = entries.where(entries.values != 0)
+        rows, columns, values = kept = entries.where(entries.values != 0)
         self._transpose: Stencil | None = None
         self._matrix = None
 
@@ -60,6 +60,7 @@ class Stencil:
         self.stride = reach if tridiagonal else None
         self.offsets: Any = None
         if len(found) > _MOST_DIAGONALS:
+            self._scattered = kept
             return
         if tridiagonal:
             offsets, slots = [-reach, 0, reach], np.sign(distances) + 1
@@ -68,6 +69,15 @@ class Stencil:
         bands = np.bincount(slots * size + rows, values, len(offsets) * size)
         self.offsets = np.array(offsets, dtype=np.intp).reshape(-1, 3)
         self.bands: Array = bands.astype(float, copy=False).reshape(-1, 3, size)
+
+    @property
+    def _entries(self) -> Entries:
+        """They are not kept beside the bands, which take a third of their memory."""
+        if self.offsets is None:
+            return self._scattered
+        bands = self.bands.reshape(-1, self.size)
+        slots, rows = bands.nonzero()
+        return Entries(rows, rows + self.offsets.ravel()[slots], bands[slots, rows])
 
     @property
     def matrix(self) -> sparse.csr_array:

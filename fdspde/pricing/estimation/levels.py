@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from ...arrays import Array, padded_count
 from ...drivers.noise import Noise
+from ...kernels.simd import TILE
 
 # Limits on a block of paths besides its sampler's own.
 _BLOCK_INCREMENTS = 2**19
@@ -68,7 +69,7 @@ class Cost(NamedTuple):
         """The most paths in one task. It never depends on the workers, so neither do the bits."""
         # A long history may take more room, or Python's share would swamp the few paths.
         drawn = max(_BLOCK_INCREMENTS // self.history, min(2**22 // self.history, 2048))
-        return padded_count(max(min(self.block // self.width, drawn, _MOST_BLOCK_PATHS), 1))
+        return padded_count(max(min(self.block // self.width, drawn, _MOST_BLOCK_PATHS), TILE))
 
     @property
     def memory(self) -> int:
