@@ -95,7 +95,7 @@ class SomeSteps(Evaluation):
     """Part of a `BatchEvaluation`, which shares its calls of the model with the other parts."""
 
     def __init__(self, whole: Evaluation, steps: Any) -> None:
-        self._whole, self._steps, self._known = whole, steps, {}
+        self.model, self._whole, self._steps, self._known = whole.model, whole, steps, {}
 
     def _read(self, name: str) -> Any:
         whole = self._whole.correction() if name == "correction" else self._whole._get(name)

@@ -119,6 +119,10 @@ class Model(ABC):
         """
         return None
 
+    def _vanishes(self, name: str) -> bool:
+        """Whether ``mu`` or ``discount`` is sure to be 0, so that a solve need not call it."""
+        return False
+
 
 def defines(model: Model, name: str) -> bool:
     """Whether a model has its own ``source`` or ``gain``. It may use the name for another thing."""
@@ -160,11 +164,13 @@ class Evaluation:
 
     def mu(self) -> list[Coefficient]:
         """The drift, by axis."""
+        if self.model._vanishes("mu"):
+            return [Coefficient([])] * self.model.dimension
         return self._get("mu")
 
     def discount(self) -> Coefficient:
         """The rate of discount."""
-        return self._get("discount")
+        return Coefficient([]) if self.model._vanishes("discount") else self._get("discount")
 
     def diffusion(self) -> tuple[list[list[Coefficient]], list[list[Coefficient]]]:
         """Sigma-tilde and sigma-hat, by axis and Brownian motion."""

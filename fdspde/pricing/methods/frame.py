@@ -152,6 +152,9 @@ class Frame(Model):
         """Whether they are also those of the curves, and so leave nothing in the moving frame."""
         return self.plain and type(self.model).short_rate is AssetModel.short_rate
 
+    def _vanishes(self, name: str) -> bool:
+        return self.known_rates and (self.moving or name == "discount")
+
     def discount(self, t: float, x: Values, v: Array) -> Values:
         if self.known_rates:
             return 0.0

@@ -72,6 +72,9 @@ class Decorrelated(Frame):
         )
         return tilde, hat
 
+    def _vanishes(self, name: str) -> bool:
+        return name == "discount" and self.known_rates
+
     def mu(self, t: float, x: Values, v: Array) -> Values:
         at, (tilde, hat) = self._relative(t, v)
         variances = at.covariance().diagonal().T
