@@ -14,11 +14,15 @@ from .. import validation as check
 from ..arrays import Array, Values
 from ..cancellation import checkpoint
 from ..coefficients import entries
+from ..kernels.euler import euler_steps
 from ..parameters import Parameter, value_at
+from ..probing import regardless
 from . import matching
 from .innovations import Innovations
 from .noise import Noise, PseudoRandom
 from .paths import Paths, checked_times
+
+_PROBES = np.array([[0.0, 1.0, 4.0]])
 
 
 class Move(NamedTuple):
@@ -153,6 +157,10 @@ class Driver(ABC):
     def euler(self) -> "Driver":
         """This process under Euler's scheme. A driver that replaces its step stays as it is."""
         return Truncated(self) if _matched(self) else self
+
+    def _euler_form(self) -> tuple[Array, float, float] | None:
+        """The drift, volatility and power of `euler_steps`, if they describe it at all times."""
+        return None
 
     def score(self, t: float, v: Array) -> Values:
         """The drift of the backward Brownian motion, for a driver that knows its density ``p``.
@@ -439,7 +447,13 @@ class Truncated(Driver):
         return self.driver.features(paths, index)
 
     def evolve(self, times: Array, dB: Array) -> Paths:
-        return self._march(self.advance, *checked_noise(self, times, dB))
+        times, dB = checked_noise(self, times, dB)
+        if form := self.driver._euler_form():
+            v = np.full((len(times), dB.shape[2]), np.ravel(self.v0)[0], dtype=float)
+            euler_steps(np.diff(times), *form, float(self.lower), dB[:, 0], v)
+            if math.isfinite(v[-1].sum()):  # or else the steps below say what failed
+                return Paths(times, v[:, None], dB)
+        return self._march(self.advance, times, dB)
 
 
 class SecondOrderDriver(Driver):
@@ -450,6 +464,23 @@ class SecondOrderDriver(Driver):
 
     def euler(self) -> Driver:
         return Truncated(self)
+
+    def _is_built_in(self, *methods: str) -> bool:
+        """Whether it has one factor, and these methods as our class that it stems from has them."""
+        ours = next(c for c in type(self).__mro__ if c.__module__.startswith(__package__))
+        return self.factors + self.extra_motions == 1 and inherits(self, ours, *methods)
+
+    def _euler_form(self) -> tuple[Array, float, float] | None:
+        # Each of ours has a quadratic drift and a power for its noise, so three states tell them.
+        if self._is_built_in("alpha", "beta", "lower"):
+            for drift, diffusion in regardless(lambda t: self.coefficients(t, _PROBES.copy())):
+                at_0, at_1, at_4 = drift[0] + np.zeros(3)
+                square = (at_4 - 4 * at_1 + 3 * at_0) / 12
+                square *= abs(square) > 1e-14 * (abs(at_0) + abs(at_4))  # or it is rounding
+                _, unit, far = diffusion[0][0] + np.zeros(3)
+                power = round(math.log2(far / unit)) / 2 if unit else 0.0
+                return np.array([at_0, at_1 - at_0 - square, square]), float(unit), power
+        return None
 
 
 def decay(rate: Values, time: Values) -> Values:

@@ -15,7 +15,6 @@ from .base import (
     SecondOrderDriver,
     checked_noise,
     decay,
-    inherits,
     one_factor_paths,
     values_at,
 )
@@ -67,9 +66,8 @@ class SplittingDriver(SecondOrderDriver):
         return Move(end, *_plain(step_integrals)(self.power, dt, dB, states, f, betas))
 
     def evolve(self, times: Array, dB: Array) -> Paths:
-        built_in = next(c for c in type(self).__mro__ if c.__module__.startswith(__package__))
         hooks = "advance", "drift_flow", "noise_flow", "beta", "scale", "restrict", "lower"
-        if self.factors + self.extra_motions > 1 or not inherits(self, built_in, *hooks):
+        if not self._is_built_in(*hooks):
             return SecondOrderDriver.evolve(self, times, dB)
         times, dB = checked_noise(self, times, dB)
         dt = times[1:] - times[:-1]

@@ -91,7 +91,7 @@ class SquareRoot(SecondOrderDriver):
     @property
     def _own(self) -> bool:
         """Whether no subclass has changed the step."""
-        return not self.extra_motions and inherits(self, SquareRoot, "advance", "restrict", "lower")
+        return self._is_built_in("advance", "restrict", "lower")
 
     def _walk(self, times: Array, dB: Array) -> tuple[Paths, Array]:
         times, dB = checked_noise(self, times, dB)
