@@ -17,6 +17,7 @@ from ...jumps.base import Jumps
 from ...parameters import Parameter, accounted_for, value_at
 from ..market.carry import cash_dividends
 from ..market.units import PLAUSIBLE_RATE, check_units
+from .jumps_field import jumps_field, keep_own_jumps, law_of
 from .kept_driver import KeepsDrivers, TakesCurves
 
 
@@ -79,7 +80,7 @@ class AssetModel(KeepsDrivers):
     dividend_yield: Any = check.field(one_or_more, 0.0)
     leverage: Callable[[float, Array], Any] | None = check.field(_leverage_function, None)
     dividends: Any = check.field(cash_dividends, ())
-    jumps: Jumps | None = check.field(check.instance, None, of=Jumps)
+    jumps: Jumps | None = jumps_field()
 
     if not TYPE_CHECKING:
         rho = None  # a forgotten correlation must not pass for 0
@@ -95,15 +96,21 @@ class AssetModel(KeepsDrivers):
         "rate_vol": 0.25,
     }
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        keep_own_jumps(cls)
+
     def __attrs_post_init__(self) -> None:
         for field in attrs.fields(type(self)):
-            if not inspect.isdatadescriptor(getattr(type(self), field.name, property())):
+            shadow = getattr(type(self), field.name, property())
+            if field.name != "jumps" and not inspect.isdatadescriptor(shadow):
                 raise TypeError(
                     f"{field.name} is an argument of {type(self).__name__}, so the class attribute "
                     "of that name would be ignored; pass it when you make the model"
                 )
-        for name in ("leverage", "dividends", "jumps"):
-            if getattr(self, name) and self.dimension > 1:
+        given = {"leverage": self.leverage, "dividends": self.dividends, "jumps": law_of(self.jumps)}
+        for name, value in given.items():
+            if value and self.dimension > 1:
                 raise ValueError(f"{name} is for models of one asset")
         if np.ndim(self.dividend_yield) and len(self.dividend_yield) != self.dimension:
             raise ValueError(

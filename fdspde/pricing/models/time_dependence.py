@@ -24,6 +24,7 @@ from ...parameters import value_at, watcher
 from ...probing import ignores
 from ..market.curves import Curve, LeverageTable
 from .base import AssetModel
+from .jumps_field import law_of
 from .time_scan import scanned_dates, tabled_dates
 
 # Multiples of the spot at which to look: 6% apart near it, and out to a factor of 4.4.
@@ -149,7 +150,7 @@ def _model_parts(model: AssetModel, driver: Driver, rates: bool, reach: float) -
         yield _Part(lambda t: [value_at("dividend_yield", q, t) for q in model.yields])
     if model.rho is not None or is_users(model, "correlations"):
         yield _Part(model.correlations)
-    if callable(intensity := getattr(model.jumps, "intensity", None)):
+    if callable(intensity := getattr(law_of(model.jumps), "intensity", None)):
         yield _Part(lambda t: value_at("intensity", intensity, t))
     if isinstance(model.leverage, LeverageTable):
         yield _Part(lambda t: model.leverage(t, x[0, 0]))  # type: ignore[misc]
