@@ -107,9 +107,7 @@ class Space:
             rows, columns, values = parts[-1].where(self._places[parts[-1].columns] >= 0)
             place = self._places[columns]
             values = values[:, None] * self.lean[place]
-            parts.append(
-                Entries(rows.repeat(2), self._links[place, 1:].ravel(), values.ravel())
-            )
+            parts.append(Entries(rows.repeat(2), self._links[place, 1:].ravel(), values.ravel()))
         entries = Entries(*map(np.concatenate, zip(*parts, strict=True)))
         line = (axes[0], self.shape[axes[0]]) if len(set(axes)) == 1 else ()
         return Stencil(self.size, entries, *line)

@@ -1,4 +1,4 @@
-"""Surfaces for tests: one in closed form, and the real quotes of the examples."""
+"""Surfaces for tests and benchmarks: one in closed form, and the real quotes of the examples."""
 
 import json
 from functools import cache
@@ -28,9 +28,9 @@ def strikes_at(t, deviations=DEVIATIONS):
 
 
 @cache
-def ssvi_surface(maturities=tuple(MATURITIES)):
+def ssvi_surface(maturities=tuple(MATURITIES), deviations=None):
     times = np.array(maturities)[:, None]
-    strikes = strikes_at(times, np.linspace(-2.5, 1.5, 9))
+    strikes = strikes_at(times, np.linspace(-2.5, 1.5, 9) if deviations is None else deviations)
     return fd.VolSurface(spot=100, maturities=times, strikes=strikes, vols=ssvi(times, strikes))
 
 

@@ -1,18 +1,21 @@
 """The kernels of the control variates against NumPy, and the fits that use them."""
 
+import numba
 import numpy as np
 import pytest
 from cases import build
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import heston_put
-from scipy import sparse
+from scipy import sparse, stats
 
 import fdspde as fd
 from fdspde.arrays import matmul, sparse_matmul
 from fdspde.kernels.martingales import mixed_shocks
+from fdspde.kernels.matching import laplace_transform
 from fdspde.kernels.regression import least_squares, pooled_products
 
+transform = numba.njit(lambda spread, rate: laplace_transform(spread, rate))
 COUNTS = st.integers(1, 11)
 
 
@@ -59,6 +62,26 @@ def test_mixed_shocks_are_centred_by_their_covariance(motions):
     covariance = (mixing[pairs[0]] * mixing[pairs[1]]) @ (size**2 * variances)
     expected = np.hstack([mixed, mixed[:, pairs[0]] * mixed[:, pairs[1]] - covariance])
     np.testing.assert_allclose(out, np.pad(expected, ((0, 1), (1, 0), (0, 3))), atol=1e-12)
+
+
+@given(st.floats(0, 50), st.floats(0, 0.8))
+def test_the_laplace_transform_of_andersens_law_is_its_integral(spread, rate):
+    # From a variance of 1 with no drift, one step of a year has the spread of its volatility.
+    driver = fd.SquareRoot(v0=1, kappa=0, theta=0, volatility=spread)
+    z = np.linspace(-9, 9, 36001)
+    shocks = driver.innovations(np.array([0.0, 1.0]), z[None, None]).shocks[0, 0]
+    mean = np.exp(-rate * shocks) @ stats.norm.pdf(z) * (z[1] - z[0])
+    exponent, factor = transform(spread, rate)
+    assert np.exp(exponent) * factor == pytest.approx(mean, abs=1e-7)
+
+
+@pytest.mark.parametrize("contract", [fd.European(fd.Put(95), 2), fd.Barrier(fd.Call(100), 2, 80)])
+def test_the_controls_leave_a_hundredth_of_the_noise_where_the_variance_reaches_zero(contract):
+    model = fd.Heston(spot=100, v0=0.05, kappa=1.5, theta=0.05, vol_of_vol=0.8, rho=-0.8)
+    settings = {"paths": 2048, "steps": 32, "noise": fd.PseudoRandom()}
+    ours = fd.price(model, contract, fd.MixedPDE(nodes=41, **settings), seed=0)
+    plain = fd.price(model, contract, fd.FullMonteCarlo(**settings), seed=0)
+    assert ours.stderr < plain.stderr / 100
 
 
 @pytest.mark.parametrize("strikes", [100, [90, 100]])

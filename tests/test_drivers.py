@@ -226,3 +226,23 @@ def test_hand_made_paths_are_checked_and_their_arrays_left_alone(name):
     assert arrays[name].flags.writeable
     with pytest.raises(ValueError, match=f"{name} must have the shape"):
         fd.Paths([0, 1, 2], **{**arrays, name: arrays[name][1:]})
+
+
+@pytest.mark.parametrize(
+    "driver",
+    [
+        fd.SquareRoot(v0=0.01, kappa=1.5, theta=0.04, volatility=1.2),
+        fd.SquareRoot(v0=0.01, kappa=1.5, theta=lambda t: t, volatility=0),
+        fd.GeometricBrownian(v0=0.2, drift=0.3, volatility=2),
+        fd.RevertingLognormal(v0=2e6, kappa=3, theta=1e6 / 3, volatility=0.7),
+        fd.Logistic(v0=0.2, kappa=8, theta=0.22, volatility=0),
+        fd.OrnsteinUhlenbeck(v0=[0.1], kappa=2, theta=-0.3, volatility=-0.5),
+    ],
+)
+def test_eulers_compiled_steps_are_those_of_the_formula(driver):
+    euler, times = driver.euler(), np.linspace(0, 1, 9) ** 2
+    paths, state = euler.sample(times, 50, seed=0), np.full((1, 50), driver.v0)
+    for t, dt, dB, v in zip(times, np.diff(times), paths.dB, paths.v[1:], strict=False):
+        inside = np.maximum(state, driver.lower)
+        state = state + driver.alpha(t, inside) * dt + driver.beta(t, inside) * dB
+        np.testing.assert_allclose(v, np.maximum(state, driver.lower), rtol=1e-11, atol=1e-13)

@@ -259,3 +259,18 @@ def test_an_american_is_of_second_order_on_the_full_grid():
     assert_within(result, american_put_by_fourier(105, 0.2, 0.08, jumps), 1e-4)
     assert result.steps < 100  # at order 1 it would take thousands
     assert np.all(result.exercise_boundary.spot < 105)
+
+
+def test_the_full_pde_refuses_exercise_at_any_time_beside_a_barrier_that_changes_the_state():
+    class KnockedInAmerican(fd.Contract):
+        schedule, exercise_window, state = (0.5,), (0, 0.5), {"hit": False}
+        touches = fd.Touch(fd.Outcome(hit=True), lower=85)
+
+        def exercise(self, t, spot, v, hit):
+            return hit * np.maximum(100 - spot, 0)
+
+        def settle(self, t, spot, v, hit):
+            return fd.Outcome(self.exercise(t, spot, v, hit))
+
+    with pytest.raises(ValueError, match="use MixedPDE"):
+        fd.price(BATES, KnockedInAmerican(), fd.FullPDE(), tolerance=0.05)

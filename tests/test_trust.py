@@ -40,6 +40,15 @@ def test_the_bound_covers_a_deep_call_whose_value_rests_on_rare_paths():
     assert sum(abs(result.price - exact) > result.error for result in results) <= 5
 
 
+@pytest.mark.parametrize(("strike", "vol_of_vol", "tolerance"), [(25, 0.3, 1e-4), (20, 0.6, 2e-3)])
+def test_the_bound_covers_a_strike_that_one_path_in_a_thousand_nears(strike, vol_of_vol, tolerance):
+    model, put = attrs.evolve(MILD, vol_of_vol=vol_of_vol), fd.European(fd.Put(strike), 1)
+    results = [fd.price(model, put, tolerance=tolerance, seed=seed) for seed in range(20)]
+    exact = heston_put(model, strike, 1)
+    # At a true 95%, more than three misses in twenty have a chance of 1.6%.
+    assert sum(abs(result.price - exact) > result.error for result in results) <= 3
+
+
 def test_monte_carlo_claims_no_certainty_about_what_it_has_not_drawn():
     digital = fd.European(lambda s: 100.0 * (s < 56), 0.25)
     exact = 5000 * np.diff(heston_put(MILD, np.array([55.99, 56.01]), 0.25)).item()

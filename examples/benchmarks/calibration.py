@@ -3,7 +3,6 @@
 Name some of the parts below to run only those. The race saves docs/calibration_race.png.
 """
 
-import json
 import sys
 import warnings
 from pathlib import Path
@@ -12,6 +11,7 @@ import attrs
 import matplotlib.pyplot as plt
 import numpy as np
 import QuantLib as ql
+from listed import markets
 from matplotlib.ticker import LogLocator
 from peers import DAYS, TODAY, date, evaluate, heston_process
 from scipy.special import ndtr
@@ -21,8 +21,8 @@ import fdspde as fd
 
 EXAMPLES = Path(__file__).parents[1]
 ONE_CORE = {"seed": 0, "workers": 1}
-MATURITIES = np.array([0.1, 0.25, 0.5, 1, 2])
-DEVIATIONS = np.array([-1.5, -0.75, 0, 0.5, 1])
+MATURITIES, bp, quoted = markets.MATURITIES, markets.bp, markets.quoted
+ssvi, strikes_at = markets.ssvi, markets.strikes_at
 HESTONS = {
     "vol of vol 0.3": {"kappa": 2, "vol_of_vol": 0.3, "rho": -0.7},
     "vol of vol 0.66": {"kappa": 2.5, "vol_of_vol": 0.66, "rho": -0.8},
@@ -36,17 +36,6 @@ def check(what, value, limit, unit):
         failures.append(what)
 
 
-def bp(errors):
-    return 1e4 * np.sqrt(np.mean(np.square(errors)))
-
-
-def ssvi(t, strike):
-    """Gatheral and Jacquier's surface, for a spot of 100 and no rates."""
-    k, theta, rho = np.log(strike / 100), 0.04 * t, -0.65
-    phi = theta**-0.4 * (1 + theta) ** -0.6
-    return np.sqrt(0.02 * (1 + rho * phi * k + np.sqrt((phi * k + rho) ** 2 + 1 - rho**2)))
-
-
 def ssvi_local_vol(t, spots):
     """Dupire's formula on it, by differences."""
     k, h = np.log(spots / 100), 1e-3 * np.sqrt(t)
@@ -57,23 +46,8 @@ def ssvi_local_vol(t, spots):
     return np.sqrt((late - early) / (0.002 * t) / density)
 
 
-def strikes_at(t, deviations=DEVIATIONS):
-    return 100 * np.exp(0.2 * np.sqrt(t) * deviations)
-
-
 def ssvi_surface():
-    strikes = strikes_at(MATURITIES[:, None], np.linspace(-3, 2, 11))
-    vols = ssvi(MATURITIES[:, None], strikes)
-    return fd.VolSurface(spot=100, maturities=MATURITIES, strikes=strikes, vols=vols)
-
-
-def quoted(name):
-    """The arguments of `VolSurface` in one of the files."""
-    data = json.loads((EXAMPLES / "surfaces" / f"{name}.json").read_text())
-    del data["credit"]
-    rate, payout = (np.transpose(data.pop(key)) for key in ("zero_rates", "zero_yields"))
-    curve = fd.Curve.from_zero_rates
-    return data | {"rate": curve(*rate), "dividend_yield": curve(*payout)}
+    return markets.ssvi_surface.__wrapped__(deviations=np.linspace(-3, 2, 11))
 
 
 def core(surface, quotes):

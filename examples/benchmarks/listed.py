@@ -1,7 +1,9 @@
-"""The listed cases of ``tests/cases.json``, and fdspde's objects for any case."""
+"""The tests' listed cases and surfaces, and fdspde's objects for any case."""
 
 import json
+import runpy
 from pathlib import Path
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ import numpy as np
 import fdspde as fd
 
 TESTS = Path(__file__).parents[2] / "tests"
+markets = SimpleNamespace(**runpy.run_path(str(TESTS / "markets.py")))
 
 
 class Listed(NamedTuple):

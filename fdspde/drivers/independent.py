@@ -128,7 +128,9 @@ class Independent(Driver):
             )
             parts.append(paths)
             laws.update(zip(np.arange(dB.shape[1])[rows].tolist(), own, strict=True))
-        return Innovations(_beside(parts), dB, shocks, variances, tuple(map(laws.get, sorted(laws))))
+        return Innovations(
+            _beside(parts), dB, shocks, variances, tuple(map(laws.get, sorted(laws)))
+        )
 
     def memory(self, steps: int) -> int:
         """That of the parts together.

@@ -1,6 +1,6 @@
 """An estimator's answer, with bounds on its sampling error and on each of its biases."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +37,7 @@ _SIGNIFICANCE = 3.0
 # leave has fat tails, and a run ends when its error is small, so perhaps small by chance.
 _QUANTILE = 0.988
 
-# Of 16 normal groups, about 6 carry the variance. Where fewer than this do, it stems from a few rare
+# Of 16 normal groups, about 6 carry the variance. Where fewer than this do, it stems from rare
 # paths, and still rarer ones may be missing. The sampling error is then doubted in proportion.
 _LEAST_CARRIERS = 4.0
 
@@ -132,6 +132,14 @@ def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = Fals
     doubted = variances[:, 0] * np.maximum(shortfall, 1) ** 2
     value = total(weights)[0]
     return Summary(value, variances[:, 0], doubted, weights, biases, quantile, calming)
+
+
+def with_neighbours(estimator: Estimator, query: Hashable) -> list[Summary]:
+    """That of a query like the main one, and then its value with the errors of its neighbours."""
+    own, beside = summarise(estimator, estimator.readings(query), main=True), []
+    for other in estimator.hierarchy.neighbours(query):
+        beside.append(summarise(estimator, estimator.readings(other))._replace(value=own.value))
+    return [own, *beside]
 
 
 def _sizes(measured: Array) -> Array:

@@ -122,7 +122,9 @@ class Estimator:
         own = self.hierarchy.orders[direction]
         if own is None or getattr(resolution, direction) == 1:
             return change(resolution, direction)
-        changes = (change(end, direction) for end in (resolution, resolution.refined(direction, -1)))
+        changes = (
+            change(end, direction) for end in (resolution, resolution.refined(direction, -1))
+        )
         return list(map(partial(_difference, share=2.0**-own), *changes))
 
     def cost(self, link: Link) -> Cost:

@@ -8,7 +8,7 @@ import numpy as np
 from ...arrays import Array
 from ..errors import warn
 from .allocation import best_work, first_paths, links_to, more_paths, spent_work, worth_fitting
-from .bounds import Summary, summarise
+from .bounds import Summary, summarise, with_neighbours
 from .estimator import Estimator, Link
 from .levels import Cost, Resolution
 from .runner import Runner
@@ -99,13 +99,10 @@ def refine(
 
     ``error_of`` gives the bounds that must meet it, which are at most the summary's own.
     """
-    search, hierarchy, extras = _Search(estimator, runner, limits), estimator.hierarchy, 0
+    search, query, extras = _Search(estimator, runner, limits), estimator.hierarchy.query, 0
     while True:
-        summaries = [summarise(estimator, estimator.readings(hierarchy.query), main=True)]
-        beside = hierarchy.neighbours(hierarchy.query)
-        summaries += [summarise(estimator, estimator.readings(query)) for query in beside]
         summary, errors = max(
-            ((each, error_of(each._replace(value=summaries[0].value))) for each in summaries),
+            ((each, error_of(each)) for each in with_neighbours(estimator, query)),
             key=lambda pair: np.max(pair[1] / tolerance),
         )
         worst = int(np.argmax(errors / tolerance))

@@ -11,7 +11,7 @@ from ... import validation as check
 from ...arrays import Array
 from ...drivers.noise import Noise, Sobol
 from ..estimation.allocation import FIT_MEMORY
-from ..estimation.bounds import Summary, summarise
+from ..estimation.bounds import Summary, summarise, with_neighbours
 from ..estimation.estimator import Estimator
 from ..estimation.levels import FULL_FIT, Cost, Hierarchy, Orders, Resolution, Sampler
 from ..estimation.refinement import Limits, refine, solve_once
@@ -216,20 +216,23 @@ class _Sampled(Run):
     def serves(self, query: Query) -> bool:
         return self._finest.serves(query)
 
+    def _serving(self, query: Query, problem: Problem | None) -> Estimator:
+        """Its own estimator if that has the answer, and otherwise one on the same paths."""
+        old = self._levels
+        if problem in (None, self.problem) and self.serves(query):
+            return self._estimator
+        levels = Levels(old.method, problem or self.problem, query, old.orders)
+        with Runner(self._workers, progress=None, memory_limit=self._limits.memory) as runner:
+            return self._estimator.repeated(levels, runner)
+
     def _readings(self, query: Query, problem: Problem | None) -> list[Array]:
-        estimator, old = self._estimator, self._levels
-        if problem not in (None, self.problem) or not self.serves(query):
-            levels = Levels(old.method, problem or self.problem, query, old.orders)
-            with Runner(self._workers, progress=None, memory_limit=self._limits.memory) as runner:
-                estimator = estimator.repeated(levels, runner)
-        return estimator.readings(query)
+        return self._serving(query, problem).readings(query)
 
     def answer(self, query: Query, problem: Problem | None = None) -> Answer:
-        main = problem is None and not query.derivative
-        found = _answer(summarise(self._estimator, self._readings(query, problem), main))
-        beside = self._levels.neighbours(query) if main else []
-        errors = [summarise(self._estimator, self._readings(q, None)).error for q in beside]
-        return found._replace(error=np.max([found.error, *errors], axis=0))
+        if problem is not None or query.derivative:
+            return _answer(summarise(self._estimator, self._readings(query, problem)))
+        own, *beside = with_neighbours(self._serving(query, None), query)
+        return _answer(own)._replace(error=np.max([each.error for each in (own, *beside)], axis=0))
 
     def difference(self, query: Query, problems: Difference) -> Answer:
         kept = [p.memo.once(query, partial(self._readings, query, p)) for _, p in problems]

@@ -108,7 +108,11 @@ class AssetModel(KeepsDrivers):
                     f"{field.name} is an argument of {type(self).__name__}, so the class attribute "
                     "of that name would be ignored; pass it when you make the model"
                 )
-        given = {"leverage": self.leverage, "dividends": self.dividends, "jumps": law_of(self.jumps)}
+        given = {
+            "leverage": self.leverage,
+            "dividends": self.dividends,
+            "jumps": law_of(self.jumps),
+        }
         for name, value in given.items():
             if value and self.dimension > 1:
                 raise ValueError(f"{name} is for models of one asset")

@@ -279,7 +279,7 @@ def _next_states(
 
 
 def _continuous(distinct: Array, by_source: Array, own: Array, nodes: int | None) -> bool:
-    """Whether a variable needs a grid: from its values, those from each layer, and simulated ones."""
+    """Whether a variable needs a grid: by its values: all, by layer, and simulated."""
     if np.all(distinct == np.round(distinct)):
         return len(distinct) > _MOST_VALUES[1]
     # Once values stem from a grid's nodes, more of them than a grid has would add nothing.

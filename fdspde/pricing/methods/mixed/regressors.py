@@ -11,6 +11,7 @@ from ....drivers.base import Driver
 from ....drivers.innovations import Innovations
 from ....drivers.paths import Paths
 from ....kernels.martingales import mixed_shocks, tilted_shocks
+from ....kernels.products import Indices
 from ....kernels.regression import least_squares
 from ....simulation import increments
 from ..frame import Frame, volatility_at_spot
@@ -54,12 +55,12 @@ def _loadings(shocks: Array, move: Array, known: Array) -> Array:
     return fitted[0, : shocks.shape[1]]
 
 
-def _kinds(found: Innovations) -> Array:
+def _kinds(found: Innovations) -> Indices:
     """Which shocks are plain Brownian increments."""
     return (found.shocks[[0, -1]] == found.dB[[0, -1]]).all(axis=(0, 2)).astype(np.intp)
 
 
-def _draws(found: Innovations) -> tuple[Array, Array, Array]:
+def _draws(found: Innovations) -> tuple[Array, Array, Indices]:
     """For each motion, a noise whose law is known; those laws; and which are plain increments."""
     plain = np.array([law is None for law in found.laws], np.intp)
     if not plain.any():
@@ -70,7 +71,11 @@ def _draws(found: Innovations) -> tuple[Array, Array, Array]:
             own[0] = np.sqrt(np.diff(found.paths.times))[:, None]
         else:
             own[:] = law
-    return found.dB if plain.all() else np.where(plain[:, None], found.dB, found.shocks), laws, plain
+    return (
+        found.dB if plain.all() else np.where(plain[:, None], found.dB, found.shocks),
+        laws,
+        plain,
+    )
 
 
 @attrs.frozen(eq=False)
@@ -135,7 +140,9 @@ class Regressors:
     def _spot_noise(self, paths: Paths) -> Array:
         """By step and path, what the driver's noise adds to the first asset at today's spot."""
         spot = np.array(self.frame.spot)[:, None]
-        return np.array([step.noise[0] for step in increments(self.frame, paths, spot, self.separates)])
+        return np.array(
+            [step.noise[0] for step in increments(self.frame, paths, spot, self.separates)]
+        )
 
     @property
     def _leading(self) -> int:
