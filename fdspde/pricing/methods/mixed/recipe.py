@@ -30,6 +30,8 @@ _LEAST_PATHS = 256, 512
 # paths are doubled, at most so often, until there is one for each control of each step.
 _MOST_DOUBLINGS = 3
 
+_MOST_EVENING = 6
+
 Function = tuple[int, ...]
 
 
@@ -42,6 +44,9 @@ class Recipe(NamedTuple):
     ridge: Array
     paths: int
     """How many paths they are fitted on: four times as many at each level."""
+    evening: int
+    """A path weighs this power of 1 less its level. Volatile paths have the largest misfits, which
+    would else spoil the fit for the rest; but they must keep enough weight to be fitted too."""
 
 
 def _terms(features: int, orders: list[int], fit: int) -> tuple[list[Function], list[Function]]:
@@ -85,4 +90,5 @@ def recipe_of(features: int, orders: list[int], fit: int, decisions: int) -> Rec
     full = [len(kind) for kind in _terms(features, orders, FULL_FIT)]
     paths = max(_PATHS_PER_TERM * sum(full) // 128 * 128, _LEAST_PATHS[decisions > 0])
     paths <<= min(math.ceil(math.log2(max(decisions * full[1] / paths, 1))), _MOST_DOUBLINGS)
-    return Recipe(table, len(plain), ridge, int(paths * 4.0 ** (fit - FULL_FIT)))
+    paths = int(paths * 4.0 ** (fit - FULL_FIT))
+    return Recipe(table, len(plain), ridge, paths, min(2 * (fit - 1), _MOST_EVENING))

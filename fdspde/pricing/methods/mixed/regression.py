@@ -40,7 +40,8 @@ class Regression:
         recipe = self._recipe
         terms = monomials(variables[index], self._scaling[index], recipe.table)
         if index not in self.controls:
-            fitted = least_squares(u, terms, recipe.ridge)
+            weights = 1.0 if self._pathwise else (1 - variables[index, 0]) ** recipe.evening
+            fitted = least_squares(u * weights, terms * weights, recipe.ridge)
             self.controls[index] = fitted[:, recipe.plain :].copy()
             if not self._pathwise:
                 u[:] = 0
