@@ -1,7 +1,7 @@
 """Take values through the time steps of one batch of paths."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, Protocol
 
 import attrs
@@ -29,6 +29,9 @@ from .stepwise import Differs, batching
 _MOST_WEIGHTS = 2**17
 _MOST_VALUES = 2**24
 _MOST_STEPS = 64
+
+#: Changes padded layers of states in place, just after the step back to the time with an index.
+Control = Callable[[Array, int], None]
 
 
 class Solver(Protocol):
@@ -110,8 +113,11 @@ class March:
         stops = stops if stops is not None and self._steady else range(self._steps)
         self._split = SplitTerms(self._equation, solver._jumps, stops)
 
-    def back(self, u: Array, later: int, earlier: int) -> Array:
-        """The values at ``times[earlier]`` from ``u`` at ``times[later]``, which is used up."""
+    def back(self, u: Array, later: int, earlier: int, control: Control | None = None) -> Array:
+        """The values at ``times[earlier]`` from ``u`` at ``times[later]``, which is used up.
+
+        A ``control`` may only combine each row's entries linearly across paths.
+        """
         u, space = self._padded(u, earlier, later), self._space
         while later > earlier:
             after = self._data(later)
@@ -119,7 +125,7 @@ class March:
             mean = data if data is after else np.where(np.isnan(after), data, (data + after) / 2)
             self._split_back(u, later - 1, LATE, after)
             space.to_state(u, mean)
-            later -= self._advance(u, later - 1, later - earlier, backward=True)
+            later -= self._advance(u, later - 1, later - earlier, True, control)
             space.to_values(u, data)
             self._split_back(u, later, EARLY, data)
         return u[..., : self._shape[1]]
@@ -166,28 +172,38 @@ class March:
             self._latest = {index: self._space.data(t, v, self._shape[1])}
         return self._latest[index]
 
-    def _advance(self, state: Array, index: int, most: int, backward: bool) -> int:
+    def _advance(
+        self, state: Array, index: int, most: int, backward: bool, control: Control | None = None
+    ) -> int:
         """Take a state through step ``index`` and perhaps more, in place. Returns their count."""
         checkpoint()
         if (backward, index) not in self._places:
             self._prepare(index, backward)
-        place, count = self._places[backward, index], 1
-        if place is not None:
-            count = min(most, place.following) if self._steady and not self._split.present else 1
-            finite = place.program.run(state, state, place.row, count)
-        else:
-            operator, paths = self._propagator(int(index), backward), self._shape[1]
-            if program := compiled(operator, paths):
-                finite = program.run(state, state)
+        place = self._places[backward, index]
+        count = (
+            min(most, place.following) if place and self._steady and not self._split.present else 1
+        )
+        stride = 1 if control else count
+        for done in range(0, count, stride):
+            if place:
+                finite = place.program.run(state, state, place.row + done, stride)
             else:
-                for layer in state:
-                    layer[...] = padded(operator @ layer[:, :paths])
-                finite = math.isfinite(state.sum())
-        if not finite:
-            raise FloatingPointError(
-                f"{type(self._stepper).__name__} gave NaN or infinity; it may need more steps"
-            )
+                finite = self._alone(state, self._propagator(int(index), backward))
+            if not finite:
+                raise FloatingPointError(
+                    f"{type(self._stepper).__name__} gave NaN or infinity; it may need more steps"
+                )
+            if control:
+                control(state, index - done)
         return count
+
+    def _alone(self, state: Array, operator: Operator) -> bool:
+        """Apply one step's operator in place, and say whether the state stays finite."""
+        if program := compiled(operator, self._shape[1]):
+            return program.run(state, state)
+        for layer in state:
+            layer[...] = padded(operator @ layer[:, : self._shape[1]])
+        return math.isfinite(state.sum())
 
     def _prepare(self, index: int, backward: bool) -> None:
         """Pack the batch of steps that starts at ``index``."""

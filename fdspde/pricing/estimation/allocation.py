@@ -58,7 +58,7 @@ def links_to(estimator: Estimator, levels: Resolution) -> list[Link]:
     links += [Link(finest._replace(state=k + 1), "state") for k in range(levels.state)]
     check = plain._replace(time=max(base.time - 2, 0))
     if levels.domain:
-        wider = check._replace(space=1, domain=levels.domain)
+        wider = check._replace(space=1, domain=levels.domain, fit=min(check.fit, 1))
         links.append(Link(wider, "domain", extrapolated=False))
     if ruled:
         links.append(Link(check, "rule"))

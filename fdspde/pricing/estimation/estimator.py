@@ -100,6 +100,7 @@ class Estimator:
         self.samplers: dict[Resolution, Sampler] = {}
         self._costs: dict[Resolution, Cost] = {}
         self._unfitted: list[Resolution] = []
+        self._rows: dict[Link, list[Combination]] = {}
 
     def _readouts(self, link: Link) -> list[Combination]:
         """The combinations that give a link's value, and its last two halvings of the step."""
@@ -129,7 +130,9 @@ class Estimator:
 
     def cost(self, link: Link) -> Cost:
         """What a link's term would need."""
-        used = _used(self._readouts(link))
+        if link not in self._rows:
+            self._rows[link] = self._readouts(link)
+        used = _used(self._rows[link])
         for key in used:
             if key not in self._costs:
                 self._costs[key] = self.hierarchy.cost(key)
@@ -142,7 +145,7 @@ class Estimator:
 
     def term(self, link: Link) -> Term:
         """A new term, without paths as yet."""
-        cost, rows = self.cost(link), self._readouts(link)
+        cost, rows = self.cost(link), self._rows[link]
         used = _used(rows)
         self.work += cost.setup
         for key in used:

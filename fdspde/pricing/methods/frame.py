@@ -18,8 +18,9 @@ from ...drivers.base import Driver
 from ...grids import Grid
 from ...instants import at_each_time, scaled_at_each_time
 from ...jumps.table import JumpTable
-from ...model import Evaluation, Model, defines
+from ...model import Model, defines
 from ...parameters import value_at
+from ...reading import Reader
 from ..market.carry import Accrual
 from ..models.base import AssetModel
 
@@ -186,6 +187,7 @@ class Frame(Model):
 
 def volatility_at_spot(frame: Frame, t: float, v: Array) -> Array:
     """The first asset's instantaneous volatility at today's spot, for states as columns."""
-    tilde, hat = Evaluation(frame, t, np.array(frame.spot)[:, None], v).diffusion()
-    variance = sum(entry.dense() ** 2 for entry in (*tilde[0], *hat[0]) if entry.terms)
-    return np.sqrt(variance + np.zeros(v.shape[1])).reshape(-1) / frame.spot[0]
+    rows = Reader(frame).dense("diffusion", t, np.array(frame.spot)[:, None], v)[:, 0]
+    shared, own = rows[: frame.dimension * len(v)], rows[frame.dimension * len(v) :]
+    parts = (part[: len(part) // frame.dimension] for part in (shared, own))
+    return np.sqrt(sum(np.einsum("kp,kp->p", part, part) for part in parts)) / frame.spot[0]

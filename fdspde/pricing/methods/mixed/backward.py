@@ -1,7 +1,8 @@
 """The backward sweep, which gives a contract's value at every spot."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ class _Sweep:
     """One contract at one resolution, less a static hedge."""
 
     def __init__(self, chart: Chart, times: Array, holdings: Array) -> None:
-        self.chart, self.agenda = chart, chart.agenda(times)
+        self.chart, self.agenda, self._times = chart, chart.agenda(times), times
         walls, events, _ = self.agenda
         self.rows = walls[0].count * chart.grid.size
         self.hedge = holdings @ chart.frame.coordinates(chart.grid.points)
@@ -55,43 +56,40 @@ class _Sweep:
         changes = (i for i in range(1, len(walls)) if walls[i] is not walls[i - 1])
         self.stops = sorted({0, *events, *changes}, reverse=True)
 
-    def values(self, batch: Batch, marches: Marches, fitted: bool = True) -> Iterator[Array]:
-        """Those at each time that it stops at, from maturity back to today."""
+    def values(self, batch: Batch, marches: Marches, watched: bool = False) -> Iterator[Array]:
+        """Those at each time that it stops at, from maturity back to today.
+
+        If ``watched``, it stops at every time and takes no controls.
+        """
         (walls, events, _), paths = self.agenda, batch.paths
-        regression = self.regression if fitted else None
-        stops = range(len(walls), -1, -1) if regression or not fitted else self.stops
+        stops = range(len(walls), -1, -1) if watched else self.stops
         u: Any = None
         for later, i in zip([None, *stops], stops, strict=False):
             if later is not None:
-                u = self._step(walls[i], marches, u, later, i, paths.times.item(i))
-                if regression:
-                    u = _by_row(u, regression.control, batch.variables, i)
+                u = self._back(marches, u, later, i, None if watched else batch.variables)
             for k, event in enumerate(events.get(i, ())):
                 if not isinstance(event, Right):
                     u = event(u, paths.v[i])
                 elif self.exercise:
-                    u = _by_row(u, self.exercise.apply, event, (i, k), batch.variables, paths.v[i])
+                    rows = padded(u.reshape(-1, u.shape[2]))
+                    self.exercise.apply(rows, event, (i, k), batch.variables, paths.v[i])
+                    u = rows[:, : u.shape[2]].reshape(u.shape)
             if later is None and self.hedge.any():
                 u -= self.hedge[:, None]
             yield u
 
-    def _step(
-        self, walls: Walls, marches: Marches, u: Array, later: int, i: int, t: float
-    ) -> Array:
+    def _back(self, marches: Marches, u: Array, later: int, i: int, variables: Any) -> Array:
+        walls, regression = self.agenda.walls[i], None if variables is None else self.regression
+
+        def back(k: int, part: Array) -> Array:
+            march = marches.get(walls.groups[k].corridor)
+            control = partial(regression.control, variables, k) if regression else None
+            return march.back(part, later, i, control) if march else 0 * part
+
         if walls.plain:
-            return marches[walls.groups[0].corridor].back(u, later, i)
-        parts = [
-            marches[group.corridor].back(part, later, i) if group.corridor in marches else 0 * part
-            for group, part in zip(walls.groups, walls.remainders(u), strict=True)
-        ]
-        return walls.assemble(parts, self.chart.frame.present(t), u)
-
-
-def _by_row(u: Array, change: Callable[..., None], *arguments: Any) -> Array:
-    """``u`` after a change in place to its rows, as the kernels take them."""
-    rows = padded(u.reshape(-1, u.shape[2]))
-    change(rows, *arguments)
-    return rows[:, : u.shape[2]].reshape(u.shape)
+            return back(0, u)
+        parts = [back(k, part) for k, part in enumerate(walls.remainders(u))]
+        return walls.assemble(parts, self.chart.frame.present(self._times.item(i)), u)
 
 
 class Backward(Sampler):
@@ -117,17 +115,18 @@ class Backward(Sampler):
         }
         self._solvers = {corridor: scheme.solver(resolution, corridor) for corridor in corridors}
         self._fitted = resolution.fit > 0
-        if self._fitted:
-            self._training, scaling = scheme.training(resolution)
-            for sweep in self._sweeps:
-                pathwise = sweep.chart.terms.exercisable
-                sweep.regression = Regression(scheme.recipe(resolution), scaling, pathwise)
-                rule = scheme.recipe(resolution.refined("fit", resolution.rule))
-                sweep.exercise = Exercise(Regression(rule, scaling))
+        self._unfitted = (scheme, resolution) if self._fitted else None
 
     def fit(self) -> None:
-        self.outputs(self._training, 1)
-        del self._training
+        assert self._unfitted is not None
+        (scheme, resolution), self._unfitted = self._unfitted, None  # tasks travel light
+        batch, scaling = scheme.training(resolution)
+        rule = scheme.recipe(resolution.refined("fit", resolution.rule))
+        for sweep in self._sweeps:
+            pathwise = sweep.chart.terms.exercisable
+            sweep.regression = Regression(scheme.recipe(resolution), scaling, pathwise)
+            sweep.exercise = Exercise(Regression(rule, scaling))
+        self.outputs(batch, 1)
 
     def _marches(self, batch: Batch) -> Marches:
         return {
@@ -159,7 +158,7 @@ class Backward(Sampler):
         """The first layer's value along one path, in the money of its time, by time and spot."""
         sweep, frame, rows = self._sweeps[0], self._frame, []
         batch = self.simulate(PseudoRandom().increments(self.times, self.motions, range(1), seed))
-        values = sweep.values(batch, self._marches(batch), fitted=False)
+        values = sweep.values(batch, self._marches(batch), watched=True)
         for t, u in zip(self.times[::-1].tolist(), values, strict=True):
             nodes = frame.spots(t, sweep.chart.grid.points)
             rows.append(np.interp(spots, nodes, u[0, :, 0] + sweep.hedge) / frame.present(t))

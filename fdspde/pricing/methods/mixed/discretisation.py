@@ -37,8 +37,8 @@ _MOST_DRIVEN = 0.95
 # volatile paths that carry most of the variance. The value of waiting needs the true ones.
 _WIDENING = 1.25
 
-# The fits on several grids share their paths, of which so many numbers are kept.
-_KEPT_TRAINING = 2**21
+# The fits on several grids share their paths, if those have no more variables than this.
+_KEPT_TRAINING = 2**19
 
 
 class Batch(NamedTuple):
@@ -194,13 +194,13 @@ class Discretisation:
     def training(self, resolution: Resolution) -> tuple[Batch, Array]:
         """The paths that a resolution's regressions are fitted on, and their variables' scaling."""
         regressors, times = self.regressors, self.times(resolution)
-        recent: dict[Any, Any] = self.memo.once("training", dict)
-        if (key := (resolution.time, resolution.fit)) not in recent:
-            paths = range(self.recipe(resolution).paths)
-            dB = training_increments(times, self.frame.motions, paths, self.problem.seed)
-            dB *= 1 if self.members[0].exercisable else _WIDENING
-            batch = Batch.of(regressors, times, dB, fitted=True)
-            while recent and sum(old.variables.size for old, _ in recent.values()) > _KEPT_TRAINING:
-                del recent[next(iter(recent))]
-            recent[key] = batch, regressors.scaling(batch.variables)
-        return recent[key]
+        if (key := ("training", resolution.time, resolution.fit)) in self.memo:
+            return self.memo[key]
+        paths = range(self.recipe(resolution).paths)
+        dB = training_increments(times, self.frame.motions, paths, self.problem.seed)
+        dB *= 1 if self.members[0].exercisable else _WIDENING
+        batch = Batch.of(regressors, times, dB, fitted=True)
+        found = batch, regressors.scaling(batch.variables)
+        if batch.variables.size <= _KEPT_TRAINING:
+            self.memo[key] = found
+        return found

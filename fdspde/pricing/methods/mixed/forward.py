@@ -89,10 +89,10 @@ class Forward(Sampler):
         self._rough = {maturity.place for maturity in self._maturities}
         self._stops = {*self._rough, *self._dividends}
         self._regression: Regression | None = None
+        self._unfitted: tuple[Discretisation, Resolution] | None = None
         self._loadings = np.empty((len(dates), strikes, 0))
         if resolution.fit and (count := combination_count(len(dates), strikes)):
-            self._training, scaling = scheme.training(resolution)
-            self._regression = Regression(scheme.recipe(resolution), scaling)
+            self._unfitted = scheme, resolution
             pilot, loadings = scheme.problem.pilot, []
             for t, maturity in zip(dates, self._maturities, strict=True):
                 samples = pilot.x[pilot.place(t)] * frame.growth(t)[0] / frame.units(t)[0]
@@ -102,10 +102,11 @@ class Forward(Sampler):
 
     def fit(self) -> None:
         """Sweep the principal combinations of each maturity's payments backward, as layers."""
-        if self._regression is None:
+        if self._unfitted is None:
             return
-        batch, layers = self._training, dict[int, Array]()
-        del self._training
+        (scheme, resolution), self._unfitted = self._unfitted, None  # tasks travel light
+        (batch, scaling), layers = scheme.training(resolution), dict[int, Array]()
+        self._regression = Regression(scheme.recipe(resolution), scaling)
         march = batch.march(self._solver, self._rough, self._stops)
         for (place, paid), loadings in zip(self._maturities, self._loadings, strict=True):
             layers[place] = np.vstack([*layers.get(place, ()), matmul(loadings.T, paid)])
@@ -116,7 +117,7 @@ class Forward(Sampler):
             if i in self._dividends:
                 u = np.array([self._dividends[i] @ layer for layer in u])
             u = np.ascontiguousarray(march.back(u, i, i - 1))
-            self._regression.control(u.reshape(-1, u.shape[2]), batch.variables, i - 1)
+            self._regression.control(batch.variables, 0, u, i - 1)
 
     def simulate(self, dB: Array) -> Batch:
         return Batch.of(self._regressors, self.times, dB, self._regression is not None)
@@ -132,7 +133,7 @@ class Forward(Sampler):
             if regression:
                 terms = regression.martingales(simulated.variables, earlier)
                 terms[:, paths:] = 0
-                coefficients = regression.controls[earlier].reshape(-1, self.nodes * len(terms))
+                coefficients = regression.controls[0, earlier].reshape(-1, self.nodes * len(terms))
                 for own, weights in zip(controls, mass, strict=True):
                     sums = pooled_products(padded(weights), terms, width)
                     own[-len(coefficients) :, :width] += matmul(coefficients, sums)

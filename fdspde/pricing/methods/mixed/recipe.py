@@ -19,8 +19,9 @@ _MOST_PAIRED = 6
 # and must fit closely for exercise, so theirs only keeps the factorisation stable.
 _RIDGE = 1e-9, 3e-6
 
-# The paths of the first full fit, for each term. Its noise then adds about 10% to the variance.
-_PATHS_PER_TERM = 12
+# The paths of the first full fit, for each term. Its noise then adds about 20% to the variance. A
+# driver with a memory has fatter tails, and needs the second.
+_PATHS_PER_TERM = 6, 16
 
 # The fewest of them, which must still span the states of V; and the same for an exercise rule.
 _LEAST_PATHS = 256, 512
@@ -73,12 +74,13 @@ def _terms(features: int, orders: list[int], fit: int) -> tuple[list[Function], 
     return functions(1 + 2 * fit, 1 + fit) + pairs, martingales
 
 
-def recipe_of(features: int, orders: list[int], fit: int, decisions: int) -> Recipe:
+def recipe_of(features: int, orders: list[int], memory: bool, fit: int, decisions: int) -> Recipe:
     """That of a level of fit.
 
     Args:
         features: How many variables besides the level are known at a step's start.
         orders: For each noise among the variables, its power of the shocks; 0 for a minor shock.
+        memory: Whether the driver is not Markov.
         fit: The level.
         decisions: How often the sweep may exercise.
     """
@@ -88,7 +90,7 @@ def recipe_of(features: int, orders: list[int], fit: int, decisions: int) -> Rec
     table = np.array([(place[term[:-1]], term[-1]) if term else (0, 0) for term in terms])
     ridge = np.repeat([0, *_RIDGE], [1, len(plain) - 1, len(martingales)])
     full = [len(kind) for kind in _terms(features, orders, FULL_FIT)]
-    paths = max(_PATHS_PER_TERM * sum(full) // 128 * 128, _LEAST_PATHS[decisions > 0])
+    paths = max(_PATHS_PER_TERM[memory] * sum(full) // 128 * 128, _LEAST_PATHS[decisions > 0])
     paths <<= min(math.ceil(math.log2(max(decisions * full[1] / paths, 1))), _MOST_DOUBLINGS)
     paths = int(paths * 4.0 ** (fit - FULL_FIT))
     return Recipe(table, len(plain), ridge, paths, min(2 * (fit - 1), _MOST_EVENING))

@@ -22,7 +22,7 @@ class Regression:
 
     def __init__(self, recipe: Recipe, scaling: Array, pathwise: bool = False) -> None:
         self._recipe, self._scaling, self._pathwise = recipe, scaling, pathwise
-        self.controls: dict[int, Array] = {}
+        self.controls: dict[tuple[int, int], Array] = {}
         self._means: dict[object, Array] = {}
 
     def plain_terms(self, variables: Array, index: int) -> Array:
@@ -35,18 +35,21 @@ class Regression:
         terms = monomials(variables[index], self._scaling[index], self._recipe.table)
         return terms[self._recipe.plain :]
 
-    def control(self, u: Array, variables: Array, index: int) -> None:
-        """Subtract from ``u``, by row and padded path, the part that the step's shocks explain."""
-        recipe = self._recipe
+    def control(self, variables: Array, part: int, layers: Array, index: int) -> None:
+        """Subtract from padded layers what the shocks of the step that begins at a time explain.
+
+        ``part`` tells apart the sets of layers that take that step.
+        """
+        recipe, u = self._recipe, layers.reshape(-1, layers.shape[2])
         terms = monomials(variables[index], self._scaling[index], recipe.table)
-        if index not in self.controls:
+        if (part, index) not in self.controls:
             weights = 1.0 if self._pathwise else (1 - variables[index, 0]) ** recipe.evening
             fitted = least_squares(u * weights, terms * weights, recipe.ridge)
-            self.controls[index] = fitted[:, recipe.plain :].copy()
+            self.controls[part, index] = fitted[:, recipe.plain :].copy()
             if not self._pathwise:
                 u[:] = 0
                 return subtract_product(u, -fitted[:, : recipe.plain], terms[: recipe.plain])
-        subtract_product(u, self.controls[index], terms[recipe.plain :])
+        subtract_product(u, self.controls[part, index], terms[recipe.plain :])
 
     def mean(self, key: object, u: Array, plain_terms: Array) -> Array:
         """The coefficients of the plain terms that give the mean of ``u``, by row."""

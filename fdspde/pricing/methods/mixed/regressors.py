@@ -197,7 +197,9 @@ class Regressors:
 
     def recipe(self, fit: int, decisions: int = 0) -> Recipe:
         """The terms of a level of fit, for a sweep that may decide at each of so many steps."""
-        return recipe_of(len(self.others), self._orders, fit, decisions)
+        return recipe_of(
+            len(self.others), self._orders, not self.frame.driver.markov, fit, decisions
+        )
 
     def scaling(self, variables: Array) -> Array:
         """What standardises the features at each time, and holds them to the range seen here."""
