@@ -103,7 +103,9 @@ def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = Fals
     means, variances = np.array(found).swapaxes(0, 1)
     if main:
         for term, variance in zip(terms, variances, strict=True):
-            variance[0] += (estimator.hierarchy.unseen(*term.link[:2]) / term.paths) ** 2
+            # A link that is the very same on all paths leaves nothing to chance.
+            random = term.link.direction is None or variance[0] > 0
+            variance[0] += random * (estimator.hierarchy.unseen(*term.link[:2]) / term.paths) ** 2
 
     def total(multiples: Array, row: int = 0) -> Array:
         """A combination of the terms, with its standard error."""

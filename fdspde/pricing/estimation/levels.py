@@ -8,8 +8,7 @@ from ...arrays import Array, padded_count
 from ...drivers.noise import Noise
 from ...kernels.simd import TILE
 
-# Limits on a block of paths besides its sampler's own.
-_BLOCK_INCREMENTS = 2**19
+# A limit on a block of paths besides its sampler's own.
 _MOST_BLOCK_PATHS = 2**14
 
 # Arrays of a block's size that are alive at a time, at most.
@@ -68,7 +67,9 @@ class Cost(NamedTuple):
     def block_paths(self) -> int:
         """The most paths in one task. It never depends on the workers, so neither do the bits."""
         # A long history may take more room, or Python's share would swamp the few paths.
-        drawn = max(_BLOCK_INCREMENTS // self.history, min(2**22 // self.history, 2048))
+        drawn = max(
+            2 * self.block // self.history, min(16 * self.block // self.history, self.block >> 7)
+        )
         return padded_count(max(min(self.block // self.width, drawn, _MOST_BLOCK_PATHS), TILE))
 
     @property

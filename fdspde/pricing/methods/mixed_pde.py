@@ -191,8 +191,7 @@ class MixedPDE(SamplingMethod):
 
     def unseen(self, job: Problem, resolution: Resolution, direction: str | None) -> Array | float:
         """:meta private:"""
-        v = job.pilot.paths.v[-1]
-        if (direction, resolution.space) != ("space", 1) or (v == v[:, :1]).all():
+        if (direction, resolution.space) != ("space", 1):
             return 0.0
         found = exposure(job)
         scale = np.maximum(found.size * min(job.pilot.spread.max(), 1), found.jump)
@@ -236,7 +235,7 @@ class MixedPDE(SamplingMethod):
             + steps * stepped * nodes * shocks * _TERM_WORK[1]
             + history * DRIVER_WORK,
             overhead=1.5 * cost.overhead,
-            block=cost.block // 2,  # each step passes over all of it twice
+            block=cost.block // 2,  # each step passes over it twice, and has more variables
             setup=recipe.paths * fitting + 2 * cost.overhead,
             kept=cost.kept + 8 * int(stored + recipe.paths * (4 * nodes * widest + 16 * history)),
         )

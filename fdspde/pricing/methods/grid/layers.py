@@ -30,6 +30,9 @@ _STENCIL = 6
 # The nodes reach this many times as far from the median as the pilot's paths did.
 _REACH = 1.8
 
+# A date on which one grid of states showed no break is tried on every so many spots for the others.
+_THINNING = 8
+
 
 class TooManyLayers(ValueError):
     """A contract's state cannot be refined so far."""
@@ -175,8 +178,14 @@ def scenarios_of(layers: Layers, spots: Array) -> tuple[Array, Array]:
     )
 
 
-def find_stages(terms: Terms, scenarios: Scenarios, level: float, domain: float) -> list[Stage]:
-    """A contract's dates, with continuous variables at a level of refinement and of widening."""
+def find_stages(
+    terms: Terms, scenarios: Scenarios, level: float, domain: float, known: Sequence[Stage] = ()
+) -> list[Stage]:
+    """A contract's dates, with continuous variables at a level of refinement and of widening.
+
+    ``known`` are those at another level, on the same spots.
+    """
+    smooth = {stage.t for stage in known if stage.layers.lines and not len(stage.breaks)}
     stages: list[Stage] = []
     states, lines, gridded, earlier = terms.start, dict[int, _Line](), False, 0.0
     seen: Any = None
@@ -194,6 +203,8 @@ def find_stages(terms: Terms, scenarios: Scenarios, level: float, domain: float)
                 Stage(t, layers, np.array([x for x in terms.last_breaks if x > 0]), False),
             ]
         samples = scenarios.spots()
+        if t in smooth and samples.ndim == 1:
+            samples = samples[::_THINNING]
         spots, before = scenarios_of(layers, samples)
         outcome = without_v(terms.settle_or_exercise, t, spots, before)
         reads_v, v, sources = outcome is None, scenarios.v(t), layers.states

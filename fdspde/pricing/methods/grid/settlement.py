@@ -22,6 +22,10 @@ from .layers import Layers, Stage, scenarios_of
 #: The values just before a date from those just after, None after the last, and from V then.
 Transfer = Callable[[Any, Array], Array]
 
+# Once one grid's matrices have so many entries, those of later dates are built for each use. Daily
+# fixings would otherwise fill the memory, and their fine grids get only a sweep or two.
+_MOST_STORED = 2**20
+
 
 @attrs.frozen(eq=False)
 class _Fixed:
@@ -84,12 +88,19 @@ def transfers(
     for stage, later in zip(stages, [*stages[1:], None], strict=True):
         if t := stage.t:
             settle, after = partial(terms_on, t), later.layers if later else None
-            if line:
+            if line and line.stored > _MOST_STORED:
+                found[t] = partial(_afresh, frame, grid, settle, stage, after, smoothed)
+            elif line:
                 found[t] = line.transfer(settle, stage, after, smoothed)
             else:
                 parts = _on_several(settle, t, frame, grid, stage.layers, after, smoothed)
                 found[t] = _Fixed(*parts, frame.present(t))
     return found
+
+
+def _afresh(frame: Frame, grid: Grid, *arguments: Any) -> Array:
+    """Build a transfer for one use. The last two arguments are those that it takes."""
+    return _OnLine(frame, grid).transfer(*arguments[:-2])(*arguments[-2:])
 
 
 class _OnLine:
@@ -98,13 +109,15 @@ class _OnLine:
     def __init__(self, frame: Frame, grid: Grid) -> None:
         self._frame, self._grid, (self._x,) = frame, grid, grid.axes
         self._last: dict[str, tuple[tuple[Any, ...], Any]] = {}
+        self.stored = 0
 
     def _reused(self, name: str, inputs: tuple[Any, ...], build: Callable[[], Any]) -> Any:
         known = self._last.get(name)
         if not (
             known and len(known[0]) == len(inputs) and all(map(np.array_equal, known[0], inputs))
         ):
-            self._last[name] = inputs, build()
+            self._last[name] = inputs, (built := build())
+            self.stored += getattr(built, "nnz", 0)
         return self._last[name][1]
 
     def transfer(

@@ -32,13 +32,14 @@ def stages_of(problem: Problem, terms: Terms, resolution: Resolution) -> list[St
 def stages_at(problem: Problem, terms: Terms, state: float, domain: float) -> list[Stage]:
     """The same at levels that need not be whole."""
     shared, widening = problem.shared, max(math.ceil(domain), 1)
-    plain = shared.get(("stages", terms, widening))
-    key = "stages", terms, state, domain
-    if plain is None and key not in shared:
-        shared[key] = find_stages(terms, _scenarios(problem, terms, widening), state, domain)
-        if not any(stage.layers.lines for stage in shared[key]):
-            shared["stages", terms, widening] = shared[key]
-    return plain or shared[key]
+    first = shared.get(("stages", terms, widening))
+    if first is not None and not any(stage.layers.lines for stage in first):
+        return first
+    if (key := ("stages", terms, state, domain)) not in shared:
+        scenarios = _scenarios(problem, terms, widening)
+        shared[key] = find_stages(terms, scenarios, state, domain, first or ())
+        shared.setdefault(("stages", terms, widening), shared[key])
+    return shared[key]
 
 
 def layout_of(problem: Problem, spacing: float | None = None, still: bool = False) -> Layout:
