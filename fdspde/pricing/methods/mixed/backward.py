@@ -15,7 +15,7 @@ from ...estimation.levels import Resolution, Sampler
 from ..frame import Frame
 from ..grid.agenda import Chart, Right
 from ..grid.boundary import ExerciseBoundary
-from ..grid.walls import Corridor, Walls
+from ..grid.walls import Corridor
 from ..query import Query
 from ..today import paid_today
 from .discretisation import Batch, Discretisation
@@ -123,8 +123,7 @@ class Backward(Sampler):
         batch, scaling = scheme.training(resolution)
         rule = scheme.recipe(resolution.refined("fit", resolution.rule))
         for sweep in self._sweeps:
-            pathwise = sweep.chart.terms.exercisable
-            sweep.regression = Regression(scheme.recipe(resolution), scaling, pathwise)
+            sweep.regression = Regression(scheme.recipe(resolution), scaling)
             sweep.exercise = Exercise(Regression(rule, scaling))
         self.outputs(batch, 1)
 

@@ -34,8 +34,9 @@ from .regressors import Regressors
 _MOST_DRIVEN = 0.95
 
 # Controls are fitted on shocks this much larger than the true ones, so that the fit sees the rare,
-# volatile paths that carry most of the variance. The value of waiting needs the true ones.
-_WIDENING = 1.25
+# volatile paths that carry most of the variance. The value of waiting needs true ones, and the few
+# paths beside those take the second factor.
+_WIDENING = 1.25, 1.5
 
 # The fits on several grids share their paths, if those have no more variables than this.
 _KEPT_TRAINING = 2**19
@@ -196,9 +197,10 @@ class Discretisation:
         regressors, times = self.regressors, self.times(resolution)
         if (key := ("training", resolution.time, resolution.fit)) in self.memo:
             return self.memo[key]
-        paths = range(self.recipe(resolution).paths)
+        recipe = self.recipe(resolution)
+        paths = range(recipe.paths)
         dB = training_increments(times, self.frame.motions, paths, self.problem.seed)
-        dB *= 1 if self.members[0].exercisable else _WIDENING
+        dB[..., recipe.true :] *= _WIDENING[recipe.true > 0]
         batch = Batch.of(regressors, times, dB, fitted=True)
         found = batch, regressors.scaling(batch.variables)
         if batch.variables.size <= _KEPT_TRAINING:

@@ -42,8 +42,9 @@ class Exercise:
         paid = right.paid(padded(v))
         if key not in self._seen:
             self._seen.add(key)
-            places = (np.array(QUANTILES) * v.shape[1]).astype(int)
-            chosen = np.argpartition(variables[i, 0], places)[places]
+            levels = variables[i, 0, : self._regression.true_paths]
+            places = (np.array(QUANTILES) * len(levels)).astype(int)
+            chosen = np.argpartition(levels, places)[places]
             self._decisions[right.t] = _Decision(right, v[:, chosen], waiting[:, chosen])
         # Far from the money the regression's noise can take the value of waiting below 0.
         wanted = np.where(paid > 0, paid, -np.inf) if right.terms.never_negative else paid

@@ -45,6 +45,8 @@ class Recipe(NamedTuple):
     ridge: Array
     paths: int
     """How many paths they are fitted on: four times as many at each level."""
+    true: int
+    """How many of those, from the first on, have true shocks and keep their own values."""
     evening: int
     """A path weighs this power of 1 less its level. Volatile paths have the largest misfits, which
     would else spoil the fit for the rest; but they must keep enough weight to be fitted too."""
@@ -93,4 +95,11 @@ def recipe_of(features: int, orders: list[int], memory: bool, fit: int, decision
     paths = max(_PATHS_PER_TERM[memory] * sum(full) // 128 * 128, _LEAST_PATHS[decisions > 0])
     paths <<= min(math.ceil(math.log2(max(decisions * full[1] / paths, 1))), _MOST_DOUBLINGS)
     paths = int(paths * 4.0 ** (fit - FULL_FIT))
-    return Recipe(table, len(plain), ridge, paths, min(2 * (fit - 1), _MOST_EVENING))
+    return Recipe(
+        table,
+        len(plain),
+        ridge,
+        paths,
+        paths * 3 // 4 * (decisions > 0),
+        min(2 * (fit - 1), _MOST_EVENING),
+    )

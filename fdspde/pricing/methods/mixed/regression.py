@@ -7,7 +7,7 @@ zero given the past. Their part is subtracted. Only earlier steps act on what wa
 the price stays unbiased for any coefficients that were fitted on other paths.
 """
 
-from ....arrays import Array, padded
+from ....arrays import Array, matmul, padded
 from ....kernels.regression import least_squares, monomials, subtract_product
 from .recipe import Recipe
 
@@ -16,12 +16,12 @@ class Regression:
     """The fits of one sweep. Each is made on the first paths that ask for it, and then kept.
 
     Those paths go on from their fitted mean, so that what one step leaves unexplained is no noise
-    in the fits of all earlier ones. They keep their own values only if ``pathwise``, as an exercise
-    rule needs: the errors of the means would add up in it, and bias the price.
+    in the fits of all earlier ones. Only the recipe's ``true`` paths keep their own values, as an
+    exercise rule needs: the errors of the means would add up in it, and bias the price.
     """
 
-    def __init__(self, recipe: Recipe, scaling: Array, pathwise: bool = False) -> None:
-        self._recipe, self._scaling, self._pathwise = recipe, scaling, pathwise
+    def __init__(self, recipe: Recipe, scaling: Array) -> None:
+        self._recipe, self._scaling = recipe, scaling
         self.controls: dict[tuple[int, int], Array] = {}
         self._means: dict[object, Array] = {}
 
@@ -42,18 +42,25 @@ class Regression:
         """
         recipe, u = self._recipe, layers.reshape(-1, layers.shape[2])
         terms = monomials(variables[index], self._scaling[index], recipe.table)
-        if (part, index) not in self.controls:
-            weights = 1.0 if self._pathwise else (1 - variables[index, 0]) ** recipe.evening
-            fitted = least_squares(u * weights, terms * weights, recipe.ridge)
-            self.controls[part, index] = fitted[:, recipe.plain :].copy()
-            if not self._pathwise:
-                u[:] = 0
-                return subtract_product(u, -fitted[:, : recipe.plain], terms[: recipe.plain])
-        subtract_product(u, self.controls[part, index], terms[recipe.plain :])
+        if (part, index) in self.controls:
+            return subtract_product(u, self.controls[part, index], terms[recipe.plain :])
+        weights = (1 - variables[index, 0]) ** recipe.evening
+        fitted = least_squares(u * weights, terms * weights, recipe.ridge)
+        self.controls[part, index] = fitted[:, recipe.plain :].copy()
+        if recipe.true:
+            subtract_product(u, self.controls[part, index], terms[recipe.plain :])
+        u[:, recipe.true :] = matmul(
+            fitted[:, : recipe.plain], terms[: recipe.plain, recipe.true :]
+        )
+
+    @property
+    def true_paths(self) -> int:
+        """How many of the first paths that it is fitted on have the true law."""
+        return self._recipe.true
 
     def mean(self, key: object, u: Array, plain_terms: Array) -> Array:
         """The coefficients of the plain terms that give the mean of ``u``, by row."""
         if key not in self._means:
-            some = (padded(rows[:, : self._recipe.paths]) for rows in (u, plain_terms))
+            some = (padded(rows[:, : self._recipe.true]) for rows in (u, plain_terms))
             self._means[key] = least_squares(*some, self._recipe.ridge)
         return self._means[key]
