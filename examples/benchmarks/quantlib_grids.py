@@ -61,14 +61,17 @@ def _passes(trials, grid):
     return True
 
 
-def cheapest(cases, variants):
-    """The grid, or None if none of those tried is accurate enough."""
+def cheapest(cases, variants, steady=False):
+    """The grid, or None if none of those tried is accurate enough.
+
+    A ``steady`` one stays so when it is 1.5 times as fine, and so does not rest on luck alone.
+    """
     trials, found = list(_trials(cases)), []
     rates = RATES if isinstance(trials[0][0], fd.HestonHullWhite) else (1,)
     grids = [Grid(*n, *v) for n in product(STEPS, SPOTS, VARIANCES, rates) for v in variants]
     for grid in sorted(grids, key=lambda grid: grid.work):
         if found and grid.work > _OVERRUN * found[0].work:
             break
-        if _passes(trials, grid):
+        if _passes(trials, grid) and (not steady or _passes(trials, grid.scaled(1.5))):
             found.append(grid)
     return min(found, key=lambda grid: measure(cases, grid, rounds=1)[0], default=None)

@@ -135,6 +135,11 @@ def baskets(race):
 def hull_white(race):
     """QuantLib runs without its control variate."""
     _beside_quantlib(race, HULL_WHITE, 1, HULL_WHITE)
+    cases, ours = race.cases(HULL_WHITE), race.ours(HULL_WHITE, fd.MixedPDE, 1).seconds
+    if grid := quantlib_grids.cheapest(cases, race.variants, steady=True):
+        theirs, _ = quantlib_grids.measure(cases, grid)
+        title = "  our time / that on a grid that also passes 1.5 times as fine"
+        report(title, ours / theirs, f"{_target(ours / theirs, 1)} {1e3 * theirs:.0f} ms on {grid}")
 
 
 def full_pde(race):

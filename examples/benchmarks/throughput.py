@@ -5,12 +5,13 @@ import pickle
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 
 import attrs
 import numpy as np
 from scipy.linalg.lapack import dgtsv
-from timing import fastest, report, seconds
+from timing import fastest, report, seconds, timed
 
 import fdspde as fd
 
@@ -33,6 +34,12 @@ TWO_ASSETS = fd.MultiAssetHeston(
     rho=[-0.6, -0.3],
     scale=[1, 1.4],
     correlation=[[1, 0.5], [0.5, 1]],
+)
+THREE_ASSETS = fd.MultiAssetHeston(
+    **HESTON | {"spot": [100, 95, 105]},
+    rho=[-0.6, -0.3, -0.4],
+    scale=[1, 1.4, 0.8],
+    correlation=[[1, 0.5, 0.3], [0.5, 1, 0.2], [0.3, 0.2, 1]],
 )
 
 
@@ -87,8 +94,8 @@ def scaling():
     base = {"paths": 16_000, "steps": 32, "nodes": 200}
     calls = [job(**base), *(job(**base | {name: 10 * count}) for name, count in base.items())]
     unit, *larger = fastest(*calls, rounds=2)
-    for name, time in zip(base, larger, strict=True):
-        report(f"ten times the {name} / once", time / unit)
+    for name, taken in zip(base, larger, strict=True):
+        report(f"ten times the {name} / once", taken / unit)
 
 
 def many_factors_and_strikes():
@@ -155,8 +162,8 @@ def two_assets():
         step(one, line, fd.Pathwise(), 6400),
         step(one, line, fd.CrankNicolson(), 6400),
     )
-    for name, time in zip(("Pathwise", "CrankNicolson"), flat, strict=True):
-        report(f"N = 2 Douglas step / N = 1 {name} step, per node", douglas / time)
+    for name, taken in zip(("Pathwise", "CrankNicolson"), flat, strict=True):
+        report(f"N = 2 Douglas step / N = 1 {name} step, per node", douglas / taken)
 
 
 def coefficient_that_does_not_separate():
@@ -186,14 +193,16 @@ def coefficient_that_does_not_separate():
     report("CrankNicolson / the same (C takes a second evaluation)", paper / numpy)
 
 
-def fresh_process(model, contract, method, **environment):
+def fresh_process(model, contract, method, tolerance=None, **environment):
     """The peak memory in MB of a new Python process that prices."""
     code = (
         "import pickle, resource, sys, fdspde\n"
-        "fdspde.price(*pickle.load(sys.stdin.buffer), workers=2)\n"
+        "*job, tolerance = pickle.load(sys.stdin.buffer)\n"
+        "fdspde.price(*job, tolerance=tolerance, seed=0, workers=2)\n"
         "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)"
     )
-    given, environment = pickle.dumps((model, contract, method)), os.environ | environment
+    given = pickle.dumps((model, contract, method, tolerance))
+    environment = os.environ | environment
     return int(subprocess.check_output([sys.executable, "-c", code], input=given, env=environment))
 
 
@@ -209,6 +218,13 @@ def start_and_memory():
         method = fd.MixedPDE(paths=paths, steps=4, nodes=200)
         peak = fresh_process(TWO_ASSETS, fd.European(fd.Exchange(), 1), method)
         report(f"peak MB on 200 x 200 nodes, {paths:,} paths", peak)
+    daily = fd.Asian(fd.Call(100), np.arange(1, 253) / 252)
+    for name, *job in (
+        ("a basket of three assets, to 0.1", THREE_ASSETS, fd.European(fd.Basket(100), 0.5), 0.1),
+        ("an Asian with daily fixings", fd.Heston(**HESTON, rho=-0.7), daily, None),
+    ):
+        peak, taken = timed(partial(fresh_process, *job[:2], None, job[2]), time.perf_counter)
+        report(f"peak MB for {name}", peak, f"{taken:.1f} s with the start")
 
 
 def main():
