@@ -44,7 +44,10 @@ def at_each_time(t: Any, function: Callable[[float, Any], Values], given: Any) -
     if plain.shape[1:] != (len(batch.times) * batch.paths,):
         raise Read
     states = plain.reshape(len(plain), -1, batch.paths).swapaxes(0, 1).copy()
-    return _stacked(function, batch.times, states, batch.paths).reshape(-1).view(Traced)
+    values = _stacked(function, batch.times, states, batch.paths)
+    if (values == values[:, :1]).all():
+        return _numbers(batch, values[:, 0])
+    return values.reshape(-1).view(Traced)
 
 
 def scaled_at_each_time(t: Any, factor: Callable[[float], float], x: Values) -> Values:
@@ -52,8 +55,12 @@ def scaled_at_each_time(t: Any, factor: Callable[[float], float], x: Values) -> 
     batch: Instants | None = behind(t)
     if batch is None:
         return x * factor(t)
-    rows = np.array([*map(factor, batch.times)])[:, None].repeat(batch.nodes, axis=1)
-    return Product.of(Coefficient([(rows, 1.0, None)])) * x
+    return _numbers(batch, np.array([*map(factor, batch.times)])) * x
+
+
+def _numbers(batch: Instants, values: Array) -> Product:
+    """One for each step. As an array they could be reduced across steps, and no trial see it."""
+    return Product(Coefficient([(values[:, None].repeat(batch.nodes, axis=1), 1.0, None)]), ())
 
 
 def _node_rows(x: Product) -> Array:

@@ -7,7 +7,6 @@ datum along unchanged, and no scheme needs to know of boundaries.
 """
 
 import math
-from threading import RLock
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +18,6 @@ from .coefficients import Coefficient
 from .grids import Grid, difference_weights, rows_of
 from .kernels.boundary import exchange, exchange_transposed
 from .operators.stencil import Entries, Stencil
-
-_building = RLock()
 
 
 class _Side(NamedTuple):
@@ -90,27 +87,24 @@ class Space:
     def stencil(self, *axes: int) -> Stencil:
         """A derivative that respects the boundary conditions; with no axes, the interior itself."""
         if axes not in self._stencils:
-            # Terms merge by stencil, so threads must get the same one. It also takes much memory.
-            with _building:
-                if axes not in self._stencils:
-                    self._stencils[axes] = self._stencil(axes)
+            matrix = self.grid.derivative(*axes)
+            if matrix.shape != (self.size, self.size):
+                raise ValueError(f"the grid's derivatives must have {self.size} rows and columns")
+            entries = Entries.of(matrix)
+            parts = [entries.where(self._places[entries.rows] < 0)]
+            # Read each boundary value through its neighbours, which may be on the boundary too.
+            for _ in range(self.dimension):
+                rows, columns, values = parts[-1].where(self._places[parts[-1].columns] >= 0)
+                place = self._places[columns]
+                values = values[:, None] * self.lean[place]
+                parts.append(
+                    Entries(rows.repeat(2), self._links[place, 1:].ravel(), values.ravel())
+                )
+            entries = Entries(*map(np.concatenate, zip(*parts, strict=True)))
+            line = (axes[0], self.shape[axes[0]]) if len(set(axes)) == 1 else ()
+            # Terms merge by stencil, so threads that race here must all end up with the same one.
+            self._stencils.setdefault(axes, Stencil(self.size, entries, *line))
         return self._stencils[axes]
-
-    def _stencil(self, axes: tuple[int, ...]) -> Stencil:
-        matrix = self.grid.derivative(*axes)
-        if matrix.shape != (self.size, self.size):
-            raise ValueError(f"the grid's derivatives must have {self.size} rows and columns")
-        entries = Entries.of(matrix)
-        parts = [entries.where(self._places[entries.rows] < 0)]
-        # Read each boundary value through its neighbours, which may be on the boundary too.
-        for _ in range(self.dimension):
-            rows, columns, values = parts[-1].where(self._places[parts[-1].columns] >= 0)
-            place = self._places[columns]
-            values = values[:, None] * self.lean[place]
-            parts.append(Entries(rows.repeat(2), self._links[place, 1:].ravel(), values.ravel()))
-        entries = Entries(*map(np.concatenate, zip(*parts, strict=True)))
-        line = (axes[0], self.shape[axes[0]]) if len(set(axes)) == 1 else ()
-        return Stencil(self.size, entries, *line)
 
     @property
     def interior(self) -> Array:

@@ -32,8 +32,8 @@ def own(volatility=None, **methods):
 def guarded(spot, v):
     try:
         return np.sqrt(v) * np.minimum(100 / spot, 1.2)
-    except Exception:
-        return 0.0
+    except BaseException:
+        return np.sqrt(v)
 
 
 def in_place(self, t, v):
@@ -54,6 +54,7 @@ MODELS = [
     own(lambda spot, v: np.sqrt(v) * np.log(spot[0]) / 5),
     own(guarded),
     own(short_rate=in_place),
+    own(mu=lambda self, t, x, v: x * float(np.mean(self.discount(t, x, v)))),
     own(sigma=lambda self, t, x, v: self.levered(t, x + 10) * np.sqrt(v)),
     own(sigma=lambda self, t, x, v: self.levered(t, np.asarray(x)[0]) * np.sqrt(v)),
     own(sigma=lambda self, t, x, v: self.levered(t, x * (1 + v)) / 5),

@@ -48,7 +48,21 @@ class Heir(Method):
     extra: float = 0
 
 
-@pytest.mark.parametrize("kind", [Attribute, Annotated, Method, Property, Constant, Field, Heir])
+class Mixin:
+    jumps = 3
+
+
+class Before(Mixin, fd.Heston):
+    pass
+
+
+class After(fd.Heston, Mixin):
+    pass
+
+
+@pytest.mark.parametrize(
+    "kind", [Attribute, Annotated, Method, Property, Constant, Field, Heir, Before, After]
+)
 def test_a_subclass_keeps_its_own_jumps(kind):
     model = kind(**MARKET)
     for copy in (model, attrs.evolve(model, spot=100), pickle.loads(pickle.dumps(model))):
@@ -58,10 +72,11 @@ def test_a_subclass_keeps_its_own_jumps(kind):
     assert ours.price == pytest.approx(plain.price, rel=1e-9)
 
 
-def test_a_law_as_a_class_attribute_is_the_models_and_cannot_be_replaced():
-    kind = type("Jumpy", (fd.Heston,), {"jumps": LAW})
-    models = attrs.evolve(kind(**MARKET)), fd.Heston(**MARKET, jumps=LAW)
-    ours, given = (fd.price(model, PUT, tolerance=0.05, seed=0) for model in models)
-    assert ours.price == pytest.approx(given.price, rel=1e-9)
-    with pytest.raises(TypeError, match="has its own jumps"):
-        kind(**MARKET, jumps=attrs.evolve(LAW, intensity=2))
+@pytest.mark.parametrize("own", [LAW, property(lambda self: LAW)])
+def test_a_law_must_be_the_argument_and_is_never_dropped(own):
+    mixin = type("Mixin", (), {"jumps": own})
+    for kind in (type("Own", (fd.Heston,), {"jumps": own}), type("Mixed", (mixin, fd.Heston), {})):
+        with pytest.raises(TypeError, match="jumps is an argument"):
+            kind(**MARKET)
+    with pytest.raises(TypeError, match="jumps is an argument"):
+        Method(**MARKET, jumps=LAW)

@@ -17,7 +17,7 @@ from ...jumps.base import Jumps
 from ...parameters import Parameter, accounted_for, value_at
 from ..market.carry import cash_dividends
 from ..market.units import PLAUSIBLE_RATE, check_units
-from .jumps_field import jumps_field, keep_own_jumps, law_of
+from .jumps_field import jumps_field, keep_own_jumps, law_of, refuse_own_law
 from .kept_driver import KeepsDrivers, TakesCurves
 
 
@@ -108,6 +108,7 @@ class AssetModel(KeepsDrivers):
                     f"{field.name} is an argument of {type(self).__name__}, so the class attribute "
                     "of that name would be ignored; pass it when you make the model"
                 )
+        refuse_own_law(self)
         given = {
             "leverage": self.leverage,
             "dividends": self.dividends,

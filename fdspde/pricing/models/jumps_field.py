@@ -31,14 +31,15 @@ class _Own:
 
 def keep_own_jumps(cls: Any) -> None:
     """Call it on each new subclass. attrs makes one a second time, without what fields shadow."""
-    written = vars(cls)
-    if "jumps" in written and not inspect.ismemberdescriptor(written["jumps"]):
-        cls._own_jumps = (_Own(written["jumps"]),)  # in a tuple, so that it is not bound
-    if "__attrs_attrs__" in written:
-        is_field = not attrs.fields(cls).jumps.inherited
-    else:  # it may be about to become one
-        is_field = "jumps" in inspect.get_annotations(cls) or type(written.get("jumps")) is _FIELD
-    if "_own_jumps" in written and not is_field:
+    written, field = vars(cls), getattr(attrs.fields(cls), "jumps", None)
+    if field is None or field.converter is not _CONVERTER:
+        return
+    users = (vars(base) for base in cls.__mro__ if not base.__module__.startswith("fdspde."))
+    for given in [names["jumps"] for names in users if "jumps" in names][:1]:
+        if not (inspect.ismemberdescriptor(given) or type(given) is _Own):
+            cls._own_jumps = (_Own(given),)  # in a tuple, so that it is not bound
+    declared = "jumps" in inspect.get_annotations(cls) or type(written.get("jumps")) is _FIELD
+    if "_own_jumps" in written and ("__attrs_attrs__" in written or not declared):
         (cls.jumps,) = cls._own_jumps
 
 
@@ -47,16 +48,27 @@ def law_of(value: Any) -> Jumps | None:
     return value if isinstance(value, Jumps) else None
 
 
+def refuse_own_law(model: Any) -> None:
+    """A law must be the argument, or a sensitivity could not move it."""
+    if attrs.fields(type(model)).jumps.converter is _CONVERTER and hasattr(model, "_own_jumps"):
+        _convert(model.jumps, model)
+
+
 def _convert(value: Any, model: Any) -> Any:
-    own = getattr(model, "_own_jumps", [None])[0]
+    (own,) = getattr(model, "_own_jumps", [None])
     if own is None:
         return value if value is None else check.instance("jumps", value, of=Jumps)
-    if law_of(value) and value is not own.given:
-        raise TypeError(f"{type(model).__name__} has its own jumps, so it takes no such argument")
+    if law_of(value):
+        raise TypeError(
+            f"jumps is an argument of {type(model).__name__}, which clashes with its own attribute "
+            "of that name; remove or rename that, and pass the law when you make the model"
+        )
     return None if hasattr(type(own.given), "__get__") else own.given
+
+
+_CONVERTER = attrs.Converter(_convert, takes_self=True)
 
 
 def jumps_field() -> Any:
     """The field."""
-    converter = attrs.Converter(_convert, takes_self=True)
-    return attrs.field(default=None, converter=converter, eq=law_of)
+    return attrs.field(default=None, converter=_CONVERTER, eq=law_of)
