@@ -179,10 +179,8 @@ class March:
         checkpoint()
         if (backward, index) not in self._places:
             self._prepare(index, backward)
-        place = self._places[backward, index]
-        count = (
-            min(most, place.following) if place and self._steady and not self._split.present else 1
-        )
+        place, joined = self._places[backward, index], self._steady and not self._split.present
+        count = min(most, place.following) if place and joined else 1
         stride = 1 if control else count
         for done in range(0, count, stride):
             if place:

@@ -28,13 +28,13 @@ def test_the_fourier_oracle_reproduces_the_references(name):
 @pytest.mark.slow
 def test_the_error_bound_covers_without_being_loose():
     ratios = []
-    for seed in range(30):
+    for seed in range(240):
         parameters, strike, maturity = random_heston(seed)
         model = fd.Heston(**parameters)
         result = fd.price(model, fd.European(fd.Put(strike), maturity), tolerance=0.01, seed=seed)
         ratios.append((result.price - heston_put(model, strike, maturity)) / result.error)
-    # At a true 95%, more than five misses in thirty have a chance of 0.3%.
-    assert np.sum(np.abs(ratios) > 1) <= 5
+    # At a true 95%, more than 22 misses in 240 have a chance of 0.2%.
+    assert np.sum(np.abs(ratios) > 1) <= 22
     assert np.sqrt(np.mean(np.square(ratios))) > 1 / 4
 
 

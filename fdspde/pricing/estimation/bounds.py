@@ -33,9 +33,9 @@ _LEAST_RESIDUE_AT_LOW_ORDER = 0.15
 # again, and a false alarm doubles the cost for good, so the factor is high.
 _SIGNIFICANCE = 3.0
 
-# The sampling error is taken at this quantile of Student's law in place of 97.5%. What the controls
-# leave has fat tails, and a run ends when its error is small, so perhaps small by chance.
-_QUANTILE = 0.988
+# The sampling error is taken at this quantile of Student's law in place of 97.5%. A run ends when
+# its error is small, so perhaps small by chance.
+_QUANTILE = 0.98
 
 # Of 16 normal groups, about 6 carry the variance. Where fewer than this do, it stems from rare
 # paths, and still rarer ones may be missing. The sampling error is then doubted in proportion.

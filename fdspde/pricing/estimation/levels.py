@@ -67,9 +67,8 @@ class Cost(NamedTuple):
     def block_paths(self) -> int:
         """The most paths in one task. It never depends on the workers, so neither do the bits."""
         # A long history may take more room, or Python's share would swamp the few paths.
-        drawn = max(
-            2 * self.block // self.history, min(16 * self.block // self.history, self.block >> 7)
-        )
+        room = self.block // self.history
+        drawn = max(2 * room, min(16 * room, self.block // 128))
         return padded_count(max(min(self.block // self.width, drawn, _MOST_BLOCK_PATHS), TILE))
 
     @property

@@ -24,7 +24,8 @@ from .recipe import Recipe, recipe_of
 _KNEE = 4.0
 _SPENT_SPREAD = 6.0
 
-# For the same reason a shock stops growing at twice this quantile of the pilot's volatility.
+# For the same reason a shock stops growing at twice this quantile of the pilot's level, and at the
+# latest at so many knees.
 _CAP = 0.998
 _MOST_KNEES = 2.0
 
@@ -71,11 +72,8 @@ def _draws(found: Innovations) -> tuple[Array, Array, Indices]:
             own[0] = np.sqrt(np.diff(found.paths.times))[:, None]
         else:
             own[:] = law
-    return (
-        found.dB if plain.all() else np.where(plain[:, None], found.dB, found.shocks),
-        laws,
-        plain,
-    )
+    draws = found.dB if plain.all() else np.where(plain[:, None], found.dB, found.shocks)
+    return draws, laws, plain
 
 
 @attrs.frozen(eq=False)
