@@ -1,4 +1,4 @@
-"""The larger of two smooth functions on a grid."""
+"""Early exercise: the larger of two functions on a grid."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,3 +28,14 @@ def smooth_maximum(u: Array, floor: Array) -> None:
                     missed = abs(gain - before) * (place * (place - 1) + 1 / 6) / 2
                     u[layer, i - 1, p] += (1 - place) * missed
                     u[layer, i, p] += place * missed
+
+
+@kernel
+def exercise_below(u: Array, waiting: Array, paid: Array, least: float) -> None:
+    """Take ``paid``, by row and by path or 1, where it beats both ``waiting`` and ``least``."""
+    for row in range(len(u)):
+        several, amount = paid.shape[1] > 1, paid[row, 0]
+        if several or amount > least:
+            for p in range(u.shape[1]):
+                own = paid[row, p] if several else amount
+                u[row, p] = own if own > max(waiting[row, p], least) else u[row, p]

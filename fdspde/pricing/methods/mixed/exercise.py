@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....arrays import Array, padded
+from ....kernels.exercise import exercise_below
 from ....kernels.products import dense_product
 from ..frame import Frame, volatility_at_spot
 from ..grid.agenda import Right
@@ -47,8 +48,7 @@ class Exercise:
             chosen = np.argpartition(levels, places)[places]
             self._decisions[right.t] = _Decision(right, v[:, chosen], waiting[:, chosen])
         # Far from the money the regression's noise can take the value of waiting below 0.
-        wanted = np.where(paid > 0, paid, -np.inf) if right.terms.never_negative else paid
-        np.copyto(u, paid, where=waiting < wanted)
+        exercise_below(u, waiting, padded(paid, 1), 0.0 if right.terms.never_negative else -np.inf)
 
     def boundary(self, frame: Frame) -> ExerciseBoundary:
         """That of the fitted rule, in the contract's first layer."""

@@ -1,6 +1,5 @@
 """Which products of the variables a regression has as its terms, and on how many paths."""
 
-import math
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -28,8 +27,8 @@ _LEAST_PATHS = 256, 512
 
 # Where the paths keep their own values, the noise of each step's fit stays in them, and a rule that
 # decides at every step turns it into a loss. A poorer rule loses as much, so no check shows it. The
-# paths are doubled, at most so often, until there is one for each control of each step.
-_MOST_DOUBLINGS = 3
+# paths grow, at most so many times, until there is one for each control of each step.
+_MOST_GROWTH = 8
 
 _MOST_EVENING = 6
 
@@ -93,7 +92,7 @@ def recipe_of(features: int, orders: list[int], memory: bool, fit: int, decision
     ridge = np.repeat([0, *_RIDGE], [1, len(plain) - 1, len(martingales)])
     full = [len(kind) for kind in _terms(features, orders, FULL_FIT)]
     paths = max(_PATHS_PER_TERM[memory] * sum(full) // 128 * 128, _LEAST_PATHS[decisions > 0])
-    paths <<= min(math.ceil(math.log2(max(decisions * full[1] / paths, 1))), _MOST_DOUBLINGS)
+    paths = min(max(paths, -(-decisions * full[1] // 128) * 128), _MOST_GROWTH * paths)
     paths = int(paths * 4.0 ** (fit - FULL_FIT))
     return Recipe(
         table,

@@ -49,9 +49,8 @@ class Regression:
         self.controls[part, index] = fitted[:, recipe.plain :].copy()
         if recipe.true:
             subtract_product(u, self.controls[part, index], terms[recipe.plain :])
-        u[:, recipe.true :] = matmul(
-            fitted[:, : recipe.plain], terms[: recipe.plain, recipe.true :]
-        )
+        plain = terms[: recipe.plain, recipe.true :]
+        u[:, recipe.true :] = matmul(fitted[:, : recipe.plain], plain)
 
     @property
     def true_paths(self) -> int:
