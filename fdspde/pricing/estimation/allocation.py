@@ -48,7 +48,9 @@ def links_to(estimator: Estimator, levels: Resolution) -> list[Link]:
     links = [Link(base, halvings=2)]
     for k in range(1, levels.space + 1):
         if k == 1 or coupled or hierarchy.orders.get("time") != 2:
-            links.append(Link(plain._replace(space=k), "space", 1 + coupled))
+            # A poorer rule loses nearly the same on each grid, which cancels after the first link.
+            fit = plain.fit - (ruled and k > 1)
+            links.append(Link(plain._replace(space=k, fit=fit), "space", 1 + coupled))
         elif k < levels.space:
             links.append(Link(halved._replace(space=k), "space"))
         else:

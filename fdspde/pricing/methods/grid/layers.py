@@ -6,6 +6,7 @@ between which values are interpolated.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -187,6 +188,7 @@ def find_stages(
     """
     smooth = {stage.t for stage in known if stage.layers.lines and not len(stage.breaks)}
     stages: list[Stage] = []
+    any_v = cache(lambda: scenarios.v(terms.maturity)[:, :1])
     states, lines, gridded, earlier = terms.start, dict[int, _Line](), False, 0.0
     seen: Any = None
     for t in terms.dates:
@@ -207,14 +209,15 @@ def find_stages(
             samples = samples[::_THINNING]
         spots, before = scenarios_of(layers, samples)
         outcome = without_v(terms.settle_or_exercise, t, spots, before)
-        reads_v, v, sources = outcome is None, scenarios.v(t), layers.states
+        reads_v, sources = outcome is None, layers.states
         if outcome is None:
+            v = scenarios.v(t)
             sources, v = np.tile(sources, v.shape[1]), v.repeat(len(layers), axis=1)
             count = samples.shape[-1]
             spots, before = np.tile(samples, v.shape[1]), sources.repeat(count, axis=1)
             outcome = terms.settle_or_exercise(t, spots, v.repeat(count, axis=1), before)
         else:
-            v = v[:, :1].repeat(len(layers), axis=1)
+            v = any_v().repeat(len(layers), axis=1)
         tried = _channels(outcome)
         if not (_repeats(seen, tried) and _has_breaks(terms, t, stages[-1], sources, v, seen[1])):
             breaks = _breaks(terms, t, samples, sources, v, tried)
