@@ -49,6 +49,7 @@ def test_heston_as_a_diffusion_has_the_fourier_price(kappa, xi, rho, steps):
     assert found == pytest.approx(exact_put(kappa, xi, rho, 100), abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_model_that_does_not_separate_converges_at_first_order():
     exact = exact_put(2, 0.8, -0.7, 120)
     coarse, fine = (put(variance(), n, -0.7, 120, separates=False) - exact for n in (16, 32))

@@ -264,6 +264,7 @@ def test_two_assets_have_margrabes_deltas():
     np.testing.assert_allclose(result.gamma @ [100, 95], 0, atol=0.01)  # homogeneity
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation", [-0.99, 0.9, 0.999])
 def test_closely_correlated_assets_reduce_to_one(correlation):
     matrix = [[1, correlation], [correlation, 1]]

@@ -107,6 +107,7 @@ class TwoLognormalFactors(fd.AssetModel):
         return 0.2 * np.exp(v[0] + v[1])
 
 
+@pytest.mark.slow
 def test_the_noise_of_many_fits_does_not_spoil_an_americans_rule():
     model, put = TwoLognormalFactors(spot=100, rate=0.03), fd.American(fd.Put(100), 1)
     mixed = fd.price(model, put, tolerance=0.035, seed=0)

@@ -85,6 +85,7 @@ WITH_DENSITY = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("driver", WITH_DENSITY)
 def test_the_backward_brownian_motion_is_independent_of_v_at_the_right_end(driver):
     forward = driver.sample(fd.time_grid(0.5, 50), 40_000, seed=0).since(0.1)

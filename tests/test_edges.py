@@ -125,6 +125,7 @@ def test_at_serves_nearby_spots_and_refuses_far_ones():
             result.at(spot=spot)
 
 
+@pytest.mark.slow
 def test_curves_and_time_dependent_parameters():
     rates = fd.Curve.from_zero_rates([0.3, 1], [0.05, 0.02])
     model = fd.Heston(

@@ -114,6 +114,7 @@ def test_check_model_simulates_them():
     testing.check_model(with_jumps(fd.MertonJumps(4, -0.1, 0.1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", GRIDS)
 @pytest.mark.parametrize(
     ("jumps", "maturity"),

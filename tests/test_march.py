@@ -212,6 +212,7 @@ def test_paths_of_inconsistent_shapes_are_refused(name):
         )
 
 
+@pytest.mark.slow
 def test_a_cached_kernel_does_not_outlive_the_code_that_it_inlines(tmp_path):
     folder = tmp_path / "kernels"
     folder.mkdir()

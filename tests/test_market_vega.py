@@ -28,6 +28,7 @@ def calibrated():
     return fd.calibrate(heston, surface(), tolerance=4e-4, seed=0, workers=1).model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flat", [False, True])
 def test_a_quote_has_its_black_scholes_vega_in_its_own_expiry_and_no_other(flat):
     # A flat local volatility gives the grid no dates of its own.

@@ -125,6 +125,7 @@ def test_every_public_name_is_in_the_manual_with_an_example():
         assert ">>>" in thing.__doc__, name
 
 
+@pytest.mark.slow
 def test_kernels_run_where_no_cache_can_be_written():
     # Numba finds no folder when it has no way to look for one.
     code = (

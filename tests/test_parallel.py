@@ -57,6 +57,7 @@ JOBS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "contract", "method", "tolerance"), JOBS)
 def test_threads_and_processes_give_the_same_bits(model, contract, method, tolerance):
     def run(**how):
@@ -196,6 +197,7 @@ def peak(call):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_paths():
     few, many = (
         peak(lambda n=n: fd.price(MODEL, PUT, fd.MixedPDE(paths=n, steps=2, nodes=40), workers=1))

@@ -185,6 +185,7 @@ def test_a_model_that_does_not_separate_agrees_with_monte_carlo(model, grid, ste
     assert u.mean() == pytest.approx(expected, abs=3.5 * noise)
 
 
+@pytest.mark.slow
 def test_c_contracts_a_non_symmetric_beta_in_the_right_order():
     # The pathwise scheme needs no C, so the paper's can only agree with it if C is right.
     class Transposed(Plane):

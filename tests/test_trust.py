@@ -40,6 +40,7 @@ def test_the_bound_covers_a_deep_call_whose_value_rests_on_rare_paths():
     assert sum(abs(result.price - exact) > result.error for result in results) <= 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("strike", "vol_of_vol", "tolerance"), [(25, 0.3, 1e-4), (20, 0.6, 2e-3)])
 def test_the_bound_covers_a_strike_that_one_path_in_a_thousand_nears(strike, vol_of_vol, tolerance):
     model, put = attrs.evolve(MILD, vol_of_vol=vol_of_vol), fd.European(fd.Put(strike), 1)
@@ -115,6 +116,7 @@ def test_the_controls_leave_the_mean_as_it_is():
     assert ours.price == pytest.approx(plain.price, abs=4 * np.hypot(ours.stderr, plain.stderr))
 
 
+@pytest.mark.slow
 def test_a_call_on_a_strict_local_martingale_warns_and_a_put_does_not():
     model = fd.Sabr(spot=100, v0=0.4, beta=1, vol_of_vol=1, rho=0.7)
     put = fd.price(model, fd.European(fd.Put(100), 2), tolerance=0.1, seed=0)
