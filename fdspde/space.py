@@ -90,17 +90,19 @@ class Space:
             matrix = self.grid.derivative(*axes)
             if matrix.shape != (self.size, self.size):
                 raise ValueError(f"the grid's derivatives must have {self.size} rows and columns")
-            entries = Entries.of(matrix)
-            parts = [entries.where(self._places[entries.rows] < 0)]
+            entries, inside = Entries.of(matrix), self._places < 0
+            parts = [entries.where(inside[entries.rows])]
+            del matrix, entries  # on a large grid these copies set the peak of the memory
             # Read each boundary value through its neighbours, which may be on the boundary too.
             for _ in range(self.dimension):
-                rows, columns, values = parts[-1].where(self._places[parts[-1].columns] >= 0)
+                rows, columns, values = parts[-1].where(~inside[parts[-1].columns])
                 place = self._places[columns]
                 values = values[:, None] * self.lean[place]
                 parts.append(
                     Entries(rows.repeat(2), self._links[place, 1:].ravel(), values.ravel())
                 )
             entries = Entries(*map(np.concatenate, zip(*parts, strict=True)))
+            del parts
             line = (axes[0], self.shape[axes[0]]) if len(set(axes)) == 1 else ()
             # Terms merge by stencil, so threads that race here must all end up with the same one.
             self._stencils.setdefault(axes, Stencil(self.size, entries, *line))

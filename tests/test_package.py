@@ -8,6 +8,8 @@ import sys
 from importlib.util import resolve_name
 from pathlib import Path
 
+import pytest
+
 import fdspde
 from fdspde import testing
 

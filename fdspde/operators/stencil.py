@@ -23,12 +23,12 @@ class Entries(NamedTuple):
     def of(matrix: Any) -> "Entries":
         """Those of a SciPy matrix."""
         matrix = matrix.tocsr()
-        rows = np.arange(matrix.shape[0]).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
-        return Entries(rows, matrix.indices, matrix.data)
+        rows = np.arange(matrix.shape[0], dtype=np.int32).repeat(np.diff(matrix.indptr))
+        return Entries(rows, matrix.indices.astype(np.int32, copy=False), matrix.data)
 
     def where(self, kept: Any) -> "Entries":
         """Some of them."""
-        return Entries(self.rows[kept], self.columns[kept], self.values[kept])
+        return self if kept.all() else Entries(*(part[kept] for part in self))
 
 
 class Stencil:
