@@ -242,13 +242,13 @@ def compiled(
     return Program(listing, line, (operator.size, paths), steps, backward)
 
 
-def _run(operator: Operator, u: Array) -> Array | None:
-    """``operator @ u`` by a program, if there is one."""
+def _run(operator: Operator, u: Array, spent: bool = False) -> Array | None:
+    """``operator @ u`` by a program, if there is one. It overwrites a ``u`` that is ``spent``."""
     program = compiled(operator, u.shape[1])
     if program is None:
         return None
     values = padded(u)[None]
-    out = np.empty(values.shape)
+    out = values if spent else np.empty(values.shape)
     program.run(values, out)
     return out[0, :, : u.shape[1]]
 
@@ -403,15 +403,17 @@ class _Product(_Compound):
         return sparse.csr_array(reduce(lambda a, b: a @ b, (_matrix(f, path) for f in self.parts)))
 
     def apply(self, u: Array) -> Array:
-        u, factors = _values(self, u), list(self.parts)
+        u, factors, spent = _values(self, u), list(self.parts), False
         while factors:
             checkpoint()
             # Neighbours along one axis share a program, and so one pass over the values.
             group = [factors.pop()]
             while factors and _line(_Product([factors[-1], *group])):
                 group.insert(0, factors.pop())
-            result = _run(_Product(group), u) if len(group) > 1 else None
+            solves = len(group) > 1 or type(group[0]) is _InverseSeries
+            result = _run(_Product(group), u, spent) if solves else None
             u = _applied(group[0], u) if result is None else result
+            spent = result is not None or type(group[0]) is WeightedSum
         return u
 
     @property
