@@ -1,7 +1,7 @@
 """Let a model that reads its time be called once for a batch of steps.
 
 Such a call gets a stand-in for ``t``, and the steps as more paths. Whatever reads the stand-in ends
-the call, and the steps are then taken one by one. Only `at_each_time` can see through it, so a
+the call, and the steps are then taken one by one. Only the functions here see through it, so a
 model that reads its time nowhere else costs a small function call a step, and not all of its own.
 """
 
@@ -50,12 +50,14 @@ def at_each_time(t: Any, function: Callable[[float, Any], Values], given: Any) -
     return values.reshape(-1).view(Traced)
 
 
-def scaled_at_each_time(t: Any, factor: Callable[[float], float], x: Values) -> Values:
-    """``factor(t) * x``."""
+def number_at_each_time(t: Any, function: Callable[[float], float]) -> Any:
+    """``function(t)``, for a number that depends on the time alone."""
     batch: Instants | None = behind(t)
     if batch is None:
-        return x * factor(t)
-    return _numbers(batch, np.array([*map(factor, batch.times)])) * x
+        return function(t)
+    if found := regardless(function):
+        return found[0]
+    return _numbers(batch, np.array([*map(function, batch.times)]))
 
 
 def _numbers(batch: Instants, values: Array) -> Product:

@@ -181,13 +181,11 @@ class Driver(ABC):
 
         :meta private:
         """
-        times, dB = checked_noise(self, times, dB)
-        if not (_matched(self) and dB.shape[1] == 1):
+        if not (_matched(self) and self.factors + self.extra_motions == 1):
             return Innovations.plain(self.evolve(times, dB), dB)
         laws: list[Array] = []
-        paths = self._matched_march(times, dB, laws)
-        squares = np.subtract(paths.mean, matching.origin(np.ravel(self.lower)[0]))  # type: ignore[arg-type]
-        return Innovations.integrals(paths, squares, np.stack(laws, axis=1))
+        paths = self._matched_march(*checked_noise(self, times, dB), laws)
+        return Innovations.integrals(paths, self.scale, np.stack(laws, axis=1))
 
     def memory(self, steps: int) -> int:
         """The bytes that :meth:`evolve` needs for so many steps, besides its paths.

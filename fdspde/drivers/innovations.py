@@ -1,6 +1,7 @@
 """What is new in each step of a driver, with the laws that make control variates of it."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,10 +33,10 @@ class Innovations(NamedTuple):
         return cls(paths, dB, dB, dt, (None,) * dB.shape[1])
 
     @classmethod
-    def integrals(cls, paths: Paths, squares: Values, law: Array) -> "Innovations":
-        """One factor's step integrals, from the square of its scale at ``paths.mean``.
+    def integrals(cls, paths: Paths, scale: Callable[[Any], Values], law: Array) -> "Innovations":
+        """One factor's step integrals, under its `Driver.scale`.
 
         They follow V better than ``dB`` does where V reaches its bound.
         """
-        shocks, dt = np.sqrt(squares) * paths.increment, np.diff(paths.times)[:, None, None]
-        return cls(paths, paths.dB, shocks, squares * dt, (law,))
+        size, dt = scale(paths.mean), np.diff(paths.times)[:, None, None]
+        return cls(paths, paths.dB, size * paths.increment, size * size * dt, (law,))

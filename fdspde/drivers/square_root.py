@@ -86,7 +86,7 @@ class SquareRoot(SecondOrderDriver):
         if not (self._own and inherits(self, SquareRoot, "evolve", "scale")):
             return SecondOrderDriver.innovations(self, times, dB)
         paths, law = self._walk(times, dB)
-        return Innovations.integrals(paths, paths.mean, law)
+        return Innovations.integrals(paths, self.scale, law)
 
     @property
     def _own(self) -> bool:

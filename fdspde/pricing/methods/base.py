@@ -138,7 +138,10 @@ class Levels(Hierarchy):
         return cost.setup < share * work + free and coarsest.kept <= FIT_MEMORY
 
     def unseen(self, resolution: Resolution, direction: str | None) -> Array | float:
-        return 0.0 if self.method.fixed else self.method.unseen(self.problem, resolution, direction)
+        if self.method.fixed:
+            return 0.0
+        find = partial(self.method.unseen, self.problem, resolution, direction)
+        return self.problem.memo.once(("unseen", resolution, direction), find)
 
     def neighbours(self, query: Query) -> list[Query]:
         # Just inside a misplaced exercise boundary, every resolution gives the payment exactly.

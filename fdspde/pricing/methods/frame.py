@@ -16,7 +16,7 @@ from ...arrays import Array, Values
 from ...coefficients import entries
 from ...drivers.base import Driver
 from ...grids import Grid
-from ...instants import at_each_time, scaled_at_each_time
+from ...instants import at_each_time, number_at_each_time
 from ...jumps.table import JumpTable
 from ...model import Model, defines
 from ...parameters import value_at
@@ -116,18 +116,17 @@ class Frame(Model):
         if not self._rescales:
             return method(t, x, v)
         if self.dimension == 1:
-            return method(t, scaled_at_each_time(t, lambda s: self.units(s)[0], x), v)
+            return method(t, number_at_each_time(t, lambda s: self.units(s)[0]) * x, v)
         return method(t, np.stack([x[i] * unit for i, unit in enumerate(self.units(t))]), v)
 
-    def _in_x(self, t: float, asset: int, entry: Values) -> Values:
-        """A move of the spot, as one of ``x``."""
-        if not self._rescales:
-            return entry
-        return scaled_at_each_time(t, lambda s: 1 / self.units(s)[asset], entry)
+    def _shrinkage(self, t: float, asset: int) -> Values:
+        """What turns a move of an asset's spot into one of ``x``."""
+        return number_at_each_time(t, lambda s: 1 / self.units(s)[asset]) if self._rescales else 1.0
 
-    def _loading(self, t: float, asset: int, entry: Values) -> Values:
-        """The same for what is in proportion to the volatility."""
-        return self._in_x(t, asset, entry * self.stretch[asset] if self.stretch else entry)
+    def _loading_scales(self, t: float) -> list[Values]:
+        """The same by asset, for what is in proportion to the volatility."""
+        stretch = self.stretch or (1.0,) * self.dimension
+        return [self._shrinkage(t, i) * factor for i, factor in enumerate(stretch)]
 
     def mu(self, t: float, x: Values, v: Array) -> Values:
         if self.moving and self.plain:
@@ -140,7 +139,7 @@ class Frame(Model):
         rate = value_at("rate", self.model.rate, t)
         carry = [rate - value_at("dividend_yield", q, t) for q in self.model.yields]
         drift = entries("mu", drift, (self.dimension,))
-        return [self._in_x(t, i, mu) - x[i] * carry[i] for i, mu in enumerate(drift)]
+        return [self._shrinkage(t, i) * mu - x[i] * carry[i] for i, mu in enumerate(drift)]
 
     @property
     def plain(self) -> bool:
@@ -169,11 +168,11 @@ class Frame(Model):
     def diffusion(self, t: float, x: Values, v: Array) -> tuple[Values, Values]:
         if not (self._rescales or self.stretch):
             return self.model.diffusion(t, x, v)
-        tilde, hat = self._call(self.model.diffusion, t, x, v)
+        (tilde, hat), scales = self._call(self.model.diffusion, t, x, v), self._loading_scales(t)
 
         def scaled(name: str, rows: Values, columns: int | None) -> Values:
             rows = entries(f"{name} of diffusion", rows, (self.dimension, columns))
-            return [[self._loading(t, i, entry) for entry in row] for i, row in enumerate(rows)]
+            return [[scale * c for c in row] for scale, row in zip(scales, rows, strict=True)]
 
         return scaled("sigma_tilde", tilde, len(v)), scaled("sigma_hat", hat, None)
 
@@ -182,7 +181,7 @@ class Frame(Model):
         if given is None:
             return None
         rows = entries("correction", given, (self.dimension,))
-        return [self._loading(t, i, entry) for i, entry in enumerate(rows)]
+        return [scale * c for scale, c in zip(self._loading_scales(t), rows, strict=True)]
 
 
 def volatility_at_spot(frame: Frame, t: float, v: Array) -> Array:

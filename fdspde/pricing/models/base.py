@@ -12,7 +12,7 @@ import numpy as np
 from ... import validation as check
 from ...arrays import Array, Values
 from ...coefficients import Coefficient
-from ...instants import at_each_time
+from ...instants import at_each_time, number_at_each_time
 from ...jumps.base import Jumps
 from ...parameters import Parameter, accounted_for, value_at
 from ..market.carry import cash_dividends
@@ -43,10 +43,6 @@ def _leverage_function(name: str, value: Any) -> Any:
             f"got {check.show(value)}"
         )
     return check.function(name, value)
-
-
-def _payout(dividend_yield: Parameter, t: float, v: Array) -> float:
-    return value_at("dividend_yield", dividend_yield, t)
 
 
 @attrs.frozen(kw_only=True)
@@ -143,8 +139,8 @@ class AssetModel(KeepsDrivers):
 
     def mu(self, t: float, x: Values, v: Array) -> Values:
         rate = at_each_time(t, self.short_rate, v)
-        payouts = [at_each_time(t, partial(_payout, q), v) for q in self.yields]
-        return [x[i] * (rate - payout) for i, payout in enumerate(payouts)]
+        payouts = (partial(value_at, "dividend_yield", q) for q in self.yields)
+        return [x[i] * (rate - number_at_each_time(t, q)) for i, q in enumerate(payouts)]
 
     def discount(self, t: float, x: Values, v: Array) -> Values:
         return at_each_time(t, self.short_rate, v)

@@ -89,7 +89,7 @@ def transfers(
         if t := stage.t:
             settle, after = partial(terms_on, t), later.layers if later else None
             if line and line.stored > _MOST_STORED:
-                found[t] = partial(_afresh, frame, grid, settle, stage, after, smoothed)
+                found[t] = partial(_afresh, frame, grid, (settle, stage, after, smoothed))
             elif line:
                 found[t] = line.transfer(settle, stage, after, smoothed)
             else:
@@ -98,9 +98,9 @@ def transfers(
     return found
 
 
-def _afresh(frame: Frame, grid: Grid, *arguments: Any) -> Array:
-    """Build a transfer for one use. The last two arguments are those that it takes."""
-    return _OnLine(frame, grid).transfer(*arguments[:-2])(*arguments[-2:])
+def _afresh(frame: Frame, grid: Grid, date: tuple[Any, ...], u: Any, v: Array) -> Array:
+    """Build the transfer of `_OnLine.transfer`'s arguments, for this one use."""
+    return _OnLine(frame, grid).transfer(*date)(u, v)
 
 
 class _OnLine:

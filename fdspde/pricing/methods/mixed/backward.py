@@ -47,7 +47,7 @@ class _Sweep:
     """One contract at one resolution, less a static hedge."""
 
     def __init__(self, chart: Chart, times: Array, holdings: Array) -> None:
-        self.chart, self.agenda, self._times = chart, chart.agenda(times), times
+        self.chart, self.agenda = chart, chart.agenda(times)
         walls, events, _ = self.agenda
         self.rows = walls[0].count * chart.grid.size
         self.hedge = holdings @ chart.frame.coordinates(chart.grid.points)
@@ -66,7 +66,7 @@ class _Sweep:
         u: Any = None
         for later, i in zip([None, *stops], stops, strict=False):
             if later is not None:
-                u = self._back(marches, u, later, i, None if watched else batch.variables)
+                u = self._back(batch, marches, u, later, i, None if watched else self.regression)
             for k, event in enumerate(events.get(i, ())):
                 if not isinstance(event, Right):
                     u = event(u, paths.v[i])
@@ -78,18 +78,26 @@ class _Sweep:
                 u -= self.hedge[:, None]
             yield u
 
-    def _back(self, marches: Marches, u: Array, later: int, i: int, variables: Any) -> Array:
-        walls, regression = self.agenda.walls[i], None if variables is None else self.regression
+    def _back(
+        self,
+        batch: Batch,
+        marches: Marches,
+        u: Array,
+        later: int,
+        i: int,
+        regression: Regression | None,
+    ) -> Array:
+        walls = self.agenda.walls[i]
 
         def back(k: int, part: Array) -> Array:
             march = marches.get(walls.groups[k].corridor)
-            control = partial(regression.control, variables, k) if regression else None
+            control = partial(regression.control, batch.variables, k) if regression else None
             return march.back(part, later, i, control) if march else 0 * part
 
         if walls.plain:
             return back(0, u)
         parts = [back(k, part) for k, part in enumerate(walls.remainders(u))]
-        return walls.assemble(parts, self.chart.frame.present(self._times.item(i)), u)
+        return walls.assemble(parts, self.chart.frame.present(batch.paths.times.item(i)), u)
 
 
 class Backward(Sampler):
@@ -114,8 +122,7 @@ class Backward(Sampler):
             for group in walls.groups
         }
         self._solvers = {corridor: scheme.solver(resolution, corridor) for corridor in corridors}
-        self._fitted = resolution.fit > 0
-        self._unfitted = (scheme, resolution) if self._fitted else None
+        self._unfitted = (scheme, resolution) if resolution.fit else None
 
     def fit(self) -> None:
         assert self._unfitted is not None
@@ -135,7 +142,7 @@ class Backward(Sampler):
         }
 
     def simulate(self, dB: Array) -> Batch:
-        return Batch.of(self._regressors, self.times, dB, self._fitted)
+        return Batch.of(self._regressors, self.times, dB, self._sweeps[0].regression is not None)
 
     def outputs(self, simulated: Batch, groups: int) -> Array:
         marches = self._marches(simulated)

@@ -30,6 +30,7 @@ _LEAST_PATHS = 256, 512
 # paths grow, at most so many times, until there is one for each control of each step.
 _MOST_GROWTH = 8
 
+# Past this power, the weights leave the volatile paths unfitted.
 _MOST_EVENING = 6
 
 Function = tuple[int, ...]
@@ -94,11 +95,5 @@ def recipe_of(features: int, orders: list[int], memory: bool, fit: int, decision
     paths = max(_PATHS_PER_TERM[memory] * sum(full) // 128 * 128, _LEAST_PATHS[decisions > 0])
     paths = min(max(paths, -(-decisions * full[1] // 128) * 128), _MOST_GROWTH * paths)
     paths = int(paths * 4.0 ** (fit - FULL_FIT))
-    return Recipe(
-        table,
-        len(plain),
-        ridge,
-        paths,
-        paths * 3 // 4 * (decisions > 0),
-        min(2 * (fit - 1), _MOST_EVENING),
-    )
+    true, evening = paths * 3 // 4 * (decisions > 0), min(2 * (fit - 1), _MOST_EVENING)
+    return Recipe(table, len(plain), ridge, paths, true, evening)
