@@ -1,62 +1,139 @@
-"""Find the kinks and jumps of functions that are known only by their values."""
+"""Find the breaks, which are the kinks and jumps, of functions known only by their values."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import Array
+from .kernels.breaks import sharpness
+from .kernels.products import Indices
 
-# Each round samples a bracket this often, and keeps a thirtieth of it. Five rounds then place a
-# break within 1e-7 of the samples' spacing, where a kink's bend still stands out from rounding.
-_SAMPLES_A_ROUND = 81
-_ROUNDS = 5
+#: Takes pairs of a row and a point, and gives some functions' values there, by function and pair.
+#: Each row is a separate case, such as one state of a contract, and has breaks of its own.
+Functions = Callable[[Indices, Array], Array]
+
+#: A point is surely on one side of a located break if it is this share of its size away.
+MARGIN = 1e-7
+
+# Breaks are located to this share of their size, well within the margin.
+_PRECISION = 1e-9
+
+# A bracket that has shrunk to this share of its size holds a break, even if rounding then hides it.
+_SURE = 1e-6
+
+# Each round samples a bracket at these shares of its width, and keeps a twentieth of it or so.
+_SHARES = np.linspace(0, 1, 65)
+
+# A bracket that is still wide after this many rounds holds steep, smooth growth and no break.
+_MOST_ROUNDS = 14
+
+# A row keeps only its sharpest breaks beyond this count. More are noise, or a fine staircase.
+_MOST_BREAKS = 128
+
+# The most pairs in one call of the functions, which bounds the memory.
+_MOST_PAIRS = 2**17
+
+
+class Breaks(NamedTuple):
+    """Each break's row and point."""
+
+    rows: Indices
+    points: Array
+
+    def by_row(self, count: int) -> list[Array]:
+        """The increasing points of each of ``count`` rows."""
+        order = np.lexsort((self.points, self.rows))
+        return np.split(self.points[order], np.searchsorted(self.rows[order], range(1, count)))
+
+    def grouped(self, size: float = 0.0) -> tuple[Array, Indices]:
+        """The distinct points, in order, and how many rows break at each."""
+        points = np.sort(self.points)
+        apart = np.diff(points, prepend=-np.inf) > 4 * MARGIN * np.maximum(np.abs(points), size)
+        return points[apart], np.diff(np.append(np.flatnonzero(apart), len(points)))
+
+
+def sides(points: Array, size: float = 0.0) -> Array:
+    """The points just below and just above some breaks, along a last axis."""
+    gaps = MARGIN * np.maximum(np.abs(points), size)
+    return np.stack([points - gaps, points + gaps], axis=-1)
 
 
 def find_breaks(function: Callable[[Array], Array], samples: Array) -> list[float]:
-    """Points where ``function`` is not smooth.
-
-    It finds those that are a few ``samples`` apart, and may name a sharp but smooth point too.
-    """
-    rows = function(samples)[None]
-    return locate_breaks(rows, samples, lambda _, points: function(points))[1].tolist()
+    """The breaks of one function of a positive variable, as `locate_breaks` finds them."""
+    found = locate_breaks(lambda _, points: function(points)[None], 1, samples)
+    return found.grouped()[0].tolist()
 
 
 def locate_breaks(
-    values: Array, samples: Array, function: Callable[[Any, Array], Array]
-) -> tuple[Any, Array]:
-    """The same for several functions: which one has each break, and where.
+    functions: Functions, rows: int, samples: Array, known: Array | None = None, size: float = 0.0
+) -> Breaks:
+    """The points at which any of the functions breaks, in each row.
+
+    A feature is missed if it lies wholly between two samples and leaves no trace on them.
 
     Args:
-        values: By function and sample.
-        samples: Increasing, and evenly spaced in some smooth coordinate.
-        function: Takes a function's row and a point, for many such pairs, and gives their values.
+        functions: See `Functions`.
+        rows: How many rows.
+        samples: Increasing points. Their spacing should change smoothly.
+        known: Distinct, increasing points where breaks are likely. They are tested, which is far
+            cheaper than a search, and however close together they are.
+        size: A point's size is its magnitude, but at least this.
     """
-    varying = np.flatnonzero(values.min(axis=1) < values.max(axis=1))
-    values = values[varying]
-    bend = np.abs(values[:, 2:] - 2 * values[:, 1:-1] + values[:, :-2])
-    bend -= 1e-11 * np.abs(values[:, 1:-1])  # rounding
-    rows, places = np.nonzero(bend > 4 * np.minimum(_moved(bend, 3), _moved(bend, -3)).clip(0))
-    here, last = bend[rows, places], bend.shape[1] - 1
-    peaks = here >= bend[rows, np.maximum(places - 1, 0)]
-    peaks &= (here > bend[rows, np.minimum(places + 1, last)]) | (places == last)
-    rows, places = varying[rows[peaks]], places[peaks]
-    lower, upper = samples[places], samples[places + 2]
+    known = np.empty(0) if known is None else known[(samples[0] < known) & (known < samples[-1])]
+    pairs = sides(known, size)
+    samples = samples[np.searchsorted(pairs.ravel(), samples) % 2 == 0]
+    samples = np.union1d(samples, pairs)
+    below = np.searchsorted(samples, pairs[:, 0])
 
-    shares = np.linspace(0, 1, _SAMPLES_A_ROUND)
-    for _ in range(_ROUNDS if len(rows) else 0):
-        # The margin keeps a break off the ends, where it would not show.
-        margin = (upper - lower) / 8
-        lower, upper = (lower - margin).clip(samples[0]), (upper + margin).clip(max=samples[-1])
-        points = lower[:, None] + (upper - lower)[:, None] * shares
-        near = function(rows.repeat(len(shares)), points.ravel()).reshape(points.shape)
-        peak = np.abs(near[:, 2:] - 2 * near[:, 1:-1] + near[:, :-2]).argmax(axis=1)
-        lower, upper = lower + (upper - lower) * shares[[peak, peak + 2]]
-    return rows, (lower + upper) / 2
+    found, step = [], max(_MOST_PAIRS // len(samples), 1)
+    for first in range(0, rows, step):
+        some = np.arange(first, min(first + step, rows))
+        sharp = _sharpness(functions, some, samples[None])
+        row, level = np.nonzero(sharp[:, below] + sharp[:, below + 1])
+        found.append(Breaks(some[row], known[level]))
+        sharp[:, below] = sharp[:, below + 1] = 0
+        found += _narrowed(functions, some, np.broadcast_to(samples, sharp.shape), sharp, size)
+    return Breaks(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def _moved(rows: Array, by: int) -> Array:
-    """Each entry's neighbour some places away; near an end, the one on the other side."""
-    if by > 0:
-        return np.concatenate([rows[:, by:], rows[:, -2 * by : -by]], axis=1)
-    return np.concatenate([rows[:, -by : -2 * by], rows[:, :by]], axis=1)
+def persist(functions: Functions, breaks: Breaks, size: float = 0.0) -> Indices:
+    """Which of some breaks these functions have too."""
+    if not len(breaks.rows):
+        return breaks.rows
+    gaps = MARGIN * np.maximum(np.abs(breaks.points), size)
+    near = breaks.points[:, None] + np.outer(gaps, np.arange(-4.5, 5))
+    return np.flatnonzero(_sharpness(functions, breaks.rows, near)[:, 4:6].any(axis=1))
+
+
+def _sharpness(functions: Functions, rows: Indices, points: Array) -> Array:
+    """`sharpness` at points by row, or at the same points in all rows."""
+    shape = len(rows), points.shape[1]
+    values = functions(rows.repeat(shape[1]), np.broadcast_to(points, shape).ravel())
+    return sharpness(np.ascontiguousarray(values, dtype=float).reshape(-1, *shape), points)
+
+
+def _narrowed(
+    functions: Functions, rows: Indices, points: Array, sharp: Array, size: float
+) -> list[Breaks]:
+    """Bracket each run of sharp samples and sample it again. Breaks that were close then part."""
+    found = []
+    for _ in range(_MOST_ROUNDS):
+        if not sharp.any():
+            break
+        starts, ends = np.flatnonzero(np.diff(sharp.ravel() > 0)).reshape(-1, 2).T
+        rows, strengths = rows[starts // sharp.shape[1]], np.maximum.reduceat(sharp.ravel(), starts)
+        order = np.lexsort((-strengths, rows))
+        kept = order[
+            np.arange(len(rows)) - np.searchsorted(rows[order], rows[order]) < _MOST_BREAKS
+        ]
+        rows, lower, upper = rows[kept], points.flat[starts[kept]], points.flat[ends[kept] + 1]
+
+        widths = (upper - lower) / np.maximum(np.maximum(np.abs(lower), np.abs(upper)), size)
+        points = lower[:, None] + np.outer(upper - lower, _SHARES)
+        sharp, wide = np.zeros(points.shape), widths > _PRECISION
+        if wide.any():
+            sharp[wide] = _sharpness(functions, rows[wide], points[wide])
+        done = (widths < _SURE) & ~sharp.any(axis=1)
+        found.append(Breaks(rows[done], (lower + upper)[done] / 2))
+    return found

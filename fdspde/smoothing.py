@@ -8,7 +8,7 @@ import numpy as np
 
 from .arrays import Array, Values
 from .grids import Grid
-from .kernels.cells import averages, corrected, quadrature
+from .kernels.cells import Indices, averages, corrected, quadrature, sparse_averages
 
 _CHUNK = 2**20
 
@@ -74,6 +74,17 @@ class CellAverage:
         columns = np.array(values, dtype=float, order="C").reshape(len(values), -1)
         means = averages(len(self._x), *self._rule, columns)
         return corrected(means, self._x, self._centres, filtered).reshape(-1, *values.shape[1:])
+
+    def of_sparse(self, columns: Indices, values: Array) -> tuple[Indices, Array]:
+        """The unfiltered averages of a sparse table: the columns that it fills, and their values.
+
+        ``columns`` and ``values`` are by entry and point.
+        """
+        if not columns.shape == values.shape == (len(values), len(self.points)):
+            raise ValueError(f"expected entries for each of {len(self.points)} points")
+        table = np.ascontiguousarray(columns), np.ascontiguousarray(values)
+        used, means = sparse_averages(len(self._x), *self._rule, *table)
+        return used, corrected(means, self._x, self._centres, False)
 
 
 def _along(axis: int, values: Array, action: Callable[..., Array]) -> Array:

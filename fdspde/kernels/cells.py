@@ -96,3 +96,25 @@ def corrected(values: Array, x: Array, centres: Array, filtered: bool) -> Array:
         for c in range(columns):
             out[i, c] -= (bends[i + 1, c] - 2 * bends[i, c] + bends[i - 1, c]) / 16
     return out
+
+
+@kernel
+def sparse_averages(
+    size: int, nodes: Indices, weights: Array, columns: Indices, values: Array
+) -> tuple[Indices, Array]:
+    """`averages` for values that fill few columns: the columns used, and their averages.
+
+    ``columns`` and ``values`` are by entry and point.
+    """
+    slots, used = np.full(columns.max() + 1, -1), np.empty(columns.max() + 1, np.intp)
+    count = 0
+    for k in range(len(columns)):
+        for n in range(len(nodes)):
+            if values[k, n] and slots[columns[k, n]] < 0:
+                slots[columns[k, n]], used[count], count = count, columns[k, n], count + 1
+    out = np.zeros((size, count))
+    for k in range(len(columns)):
+        for n in range(len(nodes)):
+            for j in range(4 if values[k, n] else 0):
+                out[nodes[n, j], slots[columns[k, n]]] += weights[n, j] * values[k, n]
+    return used[:count], out

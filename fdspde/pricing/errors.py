@@ -15,6 +15,10 @@ class AccuracyWarning(UserWarning):
     """
 
 
+class Unsuitable(ValueError):
+    """A method cannot price this contract under this model, though another may."""
+
+
 class Interrupted(KeyboardInterrupt):
     """The Ctrl-C that stopped :func:`price`.
 

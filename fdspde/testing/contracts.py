@@ -64,8 +64,9 @@ def _check_elementwise(problem: Problem, terms: Terms) -> None:
     ledger = Ledger(terms, frame, pilot.paths, np.array(frame.spot), remember=True)
     run_forward([ledger], pilot.walk)
     for t in sorted({*terms.dates, *terms.exercise_dates}):
-        earlier = [date for date in ledger.states if date < t]
-        states = ledger.states[max(earlier)][:, :_SCENARIOS] if earlier else terms.start
+        earlier = [s for date, (paths, s) in ledger.states.items() if date < t and len(paths)]
+        states = earlier[-1] if earlier else terms.start
+        states = states[:, np.arange(_SCENARIOS) % states.shape[1]]
         x, v = (rows[pilot.place(t)][:, :_SCENARIOS] for rows in (pilot.x, pilot.paths.v))
         terms.require_elementwise(t, frame.spots(t, x), v, states)
 

@@ -71,6 +71,10 @@ class Asian(Option):
             mean = state["mean"] * (1 - share) + spot * share
         return Outcome(self.payoff(mean)) if t == self.maturity else Outcome(mean=mean)
 
+    def declared_levels(self, t: float) -> Sequence[float] | None:
+        """:meta private:"""
+        return None if t == self.maturity else ()
+
     def never_negative(self) -> bool:
         """:meta private:"""
         return not self.payoff.signed

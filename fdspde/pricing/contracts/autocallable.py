@@ -108,15 +108,13 @@ class Autocallable(Contract):
         if spot.ndim > 1:
             raise ValueError(f"contract Autocallable is for one asset, not {len(spot)}")
         knocked_in = state["knocked_in"]
-        watched = self.monitoring if isinstance(self.monitoring, tuple) else self.dates[-1:]
-        if self.knock_in and self._place(t, watched) is not None:
+        if self.knock_in and self._monitored(t):
             knocked_in = knocked_in | (spot <= self.knock_in)
         k = self._place(t, self.dates)
         if k is None:
             return Outcome(knocked_in=knocked_in)
 
-        barrier = self.trigger if self.coupon_barrier is None else self.coupon_barrier
-        due, pays = state["owed"] + _entry(self.coupon, k), spot >= _entry(barrier, k)
+        due, pays = state["owed"] + _entry(self.coupon, k), spot >= self._coupon_level(k)
         if t == self.maturity:
             share = np.where(knocked_in, np.minimum(spot / (self.strike or 1), 1), 1)
             return Outcome(due * pays + self.notional * share)
@@ -127,6 +125,22 @@ class Autocallable(Contract):
             owed=due * (~pays & self.memory),
             knocked_in=knocked_in,
         )
+
+    def declared_levels(self, t: float) -> Sequence[float] | None:
+        """:meta private:"""
+        levels = [self.knock_in] * self._monitored(t)
+        if (k := self._place(t, self.dates)) is not None:
+            repaid = self.strike if t == self.maturity else _entry(self.trigger, k)
+            levels += [self._coupon_level(k), repaid]
+        return [level for level in levels if level]
+
+    def _coupon_level(self, date: int) -> float:
+        return _entry(self.trigger if self.coupon_barrier is None else self.coupon_barrier, date)
+
+    def _monitored(self, t: float) -> bool:
+        """Whether a date's spot can knock the note in."""
+        watched = self.monitoring if isinstance(self.monitoring, tuple) else self.dates[-1:]
+        return self._place(t, watched) is not None
 
     def _place(self, t: float, dates: Sequence[float]) -> int | None:
         gaps = np.abs(np.subtract(dates, t))

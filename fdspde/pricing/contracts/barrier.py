@@ -91,8 +91,8 @@ class Barrier(Option):
         """:meta private:"""
         return not self.payoff.signed and self.rebate >= 0
 
-    def last_breaks(self) -> Sequence[float] | None:
+    def declared_levels(self, t: float) -> Sequence[float] | None:
         """:meta private:"""
         levels = [level for level in (self.lower, self.upper) if level and self.dates]
-        known = self.payoff.known_breaks
-        return None if known is None else sorted({*known, *levels})
+        paid = self.payoff.known_breaks if t == self.maturity else ()
+        return None if paid is None else [*paid, *levels]

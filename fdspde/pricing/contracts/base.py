@@ -135,6 +135,16 @@ class Contract(ABC):
         """What the holder receives on exercise. The arguments are those of :meth:`settle`."""
         raise NotImplementedError(f"{type(self).__name__} may be exercised, so it needs exercise")
 
+    def declared_levels(self, t: float) -> Sequence[float] | None:
+        """The spots at which :meth:`settle` or :meth:`exercise` may jump or bend at time ``t``.
+
+        By default it is None: a grid method then finds them by trial, and audits its price by
+        simulation. A contract that gives them for all of its dates, has only discrete states and
+        ignores V is spared both, and is taken at its word. Run
+        :func:`~fdspde.testing.check_contract` on it once.
+        """
+        return None
+
     def columns(self) -> dict[str, Any]:
         """The terms that label its prices in a table. Each that is a sequence is an axis of them.
 
@@ -163,17 +173,10 @@ class Contract(ABC):
         """
         return None
 
-    def last_breaks(self) -> Sequence[float] | None:
-        """The spots at which its last date has kinks and jumps, if it knows them.
-
-        It thereby declares that its terms are elementwise, and that they do not read V.
-
-        :meta private:
-        """
-        return None
-
     def __init_subclass__(cls) -> None:
         # What a class declares is about its own terms, not about those that replace them.
-        if {"settle", "exercise", "touches"} & vars(cls).keys():
-            for name in {"never_negative", "vanilla", "last_breaks"} - vars(cls).keys():
+        for name in ("never_negative", "vanilla", "declared_levels"):
+            terms = {name, "settle", "exercise", "touches"}
+            nearest = next(vars(base) for base in cls.__mro__ if terms & vars(base).keys())
+            if name not in nearest:
                 setattr(cls, name, getattr(Contract, name))

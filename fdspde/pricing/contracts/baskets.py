@@ -26,6 +26,7 @@ class Exchange(Payoff):
     """
 
     signed = False
+    known_breaks = ()
 
     def accepts(self, assets: int) -> bool:
         return assets == 2
@@ -50,6 +51,7 @@ class Spread(Struck):
     strike: Any = strike_field()
     kind: str = check.field(check.choice, "call", among=_KINDS)
     signed = False
+    known_breaks = ()
 
     def accepts(self, assets: int) -> bool:
         return assets == 2
@@ -76,6 +78,7 @@ class Basket(Struck):
     weights: Any = check.field(check.sequence, None)
     kind: str = check.field(check.choice, "call", among=_KINDS)
     signed = False
+    known_breaks = ()
 
     def accepts(self, assets: int) -> bool:
         return assets > 1 and (self.weights is None or len(self.weights) == assets)
@@ -102,6 +105,7 @@ class BestOf(Struck):
     strike: Any = strike_field(minimum=0)
     kind: str = check.field(check.choice, "call", among=_KINDS)
     signed = False
+    known_breaks = ()
 
     def accepts(self, assets: int) -> bool:
         return assets > 1

@@ -52,6 +52,6 @@ class European(Option):
         """:meta private:"""
         return self.payoff
 
-    def last_breaks(self) -> Sequence[float] | None:
+    def declared_levels(self, t: float) -> Sequence[float] | None:
         """:meta private:"""
         return self.payoff.known_breaks

@@ -56,6 +56,13 @@ class ForwardStart(Option):
             raise ValueError(f"contract ForwardStart is for one asset, not {len(spot)}")
         return Option.split(self, (1.0,))
 
+    def declared_levels(self, t: float) -> Sequence[float] | None:
+        """:meta private:"""
+        if not self.fixing:
+            return () if t == self.start else None
+        growths = self.payoff.known_breaks
+        return None if growths is None else [growth * self.fixing for growth in growths]
+
     def never_negative(self) -> bool:
         """:meta private:"""
         return not self.payoff.signed

@@ -56,6 +56,6 @@ class Exercisable(Option):
     def never_negative(self) -> bool:
         return not self.payoff.signed
 
-    def last_breaks(self) -> Sequence[float] | None:
+    def declared_levels(self, t: float) -> Sequence[float] | None:
         """:meta private:"""
         return self.payoff.known_breaks

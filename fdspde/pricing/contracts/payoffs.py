@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from ... import validation as check
 from ...arrays import Array
-from ...breaks import find_breaks
 from ..market.black_scholes import digital, vanilla
 from .elementwise import one_by_one, takes_arrays
 
@@ -22,6 +21,8 @@ class Payoff(ABC):
         closed_form: Whether it has :meth:`black`.
         quoted: Whether it is a call or a put, whose price has an implied volatility.
         signed: Whether it may pay less than 0.
+        known_breaks: The spots at which it jumps or bends, or None if they must be found by trial.
+            It is empty for a payoff on several assets that has no narrow feature.
     """
 
     __slots__ = ()
@@ -34,14 +35,17 @@ class Payoff(ABC):
         def quoted(self) -> bool: ...
         @property
         def signed(self) -> bool: ...
+        @property
+        def known_breaks(self) -> Sequence[float] | None: ...
     else:
         closed_form = quoted = False
+        known_breaks = None
         signed = True
 
     def __init_subclass__(cls) -> None:
         # What a class declares is about its own payment, not about one that replaces it.
         if "pays" in vars(cls):
-            for name in {"closed_form", "quoted", "signed"} - vars(cls).keys():
+            for name in {"closed_form", "quoted", "signed", "known_breaks"} - vars(cls).keys():
                 setattr(cls, name, getattr(Payoff, name))
 
     @abstractmethod
@@ -63,15 +67,6 @@ class Payoff(ABC):
         """Whether it can be written on that many assets."""
         return assets == 1
 
-    def breaks(self, samples: Array) -> Sequence[float]:
-        """Where a one-asset payoff has kinks or jumps, within the range of ``samples``."""
-        return find_breaks(self.pays, samples)
-
-    @property
-    def known_breaks(self) -> Sequence[float] | None:
-        """All of those, if they take no search."""
-        return None
-
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the strike."""
@@ -92,13 +87,6 @@ class Struck(Payoff):
     __slots__ = ()
     strike: Any
 
-    def breaks(self, samples: Array) -> Sequence[float]:
-        return [self.strike]
-
-    @property
-    def known_breaks(self) -> Sequence[float] | None:
-        return [self.strike] if self.closed_form else None
-
     @property
     def shape(self) -> tuple[int, ...]:
         return np.shape(self.strike)
@@ -107,6 +95,10 @@ class Struck(Payoff):
         if not self.shape:
             return [self]
         return [attrs.evolve(self, strike=strike) for strike in self.strike]  # type: ignore[misc]
+
+
+def _at_strike(payoff: Struck) -> Sequence[float]:
+    return [payoff.strike]
 
 
 def strike_field(**limits: float) -> Any:
@@ -129,6 +121,7 @@ class Call(Struck):
     strike: Any = strike_field(minimum=0)
     closed_form = quoted = True
     signed = False
+    known_breaks = property(_at_strike)
 
     def pays(self, spot: Array) -> Array:
         return np.maximum(spot - self.strike, 0.0)
@@ -152,6 +145,7 @@ class Put(Struck):
     strike: Any = strike_field(minimum=0)
     closed_form = quoted = True
     signed = False
+    known_breaks = property(_at_strike)
 
     def pays(self, spot: Array) -> Array:
         return np.maximum(self.strike - spot, 0.0)
@@ -175,6 +169,7 @@ class DigitalCall(Struck):
     strike: Any = strike_field(minimum=0)
     closed_form = True
     signed = False
+    known_breaks = property(_at_strike)
 
     def pays(self, spot: Array) -> Array:
         return 1.0 * (spot > self.strike)
@@ -198,6 +193,7 @@ class DigitalPut(Struck):
     strike: Any = strike_field(minimum=0)
     closed_form = True
     signed = False
+    known_breaks = property(_at_strike)
 
     def pays(self, spot: Array) -> Array:
         return 1.0 * (spot <= self.strike)
@@ -219,6 +215,7 @@ class Cash(Payoff):
 
     amount: float = check.field(check.number)
     closed_form = True
+    known_breaks = ()
 
     @property
     def signed(self) -> bool:
@@ -240,13 +237,11 @@ class Cash(Payoff):
     def black(self, forward: Any, deviation: Any) -> Array:
         return np.full(np.broadcast(forward, deviation).shape, self.amount)
 
-    def breaks(self, samples: Array) -> Sequence[float]:
-        return []
-
 
 @attrs.frozen
 class _CashOnSeveral(Cash):
     signed = Cash.signed
+    known_breaks = ()
 
     def pays(self, spot: Array) -> Array:
         return np.full(spot.shape[1:], self.amount)
@@ -263,7 +258,8 @@ class Spike(Struck):
     def pays(self, spot: Array) -> Array:
         return (np.abs(spot - self.strike) < self.width / 2) / self.width
 
-    def breaks(self, samples: Array) -> Sequence[float]:
+    @property
+    def known_breaks(self) -> Sequence[float]:
         return [self.strike - self.width / 2, self.strike + self.width / 2]
 
 

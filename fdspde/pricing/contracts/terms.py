@@ -1,6 +1,7 @@
 """A contract's terms as the methods read them: checked once, and on plain arrays."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -70,8 +71,10 @@ class Terms:
         self.contract, self.name = contract, type(contract).__name__
         if not hasattr(contract, "schedule"):
             raise TypeError(f"{self.name} must define schedule, the dates on which it settles")
-        self.dates = self._dates("schedule", contract.schedule, math.inf)
-        self.maturity = self.dates[-1]
+        first, *later = written = self._dates("schedule", contract.schedule, math.inf)
+        self.maturity = written[-1]
+        self.dates = (first * (first > 4 * RESOLUTION * self.maturity), *later)
+        self._times = sorted({0.0, *self.dates})
 
         state = check.instance(f"{self.name}.state", contract.state, of=Mapping)
         if reserved := {"t", "spot", "v", "pay", "end"} & state.keys():
@@ -93,16 +96,18 @@ class Terms:
             )
 
         dates, window = contract.exercise_dates, contract.exercise_window
-        self.exercise_dates = (
-            self._dates("exercise_dates", dates, self.maturity) if np.size(dates) else ()
-        )
+        dates = self._dates("exercise_dates", dates, self.maturity) if np.size(dates) else ()
+        # The terms get each date as it was written, since they may look it up.
+        self._written = {"settle": {self.dates[0]: first}}
+        self._written["exercise"] = {self._aligned(t): t for t in dates}
+        self.exercise_dates = tuple(self._written["exercise"])
         self.exercise_window = None if window is None else self._window("exercise_window", window)
         self.exercisable = bool(self.exercise_dates or self.exercise_window)
         if self.maturity and not self.exercisable and type(contract).exercise != Contract.exercise:
             raise TypeError(f"{self.name}.exercise needs exercise_dates or exercise_window")
 
         self.never_negative = contract.never_negative()
-        self.last_breaks = contract.last_breaks() if len(spot) == 1 else None
+        self._levels: dict[float, Array | None] = {}
         self.vanilla = contract.vanilla() if self.single else None
 
     def _dates(self, name: str, dates: Any, last: float) -> tuple[float, ...]:
@@ -114,7 +119,19 @@ class Terms:
     def _window(self, name: str, window: Any) -> tuple[float, float]:
         start, end = period(f"{self.name}.{name}", window)
         check.number(f"the end of {self.name}.{name}", end, maximum=self.maturity * (1 + 1e-12))
-        return max(start, 0.0), min(end, self.maturity)
+        return self._aligned(max(start, 0.0)), self._aligned(min(end, self.maturity))
+
+    def _aligned(self, t: float) -> float:
+        """A time, or the one already known that it equals up to rounding, as 3 * 0.1 does 0.3.
+
+        The time steps cannot tell the two apart, so the order of a date's events must not either.
+        """
+        place = bisect_left(self._times, t)
+        for known in self._times[max(place - 1, 0) : place + 1]:
+            if abs(known - t) <= 4 * RESOLUTION * self.maturity:
+                return known
+        self._times.insert(place, t)
+        return t
 
     def _watch(self, touch: Touch) -> Watch:
         outcome = touch.outcome
@@ -149,6 +166,29 @@ class Terms:
         """The times at which something happens."""
         windows = [time for watch in self.watches for time in (watch.start, watch.end)]
         return {*self.dates, *self.exercise_dates, *(self.exercise_window or ()), *windows}
+
+    def chances(self, start: float, end: float) -> list[float]:
+        """Times that stand for the holder's chances to exercise after ``start``, up to ``end``."""
+        dates = [t for t in self.exercise_dates if start < t <= end]
+        opens, closes = self.exercise_window or (0, -1)
+        return dates + [min(closes, end)] * (opens <= end and closes > start)
+
+    def levels(self, t: float) -> Array | None:
+        """The distinct spots at which the terms break at a time, if the contract declares them."""
+        if t not in self._levels:
+            written = self._written["settle" if t in self.dates else "exercise"].get(t, t)
+            given = self.contract.declared_levels(written)
+            if given is not None:
+                given = np.unique(check.array(f"{self.name}.declared_levels", given))
+                given = given[given > 0]
+            self._levels[t] = given
+        return self._levels[t]
+
+    @property
+    def declared(self) -> bool:
+        """Whether the contract declares its levels for each date and each chance to exercise."""
+        times = (*self.dates, *self.chances(0, self.maturity))
+        return all(self.levels(t) is not None for t in times)
 
     def may_exercise(self, t: float) -> bool:
         """Whether the holder may exercise at ``t``."""
@@ -215,7 +255,9 @@ class Terms:
         named = {name: row != 0 if flag else row for name, flag, row in rows}
         v = self._spread(v, spot.shape[-1]) if type(v) is np.ndarray else v  # see `without_v`
         try:
-            return getattr(self.contract, term)(t, spot.copy(), v, **named)
+            return getattr(self.contract, term)(
+                self._written[term].get(t, t), spot.copy(), v, **named
+            )
         except ValueError as error:
             if "truth value of an array" not in str(error):
                 raise

@@ -55,9 +55,10 @@ def links_to(estimator: Estimator, levels: Resolution) -> list[Link]:
             links.append(Link(halved._replace(space=k), "space"))
         else:
             links.append(Link(halved._replace(space=k), "space", extrapolated=False))
-    # A coarse grid would smear what the second one fails to resolve, so these take the finest.
-    finest = halved._replace(space=levels.space)
-    links += [Link(finest._replace(state=k + 1), "state") for k in range(levels.state)]
+    # A coarse grid or a long step would distort what the second grid fails to resolve.
+    finest = plain._replace(space=levels.space)
+    for k in range(1, levels.state + 1):
+        links.append(Link(finest._replace(state=k), "state", extrapolated=False))
     check = plain._replace(time=max(base.time - 2, 0))
     if levels.domain:
         wider = check._replace(space=1, domain=levels.domain, fit=min(check.fit, 1))

@@ -53,7 +53,7 @@ def vet(problem: Problem) -> None:
 
 def _require_elementwise(problem: Problem) -> None:
     terms = problem.book.members[0]
-    if terms.vanilla is None and terms.last_breaks is None:
+    if terms.vanilla is None and not terms.declared:
         spots = as_taken(np.outer(problem.frame.spot, _LEVELS[::25]))
         v = problem.scales.states(terms.maturity)
         v = v[:, np.arange(spots.shape[-1]) % v.shape[1]]
@@ -113,7 +113,8 @@ def _of_one(problem: Problem, terms: Terms, ledger: Ledger) -> tuple[Array | flo
     frame, scales, t = problem.frame, problem.scales, terms.maturity
     place, spot = scales.place(t), np.array(frame.spot)[:, None]
     x, v = scales.x[place], scales.paths.v[place]
-    before = ledger.states[max((date for date in ledger.states if date < t), default=0.0)]
+    live = [states for date, (_, states) in ledger.states.items() if date < t and states.shape[1]]
+    before = live[-1] if live else terms.start
     typical = np.sort(before)[:, before.shape[1] // 2, None]
     last_payments = partial(_last_payments, problem, terms, typical)
 

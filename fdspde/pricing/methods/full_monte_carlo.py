@@ -5,6 +5,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...drivers.paths import Paths
+from ..errors import Unsuitable
 from ..estimation.levels import Orders, Resolution, Sampler
 from .exposure import exposure
 from .ledger import Ledger, run_forward
@@ -46,7 +47,7 @@ class FullMonteCarlo(MonteCarlo):
 
     def plan(self, job: Problem) -> Orders:
         if (terms := job.book.members[0]).exercisable:
-            raise ValueError(
+            raise Unsuitable(
                 f"method FullMonteCarlo has no exercise rule, which {terms.name} needs; "
                 "use MixedPDE"
             )

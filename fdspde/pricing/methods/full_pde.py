@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import attrs
 
 from ...averaged.generator import obstacle
+from ..errors import Unsuitable
 from ..estimation.refinement import Limits
 from .frame import Frame
 from .full.run import Rungs
@@ -42,7 +43,7 @@ class FullPDE(Method):
     def survey(self, frame: Frame, first: float, knots: Sequence[float]) -> Scales:
         """:meta private:"""
         if reason := obstacle(frame.model):
-            raise ValueError(
+            raise Unsuitable(
                 "method FullPDE takes one asset and one or two Markov factors, which rules out "
                 f"{type(frame.model).__name__}: {reason}; use MixedPDE"
             )

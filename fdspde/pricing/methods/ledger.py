@@ -7,6 +7,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...drivers.paths import Paths
+from ...kernels.products import Indices
 from ...times import indices
 from ..contracts.terms import Terms, Watch
 from .frame import Frame
@@ -27,7 +28,8 @@ class Ledger:
     Attributes:
         paid: By path.
         due: The indices of the steps' ends at which it needs to `advance`.
-        states: After each date, by variable and scenario, if it was asked to remember them.
+        states: After each date, if it was asked to remember them: the paths on which the contract
+            may be alive, and its states on those, by variable.
     """
 
     def __init__(
@@ -45,7 +47,7 @@ class Ledger:
         today, ones = opening(terms, frame, spot.reshape(len(spot), -1)), np.ones(len(paths))
         self.paid = today.pay * ones
         self._branches = [(today.alive * ones, today.state * ones)]
-        self.states = {0.0: self._branches[0][1]}
+        self.states = {0.0: self._live()} if remember else {}
 
     def advance(self, step: SpotStep) -> None:
         """Take one of the steps that are `due`."""
@@ -63,7 +65,7 @@ class Ledger:
                     self._touch(watch, ~watch.reached(spots), discount)
         for t in self._dates.get(step.place, ()):
             for watch in self._terms.watches:
-                if math.isclose(watch.start, t):  # its window opens before the date settles
+                if watch.start == t:  # its window opens before the date settles
                     self._touch(watch, ~watch.reached(spots), discount)
             branches, self._branches = self._branches, []
             for weight, state in branches:
@@ -71,7 +73,12 @@ class Ledger:
                 self.paid += weight * pay * discount
                 self._add(weight * alive, after)
             if self._remember:
-                self.states[t] = np.concatenate([state for _, state in self._branches], axis=1)
+                self.states[t] = self._live()
+
+    def _live(self) -> tuple[Indices, Array]:
+        paths = [np.flatnonzero(weight) for weight, _ in self._branches]
+        states = [state[:, some] for some, (_, state) in zip(paths, self._branches, strict=True)]
+        return np.concatenate(paths), np.concatenate(states, axis=1)
 
     def _touch(self, watch: Watch, survival: Array, discount: Array) -> None:
         branches, self._branches = self._branches, []

@@ -10,12 +10,13 @@ from ...arrays import Array
 from ...grids import Grid
 from ...jumps import flow
 from ...steppers.base import TimeStepper
-from ..errors import warn
+from ..errors import Unsuitable, warn
 from ..estimation.levels import Cost, Orders, Resolution, Sampler
 from .base import BLOCK_WORK, DRIVER_WORK, STEP_WORK, SamplingMethod
 from .exposure import exposure
 from .grid.layers import layer_counts
-from .grid.survey import stages_of
+from .grid.survey import continuous_rows, stages_of, surveyed
+from .grid.trials import window_levels
 from .mixed.backward import Backward
 from .mixed.discretisation import Choices, Discretisation
 from .mixed.forward import Forward, combination_count
@@ -146,16 +147,19 @@ class MixedPDE(SamplingMethod):
                 "square root of the step; use ItoTaylor"
             )
             order = 0.5
-        orders: Orders = {"domain": None, "time": min(order, 1) if terms.exercise_window else order}
+        stages = [] if terms.vanilla else surveyed(job, terms)
+        if terms.exercise_window:
+            # Exercise at the steps alone misses the touches of a jump in between, as above.
+            order = min(order, 0.5 if window_levels(terms, stages) else 1)
+        orders: Orders = {"domain": None, "time": order}
         if terms.exercisable:
             orders["rule"] = None
-        stages = [] if terms.vanilla else stages_of(job, terms, Resolution())
-        if any(stage.layers.lines for stage in stages):
+        if continuous_rows(job, terms):
             orders["state"] = None
         if job.frame.dimension > 1 and any(
             stage.reads_v or len(stage.layers) > _MOST_LAYERS_ON_SEVERAL for stage in stages
         ):
-            raise ValueError(
+            raise Unsuitable(
                 f"on several assets, method MixedPDE takes at most {_MOST_LAYERS_ON_SEVERAL} "
                 f"states and no terms that read V, which rules out {terms.name}; use FullMonteCarlo"
             )

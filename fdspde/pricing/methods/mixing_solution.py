@@ -9,6 +9,7 @@ from ...drivers.paths import Paths
 from ...kernels.regression import least_squares
 from ...simulation import increments
 from ...times import indices
+from ..errors import Unsuitable
 from ..estimation.levels import Cost, Orders, Resolution, Sampler
 from .base import training_increments
 from .jump_paths import JUMP_MOTIONS, step_jumps
@@ -62,7 +63,7 @@ class MixingSolution(MonteCarlo):
             (not job.pilot.lognormal, "leverage, or a volatility that depends on the spot"),
         ):
             if applies:
-                raise ValueError(
+                raise Unsuitable(
                     f"method MixingSolution has no closed form for {reason}; use MixedPDE"
                 )
         return MonteCarlo.plan(self, job)

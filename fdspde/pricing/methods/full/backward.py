@@ -12,11 +12,13 @@ from ....averaged.march import AveragedMarch, Floor
 from ....kernels.exercise import smooth_maximum
 from ....probing import ignores
 from ...contracts.terms import Terms
+from ...errors import Unsuitable
 from ..frame import Frame
 from ..grid.agenda import Chart, Right
 from ..grid.layers import Stage, scenarios_of
 from ..grid.walls import Corridor, Walls
 from ..query import Query
+from .across_v import AcrossV
 from .factors import weights_at
 from .mesh import Mesh
 
@@ -38,6 +40,11 @@ class Sweep:
             self.chart.window(mesh.times),
         )
         self.v = mesh.frame.driver.restrict(nodes_of(mesh.axes))
+        self._across_v = {
+            transfer: AcrossV.of(transfer, date, mesh)
+            for date, transfer in zip(self.chart.dates, self.chart.transfers, strict=True)
+            if date.stage.reads_v
+        }
 
     def values(self, marches: Marches, stepwise: bool = False) -> Iterator[tuple[int, Any, Array]]:
         """From maturity back to today: the index of a time, a `Right` then, and the values.
@@ -58,9 +65,13 @@ class Sweep:
             for event in events.get(i, ()):
                 if isinstance(event, Right):
                     yield i, event, u
-                    smooth_maximum(u := np.ascontiguousarray(u), self._floor(event))
+                    u = np.ascontiguousarray(u)
+                    if event.on_nodes:
+                        smooth_maximum(u, self._floor(event))
+                    else:
+                        np.maximum(u, self._floor(event), out=u)
                 else:
-                    u = event(u, self.v)
+                    u = self._across_v.get(event, event)(u, self.v)
             later = i
             yield i, None, u
 
@@ -106,7 +117,7 @@ class Sweep:
         v = self.v[:, np.arange(len(spots)) % self.v.shape[1]]
         linked = any(group.references is not None for group in walls.groups)
         if linked and self.mesh.frame.jumps:
-            raise ValueError(
+            raise Unsuitable(
                 "under jumps, method FullPDE takes no exercise window beside a barrier that "
                 f"changes the state, which rules out {right.terms.name}; use MixedPDE"
             )

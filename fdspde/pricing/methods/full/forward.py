@@ -52,7 +52,7 @@ class Forward:
                 matrix = dividend_matrix(frame, grid, drops[i]).T
                 mass = np.array([matrix @ layer for layer in mass])
             if i in due:
-                paid = np.array([payments(frame, problem.scales, due[i], g, True) for g in grids])
+                paid = np.array([payments(problem, frame, due[i], g, True) for g in grids])
                 columns.append(mass.sum(axis=2) @ paid.swapaxes(1, 2))
         self._answers = np.concatenate(columns, axis=2)
 

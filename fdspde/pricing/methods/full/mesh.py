@@ -18,7 +18,7 @@ from ...contracts.terms import Terms
 from ...estimation.ladder import Demand, scale_of
 from ..frame import Frame
 from ..grid.layers import Stage, layer_counts
-from ..grid.survey import layout_of, stages_at
+from ..grid.survey import continuous_rows, layout_of, stages_at
 from ..grid.walls import Corridor
 from ..problem import Problem
 from .factors import FactorAxis
@@ -122,13 +122,12 @@ class Meshes:
         self._periods = _periods(
             problem, problem.rate_knots if still else problem.knots, kind, reversion
         )
-        stages = stages_at(problem, terms, 0, 0)
-        self._lines = max(len(stage.layers.lines) for stage in stages)
 
     def stages(self, terms: Terms, rung: int) -> list[Stage]:
         """A contract's dates with their layers."""
-        state = math.log2(scale_of(rung) / 2) + _FIRST_STATE * (self._lines == 1)
-        return stages_at(self.problem, terms, state, _WIDENING * rung)
+        count = len(continuous_rows(self.problem, terms))
+        state = math.log2(scale_of(rung) / 2) + _FIRST_STATE * (count == 1)
+        return stages_at(self.problem, terms, [state] * count, _WIDENING * rung)
 
     def mesh(self, rung: int) -> Mesh:
         """That of a rung."""

@@ -8,12 +8,12 @@ import numpy as np
 
 from ....arrays import Array
 from ....averaged.generator import Generator
+from ...errors import Unsuitable
 from ...estimation.ladder import FIRST_RUNGS, Demand, climb, extrapolate
 from ...estimation.refinement import Limits
 from ...estimation.runner import Runner
 from ..exposure import vet
 from ..grid.boundary import ExerciseBoundary
-from ..grid.layers import TooManyLayers
 from ..method import Answer, Difference, Method, PriceErrors, Run
 from ..problem import Problem
 from ..query import Query
@@ -64,7 +64,7 @@ class Rungs(Run):
         def demand(rung: int) -> Demand | None:
             try:
                 return self._meshes.demand(rung, sweeps)
-            except TooManyLayers:
+            except Unsuitable:
                 if rung < FIRST_RUNGS:
                     raise
                 return None

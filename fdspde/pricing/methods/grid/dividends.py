@@ -31,9 +31,9 @@ class Dividend:
 
     @classmethod
     def of(cls, frame: Frame, grid: Grid, walls: Walls, t: float, drop: float) -> "Dividend":
-        """That of a drop in ``x``, after which the spot meets some walls."""
+        """The effect of a drop in ``x``, after which the spot meets some walls."""
         levels = [level for group in walls.groups for level in group.corridor.levels]
-        spots, cells = _lower_spots(grid, drop, levels) if drop else (grid.points, None)
+        spots, cells = _lower_spots(grid, drop, levels)
         return cls(walls.lookup(frame, spots), cells, frame.present(t))
 
     def __call__(self, u: Array, v: Array) -> Array:

@@ -16,6 +16,7 @@ from ...estimation.levels import Resolution
 from ..frame import Frame
 from ..scales import Scales
 from .layers import Stage
+from .trials import window_levels
 
 # The coarsest spacing in that coordinate, by the count of assets.
 _SPACING = {1: 0.25, 2: 0.36}
@@ -24,6 +25,9 @@ _WIDEST_SPACING = 0.48
 # On each path a kink is smoothed by sqrt(1 - rho²) of the volatility alone. Below this share the
 # spacing shrinks with it, to half at most, or the grid would add much noise.
 _OWN_SHARE = 0.65
+
+# The spacing follows that of a continuous state down to this share. Refinement does the rest.
+_LEAST_SHRINKAGE = 0.4
 
 _CELLS_PER_WIDENING = 2
 
@@ -181,11 +185,15 @@ def _sharp_levels(scales: Scales, stages: Sequence[Stage]) -> dict[float, float]
     sharp: dict[float, float] = {}
     for stage, gap in zip(stages, np.diff([0, *(stage.t for stage in stages)]), strict=True):
         width = rate * math.sqrt(gap)
-        if 0 < width < _SHARP_SHARE * scales.core[0] and not stage.layers.lines:
-            for level in stage.breaks.tolist():
+        if 0 < width < _SHARP_SHARE * scales.core[0]:
+            for level in stage.levels.tolist():
                 near = [known for known in sharp if abs(math.log(level / known)) < width] or [level]
                 sharp[near[0]] = min(sharp.get(near[0], width), width)
     return dict(sorted(sharp.items(), key=lambda item: item[1])[:_MOST_CROWDS])
+
+
+def _among(level: float, others: set[float]) -> bool:
+    return any(math.isclose(level, other, rel_tol=1e-5) for other in others)
 
 
 def spacing_on_paths(assets: int, driven: float) -> float:
@@ -209,11 +217,16 @@ def lay_out(
     of the maturity after which a volatility that depends on the spot first changes.
     """
     sharp = _sharp_levels(scales, stages)
-    still = bool(still or terms.watches or sharp)
-    drifts = _drifts(frame, scales) * still
     barriers = {
         level for w in terms.watches for level in (w.lower, w.upper) if 0 < level < math.inf
     }
+    # A holder who may exercise at any time does so on touching a jump in the amount.
+    barriers |= {x for x in window_levels(terms, stages) if not _among(x, barriers)}
+    still = bool(still or terms.watches or barriers or sharp)
+    drifts = _drifts(frame, scales) * still
+    # Where the value turns on the move since a recent fixing, the spot needs cells as fine as it.
+    shrinkages = [span.shrinkage for stage in stages for span in stage.layers.ranges.values()]
+    spacing *= max(min(shrinkages, default=1.0), _LEAST_SHRINKAGE)
     always = [w for w in terms.watches if w.ends and not w.start and w.end == terms.maturity]
     corridor = (
         max((watch.lower for watch in always), default=-math.inf),
@@ -238,11 +251,10 @@ def lay_out(
         for x, y in heights.items():
             thin = _BARRIER_WIDTH * width if x in barriers else max(sharp[x] / 2, width / 100)
             crowds.append((y, thin, _CROWD_WEIGHT))
-        if stages and not stages[-1].layers.lines and len(stages[-1].breaks) <= _MOST_CROWDS:
+        if len(stages) == 1 and len(strikes := stages[0].levels) <= _MOST_CROWDS:
             unit = 1.0 if still else frame.growth(terms.maturity)[0]
-            strikes = stages[-1].breaks[stages[-1].breaks > 0]
             for y in np.log((strikes / unit + shift) / (centre + shift)).tolist():
-                if abs(y) > _FAR_STRIKE * width and ends[0] < y < ends[1] and len(stages) == 1:
+                if abs(y) > _FAR_STRIKE * width and ends[0] < y < ends[1]:
                     crowds.append((y, _STRIKE_WIDTH * width, _CROWD_WEIGHT))
         stretch = _Stretch(np.array(crowds))
 

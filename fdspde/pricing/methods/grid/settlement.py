@@ -4,9 +4,9 @@ Values have the shape ``(layers, nodes, paths)``, and are in today's money. Wher
 kink or a jump it is averaged over the cells, so the error does not depend on where that falls.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -14,17 +14,56 @@ from scipy import sparse
 
 from ....arrays import Array, sparse_matmul
 from ....grids import Grid
+from ....kernels.products import Indices
 from ....smoothing import CellAverage, smooth
 from ...contracts.terms import Settlement, Terms
 from ..frame import Frame
 from .layers import Layers, Stage, scenarios_of
+from .trials import layer_breaks
 
 #: The values just before a date from those just after, None after the last, and from V then.
 Transfer = Callable[[Any, Array], Array]
 
 # Once one grid's matrices have so many entries, those of later dates are built for each use. Daily
 # fixings would otherwise fill the memory, and their fine grids get only a sweep or two.
-_MOST_STORED = 2**20
+_MOST_STORED = 2**22
+
+# An averaged share below this is rounding, and is left out of a matrix.
+_NEGLIGIBLE = 1e-15
+
+
+class Date(NamedTuple):
+    """A date of the schedule between its two periods."""
+
+    terms: Terms
+    stage: Stage
+    after: Layers | None
+    """The states in the period that follows, if any does."""
+    with_exercise: bool
+    """Whether exercise at maturity is a part of its outcome."""
+
+    def settle(self, spots: Array, v: Array, states: Array) -> Settlement:
+        """Its outcome in some scenarios."""
+        term = self.terms.settle_or_exercise if self.with_exercise else self.terms.settle
+        return term(self.stage.t, spots, v, states)
+
+    @property
+    def breaks(self) -> list[Array]:
+        """For each layer, the spots at which its outcome jumps or bends. One asset only."""
+        return layer_breaks(self.terms, self.stage, self.after)
+
+
+def dates_of(terms: Terms, stages: Sequence[Stage], frame: Frame) -> list[Date]:
+    """A contract's dates after today."""
+    after = [stage.layers for stage in stages[1:]]
+    pairs = zip(stages, [*after, None], strict=True)
+    return [Date(terms, *pair, settles_exercise(terms, frame)) for pair in pairs if pair[0].t]
+
+
+def settles_exercise(terms: Terms, frame: Frame) -> bool:
+    """Whether exercise at maturity is part of that date: so it is unless a dividend is between."""
+    paying = any(np.isclose(t, terms.maturity, rtol=1e-11) for t, _ in frame.model.dividends)
+    return terms.may_exercise(terms.maturity) and not paying
 
 
 @attrs.frozen(eq=False)
@@ -45,62 +84,63 @@ class _Fixed:
 
 @attrs.frozen(eq=False)
 class _ByPath:
-    """Terms that read V, which are evaluated at every node of every path."""
+    """Terms that read V, which are evaluated at every point of every path."""
 
-    settle: Callable[[Array, Array, Array], Settlement]
-    layers: Layers
-    after: Layers | None
+    date: Date
     spots: Array
     discount: float
-    cells: CellAverage | None
-    to_points: Any
+    cells: CellAverage | None = None
+    to_points: Any = None
 
     def __call__(self, u: Array | None, v: Array) -> Array:
-        points, paths = len(self.spots), v.shape[1]
+        points, paths, later = len(self.spots), v.shape[1], self.date.after
         spots, states = self.spots.repeat(paths), np.tile(v, points)
         if u is not None and self.cells:
             u = np.array([self.to_points @ layer for layer in u])
         layers = []
-        for state in self.layers.states.T:
-            pay, alive, after = self.settle(spots, states, state[:, None])
+        for state in self.date.stage.layers.states.T:
+            pay, alive, after = self.date.settle(spots, states, state[:, None])
             value = self.discount * pay
-            if u is not None and self.after is not None:
-                targets, weights = self.after.locate(after, alive)
+            if u is not None and later is not None:
+                targets, weights = later.locate(after, alive)
                 value += (weights * u.reshape(len(u), -1)[targets, np.arange(len(pay))]).sum(axis=0)
             value = value.reshape(points, paths)
             layers.append(self.cells(value, filtered=u is None) if self.cells else value)
         return np.array(layers)
 
 
-def settles_exercise(terms: Terms, frame: Frame) -> bool:
-    """Whether exercise at maturity is part of that date: so it is unless a dividend is between."""
-    paying = any(np.isclose(t, terms.maturity, rtol=1e-11) for t, _ in frame.model.dividends)
-    return terms.may_exercise(terms.maturity) and not paying
+def transfers(dates: list[Date], frame: Frame, grid: Grid, smoothed: bool) -> list[Transfer]:
+    """One for each date. Unless ``smoothed``, the last payment keeps its values."""
+    if frame.dimension > 1:
+        return [_on_several(date, frame, grid, smoothed) for date in dates]
+    line = _OnLine(frame, grid)
+    return [
+        partial(_afresh, frame, grid, date, smoothed)
+        if line.stored > _MOST_STORED
+        else line.transfer(date, smoothed)
+        for date in dates
+    ]
 
 
-def transfers(
-    terms: Terms, stages: list[Stage], frame: Frame, grid: Grid, smoothed: bool
-) -> dict[float, Transfer]:
-    """One for each date after today. Unless ``smoothed``, the last payment keeps its values."""
-    found: dict[float, Transfer] = {}
-    terms_on = terms.settle_or_exercise if settles_exercise(terms, frame) else terms.settle
-    line = _OnLine(frame, grid) if frame.dimension == 1 else None
-    for stage, later in zip(stages, [*stages[1:], None], strict=True):
-        if t := stage.t:
-            settle, after = partial(terms_on, t), later.layers if later else None
-            if line and line.stored > _MOST_STORED:
-                found[t] = partial(_afresh, frame, grid, (settle, stage, after, smoothed))
-            elif line:
-                found[t] = line.transfer(settle, stage, after, smoothed)
-            else:
-                parts = _on_several(settle, t, frame, grid, stage.layers, after, smoothed)
-                found[t] = _Fixed(*parts, frame.present(t))
-    return found
+def _afresh(frame: Frame, grid: Grid, date: Date, smoothed: bool, u: Any, v: Array) -> Array:
+    """Build a date's transfer for this one use."""
+    return _OnLine(frame, grid).transfer(date, smoothed)(u, v)
 
 
-def _afresh(frame: Frame, grid: Grid, date: tuple[Any, ...], u: Any, v: Array) -> Array:
-    """Build the transfer of `_OnLine.transfer`'s arguments, for this one use."""
-    return _OnLine(frame, grid).transfer(*date)(u, v)
+def at_points(date: Date, frame: Frame, x: Array) -> Transfer:
+    """A date's transfer for values at any points ``x`` of one asset, with no averaging."""
+    spots, discount = frame.spots(date.stage.t, x), frame.present(date.stage.t)
+    if date.stage.reads_v:
+        return _ByPath(date, spots, discount)
+    tried, states = scenarios_of(date.stage.layers, spots)
+    pay, alive, reached = date.settle(tried, frame.v0, states)
+    if date.after is None:
+        return _Fixed(pay.reshape(-1, len(x)), None, discount)
+    targets, weights = date.after.locate(reached, alive)
+    columns = targets * len(x) + np.resize(np.arange(len(x)), len(pay))
+    entries = weights.T.ravel(), columns.T.ravel(), np.arange(0, weights.size + 1, len(weights))
+    matrix = sparse.csr_array(entries, shape=(len(pay), len(date.after) * len(x)))
+    return _Fixed(pay.reshape(-1, len(x)), matrix, discount)
 
 
 class _OnLine:
@@ -108,87 +148,75 @@ class _OnLine:
 
     def __init__(self, frame: Frame, grid: Grid) -> None:
         self._frame, self._grid, (self._x,) = frame, grid, grid.axes
-        self._last: dict[str, tuple[tuple[Any, ...], Any]] = {}
+        self._cells: dict[bytes, CellAverage] = {}
+        self._last: tuple[tuple[Any, ...], Any] = (), None
         self.stored = 0
 
-    def _reused(self, name: str, inputs: tuple[Any, ...], build: Callable[[], Any]) -> Any:
-        known = self._last.get(name)
-        if not (
-            known and len(known[0]) == len(inputs) and all(map(np.array_equal, known[0], inputs))
-        ):
-            self._last[name] = inputs, (built := build())
-            self.stored += getattr(built, "nnz", 0)
-        return self._last[name][1]
+    def _averages(self, breaks: list[Array]) -> list[CellAverage]:
+        """The rule that averages across each of some sets of breaks."""
+        kept, self._cells = self._cells, {}
+        for points in breaks:
+            if (key := points.tobytes()) not in self._cells:
+                self._cells[key] = kept.get(key) or CellAverage(self._x, points.tolist())
+        return [self._cells[points.tobytes()] for points in breaks]
 
-    def transfer(
-        self, settle: Callable[..., Settlement], stage: Stage, after: Layers | None, smoothed: bool
-    ) -> Transfer:
-        frame, (t, layers, breaks, reads_v) = self._frame, stage
-        cells, breaks = None, breaks / frame.units(t)[0]
-        if len(breaks) if after else smoothed:
-            cells = self._reused("cells", (breaks,), lambda: CellAverage(self._x, breaks.tolist()))
-        points = cells.points if cells else self._x
-        spots, discount = frame.spots(t, points), frame.present(t)
-        if reads_v:
-            to_points = self._grid.interpolation(points) if cells and after else None
-            return _ByPath(settle, layers, after, spots, discount, cells, to_points)
-        tried, states = scenarios_of(layers, spots)
-        pay, alive, reached = settle(tried, frame.v0, states)
-        pay = pay.reshape(len(layers), -1)
-        if cells:
-            pay = cells(pay.T, filtered=not after).T if pay.any() else pay[:, : len(self._x)]
+    def transfer(self, date: Date, smoothed: bool) -> Transfer:
+        frame, t, after = self._frame, date.stage.t, date.after
+        breaks, discount = [points / frame.units(t)[0] for points in date.breaks], frame.present(t)
+        if not (any(map(len, breaks)) if after else smoothed):
+            plain = at_points(date, frame, self._x)
+            self.stored += plain.matrix.nnz if isinstance(plain, _Fixed) and after else 0
+            return plain
+        if date.stage.reads_v:
+            (cells,) = self._averages([np.unique(np.concatenate(breaks))])
+            to_points = self._grid.interpolation(cells.points) if after else None
+            return _ByPath(date, frame.spots(t, cells.points), discount, cells, to_points)
+
+        rules = self._averages(breaks)
+        points, counts = np.concatenate([c.points for c in rules]), [len(c.points) for c in rules]
+        states = date.stage.layers.states.repeat(counts, axis=1)
+        pay, alive, reached = date.settle(frame.spots(t, points), frame.v0, states)
+        parts = [slice(end - n, end) for n, end in zip(counts, np.cumsum(counts), strict=True)]
+        averaged = np.zeros((len(rules), len(self._x)))
+        for layer, (cells, part) in enumerate(zip(rules, parts, strict=True) if pay.any() else ()):
+            averaged[layer] = cells(pay[part], filtered=not after)
         if after is None:
-            return _Fixed(pay, None, discount)
+            return _Fixed(averaged, None, discount)
         targets, weights = after.locate(reached, alive)
-        matrix = self._reused(
-            "matrix",
-            (len(after), points, targets, weights),
-            lambda: _matrix(targets, weights, len(layers), len(after), cells),
-        )
-        return _Fixed(pay, matrix, discount)
+        inputs = len(after), points, targets, weights
+        if not (self._last[0] and all(map(np.array_equal, self._last[0], inputs))):
+            shares = (
+                cells.of_sparse(targets[:, part], weights[:, part])
+                for cells, part in zip(rules, parts, strict=True)
+            )
+            self._last = inputs, _by_node(list(shares), len(after))
+            self.stored += self._last[1].nnz
+        return _Fixed(averaged, self._last[1], discount)
 
 
-def _matrix(targets: Any, weights: Array, before: int, after: int, cells: Any) -> Any:
-    """What takes the later layers to the earlier ones, node by node."""
-    points = targets.shape[1] // before
-    if cells is None:
-        nodes, starts = (
-            np.tile(np.arange(points), before),
-            np.arange(0, weights.size + 1, len(weights)),
-        )
-        entries = weights.T.ravel(), (targets * points + nodes).T.ravel(), starts
-        return sparse.csr_array(entries, shape=(before * points, after * points))
-    pairs, column = np.unique(
-        np.arange(before).repeat(points) * after + targets, return_inverse=True
-    )
-    place = np.tile(np.arange(points), before) * len(pairs) + column.reshape(targets.shape)
-    shares = np.bincount(place.ravel(), weights.ravel(), points * len(pairs))
-    return _by_node(cells(shares.reshape(points, -1), filtered=False), pairs, before, after)
+def _by_node(shares: list[tuple[Indices, Array]], after: int) -> Any:
+    """The matrix that takes the later layers to the earlier ones, node by node.
+
+    For each earlier layer, ``shares`` has some later ones and their weights, by node and layer.
+    """
+    counts, columns, entries = [np.zeros(1, np.intp)], [], []
+    for targets, weights in shares:
+        node, k = np.nonzero(np.abs(weights) > _NEGLIGIBLE)
+        counts.append(np.bincount(node, minlength=len(weights)))
+        columns.append(targets[k] * len(weights) + node)
+        entries.append(weights[node, k])
+    parts = np.concatenate(entries), np.concatenate(columns), np.concatenate(counts).cumsum()
+    return sparse.csr_array(parts, shape=(len(parts[2]) - 1, after * len(counts[1])))
 
 
-def _by_node(shares: Array, pairs: Any, before: int, after: int) -> Any:
-    """The matrix with ``shares[node, k]`` for the layers ``divmod(pairs[k], after)``."""
-    nodes, (node, k) = len(shares), np.nonzero(np.abs(shares) > 1e-15)
-    source, target = np.divmod(pairs[k], after)
-    entries = shares[node, k], (source * nodes + node, target * nodes + node)
-    return sparse.csr_array(entries, shape=(before * nodes, after * nodes))
-
-
-def _on_several(
-    settle: Callable[..., Settlement],
-    t: float,
-    frame: Frame,
-    grid: Grid,
-    layers: Layers,
-    after: Layers | None,
-    smoothed: bool,
-) -> tuple[Array, Any]:
-    """The payment and the matrix for several assets, whose breaks are not known."""
+def _on_several(date: Date, frame: Frame, grid: Grid, smoothed: bool) -> Transfer:
+    """A date's transfer for several assets, whose breaks are not known."""
+    t, layers, after = date.stage.t, date.stage.layers, date.after
 
     def averaged(layer: int, target: int | None) -> Array:
         def part(x: Array) -> Array:
             spots = frame.spots(t, x.reshape(len(x), -1))
-            pay, alive, reached = settle(spots, frame.v0, layers.states[:, layer, None])
+            pay, alive, reached = date.settle(spots, frame.v0, layers.states[:, layer, None])
             if after is not None and target is not None:
                 targets, weights = after.locate(reached, alive)
                 pay = (weights * (targets == target)).sum(axis=0)
@@ -198,7 +226,10 @@ def _on_several(
 
     pay = np.array([averaged(layer, None) for layer in range(len(layers))])
     if after is None:
-        return pay, None
-    pairs = np.arange(len(layers) * len(after))
-    shares = np.transpose([averaged(*divmod(pair, len(after))) for pair in pairs.tolist()])
-    return pay, _by_node(shares, pairs, len(layers), len(after))
+        return _Fixed(pay, None, frame.present(t))
+    targets = np.arange(len(after))
+    shares = [
+        (targets, np.transpose([averaged(layer, target) for target in range(len(after))]))
+        for layer in range(len(layers))
+    ]
+    return _Fixed(pay, _by_node(shares, len(after)), frame.present(t))

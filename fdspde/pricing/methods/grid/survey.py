@@ -1,7 +1,8 @@
 """What a problem's grids must resolve, found once for all resolutions."""
 
 import math
-from functools import partial
+from collections.abc import Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,36 +11,59 @@ from ....arrays import Array
 from ...contracts.terms import Terms
 from ...estimation.levels import Resolution
 from ..ledger import Ledger, run_forward
-from ..memo import Memo
 from ..problem import Problem
 from ..spot_paths import SpotStep
-from .layers import Scenarios, Stage, find_stages
+from .layers import Stage
 from .layout import SERVED, Layout, lay_out, sample_spots, spacing_on_paths
-
-# The spots on which terms are tried. A feature narrower than a few of them is missed, so there are
-# many, but fewer where each is tried in many layers.
-_SAMPLES = 2049, 513
+from .stages import Scenarios, Simulated, find_stages
 
 # Terms that read V are tried at its quantiles, and this many times as far out.
 _BEYOND = 8
 
 
+def surveyed(problem: Problem, terms: Terms, domain: float = 0) -> list[Stage]:
+    """A contract's dates as its terms were tried, for every grid up to a level of widening."""
+    widening = max(math.ceil(domain), 1)
+
+    def find() -> list[Stage]:
+        return find_stages(terms, _scenarios(problem, terms, widening), widening)
+
+    return problem.shared.once(("surveyed", terms, widening), find)
+
+
+def continuous_rows(problem: Problem, terms: Terms) -> list[int]:
+    """The state variables that have an axis in some period, by their place."""
+    if not terms.variables:
+        return []
+    return sorted({row for stage in surveyed(problem, terms) for row in stage.layers.axes})
+
+
+def stages_at(
+    problem: Problem, terms: Terms, levels: Sequence[float], domain: float
+) -> list[Stage]:
+    """A contract's dates, with a level of refinement for each of its `continuous_rows`."""
+
+    def build() -> list[Stage]:
+        by_row = np.zeros(len(terms.variables))
+        by_row[continuous_rows(problem, terms)] = levels
+        return [
+            stage._replace(layers=stage.layers.remade(stage.layers.ranges, by_row, domain))
+            for stage in surveyed(problem, terms, domain)
+        ]
+
+    if not len(levels):
+        return surveyed(problem, terms, domain)
+    return problem.shared.once(("stages", terms, *levels, domain), build)
+
+
 def stages_of(problem: Problem, terms: Terms, resolution: Resolution) -> list[Stage]:
-    """A contract's dates with their layers. Only a continuous state makes them differ by level."""
-    return stages_at(problem, terms, resolution.state, resolution.domain)
+    """A contract's dates at a resolution.
 
-
-def stages_at(problem: Problem, terms: Terms, state: float, domain: float) -> list[Stage]:
-    """The same at levels that need not be whole."""
-    shared, widening = problem.shared, max(math.ceil(domain), 1)
-    first = shared.get(("stages", terms, widening))
-    if first is not None and not any(stage.layers.lines for stage in first):
-        return first
-    if (key := ("stages", terms, state, domain)) not in shared:
-        scenarios = _scenarios(problem, terms, widening)
-        shared[key] = find_stages(terms, scenarios, state, domain, first or ())
-        shared.setdefault(("stages", terms, widening), shared[key])
-    return shared[key]
+    Each level in ``state`` refines one axis, in turn, so that errors of two cannot cancel unseen.
+    """
+    count = len(continuous_rows(problem, terms))
+    levels = [(resolution.state + k) // count for k in range(count)]
+    return stages_at(problem, terms, levels, resolution.domain)
 
 
 def layout_of(problem: Problem, spacing: float | None = None, still: bool = False) -> Layout:
@@ -48,7 +72,7 @@ def layout_of(problem: Problem, spacing: float | None = None, still: bool = Fals
     def build() -> Layout:
         # A book's members differ only in their last date, so the first speaks for all.
         frame, (terms, *others) = problem.frame, problem.book.members
-        stages = [] if others and terms.single else stages_of(problem, terms, Resolution())
+        stages = [] if others and terms.single else surveyed(problem, terms)
         cell = spacing or spacing_on_paths(frame.dimension, problem.pilot.driven)
         first = problem.knots[0]
         local = not (frame.lognormal or first in terms.knots)
@@ -74,28 +98,28 @@ def _scenarios(problem: Problem, terms: Terms, widening: int) -> Scenarios:
     def v(t: float) -> Array:
         states = scales.states(t)
         far = states[:, 2:3] + _BEYOND * (states[:, [0, -1]] - states[:, 2:3])
-        return np.hstack(
-            [states, np.where(far > np.reshape(frame.driver.lower, (-1, 1)), far, states[:, :2])]
-        )
+        far = np.where(far > np.reshape(frame.driver.lower, (-1, 1)), far, states[:, [0, -1]])
+        return np.hstack([far[:, :1], states, far[:, 1:]])
 
-    def simulated(factor: float, sudden: bool = False) -> dict[float, Array]:
-        """The states if the spot is scaled: from the start, or from a step that differs by path."""
+    def simulated(factor: float, sudden: bool = False) -> Ledger:
+        """The contract if the spot is scaled: at once, or at a step that differs by path."""
         if (key := ("states", terms, factor, sudden)) not in problem.shared:
             spot = np.array(frame.spot) * (1 if sudden else factor)
             ledger = Ledger(terms, frame, scales.paths, spot, remember=True)
             onsets = np.arange(len(scales.paths)) % len(scales.walk) if sudden else -1
             run_forward([ledger], (_scaled(step, factor, onsets) for step in scales.walk))
-            problem.shared[key] = ledger.states
+            problem.shared[key] = ledger
         return problem.shared[key]
 
-    def states(t: float) -> tuple[Array, Array]:
+    def states(t: float) -> Simulated:
         far = float(np.exp(SERVED * scales.spread.max()))
-        others = [simulated(far)[t], simulated(1 / far)[t]]
+        others = [simulated(far), simulated(1 / far)]
         if jumps := frame.jumps:
             down, up = jumps.reach(scales.paths.times).tolist()
-            others += [simulated(math.exp(size), sudden=True)[t] for size in (-down, up)]
-        return simulated(1.0)[t], np.hstack(others)
+            others += [simulated(math.exp(size), sudden=True) for size in (-down, up)]
+        paths, own = simulated(1.0).states[t]
+        spots = scales.x[scales.place(terms.dates[terms.dates.index(t) + 1]), 0, paths]
+        return Simulated(own, np.log(spots), np.hstack([other.states[t][1] for other in others]))
 
-    count = _SAMPLES[not all(terms.flags) and len(terms.dates) > 2]
-    sample = partial(sample_spots, frame, scales, terms, widening, count)
-    return Scenarios(partial(Memo().once, "spots", sample), v, states)
+    spots = cache(partial(sample_spots, frame, scales, terms, widening))
+    return Scenarios(spots, v, frame.v0, states)

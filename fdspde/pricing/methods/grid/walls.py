@@ -15,6 +15,7 @@ import numpy as np
 from ....arrays import Array
 from ....grids import Grid, LineInterpolation, PointGrid
 from ...contracts.terms import Terms, Watch
+from ...errors import Unsuitable
 from ..frame import Frame
 from .layers import Layers
 
@@ -154,7 +155,7 @@ def _group(terms: Terms, layers: Layers, watches: Sequence[Watch]) -> list[Any]:
         uppers = [(watch.upper, k) for watch, k in live if watch.upper < math.inf]
         return [max(lowers, default=(-math.inf, None)), min(uppers, default=(math.inf, None))]
 
-    refusal = ValueError(
+    refusal = Unsuitable(
         f"the barriers of {terms.name} lead to different states from one period, which a grid "
         "cannot take apart; use FullMonteCarlo"
     )

@@ -77,11 +77,11 @@ class Forward(Sampler):
         strikes = (len(scheme.members) - len(expired)) // len(dates)
         hedges = self._holdings @ frame.coordinates(grid.points)
 
-        scales, smoothed = scheme.problem.scales, not scheme.choices.as_in_paper
+        problem, smoothed = scheme.problem, not scheme.choices.as_in_paper
 
         def paid(k: int) -> Array:
             own = slice(first := len(expired) + k * strikes, first + strikes)
-            return payments(frame, scales, scheme.members[own], grid, smoothed) - hedges[own]
+            return payments(problem, frame, scheme.members[own], grid, smoothed) - hedges[own]
 
         key = "paid", resolution.space, resolution.domain
         due = scheme.memo.once(key, lambda: [*map(paid, range(len(dates)))])

@@ -1,0 +1,60 @@
+"""Average a date's outcome over the cells in V, where it jumps or bends along a factor."""
+
+from functools import partial, reduce
+
+import attrs
+import numpy as np
+
+from ....arrays import Array, matmul
+from ....averaged.generator import nodes_of
+from ....grids import LineInterpolation
+from ....smoothing import CellAverage
+from ..grid.settlement import Date, Transfer
+from ..grid.trials import outcomes, search_input
+from .mesh import Mesh
+
+# A factor's axis is searched for breaks at this many points.
+_SAMPLES = 2049
+
+
+@attrs.frozen(eq=False)
+class AcrossV:
+    """A `Transfer` on the points of a quadrature in V, with its result averaged onto the nodes.
+
+    On the nodes alone, a jump would be misplaced by up to half a cell, which is of first order.
+    """
+
+    transfer: Transfer
+    v: Array
+    """The points, as columns."""
+    to_points: Array
+    to_nodes: Array
+
+    @classmethod
+    def of(cls, transfer: Transfer, date: Date, mesh: Mesh) -> Transfer:
+        """The transfer of a date that reads V, averaged along each factor in which it breaks."""
+        term, parts = partial(outcomes, date.terms, date.stage.t, date.after), []
+        for factor, nodes in enumerate(mesh.axes):
+            samples = np.interp(np.linspace(0, len(nodes) - 1, _SAMPLES), range(len(nodes)), nodes)
+            samples = np.unique(samples.clip(np.broadcast_to(mesh.frame.driver.lower, 2)[factor]))
+            size = float(np.median(np.abs(nodes)))
+            fixed, breaks = search_input(date.terms, date.stage, term, factor, samples, size)
+            if breaks:
+                cells = CellAverage(nodes, fixed.tolist())
+                to_points = LineInterpolation(nodes, cells.points).matrix().toarray()
+                parts.append((cells.points, to_points, cells(np.eye(len(to_points)), False)))
+            else:
+                parts.append((nodes, np.eye(len(nodes)), np.eye(len(nodes))))
+        points, to_points, to_nodes = zip(*parts, strict=True)
+        if all(own is nodes for own, nodes in zip(points, mesh.axes, strict=True)):
+            return transfer
+        v = mesh.frame.driver.restrict(nodes_of(points))
+        return cls(transfer, v, reduce(np.kron, to_points).T, reduce(np.kron, to_nodes).T)
+
+    def __call__(self, u: Array | None, v: Array) -> Array:
+        values = self.transfer(None if u is None else _along_v(u, self.to_points), self.v)
+        return _along_v(values, self.to_nodes)
+
+
+def _along_v(u: Array, matrix: Array) -> Array:
+    return matmul(u.reshape(-1, u.shape[2]), matrix).reshape(*u.shape[:2], -1)
