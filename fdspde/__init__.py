@@ -40,6 +40,7 @@ from .pricing.methods.grid.boundary import ExerciseBoundary
 from .pricing.methods.mixed_pde import MixedPDE
 from .pricing.methods.mixing_solution import MixingSolution
 from .pricing.models.base import AssetModel, OneFactorModel
+from .pricing.models.black_scholes import BlackScholes
 from .pricing.models.garch import Garch
 from .pricing.models.heston import Heston
 from .pricing.models.heston_hull_white import HestonHullWhite
@@ -80,6 +81,7 @@ __all__ = [
     "Basket",
     "Bermudan",
     "BestOf",
+    "BlackScholes",
     "BoundaryCondition",
     "Calibration",
     "Call",

@@ -11,9 +11,10 @@ from ...parameters import Parameter
 from .carry import Carry
 from .curves import Curve
 from .sheet import Extent
+from .units import PLAUSIBLE_VOL
 
-# Beyond this a typical volatility is a percentage for sure, and beyond the next one probably.
-_IMPOSSIBLE_VOL, _UNLIKELY_VOL = 5.0, 2.5
+# Beyond this a typical volatility is a percentage for sure.
+_IMPOSSIBLE_VOL = 5.0
 
 # Maturities beyond this are days or dates. Whole ones are probably days if they start this late, or
 # if one of them is a few weeks.
@@ -212,7 +213,7 @@ def sampled(
 def check_level(name: str, vols: Array) -> None:
     """Refuse percentages."""
     known = vols[vols > 0]
-    if len(known) and (typical := np.median(known)) > _UNLIKELY_VOL:
+    if len(known) and (typical := np.median(known)) > PLAUSIBLE_VOL:
         message = f"{name}={typical:g} looks like a percentage; 20% is written 0.2"
         if typical > _IMPOSSIBLE_VOL:
             raise ValueError(message)

@@ -11,6 +11,9 @@ from .curves import Curve
 #: Beyond this size a rate or a yield is more likely a percentage or a discount factor than meant.
 PLAUSIBLE_RATE = 0.5
 
+#: Beyond this size a volatility is more likely a percentage than meant.
+PLAUSIBLE_VOL = 2.5
+
 # Under negative rates a discount factor is a little over 1.
 _LARGEST_DISCOUNT_FACTOR = 1.1
 
