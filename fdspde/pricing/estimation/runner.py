@@ -107,9 +107,13 @@ class Runner:
         self._bar: Any = None
         if self._progress or (self._progress is None and _watched()):
             from tqdm.auto import tqdm  # slow to import
+            from tqdm.std import TqdmDefaultWriteLock
 
-            # Without its monitor, which is a thread that would outlive the call.
-            bar = type("Bar", (tqdm,), {"monitor_interval": 0})
+            # The bar has no monitor, which is a thread that would outlive the call. It takes only
+            # tqdm's lock for threads: making the one for processes would fix the start method of
+            # multiprocessing for the whole program.
+            bar: Any = type("Bar", (tqdm,), {"monitor_interval": 0})
+            bar.set_lock(TqdmDefaultWriteLock.th_lock)
             layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
             self._bar = bar(
                 total=1,
