@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import build
+from oracles import black_call
 from scipy.interpolate import interp1d
 
 import fdspde as fd
@@ -283,3 +284,62 @@ def test_a_subclass_that_pays_otherwise_has_no_closed_form():
     capped = type("Capped", (fd.Call,), {"pays": lambda self, s: np.clip(s - self.strike, 0, 5)})
     with pytest.raises(TypeError, match="payoff must be"):
         fd.black_scholes(capped(100), spot=100, maturity=1, volatility=0.2)
+
+
+class IndependentAssets(fd.AssetModel):
+    driver = fd.GeometricBrownian(v0=0.2, volatility=0)
+
+    def diffusion(self, t, x, v):
+        assets = range(self.dimension)
+        return [[0.0] for _ in assets], [[x[i] * v[0] * (i == j) for j in assets] for i in assets]
+
+
+class OneAsset(fd.AssetModel):
+    driver, rho = MODEL.driver, 0.0
+
+    def volatility(self, t, spot, v):
+        return np.sqrt(v)
+
+
+@pytest.mark.parametrize(
+    ("spot", "method"),
+    [
+        ([100, 95], fd.MixedPDE(paths=8, steps=8, nodes=41)),
+        (np.array([1.1, 1.3]), fd.MixedPDE(paths=8, steps=8, nodes=41)),
+        (pd.Series([50, 45], index=[7, 3]), fd.FullMonteCarlo(paths=4096, steps=2)),
+        ((20, 21, 22), fd.FullMonteCarlo(paths=4096, steps=2)),
+    ],
+)
+def test_a_subclass_with_its_own_diffusion_takes_several_spots(spot, method):
+    model = IndependentAssets(spot=spot, rate=0.03)
+    assert model.spot == tuple(spot)
+    assert pickle.loads(pickle.dumps(model)) == model
+    result = priced(model, fd.European(lambda s: np.maximum(s[0] - s[1], 0), 1), method)
+    assert result.price == pytest.approx(black_call(*model.spot[:2], 0.2 * 2**0.5), rel=0.005)
+    assert result.delta.shape == (len(spot),)
+
+
+@pytest.mark.parametrize("spot", [[100, -1], [], [[100, 95]], [100, None], [[100], [95, 90]]])
+def test_bad_spots_are_named(spot):
+    with pytest.raises((TypeError, ValueError), match=r"^spot must"):
+        IndependentAssets(spot=spot)
+
+
+@pytest.mark.parametrize("spot", [100, [100, 95, 90]])
+def test_the_spots_must_match_a_declared_dimension(spot):
+    with pytest.raises(ValueError, match="spot must have one entry for each of the 2 assets"):
+        type("Pair", (IndependentAssets,), {"dimension": 2})(spot=spot)
+
+
+@pytest.mark.parametrize("spot", [[100, 95], np.array([100.0])])
+@pytest.mark.parametrize(
+    "model",
+    [
+        OneAsset(spot=100),
+        fd.BlackScholes(spot=100, vol=0.2),
+        *(build(name)[0] for name in ("heston-mild", "double-heston", "heston-hull-white", "sabr")),
+    ],
+)
+def test_a_model_of_one_asset_refuses_several_spots(model, spot):
+    with pytest.raises(TypeError, match=r"spot must be a single number.*model of one asset"):
+        attrs.evolve(model, spot=spot)

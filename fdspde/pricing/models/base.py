@@ -36,6 +36,25 @@ def one_or_more(name: str, value: Any, **limits: float) -> Any:
     return (parameters if np.ndim(value) else check.function_or_number)(name, value, **limits)
 
 
+def is_users(owner: Any, method: str) -> bool:
+    """Whether a method was written outside this package."""
+    found = getattr(owner, method, None)
+    return found is not None and not str(getattr(found, "__module__", "")).startswith("fdspde.")
+
+
+def _spot(value: Any, model: Any) -> float | tuple[float, ...]:
+    """One spot, or several for a subclass whose own ``diffusion`` can say how the assets covary."""
+    if not check.array("spot", value, above=0).ndim:
+        return check.number("spot", value)
+    if not is_users(type(model), "diffusion"):
+        raise TypeError(
+            f"spot must be a single number, got {check.show(value)}: {type(model).__name__} is a "
+            "model of one asset. For several, use MultiAssetHeston, or a subclass of AssetModel "
+            "that defines diffusion"
+        )
+    return check.sequence("spot", value)
+
+
 def _leverage_function(name: str, value: Any) -> Any:
     if not callable(value):
         raise TypeError(
@@ -71,7 +90,7 @@ class AssetModel(KeepsDrivers):
         8.0
     """
 
-    spot: Any = check.field(check.number, above=0)
+    spot: Any = attrs.field(converter=attrs.Converter(_spot, takes_self=True))
     rate: Parameter = check.field(check.function_or_number, 0.0)
     dividend_yield: Any = check.field(one_or_more, 0.0)
     leverage: Callable[[float, Array], Any] | None = check.field(_leverage_function, None)
@@ -105,6 +124,11 @@ class AssetModel(KeepsDrivers):
                     "of that name would be ignored; pass it when you make the model"
                 )
         refuse_own_law(self)
+        if (count := np.size(self.spot)) != self.dimension:
+            raise ValueError(
+                f"spot must have one entry for each of the {self.dimension} assets of "
+                f"{type(self).__name__}, got {count}"
+            )
         given = {
             "leverage": self.leverage,
             "dividends": self.dividends,

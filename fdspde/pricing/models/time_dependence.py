@@ -23,7 +23,7 @@ from ...drivers.independent import Independent
 from ...parameters import value_at, watcher
 from ...probing import ignores
 from ..market.curves import Curve, LeverageTable
-from .base import AssetModel
+from .base import AssetModel, is_users
 from .jumps_field import law_of
 from .time_scan import scanned_dates, tabled_dates
 
@@ -113,12 +113,6 @@ def spots_and_states(model: AssetModel, v: Array, reach: float = 1.0) -> tuple[A
     return x.repeat(v.shape[1], axis=1), np.concatenate([v] * len(_SPOTS), axis=1)
 
 
-def is_users(owner: Any, method: str) -> bool:
-    """Whether a method is a user's. Ours read the time only through those that are examined."""
-    found = getattr(owner, method, None)
-    return found is not None and not str(getattr(found, "__module__", "")).startswith("fdspde.")
-
-
 def _by_path(paths: int, *shape: int | None) -> Callable[[Any], Array]:
     """Flatten nested lists whose entries may be one number at one time, and arrays at another."""
     zeros = np.zeros(paths)
@@ -137,6 +131,7 @@ def _by_path(paths: int, *shape: int | None) -> Callable[[Any], Array]:
 
 
 def _model_parts(model: AssetModel, driver: Driver, rates: bool, reach: float) -> Iterator[_Part]:
+    """The package's own methods read the time only through these parts, so they are left out."""
     assets, few = model.dimension, states(driver, reach)
     x, v = spots_and_states(model, few, reach)
     paths = v.shape[1]
