@@ -229,3 +229,60 @@ def test_it_prints_plots_and_pickles():
     np.testing.assert_allclose(line.get_ydata(), 100 * surface.local_vol(0.1, line.get_xdata()))
     line, dots, *_ = surface.plot(ax=Figure().add_subplot()).lines
     np.testing.assert_allclose(line.get_ydata()[[0, -1]], dots.get_ydata()[[0, -1]], atol=0.01)
+
+
+@pytest.mark.parametrize("name", ["spot", "rate", "dividend_yield", "dividends", "vols"])
+def test_its_attributes_cannot_be_changed(name):
+    with pytest.raises(AttributeError):
+        setattr(small(), name, 0.5)
+    with pytest.raises(AttributeError):
+        delattr(small(), name)
+
+
+def test_a_subclass_may_add_attributes():
+    surface = type("Labelled", (fd.VolSurface,), {})(**SMALL, vols=VOLS)
+    surface.label = "index"
+    with pytest.raises(AttributeError):
+        surface.spot = 90
+
+
+def test_it_shares_no_array_with_its_user():
+    given = SMALL | {"vols": VOLS, "bid": VOLS - 0.01, "ask": VOLS + 0.01}
+    given |= {"forwards": [100.1, 100.2], "discounts": [0.999, 0.998]}
+    arrays = {name: np.array(value, dtype=float) for name, value in given.items()}
+    surface = fd.VolSurface(**arrays)
+    times = surface.expiries
+    handed = [surface.forward(times), surface.implied_vol(times, 99), surface.local_vol(times, 99)]
+    for array in (*arrays.values(), *handed, times, surface.errors, surface.missed):
+        array[...] = 1
+    fresh = fd.VolSurface(**given)
+    assert surface == fresh
+    assert repr(surface) == repr(fresh)
+
+
+def test_it_and_its_models_equal_their_pickles():
+    gapped = np.where(VOLS == 0.2, np.nan, VOLS)
+    surface = fd.VolSurface(**SMALL, vols=gapped, forwards=[100.1, 100.2])
+    local = fd.LocalVol(surface)
+    plain = fd.BlackScholes(spot=100, vol=0.2, dividend_yield=surface.dividend_yield)
+    fitted = [fd.calibrate(m, surface, tolerance=0.002, seed=0).model for m in (local, plain)]
+    for thing in (surface, surface.dividend_yield, local, *fitted, fitted[0].leverage):
+        twin = pickle.loads(pickle.dumps(thing))
+        assert twin == thing
+        assert hash(twin) == hash(thing)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"spot": 100.5},
+        {"rate": 0.01},
+        {"dividend_yield": 0.01},
+        {"dividends": {5: 1}},
+        {"vols": VOLS + 1e-6},
+        {"ask": VOLS + 0.01},
+        {"maturities": [0.1, 0.05], "vols": VOLS[::-1]},
+    ],
+)
+def test_other_inputs_give_an_unequal_surface(change):
+    assert fd.VolSurface(**SMALL | {"vols": VOLS} | change) != small()

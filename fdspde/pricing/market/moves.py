@@ -1,6 +1,5 @@
 """How a fitted function moves when a surface's quotes rise: all of them, or one expiry's."""
 
-import copy
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -58,6 +57,5 @@ def local_move(surface: VolSurface, expiry: float | None) -> Move:
 
 def moved_surface(surface: VolSurface, change: Array) -> VolSurface:
     """A copy with a change in the parameters of its local volatility."""
-    other = copy.copy(surface)
-    other._adopt(surface._fit._replace(parameters=surface._fit.parameters + change))
-    return other
+    fit = surface._fit
+    return surface._with(surface._quotes, fit._replace(parameters=fit.parameters + change))

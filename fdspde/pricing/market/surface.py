@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable
 from typing import Any
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -15,8 +16,20 @@ from ..errors import warn
 from . import plots
 from .black_scholes import scalar_or_array
 from .carry import Carry, cash_dividends
+from .curves import LeverageTable
 from .local_fit import LocalFit, fit_quotes, fit_shifted
-from .quotes import CORE, check_years, expiries_of, extent_of, leeway, rates_of, read, sampled
+from .quotes import (
+    CORE,
+    Quotes,
+    check_years,
+    expiries_of,
+    extent_of,
+    leeway,
+    rates_of,
+    read,
+    sampled,
+)
+from .sheet import Extent
 from .smiles import Smiles
 from .units import PLAUSIBLE_RATE, check_units
 
@@ -37,6 +50,8 @@ class VolSurface:
     The quotes may be in any order, repeated, or have gaps (NaN, None or 0). What is fitted is a
     smooth, positive local volatility, and the implied volatility is the one that it gives. So
     quotes with arbitrage in them cannot all be met: see :attr:`missed`.
+
+    A surface cannot be changed. Two are equal if their markets, quotes and fits are.
 
     Args:
         spot: Today's price.
@@ -69,6 +84,18 @@ class VolSurface:
         0.205
     """
 
+    spot: float
+    rate: Parameter
+    dividend_yield: Parameter
+    dividends: tuple[tuple[float, float], ...]
+    _quotes: Quotes
+    _extent: Extent
+    _fit: LocalFit
+    _local_vol: LeverageTable
+    _smiles: Smiles
+    _fitted: Array
+    _distances: Array
+
     def __init__(
         self,
         *,
@@ -84,17 +111,15 @@ class VolSurface:
         forwards: ArrayLike | None = None,
         dividends: Any = (),
     ) -> None:
-        self.spot = check.number("spot", spot, above=0)
-        self.dividends = cash_dividends("dividends", dividends)
+        spot = check.number("spot", spot, above=0)
+        dividends = cash_dividends("dividends", dividends)
         for name, given in (("rate", rate), ("dividend_yield", dividend_yield)):
             check_units(name, check.function_or_number(name, given), PLAUSIBLE_RATE)
         check_years(expiries := expiries_of(maturities))
-        curves = rates_of(
-            self.spot, maturities, rate, dividend_yield, self.dividends, discounts, forwards
-        )
-        self.rate, self.dividend_yield = (check.function_or_number("rate", c) for c in curves)
+        curves = rates_of(spot, maturities, rate, dividend_yield, dividends, discounts, forwards)
+        rate, dividend_yield = (check.function_or_number("rate", c) for c in curves)
         horizon = expiries[-1]
-        carry = Carry(self.spot, self.rate, self.dividend_yield, self.dividends, horizon)
+        carry = Carry(spot, rate, dividend_yield, dividends, horizon)
         if carry.forwards(horizon) <= 0:
             raise ValueError("dividends must add up to less than the spot")
 
@@ -102,29 +127,74 @@ class VolSurface:
             maturities, strikes, vols = sampled(vols, maturities, strikes, carry)
         elif strikes is None:
             raise TypeError("strikes must be given, unless vols is a function")
-        self._quotes = read(maturities, strikes, vols, bid, ask)
-        self._extent = extent_of(self._quotes, carry)
-        self._adopt(fit_quotes(self._quotes, self._extent))
+        quotes = read(maturities, strikes, vols, bid, ask)
+        extent = extent_of(quotes, carry)
+        vars(self).update(
+            spot=spot, rate=rate, dividend_yield=dividend_yield, dividends=dividends, _extent=extent
+        )
+        self._adopt(quotes, fit_quotes(quotes, extent))
         self._warn_of_misses()
 
-    def _adopt(self, fit: LocalFit) -> None:
-        self._fit, self._local_vol = fit, fit.sheet.table(fit.parameters)
-        self._smiles = Smiles(self._extent, self._local_vol)
-        self._fitted = self._smiles(self._quotes.maturities, self._quotes.strikes)
+    def _adopt(self, quotes: Quotes, fit: LocalFit) -> None:
+        """Finish a surface that no one else holds yet."""
+        local_vol = fit.sheet.table(fit.parameters)
+        smiles = Smiles(self._extent, local_vol)
+        fitted = smiles(quotes.maturities, quotes.strikes)
         # A quote that is far off must not count as far out for that reason.
-        both = self._quotes, self._quotes._replace(vols=self._fitted)
-        self._distances = np.minimum(*(quotes.distances(self._extent.carry) for quotes in both))
+        both = quotes, quotes._replace(vols=fitted)
+        vars(self).update(
+            _quotes=quotes,
+            _fit=fit,
+            _local_vol=local_vol,
+            _smiles=smiles,
+            _fitted=fitted,
+            _distances=np.minimum(*(one.distances(self._extent.carry) for one in both)),
+        )
+
+    def _with(self, quotes: Quotes, fit: LocalFit) -> "VolSurface":
+        """A surface in the same market, with other quotes or another fit."""
+        other = copy.copy(self)
+        other._adopt(quotes, fit)
+        return other
 
     def _shifted(self, expiry: float | None, shift: float) -> "VolSurface":
         """A copy whose volatility is higher by ``shift`` at one expiry's quotes, or at all."""
-        quotes, other = self._quotes, copy.copy(self)
+        quotes = self._quotes
         check.choice("expiry", expiry, among=(None, *self.expiries.tolist()))
         shifts = shift * ((quotes.maturities == expiry) | (expiry is None))
-        other._quotes = quotes._replace(
+        risen = quotes._replace(
             vols=quotes.vols + shifts, bid=quotes.bid + shifts, ask=quotes.ask + shifts
         )
-        other._adopt(fit_shifted(self._fit, quotes, shifts))
-        return other
+        return self._with(risen, fit_shifted(self._fit, quotes, shifts))
+
+    def _refuse_change(self, name: str) -> None:
+        """A subclass may keep attributes of its own, as one of a frozen dataclass may."""
+        if type(self) is VolSurface or name in VolSurface.__annotations__:
+            raise attrs.exceptions.FrozenInstanceError
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self._refuse_change(name)
+        super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        self._refuse_change(name)
+        super().__delattr__(name)
+
+    def _numbers(self) -> tuple[Any, ...]:
+        """All that defines the surface but its rates. As bytes, a gap equals a gap."""
+        *columns, shape = self._quotes
+        arrays = (np.asarray(array).tobytes() for array in (*columns, self._fit.parameters))
+        return self.spot, self.dividends, shape, *arrays
+
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not type(self):
+            return NotImplemented
+        ours, theirs = ((s._numbers(), s.rate, s.dividend_yield) for s in (self, other))
+        return ours == theirs
+
+    def __hash__(self) -> int:
+        # The rates are left out, since a function of time need not have a hash.
+        return hash(self._numbers())
 
     def _excess(self) -> Array:
         """How far the surface is outside what each quote allows."""
