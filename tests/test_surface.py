@@ -286,3 +286,33 @@ def test_it_and_its_models_equal_their_pickles():
 )
 def test_other_inputs_give_an_unequal_surface(change):
     assert fd.VolSurface(**SMALL | {"vols": VOLS} | change) != small()
+
+
+@pytest.mark.parametrize(
+    ("days", "market", "name"),
+    [
+        (1, {"forwards": [99, 99.2]}, "dividend_yield"),
+        (3, {"forwards": [97.5, 97]}, "dividend_yield"),
+        (2, {"forwards": [100.5, 100.6]}, "dividend_yield"),
+        (1, {"discounts": [0.998, 0.995]}, "rate"),
+        (7, {"discounts": [0.985, 0.93]}, "rate"),
+    ],
+)
+def test_a_derived_rate_is_no_percentage(days, market, name):
+    surface = fd.VolSurface(
+        spot=100, maturities=[days / 365, 0.1], strikes=100, vols=0.2 + np.zeros(2), **market
+    )
+    curve = getattr(pickle.loads(pickle.dumps(surface)), name)
+    fd.BlackScholes(spot=100, vol=0.2, **{name: curve})
+    fd.VolSurface(**SMALL, vols=VOLS, **{name: curve})
+    result = fd.price(fd.LocalVol(surface), fd.European(fd.Put(100), 0.1), fd.FullPDE())
+    assert result.sensitivity(name, 0).value != 0
+    typed = fd.Curve(curve.times, curve.values)
+    assert (typed, curve, hash(curve), repr(curve)) == (curve, typed, hash(typed), repr(typed))
+    with pytest.warns(UserWarning, match=f"{name}=.* percentage"):
+        fd.LocalVol(surface, **{name: typed})
+
+
+def test_a_shift_is_no_percentage():
+    model = fd.BlackScholes(spot=100, vol=2.5, rate=0.5)
+    fd.price(model, fd.European(fd.Put(100), 0.1), fd.FullPDE()).sensitivities()

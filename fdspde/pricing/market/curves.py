@@ -58,6 +58,26 @@ class Curve:
         return self.values[bisect_left(self.times, t, 0, len(self.times) - 1)]
 
 
+class ImpliedCurve(Curve):
+    """A rate that was derived from discount factors or forwards, and so is known to be a fraction.
+
+    It can be huge, as when a dividend falls before a short first expiry. It equals a plain curve.
+    """
+
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not Curve:
+            return Curve.__eq__(self, other)
+        return (self.times, self.values) == (other.times, other.values)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = Curve.__hash__
+
+    def __repr__(self) -> str:
+        return repr(Curve(self.times, self.values))
+
+
 # What a stored table calls itself. A release that changes the format raises the version, and goes
 # on reading the earlier ones.
 _FORMAT, _VERSION = "fdspde.LeverageTable", 1

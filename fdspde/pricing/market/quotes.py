@@ -9,7 +9,7 @@ from ... import validation as check
 from ...arrays import Array
 from ...parameters import Parameter
 from .carry import Carry
-from .curves import Curve
+from .curves import Curve, ImpliedCurve
 from .sheet import Extent
 from .units import PLAUSIBLE_VOL
 
@@ -163,7 +163,7 @@ def curve_through(name: str, values: Any, maturities: Any, base: Callable[[Array
             f"{name} implies a yearly rate of {rates[np.abs(rates).argmax()]:.0%}; forwards are in "
             "the currency of the spot, and discount factors are near 1"
         )
-    return Curve.from_zero_rates(expiries, rates)
+    return ImpliedCurve.from_zero_rates(expiries, rates)
 
 
 def rates_of(

@@ -1,12 +1,14 @@
 """Warn of a number that is likely in the wrong unit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
 from ... import validation as check
-from .curves import Curve
+from .curves import Curve, ImpliedCurve
 
 #: Beyond this size a rate or a yield is more likely a percentage or a discount factor than meant.
 PLAUSIBLE_RATE = 0.5
@@ -19,6 +21,18 @@ _LARGEST_DISCOUNT_FACTOR = 1.1
 
 # A function is judged by its median at these times, so that one spike does not count.
 _TIMES = (0.02, 0.23, 0.9)
+
+_trusted = ContextVar("trusted", default=False)
+
+
+@contextmanager
+def trusting_units() -> Iterator[None]:
+    """Skip `check_units` while the package rebuilds a model with numbers of its own making."""
+    token = _trusted.set(True)
+    try:
+        yield
+    finally:
+        _trusted.reset(token)
 
 
 def _typical(function: Callable[[float], float]) -> float:
@@ -35,6 +49,8 @@ def _typical(function: Callable[[float], float]) -> float:
 def _largest(value: Any) -> float:
     if isinstance(value, int | float):
         return value
+    if isinstance(value, ImpliedCurve):
+        return 0.0
     if isinstance(value, Curve):
         return max(value.values, key=abs)
     if isinstance(value, tuple):
@@ -46,6 +62,8 @@ def _largest(value: Any) -> float:
 
 def check_units(name: str, value: Any, limit: float) -> None:
     """Warn if a number, an array, a function of time or a tuple of them is beyond ``limit``."""
+    if _trusted.get():
+        return
     largest = _largest(value)
     if abs(largest) > limit:
         message = f"{name}={largest:g} looks like a percentage; 20% is written 0.2"

@@ -17,6 +17,7 @@ from ... import validation as check
 from ...arrays import Array
 from ...jumps.base import Jumps
 from ..market.curves import Curve
+from ..market.units import trusting_units
 from ..methods.problem import Problem
 from ..models.base import AssetModel
 
@@ -95,6 +96,7 @@ def _part(whole: Any, key: str | int) -> Any:
     return part
 
 
+@trusting_units()
 def replaced(whole: Any, path: Path, new: Any) -> Any:
     """A copy with something new at the end of a path."""
     if not path:
