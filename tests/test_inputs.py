@@ -181,7 +181,7 @@ def test_a_curve_takes_years():
     for days in ([30, 90], [1, 7, 30, 365]):
         with pytest.warns(UserWarning, match="looks like days"):
             fd.Curve(days, np.zeros(len(days)))
-    for years in ([0.5, 10, 60, 100], [0.5, 1e9]):
+    for years in ([0.5, 10, 60, 100], [0.5, 1e9], [0.25, 10, 30, 999]):
         fd.Curve(years, np.zeros(len(years)))
 
 

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from scipy.special import ndtr
 
 import fdspde as fd
+from fdspde.pricing.market import surface as surface_module
 
 SMALL = {"spot": 100, "maturities": [0.05, 0.1], "strikes": [95, 100, 104]}
 VOLS = np.array([[0.23, 0.2, 0.185], [0.225, 0.205, 0.192]])
@@ -316,3 +317,33 @@ def test_a_derived_rate_is_no_percentage(days, market, name):
 def test_a_shift_is_no_percentage():
     model = fd.BlackScholes(spot=100, vol=2.5, rate=0.5)
     fd.price(model, fd.European(fd.Put(100), 0.1), fd.FullPDE()).sensitivities()
+
+
+@pytest.fixture
+def check_inputs(monkeypatch):
+    """Make a surface with a flat volatility, but stop before the fit, which takes the time."""
+
+    def stop(*_):
+        raise StopIteration
+
+    def check(maturities, strikes, spot=100, vol=0.2):
+        with pytest.raises(StopIteration):
+            fd.VolSurface(spot=spot, maturities=maturities, strikes=strikes, vols=lambda t, k: vol)
+
+    monkeypatch.setattr(surface_module, "fit_quotes", stop)
+    return check
+
+
+@pytest.mark.parametrize("strikes", [[90, 100, 110], None])
+def test_long_maturities_are_told_from_days(check_inputs, strikes):
+    tenors = [7, 10], [10, 20, 30], [1, 2, 5, 7, 10, 12, 15, 20, 25, 30, 35, 40, 45, 50], [0.5, 14]
+    for years in (7, 12, 20, 30, 50, *tenors, np.arange(1, 31), np.arange(2, 22, 2)):
+        check_inputs(years, strikes)
+    for days in (14, 31, [7, 14, 30], [7, 30], [1, 7, 30], [2, 9, 16], [14, 28, 42], [10, 17, 45]):
+        with pytest.warns(UserWarning, match="maturities .* looks like days"):
+            check_inputs(days, strikes)
+
+
+@pytest.mark.parametrize("years", [14, [7, 14, 21], [3, 18]])
+def test_wide_strikes_confirm_unusual_years(check_inputs, years):
+    check_inputs(years, [50, 100, 200])

@@ -17,7 +17,7 @@ from ...parameters import watcher
 def _curve_times(name: str, value: Any) -> tuple[float, ...]:
     times = check.increasing(name, value, above=0)
     # The last value holds for ever, so a curve that starts in years may end on any large time.
-    endless = len(times) == 1 or times[-2] <= 5
+    endless = len(times) == 1 or times[0] < 1 or times[-2] <= 5
     check.years(check.array)(name, times[:-1] if endless else times)
     return times
 

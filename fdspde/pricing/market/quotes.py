@@ -16,9 +16,21 @@ from .units import PLAUSIBLE_VOL
 # Beyond this a typical volatility is a percentage for sure.
 _IMPOSSIBLE_VOL = 5.0
 
-# Maturities beyond this are days or dates. Whole ones are probably days if they start this late, or
-# if one of them is a few weeks.
-_IMPOSSIBLE_YEARS, _LATE_START, _WEEKS = 50, 7, (14, 21, 28, 31, 35, 42, 45)
+# Maturities beyond this are days or dates.
+_IMPOSSIBLE_YEARS = 50
+
+# The whole numbers of years at which markets quote options.
+_YEAR_TENORS = (*range(1, 11), 12, *range(15, _IMPOSSIBLE_YEARS + 1, 5))
+
+# Any other whole number of years is plausible in a run of maturities that are at most so far apart.
+_YEARLY_STEP = 2
+
+# Among years a 7 is followed by 10 or so. Followed by twice itself or more, it is a week.
+_WEEK = 7
+
+# Strikes that span this many deviations, from 25 to 75 delta, confirm that a maturity is in years.
+# Were it in days, they would span 26.
+_CONFIRMING_SPAN = 1.35
 
 # No surface has all of its strikes more than so many deviations from the forward, as well as more
 # than this factor from it.
@@ -123,16 +135,27 @@ def expiries_of(maturities: Any) -> Array:
     return times[np.diff(times, prepend=-1) > _SAME_TIME]
 
 
-def check_years(expiries: Array) -> None:
-    """Refuse days or dates in place of years, or warn of what may be days."""
+def refuse_dates(expiries: Array) -> None:
+    """Refuse maturities that are too large to be years."""
     if expiries[-1] > _IMPOSSIBLE_YEARS:
         raise ValueError(
             f"maturities must be in years from today, but {expiries[-1]:g} looks like days or a "
             "date; write (date - today).days / 365"
         )
-    if np.all(expiries % 1 == 0) and (
-        expiries[0] >= _LATE_START or np.isin(expiries, _WEEKS).any()
-    ):
+
+
+def warn_of_days(quotes: Quotes, own_strikes: bool) -> None:
+    """Warn of whole maturities that markets do not quote as years.
+
+    ``own_strikes`` says that the user chose the strikes, whose range then shows the unit too.
+    """
+    expiries, last = np.unique(quotes.maturities), quotes.maturities == quotes.maturities[-1]
+    unusual = ~np.isin(expiries, _YEAR_TENORS) & (np.diff(expiries, prepend=0) > _YEARLY_STEP)
+    weekly = (expiries[:-1] == _WEEK) & (expiries[1:] >= 2 * _WEEK)
+    if np.any(expiries % 1) or not (unusual.any() or weekly.any()):
+        return
+    deviation = np.median(quotes.vols[last]) * np.sqrt(expiries[-1])
+    if not (own_strikes and np.ptp(np.log(quotes.strikes[last])) > _CONFIRMING_SPAN * deviation):
         check.warn(
             f"maturities is in years from today, but {check.show(expiries)} looks like days; "
             "7 days is written 7 / 365"

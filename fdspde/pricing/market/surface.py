@@ -21,13 +21,14 @@ from .local_fit import LocalFit, fit_quotes, fit_shifted
 from .quotes import (
     CORE,
     Quotes,
-    check_years,
     expiries_of,
     extent_of,
     leeway,
     rates_of,
     read,
+    refuse_dates,
     sampled,
+    warn_of_days,
 )
 from .sheet import Extent
 from .smiles import Smiles
@@ -115,7 +116,7 @@ class VolSurface:
         dividends = cash_dividends("dividends", dividends)
         for name, given in (("rate", rate), ("dividend_yield", dividend_yield)):
             check_units(name, check.function_or_number(name, given), PLAUSIBLE_RATE)
-        check_years(expiries := expiries_of(maturities))
+        refuse_dates(expiries := expiries_of(maturities))
         curves = rates_of(spot, maturities, rate, dividend_yield, dividends, discounts, forwards)
         rate, dividend_yield = (check.function_or_number("rate", c) for c in curves)
         horizon = expiries[-1]
@@ -123,12 +124,14 @@ class VolSurface:
         if carry.forwards(horizon) <= 0:
             raise ValueError("dividends must add up to less than the spot")
 
+        own_strikes = strikes is not None
         if callable(vols):
             maturities, strikes, vols = sampled(vols, maturities, strikes, carry)
         elif strikes is None:
             raise TypeError("strikes must be given, unless vols is a function")
         quotes = read(maturities, strikes, vols, bid, ask)
         extent = extent_of(quotes, carry)
+        warn_of_days(quotes, own_strikes)
         vars(self).update(
             spot=spot, rate=rate, dividend_yield=dividend_yield, dividends=dividends, _extent=extent
         )
