@@ -347,3 +347,29 @@ def test_long_maturities_are_told_from_days(check_inputs, strikes):
 @pytest.mark.parametrize("years", [14, [7, 14, 21], [3, 18]])
 def test_wide_strikes_confirm_unusual_years(check_inputs, years):
     check_inputs(years, [50, 100, 200])
+
+
+MARKETS = [(1 / 52, 0.07), ([0.25, 1], 0.1), (1, 0.2), (5, 0.12)]
+DELTAS = [0.1, 0.25, 0.5, 0.75, 0.9]
+
+
+@pytest.mark.parametrize("spot", [0.0067, 0.6, 0.65, 0.9, 1.1, 1.3, 18, 83, 150])
+def test_deltas_are_not_taken_for_strikes(check_inputs, spot):
+    listed = [0.25, 0.5, 0.75], np.arange(1, 20) / 20, 100 * np.array(DELTAS), [0.1, 0.25, 0.5]
+    for deltas in (DELTAS, *listed, [0.09, 0.27, 0.51, 0.74, 0.88]):
+        for maturities, vol in MARKETS:
+            with pytest.raises((UserWarning, ValueError), match=r"strikes .* looks like deltas"):
+                check_inputs(maturities, deltas, spot, vol)
+
+
+@pytest.mark.parametrize("spot", [0.0067, 0.3, 0.5, 0.65, 0.9, 1.1, 1.3, 30, 50, 65, 150])
+def test_strikes_are_not_taken_for_deltas(check_inputs, spot):
+    for maturities, vol in (*MARKETS, (30, 0.15), (1, 0.9)):
+        wide = np.exp(vol * np.sqrt(np.max(maturities)) * np.linspace(-4, 1, 6))
+        for moneyness in (wide, [0.5, 1, 1.5], [0.7, 0.8, 0.9], np.linspace(0.8, 1.2, 5)):
+            check_inputs(maturities, spot * np.array(moneyness), spot, vol)
+
+
+def test_round_strikes_that_suit_the_volatility_are_no_deltas(check_inputs):
+    check_inputs(1, DELTAS, spot=0.65, vol=0.9)
+    check_inputs([0.1, 1], np.arange(10, 100, 10), spot=65, vol=0.3)

@@ -36,6 +36,18 @@ _CONFIRMING_SPAN = 1.35
 # than this factor from it.
 _REMOTE = 6.0, 1.5
 
+# A range of deltas starts below this one, and ends between 50 delta and 100.
+_WING_DELTA = 0.3
+
+# Markets quote deltas in multiples of this.
+_DELTA_STEP = 0.05
+
+# A true strike is seldom more deviations from the forward than this, where its delta is 0.1%.
+_UNUSUAL_DISTANCE = 3.0
+
+# Strikes whose range is centred on the spot to within this share of it were laid out around it.
+_CENTRED = 0.1
+
 # Maturities closer than this many years, which is half a minute, are one.
 _SAME_TIME = 1e-6
 
@@ -277,16 +289,51 @@ def read(maturities: Any, strikes: Any, vols: Any, bid: Any, ask: Any) -> Quotes
     return Quotes(times[order], levels[order], vols, bid, ask, places, mids.shape)
 
 
+def _look_like_deltas(quotes: Quotes, carry: Carry) -> bool:
+    """Whether the strikes have the range of deltas, or of deltas in percent, and suit no smile.
+
+    Round numbers that are symmetric about 50 delta need less evidence against them than others.
+    """
+    strikes, away = np.unique(quotes.strikes), quotes.distances(carry)
+    low, high = strikes[[0, -1]]
+    deltas = strikes if high < 1 else strikes / 100
+    if not (deltas[0] < _WING_DELTA and 0.5 <= deltas[-1] < 1):
+        return False
+    if abs((low + high) / 2 / carry.spot - 1) < _CENTRED:
+        return False
+    steps, far = deltas / _DELTA_STEP, away.max() > _UNUSUAL_DISTANCE
+    usual = np.allclose(steps, steps.round()) and np.allclose(deltas + deltas[::-1], 1)
+    one_sided = not low < carry.spot < high
+    if high >= 1:
+        # Many a share has round strikes below 100, but an exchange spaces those evenly.
+        return usual and (one_sided or (far and np.ptp(np.diff(steps.round())) > 0))
+    first = np.unique(quotes.maturities, return_index=True)[1]
+    worthless = np.maximum.reduceat(away, first).min() > _REMOTE[0]
+    return worthless or (usual and (one_sided or far))
+
+
+def check_strikes(quotes: Quotes, carry: Carry) -> None:
+    """Refuse strikes that are all remote from the spot, and warn of those that may be deltas."""
+    message = (
+        f"strikes must be in the currency of the spot, {carry.spot:g}, but run from "
+        f"{quotes.strikes.min():g} to {quotes.strikes.max():g}"
+    )
+    if deltas := _look_like_deltas(quotes, carry):
+        message += (
+            ", which looks like deltas; a call's forward delta has the strike "
+            "forward * exp(vol**2 * t / 2 - vol * sqrt(t) * scipy.special.ndtri(delta))"
+        )
+    ratios = np.abs(np.log(quotes.strikes / carry.spot))
+    if quotes.distances(carry).min() > _REMOTE[0] and ratios.min() > np.log(_REMOTE[1]):
+        raise ValueError(message if deltas else f"{message}; multiply moneyness by the spot")
+    if deltas:
+        check.warn(message)
+
+
 def extent_of(quotes: Quotes, carry: Carry) -> Extent:
     """The size of the surface that the quotes show."""
     expiries, first = np.unique(quotes.maturities, return_index=True)
     forwards, away = carry.forwards(expiries), quotes.distances(carry)
-    ratios = np.abs(np.log(quotes.strikes / carry.spot))
-    if away.min() > _REMOTE[0] and ratios.min() > np.log(_REMOTE[1]):
-        raise ValueError(
-            f"strikes must be in the currency of the spot, {carry.spot:g}, but run from "
-            f"{quotes.strikes.min():g} to {quotes.strikes.max():g}; multiply moneyness by the spot"
-        )
     variances, reach = [0.0], []
     columns = (np.split(column, first[1:]) for column in (quotes.strikes, quotes.vols, away))
     earlier = np.append(0, expiries[:-1])

@@ -21,6 +21,7 @@ from .local_fit import LocalFit, fit_quotes, fit_shifted
 from .quotes import (
     CORE,
     Quotes,
+    check_strikes,
     expiries_of,
     extent_of,
     leeway,
@@ -130,8 +131,9 @@ class VolSurface:
         elif strikes is None:
             raise TypeError("strikes must be given, unless vols is a function")
         quotes = read(maturities, strikes, vols, bid, ask)
-        extent = extent_of(quotes, carry)
+        check_strikes(quotes, carry)
         warn_of_days(quotes, own_strikes)
+        extent = extent_of(quotes, carry)
         vars(self).update(
             spot=spot, rate=rate, dividend_yield=dividend_yield, dividends=dividends, _extent=extent
         )
