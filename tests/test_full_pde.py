@@ -190,9 +190,9 @@ def test_a_surface_and_its_density():
 
 def test_an_american_has_the_perpetual_price_and_boundary():
     model, power = attrs.evolve(FLAT, rate=0.2), 10
-    result, edge = price(model, fd.American(fd.Put(100), 10), 0.02), 100 * power / (power + 1)
-    assert covers(result, (100 - edge) * (edge / 100) ** power, 1e-3)
-    assert result.exercise_boundary.spot[0] == pytest.approx(edge, abs=0.5)
+    result, edge = price(model, fd.American(fd.Put(100), 12), 0.002), 100 * power / (power + 1)
+    assert covers(result, (100 - edge) * (edge / 100) ** power, 1e-4)
+    assert result.exercise_boundary.spot[0] == pytest.approx(edge, abs=0.15)
 
 
 def test_an_american_call_mirrors_a_put():
