@@ -301,7 +301,7 @@ def test_other_inputs_give_an_unequal_surface(change):
 )
 def test_a_derived_rate_is_no_percentage(days, market, name):
     surface = fd.VolSurface(
-        spot=100, maturities=[days / 365, 0.1], strikes=100, vols=0.2 + np.zeros(2), **market
+        spot=100, maturities=[days / 365, 0.1], strikes=100, vols=[0.2, 0.2], **market
     )
     curve = getattr(pickle.loads(pickle.dumps(surface)), name)
     fd.BlackScholes(spot=100, vol=0.2, **{name: curve})

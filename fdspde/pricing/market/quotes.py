@@ -306,7 +306,7 @@ def _look_like_deltas(quotes: Quotes, carry: Carry) -> bool:
     one_sided = not low < carry.spot < high
     if high >= 1:
         # Many a share has round strikes below 100, but an exchange spaces those evenly.
-        return usual and (one_sided or (far and np.ptp(np.diff(steps.round())) > 0))
+        return usual and (one_sided or (far and bool(np.ptp(np.diff(steps.round())))))
     first = np.unique(quotes.maturities, return_index=True)[1]
     worthless = np.maximum.reduceat(away, first).min() > _REMOTE[0]
     return worthless or (usual and (one_sided or far))

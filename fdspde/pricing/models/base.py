@@ -90,7 +90,7 @@ class AssetModel(KeepsDrivers):
         8.0
     """
 
-    spot: Any = attrs.field(converter=attrs.Converter(_spot, takes_self=True))
+    spot: Any = attrs.field(converter=attrs.Converter(_spot, takes_self=True))  # type: ignore[misc]
     rate: Parameter = check.field(check.function_or_number, 0.0)
     dividend_yield: Any = check.field(one_or_more, 0.0)
     leverage: Callable[[float, Array], Any] | None = check.field(_leverage_function, None)
