@@ -113,3 +113,12 @@ def test_the_noise_of_many_fits_does_not_spoil_an_americans_rule():
     mixed = fd.price(model, put, tolerance=0.035, seed=0)
     full = fd.price(model, put, fd.FullPDE(), tolerance=0.01)
     assert abs(mixed.price - full.price) < mixed.error + full.error
+
+
+def test_the_forward_sweeps_controls_take_noise_away():
+    model = fd.Heston(spot=100, v0=0.05, kappa=1.5, theta=0.05, vol_of_vol=0.5, rho=-0.8)
+    method = fd.MixedPDE(paths=1024, steps=8, nodes=41, noise=fd.PseudoRandom())
+    smile = fd.price(model, fd.European(fd.Put([90, 100, 110]), 1), method, seed=0)
+    # A single strike takes the backward sweep, whose controls the forward one should match.
+    single = fd.price(model, fd.European(fd.Put(100), 1), method, seed=0)
+    assert smile.stderr[1] < 2 * single.stderr

@@ -93,6 +93,20 @@ def test_each_asset_has_its_own_vega():
     assert table["value"] == pytest.approx([slope(lambda r: margrabe(0.2, 0.28, r), 0.5)], 0.01)
 
 
+def test_the_vegas_of_several_assets_hold_under_rates_and_yields():
+    two = {"spot": [100, 95], "scale": [1, 1.4], "correlation": np.eye(2), "rho": [0, 0]}
+    market = {"rate": 0.1, "dividend_yield": [0.02, 0.05]}
+    model = fd.MultiAssetHeston(**two, **market, v0=0.16, kappa=1, theta=0.16, vol_of_vol=0)
+    exchange = fd.European(fd.Exchange(), 3)
+    result = fd.price(model, exchange, fd.MixedPDE(paths=8, steps=16, nodes=41), **ONE_CORE)
+
+    def margrabe(a, b):
+        return black_call(100 * math.exp(-0.06), 95 * math.exp(-0.15), 3**0.5 * math.hypot(a, b))
+
+    exact = slope(lambda a: margrabe(a, 0.56), 0.4), slope(lambda b: margrabe(0.4, b), 0.56)
+    np.testing.assert_allclose(result.vega, exact, rtol=0.01)
+
+
 def test_what_is_exercised_today_has_no_vega():
     model, put = Black(spot=100, rate=0.08), fd.American(fd.Put(100), 1)
     result = fd.price(model, put, fd.FullPDE()).at([70, 100])
