@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from scipy.special import ndtr
 
 import fdspde as fd
+from fdspde.pricing.market import surface as surface_module
 
 SMALL = {"spot": 100, "maturities": [0.05, 0.1], "strikes": [95, 100, 104]}
 VOLS = np.array([[0.23, 0.2, 0.185], [0.225, 0.205, 0.192]])
@@ -229,3 +230,146 @@ def test_it_prints_plots_and_pickles():
     np.testing.assert_allclose(line.get_ydata(), 100 * surface.local_vol(0.1, line.get_xdata()))
     line, dots, *_ = surface.plot(ax=Figure().add_subplot()).lines
     np.testing.assert_allclose(line.get_ydata()[[0, -1]], dots.get_ydata()[[0, -1]], atol=0.01)
+
+
+@pytest.mark.parametrize("name", ["spot", "rate", "dividend_yield", "dividends", "vols"])
+def test_its_attributes_cannot_be_changed(name):
+    with pytest.raises(AttributeError):
+        setattr(small(), name, 0.5)
+    with pytest.raises(AttributeError):
+        delattr(small(), name)
+
+
+def test_a_subclass_may_add_attributes():
+    surface = type("Labelled", (fd.VolSurface,), {})(**SMALL, vols=VOLS)
+    surface.label = "index"
+    with pytest.raises(AttributeError):
+        surface.spot = 90
+
+
+def test_it_shares_no_array_with_its_user():
+    given = SMALL | {"vols": VOLS, "bid": VOLS - 0.01, "ask": VOLS + 0.01}
+    given |= {"forwards": [100.1, 100.2], "discounts": [0.999, 0.998]}
+    arrays = {name: np.array(value, dtype=float) for name, value in given.items()}
+    surface = fd.VolSurface(**arrays)
+    times = surface.expiries
+    handed = [surface.forward(times), surface.implied_vol(times, 99), surface.local_vol(times, 99)]
+    for array in (*arrays.values(), *handed, times, surface.errors, surface.missed):
+        array[...] = 1
+    fresh = fd.VolSurface(**given)
+    assert surface == fresh
+    assert repr(surface) == repr(fresh)
+
+
+def test_it_and_its_models_equal_their_pickles():
+    gapped = np.where(VOLS == 0.2, np.nan, VOLS)
+    surface = fd.VolSurface(**SMALL, vols=gapped, forwards=[100.1, 100.2])
+    local = fd.LocalVol(surface)
+    plain = fd.BlackScholes(spot=100, vol=0.2, dividend_yield=surface.dividend_yield)
+    fitted = [fd.calibrate(m, surface, tolerance=0.002, seed=0).model for m in (local, plain)]
+    for thing in (surface, surface.dividend_yield, local, *fitted, fitted[0].leverage):
+        twin = pickle.loads(pickle.dumps(thing))
+        assert twin == thing
+        assert hash(twin) == hash(thing)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"spot": 100.5},
+        {"rate": 0.01},
+        {"dividend_yield": 0.01},
+        {"dividends": {5: 1}},
+        {"vols": VOLS + 1e-6},
+        {"ask": VOLS + 0.01},
+        {"maturities": [0.1, 0.05], "vols": VOLS[::-1]},
+    ],
+)
+def test_other_inputs_give_an_unequal_surface(change):
+    assert fd.VolSurface(**SMALL | {"vols": VOLS} | change) != small()
+
+
+@pytest.mark.parametrize(
+    ("days", "market", "name"),
+    [
+        (1, {"forwards": [99, 99.2]}, "dividend_yield"),
+        (3, {"forwards": [97.5, 97]}, "dividend_yield"),
+        (2, {"forwards": [100.5, 100.6]}, "dividend_yield"),
+        (1, {"discounts": [0.998, 0.995]}, "rate"),
+        (7, {"discounts": [0.985, 0.93]}, "rate"),
+    ],
+)
+def test_a_derived_rate_is_no_percentage(days, market, name):
+    surface = fd.VolSurface(
+        spot=100, maturities=[days / 365, 0.1], strikes=100, vols=[0.2, 0.2], **market
+    )
+    curve = getattr(pickle.loads(pickle.dumps(surface)), name)
+    fd.BlackScholes(spot=100, vol=0.2, **{name: curve})
+    fd.VolSurface(**SMALL, vols=VOLS, **{name: curve})
+    result = fd.price(fd.LocalVol(surface), fd.European(fd.Put(100), 0.1), fd.FullPDE())
+    assert result.sensitivity(name, 0).value != 0
+    typed = fd.Curve(curve.times, curve.values)
+    assert (typed, curve, hash(curve), repr(curve)) == (curve, typed, hash(typed), repr(typed))
+    with pytest.warns(UserWarning, match=f"{name}=.* percentage"):
+        fd.LocalVol(surface, **{name: typed})
+
+
+def test_a_shift_is_no_percentage():
+    model = fd.BlackScholes(spot=100, vol=2.5, rate=0.5)
+    fd.price(model, fd.European(fd.Put(100), 0.1), fd.FullPDE()).sensitivities()
+
+
+@pytest.fixture
+def check_inputs(monkeypatch):
+    """Make a surface with a flat volatility, but stop before the fit, which takes the time."""
+
+    def stop(*_):
+        raise StopIteration
+
+    def check(maturities, strikes, spot=100, vol=0.2):
+        with pytest.raises(StopIteration):
+            fd.VolSurface(spot=spot, maturities=maturities, strikes=strikes, vols=lambda t, k: vol)
+
+    monkeypatch.setattr(surface_module, "fit_quotes", stop)
+    return check
+
+
+@pytest.mark.parametrize("strikes", [[90, 100, 110], None])
+def test_long_maturities_are_told_from_days(check_inputs, strikes):
+    tenors = [7, 10], [10, 20, 30], [1, 2, 5, 7, 10, 12, 15, 20, 25, 30, 35, 40, 45, 50], [0.5, 14]
+    for years in (7, 12, 20, 30, 50, *tenors, np.arange(1, 31), np.arange(2, 22, 2)):
+        check_inputs(years, strikes)
+    for days in (14, 31, [7, 14, 30], [7, 30], [1, 7, 30], [2, 9, 16], [14, 28, 42], [10, 17, 45]):
+        with pytest.warns(UserWarning, match="maturities .* looks like days"):
+            check_inputs(days, strikes)
+
+
+@pytest.mark.parametrize("years", [14, [7, 14, 21], [3, 18]])
+def test_wide_strikes_confirm_unusual_years(check_inputs, years):
+    check_inputs(years, [50, 100, 200])
+
+
+MARKETS = [(1 / 52, 0.07), ([0.25, 1], 0.1), (1, 0.2), (5, 0.12)]
+DELTAS = [0.1, 0.25, 0.5, 0.75, 0.9]
+
+
+@pytest.mark.parametrize("spot", [0.0067, 0.6, 0.65, 0.9, 1.1, 1.3, 18, 83, 150])
+def test_deltas_are_not_taken_for_strikes(check_inputs, spot):
+    listed = [0.25, 0.5, 0.75], np.arange(1, 20) / 20, 100 * np.array(DELTAS), [0.1, 0.25, 0.5]
+    for deltas in (DELTAS, *listed, [0.09, 0.27, 0.51, 0.74, 0.88]):
+        for maturities, vol in MARKETS:
+            with pytest.raises((UserWarning, ValueError), match=r"strikes .* looks like deltas"):
+                check_inputs(maturities, deltas, spot, vol)
+
+
+@pytest.mark.parametrize("spot", [0.0067, 0.3, 0.5, 0.65, 0.9, 1.1, 1.3, 30, 50, 65, 150])
+def test_strikes_are_not_taken_for_deltas(check_inputs, spot):
+    for maturities, vol in (*MARKETS, (30, 0.15), (1, 0.9)):
+        wide = np.exp(vol * np.sqrt(np.max(maturities)) * np.linspace(-4, 1, 6))
+        for moneyness in (wide, [0.5, 1, 1.5], [0.7, 0.8, 0.9], np.linspace(0.8, 1.2, 5)):
+            check_inputs(maturities, spot * np.array(moneyness), spot, vol)
+
+
+def test_round_strikes_that_suit_the_volatility_are_no_deltas(check_inputs):
+    check_inputs(1, DELTAS, spot=0.65, vol=0.9)
+    check_inputs([0.1, 1], np.arange(10, 100, 10), spot=65, vol=0.3)

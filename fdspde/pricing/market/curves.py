@@ -17,7 +17,7 @@ from ...parameters import watcher
 def _curve_times(name: str, value: Any) -> tuple[float, ...]:
     times = check.increasing(name, value, above=0)
     # The last value holds for ever, so a curve that starts in years may end on any large time.
-    endless = len(times) == 1 or times[-2] <= 5
+    endless = len(times) == 1 or times[0] < 1 or times[-2] <= 5
     check.years(check.array)(name, times[:-1] if endless else times)
     return times
 
@@ -56,6 +56,26 @@ class Curve:
         if (watch := watcher.get()) is not None:
             t = watch(self, t, True)
         return self.values[bisect_left(self.times, t, 0, len(self.times) - 1)]
+
+
+class ImpliedCurve(Curve):
+    """A rate that was derived from discount factors or forwards, and so is known to be a fraction.
+
+    It can be huge, as when a dividend falls before a short first expiry. It equals a plain curve.
+    """
+
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not Curve:
+            return Curve.__eq__(self, other)
+        return (self.times, self.values) == (other.times, other.values)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = Curve.__hash__
+
+    def __repr__(self) -> str:
+        return repr(Curve(self.times, self.values))
 
 
 # What a stored table calls itself. A release that changes the format raises the version, and goes

@@ -9,19 +9,44 @@ from ... import validation as check
 from ...arrays import Array
 from ...parameters import Parameter
 from .carry import Carry
-from .curves import Curve
+from .curves import Curve, ImpliedCurve
 from .sheet import Extent
+from .units import PLAUSIBLE_VOL
 
-# Beyond this a typical volatility is a percentage for sure, and beyond the next one probably.
-_IMPOSSIBLE_VOL, _UNLIKELY_VOL = 5.0, 2.5
+# Beyond this a typical volatility is a percentage for sure.
+_IMPOSSIBLE_VOL = 5.0
 
-# Maturities beyond this are days or dates. Whole ones are probably days if they start this late, or
-# if one of them is a few weeks.
-_IMPOSSIBLE_YEARS, _LATE_START, _WEEKS = 50, 7, (14, 21, 28, 31, 35, 42, 45)
+# Maturities beyond this are days or dates.
+_IMPOSSIBLE_YEARS = 50
+
+# The whole numbers of years at which markets quote options.
+_YEAR_TENORS = (*range(1, 11), 12, *range(15, _IMPOSSIBLE_YEARS + 1, 5))
+
+# Any other whole number of years is plausible in a run of maturities that are at most so far apart.
+_YEARLY_STEP = 2
+
+# Among years a 7 is followed by 10 or so. Followed by twice itself or more, it is a week.
+_WEEK = 7
+
+# Strikes that span this many deviations, from 25 to 75 delta, confirm that a maturity is in years.
+# Were it in days, they would span 26.
+_CONFIRMING_SPAN = 1.35
 
 # No surface has all of its strikes more than so many deviations from the forward, as well as more
 # than this factor from it.
 _REMOTE = 6.0, 1.5
+
+# A range of deltas starts below this one, and ends between 50 delta and 100.
+_WING_DELTA = 0.3
+
+# Markets quote deltas in multiples of this.
+_DELTA_STEP = 0.05
+
+# A true strike is seldom more deviations from the forward than this, where its delta is 0.1%.
+_UNUSUAL_DISTANCE = 3.0
+
+# Strikes whose range is centred on the spot to within this share of it were laid out around it.
+_CENTRED = 0.1
 
 # Maturities closer than this many years, which is half a minute, are one.
 _SAME_TIME = 1e-6
@@ -122,16 +147,27 @@ def expiries_of(maturities: Any) -> Array:
     return times[np.diff(times, prepend=-1) > _SAME_TIME]
 
 
-def check_years(expiries: Array) -> None:
-    """Refuse days or dates in place of years, or warn of what may be days."""
+def refuse_dates(expiries: Array) -> None:
+    """Refuse maturities that are too large to be years."""
     if expiries[-1] > _IMPOSSIBLE_YEARS:
         raise ValueError(
             f"maturities must be in years from today, but {expiries[-1]:g} looks like days or a "
             "date; write (date - today).days / 365"
         )
-    if np.all(expiries % 1 == 0) and (
-        expiries[0] >= _LATE_START or np.isin(expiries, _WEEKS).any()
-    ):
+
+
+def warn_of_days(quotes: Quotes, own_strikes: bool) -> None:
+    """Warn of whole maturities that markets do not quote as years.
+
+    ``own_strikes`` says that the user chose the strikes, whose range then shows the unit too.
+    """
+    expiries, last = np.unique(quotes.maturities), quotes.maturities == quotes.maturities[-1]
+    unusual = ~np.isin(expiries, _YEAR_TENORS) & (np.diff(expiries, prepend=0) > _YEARLY_STEP)
+    weekly = (expiries[:-1] == _WEEK) & (expiries[1:] >= 2 * _WEEK)
+    if np.any(expiries % 1) or not (unusual.any() or weekly.any()):
+        return
+    deviation = np.median(quotes.vols[last]) * np.sqrt(expiries[-1])
+    if not (own_strikes and np.ptp(np.log(quotes.strikes[last])) > _CONFIRMING_SPAN * deviation):
         check.warn(
             f"maturities is in years from today, but {check.show(expiries)} looks like days; "
             "7 days is written 7 / 365"
@@ -162,7 +198,7 @@ def curve_through(name: str, values: Any, maturities: Any, base: Callable[[Array
             f"{name} implies a yearly rate of {rates[np.abs(rates).argmax()]:.0%}; forwards are in "
             "the currency of the spot, and discount factors are near 1"
         )
-    return Curve.from_zero_rates(expiries, rates)
+    return ImpliedCurve.from_zero_rates(expiries, rates)
 
 
 def rates_of(
@@ -212,7 +248,7 @@ def sampled(
 def check_level(name: str, vols: Array) -> None:
     """Refuse percentages."""
     known = vols[vols > 0]
-    if len(known) and (typical := np.median(known)) > _UNLIKELY_VOL:
+    if len(known) and (typical := np.median(known)) > PLAUSIBLE_VOL:
         message = f"{name}={typical:g} looks like a percentage; 20% is written 0.2"
         if typical > _IMPOSSIBLE_VOL:
             raise ValueError(message)
@@ -253,16 +289,51 @@ def read(maturities: Any, strikes: Any, vols: Any, bid: Any, ask: Any) -> Quotes
     return Quotes(times[order], levels[order], vols, bid, ask, places, mids.shape)
 
 
+def _look_like_deltas(quotes: Quotes, carry: Carry) -> bool:
+    """Whether the strikes have the range of deltas, or of deltas in percent, and suit no smile.
+
+    Round numbers that are symmetric about 50 delta need less evidence against them than others.
+    """
+    strikes, away = np.unique(quotes.strikes), quotes.distances(carry)
+    low, high = strikes[[0, -1]]
+    deltas = strikes if high < 1 else strikes / 100
+    if not (deltas[0] < _WING_DELTA and 0.5 <= deltas[-1] < 1):
+        return False
+    if abs((low + high) / 2 / carry.spot - 1) < _CENTRED:
+        return False
+    steps, far = deltas / _DELTA_STEP, away.max() > _UNUSUAL_DISTANCE
+    usual = np.allclose(steps, steps.round()) and np.allclose(deltas + deltas[::-1], 1)
+    one_sided = not low < carry.spot < high
+    if high >= 1:
+        # Many a share has round strikes below 100, but an exchange spaces those evenly.
+        return usual and (one_sided or (far and bool(np.ptp(np.diff(steps.round())))))
+    first = np.unique(quotes.maturities, return_index=True)[1]
+    worthless = np.maximum.reduceat(away, first).min() > _REMOTE[0]
+    return worthless or (usual and (one_sided or far))
+
+
+def check_strikes(quotes: Quotes, carry: Carry) -> None:
+    """Refuse strikes that are all remote from the spot, and warn of those that may be deltas."""
+    message = (
+        f"strikes must be in the currency of the spot, {carry.spot:g}, but run from "
+        f"{quotes.strikes.min():g} to {quotes.strikes.max():g}"
+    )
+    if deltas := _look_like_deltas(quotes, carry):
+        message += (
+            ", which looks like deltas; a call's forward delta has the strike "
+            "forward * exp(vol**2 * t / 2 - vol * sqrt(t) * scipy.special.ndtri(delta))"
+        )
+    ratios = np.abs(np.log(quotes.strikes / carry.spot))
+    if quotes.distances(carry).min() > _REMOTE[0] and ratios.min() > np.log(_REMOTE[1]):
+        raise ValueError(message if deltas else f"{message}; multiply moneyness by the spot")
+    if deltas:
+        check.warn(message)
+
+
 def extent_of(quotes: Quotes, carry: Carry) -> Extent:
     """The size of the surface that the quotes show."""
     expiries, first = np.unique(quotes.maturities, return_index=True)
     forwards, away = carry.forwards(expiries), quotes.distances(carry)
-    ratios = np.abs(np.log(quotes.strikes / carry.spot))
-    if away.min() > _REMOTE[0] and ratios.min() > np.log(_REMOTE[1]):
-        raise ValueError(
-            f"strikes must be in the currency of the spot, {carry.spot:g}, but run from "
-            f"{quotes.strikes.min():g} to {quotes.strikes.max():g}; multiply moneyness by the spot"
-        )
     variances, reach = [0.0], []
     columns = (np.split(column, first[1:]) for column in (quotes.strikes, quotes.vols, away))
     earlier = np.append(0, expiries[:-1])
