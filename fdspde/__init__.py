@@ -34,6 +34,8 @@ from .pricing.errors import AccuracyWarning, Interrupted
 from .pricing.market.black_scholes import black_scholes, implied_volatility
 from .pricing.market.curves import Curve, LeverageTable
 from .pricing.market.surface import VolSurface
+from .pricing.methods.audit import Audit
+from .pricing.methods.auto import Auto
 from .pricing.methods.full_monte_carlo import FullMonteCarlo
 from .pricing.methods.full_pde import FullPDE
 from .pricing.methods.grid.boundary import ExerciseBoundary
@@ -74,6 +76,8 @@ __all__ = [
     "American",
     "Asian",
     "AssetModel",
+    "Audit",
+    "Auto",
     "Autocallable",
     "AveragedSolver",
     "BackwardSolver",

@@ -10,6 +10,8 @@ from .kernels.products import dense_product, sparse_product
 from .kernels.simd import LANES
 
 Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Flags: TypeAlias = NDArray[np.bool_]
 
 #: Whatever a NumPy expression in ``t``, ``x`` and ``v`` gives, or nested lists of such.
 Values: TypeAlias = Any

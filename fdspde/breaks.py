@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, Indices
 from .kernels.breaks import sharpness
-from .kernels.products import Indices
 
 #: Takes pairs of a row and a point, and gives some functions' values there, by function and pair.
 #: Each row is a separate case, such as one state of a contract, and has breaks of its own.

@@ -6,9 +6,9 @@ from functools import cache, partial
 
 import numpy as np
 
-from .arrays import Array, Values
+from .arrays import Array, Indices, Values
 from .grids import Grid
-from .kernels.cells import Indices, averages, corrected, quadrature, sparse_averages
+from .kernels.cells import averages, corrected, quadrature, sparse_averages
 
 _CHUNK = 2**20
 
@@ -61,7 +61,7 @@ def smooth(
 class CellAverage:
     """`smooth` on one axis, for values by each of its `points`, as the caller takes them."""
 
-    def __init__(self, x: Array, breaks: Sequence[float], order: int = 3) -> None:
+    def __init__(self, x: Array, breaks: Sequence[float] | Array, order: int = 3) -> None:
         self._x, cuts = np.array(x, dtype=float), np.array(sorted(breaks), dtype=float)
         self.points, *self._rule = quadrature(self._x, cuts, *_gauss(order))
         self._centres = averages(len(x), *self._rule, self.points[:, None]).reshape(-1)

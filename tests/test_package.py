@@ -44,6 +44,7 @@ PRICING = [
     "contracts",
     "methods",
     "results",
+    "contest",
     "pricer",
     "calibration",
 ]

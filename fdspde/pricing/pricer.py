@@ -1,5 +1,6 @@
 """The one function that prices."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -8,25 +9,23 @@ from numpy.typing import ArrayLike
 
 from .. import validation as check
 from ..arrays import Array
+from .contest import Contest
 from .contracts.base import Contract
 from .errors import Interrupted
 from .estimation.refinement import Limits
 from .estimation.runner import Runner
-from .methods.expired import Expired
+from .methods.auto import DEFAULT, Auto, Candidate
 from .methods.exposure import default_tolerance
 from .methods.method import Method
-from .methods.mixed_pde import MixedPDE
 from .methods.problem import Problem
-from .methods.query import Query
 from .models.base import AssetModel
 from .results.result import Result
-from .results.solution import Solution, error_of, exercise_values
 
 
 def price(
     model: AssetModel,
     contract: Contract,
-    method: Method | None = None,
+    method: Method | Auto | None = None,
     *,
     tolerance: ArrayLike | None = None,
     seed: int | None = None,
@@ -41,8 +40,10 @@ def price(
     Args:
         model: Such as :class:`Heston`, or your own :class:`AssetModel`.
         contract: Such as :class:`European` or :class:`Autocallable`, or your own :class:`Contract`.
-        method: :class:`MixedPDE` by default; or :class:`FullPDE`, :class:`FullMonteCarlo`,
-            :class:`MixingSolution`.
+        method: :class:`MixedPDE`, :class:`FullPDE`, :class:`FullMonteCarlo`,
+            :class:`MixingSolution`, or :class:`Auto` for the fastest. By default it is
+            :class:`MixedPDE` where that is sound and takes seconds, and otherwise the method that
+            can do the contract.
         tolerance: The largest acceptable ``result.error``, in the currency of the price; one for
             all prices, or one for each. It chooses the paths, steps, nodes and domain. By default
             about 1 bp of implied volatility, 2.5 bp for a contract that is not European, and
@@ -65,11 +66,10 @@ def price(
         >>> round(result.price, 2), result.error <= 0.003
         (5.09, True)
     """
-    chosen = MixedPDE() if method is None else method
     for name, given, kind, such_as in (
         ("model", model, AssetModel, "Heston(...)"),
         ("contract", contract, Contract, "European(payoff, maturity)"),
-        ("method", chosen, Method, "MixedPDE(stepper=...)"),
+        ("method", method, Method | Auto | None, "MixedPDE(stepper=...)"),
     ):
         if not isinstance(given, kind):
             raise TypeError(f"{name} must be something like {such_as}, got {given!r:.80}")
@@ -78,23 +78,28 @@ def price(
         check.number("memory_limit", memory_limit, above=0),
     )
     runner = Runner(workers, executor, progress, limits.memory)
-    if tolerance is not None and chosen.fixed:
+    if tolerance is not None and isinstance(method, Method) and method.fixed:
         raise ValueError(
-            f"tolerance chooses {' and '.join(chosen.fixed)} itself: give one or the other"
+            f"tolerance chooses {' and '.join(method.fixed)} itself: give one or the other"
         )
+    drawn = check.seed(seed)
 
-    problem = Problem.of(model, contract, chosen.steps_by_euler, check.seed(seed), chosen.survey)
-    chosen = chosen if problem.book.maturities[-1] else Expired()
-    query = Query((problem.frame.spot,))
-    run = chosen.start(problem, query, runner.workers, limits)
-    goal = None if chosen.fixed else _tolerances(tolerance, problem)
-    solution = Solution(run, goal, query.points, runner.workers, limits)
+    def problem(chosen: Method) -> Problem:
+        return Problem.of(model, contract, chosen.steps_by_euler, drawn, chosen.survey)
+
+    contest = Contest(_candidates(method), problem, partial(_tolerances, tolerance), runner, limits)
     try:
         with runner:
-            run.solve(goal, partial(error_of, exercise_values(problem, query)), runner)
+            return Result(contest.winner())
     except KeyboardInterrupt as interruption:
-        raise Interrupted(Result(solution) if run.started else None) from interruption
-    return Result(solution)
+        solution = contest.so_far()
+        raise Interrupted(solution and Result(solution)) from interruption
+
+
+def _candidates(method: Method | Auto | None) -> Sequence[Candidate]:
+    if method is None:
+        return DEFAULT
+    return method.candidates if isinstance(method, Auto) else [Candidate(method)]
 
 
 def _tolerances(tolerance: ArrayLike | None, problem: Problem) -> Array:

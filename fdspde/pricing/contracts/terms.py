@@ -178,10 +178,8 @@ class Terms:
         if t not in self._levels:
             written = self._written["settle" if t in self.dates else "exercise"].get(t, t)
             given = self.contract.declared_levels(written)
-            if given is not None:
-                given = np.unique(check.array(f"{self.name}.declared_levels", given))
-                given = given[given > 0]
-            self._levels[t] = given
+            spots = check.array(f"{self.name}.declared_levels", () if given is None else given)
+            self._levels[t] = None if given is None else np.unique(spots[spots > 0])
         return self._levels[t]
 
     @property

@@ -118,7 +118,9 @@ def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = Fals
         if len(own := links[direction]):
             if order is None:
                 weights -= own[-1] * (direction in CHECKS)
-                biases[direction] = _UNEXTRAPOLATED[direction] * _sizes(total(own[-1]))
+                last = own[-estimator.hierarchy.state_axes if direction == "state" else -1 :]
+                sizes = np.sum([_sizes(total(link)) for link in last], axis=0)
+                biases[direction] = _UNEXTRAPOLATED[direction] * sizes
             else:
                 weights += own.sum(axis=0) / (2.0**order - 1)
                 before = 2.0 ** (-order * np.arange(len(own) - 1))[::-1] @ own[:-1]

@@ -4,14 +4,15 @@ A *rung* is one grid. Each refines every direction at once and widens the domain
 from one to the next, and the changes between rungs bound their sum.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Array
 from .bounds import residue
-from .refinement import Limits, warn_unmet
+from .refinement import Limits, Shortfall
 
 #: It takes three rungs to see an order.
 FIRST_RUNGS = 3
@@ -30,6 +31,9 @@ _LEAST_RESIDUE = 0.12, 0.05
 
 # The same as a share of the change that the rung before made to the extrapolated value.
 _EARLIER_RESIDUE = 0.3
+
+# A rung is expected to cut the bound by this factor, as it does if what is left is of order 3.
+_GAIN_A_RUNG = 3.0
 
 
 class Demand(NamedTuple):
@@ -76,8 +80,8 @@ def climb(
     tolerance: Array,
     error_of: Callable[[Array, Array], Array],
     limits: Limits,
-) -> None:
-    """Solve on rung after rung until every error meets its tolerance, or warn.
+) -> Iterator[Shortfall]:
+    """Solve on rung after rung until every error meets its tolerance. It pauses before each round.
 
     ``demand`` is None for a later rung that does not exist. ``error_of`` gives the bounds that must
     meet it, from what `extrapolate` gives.
@@ -86,16 +90,23 @@ def climb(
     assert first is not None
     limits.require_work(first.work)
     limits.require_memory(first.memory, "the first grids")
-    readings, work = [solve(rung) for rung in range(FIRST_RUNGS)], first.work
+    yield Shortfall(work := first.work + sum(own.work for own in map(demand, range(2)) if own))
+    readings, last = [solve(rung) for rung in range(FIRST_RUNGS)], first
     while True:
         errors = error_of(*extrapolate(readings)).ravel()
         worst = int((errors / tolerance).argmax())
         if errors[worst] <= tolerance[worst]:
             return
+        shortfall = Shortfall(math.inf, errors[worst], tolerance[worst], "the finest resolution")
         needed = demand(len(readings)) if len(readings) < _MOST_RUNGS else None
         if needed is None:
-            return warn_unmet(errors[worst], tolerance[worst], "the finest resolution")
+            yield shortfall
+            return
+        rungs = math.ceil(math.log(min(errors[worst] / tolerance[worst], 1e12), _GAIN_A_RUNG))
+        forecast = work + sum(needed.work * (needed.work / last.work) ** k for k in range(rungs))
+        yield shortfall._replace(work=forecast, limit=None)
         if (work := work + needed.work) > limits.work or needed.memory > limits.memory:
-            limit = "max_work" if work > limits.work else "memory_limit"
-            return warn_unmet(errors[worst], tolerance[worst], limit)
+            yield shortfall._replace(limit="max_work" if work > limits.work else "memory_limit")
+            return
         readings.append(solve(len(readings)))
+        last = needed

@@ -27,7 +27,7 @@ class Resolution(NamedTuple):
     space: int = 0
     """Each level halves the cells."""
     state: int = 0
-    """Each level halves the spacing of a second grid, on which values are only interpolated."""
+    """Each level halves the spacing of one axis on which values are only interpolated."""
     domain: int = 0
     """Each level adds cells at the open ends."""
     fit: int = 0
@@ -130,6 +130,7 @@ class Hierarchy(ABC):
         first: The resolution whose refinements first show an order.
         coupled: Whether the error in time depends much on the grid.
         fits: Whether a sampler's ``fit`` lowers its variance.
+        state_axes: How many axes the levels in ``state`` refine in turn.
     """
 
     query: Hashable
@@ -138,6 +139,7 @@ class Hierarchy(ABC):
     first: Resolution
     coupled: bool
     fits: bool
+    state_axes: int = 0
     noise: Noise
     seed: int
 

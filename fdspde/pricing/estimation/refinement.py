@@ -1,12 +1,14 @@
 """Add paths and links to an estimator until its error is within a tolerance."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Array
-from ..errors import warn
+from ..errors import Unsuitable
 from .allocation import best_work, first_paths, links_to, more_paths, spent_work, worth_fitting
 from .bounds import Summary, summarise, with_neighbours
 from .estimator import Estimator, Link
@@ -35,9 +37,11 @@ _SECOND_SHARE = 0.5
 # Past these, rounding or the nature of the problem is what limits the error.
 _MOST_LEVELS = Resolution(time=12, space=10, state=6, domain=4, fit=5)
 
-# A first round of this many times `max_work` is refused. A lower `max_work` than the default only
-# ends the refinement sooner.
-_REFUSED_WORK = 10, 1e10
+#: The default `max_work`. A lower one only ends the refinement sooner, and refuses nothing more.
+USUAL_WORK = 1e10
+
+# A first round of this many times `max_work` is refused.
+_REFUSED_MULTIPLE = 10
 
 _DEFAULT_PATHS = 2**14
 
@@ -57,7 +61,7 @@ class Limits(NamedTuple):
     def require_memory(self, memory: float, what: str) -> None:
         """Refuse what needs too many bytes."""
         if memory > self.memory:
-            raise ValueError(
+            raise Unsuitable(
                 f"{what} would need about {memory / 1e9:,.2f} GB of memory, but memory_limit is "
                 f"{self.memory / 1e9:,.2f} GB; use fewer nodes, steps or strikes, or pass a higher "
                 "memory_limit (in bytes) to price"
@@ -65,19 +69,28 @@ class Limits(NamedTuple):
 
     def require_work(self, work: float) -> None:
         """Refuse a first estimate that would take far too long."""
-        if work > _REFUSED_WORK[0] * max(self.work, _REFUSED_WORK[1]):
-            raise ValueError(
+        if work > _REFUSED_MULTIPLE * max(self.work, USUAL_WORK):
+            raise Unsuitable(
                 f"the first estimate alone would take {work:.2g} node-steps, but max_work is "
                 f"{self.work:.2g}; ask for fewer strikes or dates, or raise max_work"
             )
 
 
-def warn_unmet(error: float, tolerance: float, limit: str) -> None:
-    """Say which limit ended the refinement."""
-    warn(
-        f"the error {error:.2g} is above the tolerance {tolerance:.2g}, because {limit} was "
-        "reached; raise it, or ask for less"
-    )
+class Shortfall(NamedTuple):
+    """Where a refinement stands, before a round or when it can go no further."""
+
+    work: float
+    """What it expects to have taken in all when it meets the tolerance, in node-steps."""
+    error: float = math.inf
+    tolerance: float = 0.0
+    limit: str | None = None
+    """What keeps it from another round, if anything does."""
+
+    def __str__(self) -> str:
+        return (
+            f"the error {self.error:.2g} is above the tolerance {self.tolerance:.2g}, because "
+            f"{self.limit} was reached; raise it, or ask for less"
+        )
 
 
 def solve_once(estimator: Estimator, paths: int | None, runner: Runner, limits: Limits) -> None:
@@ -94,12 +107,14 @@ def refine(
     error_of: Callable[[Summary], Array],
     runner: Runner,
     limits: Limits,
-) -> None:
-    """Meet the tolerance for every answer to the main query, or warn.
+) -> Iterator[Shortfall]:
+    """Meet the tolerance for every answer to the main query. It pauses before each round.
 
     ``error_of`` gives the bounds that must meet it, which are at most the summary's own.
     """
     search, query, extras = _Search(estimator, runner, limits), estimator.hierarchy.query, 0
+    yield Shortfall(search.first_work)
+    search.start()
     while True:
         summary, errors = max(
             ((each, error_of(each)) for each in with_neighbours(estimator, query)),
@@ -110,8 +125,12 @@ def refine(
             direction, extras = _unresolved(estimator), extras + 1
             if direction is None or extras > _MOST_EXTRAS or not search.refined(direction, 1.0):
                 return
-        elif not search.improved(summary, worst, errors[worst], tolerance[worst]):
-            return warn_unmet(errors[worst], tolerance[worst], search.obstacle)
+            continue
+        state = summary, worst, errors[worst], tolerance[worst]
+        yield (shortfall := Shortfall(search.forecast(*state), *state[2:]))
+        if not search.improved(*state):
+            yield shortfall._replace(limit=search.obstacle)
+            return
 
 
 def _unresolved(estimator: Estimator) -> str | None:
@@ -146,11 +165,30 @@ class _Search:
     def __init__(self, estimator: Estimator, runner: Runner, limits: Limits) -> None:
         self._estimator, self._runner, self._limits = estimator, runner, limits
         self._levels, self.obstacle = estimator.hierarchy.first, "max_work"
-        links = links_to(estimator, self._levels)
-        for link in links:
+        self._links = links_to(estimator, self._levels)
+        for link in self._links:
             limits.require(estimator.cost(link))
-        limits.require_work(self._first_work(links))
-        self._replace_terms(links)
+        self.first_work = self._first_work(self._links)
+        limits.require_work(self.first_work)
+
+    def start(self) -> None:
+        """Take the first round."""
+        self._replace_terms(self._links)
+
+    def forecast(self, summary: Summary, answer: int, error: float, tolerance: float) -> float:
+        """The work in all by which the noise and each sure bias should be small enough."""
+        estimator, room = self._estimator, _BIAS_SHARE * tolerance
+        sure = {name: bias[1, 0, answer] for name, bias in summary.biases.items()}
+        bias, spent = sum(sure.values()), spent_work(estimator)
+        growth = _growth(error - bias, tolerance - min(bias, room))
+        work = max(best_work(estimator, summary, answer).sum() * growth, spent.sum())
+        for direction in (name for name in sure if bias > room and sure[name] > room / len(sure)):
+            order = estimator.hierarchy.orders[direction]
+            ratio = 2.0 ** -(order + 1) if order else _UNKNOWN_RATIO
+            doublings = 2.0 ** math.ceil(math.log(room / bias, ratio))
+            own = [term.link.direction == direction for term in estimator.terms]
+            work += 2 * (doublings - 1) * (spent[own][-1] if any(own) else work / 2)
+        return estimator.work - spent.sum() + work
 
     def improved(self, summary: Summary, answer: int, error: float, tolerance: float) -> bool:
         """Refine a direction, or fit again, or add paths; False if the limits allow none."""
@@ -200,8 +238,9 @@ class _Search:
                 after = max(spent, growth * best.sum())
             # Even the cost of a link takes time to find.
             if (saved := before - after) > estimator.terms[0].cost.overhead:
-                links = links_to(estimator, self._finer(direction))
-                savings[direction] = saved - self._first_work(self._new(links))
+                with suppress(Unsuitable):
+                    links = links_to(estimator, self._finer(direction))
+                    savings[direction] = saved - self._first_work(self._new(links))
         return max(savings, key=savings.__getitem__)
 
     def _on_halved_steps(self, best: Array, calming: float) -> float:
@@ -220,9 +259,12 @@ class _Search:
     def refined(self, direction: str, repeated: float) -> bool:
         """Go a level further if the limits allow, also for repeating a share of the paths."""
         estimator, finer = self._estimator, self._finer(direction)
-        links = links_to(estimator, finer)
-        new = self._new(links)
-        work = self._first_work(new)
+        try:
+            links = links_to(estimator, finer)
+            work = self._first_work(new := self._new(links))
+        except Unsuitable:  # the method has no such resolution
+            self.obstacle = f"the finest {direction} resolution"
+            return False
         if links[0] in new:
             work += 2 * repeated * sum(term.cost.work_of(term.paths) for term in estimator.terms)
         if any(estimator.cost(link).memory > self._limits.memory for link in new):

@@ -1,6 +1,7 @@
 """What a method that draws paths gives to the machinery that averages and refines."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from functools import partial
 from typing import Protocol, runtime_checkable
 
@@ -14,8 +15,9 @@ from ..estimation.allocation import FIT_MEMORY
 from ..estimation.bounds import Summary, summarise, with_neighbours
 from ..estimation.estimator import Estimator
 from ..estimation.levels import FULL_FIT, Cost, Hierarchy, Orders, Resolution, Sampler
-from ..estimation.refinement import Limits, refine, solve_once
+from ..estimation.refinement import Limits, Shortfall, refine, solve_once
 from ..estimation.runner import Runner
+from .exercise_rule import ExerciseRule
 from .exposure import exposure
 from .grid.boundary import ExerciseBoundary
 from .method import Answer, Difference, Method, PriceErrors, Run
@@ -79,6 +81,10 @@ class SamplingMethod(Method):
         """Whether the error in time depends much on the grid."""
         return False
 
+    def state_axes(self, job: Problem) -> int:
+        """How many continuous state variables it puts on axes."""
+        return 0
+
     def controlled(self, job: Problem) -> bool:
         """Whether its samplers fit control variates."""
         return False
@@ -121,7 +127,8 @@ class Levels(Hierarchy):
         if "time" in levels and method.crowded(problem):
             levels["time"] = 1
         if method.fixed:
-            levels = {name: 1 for name in ("state", "domain") if name in orders}
+            levels = {"domain": 1} if "domain" in orders else {}
+        levels["state"] = self.state_axes = method.state_axes(problem)
         self.first = Resolution(**levels | {"fit": FULL_FIT, "rule": 0})
         if "rule" not in orders:
             fits = range(FULL_FIT * self.fits, 0, -1)
@@ -165,6 +172,7 @@ class _Sweeping(Protocol):
     times: Array
 
     def boundaries(self) -> list[ExerciseBoundary]: ...
+    def rules(self) -> list[ExerciseRule]: ...
     def field(self, spots: Array, seed: int) -> Array: ...
 
 
@@ -180,7 +188,9 @@ class _Sampled(Run):
         self._levels, self._workers, self._limits = levels, workers, limits
         self._estimator = Estimator(levels)
 
-    def solve(self, tolerance: Array | None, errors: PriceErrors, runner: Runner) -> None:
+    def rounds(
+        self, tolerance: Array | None, errors: PriceErrors, runner: Runner
+    ) -> Iterator[Shortfall]:
         estimator, found = self._estimator, exposure(self.problem)
         scale = max(found.size.max(), found.risk.max(), *self.problem.frame.spot)
 
@@ -193,10 +203,15 @@ class _Sampled(Run):
             return errors(summary.value, summary.error)[0]
 
         if tolerance is not None:
-            return refine(estimator, tolerance, checked, runner, self._limits)
+            yield from refine(estimator, tolerance, checked, runner, self._limits)
+            return
         solve_once(estimator, self._levels.method.paths, runner, self._limits)
         with np.errstate(over="ignore"):
             checked(summarise(estimator, estimator.readings(self._levels.query)))
+
+    @property
+    def work(self) -> float:
+        return self._estimator.work
 
     @property
     def started(self) -> bool:
@@ -246,6 +261,10 @@ class _Sampled(Run):
     def boundaries(self) -> list[ExerciseBoundary]:
         sampler = self._finest
         return sampler.boundaries() if isinstance(sampler, _Sweeping) else []
+
+    def rules(self) -> list[ExerciseRule]:
+        sampler = self._finest
+        return sampler.rules() if isinstance(sampler, _Sweeping) else []
 
     def field(self, spots: Array) -> tuple[Array, Array] | None:
         sampler = self._finest

@@ -96,6 +96,10 @@ class Frame(Model):
         units = self.units(t)
         return x.reshape(-1) * units[0] if len(units) == 1 else (self.coordinates(x).T * units).T
 
+    def points(self, t: float, spots: Array) -> Array:
+        """The inverse of `spots`: the points of the grid, by asset."""
+        return (np.atleast_2d(spots).T / self.units(t)).T
+
     def coordinates(self, points: Array) -> Array:
         """The ``x`` at points of the grid."""
         return points

@@ -1,5 +1,8 @@
 """Monte Carlo on the spot and the driver together."""
 
+from collections.abc import Sequence
+from itertools import zip_longest
+
 import attrs
 import numpy as np
 
@@ -7,6 +10,7 @@ from ...arrays import Array
 from ...drivers.paths import Paths
 from ..errors import Unsuitable
 from ..estimation.levels import Orders, Resolution, Sampler
+from .exercise_rule import ExerciseRule
 from .exposure import exposure
 from .ledger import Ledger, run_forward
 from .point_sampler import MonteCarlo, PointSampler
@@ -45,8 +49,16 @@ class FullMonteCarlo(MonteCarlo):
         5.1
     """
 
+    @property
+    def rules(self) -> Sequence[ExerciseRule]:
+        """How it exercises each of a book's contracts. It has no rules of its own.
+
+        :meta private:
+        """
+        return ()
+
     def plan(self, job: Problem) -> Orders:
-        if (terms := job.book.members[0]).exercisable:
+        if (terms := job.book.members[0]).exercisable and not self.rules:
             raise Unsuitable(
                 f"method FullMonteCarlo has no exercise rule, which {terms.name} needs; "
                 "use MixedPDE"
@@ -62,15 +74,21 @@ class FullMonteCarlo(MonteCarlo):
     def sampler(self, job: Problem, resolution: Resolution, query: Query) -> Sampler:
         sampler = _Simulation(job, self.times(job, resolution.time), query, _BUMP)
         sampler.motions += job.pilot.own_motions
+        sampler.rules = self.rules
         return sampler
 
 
 class _Simulation(PointSampler):
+    rules: Sequence[ExerciseRule]
+
     def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
         prices, count = [], len(paths)
         for some in np.array_split(spots, -(-len(spots) // max(_SIDE_BY_SIDE // count, 1))):
             copies, starts = _tiled(paths, len(some)), some.T.repeat(count, axis=1)
-            ledgers = [Ledger(terms, self.frame, copies, starts) for terms in self.members]
+            ledgers = [
+                Ledger(terms, self.frame, copies, starts, waiting=rule and rule.along(copies))
+                for terms, rule in zip_longest(self.members, self.rules)
+            ]
             walk = spot_steps(self.frame, copies, np.tile(dW, len(some)), starts, self.separates)
             run_forward(ledgers, walk)
             prices.append([ledger.paid.reshape(len(some), count) for ledger in ledgers])

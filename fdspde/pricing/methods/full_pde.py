@@ -36,6 +36,11 @@ class FullPDE(Method):
         return []
 
     @property
+    def has_grid(self) -> bool:
+        """:meta private:"""
+        return True
+
+    @property
     def has_density(self) -> bool:
         """:meta private:"""
         return True

@@ -1,13 +1,12 @@
 """Run a contract forward along simulated spots."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, Indices
 from ...drivers.paths import Paths
-from ...kernels.products import Indices
 from ...times import indices
 from ..contracts.terms import Terms, Watch
 from .frame import Frame
@@ -20,10 +19,12 @@ _MOST_IMAGES = 50
 
 
 class Ledger:
-    """What a contract has paid on each path, in today's money. It leaves exercise aside.
+    """What a contract has paid on each path, in today's money.
 
     A barrier is touched between two steps with some probability. So each path has branches: states,
     each with the probability that the contract is alive and in it.
+
+    The holder exercises only if ``waiting`` gives the value of not doing so, and never today.
 
     Attributes:
         paid: By path.
@@ -33,7 +34,13 @@ class Ledger:
     """
 
     def __init__(
-        self, terms: Terms, frame: Frame, paths: Paths, spot: Array, remember: bool = False
+        self,
+        terms: Terms,
+        frame: Frame,
+        paths: Paths,
+        spot: Array,
+        remember: bool = False,
+        waiting: Callable[[int, Array, Array], Array] | None = None,
     ) -> None:
         self._terms, self._frame, self._paths, self._remember = terms, frame, paths, remember
         later = [t for t in terms.dates if t]
@@ -41,7 +48,8 @@ class Ledger:
         for i, t in zip(indices("schedule", later, paths.times), later, strict=True):
             self._dates.setdefault(i, []).append(t)
         last = max(self._dates, default=0)
-        self.due = range(1, last + 1) if terms.watches else list(self._dates)
+        self._waiting, self._chances = waiting, _chances(terms, paths.times) if waiting else {}
+        self.due = range(1, last + 1) if terms.watches else {*self._dates, *self._chances}
         # A jump or a dividend that passes several barriers meets the nearest first.
         self._watches = sorted(terms.watches, key=lambda watch: (-watch.lower, watch.upper))
         today, ones = opening(terms, frame, spot.reshape(len(spot), -1)), np.ones(len(paths))
@@ -53,16 +61,18 @@ class Ledger:
         """Take one of the steps that are `due`."""
         frame, (before, now) = self._frame, self._paths.times[step.place - 1 : step.place + 1]
         discount, spots = frame.present(now) * step.discount, frame.spots(now, step.settled)
-        for watch in self._watches:
-            if watch.start < (before + now) / 2 < watch.end:
-                ends = frame.spots(before, step.start), frame.spots(now, step.end)
-                earlier = frame.present(before) * step.earlier_discount
-                survival = np.ones(len(spots))
-                for paths, start, end, variance in bridges(step.leaps, *ends, step.variance[0]):
-                    survival[paths] *= _survival(watch, start, end, variance)
-                self._touch(watch, survival, (earlier + discount) / 2)
-                if step.settled is not step.end:  # a dividend
-                    self._touch(watch, ~watch.reached(spots), discount)
+        watches = [watch for watch in self._watches if watch.start < (before + now) / 2 < watch.end]
+        for watch in watches:
+            ends = frame.spots(before, step.start), frame.spots(now, step.end)
+            earlier = frame.present(before) * step.earlier_discount
+            survival = np.ones(len(spots))
+            for paths, start, end, variance in bridges(step.leaps, *ends, step.variance[0]):
+                survival[paths] *= _survival(watch, start, end, variance)
+            self._touch(watch, survival, (earlier + discount) / 2)
+        if step.place in self._chances:
+            self._exercise(step, discount)
+        for watch in watches if step.settled is not step.end else ():  # a dividend
+            self._touch(watch, ~watch.reached(spots), discount)
         for t in self._dates.get(step.place, ()):
             for watch in self._terms.watches:
                 if watch.start == t:  # its window opens before the date settles
@@ -74,6 +84,21 @@ class Ledger:
                 self._add(weight * alive, after)
             if self._remember:
                 self.states[t] = self._live()
+
+    def _exercise(self, step: SpotStep, discount: Array) -> None:
+        assert self._waiting is not None
+        terms, t, v = self._terms, self._chances[step.place], self._paths.v[step.place]
+        spots, last = self._frame.spots(t, step.end), t == terms.maturity
+        for k, (weight, state) in enumerate(self._branches):
+            if last and step.settled is step.end:
+                waiting = terms.settle(t, spots, v, state).pay
+            else:
+                waiting = self._waiting(step.place, spots, state)
+            amount = terms.exercise(t, spots, v, state)
+            # An amount of 0 can beat a fitted value of waiting that is truly a little above it.
+            taken = weight * (amount > np.maximum(waiting, 0 if terms.never_negative else -np.inf))
+            self.paid += taken * amount * discount
+            self._branches[k] = weight - taken, state
 
     def _live(self) -> tuple[Indices, Array]:
         paths = [np.flatnonzero(weight) for weight, _ in self._branches]
@@ -96,6 +121,13 @@ class Ledger:
                 self._branches[k] = other + weight, np.where(other == 0, state, known)
                 return
         self._branches.append((weight, state))
+
+
+def _chances(terms: Terms, times: Array) -> dict[int, float]:
+    """The times after today at which the holder may exercise, by their index."""
+    stepped = {i: t for i, t in enumerate(times.tolist()) if i and terms.may_exercise(t)}
+    dates = [t for t in (*terms.exercise_dates, terms.maturity) if t and terms.may_exercise(t)]
+    return stepped | dict(zip(indices("exercise_dates", dates, times), dates, strict=True))
 
 
 def run_forward(ledgers: Sequence[Ledger], walk: Iterable[SpotStep]) -> None:

@@ -1,14 +1,16 @@
 """What the pricer and its results ask of any method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import attrs
 
 from ...arrays import Array
-from ..estimation.refinement import Limits
+from ..errors import warn
+from ..estimation.refinement import Limits, Shortfall
 from ..estimation.runner import Runner
+from .exercise_rule import ExerciseRule
 from .frame import Frame
 from .grid.boundary import ExerciseBoundary
 from .pilot import run_pilot
@@ -38,8 +40,24 @@ class Run(ABC):
     problem: Problem
 
     @abstractmethod
+    def rounds(
+        self, tolerance: Array | None, errors: PriceErrors, runner: Runner
+    ) -> Iterator[Shortfall]:
+        """Refine until the prices meet the tolerance. Without one, solve once.
+
+        It pauses before each round, and for the last time if a limit stops it.
+        """
+
     def solve(self, tolerance: Array | None, errors: PriceErrors, runner: Runner) -> None:
-        """Refine until the prices meet the tolerance, or warn. Without one, solve once."""
+        """Take all of the `rounds`, and warn if they end short of the tolerance."""
+        for shortfall in self.rounds(tolerance, errors, runner):
+            if shortfall.limit:
+                warn(str(shortfall))
+
+    @property
+    @abstractmethod
+    def work(self) -> float:
+        """What it has taken so far, in node-steps."""
 
     @property
     @abstractmethod
@@ -68,6 +86,10 @@ class Run(ABC):
         """That of each price, or none if it does not know them."""
 
     @abstractmethod
+    def rules(self) -> list[ExerciseRule]:
+        """The rule of exercise behind each price."""
+
+    @abstractmethod
     def field(self, spots: Array) -> tuple[Array, Array] | None:
         """Times, and the value by time and spot along one path of V, if it has them."""
 
@@ -84,6 +106,11 @@ class Method(ABC):
     @property
     def steps_by_euler(self) -> bool:
         """Whether V takes Euler's steps in place of its driver's own."""
+        return False
+
+    @property
+    def has_grid(self) -> bool:
+        """Whether it puts a contract on a grid, and so must know its levels and states."""
         return False
 
     @property

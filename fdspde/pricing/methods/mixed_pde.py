@@ -14,7 +14,7 @@ from ..errors import Unsuitable, warn
 from ..estimation.levels import Cost, Orders, Resolution, Sampler
 from .base import BLOCK_WORK, DRIVER_WORK, STEP_WORK, SamplingMethod
 from .exposure import exposure
-from .grid.layers import layer_counts
+from .grid.layers import layer_counts, transfer_work
 from .grid.survey import continuous_rows, stages_of, surveyed
 from .grid.trials import window_levels
 from .mixed.backward import Backward
@@ -92,6 +92,11 @@ class MixedPDE(SamplingMethod):
     @property
     def steps_by_euler(self) -> bool:
         return not self._integrated if self.euler is None else self.euler
+
+    @property
+    def has_grid(self) -> bool:
+        """:meta private:"""
+        return True
 
     @property
     def has_density(self) -> bool:
@@ -189,6 +194,10 @@ class MixedPDE(SamplingMethod):
         found = exposure(job)
         return bool(np.any(found.jump > _STEEP_JUMP * found.size))
 
+    def state_axes(self, job: Problem) -> int:
+        """:meta private:"""
+        return len(continuous_rows(job, job.book.members[0]))
+
     def controlled(self, job: Problem) -> bool:
         """:meta private:"""
         return not self._scheme(job).choices.as_in_paper
@@ -205,6 +214,7 @@ class MixedPDE(SamplingMethod):
         scheme, members, assets = self._scheme(job), job.book.members, job.frame.dimension
         nodes, steps, terms = scheme.node_count(resolution), scheme.steps(resolution), members[0]
         history, maturities = steps * job.frame.motions, len(job.book.maturities)
+        dated = built = 0.0
         # In layers: those that a path holds at most, that it steps, and that get controls.
         if _forward(job):
             sweeps, held, stepped = 1, maturities, 1.0
@@ -215,13 +225,17 @@ class MixedPDE(SamplingMethod):
             mean, widest = layer_counts(stages) if stages else (1, 1)
             sweeps, held, stepped = len(members), widest + len(members) - 1, mean * len(members)
             fitted = stepped
+            dated, built = (
+                (work * nodes * sweeps for work in transfer_work(stages)) if stages else (0, 0)
+            )
         step = (1.6 if terms.watches else 1) * (1 if assets == 1 else 3 * assets)
         step += 0.5 * bool(terms.exercise_window)
         step += nodes * flow.WORK * bool(job.frame.jumps) * (1 + bool(terms.exercise_window))
         cost = Cost(
             width=nodes * held,
             history=history,
-            work=steps * stepped * nodes * step + history * DRIVER_WORK,
+            work=steps * stepped * nodes * step + dated + history * DRIVER_WORK,
+            setup=built,
             overhead=BLOCK_WORK + STEP_WORK * steps * sweeps,
             kept=8 * nodes * (40 * 3**assets + 4 * len(members)) + job.frame.driver.memory(steps),
         )
@@ -240,7 +254,7 @@ class MixedPDE(SamplingMethod):
             + history * DRIVER_WORK,
             overhead=1.5 * cost.overhead,
             block=cost.block // 2,  # each step passes over it twice, and has more variables
-            setup=recipe.paths * fitting + 2 * cost.overhead,
+            setup=built + recipe.paths * (fitting + dated) + 2 * cost.overhead,
             kept=cost.kept + 8 * int(stored + recipe.paths * (4 * nodes * widest + 16 * history)),
         )
 

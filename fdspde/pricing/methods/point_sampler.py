@@ -16,6 +16,13 @@ from .query import Query
 # The spot never moves by more than this share.
 _LARGEST_BUMP = 0.1
 
+# The fewest steps at the coarsest level. With fewer, the error does not yet fall at its order.
+_LEAST_STEPS = 8
+
+# V and the variance count as constant if they vary by less than this share, over paths and times.
+# One long step then errs by far less than that.
+_STILL = 3e-4
+
 
 class PointSampler(Sampler):
     """A sampler that prices at given spots, and differentiates by moving them.
@@ -67,16 +74,40 @@ class MonteCarlo(SamplingMethod):
         return self.euler
 
     def plan(self, job: Problem) -> Orders:
-        smooth = job.pilot.lognormal and job.pilot.separates and not job.book.members[0].watches
+        if self._exact(job):
+            return {}
+        terms = job.book.members[0]
+        watched = terms.watches or terms.exercise_window
+        smooth = job.pilot.lognormal and job.pilot.separates and not watched
         return {"time": min(job.frame.driver.order, 2 if smooth else 1)}
+
+    def _exact(self, job: Problem) -> bool:
+        """Whether one step from date to date is exact, as it is under a constant volatility."""
+
+        def constant() -> bool:
+            paths, walk = job.pilot.paths, job.pilot.walk
+            rates = np.array([step.variance for step in walk]) / np.diff(paths.times)[:, None, None]
+            spreads = (
+                np.ptp(a, axis=(0, 2)) - _STILL * np.abs(a[0, :, 0]) for a in (rates, paths.v)
+            )
+            return all(np.all(spread <= 0) for spread in spreads)
+
+        terms, frame = job.book.members[0], job.frame
+        plain = job.pilot.lognormal and frame.known_rates and frame.dimension == 1
+        if self.fixed or terms.watches or terms.exercise_window or not plain:
+            return False
+        return job.memo.once("constant", constant)
+
+    def _steps(self, job: Problem) -> int:
+        return 1 if self._exact(job) else self.step_count(job, _LEAST_STEPS)
 
     def times(self, job: Problem, level: int) -> Array:
         """The times at a level."""
         still = bool(job.book.members[0].watches)
-        return halved(job.coarse_times(self.step_count(job, 8), still), level)
+        return halved(job.coarse_times(self._steps(job), still), level)
 
     def size(self, job: Problem, resolution: Resolution) -> Cost:
-        steps = max(self.step_count(job, 8), len(job.knots)) << resolution.time
+        steps = max(self._steps(job), len(job.knots)) << resolution.time
         history = steps * (job.frame.motions + job.pilot.own_motions)
         events = sum(steps if terms.watches else len(terms.dates) for terms in job.book.members)
         return Cost(

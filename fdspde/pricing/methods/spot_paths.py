@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, padded
+from ...cancellation import checkpoint
 from ...drivers.paths import Paths
-from ...simulation import increments
+from ...kernels.spots import log_step
+from ...reading import Reader
 from ...times import indices
 from .frame import Frame
 from .jump_paths import Leap, step_jumps
@@ -55,15 +57,19 @@ def spot_steps(
     """
     x = spot.reshape(len(spot), -1) + np.zeros(len(paths))
     floor, due = FLOOR * x, dividends_due(frame, paths.times)
-    discount, dt = np.ones(len(paths)), np.diff(paths.times)
+    times, discount, reader = paths.times.tolist(), np.ones(len(paths)), Reader(frame)
     jumps = frame.jumps and step_jumps(frame.jumps, paths.times, dW)
-    for i, step in enumerate(increments(frame, paths, x, separates)):
-        start = x.copy()
-        variance = (step.shared + (step.own**2).sum(axis=1) * dt[i]) / (x * x)
-        move = (step.drift + step.noise + (step.own * dW[i, : step.own.shape[1]]).sum(axis=1)) / x
-        jumped, leaps = next(jumps) if jumps else (0.0, [])
-        end = np.maximum(x * np.exp(move - variance / 2 + jumped), floor)
+    for i, (v, dB) in enumerate(zip(*paths.integrals(separates), strict=True)):
+        checkpoint()
+        dt, table = times[i + 1] - times[i], reader.table((times[i] + times[i + 1]) / 2, x, v)
+        move, variance = log_step(table, x, dt, padded(dB, 1), padded(dW[i], 1))
+        jumped, leaps = next(jumps) if jumps else (None, [])
+        end = np.exp(move if jumped is None else move + jumped)
+        np.maximum(np.multiply(end, x, out=end), floor, out=end)
         settled = np.maximum(end - due[i + 1], floor) if i + 1 in due else end
-        x[:] = settled
-        earlier, discount = discount, discount * np.exp(-step.discount)
-        yield SpotStep(i + 1, start, end, settled, variance, discount, earlier, leaps)
+        earlier, discount = (
+            discount,
+            discount if frame.known_rates else discount * np.exp(-dt * table[0]),
+        )
+        yield SpotStep(i + 1, x, end, settled, variance, discount, earlier, leaps)
+        x = settled

@@ -12,6 +12,7 @@ from ...arrays import Array
 from .. import display
 from ..errors import warn
 from ..market.black_scholes import scalar_or_array
+from ..methods.audit import Audit
 from ..methods.grid.boundary import ExerciseBoundary
 from ..methods.method import Answer
 from ..methods.today import opening
@@ -318,6 +319,23 @@ class Result:
         return ExerciseBoundary(times[0], np.reshape(volatility, shape), np.reshape(spot, shape))
 
     @property
+    def method(self) -> str:
+        """The name of the method that gave the price, such as ``"MixedPDE"``."""
+        return type(self._run.method).__name__
+
+    @property
+    def audit(self) -> Audit | None:
+        """The simulation that checked the price at the model's spot, or None if it needed none.
+
+        A grid's price needs one if it rests on trying the contract's terms, or on a continuous
+        state. See :ref:`audit`.
+        """
+        if (audit := self._solution.audit) is None:
+            return None
+        parts = (part.reshape(self._book.shape) for part in audit)
+        return Audit(*(part.copy() if part.ndim else part.item() for part in parts))
+
+    @property
     def seed(self) -> int:
         """The seed that repeats this result, also if none was given."""
         return self._problem.seed
@@ -395,10 +413,14 @@ class Result:
 
     def _caption(self) -> str:
         grid = f", {self.nodes:,} nodes" if self.nodes else ""
-        method, (point, *more) = type(self._run.method).__name__, self._solution.points
+        (point, *more), audit = self._solution.points, self._solution.audit
         place = f"{1 + len(more)} spots" if more else "spot " + ", ".join(f"{s:g}" for s in point)
         paths = f"{self.paths:,} paths, " if self.paths else ""
-        return f"{method} at {place}: {paths}{self.steps:,} steps{grid}"
+        caption = f"{self.method} at {place}: {paths}{self.steps:,} steps{grid}"
+        if audit is None:
+            return caption
+        verdict = "audited to" if audit.agrees.all() else "FAILED an audit to"
+        return f"{caption}; {verdict} {audit.error.max():.2g}"
 
     def __repr__(self) -> str:
         return display.text(self._caption(), self._columns(greeks=False))

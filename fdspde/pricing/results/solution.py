@@ -15,6 +15,7 @@ from ..errors import warn
 from ..estimation.refinement import Limits
 from ..estimation.runner import Runner
 from ..market.black_scholes import invert, scalar_or_array
+from ..methods.audit import Audit
 from ..methods.exposure import default_tolerance
 from ..methods.grid.layout import served
 from ..methods.method import Answer, Difference, Method, Run
@@ -49,6 +50,10 @@ class Solution:
     points: tuple[tuple[float, ...], ...]
     workers: int
     limits: Limits
+    audit: Audit | None = None
+    """What a simulation made of the prices at the model's spot, if they needed one."""
+    doubt: Array | float = 0.0
+    """For each price that failed that audit, how far off it may be."""
     _waiting: dict[Query, Answer] = attrs.field(init=False, factory=dict)
 
     @property
@@ -67,6 +72,26 @@ class Solution:
         payoff = self.problem.book.members[0].vanilla
         return payoff is not None and payoff.quoted
 
+    def audited(self, audit: Audit) -> "Solution":
+        """The solution with an audit's finding."""
+        doubt = (np.abs(audit.price - self._answer().value) + audit.error) * ~audit.agrees
+        return attrs.evolve(self, audit=audit, doubt=doubt[0])
+
+    def disagreement(self) -> str:
+        """What a failed audit found, for the price that is furthest off."""
+        assert self.audit is not None
+        worst = 0, int(np.argmax(self.doubt))
+        return (
+            f"{type(self.run.method).__name__} gives {self._answer().value[worst]:.6g}, but a "
+            f"simulation of the terms gives {self.audit.price[worst]:.6g} ± "
+            f"{self.audit.error[worst]:.2g}, so the grid has missed something in them. The error "
+            "now covers both, and the Greeks have no bound; do not rely on them"
+        )
+
+    def _doubted(self, error: Array, derivative: bool) -> Array:
+        """A bound that allows for a failed audit, after which nothing bounds a derivative."""
+        return np.maximum(error, np.where(self.doubt, np.inf, 0) if derivative else self.doubt)
+
     def holds(self, *derivative: int) -> bool:
         """Whether the first solve has the answer."""
         return self.run.serves(Query(self.points, derivative))
@@ -75,7 +100,9 @@ class Solution:
         """The value of not exercising today, or its derivative along some assets."""
         query = Query(self.points, derivative, stride)
         if query not in self._waiting:
-            self._waiting[query] = self.run.answer(query)
+            answer = self.run.answer(query)
+            error = self._doubted(answer.error, bool(derivative))
+            self._waiting[query] = answer._replace(error=error)
         return self._waiting[query]
 
     def _exercised(self) -> Any:
@@ -125,6 +152,7 @@ class Solution:
         """A weighted sum of several problems' prices, with weights that add up to 0."""
         query = Query(self.points)
         answer = self.run.difference(query, problems)
+        answer = answer._replace(error=self._doubted(answer.error, derivative=True))
         if not np.isfinite(exercise := self._payment(())).any():
             return answer
         paid = sum(w * np.nan_to_num(exercise_values(p, query), neginf=0) for w, p in problems)

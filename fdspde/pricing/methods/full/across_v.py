@@ -40,7 +40,7 @@ class AcrossV:
             size = float(np.median(np.abs(nodes)))
             fixed, breaks = search_input(date.terms, date.stage, term, factor, samples, size)
             if breaks:
-                cells = CellAverage(nodes, fixed.tolist())
+                cells = CellAverage(nodes, fixed)
                 to_points = LineInterpolation(nodes, cells.points).matrix().toarray()
                 parts.append((cells.points, to_points, cells(np.eye(len(to_points)), False)))
             else:

@@ -61,7 +61,7 @@ class Sweep:
             if later is not None and i in self.window[:-1]:
                 self._held(marches, walls[i], u, later, i)
             elif later is not None:
-                u = self._stepped(marches, walls[i], u, later, i)
+                u = self.stepped(marches, walls[i], u, later, i)
             for event in events.get(i, ()):
                 if isinstance(event, Right):
                     yield i, event, u
@@ -100,7 +100,7 @@ class Sweep:
             return np.zeros((later + 1 - earlier, 2, 1))
         return np.outer(self.mesh.discounts(earlier, later), corridor.pays)[..., None]
 
-    def _stepped(self, marches: Marches, walls: Walls, u: Array, later: int, i: int) -> Array:
+    def stepped(self, marches: Marches, walls: Walls, u: Array, later: int, i: int) -> Array:
         """The values at an earlier time."""
         parts = [u] if walls.plain else walls.remainders(u)
         for k, (corridor, *_) in enumerate(walls.groups):

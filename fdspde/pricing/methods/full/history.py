@@ -1,28 +1,27 @@
-"""What a backward sweep passes on its way: the exercise boundary, and the values over time."""
+"""What a backward sweep passes on its way: where to exercise, and the values over time."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ....arrays import Array
+from ....drivers.paths import Paths
+from ..exercise_rule import Basis, ExerciseRule, Waiting, corners
 from ..frame import volatility_at_spot
 from ..grid.boundary import QUANTILES, ExerciseBoundary, crossing
 from ..scales import SHARES
-from .backward import Sweep
+from .backward import Marches, Sweep
 from .sketch import Sketch
 
 _REPORTED = [SHARES.index(share) for share in QUANTILES]
 
 
 def _around(axes: list[Array], state: Array) -> tuple[Any, Array]:
-    """The nodes in V around a state, and their weights. Straight lines never overshoot a kink."""
-    weights = np.ones(1)
-    for nodes, v in zip(axes, state, strict=True):
-        place = np.interp(v, nodes, np.arange(len(nodes)))
-        weights = np.outer(
-            weights, np.maximum(1 - np.abs(np.arange(len(nodes)) - place), 0)
-        ).ravel()
-    return np.flatnonzero(weights), weights[weights > 0]
+    """The nodes in V around a state, and their weights."""
+    nodes, weights = corners(axes, state[:, None])
+    return nodes[weights > 0], weights[weights > 0]
 
 
 def _contact(spots: Array, paid: Array, u: Array) -> float:
@@ -63,6 +62,26 @@ def boundary(sweep: Sweep, sketch: Sketch) -> ExerciseBoundary:
             rows[i] = [right.t] * len(edges), volatility[order], np.array(edges)[order]
     table = np.array([rows[i] for i in sorted(rows)]).reshape(-1, 3, len(QUANTILES))
     return ExerciseBoundary(table[:, 0, 0], table[:, 1], table[:, 2])
+
+
+def rule(sweep: Sweep) -> ExerciseRule:
+    """The value of waiting at each chance to exercise after today, by sweeping again."""
+    found, marches, later = dict[int, Waiting](), Marches(), np.empty(0)
+    for i, right, u in sweep.values(marches, stepwise=True):
+        if right is not None:
+            found[i] = right.waiting(i, u.reshape(-1, u.shape[2]).copy())
+            continue
+        if i and i in sweep.window[:-1] and i not in found:
+            # The values rest on the amount of exercise, so a step without it gives waiting's.
+            free = sweep.stepped(marches, sweep.agenda.walls[i], later, i + 1, i)
+            found[i] = sweep.right(i).waiting(i, free.reshape(-1, free.shape[2]))
+        later = u.copy()
+    values = [found[i] for i in sorted(found)]
+    return ExerciseRule(sweep.mesh.frame, values, partial(_in_v, sweep.mesh.axes))
+
+
+def _in_v(axes: list[Array], paths: Paths) -> Callable[[int, int], Basis]:
+    return lambda i, _: corners(axes, paths.v[i])
 
 
 def field(sweep: Sweep, sketch: Sketch, spots: Array) -> Array:

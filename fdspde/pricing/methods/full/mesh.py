@@ -17,7 +17,7 @@ from ....times import RESOLUTION
 from ...contracts.terms import Terms
 from ...estimation.ladder import Demand, scale_of
 from ..frame import Frame
-from ..grid.layers import Stage, layer_counts
+from ..grid.layers import Stage, layer_counts, transfer_work
 from ..grid.survey import continuous_rows, layout_of, stages_at
 from ..grid.walls import Corridor
 from ..problem import Problem
@@ -144,8 +144,10 @@ class Meshes:
         spots = scale * (sum(self._axis.cells) + 2 * _WIDENING * rung)
         nodes = spots * math.prod(factor.size(scale, rung) for factor in self._factors)
         steps = scale * sum(period.steps for period in self._periods)
-        mean, most = layer_counts(self.stages(terms, rung))
+        stages = self.stages(terms, rung)
+        (mean, most), (each, once) = layer_counts(stages), transfer_work(stages)
         work = steps * (_NODE_WORK * (1 + len(self._factors)) * nodes * mean * sweeps + _STEP_WORK)
+        work += sweeps * (each * nodes + once * spots)
         memory = 8 * nodes * (_KEPT + _KEPT_A_LAYER * most + 2 * sweeps)
         if self.frame.jumps:
             work += steps * flow.WORK * spots * nodes * mean * sweeps

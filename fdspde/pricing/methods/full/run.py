@@ -1,7 +1,7 @@
 """The solves of one problem on its rungs, and the answers that they give together."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -10,8 +10,9 @@ from ....arrays import Array
 from ....averaged.generator import Generator
 from ...errors import Unsuitable
 from ...estimation.ladder import FIRST_RUNGS, Demand, climb, extrapolate
-from ...estimation.refinement import Limits
+from ...estimation.refinement import Limits, Shortfall
 from ...estimation.runner import Runner
+from ..exercise_rule import ExerciseRule
 from ..exposure import vet
 from ..grid.boundary import ExerciseBoundary
 from ..method import Answer, Difference, Method, PriceErrors, Run
@@ -24,6 +25,9 @@ from .mesh import Meshes
 
 # The errors are also measured this share of the bulk's width to either side of each spot.
 _NEIGHBOURS = 0.25
+
+# A rule of exercise is kept at every node and time, and is good enough on this rung.
+_RULE_RUNG = 3
 
 Solved = Backward | Forward
 
@@ -51,9 +55,10 @@ class Rungs(Run):
         self._rungs: list[Solved] = []
         self._main: list[Array] = []
 
-    def solve(self, tolerance: Array | None, errors: PriceErrors, runner: Runner) -> None:
+    def rounds(
+        self, tolerance: Array | None, errors: PriceErrors, runner: Runner
+    ) -> Iterator[Shortfall]:
         problem, query = self.problem, self._query
-        sweeps = len(query.points) if _forward(problem) else len(problem.book.members)
 
         def on(rung: int) -> Array:
             solved = _solved(self._meshes, rung, query)
@@ -63,7 +68,7 @@ class Rungs(Run):
 
         def demand(rung: int) -> Demand | None:
             try:
-                return self._meshes.demand(rung, sweeps)
+                return self._demand(rung)
             except Unsuitable:
                 if rung < FIRST_RUNGS:
                     raise
@@ -71,7 +76,15 @@ class Rungs(Run):
 
         assert tolerance is not None
         vet(problem)
-        climb(on, demand, tolerance, errors, self._limits)
+        yield from climb(on, demand, tolerance, errors, self._limits)
+
+    def _demand(self, rung: int) -> Demand:
+        sweeps = self._query.points if _forward(self.problem) else self.problem.book.members
+        return self._meshes.demand(rung, len(sweeps))
+
+    @property
+    def work(self) -> float:
+        return sum(self._demand(rung).work for rung in range(len(self._rungs)))
 
     @property
     def started(self) -> bool:
@@ -144,6 +157,10 @@ class Rungs(Run):
 
     def boundaries(self) -> list[ExerciseBoundary]:
         return [history.boundary(sweep, self._meshes.sketch) for sweep in self._sweeps]
+
+    def rules(self) -> list[ExerciseRule]:
+        solved = self._rungs[: _RULE_RUNG + 1][-1]
+        return list(map(history.rule, solved.sweeps)) if isinstance(solved, Backward) else []
 
     def field(self, spots: Array) -> tuple[Array, Array] | None:
         if not (sweeps := self._sweeps):

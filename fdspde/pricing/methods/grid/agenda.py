@@ -1,17 +1,19 @@
 """One contract on one grid: what happens at each time, and how today's values give its price."""
 
 from bisect import bisect_left
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from ....arrays import Array
+from ....arrays import Array, Indices
 from ....grids import Grid
 from ....smoothing import CellAverage
 from ....times import indices
 from ...contracts.terms import Terms, without_v
+from ..exercise_rule import Waiting
 from ..frame import Frame
 from ..memo import Memo
 from ..query import Query
@@ -35,7 +37,9 @@ class Right:
     layers: Layers
     known: Array | None
     """`paid`, if that does not depend on V."""
-    on_nodes: bool = True
+    axes: Sequence[Array]
+    """The points at which the values are given, for each asset."""
+    on_nodes: bool
     """If not, the values are at the points of a quadrature, and are averaged afterwards."""
 
     def paid(self, v: Array) -> Array:
@@ -47,13 +51,17 @@ class Right:
         paid = self.terms.exercise(self.t, spots, np.tile(v, spots.shape[-1] // paths), states)
         return self.discount * paid.reshape(-1, paths)
 
+    def waiting(self, place: int, table: Array) -> Waiting:
+        """The value of letting it pass, from a `Waiting.table` and the index of its time."""
+        return Waiting(self.t, place, self.axes, self.layers, table)
+
 
 @attrs.frozen(eq=False)
 class _Averaged:
     """Takes values from the points of a quadrature back to the nodes."""
 
     cells: CellAverage
-    order: Array
+    order: Indices
     """Where each of its points stands among the values, which are in increasing order."""
 
     def __call__(self, u: Array, v: Array) -> Array:
@@ -101,7 +109,8 @@ class Chart:
         )
         paid = without_v(self.terms.exercise, t, *scenarios_of(layers, spots))
         known = None if paid is None else discount * paid[:, None]
-        return Right(self.terms, t, discount, spots, layers, known, x is None)
+        axes = self.grid.axes if x is None else [x]
+        return Right(self.terms, t, discount, spots, layers, known, axes, x is None)
 
     def _between_nodes(
         self, t: float, stage: Stage, breaks: Array, walls: Walls, date: Date | None

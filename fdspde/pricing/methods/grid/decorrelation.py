@@ -40,6 +40,9 @@ class Decorrelated(Frame):
     def coordinates(self, points: Array) -> Array:
         return transformed(np.linalg.inv(self.matrix), self.model.spot, points)
 
+    def points(self, t: float, spots: Array) -> Array:
+        return transformed(self.matrix, self.model.spot, Frame.points(self, t, spots))
+
     def reading(self, grid: Grid, spots: Array, derivative: Sequence[int]) -> Any:
         cell = min(np.diff(np.log(axis)).min() for axis in grid.axes)
         offsets = np.array([-1.0, 0.0, 1.0]) * _BUMP * cell / np.abs(self.matrix).max()

@@ -6,18 +6,29 @@ an axis of its own, between which values are interpolated.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ....arrays import Array
-from ....kernels.products import Indices
+from ....arrays import Array, Flags, Indices
+from ....kernels.states import STENCIL
 from ...errors import Unsuitable
 from ..memo import Memo
 from .state_axis import StateAxis, StateRange, distinct, matches
 
 # A path holds all of its layers at once, so more would not fit the cache, and would take minutes.
 _MOST_LAYERS = 4096
+
+# In node-steps: the terms in one scenario, and finding and applying one weight of a later layer.
+_TERMS_WORK = 20.0
+_BUILDING_WORK = 5.0
+_ENTRY_WORK = 0.3
+
+# A cell has this many points of a quadrature.
+_POINTS = 3
+
+# The transfers between so few layers are lost in Python's work on a date.
+_FEW_LAYERS = 16
 
 
 class Layers:
@@ -76,13 +87,13 @@ class Layers:
 
     def _code(self, states: Array) -> Indices:
         """A number for each state of the discrete variables; -1 if one has an unknown value."""
-        code, known = np.zeros(states.shape[1], dtype=np.intp), True
+        code, known = np.zeros(states.shape[1], dtype=np.intp), np.full(states.shape[1], True)
         for row, values in zip(self._rows, self._values, strict=True):
             place = matches(values, states[row])
             code, known = code * len(values) + place, known & (place >= 0)
         return np.where(known, code, -1)
 
-    def locate(self, states: Array, alive: Any = True) -> tuple[Indices, Array]:
+    def locate(self, states: Array, alive: Flags) -> tuple[Indices, Array]:
         """The layers and the weights that give each state, by place in the stencil and scenario.
 
         A live state that no layer holds is refused.
@@ -95,7 +106,7 @@ class Layers:
             )
         return layers, weights * alive
 
-    def nearest(self, states: Array) -> tuple[Indices, Array, Any]:
+    def nearest(self, states: Array) -> tuple[Indices, Array, Flags]:
         """What `locate` gives, and whether the layers hold each state's discrete variables."""
         code = self._code(states)
         layers = np.searchsorted(self._codes, code).clip(max=len(self._codes) - 1)
@@ -126,6 +137,22 @@ class Stage(NamedTuple):
 def scenarios_of(layers: Layers, spots: Array) -> tuple[Array, Array]:
     """The spots and the states of each layer at each spot, with the layers outermost."""
     return np.tile(spots, len(layers)), layers.states.repeat(spots.shape[-1], axis=1)
+
+
+def transfer_work(stages: Sequence[Stage]) -> tuple[float, float]:
+    """The node-steps that the dates add for each node: on each path, and once for each grid.
+
+    A date with few layers and no axis adds nothing to speak of.
+    """
+    each = once = 0.0
+    for stage, later in zip(stages, [*stages[1:], None], strict=True):
+        entries = STENCIL ** len(later.layers.axes) if later else 0
+        if stage.reads_v:
+            each += len(stage.layers) * (_TERMS_WORK + _BUILDING_WORK * entries)
+        elif stage.layers.axes or entries > 1 or len(stage.layers) > _FEW_LAYERS:
+            each += len(stage.layers) * _ENTRY_WORK * entries
+            once += len(stage.layers) * (_TERMS_WORK + _BUILDING_WORK * entries) * _POINTS
+    return each, once
 
 
 def layer_counts(stages: Sequence[Stage]) -> tuple[float, int]:

@@ -12,9 +12,8 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from ....arrays import Array, sparse_matmul
+from ....arrays import Array, Indices, sparse_matmul
 from ....grids import Grid
-from ....kernels.products import Indices
 from ....smoothing import CellAverage, smooth
 from ...contracts.terms import Settlement, Terms
 from ..frame import Frame
@@ -157,7 +156,7 @@ class _OnLine:
         kept, self._cells = self._cells, {}
         for points in breaks:
             if (key := points.tobytes()) not in self._cells:
-                self._cells[key] = kept.get(key) or CellAverage(self._x, points.tolist())
+                self._cells[key] = kept.get(key) or CellAverage(self._x, points)
         return [self._cells[points.tobytes()] for points in breaks]
 
     def transfer(self, date: Date, smoothed: bool) -> Transfer:
@@ -183,7 +182,7 @@ class _OnLine:
         if after is None:
             return _Fixed(averaged, None, discount)
         targets, weights = after.locate(reached, alive)
-        inputs = len(after), points, targets, weights
+        inputs: tuple[Any, ...] = len(after), points, targets, weights
         if not (self._last[0] and all(map(np.array_equal, self._last[0], inputs))):
             shares = (
                 cells.of_sparse(targets[:, part], weights[:, part])

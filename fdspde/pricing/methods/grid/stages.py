@@ -5,13 +5,13 @@ range over which it moves. A pass backward finds the *cuts*, where the value bre
 range because a later date compares the variable with something.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ....arrays import Array
+from ....arrays import Array, Flags
 from ....breaks import Breaks, locate_breaks, sides
 from ...contracts.terms import Terms, without_v
 from ...errors import Unsuitable
@@ -153,7 +153,7 @@ def _commonest(breaks: Breaks) -> Array:
     return points[np.sort(np.argsort(-counts, kind="stable")[:_MOST_LEVELS])]
 
 
-def _next_states(terms: Terms, stage: Stage, breaks: Breaks) -> tuple[Array, Array]:
+def _next_states(terms: Terms, stage: Stage, breaks: Breaks) -> tuple[Array, Flags]:
     """The live states that a date leads to, and whether each entry moves with the date's inputs."""
     v, states = trials.cases_of(stage)
     spots = stage.spots[::_THINNING] if stage.spots.ndim == 1 else stage.spots
@@ -178,7 +178,7 @@ def _next_states(terms: Terms, stage: Stage, breaks: Breaks) -> tuple[Array, Arr
 
 
 def _range(
-    values: Array, moves: Array, most_values: int, simulated: Callable[[], Simulated], row: int
+    values: Array, moves: Flags, most_values: int, simulated: Callable[[], Simulated], row: int
 ) -> StateRange | None:
     """The range of a variable that reaches some values, or None if each can have a layer."""
     moving = values[moves]
@@ -208,7 +208,7 @@ def _with_cuts(terms: Terms, stages: list[Stage], domain: float, most: int) -> l
         ranges, chances = stage.layers.ranges, terms.chances(stages[k - 1].t if k else 0.0, stage.t)
         parts = [settled, *(partial(trials.exercise_amounts, terms, t) for t in chances)]
         for row, span in ranges.items():
-            samples = span.value(np.linspace(*span.extent(domain), _SAMPLES))
+            samples = span.samples(domain, _SAMPLES)
             place, term = len(stage.v) + row, partial(_stacked, parts)
             cuts, _ = trials.search_input(terms, stage, term, place, samples, span.size)
             if len(cuts) > most:
@@ -219,5 +219,5 @@ def _with_cuts(terms: Terms, stages: list[Stage], domain: float, most: int) -> l
     return done[::-1]
 
 
-def _stacked(parts: list[trials.Term], spots: Array, v: Array, states: Array) -> Array:
+def _stacked(parts: Sequence[trials.Term], spots: Array, v: Array, states: Array) -> Array:
     return np.vstack([part(spots, v, states) for part in parts])

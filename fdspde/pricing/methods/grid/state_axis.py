@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....arrays import Array
+from ....arrays import Array, Indices
 from ....breaks import MARGIN, sides
-from ....kernels.products import Indices
 from ....kernels.states import STENCIL, lagrange
 
 #: Values of a variable that agree to this share of its size are one value.
@@ -108,6 +107,11 @@ class StateRange(NamedTuple):
         """The ends in ``y`` at a level of widening. They stay clear of the bounds."""
         inner = self.coordinate(sides(self.bounds, self.size).ravel()[1:3])
         return np.clip(self.ends + domain * _SPACING * np.array([-1, 1]), *inner)
+
+    def samples(self, domain: float, count: int) -> Array:
+        """So many values over the `extent`, even in ``y``."""
+        lowest, highest = self.extent(domain)
+        return self.value(np.linspace(lowest, highest, count))
 
     def piece(self, values: Array) -> Indices:
         """How many cuts lie below each value."""

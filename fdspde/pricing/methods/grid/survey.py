@@ -47,7 +47,7 @@ def stages_at(
         by_row = np.zeros(len(terms.variables))
         by_row[continuous_rows(problem, terms)] = levels
         return [
-            stage._replace(layers=stage.layers.remade(stage.layers.ranges, by_row, domain))
+            stage._replace(layers=stage.layers.remade(stage.layers.ranges, by_row.tolist(), domain))
             for stage in surveyed(problem, terms, domain)
         ]
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ....arrays import Array
+from ....arrays import Array, Indices
 from ....breaks import Breaks, Functions, locate_breaks, persist, sides
 from ...contracts.terms import Terms
 from ..today import as_taken
@@ -172,7 +172,7 @@ def search_input(
     spots, others = spots[:, cases % spots.shape[1]], others[:, cases // spots.shape[1]]
 
     def along(spots: Array, others: Array) -> Functions:
-        def functions(rows: Array, points: Array) -> Array:
+        def functions(rows: Indices, points: Array) -> Array:
             inputs = others[:, rows]
             inputs[place] = points
             return term(as_taken(spots[:, rows]), inputs[: len(v)], inputs[len(v) :])

@@ -12,6 +12,7 @@ from ....drivers.noise import PseudoRandom
 from ....march import March
 from ...contracts.terms import Terms
 from ...estimation.levels import Resolution, Sampler
+from ..exercise_rule import ExerciseRule
 from ..frame import Frame
 from ..grid.agenda import Chart, Right
 from ..grid.boundary import ExerciseBoundary
@@ -173,3 +174,7 @@ class Backward(Sampler):
     def boundaries(self) -> list[ExerciseBoundary]:
         """The exercise boundary of each price."""
         return [s.exercise.boundary(s.chart.frame) for s in self._sweeps if s.exercise]
+
+    def rules(self) -> list[ExerciseRule]:
+        """The rule of exercise behind each price."""
+        return [s.exercise.rule(self._frame, self._regressors) for s in self._sweeps if s.exercise]

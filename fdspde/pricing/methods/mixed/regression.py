@@ -26,9 +26,9 @@ class Regression:
         self._means: dict[object, Array] = {}
 
     def plain_terms(self, variables: Array, index: int) -> Array:
-        """The plain terms at a time, by term and path."""
+        """The plain terms, by term and path, of one time's variables as that index scales them."""
         table = self._recipe.table[: self._recipe.plain]
-        return monomials(variables[index], self._scaling[index], table)
+        return monomials(variables, self._scaling[index], table)
 
     def martingales(self, variables: Array, index: int) -> Array:
         """The martingale terms of the step that begins at a time."""

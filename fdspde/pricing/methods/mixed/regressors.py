@@ -173,19 +173,27 @@ class Regressors:
         start = level[:-1]
         return self.cap / np.maximum(start, self.cap), np.minimum(start, self.cap) + self.knee
 
-    def variables(self, found: Innovations) -> Array:
-        """By time, variable and path: the level, other features, and the noises."""
-        paths, driver, known = found.paths, self.frame.driver, 1 + len(self.others)
-        features, count = _features(driver, paths), len(paths)
-        level = self._level(paths, features)
-        out = np.zeros((len(level), known + len(self._orders), padded_count(count)))
+    def known(self, paths: Paths) -> Array:
+        """The first of the `variables`, which are known at each time: those that are no noise."""
+        return self._known(paths, 0)[0]
+
+    def _known(self, paths: Paths, spare: int) -> tuple[Array, Array]:
+        """What `known` gives, with so many spare variables; and the level."""
+        features, count = _features(self.frame.driver, paths), len(paths)
+        level, known = self._level(paths, features), 1 + len(self.others)
+        out = np.zeros((len(level), known + spare, padded_count(count)))
         np.divide(level, level + self.knee, out=out[:, 0, :count])
         if self.others:
             others = features[:, self.others]
             if self.forecast is not None:  # such features have fat tails, which roots tame
                 others = np.copysign(np.sqrt(np.sqrt(np.abs(others))), others)
             out[:, 1:known, :count] = others
+        return out, level
 
+    def variables(self, found: Innovations) -> Array:
+        """By time, variable and path: the level, other features, and the noises."""
+        driver, known = self.frame.driver, 1 + len(self.others)
+        out, level = self._known(found.paths, len(self._orders))
         sizes, shocks = self._sizes(level), (padded(found.shocks, 1), padded(found.variances, 1))
         mixed_shocks(*shocks, sizes, _kinds(found), self.mixing, self._leading, out, known)
         (draws, laws, plain), memory = _draws(found), not driver.markov

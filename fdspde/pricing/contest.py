@@ -1,0 +1,196 @@
+"""Run the candidates for a price until one meets the tolerance and passes its audit.
+
+Each method refines in rounds, and forecasts its total work after each. The one with the lowest
+forecast takes the next round. A method that the user names is a contest of one.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from ..arrays import Array
+from .errors import Unsuitable, warn
+from .estimation.refinement import USUAL_WORK, Limits, Shortfall
+from .estimation.runner import Runner
+from .methods.audit import audit, rests_on_trial
+from .methods.auto import Candidate
+from .methods.expired import Expired
+from .methods.method import Method
+from .methods.problem import Problem
+from .methods.query import Query
+from .results.solution import Solution, error_of, exercise_values
+
+
+class _Attempt:
+    """One method at work on the price.
+
+    Attributes:
+        solution: What it has so far, once it has been set up.
+        shortfall: How far that is from the tolerance; None once it is met.
+        failure: Why it gave up, if it raised.
+    """
+
+    def __init__(self, candidate: Candidate, contest: "Contest") -> None:
+        self.method, self.patience = candidate
+        self.solution: Solution | None = None
+        self.shortfall: Shortfall | None = None
+        self.failure: Exception | None = None
+        self._rounds = self._work(contest)
+
+    def _work(self, contest: "Contest") -> Iterator[Shortfall]:
+        problem, runner = contest.problem(self.method), contest.runner
+        method = self.method if problem.book.maturities[-1] else Expired()
+        query, tolerance = Query((problem.frame.spot,)), contest.tolerance(method, problem)
+        run = method.start(problem, query, runner.workers, contest.limits)
+        self.solution = Solution(run, tolerance, query.points, runner.workers, contest.limits)
+        yield from run.rounds(tolerance, partial(error_of, exercise_values(problem, query)), runner)
+
+    def advance(self) -> None:
+        """Take one more round."""
+        try:
+            self.shortfall = next(self._rounds, None)
+        except (Unsuitable, FloatingPointError) as failure:
+            self.solution, self.failure = None, failure
+
+    @property
+    def forecast(self) -> float:
+        """The work that it expects to need in all. It is infinite if it cannot go on."""
+        going = self.solution and self.shortfall and not self.shortfall.limit
+        return self.shortfall.work if going and self.shortfall else math.inf
+
+    @property
+    def started(self) -> bool:
+        """Whether it has a price."""
+        return self.solution is not None and self.solution.run.started
+
+    @property
+    def audited(self) -> bool:
+        """Whether its price needs an audit."""
+        assert self.solution is not None
+        return self.solution.run.method.has_grid and rests_on_trial(self.solution.problem)
+
+
+class Contest:
+    """The attempts at one price.
+
+    Args:
+        candidates: In the order in which they are tried.
+        problem: Makes the problem for a method.
+        tolerance: Gives the tolerance for a problem. All attempts take that of the first.
+    """
+
+    def __init__(
+        self,
+        candidates: Sequence[Candidate],
+        problem: Callable[[Method], Problem],
+        tolerance: Callable[[Problem], Array],
+        runner: Runner,
+        limits: Limits,
+    ) -> None:
+        self.problem, self.runner, self.limits = problem, runner, limits
+        self._waiting, self._attempts = deque(candidates), list[_Attempt]()
+        self._find_tolerance, self._tolerance = tolerance, list[Array]()
+
+    def tolerance(self, method: Method, problem: Problem) -> Array | None:
+        """What a method is refined to. Fixed settings have none."""
+        if not (method.fixed or self._tolerance):
+            self._tolerance.append(self._find_tolerance(problem))
+        return None if method.fixed else self._tolerance[0]
+
+    def winner(self) -> Solution:
+        """The first solution that is sound and meets the tolerance, or the best with a warning."""
+        while attempt := self._next():
+            attempt.advance()
+            if attempt.solution and not attempt.shortfall and self._passes(attempt):
+                return attempt.solution
+            if attempt.shortfall and attempt.shortfall.limit == "max_work":
+                break
+        return self._best_effort()
+
+    def so_far(self) -> Solution | None:
+        """The solution with the smallest error yet, if any has a price."""
+        started = [attempt for attempt in self._attempts if attempt.started]
+        return min(started, key=_excess).solution if started else None
+
+    def _next(self) -> _Attempt | None:
+        """The attempt that takes the next round, if any can."""
+        going = [attempt for attempt in self._attempts if attempt.forecast < math.inf]
+        best = min(going, key=lambda attempt: attempt.forecast, default=None)
+        if self._waiting and (best is None or best.forecast > self._attempts[-1].patience):
+            self._attempts.append(_Attempt(self._waiting.popleft(), self))
+            return self._attempts[-1]
+        return None if best is None or self._hopeless(best) else best
+
+    def _hopeless(self, attempt: _Attempt) -> bool:
+        """Whether a grid would take minutes over terms that it had to find by trial."""
+        return attempt.forecast > max(self.limits.work, USUAL_WORK) and attempt.audited
+
+    def _passes(self, attempt: _Attempt) -> bool:
+        """Audit an attempt if it needs that, and keep the finding with its solution."""
+        solution = attempt.solution
+        assert solution is not None
+        if solution.audit is None and attempt.audited:
+            found = audit(solution.run, Query(solution.points), self.runner)
+            attempt.solution = solution = solution.audited(found)
+        return solution.audit is None or bool(solution.audit.agrees.all())
+
+    def _best_effort(self) -> Solution:
+        """The closest of the attempts, none of which met the tolerance; or why none has a price."""
+        started = [attempt for attempt in self._attempts if attempt.started]
+        if not started:
+            raise self._refusal()
+        for attempt in started:
+            self._passes(attempt)
+        best = min(started, key=_excess)
+        assert best.solution is not None
+        if not self._passes(best):
+            warn(f"{best.solution.disagreement()}{self._advice(best)}")
+        elif best.shortfall and best.shortfall.limit:
+            warn(f"{best.shortfall}{self._advice(best) if best.audited else ''}")
+        elif best.shortfall:
+            warn(
+                f"the error {best.shortfall.error:.2g} is above the tolerance "
+                f"{best.shortfall.tolerance:.2g}: {self._too_slow(best)}"
+            )
+        return best.solution
+
+    def _refusal(self) -> Exception:
+        slow = [attempt for attempt in self._attempts if attempt.solution]
+        if slow:
+            return Unsuitable(self._too_slow(min(slow, key=lambda attempt: attempt.forecast)))
+        first, *others = failures = [attempt.failure for attempt in self._attempts]
+        assert first is not None
+        if not others:
+            return first
+        # Each refusal ends by naming another method, which has been tried by now.
+        reasons = dict.fromkeys(str(failure).partition("; use ")[0] for failure in failures)
+        return type(first)(f"no method can price this: {'; '.join(reasons)}")
+
+    def _too_slow(self, attempt: _Attempt) -> str:
+        return (
+            f"{type(attempt.method).__name__} would need about {attempt.forecast:.1g} node-steps "
+            f"for this contract, but max_work is {self.limits.work:.2g}; raise it, or ask for less"
+            f"{self._advice(attempt)}"
+        )
+
+    def _advice(self, attempt: _Attempt) -> str:
+        """Which other method can do the contract, if the user named one."""
+        assert attempt.solution is not None
+        if len(self._attempts) + len(self._waiting) > 1:
+            return ""
+        if attempt.solution.problem.book.members[0].exercisable:
+            return "; or use Auto, which tries both grid methods"
+        return "; or use FullMonteCarlo, which runs the terms as they are written"
+
+
+def _excess(attempt: _Attempt) -> float:
+    """An attempt's largest error over its tolerance."""
+    solution = attempt.solution
+    assert solution is not None
+    error = solution.error()
+    if error is None or solution.tolerance is None:
+        return 0.0
+    return float(np.max(error / solution.tolerance))

@@ -1,0 +1,124 @@
+"""Check a grid's price against a simulation of the contract's terms as they are written.
+
+Refinement compares grids that all share what was found by trial: a contract's levels and the range
+of its states. If those are wrong, every grid agrees on a wrong price. The simulation uses neither.
+It takes only the rule of exercise from the grid, which can but lower its price.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from ...arrays import Array
+from ..estimation.bounds import summarise
+from ..estimation.estimator import Estimator, Link
+from ..estimation.runner import Runner
+from .base import Levels
+from .exercise_rule import ExerciseRule
+from .exposure import default_tolerance
+from .full_monte_carlo import FullMonteCarlo
+from .grid.survey import continuous_rows, surveyed
+from .method import Run
+from .problem import Problem
+from .query import Query
+
+# The first look takes this share of the grid's own work, or some 20 ms if that is more.
+_WORK_SHARE = 0.08
+_LEAST_WORK = 1e7
+
+# With fewer paths, the spread of a payment that jumps is too uncertain to judge by.
+_LEAST_PATHS = 512
+
+# A gap beyond the grid's bound and this share of the simulation's gets a closer look. A right price
+# does so about one time in ten.
+_SUSPECT = 0.75
+
+# Each closer look has this many times the paths, and they end with about a second of work.
+_GROWTH = 4
+_MOST_WORK = 5e8
+
+# The two disagree if the gap is this many times their bounds together: over four standard errors.
+_ALARM = 2.0
+
+# A gap of this many times their bounds needs no closer look to be sure.
+_CERTAIN = 5.0
+
+# A rule of exercise that is read off a grid loses up to this many default tolerances.
+_RULE_LOSS = 4.0
+
+# Fixed settings have no bound, and may err by this many default tolerances: 1% of volatility.
+_FIXED_BIAS = 50.0
+
+
+class Audit(NamedTuple):
+    """A simulation of a contract's terms, which checks the price that a grid gave.
+
+    It exposes a mistake that is a few times its ``error``, and no smaller one.
+
+    Example:
+        >>> audit = fd.price(model, fd.Asian(fd.Call(100), [0.25, 0.5]), seed=0).audit
+        >>> audit.agrees, audit.error < 0.1
+        (True, True)
+    """
+
+    price: Any
+    """What the simulation gave. It leaves exercise today aside."""
+    error: Any
+    """A 95% bound on its error, which says how sharp the audit was."""
+    agrees: Any
+    """Whether the grid's price passed."""
+
+
+@attrs.frozen(kw_only=True)
+class _UnderRules(FullMonteCarlo):
+    """Full Monte Carlo that exercises each of a book's contracts by a given rule."""
+
+    given: Sequence[ExerciseRule]
+
+    @property
+    def rules(self) -> Sequence[ExerciseRule]:
+        return self.given
+
+
+def rests_on_trial(problem: Problem) -> bool:
+    """Whether a grid's price would depend on anything that was found by trying the terms."""
+    members = [terms for terms in problem.book.members if terms.maturity]
+    if not all(terms.declared for terms in members):
+        return True
+    if not members or members[0].vanilla is not None:
+        return False
+    stages = surveyed(problem, members[0])
+    return any(stage.reads_v for stage in stages) or bool(continuous_rows(problem, members[0]))
+
+
+def audit(run: Run, query: Query, runner: Runner) -> Audit:
+    """Simulate what a finished run priced, until the two agree or surely differ.
+
+    The arrays are by point and price.
+    """
+    problem = attrs.evolve(run.problem)  # with a memo of its own
+    value, _, bound = run.answer(query)
+    if run.method.fixed:
+        bound = bound + _FIXED_BIAS * default_tolerance(problem)
+    method = _UnderRules(given=run.rules() if problem.book.members[0].exercisable else ())
+    loss = _RULE_LOSS * default_tolerance(problem) if method.rules else 0.0
+    estimator = Estimator(Levels(method, problem, query, method.plan(problem)))
+    link = Link(estimator.hierarchy.first, halvings=2)
+    affordable = max(_WORK_SHARE * run.work, _LEAST_WORK) / estimator.cost(link).work_in_bulk
+    paths = 1 << int(np.log2(max(affordable, _LEAST_PATHS)))
+    while True:
+        if not estimator.terms or estimator.terms[0].link != link:
+            estimator.adopt([estimator.term(link)])
+        estimator.run({estimator.terms[0]: paths}, runner)
+        found = summarise(estimator, estimator.readings(query), main=True)
+        gap: Array = np.maximum(found.value - value, value - found.value - loss)
+        suspect = gap > bound + _SUSPECT * found.error
+        certain = gap > _CERTAIN * (bound + found.error)
+        if not suspect.any() or _GROWTH * estimator.work > _MOST_WORK or certain.any():
+            return Audit(found.value, found.error + loss, gap <= _ALARM * (bound + found.error))
+        if "time" in found.biases and np.any(suspect & (found.biases["time"][1] > found.noise)):
+            link = link._replace(resolution=link.resolution.refined("time"))
+        else:
+            paths *= _GROWTH
