@@ -7,9 +7,15 @@ zero given the past. Their part is subtracted. Only earlier steps act on what wa
 the price stays unbiased for any coefficients that were fitted on other paths.
 """
 
+import numpy as np
+
 from ....arrays import Array, matmul, padded
 from ....kernels.regression import least_squares, monomials, subtract_product
 from .recipe import Recipe
+
+# A path's weight stops falling at this level, which is that of the knee in `Regressors`. Paths with
+# next to no weight would go on from an extrapolated mean, whose error grows from step to step.
+_KNEE_LEVEL = 0.5
 
 
 class Regression:
@@ -44,7 +50,7 @@ class Regression:
         terms = monomials(variables[index], self._scaling[index], recipe.table)
         if (part, index) in self.controls:
             return subtract_product(u, self.controls[part, index], terms[recipe.plain :])
-        weights = (1 - variables[index, 0]) ** recipe.evening
+        weights = (1 - np.minimum(variables[index, 0], _KNEE_LEVEL)) ** recipe.evening
         fitted = least_squares(u * weights, terms * weights, recipe.ridge)
         self.controls[part, index] = fitted[:, recipe.plain :].copy()
         if recipe.true:
