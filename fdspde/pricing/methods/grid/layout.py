@@ -57,6 +57,10 @@ _NEVER_REACHED = 3
 # A distance from the spot, in the logarithm, at which nothing matters any more.
 _FARTHEST = 60.0
 
+# Beyond this distance from the spot, in the logarithm, the cells stop growing. Where a node is many
+# times its neighbour, the second difference no longer damps the first, and a volatile V blows up.
+_EVEN_BEYOND = 4.0
+
 #: Spots within this many standard deviations of the model's are served.
 SERVED = 3.0
 
@@ -65,18 +69,27 @@ SERVED = 3.0
 class _Stretch:
     """The coordinate in which the nodes are even, as a function of ``y = log(x / spot)``.
 
-    It is the sum of ``weight * asinh((y - centre) / width)`` over some centres.
+    It is the sum of ``weight * asinh((y - centre) / width)`` over some centres, which is
+    continued so that the nodes are even in ``y`` beyond `_EVEN_BEYOND`.
     """
 
     crowds: Array
     """Each centre with its width and its weight."""
 
     def __call__(self, y: float) -> float:
-        rows = self.crowds.tolist()
+        rows, y = self.crowds.tolist(), _expanded(y)
         return sum(weight * math.asinh((y - centre) / width) for centre, width, weight in rows)
 
     def inverse(self, index: Array) -> Array:
-        return unstretched(index, self.crowds)
+        y = unstretched(index, self.crowds)
+        excess = np.maximum(np.abs(y) / _EVEN_BEYOND, 1)
+        return y * ((1 + np.log(excess)) / excess)
+
+
+def _expanded(y: float) -> float:
+    """``y``, made to grow exponentially beyond `_EVEN_BEYOND`. `_Stretch.inverse` undoes it."""
+    excess = max(abs(y) / _EVEN_BEYOND, 1)
+    return y * (math.exp(excess - 1) / excess)
 
 
 @attrs.frozen
@@ -127,9 +140,6 @@ class Axis:
 
     def _nodes(self, cuts: list[float], places: Any) -> Array:
         y = self.stretch.inverse(np.interp(np.arange(places[-1] + 1), places, cuts))
-        if max(-y[0], y[-1]) > _FARTHEST:  # beyond, they grow slowly and never overflow
-            excess = np.maximum(np.abs(y) / _FARTHEST, 1)
-            y *= (1 + np.log(excess)) / excess
         x = (self.centre + self.shift) * np.exp(y) - self.shift
         for place, level in zip(places, self.levels, strict=True):
             x[place] = level or x[place]
@@ -244,7 +254,7 @@ def lay_out(
             for y in np.log((strikes / unit + shift) / (centre + shift)).tolist():
                 if abs(y) > _FAR_STRIKE * width and ends[0] < y < ends[1] and len(stages) == 1:
                     crowds.append((y, _STRIKE_WIDTH * width, _CROWD_WEIGHT))
-        stretch = _Stretch(np.array(crowds))
+        stretch = _Stretch(np.array([(_expanded(y), *rest) for y, *rest in crowds]))
 
         levels: list[float | None] = [x for x in sorted(heights) if x in barriers]
         cuts = [stretch(heights[x]) for x in sorted(heights) if x in barriers]
