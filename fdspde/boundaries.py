@@ -89,6 +89,21 @@ class Neumann(BoundaryCondition):
 
 
 @attrs.frozen
+class HeldSlope(BoundaryCondition):
+    """The slope across the last cell keeps its terminal value.
+
+    Unlike an extrapolated slope it cannot grow, and unlike `Neumann` it keeps the maximum principle
+    however much wider the last cell is than the one before.
+    """
+
+    def weights(self, x: Array) -> Array:
+        return np.array([1.0, -1.0, 0.0])
+
+    def value(self, t: float, x: Array, v: Array) -> Values:
+        return None
+
+
+@attrs.frozen
 class LinearExtrapolation(BoundaryCondition):
     """The second derivative along the axis vanishes on the boundary.
 

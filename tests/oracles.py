@@ -1,6 +1,7 @@
 """Closed forms and Fourier integrals that share no code with the package."""
 
 import numpy as np
+from scipy.integrate import quad
 from scipy.special import comb, ndtr
 from scipy.stats import ncx2, norm
 
@@ -112,6 +113,30 @@ def cev_call(spot, strike, maturity, volatility, beta):
     scale = (volatility * (1 - beta)) ** 2 * maturity
     a, b, c = (strike / spot) ** (2 - 2 * beta) / scale, 1 / (1 - beta), 1 / scale
     return spot * ncx2.sf(a, b + 2, c) - strike * ncx2.cdf(c, b, a)
+
+
+def uncorrelated_sabr_call(model, strike, maturity):
+    """Absorbed at zero, without rates: the integral of Antonov, Konikov and Spector."""
+    power, t = 1 - model.beta, model.vol_of_vol**2 * maturity
+    heights = np.array([strike, model.spot]) ** power / power * model.vol_of_vol / model.v0
+    near, far, order = abs(heights[0] - heights[1]), heights.sum(), 1 / (2 * power)
+    nodes, weights = np.polynomial.legendre.leggauss(100)
+    reach = np.sqrt(t + 10 * np.sqrt(t))
+
+    def integrand(s):
+        root = reach * (1 + nodes) / 2
+        u, square = s + root**2, np.sinh(s) ** 2
+        tail = root * u * np.exp(-u * u / (2 * t)) * np.sqrt(np.cosh(u) - np.cosh(s)) @ weights
+        ratio = np.sqrt(abs((square - near**2) / (square - far**2)))
+        if square < far**2:
+            wave = np.sin(2 * order * np.arctan(ratio))
+        else:
+            wave = np.sin(order * np.pi) * ((ratio - 1) / (ratio + 1)) ** order
+        return wave / np.sinh(s) * reach * tail * 2 * np.exp(-t / 8) / np.sqrt(np.pi * t**3)
+
+    a, b = np.arcsinh([near, far])
+    total = quad(integrand, a, b)[0] + quad(integrand, b, b + reach**2)[0]
+    return max(model.spot - strike, 0) + 2 / np.pi * np.sqrt(strike * model.spot) * total
 
 
 def kou_touch(level, maturity, volatility, rate, jumps):

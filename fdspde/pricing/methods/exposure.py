@@ -36,10 +36,8 @@ class Exposure(NamedTuple):
     """The largest last payment for spots within a factor of e."""
     jump: Array
     """The largest jump in that payment, in the spot or at a barrier."""
-    slopes: Array
-    """Of that payment in ``x``, at infinity."""
     fat: bool
-    """Whether one asset has so fat a right tail that the holdings are those slopes."""
+    """Whether one asset has so fat a right tail that it is held at that payment's far slope."""
 
 
 def vet(problem: Problem) -> None:
@@ -78,10 +76,10 @@ def exposure(problem: Problem) -> Exposure:
             "Monte-Carlo methods give the mean payment, which is lower"
         )
     # Only the slope at infinity then keeps the variance finite, and the hedge's price known.
-    fat = live and bool(defect or scales.x.max() > _FAT_TAIL[_rises(scales)] * spot[0])
-    problem.shared[key] = Exposure(
-        slope[:, None] if fat else holdings, risk, size, jump, slope, fat
+    fat = live and bool(
+        defect or scales.x.max() > _FAT_TAIL[_rises(scales)] * spot[0] or problem.outruns_steps
     )
+    problem.shared[key] = Exposure(slope[:, None] if fat else holdings, risk, size, jump, fat)
     return problem.shared[key]
 
 

@@ -14,7 +14,7 @@ from ...model import Evaluation, separates
 from ...probing import ignores
 from ...simulation import own_motions
 from ...times import indices, time_grid
-from .frame import Frame
+from .frame import Frame, volatility_at_spot
 from .jump_paths import JUMP_MOTIONS
 from .scales import LEAST_SPREAD, RATIOS, SHARES, proportional, shift_of
 from .spot_paths import SpotStep, spot_steps
@@ -32,6 +32,10 @@ _AGITATION_STEPS = 1.7
 
 # The share of steps that end on the edge of V's domain, beyond those where Euler merely overshoots.
 _AT_EDGE = 4e-3
+
+# A spot this far below the median, in the logarithm, has collapsed. Values are linear there, so how
+# much further it falls says nothing about the scale on which they vary.
+_COLLAPSED = math.log(100)
 
 
 @attrs.frozen(eq=False)
@@ -58,6 +62,8 @@ class Pilot:
     """The fewest steps a year that follow the driver."""
     high_variance: float
     """The 99% quantile of the instantaneous variance."""
+    peak_variance: float
+    """The largest instantaneous variance that any path of V gives the first asset's spot today."""
     hits_edge: bool
     """Whether V reaches the edge of its domain."""
     lognormal: bool
@@ -188,7 +194,8 @@ def run_pilot(frame: Frame, first: float, knots: Sequence[float]) -> Pilot:
     matrix = _decorrelating(y[-1]) if lognormal and len(spot) > 1 else None
     y = y if matrix is None else np.einsum("ij,sjp->sip", matrix, y)
     q = quantiles(y[[*indices("maturity", first, times), -1]], [0.025, 0.25, 0.5, 0.75, 0.975])
-    spread = np.maximum((q[4, 1] - q[0, 1]) / 3.92, LEAST_SPREAD)
+    low = np.maximum(q[0, 1], q[2, 1] - _COLLAPSED)
+    spread = np.maximum((q[4, 1] - low) / 3.92, LEAST_SPREAD)
     reach, jump_variance = np.array([-y.min(axis=(0, 2)), y.max(axis=(0, 2))]), 0.0
     if jumps := frame.jumps:  # they may be too rare for these paths to show
         jump_variance = jumps.variance(times)
@@ -202,6 +209,7 @@ def run_pilot(frame: Frame, first: float, knots: Sequence[float]) -> Pilot:
     agitation = _agitation(driver, paths) if driver.markov else 0.0
     loadings = Evaluation(frame, horizon / 2, spot[:, None], paths.v[-1]).diffusion()
     shared, private = (sum(np.mean(c.dense() ** 2) for c in rows[0]) for rows in loadings)
+    states = np.hstack(list(paths.v[:: 1 + len(times) // 16]))
     at_edge = paths.v[1:] == np.reshape(driver.lower, (-1, 1))
     return Pilot(
         paths=paths,
@@ -220,6 +228,7 @@ def run_pilot(frame: Frame, first: float, knots: Sequence[float]) -> Pilot:
             quantiles((near.max(axis=1) / np.diff(times)[:, None]).ravel(), [0.99])[0]
             + jump_variance / horizon
         ),
+        peak_variance=float(volatility_at_spot(frame, horizon / 2, states).max() ** 2),
         hits_edge=bool(np.any(at_edge.mean(axis=(0, 2)) > _AT_EDGE)),
         lognormal=lognormal,
         separates=separable,

@@ -23,6 +23,9 @@ from .scales import Scales
 # The most variance of the log spot that one step on a grid should carry.
 _STEP_VARIANCE = 0.15
 
+# In a step with more variance than this, the noise's Itô expansion no longer shrinks term by term.
+_WILD_STEP_VARIANCE = 1.0
+
 # The most steps at the coarsest resolution, for that reason and for the driver's sake.
 _MOST_BASE_STEPS = 24, 256
 
@@ -128,6 +131,15 @@ class Problem:
         jumps = self.frame.jumps if self.jumps_at_barrier else None
         count = jumps.counts(np.append(0, self.knots)).sum() if jumps else 0
         return min(math.ceil(count), _MOST_BARRIER_STEPS)
+
+    @property
+    def outruns_steps(self) -> bool:
+        """Whether V has so fat a tail that steps which suit most paths are far too long for some.
+
+        The spot can go anywhere on such a path, though too rarely for the pilot's spots to show it.
+        """
+        step = self.horizon / self.base_steps(1, gridded=True)
+        return self.pilot.peak_variance * step > _WILD_STEP_VARIANCE
 
     def base_steps(self, least: int, gridded: bool) -> int:
         """The count of steps that the model needs at the coarsest resolution."""

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from ....arrays import Array
-from ....boundaries import Dirichlet, LinearExtrapolation, Neumann
+from ....boundaries import Dirichlet, HeldSlope, LinearExtrapolation
 from ....drivers.paths import Paths
 from ....grids import Grid
 from ....march import March
@@ -157,8 +157,8 @@ class Discretisation:
         for pair, shift in zip(boundaries, pilot.shift, strict=True):
             if shift and self.choices.grid is None:
                 pair[0] = Dirichlet()  # the spot stays at zero, and so does the value there
-        if self.choices.grid is None and self._flat_above():
-            boundaries[0][1] = Neumann()
+        if self.choices.grid is None and exposure(self.problem).fat:
+            boundaries[0][1] = HeldSlope()  # volatile paths would multiply an extrapolated one
         walled = False
         for side, end in enumerate(grid.axes[0][[0, -1]].tolist()):
             if math.isclose(end, corridor.levels[side], rel_tol=1e-9):
@@ -169,14 +169,6 @@ class Discretisation:
                 )
         own = self.choices.boundaries
         return BackwardSolver(self.frame, grid, self.stepper(walled), own or boundaries)
-
-    def _flat_above(self) -> bool:
-        """Whether the spot can run far up, and the values level off there.
-
-        An extrapolated slope would then be multiplied without bound on the paths that do.
-        """
-        found = exposure(self.problem)
-        return found.fat and np.array_equal(found.slopes, self.holdings()[:, 0])
 
     def holdings(self) -> Array:
         """A static hedge for each price, by asset. Its price is known, so it is a free control."""
