@@ -1,8 +1,8 @@
 """Jumps on either side of each step of the averaged equation, as in `splitting`.
 
 Between two half steps of jumps the values are a little ahead of the true ones, or behind. So a
-floor and the data of the ends move by as much. If they stayed, the error would be of order 1 at a
-floor and 1.5 at an end.
+floor and the data of the ends move by as much: ahead at the start of a step, and behind at its end.
+If they stayed, the error would be of order 1 at a floor and 1.5 at an end.
 """
 
 from collections.abc import Callable
@@ -19,8 +19,9 @@ _MOST_CARRIED = 0.5
 # A value within this share of its floor rests on it.
 _RESTING = 1e-12
 
-#: Takes values through the step with an index, given the ends' data, a floor and its multiples.
-Back = Callable[[Array, int, Array, Array, Array], None]
+#: Takes values through the step with an index, given the ends' data, a floor, its multiples,
+#: and how much higher the floor is at the start of the step.
+Back = Callable[[Array, int, Array, Array, Array, Array], None]
 
 
 class SplitJumps:
@@ -57,7 +58,7 @@ class SplitJumps:
         halves, floored = self._halves(earlier, earlier + len(data) - 1), len(floor) > 0
         ends = np.flatnonzero(~np.isnan(self._leans[:, 0] + data[0, :, 0]))
         stops = ~self._leans.any(axis=1, keepdims=True)
-        lowered, owed = floor, 0.0
+        lowered, lift, owed = floor, floor, 0.0
         for k in reversed(range(len(halves))):
             count, given = halves[k][1], data[k : k + 2][::-1].copy()
             owed = count - owed  # the step's own half, of the two that are joined at its later end
@@ -68,14 +69,15 @@ class SplitJumps:
             half = np.subtract(u, before, out=before)
             half *= owed / count if count else 0.0
             if floored:
-                lowered = floor - half / scales[k]
+                lowered, lift = floor - half / scales[k], half * (2 / scales[k])
             multiples = scales[k : k + 2][::-1].copy()
             if not len(ends):
-                step(u, earlier + k, given, lowered, multiples)
+                step(u, earlier + k, given, lowered, multiples, lift)
                 continue
             for j in range(len(u)):
                 moved = given + np.multiply.outer([1, -1], half[j, [1, -2]] * stops)
-                step(u[j : j + 1], earlier + k, moved, lowered[j : j + 1], multiples)
+                own = slice(j, j + 1)
+                step(u[own], earlier + k, moved, lowered[own], multiples, lift[own])
         rests = u <= scales[0] * lowered + _RESTING * np.abs(u) if floored else False
         if halves:
             u[:, -ends] = data[0, ends]

@@ -139,8 +139,17 @@ class AveragedMarch:
         assemble(*self._grid, self._axes, *tables, self._leans)
         self._assembled = True
 
-    def _run(self, u: Array, start: int, end: int, direction: int, *conditions: Array) -> None:
-        data, floor, scales = conditions
+    def _run(
+        self,
+        u: Array,
+        start: int,
+        end: int,
+        direction: int,
+        data: Array,
+        floor: Array,
+        scales: Array,
+        lift: Array = _NONE,
+    ) -> None:
         if not self.generator.steady:
             changed = self.generator.move_to((self._times[start] + self._times[end]) / 2)
             if changed or not self._assembled:
@@ -155,6 +164,7 @@ class AveragedMarch:
             data,
             floor if len(floor) else None,
             scales,
+            lift,
         )
         if not math.isfinite(total):
             raise FloatingPointError("the averaged equation's steps gave NaN or infinity")

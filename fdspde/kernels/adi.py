@@ -205,6 +205,7 @@ def march(
     data: Array,
     floor: Array | None,
     scales: Array,
+    lift: Array,
 ) -> float:
     """Take layers of values through some steps, in place. Returns their sum.
 
@@ -222,11 +223,13 @@ def march(
         u: By layer, node in x and node in V.
         lengths: Of the steps, in the order in which they are taken.
         damped: Whether each is damped.
-        transposed: Whether to take the transposed steps. The next four are then ignored.
+        transposed: Whether to take the transposed steps. The rest is then ignored.
         data: By time, end and node in V or 1; NaN for none.
         floor: What the values stay above: by layer, node in x and node in V or 1. Or None, which
             spares compiling what it needs.
         scales: Its multiple, by time.
+        lift: How much higher the floor is at the start of each step than at its end, in its shape;
+            or empty. The parts of a damped step meet the floor in between.
     """
     plan, floored = plan_of(work, sizes), floor is not None
     at = address(work)
@@ -260,6 +263,10 @@ def march(
                     _apply(*terms, dt, dt, SOLVED, VALUES, VALUES)
                     continue
                 share = part / parts
+                if floor is not None and len(lift) and parts > 1:
+                    read(work, plan, FLOOR, floor[layer])
+                    read(work, plan, SLOPE, lift[layer])
+                    add(at, plan, 1 - share, SLOPE, FLOOR)
                 _apply(*terms, 1.0, 1.0, VALUES, ZERO, SLOPE)
                 _impose(work, plan, leans, data, step, share, dt)
                 for stage in range(1 if damped[step] else 0, 2):
