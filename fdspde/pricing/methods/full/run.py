@@ -25,13 +25,18 @@ from .mesh import Meshes
 # The errors are also measured this share of the bulk's width to either side of each spot.
 _NEIGHBOURS = 0.25
 
+# Within a few cells of an exercise boundary, the error depends on where that falls between two
+# nodes, and rungs can agree by chance. So it is measured at this many halving distances.
+_BOUNDARY_DISTANCES = 6
+
 Solved = Backward | Forward
 
 
 def _solved(meshes: Meshes, rung: int, query: Query) -> Solved:
     problem, mesh = meshes.problem, meshes.mesh(rung)
-    factor = math.exp(_NEIGHBOURS * problem.scales.core[0])
-    factors = 1.0, factor, 1 / factor
+    count = _BOUNDARY_DISTANCES if problem.book.members[0].open_to_exercise else 1
+    above = [math.exp(_NEIGHBOURS * problem.scales.core[0] / 2**k) for k in range(count)]
+    factors = 1.0, *above, *(1 / factor for factor in above)
     if _forward(problem):
         return Forward(mesh, problem, query, factors)
     return Backward([Sweep(mesh, t, meshes.stages(t, rung)) for t in problem.book.members], factors)
