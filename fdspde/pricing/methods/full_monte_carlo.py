@@ -21,6 +21,11 @@ _BUMP = 0.1
 # this share of the largest payment within a factor of e of the spot.
 _UNSEEN_SHARE = 0.3
 
+# A step freezes a volatility that depends on the spot. Where V has a fat tail, the error of that
+# stays level up to hundreds of steps, unseen by halving them, and then falls like the step's root.
+_FROZEN_STEPS = 256
+_FROZEN_ORDER = 0.5
+
 # Several spots go through the steps together up to so many paths in all, which hides Python.
 _SIDE_BY_SIDE = 2**12
 
@@ -50,7 +55,12 @@ class FullMonteCarlo(MonteCarlo):
                 f"method FullMonteCarlo has no exercise rule, which {terms.name} needs; "
                 "use MixedPDE"
             )
-        return MonteCarlo.plan(self, job)
+        return {"time": _FROZEN_ORDER} if _freezes_too_long(job) else MonteCarlo.plan(self, job)
+
+    def step_count(self, job: Problem, least: int, gridded: bool = False) -> int:
+        """:meta private:"""
+        steps = MonteCarlo.step_count(self, job, least, gridded)
+        return self.steps or max(steps, _FROZEN_STEPS * _freezes_too_long(job))
 
     def unseen(self, job: Problem, resolution: Resolution, direction: str | None) -> Array:
         """:meta private:"""
@@ -62,6 +72,11 @@ class FullMonteCarlo(MonteCarlo):
         sampler = _Simulation(job, self.times(job, resolution.time), query, _BUMP)
         sampler.motions += job.pilot.own_motions
         return sampler
+
+
+def _freezes_too_long(job: Problem) -> bool:
+    """Whether the volatility depends on the spot, and some steps move the spot a long way."""
+    return not job.pilot.lognormal and job.outruns_steps
 
 
 class _Simulation(PointSampler):
