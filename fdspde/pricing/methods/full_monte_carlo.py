@@ -1,17 +1,20 @@
 """Monte Carlo on the spot and the driver together."""
 
+from collections.abc import Iterable, Iterator
+
 import attrs
 import numpy as np
 
 from ...arrays import Array
 from ...drivers.paths import Paths
 from ..estimation.levels import Orders, Resolution, Sampler
+from ..models.martingale import may_explode
 from .exposure import exposure
 from .ledger import Ledger, run_forward
 from .point_sampler import MonteCarlo, PointSampler
 from .problem import Problem
 from .query import Query
-from .spot_paths import spot_steps
+from .spot_paths import SpotStep, spot_steps
 from .today import opening
 
 # Payments have kinks and jumps, so a smaller move of the spot would leave the Greeks to few paths.
@@ -71,6 +74,11 @@ class FullMonteCarlo(MonteCarlo):
     def sampler(self, job: Problem, resolution: Resolution, query: Query) -> Sampler:
         sampler = _Simulation(job, self.times(job, resolution.time), query, _BUMP)
         sampler.motions += job.pilot.own_motions
+        # Paths too rare to be drawn carry much of a call's mean under a fat tail. Less a holding of
+        # the asset it is bounded, and the holding gains nothing on average if it is a martingale.
+        found, hedged = exposure(job), job.frame.plain and job.book.members[0].single
+        if found.fat and hedged and not may_explode(job.model, job.horizon):
+            sampler.holdings = found.holdings[:, 0]
         return sampler
 
 
@@ -80,14 +88,29 @@ def _freezes_too_long(job: Problem) -> bool:
 
 
 class _Simulation(PointSampler):
+    #: How much of a lone asset each price is hedged with up to its maturity, if any is.
+    holdings: Array | None = None
+
+    def _hedged(self, walk: Iterable[SpotStep], gains: Array) -> Iterator[SpotStep]:
+        """The steps of a walk. It adds what the holdings gain in each to ``gains``."""
+        maturities = np.array([terms.maturity for terms in self.members])
+        for step in walk:
+            if self.holdings is not None:
+                middle = self.times[step.place - 1 : step.place + 1].mean()
+                move = step.discount * step.end - step.earlier_discount * step.start
+                gains += (self.holdings * (middle < maturities))[:, None] * move
+            yield step
+
     def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
         prices, count = [], len(paths)
         for some in np.array_split(spots, -(-len(spots) // max(_SIDE_BY_SIDE // count, 1))):
             copies, starts = _tiled(paths, len(some)), some.T.repeat(count, axis=1)
             ledgers = [Ledger(terms, self.frame, copies, starts) for terms in self.members]
             walk = spot_steps(self.frame, copies, np.tile(dW, len(some)), starts, self.separates)
-            run_forward(ledgers, walk)
-            prices.append([ledger.paid.reshape(len(some), count) for ledger in ledgers])
+            gains = np.zeros((len(ledgers), len(copies)))
+            run_forward(ledgers, self._hedged(walk, gains))
+            paid = np.array([ledger.paid for ledger in ledgers]) - gains
+            prices.append(paid.reshape(-1, len(some), count))
         return np.concatenate(prices, axis=1).swapaxes(0, 1)
 
 
