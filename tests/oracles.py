@@ -1,7 +1,6 @@
 """Closed forms and Fourier integrals that share no code with the package."""
 
 import numpy as np
-from scipy.integrate import quad
 from scipy.special import comb, ndtr
 from scipy.stats import ncx2, norm
 
@@ -135,7 +134,10 @@ def uncorrelated_sabr_call(model, strike, maturity):
         return wave / np.sinh(s) * reach * tail * 2 * np.exp(-t / 8) / np.sqrt(np.pi * t**3)
 
     a, b = np.arcsinh([near, far])
-    total = quad(integrand, a, b)[0] + quad(integrand, b, b + reach**2)[0]
+    angles, total = np.pi * (1 + nodes) / 2, 0.0
+    for start, length in ((a, b - a), (b, reach**2)):  # the cosine smooths the roots at the ends
+        values = [integrand(s) for s in start + length * (1 - np.cos(angles)) / 2]
+        total += np.pi * length / 4 * (np.sin(angles) * values) @ weights
     return max(model.spot - strike, 0) + 2 / np.pi * np.sqrt(strike * model.spot) * total
 
 
