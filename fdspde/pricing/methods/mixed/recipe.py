@@ -48,8 +48,8 @@ class Recipe(NamedTuple):
     true: int
     """How many of those, from the first on, have true shocks and keep their own values."""
     evening: int
-    """A path weighs this power of 1 less its level. Volatile paths have the largest misfits, which
-    would else spoil the fit for the rest; but they must keep enough weight to be fitted too."""
+    """A path's weight is ``(1 - min(level, 1/2)) ** evening``. Volatile paths have the largest
+    misfits, which would spoil the fit for the rest; but they need some weight to be fitted too."""
 
 
 def _terms(features: int, orders: list[int], fit: int) -> tuple[list[Function], list[Function]]:
