@@ -114,6 +114,33 @@ def cev_call(spot, strike, maturity, volatility, beta):
     return spot * ncx2.sf(a, b + 2, c) - strike * ncx2.cdf(c, b, a)
 
 
+def uncorrelated_sabr_call(model, strike, maturity):
+    """Absorbed at zero, without rates: the integral of Antonov, Konikov and Spector."""
+    power, t = 1 - model.beta, model.vol_of_vol**2 * maturity
+    heights = np.array([strike, model.spot]) ** power / power * model.vol_of_vol / model.v0
+    near, far, order = abs(heights[0] - heights[1]), heights.sum(), 1 / (2 * power)
+    nodes, weights = np.polynomial.legendre.leggauss(100)
+    reach = np.sqrt(t + 10 * np.sqrt(t))
+
+    def integrand(s):
+        root = reach * (1 + nodes) / 2
+        u, square = s + root**2, np.sinh(s) ** 2
+        tail = root * u * np.exp(-u * u / (2 * t)) * np.sqrt(np.cosh(u) - np.cosh(s)) @ weights
+        ratio = np.sqrt(abs((square - near**2) / (square - far**2)))
+        if square < far**2:
+            wave = np.sin(2 * order * np.arctan(ratio))
+        else:
+            wave = np.sin(order * np.pi) * ((ratio - 1) / (ratio + 1)) ** order
+        return wave / np.sinh(s) * reach * tail * 2 * np.exp(-t / 8) / np.sqrt(np.pi * t**3)
+
+    a, b = np.arcsinh([near, far])
+    angles, total = np.pi * (1 + nodes) / 2, 0.0
+    for start, length in ((a, b - a), (b, reach**2)):  # the cosine smooths the roots at the ends
+        values = [integrand(s) for s in start + length * (1 - np.cos(angles)) / 2]
+        total += np.pi * length / 4 * (np.sin(angles) * values) @ weights
+    return max(model.spot - strike, 0) + 2 / np.pi * np.sqrt(strike * model.spot) * total
+
+
 def kou_touch(level, maturity, volatility, rate, jumps):
     """The price of 1 paid when a spot of 1 first passes a level: Kou and Wang's transform."""
     sign, lam, p = np.sign(level - 1), jumps.intensity, jumps.up_probability

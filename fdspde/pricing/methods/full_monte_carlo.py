@@ -1,6 +1,6 @@
 """Monte Carlo on the spot and the driver together."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import zip_longest
 
 import attrs
@@ -10,13 +10,14 @@ from ...arrays import Array
 from ...drivers.paths import Paths
 from ..errors import Unsuitable
 from ..estimation.levels import Orders, Resolution, Sampler
+from ..models.martingale import may_explode
 from .exercise_rule import ExerciseRule
 from .exposure import exposure
 from .ledger import Ledger, run_forward
 from .point_sampler import MonteCarlo, PointSampler
 from .problem import Problem
 from .query import Query
-from .spot_paths import spot_steps
+from .spot_paths import SpotStep, spot_steps
 from .today import opening
 
 # Payments have kinks and jumps, so a smaller move of the spot would leave the Greeks to few paths.
@@ -25,6 +26,11 @@ _BUMP = 0.1
 # A sample that holds no far payment shows no spread. So the error counts one more path, which pays
 # this share of the largest payment within a factor of e of the spot.
 _UNSEEN_SHARE = 0.3
+
+# A step freezes a volatility that depends on the spot. Where V has a fat tail, the error of that
+# stays level up to hundreds of steps, unseen by halving them, and then falls like the step's root.
+_FROZEN_STEPS = 256
+_FROZEN_ORDER = 0.5
 
 # Several spots go through the steps together up to so many paths in all, which hides Python.
 _SIDE_BY_SIDE = 2**12
@@ -63,7 +69,12 @@ class FullMonteCarlo(MonteCarlo):
                 f"method FullMonteCarlo has no exercise rule, which {terms.name} needs; "
                 "use MixedPDE"
             )
-        return MonteCarlo.plan(self, job)
+        return {"time": _FROZEN_ORDER} if _freezes_too_long(job) else MonteCarlo.plan(self, job)
+
+    def step_count(self, job: Problem, least: int, gridded: bool = False) -> int:
+        """:meta private:"""
+        steps = MonteCarlo.step_count(self, job, least, gridded)
+        return self.steps or max(steps, _FROZEN_STEPS * _freezes_too_long(job))
 
     def unseen(self, job: Problem, resolution: Resolution, direction: str | None) -> Array:
         """:meta private:"""
@@ -75,11 +86,35 @@ class FullMonteCarlo(MonteCarlo):
         sampler = _Simulation(job, self.times(job, resolution.time), query, _BUMP)
         sampler.motions += job.pilot.own_motions
         sampler.rules = self.rules
+
+        # Paths too rare to be drawn carry much of a call's mean under a fat tail. Less a holding of
+        # the asset it is bounded, and the holding gains nothing on average if it is a martingale.
+        found, hedged = exposure(job), job.frame.plain and job.book.members[0].single
+        if found.fat and hedged and not may_explode(job.model, job.horizon):
+            sampler.holdings = found.holdings[:, 0]
         return sampler
+
+
+def _freezes_too_long(job: Problem) -> bool:
+    """Whether the volatility depends on the spot, and some steps move the spot a long way."""
+    return not job.pilot.lognormal and job.outruns_steps
 
 
 class _Simulation(PointSampler):
     rules: Sequence[ExerciseRule]
+
+    #: How much of a lone asset each price is hedged with up to its maturity, if any is.
+    holdings: Array | None = None
+
+    def _hedged(self, walk: Iterable[SpotStep], gains: Array) -> Iterator[SpotStep]:
+        """The steps of a walk. It adds what the holdings gain in each to ``gains``."""
+        maturities = np.array([terms.maturity for terms in self.members])
+        for step in walk:
+            if self.holdings is not None:
+                middle = self.times[step.place - 1 : step.place + 1].mean()
+                move = step.discount * step.end - step.earlier_discount * step.start
+                gains += (self.holdings * (middle < maturities))[:, None] * move
+            yield step
 
     def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
         prices, count = [], len(paths)
@@ -90,8 +125,10 @@ class _Simulation(PointSampler):
                 for terms, rule in zip_longest(self.members, self.rules)
             ]
             walk = spot_steps(self.frame, copies, np.tile(dW, len(some)), starts, self.separates)
-            run_forward(ledgers, walk)
-            prices.append([ledger.paid.reshape(len(some), count) for ledger in ledgers])
+            gains = np.zeros((len(ledgers), len(copies)))
+            run_forward(ledgers, self._hedged(walk, gains))
+            paid = np.array([ledger.paid for ledger in ledgers]) - gains
+            prices.append(paid.reshape(-1, len(some), count))
         return np.concatenate(prices, axis=1).swapaxes(0, 1)
 
 
