@@ -34,7 +34,7 @@ class _Attempt:
     """
 
     def __init__(self, candidate: Candidate, contest: "Contest") -> None:
-        self.method, self.patience = candidate
+        self.method, self.patience, self.favour = candidate
         self.solution: Solution | None = None
         self.shortfall: Shortfall | None = None
         self.failure: Exception | None = None
@@ -118,7 +118,7 @@ class Contest:
     def _next(self) -> _Attempt | None:
         """The attempt that takes the next round, if any can."""
         going = [attempt for attempt in self._attempts if attempt.forecast < math.inf]
-        best = min(going, key=lambda attempt: attempt.forecast, default=None)
+        best = min(going, key=lambda attempt: attempt.forecast / attempt.favour, default=None)
         if self._waiting and (best is None or best.forecast > self._attempts[-1].patience):
             self._attempts.append(_Attempt(self._waiting.popleft(), self))
             return self._attempts[-1]

@@ -34,6 +34,10 @@ _CALMING_MARGIN, _MOST_CALMING = 1.2, 0.2
 _MOST_EXTRAS = 4
 _SECOND_SHARE = 0.5
 
+# Independent paths would have to grow like the square of noise over tolerance. Sobol's points and
+# better controls bring the work down to about this power of that growth.
+_FORECAST_POWER = 0.75
+
 # Past these, rounding or the nature of the problem is what limits the error.
 _MOST_LEVELS = Resolution(time=12, space=10, state=6, domain=4, fit=5)
 
@@ -180,7 +184,7 @@ class _Search:
         estimator, room = self._estimator, _BIAS_SHARE * tolerance
         sure = {name: bias[1, 0, answer] for name, bias in summary.biases.items()}
         bias, spent = sum(sure.values()), spent_work(estimator)
-        growth = _growth(error - bias, tolerance - min(bias, room))
+        growth = _growth(error - bias, tolerance - min(bias, room)) ** _FORECAST_POWER
         work = max(best_work(estimator, summary, answer).sum() * growth, spent.sum())
         for direction in (name for name in sure if bias > room and sure[name] > room / len(sure)):
             order = estimator.hierarchy.orders[direction]

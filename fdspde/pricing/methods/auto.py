@@ -13,8 +13,12 @@ from .mixed_pde import MixedPDE
 # compared with the next one: finding out what that needs would take about as long.
 _QUICK_WORK = 5e7
 
-# By default `MixedPDE` is kept up to this work, which is about five seconds on two cores.
-_SECONDS_OF_WORK = 3e9
+# By default `MixedPDE` has no rival up to this work, which is some three seconds on two cores.
+_SECONDS_OF_WORK = 2e9
+
+# Beyond that it gives way only to a method that expects this many times less work. Its forecasts
+# tend to be high, and its Greeks are free and smooth.
+_FAVOUR = 3.0
 
 
 class Candidate(NamedTuple):
@@ -23,10 +27,16 @@ class Candidate(NamedTuple):
     method: Method
     patience: float = _QUICK_WORK
     """The next candidate is tried too if this one expects to need more node-steps in all."""
+    favour: float = 1.0
+    """Its forecast is divided by this before it is compared with the others'."""
 
 
 #: The candidates if no method is given.
-DEFAULT = Candidate(MixedPDE(), _SECONDS_OF_WORK), Candidate(FullPDE()), Candidate(FullMonteCarlo())
+DEFAULT = (
+    Candidate(MixedPDE(), _SECONDS_OF_WORK, _FAVOUR),
+    Candidate(FullPDE()),
+    Candidate(FullMonteCarlo()),
+)
 
 
 @attrs.frozen

@@ -17,6 +17,9 @@ from .today import as_taken
 # Multiples of the spot at which a last payment shows its size and its jumps.
 _LEVELS = np.exp(np.linspace(-1, 1, 201))
 
+# Terms that may hide a payment from those are also tried at this many levels.
+_FINE_LEVELS = 8193
+
 # A right tail is fat if one of the sample paths passes this multiple of the spot: where the
 # volatility falls as the spot rises, and where it rises too.
 _FAT_TAIL = 20, 3
@@ -129,8 +132,15 @@ def _of_one(problem: Problem, terms: Terms, ledger: Ledger) -> tuple[Array | flo
     jumps = np.diff(profile[:, : len(_LEVELS)], 2), profile[:, len(_LEVELS) :]
     jump = np.abs(np.append(np.hstack(jumps), [watch.pay for watch in terms.watches])).max()
 
+    size = np.abs(profile).max()
+    if terms.variables or not terms.declared:
+        # The typical state may be paid nothing, and a band may lie between two of those levels.
+        levels = spot * np.geomspace(_LEVELS[0], _LEVELS[-1], _FINE_LEVELS)
+        states = before[:, np.arange(_FINE_LEVELS) % before.shape[1]]
+        others = _last_payments(problem, terms, states, levels, frame.v0)
+        size = max(size, np.abs(others).max()) or np.abs(ledger.paid).max()
     slope = _slope(problem, terms, typical)
-    return best[0] / x.mean(axis=1), risk, np.abs(profile).max() or spot.max(), jump, slope
+    return best[0] / x.mean(axis=1), risk, size or spot.max(), jump, slope
 
 
 def _last_payments(problem: Problem, terms: Terms, state: Array, x: Array, v: Array) -> Array:

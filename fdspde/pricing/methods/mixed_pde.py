@@ -226,7 +226,7 @@ class MixedPDE(SamplingMethod):
             sweeps, held, stepped = len(members), widest + len(members) - 1, mean * len(members)
             fitted = stepped
             dated, built = (
-                (work * nodes * sweeps for work in transfer_work(stages)) if stages else (0, 0)
+                (sweeps * work for work in transfer_work(stages, nodes)) if stages else (0, 0)
             )
         step = (1.6 if terms.watches else 1) * (1 if assets == 1 else 3 * assets)
         step += 0.5 * bool(terms.exercise_window)

@@ -48,6 +48,9 @@ _FIRST_STATE = 0.75
 # whose coefficients or floor are evaluated anew costs so many besides.
 _NODE_WORK, _STEP_WORK = 1.0, 2e4
 
+# Python spends about this many on each date of each contract.
+_DATE_WORK = 1e5
+
 # The numbers that the kernel keeps for a node, and those that a layer needs for one.
 _KEPT, _KEPT_A_LAYER = 32, 8
 
@@ -145,9 +148,10 @@ class Meshes:
         nodes = spots * math.prod(factor.size(scale, rung) for factor in self._factors)
         steps = scale * sum(period.steps for period in self._periods)
         stages = self.stages(terms, rung)
-        (mean, most), (each, once) = layer_counts(stages), transfer_work(stages)
+        (mean, most), (each, once) = layer_counts(stages), transfer_work(stages, spots)
         work = steps * (_NODE_WORK * (1 + len(self._factors)) * nodes * mean * sweeps + _STEP_WORK)
-        work += sweeps * (each * nodes + once * spots)
+        dates = len(stages) + len(terms.exercise_dates)
+        work += sweeps * (each * nodes / spots + once + dates * _DATE_WORK)
         memory = 8 * nodes * (_KEPT + _KEPT_A_LAYER * most + 2 * sweeps)
         if self.frame.jumps:
             work += steps * flow.WORK * spots * nodes * mean * sweeps

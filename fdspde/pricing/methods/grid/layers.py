@@ -24,6 +24,9 @@ _TERMS_WORK = 20.0
 _BUILDING_WORK = 5.0
 _ENTRY_WORK = 0.3
 
+# Python spends this many on searching one layer for its breaks, and on its averages.
+_LAYER_WORK = 1e5
+
 # A cell has this many points of a quadrature.
 _POINTS = 3
 
@@ -128,6 +131,8 @@ class Stage(NamedTuple):
     """The spots at which the date's outcome breaks in many of the layers, for one asset."""
     reads_v: bool
     """Whether the outcome depends on V."""
+    declared: bool
+    """Whether it does not, and the contract declares its levels."""
     spots: Array
     """Where the terms are tried, as the contract takes them."""
     v: Array
@@ -139,19 +144,21 @@ def scenarios_of(layers: Layers, spots: Array) -> tuple[Array, Array]:
     return np.tile(spots, len(layers)), layers.states.repeat(spots.shape[-1], axis=1)
 
 
-def transfer_work(stages: Sequence[Stage]) -> tuple[float, float]:
-    """The node-steps that the dates add for each node: on each path, and once for each grid.
+def transfer_work(stages: Sequence[Stage], nodes: float) -> tuple[float, float]:
+    """The node-steps that the dates add on a grid of so many nodes: for each path, and once.
 
     A date with few layers and no axis adds nothing to speak of.
     """
     each = once = 0.0
     for stage, later in zip(stages, [*stages[1:], None], strict=True):
-        entries = STENCIL ** len(later.layers.axes) if later else 0
+        entries, count = STENCIL ** len(later.layers.axes) if later else 0, len(stage.layers)
+        points = nodes * (1 if stage.declared else _POINTS)
+        building = count * points * (_TERMS_WORK + _BUILDING_WORK * entries)
         if stage.reads_v:
-            each += len(stage.layers) * (_TERMS_WORK + _BUILDING_WORK * entries)
-        elif stage.layers.axes or entries > 1 or len(stage.layers) > _FEW_LAYERS:
-            each += len(stage.layers) * _ENTRY_WORK * entries
-            once += len(stage.layers) * (_TERMS_WORK + _BUILDING_WORK * entries) * _POINTS
+            each += building
+        elif stage.layers.axes or entries > 1 or count > _FEW_LAYERS:
+            each += count * nodes * _ENTRY_WORK * entries
+            once += building + count * _LAYER_WORK * (not stage.declared)
     return each, once
 
 

@@ -130,8 +130,9 @@ def _stage(
     few = scenarios_of(layers, spots[..., ::_THINNING])
     reads_v = terms.vanilla is None and without_v(terms.settle_or_exercise, t, *few) is None
     v = scenarios.v(t) if reads_v else scenarios.today
-    stage, cases = Stage(t, layers, np.empty(0), reads_v, spots, v), len(layers) * v.shape[1]
-    if spots.ndim > 1 or (declared is not None and not reads_v):
+    trusted, cases = declared is not None and not reads_v, len(layers) * v.shape[1]
+    stage = Stage(t, layers, np.empty(0), reads_v, trusted, spots, v)
+    if spots.ndim > 1 or trusted:
         levels = np.empty(0) if spots.ndim > 1 or declared is None else declared
         rows = np.arange(cases).repeat(len(levels))
         return stage._replace(levels=levels), Breaks(rows, np.tile(levels, cases))

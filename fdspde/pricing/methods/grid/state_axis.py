@@ -29,6 +29,9 @@ _REACH = 1.8
 # It takes so many simulated states to show a variable's scale.
 _LEAST_SAMPLES = 8
 
+# A variable that never falls below this share of its median has its nodes in its logarithm.
+_LEAST_LEVEL = 0.1
+
 # The stretched coordinate is even over at least this share of the range.
 _LEAST_WIDTH = 1 / 60
 
@@ -75,7 +78,7 @@ class StateRange(NamedTuple):
         own, spots, others = own[moving], spots[moving], others[matches(resting, others) < 0]
         typical = next(a for a in (own, others, bounds) if len(a) >= _LEAST_SAMPLES or a is bounds)
         typical, seen = typical.clip(*bounds), np.concatenate([own, others, typical]).clip(*bounds)
-        logarithmic = bool(bounds[0] > 0 and _skew(np.log(typical)) <= _skew(typical) + 0.1)
+        logarithmic = bounds[0] > 0 and _is_level(typical)
         typical, seen, limits = (np.log(a) if logarithmic else a for a in (typical, seen, bounds))
         centre = float(np.median(typical))
         wanted = np.append(centre + _REACH * (typical - centre), seen)
@@ -121,20 +124,28 @@ class StateRange(NamedTuple):
 class StateAxis:
     """A variable's nodes at one level: its resting values, then even nodes between its cuts.
 
-    Each level halves the spacing. Neither the level nor that of widening need be whole.
+    Each level halves the spacing. Each level of widening adds a coarsest cell at each end that has
+    room for it, and leaves the other nodes in place. Neither level need be whole.
     """
 
     def __init__(self, span: StateRange, level: float, domain: float) -> None:
-        self.range, (lowest, highest) = span, span.extent(domain)
+        self.range, (lowest, highest) = span, span.extent(0)
         beside = span.coordinate(sides(span.cuts, span.size))
         inside = (lowest < beside[:, 0]) & (beside[:, 1] < highest)
         self._cuts = span.cuts[inside]
         self._starts, ends = np.array([lowest, *beside[inside].ravel(), highest]).reshape(-1, 2).T
-        lengths = ends - self._starts
         spacing = min(_SPACING * span.shrinkage, (highest - lowest) / _LEAST_CELLS)
-        cells = np.maximum(np.ceil(lengths / spacing - 1e-9), _LEAST_CELLS_IN_PIECE)
+        cells = np.maximum(np.ceil((ends - self._starts) / spacing - 1e-9), _LEAST_CELLS_IN_PIECE)
         self._counts = np.rint(cells * 2.0**level).clip(1).astype(np.intp) + 1
-        self._spacings = lengths / (self._counts - 1)
+        self._spacings = (ends - self._starts) / (self._counts - 1)
+
+        limits = np.append(span.extent(domain), beside[~inside])
+        rooms = lowest - limits[limits <= lowest].max(), limits[limits >= highest].min() - highest
+        below, above = (np.divide(rooms, self._spacings[[0, -1]]) + 1e-9).astype(int)
+        self._starts[0] -= below * self._spacings[0]
+        self._counts[0] += below
+        self._counts[-1] += above
+        ends = self._starts + self._spacings * (self._counts - 1)
         self._first = len(span.resting) + np.cumsum(self._counts) - self._counts
         pieces = map(np.linspace, self._starts, ends, self._counts)
         self.nodes = np.concatenate([span.resting, *map(span.value, pieces)])
@@ -163,6 +174,12 @@ def matches(known: Array, values: Array) -> Indices:
     place = np.searchsorted((known[1:] + known[:-1]) / 2, values)
     gaps = 10 * SAME * np.maximum(np.abs(known), np.abs(known[len(known) // 2]))
     return np.where(np.abs(known[place] - values) <= gaps[place], place, -1)
+
+
+def _is_level(samples: Array) -> bool:
+    """Whether positive samples are like a price, and not like a sum of gains that may be tiny."""
+    far_from_zero = samples.min() > _LEAST_LEVEL * np.median(samples)
+    return bool(far_from_zero or _skew(np.log(samples)) < _skew(samples) / 2)
 
 
 def _skew(samples: Array) -> float:

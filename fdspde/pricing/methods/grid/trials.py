@@ -104,7 +104,7 @@ def nudged(layers: Layers, v: Array, states: Array, share: float) -> tuple[Array
 def layer_breaks(terms: Terms, stage: Stage, later: Layers | None) -> list[Array]:
     """For each layer, the spots at which a date's outcome jumps or bends. One asset only."""
     cut = later is not None and any(len(span.cuts) for span in later.ranges.values())
-    if terms.levels(stage.t) is not None and not (cut or stage.reads_v):
+    if stage.declared and not cut:
         return [stage.levels] * len(stage.layers)
 
     def search() -> list[Array]:
