@@ -14,8 +14,14 @@ from ..methods.problem import Problem, halved
 from ..models.base import AssetModel
 from .projection import Projection, Sweep
 
-# The sweep reaches so many deviations up, and further down, where the volatility is often higher.
-_REACH = 7.0, 10.5
+# The first domain reaches so many deviations down and up. The volatility is often higher below.
+_FIRST_REACH = -10.5, 7.0
+
+# It also reaches this many times as far as the farthest quote.
+_BEYOND_QUOTES = 1.5
+
+#: No domain reaches further than this in ``log(x / spot)``, where rounding would spoil the prices.
+FARTHEST = 20.0
 
 # Its steps are even before this share of the first period, and its nodes within the deviation then.
 _SOON = 0.4
@@ -27,6 +33,17 @@ _SPACE_SHARE, _LEAST_PATHS = 4, 64
 _MOST_CORRECTION = 2.0
 
 
+#: The lowest and the highest ``log(x / spot)`` of a grid. Whatever reaches an end stays there.
+Domain = tuple[float, float]
+
+
+def first_domain(extent: Extent) -> Domain:
+    """A domain that suffices unless the volatility in a wing is far above that at the money."""
+    quoted = _BEYOND_QUOTES * np.sinh(extent.reach) * np.sqrt(extent.variances)
+    usual = np.multiply(_FIRST_REACH, math.sqrt(extent.variances[-1])).clip(-FARTHEST, FARTHEST)
+    return float(min(usual[0], quoted.min())), float(max(usual[1], quoted.max()))
+
+
 class Settings(NamedTuple):
     """The paths, and the coarsest grid."""
 
@@ -36,6 +53,7 @@ class Settings(NamedTuple):
     """The steps, as a share of their time."""
     spacing: float
     """Of the nodes, as a share of their distance from the spot."""
+    domain: Domain
 
 
 class Estimate(NamedTuple):
@@ -43,6 +61,7 @@ class Estimate(NamedTuple):
 
     base: Projection
     links: list[tuple[Projection, Projection, float]]
+    domain: Domain
 
     def on(self, chain: Chain) -> Coefficients:
         """The extrapolated means at a chain's steps and nodes."""
@@ -72,18 +91,13 @@ class Projector:
         counts = np.append(0, np.ceil(np.diff(times) * rate / (4 * growth)).clip(1).cumsum())
         return np.interp(np.arange(counts[-1] + 1), counts, times)
 
-    def _logs(self, spacing: float) -> Array:
-        extent = self._extent
-        quoted = np.sinh(extent.reach) * np.sqrt(extent.variances)
-        up, down = np.minimum(np.multiply(_REACH, math.sqrt(extent.variances[-1])), 20)
-        width = float(extent.deviations(self._soon))
-        return stretched(
-            width, min(-down, 1.5 * quoted.min()), max(up, 1.5 * quoted.max()), spacing
-        )
+    def _logs(self, settings: Settings) -> Array:
+        width = float(self._extent.deviations(self._soon))
+        return stretched(width, *settings.domain, settings.spacing)
 
     def size(self, settings: Settings) -> tuple[int, int]:
         """The most steps and the most nodes of a sweep."""
-        return 2 * len(self._times(settings.growth)) - 2, 2 * len(self._logs(settings.spacing)) - 1
+        return 2 * len(self._times(settings.growth)) - 2, 2 * len(self._logs(settings)) - 1
 
     def work(self, settings: Settings) -> float:
         """That of an extrapolated estimate, in node-steps."""
@@ -93,13 +107,13 @@ class Projector:
         self, model: AssetModel, settings: Settings, runner: Runner, extrapolated: bool = True
     ) -> Estimate:
         """The means under a model's leverage. Its links are in time, and then in space."""
-        frame, logs = attrs.evolve(self._problem.frame, model=model), self._logs(settings.spacing)
+        frame, logs = attrs.evolve(self._problem.frame, model=model), self._logs(settings)
         times = halved(self._times(settings.growth), 1)
         coarse = Sweep(frame, self._problem.pilot.separates, logs, times, stride=2)
         paths, few = settings.paths, max(settings.paths // _SPACE_SHARE, _LEAST_PATHS)
         if not extrapolated:
             (sums,) = _summed([(coarse, range(paths))], settings.seed, runner)
-            return Estimate(coarse.means(sums), [])
+            return Estimate(coarse.means(sums), [], settings.domain)
 
         first = np.flatnonzero(logs == 0)[0]
         width = logs[first + 1] / math.sinh(settings.spacing)
@@ -114,7 +128,7 @@ class Projector:
             (in_time.means(timed), base, 1 / (1 - 2**-self.order)),
             (in_space.means(spaced), coarse.means(some), 4 / 3),
         ]
-        return Estimate(base, links)
+        return Estimate(base, links, settings.domain)
 
 
 def _summed(jobs: list[tuple[Sweep, range]], seed: tuple[int, ...], runner: Runner) -> list[Array]:

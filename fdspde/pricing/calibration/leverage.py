@@ -12,14 +12,14 @@ from ...model import Evaluation
 from ..contracts.european import European
 from ..contracts.payoffs import Put
 from ..market.carry import Carry
-from ..market.dupire import ChainJumps
-from ..market.fitting import Fitter, Options, Targets
+from ..market.dupire import Chain, ChainJumps
+from ..market.fitting import COARSE, Equation, Fitter, Options, Targets, chain_of
 from ..market.quotes import distances, leeway
 from ..market.surface import VolSurface
 from ..methods.problem import Problem
 from ..models.base import AssetModel
 from ..models.time_dependence import states
-from .estimate import Estimate, Projector
+from .estimate import FARTHEST, Domain, Estimate, Projector
 
 # The targets are this far apart in the spline's coordinate, which is closer than its knots, and
 # cover at least so many deviations on each side.
@@ -33,6 +33,9 @@ _MOST_LEVERAGE = 30.0
 
 # The first guess leaves the leverage at least this share of the variance, whatever jumps take.
 _LEAST_SHARE = 0.1
+
+# An end of the domain is tested against one this many times as far, and moves there if it fails.
+_WIDENING = 1.6
 
 
 def with_leverage(model: AssetModel, leverage: object) -> AssetModel:
@@ -109,7 +112,7 @@ class LeverageFit:
         original_variance = surface._extent.variances[-1]
         original, surface = surface._fit.parameters, shifted or surface
         self.surface, self._model, self._local = surface, model, surface._fit
-        extent, quotes = surface._extent, surface._quotes
+        extent = surface._extent
         usual = _usual_volatility(model, extent.expiries[-1] / 2)
         self.jumps = JumpTable.of(model)
         if self.jumps:
@@ -124,12 +127,53 @@ class LeverageFit:
         self.projector = Projector(problem, extent)
 
         carry = Carry(model.spot, model.rate, model.yields[0], model.dividends, extent.expiries[-1])
-        self._fitter = Fitter(self._local.sheet, _targets(surface, carry), carry, problem.knots)
-        if self.jumps:
-            for chain in (self._fitter.coarse.chain, self._fitter.fine.chain):
-                chain.add_jumps(ChainJumps(self.jumps, chain.x), extent.period_ends())
-        self._quoted = Options(self._fitter.fine.chain, quotes.maturities, quotes.strikes)
+        self._carry, self._dates, self._targets = carry, problem.knots, _targets(surface, carry)
         self._weights = leeway(surface._distances) ** -2
+        self._domain: Domain | None = None
+        self._trials: dict[Domain, tuple[Equation, Options]] = {}
+
+    def _add_jumps(self, chain: Chain) -> None:
+        if self.jumps:
+            chain.add_jumps(ChainJumps(self.jumps, chain.x), self.surface._extent.period_ends())
+
+    def _span(self, domain: Domain) -> None:
+        """Lay the chains that price and fit over a sweep's domain."""
+        if domain != self._domain:
+            self._domain, quotes = domain, self.surface._quotes
+            self._fitter = Fitter(
+                self._local.sheet, self._targets, self._carry, self._dates, domain
+            )
+            for equation in (self._fitter.coarse, self._fitter.fine):
+                self._add_jumps(equation.chain)
+            self._quoted = Options(self._fitter.fine.chain, quotes.maturities, quotes.strikes)
+
+    def _vols_within(self, domain: Domain, parameters: Array, estimate: Estimate) -> Array:
+        """The targets' volatilities on a coarse chain. Beyond the sweep, the means stay flat."""
+        if domain not in self._trials:
+            sheet = self._local.sheet
+            chain = chain_of(sheet.extent, COARSE, self._dates, carry=self._carry, domain=domain)
+            self._add_jumps(chain)
+            self._trials[domain] = Equation(sheet, chain), Options(chain, *self._targets[:2])
+        equation, options = self._trials[domain]
+        equation.base = estimate.base.on(equation.chain)
+        return options.vols(equation.march(parameters))[0]
+
+    def needed_domain(self, parameters: Array, estimate: Estimate, allowed: float) -> Domain:
+        """The sweep's domain, widened until a wider one moves no volatility by over ``allowed``.
+
+        A steep wing takes a leverage of 10 or more. The spot then goes very far and comes back,
+        which an end that is too near prevents. More is allowed in the wings, as for any misfit.
+        """
+        domain, limits = estimate.domain, allowed * self._targets.units / _UNIT
+        vols = self._vols_within(domain, parameters, estimate)
+        for low, high in ((_WIDENING, 1), (1, _WIDENING)):
+            while max(-domain[0] * (low > 1), domain[1] * (high > 1)) < FARTHEST / _WIDENING:
+                wider = low * domain[0], high * domain[1]
+                moved = self._vols_within(wider, parameters, estimate)
+                if not np.any(np.abs(moved - vols) > limits):
+                    break
+                domain, vols = wider, moved
+        return domain
 
     def model(self, parameters: Array) -> AssetModel:
         """The model with a leverage."""
@@ -137,10 +181,11 @@ class LeverageFit:
 
     def _size(self, misfits: Array) -> float:
         """The root-mean-square volatility of some misfits of the targets."""
-        return math.sqrt(np.sum(misfits**2) / np.sum(self._fitter.targets.units**-2))
+        return math.sqrt(np.sum(misfits**2) / np.sum(self._targets.units**-2))
 
     def measure(self, parameters: Array, estimate: Estimate) -> Measure:
         """Price the vanillas from the sweep of a leverage. `improved` then uses that sweep."""
+        self._span(estimate.domain)
         fitter = self._fitter
         for equation in (fitter.coarse, fitter.fine):
             equation.base = estimate.on(equation.chain)

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 from ...arrays import Array
 from ..estimation.runner import Runner
-from .estimate import Settings
+from .estimate import Settings, first_domain
 from .leverage import LeverageFit, Measure
 
 # At a tolerance of 2 bp, the coarsest steps and nodes that leave about 0.5 bp after extrapolation.
@@ -36,6 +36,10 @@ _QUIET, _LOUD = 0.65, 2.0
 # A grid is refined by this factor if its correction exceeds so many tolerances. Extrapolation
 # leaves about a tenth of it at order 2, and more at a lower order.
 _REFINEMENT, _MOST_CORRECTION = 0.7, 5.0
+
+# The domain is widened if its ends move a volatility by this share of the tolerance. The share is
+# small because the ends also bias the means given the spot, by about twice as much again.
+_DOMAIN_SHARE = 0.1
 
 # That is judged only once the error is within so many tolerances.
 _CLEAR = 3.0
@@ -85,15 +89,20 @@ def run(fit: LeverageFit, tolerance: float, seed: int, max_work: float, runner: 
     projector, rounds = fit.projector, list[_Round]()
     scale = min((tolerance / _TOLERANCE) ** (1 / 3), _COARSEST)
     growth = _GROWTH * scale * (1 if projector.order >= 2 else _LOW_ORDER)
-    fitted = Settings(_FIRST_PATHS, (seed, 0), growth, _SPACING * scale)
+    domain = first_domain(fit.surface._extent)
+    fitted = Settings(_FIRST_PATHS, (seed, 0), growth, _SPACING * scale, domain)
     parameters, stiffness = _approach(fit, fitted, runner), _STIFFNESS
     settings = fitted._replace(paths=_LEAST_PATHS)
     while True:
         settings = settings._replace(seed=(seed, 1 + len(rounds)))
         estimate = projector.estimate(fit.model(parameters), settings, runner)
+        max_work -= projector.work(settings)
+        domain = fit.needed_domain(parameters, estimate, _DOMAIN_SHARE * tolerance)
+        if domain != settings.domain:  # the sweep is then no measure of this leverage
+            settings = settings._replace(domain=domain)
+            continue
         measure = fit.measure(parameters, estimate)
         rounds.append(_Round(settings.paths, measure.error / tolerance))
-        max_work -= projector.work(settings)
         outcome = Outcome(parameters, stiffness, fitted, measure, "met")
 
         # A correction has noise of its own, of about the size of the error, and may drown in it.

@@ -55,8 +55,12 @@ def chain_of(
     dates: Any = (),
     horizon: float = 0.0,
     carry: Carry | None = None,
+    domain: tuple[float, float] | None = None,
 ) -> Chain:
-    """A chain up to the last expiry that hits the dates, and is wide enough for the horizon."""
+    """A chain up to the last expiry that hits the dates.
+
+    It spans ``domain``, in ``log(x / spot)``. By default it is wide enough for the horizon.
+    """
     carry = carry or extent.carry
     ends, last = extent.period_ends(), extent.expiries[-1]
     soon = fineness.soonest * ends[0]
@@ -64,7 +68,7 @@ def chain_of(
     far = min(
         max(_DOMAIN * far, _LEAST_DOMAIN * float(extent.deviations(max(horizon, last)))), _FARTHEST
     )
-    logs = stretched(float(extent.deviations(soon)), -1.5 * far, far, fineness.spacing)
+    logs = stretched(float(extent.deviations(soon)), *domain or (-1.5 * far, far), fineness.spacing)
     dates = [*ends, *extent.expiries, *extent.row_times(), *dict(carry.drops(last)), *dates]
     return Chain(carry, logs, graded_times(dates, soon / 4, fineness.growth))
 
@@ -153,14 +157,20 @@ class Fitter:
         targets: What they should give.
         carry: That of the spot, if it is not the one that the sheet was made for.
         dates: More times for the chains to hit.
+        domain: The ends of the chains, as `chain_of` takes them.
     """
 
     def __init__(
-        self, sheet: Sheet, targets: Targets, carry: Carry | None = None, dates: Any = ()
+        self,
+        sheet: Sheet,
+        targets: Targets,
+        carry: Carry | None = None,
+        dates: Any = (),
+        domain: tuple[float, float] | None = None,
     ) -> None:
         self.sheet, self.targets = sheet, targets
         self.coarse, self.fine = (
-            Equation(sheet, chain_of(sheet.extent, fineness, dates, carry=carry))
+            Equation(sheet, chain_of(sheet.extent, fineness, dates, carry=carry, domain=domain))
             for fineness in (COARSE, FINE)
         )
         self._coarse_options, self._fine_options = (
