@@ -122,6 +122,11 @@ def _complaint(fit: LeverageFit, outcome: Outcome, tolerance: float) -> str:
         f"{1e4 * tolerance:.3g} bp, and most at maturity {quotes.maturities[worst]:.4g} and strike "
         f"{quotes.strikes[worst]:.6g} ({1e4 * gaps[worst]:+.3g} bp)"
     )
+    if outcome.bias:
+        where += (
+            f". The grids were still too coarse, so fit.errors may itself be off by "
+            f"{1e4 * outcome.bias:.2g} bp, and by more in the wings"
+        )
     causes, contrast = [], fit.contrast(outcome.parameters)
     if fit.jumps and (over := overshoot(surface, fit.jumps)).excess > tolerance:
         return (

@@ -166,9 +166,9 @@ class LeverageFit:
         """
         domain, limits = estimate.domain, allowed * self._targets.units / _UNIT
         vols = self._vols_within(domain, parameters, estimate)
-        for low, high in ((_WIDENING, 1), (1, _WIDENING)):
-            while max(-domain[0] * (low > 1), domain[1] * (high > 1)) < FARTHEST / _WIDENING:
-                wider = low * domain[0], high * domain[1]
+        for side in (0, 1):
+            while abs(end := _WIDENING * domain[side]) < FARTHEST:
+                wider = (domain[0], end) if side else (end, domain[1])
                 moved = self._vols_within(wider, parameters, estimate)
                 if not np.any(np.abs(moved - vols) > limits):
                     break
@@ -197,14 +197,14 @@ class LeverageFit:
         return Measure(vols, max(at, between))
 
     def corrections(self, parameters: Array, estimate: Estimate) -> list[float]:
-        """How much the finer projection of each link moves the volatilities."""
+        """The most that each link's finer projection moves a volatility, less in the wings."""
         fitter, kept, sizes = self._fitter, self._fitter.coarse.base, []
         for *pair, _ in estimate.links:
             misfits = []
             for projection in pair:
                 fitter.coarse.base = projection.on(fitter.coarse.chain)
                 misfits.append(fitter.misfits(parameters)[0])
-            sizes.append(self._size(misfits[0] - misfits[1]))
+            sizes.append(_UNIT * float(np.abs(misfits[0] - misfits[1]).max()))
         fitter.coarse.base = kept
         return sizes
 

@@ -8,6 +8,8 @@ the round before, and if that is not good enough, it fits the next.
 import math
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from ...arrays import Array
 from ..estimation.runner import Runner
 from .estimate import Settings, first_domain
@@ -33,16 +35,23 @@ _DECAY = 0.6
 # second, twice as many would not be.
 _QUIET, _LOUD = 0.65, 2.0
 
-# A grid is refined by this factor if its correction exceeds so many tolerances. Extrapolation
-# leaves about a tenth of it at order 2, and more at a lower order.
-_REFINEMENT, _MOST_CORRECTION = 0.7, 5.0
+# The error that extrapolation leaves, as a share of its largest correction: in time, and in space.
+# The share in time is large because a steep leverage changes much within the move of one step.
+_RESIDUES = np.array([0.5, 0.15])
+
+# A grid is refined while it may leave so many tolerances at the worst strike. The tolerance is a
+# root-mean-square over strikes, which is about half of the worst.
+_MOST_RESIDUE = 2.0
+
+# A refinement multiplies the steps, or the cells, by this factor.
+_REFINEMENT = 0.7
+
+# The noise in a correction at its worst strike is at most about this multiple of a round's error.
+_CORRECTION_NOISE = 2.0
 
 # The domain is widened if its ends move a volatility by this share of the tolerance. The share is
 # small because the ends also bias the means given the spot, by about twice as much again.
 _DOMAIN_SHARE = 0.1
-
-# That is judged only once the error is within so many tolerances.
-_CLEAR = 3.0
 
 # The first and the least weight of the roughness. It falls by the next factor while the misfit that
 # it causes is more than the last share of the error.
@@ -61,6 +70,8 @@ class Outcome(NamedTuple):
     fitted: Settings
     measure: Measure
     end: Literal["met", "stalled", "max_work"]
+    bias: float
+    """How far grids that were too coarse may have moved the measured volatilities, or else 0."""
 
 
 class _Round(NamedTuple):
@@ -93,6 +104,7 @@ def run(fit: LeverageFit, tolerance: float, seed: int, max_work: float, runner: 
     fitted = Settings(_FIRST_PATHS, (seed, 0), growth, _SPACING * scale, domain)
     parameters, stiffness = _approach(fit, fitted, runner), _STIFFNESS
     settings = fitted._replace(paths=_LEAST_PATHS)
+    suspect = np.zeros(len(_RESIDUES), dtype=bool)
     while True:
         settings = settings._replace(seed=(seed, 1 + len(rounds)))
         estimate = projector.estimate(fit.model(parameters), settings, runner)
@@ -103,13 +115,15 @@ def run(fit: LeverageFit, tolerance: float, seed: int, max_work: float, runner: 
             continue
         measure = fit.measure(parameters, estimate)
         rounds.append(_Round(settings.paths, measure.error / tolerance))
-        outcome = Outcome(parameters, stiffness, fitted, measure, "met")
 
-        # A correction has noise of its own, of about the size of the error, and may drown in it.
-        in_time = in_space = False
-        if measure.error < _CLEAR * tolerance:
-            most = math.hypot(_MOST_CORRECTION * tolerance, 2 * measure.error)
-            in_time, in_space = (size > most for size in fit.corrections(parameters, estimate))
+        # A residue counts if it stands out from its noise, or if two rounds on one grid show it.
+        residues = _RESIDUES * fit.corrections(parameters, estimate)
+        large = residues > _MOST_RESIDUE * tolerance
+        noise = _RESIDUES * _CORRECTION_NOISE * measure.error
+        coarse = (large & suspect) | (residues > np.hypot(_MOST_RESIDUE * tolerance, noise))
+        suspect = large & ~coarse
+        outcome = Outcome(parameters, stiffness, fitted, measure, "met", float(residues @ large))
+        in_time, in_space = coarse.tolist()
         if measure.error <= tolerance and len(rounds) > 1 and not (in_time or in_space):
             return outcome
         if _stalled(rounds):
