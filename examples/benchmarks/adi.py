@@ -107,12 +107,15 @@ def _implicit_stages(y, old, weight, v, operators, floor, scratch):
 
 
 @_compiled
-def _march(u, steps, v, operators, floor):
-    """Take u back over some steps, in place."""
+def _march(u, steps, leverages, v, plain, floor):
+    """Take u back over some steps, in place. ``leverages`` are by step and spot."""
     n, m = u.shape
     old, new = np.zeros((3, n, m)), np.zeros((3, n, m))
     y, z, scratch = np.empty((n, m)), np.empty((n, m)), np.empty((n, m))
+    drift, diffusion, reversion, spot_slope, variance_slope = plain
     for count, dt in enumerate(steps):
+        level = leverages[count]
+        operators = drift, level**2 * diffusion, reversion, level * spot_slope, variance_slope
         _derivatives(u, v, operators, old)
         for i in range(n):
             for j in range(m):
@@ -146,15 +149,25 @@ def _differences(x):
 
 
 def _operators(model, contract, s, v):
+    """The equation's bands where the leverage is 1."""
     (ds, dss), (dv, dvv) = _differences(s), _differences(v)
     local = np.zeros_like(s)
-    local[1:-1] = s[1:-1] * (model.leverage(0.0, s[1:-1]) if model.leverage else 1)
+    local[1:-1] = s[1:-1]
     drift = (model.rate - model.dividend_yield) * s * ds - model.rate * np.c_[[0, 1, 0]]
     for end, barrier in ((0, contract.lower), (-1, contract.upper)):
         if barrier:
             drift[:, end] = 0  # so the rebate stays
     reversion = model.kappa * (model.theta - v) * dv + model.vol_of_vol**2 * v / 2 * dvv
     return drift, local**2 / 2 * dss, reversion, local * ds, model.rho * model.vol_of_vol * v * dv
+
+
+def _leverages(model, times, s):
+    """The leverage in the middle of each step, which keeps the scheme of second order."""
+    levels = np.ones((len(times) - 1, len(s)))
+    if model.leverage:
+        for row, t in zip(levels, (times[1:] + times[:-1]) / 2, strict=True):
+            row[1:-1] = model.leverage(t, s[1:-1])
+    return levels
 
 
 def _variance_tail(model, maturity):
@@ -240,8 +253,8 @@ def on_grid(model, contract, scale, less=0.0):
     for end, start in pairwise([contract.maturity, *contract.exercise_dates[::-1], 0]):
         count = math.ceil(whole * math.sqrt((end - start) / contract.maturity)) * scale
         # The value moves like the root of the time since a kink, and so do the steps.
-        steps = (end - start) * np.diff(np.linspace(0, 1, count + 1) ** 2)
-        _march(u, steps, v, operators, floor)
+        times = end - (end - start) * np.linspace(0, 1, count + 1) ** 2
+        _march(u, -np.diff(times), _leverages(model, times, s), v, operators, floor)
         if start:
             u += _positive_part(gain[:, None] - u)
 

@@ -10,6 +10,7 @@ import zlib
 from functools import partial
 from typing import NamedTuple
 
+import leverages
 import numpy as np
 import terms
 
@@ -32,7 +33,7 @@ class Case(NamedTuple):
     aim: float  # for the uncertainty of the reference price
 
     def call(self, seed, method):
-        """A line that prices it, after ``import fdspde as fd, numpy as np``."""
+        """A line that prices it, after ``import fdspde as fd, numpy as np, leverages``."""
         arguments = re.sub(
             r"(?<![\w'.])(?=[A-Z])", "fd.", f"{self.model}, {self.contract}, {method}()"
         )
@@ -184,6 +185,14 @@ def leverage(rng):
     return _heston(model._replace(leverage=f"lambda t, s: {shape}")), contract
 
 
+def calibrated(rng):
+    """One of the stored calibrations. Half of the contracts have barriers."""
+    name = _pick(rng, *leverages.stored())
+    table = f"LeverageTable(*leverages.table('{name}'))"
+    model = terms.Heston(**leverages.stored()[name]["model"], leverage=table)
+    return _heston(model), _pick(rng, _european, _bermudan, _barrier, _barrier)(rng, model)
+
+
 def users_drivers(rng):
     model = _model(rng)
     driver = _text(
@@ -238,6 +247,7 @@ CLASSES = {
     "leverage": leverage,
     "users-drivers": users_drivers,
     "factors": factors,
+    "calibrated": calibrated,
 }
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import NamedTuple
 
+import leverages
 import numpy as np
 
 import fdspde as fd
@@ -32,4 +33,5 @@ def group(name):
 
 def build(case):
     """The model and the contract."""
-    return tuple(eval(text, vars(fd) | {"np": np}) for text in (case.model, case.contract))
+    names = vars(fd) | {"np": np, "leverages": leverages}
+    return tuple(eval(text, names) for text in (case.model, case.contract))

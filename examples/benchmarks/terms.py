@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
+import leverages
 import numpy as np
 
 
@@ -65,8 +66,21 @@ def added_up(v0, theta, kappa, vol_of_vol, rho, **market):
     )
 
 
+def interpolated(times, spots, values):
+    """The leverage that is linear between the entries of a table, and constant beyond them."""
+    rows, shares = np.array(values), np.eye(len(times))
+
+    def leverage(t, s):
+        weights = [np.interp(t, times, share) for share in shares]
+        return np.interp(s, spots, weights @ rows)
+
+    return leverage
+
+
 NAMES = {
     "np": np,
+    "leverages": leverages,
+    "LeverageTable": interpolated,
     "Heston": Heston,
     "MultiFactorHeston": added_up,
     "Call": partial(Vanilla, sign=1),
