@@ -11,6 +11,9 @@ from markets import bp, ssvi, ssvi_surface, strikes_at
 from matplotlib.figure import Figure
 
 import fdspde as fd
+from fdspde.pricing.calibration.estimate import Settings, first_domain
+from fdspde.pricing.calibration.leverage import LeverageFit
+from fdspde.pricing.estimation.runner import Runner
 
 VARIANCE = {"v0": 0.03, "kappa": 2, "theta": 0.05, "vol_of_vol": 0.3, "rho": -0.6}
 HESTON = fd.Heston(spot=100, **VARIANCE)
@@ -78,6 +81,83 @@ def test_full_monte_carlo_confirms_other_models(model):
     assert bp(2 * fine - coarse - ssvi(0.25, strikes_at(0.25))) < 7
 
 
+MONTH = 30 / 365
+STEEP_STRIKES = np.arange(5200, 5801, 100)
+STEEP_VOLS = np.array([0.22, 0.19, 0.17, 0.16, 0.17, 0.19, 0.22])
+STEEP_MARKET = {"spot": 5500, "rate": 0.045}
+STEEP_HESTON = fd.Heston(**STEEP_MARKET, v0=0.0256, kappa=2, theta=0.0256, vol_of_vol=0.8, rho=-0.7)
+STEEP_FACTORS = fd.MultiFactorHeston(
+    **STEEP_MARKET,
+    v0=[0.01, 0.008, 0.0076],
+    kappa=[1, 2, 5],
+    theta=[0.01, 0.008, 0.0076],
+    vol_of_vol=[0.6, 0.8, 0.9],
+    rho=[-0.7, -0.6, -0.8],
+)
+
+
+@cache
+def steep_surface():
+    """Its right wing rises where the models' own falls, which takes a leverage of 10 and more."""
+    return fd.VolSurface(**STEEP_MARKET, maturities=MONTH, strikes=STEEP_STRIKES, vols=STEEP_VOLS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        (STEEP_HESTON, fd.FullPDE()),
+        (attrs.evolve(STEEP_HESTON, rho=0.7), fd.FullPDE()),
+        (STEEP_FACTORS, fd.MixedPDE()),
+    ],
+    ids=["right wing", "left wing", "three factors"],
+)
+def test_the_errors_on_a_steep_wing_are_those_of_pricing_the_model(model, method):
+    fit = fd.calibrate(model, steep_surface(), **ONE_CORE)
+    calls = fd.European(fd.Call(STEEP_STRIKES), MONTH)
+    # The vega is at least 400, so this tolerance is 2 bp or less.
+    vols = fd.price(fit.model, calls, method, tolerance=0.08, seed=1, workers=1).implied_vol
+    np.testing.assert_allclose(fit.errors, vols - STEEP_VOLS, atol=5e-4)
+    assert bp(vols - STEEP_VOLS) < 6
+
+
+def test_the_domain_widens_on_the_side_where_the_leverage_is_large():
+    surface = steep_surface()
+    fit, domain = LeverageFit(STEEP_HESTON, surface), first_domain(surface._extent)
+    knots = surface._fit.sheet.knots
+
+    def needed(parameters):
+        with Runner(1) as runner:
+            settings = Settings(256, (0,), 0.25, 0.22, domain)
+            estimate = fit.projector.estimate(fit.model(parameters), settings, runner, False)
+        return np.divide(fit.needed_domain(parameters, estimate, 2e-5), domain)
+
+    assert needed(0 * knots).tolist() == [1, 1]
+    for side, sign in enumerate((-1, 1)):
+        growth = needed(np.log(30) * np.clip(sign * knots, 0, 1))
+        assert growth[side] > 2
+        assert growth[1 - side] == 1
+
+
+def test_a_fit_that_ends_on_too_coarse_a_grid_doubts_its_own_errors():
+    with pytest.warns(fd.AccuracyWarning, match="fit.errors may itself be off by"):
+        fd.calibrate(STEEP_HESTON, steep_surface(), max_work=1, **ONE_CORE)
+
+
+def test_extrapolation_removes_most_of_the_error_in_space():
+    """The same paths and steps on a grid four times as fine leave only the error in space."""
+    surface = ssvi_surface((0.25,))
+    fit, vols = LeverageFit(HESTON, surface), []
+    for spacing in (0.3, 0.075):
+        settings = Settings(4096, (0,), 0.25, spacing, first_domain(surface._extent))
+        with Runner(1) as runner:
+            estimate = fit.projector.estimate(fit.model(fit.first), settings, runner)
+        # The last two strikes are in a tail that this leverage leaves too thin for either grid.
+        vols.append(fit.measure(fit.first, estimate).vols[:-2])
+    # The coarse grid alone is off by 3.5 bp, and so one twice as fine by 0.9 bp.
+    assert bp(vols[0] - vols[1]) < 0.45
+
+
 def test_random_rates_take_their_share_of_the_variance():
     """With a flat surface and no vol of vol, the leverage that is needed has a closed form."""
     eta, rho, surface = 0.03, 0.5, fd.VolSurface(spot=100, maturities=3, strikes=100, vols=0.2)
@@ -134,8 +214,8 @@ def test_errors_come_from_paths_that_were_not_fitted(monkeypatch):
 def test_memory_does_not_grow_with_the_paths():
     fit, peaks = heston_fit(), []
     for paths in (8192, 16384):
-        sweeps = fd.pricing.calibration.leverage.LeverageFit(HESTON, fit.surface).projector
-        with fd.pricing.estimation.runner.Runner(1) as runner:
+        sweeps = LeverageFit(HESTON, fit.surface).projector
+        with Runner(1) as runner:
             tracemalloc.start()
             sweeps.estimate(fit.model, fit._outcome.fitted._replace(paths=paths), runner, False)
             peaks.append(tracemalloc.get_traced_memory()[1])
