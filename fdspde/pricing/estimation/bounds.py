@@ -19,6 +19,11 @@ CHECKS = ("domain", "rule")
 # that sticks at zero make it more. examples/benchmarks/error_bound.py tests these shares.
 _RESIDUE = {"time": 0.5, "space": 0.4}
 
+# The share in time where the solution is singular, as at a barrier that the spot meets while its
+# variance sticks at zero. What extrapolation leaves then falls at an order p as low as 0.6, so all
+# later changes add up to 1 / (2^p - 1) of the last.
+_SINGULAR_RESIDUE = 2.0
+
 # Without an order, the error left as a share of the last link: what a ratio of 1/3 would leave.
 # A wider domain is not adopted, so its whole change counts.
 _UNEXTRAPOLATED = {"state": 0.5, "rule": 0.5, "domain": 1.0}
@@ -125,7 +130,10 @@ def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = Fals
                 multiples = own[-1] + 2.0**-order * before, before, own[-1]
                 biases[direction] = _residue(direction, order, *map(total, multiples))
     if (order := orders.get("time")) and terms[0].link.resolution.time:
-        biases["time"] = _residue("time", order, *(total(weights, row) for row in (1, 2, 3)))
+        changes = [total(weights, row) for row in (1, 2, 3)]
+        biases["time"] = _residue("time", order, *changes)
+        if estimator.hierarchy.singular:
+            biases["time"] = np.maximum(biases["time"], _singular_residue(order, *changes[::2]))
     groups = min(group_count(estimator.hierarchy.noise), *(term.paths for term in terms))
     last, before = variances[0, 1:3]
     calming = np.divide(last, before, out=np.ones_like(last), where=before > last)
@@ -154,6 +162,18 @@ def _residue(direction: str, order: float, last: Array, before: Array, misfit: A
     """`residue` in a direction whose levels halve the step."""
     least = _LEAST_RESIDUE[direction] if order > 1.5 else _LEAST_RESIDUE_AT_LOW_ORDER
     return residue(2.0**-order, _RESIDUE[direction], least, last, before, misfit)
+
+
+def _singular_residue(order: float, last: Array, misfit: Array) -> Array:
+    """`residue` in time where the error has a term of low order.
+
+    So large a share magnifies the noise in the misfit beyond the bound on the sampling error, so
+    the misfit's own standard error counts too. Terms of opposite sign can also cancel in the
+    misfit, so the bound is at least what an error of order 1 would leave of the last step.
+    """
+    ratio = 2.0**-order
+    change = np.array([np.hypot(*misfit), _sizes(misfit)[1]]) / (1 - ratio)
+    return np.maximum(_SINGULAR_RESIDUE * change, (1 - ratio / (1 - ratio)) * _sizes(last))
 
 
 def residue(

@@ -129,6 +129,7 @@ class Hierarchy(ABC):
         orders: Its directions of refinement.
         first: The resolution whose refinements first show an order.
         coupled: Whether the error in time depends much on the grid.
+        singular: Whether the error in time has a term of low order, which extrapolation leaves.
         fits: Whether a sampler's ``fit`` lowers its variance.
     """
 
@@ -137,6 +138,7 @@ class Hierarchy(ABC):
     orders: Orders
     first: Resolution
     coupled: bool
+    singular: bool = False
     fits: bool
     noise: Noise
     seed: int

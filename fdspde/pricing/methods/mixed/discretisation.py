@@ -11,6 +11,7 @@ from ....boundaries import Dirichlet, LinearExtrapolation, Neumann
 from ....drivers.paths import Paths
 from ....grids import Grid
 from ....march import March
+from ....model import Evaluation
 from ....solver import BackwardSolver, default_stepper
 from ....steppers.base import TimeStepper
 from ....steppers.ito_taylor import ItoTaylor
@@ -40,6 +41,12 @@ _WIDENING = 1.25, 1.5
 
 # The fits on several grids share their paths, if those have no more variables than this.
 _KEPT_TRAINING = 2**19
+
+# Where a barrier meets a variance of zero, the solution is singular like the Laplacian's in a wedge
+# of angle a = pi / 2 + asin(c), for the correlation c of the variance with the distance from the
+# barrier. That adds an error in time of order about pi / a, or lower with a drift. Up to this
+# correlation the order is above 1.6, for which the usual bound allows.
+_MOST_REGULAR_CORRELATION = 0.3
 
 
 class Batch(NamedTuple):
@@ -143,6 +150,45 @@ class Discretisation:
         # The pathwise step is of order 2 only if L and B commute.
         taylor = assets == 1 and (walled or not pilot.lognormal or pilot.driven > _MOST_DRIVEN)
         return self.choices.stepper or (ItoTaylor() if taylor else default_stepper(assets))
+
+    def _variances(self) -> Array:
+        """The spot's instantaneous variance in each state of the pilot, by time and path."""
+        frame, pilot = self.problem.frame, self.problem.pilot
+        spot, states = np.array(frame.spot)[:, None], np.hstack([*pilot.paths.v])
+        covariance = Evaluation(frame, pilot.horizon / 2, spot, states).covariance()
+        return covariance[0, 0].reshape(len(pilot.paths.v), -1)
+
+    def _variance_vanishes(self) -> bool:
+        """Whether the spot's variance reaches zero. With several factors, all of them must."""
+        return self.problem.pilot.hits_edge and not self._variances()[1:].all()
+
+    def keeps_kinks(self) -> bool:
+        """Whether ItoTaylor steps along paths that have no variance to smooth a kink or a barrier.
+
+        Its error in time grows with the sharpness of the values, so only a fine grid shows it.
+        """
+        stepper = self.stepper(bool(self.members[0].watches))
+        return isinstance(stepper, ItoTaylor) and self._variance_vanishes()
+
+    def singular(self) -> bool:
+        """Whether the spot tends to meet a continuous barrier just as its variance reaches zero.
+
+        Far from Feller's condition it does so at an upper barrier if rho is negative, and at a
+        lower one if rho is positive. The pilot's paths show the correlation, step by step.
+        """
+        watches = self.members[0].watches
+        if not (watches and self._variance_vanishes()):
+            return False
+        # A rise of the spot adds to its distance from a lower barrier, and takes from an upper.
+        signs = {1 for watch in watches if watch.lower > 0}
+        signs |= {-1 for watch in watches if watch.upper < math.inf}
+        changes = np.diff(self._variances(), axis=0)
+        for step, change in zip(self.problem.pilot.walk, changes, strict=True):
+            covariance = np.cov(np.log(step.end[0] / step.start[0]), change)
+            most = _MOST_REGULAR_CORRELATION * math.sqrt(covariance.diagonal().prod())
+            if any(sign * covariance[0, 1] > most for sign in signs):
+                return True
+        return False
 
     def solver(self, resolution: Resolution, corridor: Corridor) -> BackwardSolver | None:
         """The solver between a corridor's levels, if the spot can be there."""
