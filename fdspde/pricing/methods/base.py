@@ -79,6 +79,10 @@ class SamplingMethod(Method):
         """Whether the error in time depends much on the grid."""
         return False
 
+    def singular(self, job: Problem) -> bool:
+        """Whether the error in time has a term of low order, which extrapolation leaves."""
+        return False
+
     def controlled(self, job: Problem) -> bool:
         """Whether its samplers fit control variates."""
         return False
@@ -112,6 +116,7 @@ class Levels(Hierarchy):
         self.method, self.problem, self.query, self.orders = method, problem, query, orders
         self.noise, self.seed = method.noise, problem.seed
         self.coupled, self.fits = method.coupled(problem), method.controlled(problem)
+        self.singular = method.singular(problem)
         if problem.book.members[0].open_to_exercise and problem.frame.dimension == 1:
             # Beside the exercise boundary the price is right long before gamma, which jumps there.
             at_the_money = 0.4 / (problem.frame.spot[0] * problem.pilot.spread[0])

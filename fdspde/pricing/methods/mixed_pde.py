@@ -180,10 +180,16 @@ class MixedPDE(SamplingMethod):
         # cross or that cuts a payment off.
         if job.jumps_at_barrier or not (self.stepper is None or self.stepper.damps):
             return True
+        if self._scheme(job).keeps_kinks():
+            return True
         if not job.book.members[0].watches:
             return False
         found = exposure(job)
         return bool(np.any(found.jump > _STEEP_JUMP * found.size))
+
+    def singular(self, job: Problem) -> bool:
+        """:meta private:"""
+        return self._scheme(job).singular()
 
     def controlled(self, job: Problem) -> bool:
         """:meta private:"""
