@@ -1,10 +1,13 @@
 """The study of error bounds in examples/benchmarks: its stored references, and its verdict."""
 
 import importlib
+import math
 from pathlib import Path
 
 import numpy as np
 import pytest
+
+import fdspde as fd
 
 
 @pytest.fixture
@@ -33,3 +36,32 @@ def test_a_class_fails_on_many_misses_or_a_large_one(study, gamma_misses, passes
     values[: len(gamma_misses), 2] = gamma_misses
     outcomes = [study.Outcome(study.ratios(v, np.ones(3), reference), False, 0, "") for v in values]
     assert study.summarise("class", outcomes) == passes
+
+
+def test_the_reference_follows_a_leverage_that_changes_in_time(study):
+    """With a constant variance and no skew, only the mean of the squared leverage counts."""
+    terms, solve = study.draws.terms, study.references.solve
+    leverage = terms.interpolated([0, 1], [50, 200], [[0.5, 0.5], [1.5, 1.5]])
+    put, variance = terms.read("European(Put(100), 1)"), 0.04 * 13 / 12
+    levered = solve(terms.Heston(100, 0.04, 1, 0.04, 1e-3, 0, leverage=leverage), put, aim=1e-3)
+    exact = 100 * math.erf(math.sqrt(variance / 8))
+    assert levered.value[0] == pytest.approx(exact, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_the_bound_sees_an_error_in_time_that_only_a_fine_grid_has(study):
+    """A short call in the thin wing of a calibrated model that is far from Feller's condition."""
+    case = study.draws.case("calibrated", 12)
+    assert case.contract == "European(Call(106.6), 0.1257)"
+    assert max(study.run(case, seed, fd.MixedPDE()).ratios[0] for seed in range(2)) <= 1.5
+
+
+@pytest.mark.slow
+def test_the_bound_covers_two_barriers_whose_errors_cancel_on_long_steps(study):
+    stored = study.draws.leverages.stored()["c8385fd6"]
+    model = fd.Heston(**stored["model"], leverage=fd.LeverageTable(*stored["table"]))
+    no_touch = fd.Barrier(fd.Cash(1), 0.75, lower=90, upper=108)
+    exact = fd.price(model, no_touch, fd.FullPDE(), tolerance=2e-4, workers=1)
+    for seed in range(2):
+        result = fd.price(model, no_touch, seed=seed, workers=1)
+        assert abs(result.price - exact.price) <= result.error + exact.error
