@@ -62,6 +62,6 @@ def test_the_bound_covers_two_barriers_whose_errors_cancel_on_long_steps(study):
     model = fd.Heston(**stored["model"], leverage=fd.LeverageTable(*stored["table"]))
     no_touch = fd.Barrier(fd.Cash(1), 0.75, lower=90, upper=108)
     exact = fd.price(model, no_touch, fd.FullPDE(), tolerance=2e-4, workers=1)
-    for seed in range(2):
+    for seed in range(4):
         result = fd.price(model, no_touch, seed=seed, workers=1)
         assert abs(result.price - exact.price) <= result.error + exact.error

@@ -31,7 +31,9 @@ def test_only_a_barrier_towards_which_the_variance_vanishes_is_singular(changes,
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the error .* is above the tolerance")
 def test_the_bound_covers_a_double_no_touch_under_a_calibrated_leverage():
+    """The tolerance puts the noise below the bias. The bound must hold even if it is not met."""
     expiries = np.array([0.1, 0.25, 0.5, 1])
     strikes = 100 * np.exp(np.outer(0.27 * np.sqrt(expiries), np.linspace(-2, 1.2, 9)))
     vols = [
@@ -42,5 +44,5 @@ def test_the_bound_covers_a_double_no_touch_under_a_calibrated_leverage():
     fit = fd.calibrate(attrs.evolve(WILD, vol_of_vol=0.72), surface, seed=0, workers=1)
     no_touch = fd.Barrier(fd.Cash(1), 1, lower=85, upper=115)
     exact = fd.price(fit.model, no_touch, fd.FullPDE(), tolerance=3e-5, workers=1)
-    result = fd.price(fit.model, no_touch, tolerance=1.5e-4, seed=0, workers=1)
+    result = fd.price(fit.model, no_touch, tolerance=1e-4, max_work=2e9, seed=0, workers=1)
     assert abs(result.price - exact.price) <= result.error + exact.error
