@@ -176,3 +176,18 @@ def american_put_by_fourier(strike, volatility, rate, jumps):
         return u[2048]
 
     return 2 * bermudan(800) - bermudan(400)
+
+
+def by_convolution(model, dates, before):
+    """A price under Black and Scholes, backward on log spots that are 0.001% apart.
+
+    ``before(t, spot, later)`` gives the value just before a date from that just after it.
+    """
+    y = (np.arange(2**18) - 2**17) * (20 * model.vol * np.sqrt(dates[-1]) / 2**18)
+    spots, z = model.spot * np.exp(y), 2 * np.pi * np.fft.rfftfreq(len(y), y[1] - y[0])
+    exponent = 1j * z * (model.rate - model.dividend_yield) - model.rate
+    exponent -= model.vol**2 / 2 * (z * z + 1j * z)
+    u = np.zeros(len(y))
+    for t, gap in zip(dates[::-1], np.diff(dates, prepend=0)[::-1], strict=True):
+        u = np.fft.irfft(np.fft.rfft(before(t, spots, u) + 0 * u) * np.exp(exponent * gap))
+    return u[2**17]

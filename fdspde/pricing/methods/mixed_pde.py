@@ -189,6 +189,8 @@ class MixedPDE(SamplingMethod):
         # cross or that cuts a payment off.
         if job.jumps_at_barrier or not (self.stepper is None or self.stepper.damps):
             return True
+        if self._scheme(job).keeps_kinks():
+            return True
         if not job.book.members[0].watches:
             return False
         found = exposure(job)
@@ -197,6 +199,10 @@ class MixedPDE(SamplingMethod):
     def state_axes(self, job: Problem) -> int:
         """:meta private:"""
         return len(continuous_rows(job, job.book.members[0]))
+
+    def singular(self, job: Problem) -> bool:
+        """:meta private:"""
+        return self._scheme(job).singular()
 
     def controlled(self, job: Problem) -> bool:
         """:meta private:"""
