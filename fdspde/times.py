@@ -40,6 +40,11 @@ def time_grid(maturity: float, steps: int, dates: ArrayLike = ()) -> Array:
     return np.interp(np.arange(counts.sum() + 1), np.append(0, counts.cumsum()), knots)
 
 
+def not_after(t: float, date: float) -> bool:
+    """Whether a time comes before a date, or is that date up to rounding."""
+    return t <= date * (1 + RESOLUTION)
+
+
 def indices(name: str, dates: ArrayLike, times: Array) -> list[int]:
     """Where each date stands in ``times``."""
     wanted, listed, found = check.array(name, dates).ravel().tolist(), times.tolist(), []

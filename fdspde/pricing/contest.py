@@ -23,6 +23,13 @@ from .methods.problem import Problem
 from .methods.query import Query
 from .results.solution import Solution, error_of, exercise_values
 
+# A grid that has begun is given this much work, about half a second, before its forecast stops it.
+_TRIAL_WORK = 2e8
+
+# Forecasts can be a few times too high. So a grid that needs no audit, and thus converges steadily,
+# stops only if it expects this multiple of `max_work`.
+_DOUBT = 3.0
+
 
 class _Attempt:
     """One method at work on the price.
@@ -117,16 +124,24 @@ class Contest:
 
     def _next(self) -> _Attempt | None:
         """The attempt that takes the next round, if any can."""
-        going = [attempt for attempt in self._attempts if attempt.forecast < math.inf]
+        going = [
+            one for one in self._attempts if one.forecast < math.inf and not self._hopeless(one)
+        ]
         best = min(going, key=lambda attempt: attempt.forecast / attempt.favour, default=None)
         if self._waiting and (best is None or best.forecast > self._attempts[-1].patience):
             self._attempts.append(_Attempt(self._waiting.popleft(), self))
             return self._attempts[-1]
-        return None if best is None or self._hopeless(best) else best
+        return best
 
     def _hopeless(self, attempt: _Attempt) -> bool:
-        """Whether a grid would take minutes over terms that it had to find by trial."""
-        return attempt.forecast > max(self.limits.work, USUAL_WORK) and attempt.audited
+        """Whether a grid would take minutes over a path-dependent contract, and had best stop."""
+        assert attempt.solution is not None
+        run, limit = attempt.solution.run, max(self.limits.work, USUAL_WORK)
+        if not run.method.has_grid or run.problem.book.members[0].vanilla is not None:
+            return False
+        if attempt.forecast <= limit or (run.started and run.work < _TRIAL_WORK):
+            return False
+        return attempt.forecast > _DOUBT * limit or attempt.audited
 
     def _passes(self, attempt: _Attempt) -> bool:
         """Audit an attempt if it needs that, and keep the finding with its solution."""

@@ -252,10 +252,9 @@ class Terms:
         rows = zip(self.variables, self.flags, self._spread(state, spot.shape[-1]), strict=True)
         named = {name: row != 0 if flag else row for name, flag, row in rows}
         v = self._spread(v, spot.shape[-1]) if type(v) is np.ndarray else v  # see `without_v`
+        t = self._written[term].get(t, t) if type(t) is float else t  # a stand-in must stay unread
         try:
-            return getattr(self.contract, term)(
-                self._written[term].get(t, t), spot.copy(), v, **named
-            )
+            return getattr(self.contract, term)(t, spot.copy(), v, **named)
         except ValueError as error:
             if "truth value of an array" not in str(error):
                 raise

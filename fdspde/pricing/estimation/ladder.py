@@ -29,11 +29,18 @@ _RESIDUE = 2.0
 # With more rungs the next guard takes most of that over.
 _LEAST_RESIDUE = 0.12, 0.05
 
-# The same as a share of the change that the rung before made to the extrapolated value.
+# Errors of opposite signs can mimic order 2 for some rungs, and then stand still as they turn. Where
+# that may be, the bound is these shares of the last three steps: what decay at order 1 would leave.
+_IRREGULAR_RESIDUES = 1.2, 0.85, 0.6
+
+# The least error left, as a share of the rung before's change to the extrapolated value.
 _EARLIER_RESIDUE = 0.3
 
 # A rung is expected to cut the bound by this factor, as it does if what is left is of order 3.
-_GAIN_A_RUNG = 3.0
+_GAIN = 3.0
+
+# Where the last two rungs gained less, so will the next, down to the factor of order 1.
+_LEAST_GAIN = 1.4
 
 
 class Demand(NamedTuple):
@@ -49,11 +56,12 @@ def scale_of(rung: int) -> int:
     return (2 + rung % 2) << rung // 2
 
 
-def extrapolate(readings: Sequence[Array]) -> tuple[Array, Array]:
+def extrapolate(readings: Sequence[Array], regular: bool = True) -> tuple[Array, Array]:
     """A value and a bound on its error, from the readings on the rungs so far.
 
     The first axis of a reading has the value and then those at neighbouring points. An error can
     vanish by chance at one point, but hardly at all of them. One rung alone gives no bound.
+    Unless the errors are ``regular``, the bound does not count on their order.
     """
     if len(readings) < FIRST_RUNGS:
         return readings[-1][0], np.full(readings[-1].shape[1:], np.inf)
@@ -70,6 +78,8 @@ def extrapolate(readings: Sequence[Array]) -> tuple[Array, Array]:
     parts = steps[-1], corrections[-2] * (1 / ratio - 1), changes[-1] * (1 - ratio)
     measured[:, 0] = np.abs(parts).max(axis=1)
     bound = residue(ratio, _RESIDUE, _LEAST_RESIDUE[len(changes) > 1], *measured)[0]
+    for share, step in zip(() if regular else _IRREGULAR_RESIDUES, steps[::-1], strict=False):
+        bound = np.maximum(bound, share * np.abs(step).max(axis=0))
     bound = np.maximum(bound, _EARLIER_RESIDUE * np.abs(changes[0]).max(axis=0))
     return limits[-1, 0], bound * steps[:, 0].any(axis=0)
 
@@ -78,22 +88,22 @@ def climb(
     solve: Callable[[int], Array],
     demand: Callable[[int], Demand | None],
     tolerance: Array,
-    error_of: Callable[[Array, Array], Array],
+    error_of: Callable[[Sequence[Array]], Array],
     limits: Limits,
 ) -> Iterator[Shortfall]:
     """Solve on rung after rung until every error meets its tolerance. It pauses before each round.
 
     ``demand`` is None for a later rung that does not exist. ``error_of`` gives the bounds that must
-    meet it, from what `extrapolate` gives.
+    meet it, from the readings so far.
     """
     first = demand(FIRST_RUNGS - 1)
     assert first is not None
     limits.require_work(first.work)
     limits.require_memory(first.memory, "the first grids")
     yield Shortfall(work := first.work + sum(own.work for own in map(demand, range(2)) if own))
-    readings, last = [solve(rung) for rung in range(FIRST_RUNGS)], first
+    readings, last, excesses = [solve(rung) for rung in range(FIRST_RUNGS)], first, []
     while True:
-        errors = error_of(*extrapolate(readings)).ravel()
+        errors = error_of(readings).ravel()
         worst = int((errors / tolerance).argmax())
         if errors[worst] <= tolerance[worst]:
             return
@@ -102,7 +112,9 @@ def climb(
         if needed is None:
             yield shortfall
             return
-        rungs = math.ceil(math.log(min(errors[worst] / tolerance[worst], 1e12), _GAIN_A_RUNG))
+        excesses.append(min(errors[worst] / tolerance[worst], 1e12))
+        seen = math.sqrt(excesses[-3] / excesses[-1]) if len(excesses) > 2 else math.inf
+        rungs = math.ceil(math.log(excesses[-1], min(max(seen, _LEAST_GAIN), _GAIN)))
         forecast = work + sum(needed.work * (needed.work / last.work) ** k for k in range(rungs))
         yield shortfall._replace(work=forecast, limit=None)
         if (work := work + needed.work) > limits.work or needed.memory > limits.memory:

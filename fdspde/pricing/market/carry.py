@@ -10,6 +10,7 @@ import numpy as np
 from ... import validation as check
 from ...arrays import Array
 from ...parameters import Parameter, value_at
+from ...times import RESOLUTION, not_after
 from .curves import Curve
 
 _GAUSS = [
@@ -90,9 +91,13 @@ class Carry:
 
     def drops(self, horizon: float) -> list[tuple[float, float]]:
         """The dividends up to a time, each in the unit of its date."""
-        return [(t, cash / float(self.units(t))) for t, cash in self.dividends if t <= horizon]
+        due = [(t, cash) for t, cash in self.dividends if not_after(t, horizon)]
+        return [(t, cash / float(self.units(t))) for t, cash in due]
 
     def forwards(self, times: Any) -> Array:
         """The forward at each time."""
-        paid = sum(drop * (np.asarray(times) >= t) for t, drop in self.drops(np.max(times)))
+        paid = sum(
+            drop * (np.asarray(times) * (1 + RESOLUTION) >= t)
+            for t, drop in self.drops(np.max(times))
+        )
         return self.units(times) * (1 - paid)

@@ -14,12 +14,13 @@ import numpy as np
 from ...arrays import Array
 from ..estimation.bounds import summarise
 from ..estimation.estimator import Estimator, Link
+from ..estimation.levels import Orders
 from ..estimation.runner import Runner
 from .base import Levels
 from .exercise_rule import ExerciseRule
 from .exposure import default_tolerance
 from .full_monte_carlo import FullMonteCarlo
-from .grid.survey import continuous_rows, surveyed
+from .grid.survey import continuous_rows, surveyed, window_order
 from .method import Run
 from .problem import Problem
 from .query import Query
@@ -80,6 +81,12 @@ class _UnderRules(FullMonteCarlo):
     @property
     def rules(self) -> Sequence[ExerciseRule]:
         return self.given
+
+    def plan(self, job: Problem) -> Orders:
+        orders, terms = FullMonteCarlo.plan(self, job), job.book.members[0]
+        if terms.exercise_window:
+            orders["time"] = min(orders["time"] or 1, window_order(job, terms))
+        return orders
 
 
 def rests_on_trial(problem: Problem) -> bool:

@@ -134,11 +134,9 @@ def _of_one(problem: Problem, terms: Terms, ledger: Ledger) -> tuple[Array | flo
 
     size = np.abs(profile).max()
     if terms.variables or not terms.declared:
-        # The typical state may be paid nothing, and a band may lie between two of those levels.
+        # A band may lie between two of those levels, and the typical state may be paid nothing.
         levels = spot * np.geomspace(_LEVELS[0], _LEVELS[-1], _FINE_LEVELS)
-        states = before[:, np.arange(_FINE_LEVELS) % before.shape[1]]
-        others = _last_payments(problem, terms, states, levels, frame.v0)
-        size = max(size, np.abs(others).max()) or np.abs(ledger.paid).max()
+        size = max(size, np.abs(last_payments(levels, frame.v0)).max()) or np.abs(ledger.paid).max()
     slope = _slope(problem, terms, typical)
     return best[0] / x.mean(axis=1), risk, size or spot.max(), jump, slope
 

@@ -15,8 +15,7 @@ from ..estimation.levels import Cost, Orders, Resolution, Sampler
 from .base import BLOCK_WORK, DRIVER_WORK, STEP_WORK, SamplingMethod
 from .exposure import exposure
 from .grid.layers import layer_counts, transfer_work
-from .grid.survey import continuous_rows, stages_of, surveyed
-from .grid.trials import window_levels
+from .grid.survey import continuous_rows, stages_of, surveyed, window_order
 from .mixed.backward import Backward
 from .mixed.discretisation import Choices, Discretisation
 from .mixed.forward import Forward, combination_count
@@ -154,8 +153,7 @@ class MixedPDE(SamplingMethod):
             order = 0.5
         stages = [] if terms.vanilla else surveyed(job, terms)
         if terms.exercise_window:
-            # Exercise at the steps alone misses the touches of a jump in between, as above.
-            order = min(order, 0.5 if window_levels(terms, stages) else 1)
+            order = min(order, window_order(job, terms))
         orders: Orders = {"domain": None, "time": order}
         if terms.exercisable:
             orders["rule"] = None

@@ -8,7 +8,7 @@ from ...drivers.noise import Sobol
 from ...drivers.paths import Paths
 from ...kernels.regression import least_squares
 from ...simulation import increments
-from ...times import indices
+from ...times import indices, not_after
 from ..errors import Unsuitable
 from ..estimation.levels import Cost, Orders, Resolution, Sampler
 from .base import training_increments
@@ -59,7 +59,10 @@ class MixingSolution(MonteCarlo):
                 terms.vanilla and not terms.vanilla.closed_form,
                 "a payoff other than a call, put or digital",
             ),
-            (any(time <= job.horizon for time, _ in job.model.dividends), "cash dividends"),
+            (
+                any(not_after(time, job.horizon) for time, _ in job.model.dividends),
+                "cash dividends",
+            ),
             (not job.pilot.lognormal, "leverage, or a volatility that depends on the spot"),
         ):
             if applies:

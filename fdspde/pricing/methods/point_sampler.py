@@ -76,9 +76,7 @@ class MonteCarlo(SamplingMethod):
     def plan(self, job: Problem) -> Orders:
         if self._exact(job):
             return {}
-        terms = job.book.members[0]
-        watched = terms.watches or terms.exercise_window
-        smooth = job.pilot.lognormal and job.pilot.separates and not watched
+        smooth = job.pilot.lognormal and job.pilot.separates and not job.book.members[0].watches
         return {"time": min(job.frame.driver.order, 2 if smooth else 1)}
 
     def _exact(self, job: Problem) -> bool:

@@ -10,7 +10,7 @@ from ...cancellation import checkpoint
 from ...drivers.paths import Paths
 from ...kernels.spots import log_step
 from ...reading import Reader
-from ...times import indices
+from ...times import indices, not_after
 from .frame import Frame
 from .jump_paths import Leap, step_jumps
 
@@ -42,7 +42,7 @@ def dividends_due(frame: Frame, times: Array) -> dict[int, float]:
     """The drop in ``x`` at each index of ``times`` that has one."""
     due: dict[int, float] = {}
     for time, amount in frame.model.dividends:
-        if times[0] < time <= times[-1]:
+        if times[0] < time and not_after(time, times[-1]):
             (i,) = indices("dividends", time, times)
             due[i] = due.get(i, 0.0) + amount / frame.units(time)[0]
     return due

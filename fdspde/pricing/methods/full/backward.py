@@ -126,7 +126,9 @@ class Sweep:
             floor = Floor(self._floor(right), scales)
             return self._above(floor, marches, walls, u, later, earlier)
         for i in range(later - 1, earlier - 1, -1):
-            self._above(Floor(self._floor(self.right(i)), np.ones(2)), marches, walls, u, i + 1, i)
+            right = self.right(i)
+            floor = Floor(self._floor(right), self.mesh.discounts(i, i + 1) / right.discount)
+            self._above(floor, marches, walls, u, i + 1, i)
 
     def _above(
         self, floor: Floor, marches: Marches, walls: Walls, u: Array, later: int, i: int

@@ -18,7 +18,7 @@ from ...contracts.terms import Terms
 from ...estimation.ladder import Demand, scale_of
 from ..frame import Frame
 from ..grid.layers import Stage, layer_counts, transfer_work
-from ..grid.survey import continuous_rows, layout_of, stages_at
+from ..grid.survey import continuous_rows, layout_of, stages_at, surveyed
 from ..grid.walls import Corridor
 from ..problem import Problem
 from .factors import FactorAxis
@@ -44,9 +44,18 @@ _WIDENING = 0.5
 # regular where a last fixing leaves a kink. Two such states cannot afford it.
 _FIRST_STATE = 0.75
 
+# A state whose axis has shrunk to less than this share is tied to the spot by a recent fixing.
+_TIED = 0.8
+
+# The variance can be low if, two deviations down, it is under this share of that two deviations up.
+_LOW_VARIANCE = 0.1
+
 # A node-step here costs about this many of those that `max_work` counts, for each axis. A step
 # whose coefficients or floor are evaluated anew costs so many besides.
 _NODE_WORK, _STEP_WORK = 1.0, 2e4
+
+# Terms that read V are evaluated at up to this many points for each node, along each factor.
+_POINTS_IN_V = 3
 
 # Python spends about this many on each date of each contract.
 _DATE_WORK = 1e5
@@ -105,7 +114,13 @@ class Period(NamedTuple):
 
 
 class Meshes:
-    """A problem's rungs. Those of a `varied` problem have the same nodes."""
+    """A problem's rungs. Those of a `varied` problem have the same nodes.
+
+    Attributes:
+        regular: Whether the errors fall at order 2 from the first rungs on. They do not if a
+            payment turns on the move since a recent fixing and the variance can be low, since its
+            kink is then read before it has spread over a cell.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, sketch, terms = problem, problem.scales, problem.book.members[0]
@@ -122,9 +137,14 @@ class Meshes:
             "factors", lambda: [FactorAxis.of(sketch, k) for k in range(len(sketch.laws))]
         )
         reversion = max(law.reversion for law in sketch.laws)
-        self._periods = _periods(
-            problem, problem.rate_knots if still else problem.knots, kind, reversion
-        )
+        knots = problem.rate_knots if still else problem.knots
+        stages = surveyed(problem, terms) if terms.variables else []
+        tied = {
+            stage.t for stage in stages if stage.layers.shrinkage < _TIED and not stage.declared
+        }
+        self._periods = _periods(problem, knots, kind, reversion, tied)
+        low, *_, high = np.sort(sketch.variances[-1])[1:-1]
+        self.regular = not tied or low > _LOW_VARIANCE * high
 
     def stages(self, terms: Terms, rung: int) -> list[Stage]:
         """A contract's dates with their layers."""
@@ -151,7 +171,8 @@ class Meshes:
         (mean, most), (each, once) = layer_counts(stages), transfer_work(stages, spots)
         work = steps * (_NODE_WORK * (1 + len(self._factors)) * nodes * mean * sweeps + _STEP_WORK)
         dates = len(stages) + len(terms.exercise_dates)
-        work += sweeps * (each * nodes / spots + once + dates * _DATE_WORK)
+        reads_v = any(stage.reads_v for stage in stages) * len(self._factors)
+        work += sweeps * (each * _POINTS_IN_V**reads_v * nodes / spots + once + dates * _DATE_WORK)
         memory = 8 * nodes * (_KEPT + _KEPT_A_LAYER * most + 2 * sweeps)
         if self.frame.jumps:
             work += steps * flow.WORK * spots * nodes * mean * sweeps
@@ -160,9 +181,12 @@ class Meshes:
 
 
 def _periods(
-    problem: Problem, knots: tuple[float, ...], kind: int, reversion: float
+    problem: Problem, knots: tuple[float, ...], kind: int, reversion: float, tied: set[float]
 ) -> list[Period]:
-    """A kink's error falls with the square of the steps since, so a period's go by its root."""
+    """A kink's error falls with the square of the steps since, so a period's go by its root.
+
+    The kinks of the ``tied`` dates are read on the date before, as if that were today.
+    """
     terms, slack = problem.book.members[0], 4 * RESOLUTION * problem.horizon
     dates = sorted({*terms.knots, *problem.book.maturities, problem.horizon})
     kinks = sorted({*dates, *(t for t, _ in problem.model.dividends if terms.exercise_window)})
@@ -170,8 +194,9 @@ def _periods(
     periods = []
     for start, end in pairwise([0.0, *knots]):
         floored = opens < (start + end) / 2 < closes
-        date = dates[bisect_left(dates, end - slack)]
-        share = (end - start) / date * min(max(reversion * date / _REVERSIONS, 1), _MOST_SHARE)
+        place = bisect_left(dates, end - slack)
+        span = dates[place] - (dates[place - 1] if place and dates[place] in tied else 0)
+        share = (end - start) / span * min(max(reversion * span / _REVERSIONS, 1), _MOST_SHARE)
         graded = kinks[bisect_left(kinks, end - slack)] < end + slack
         steps = math.ceil(_STEPS[2 if floored else min(kind, 1)] * math.sqrt(share) - 0.2)
         periods.append(Period(end, max(steps, 1), graded, floored))

@@ -79,9 +79,12 @@ class Rungs(Run):
                     raise
                 return None
 
+        def error_of(readings: Sequence[Array]) -> Array:
+            return errors(*extrapolate(readings, self._meshes.regular))
+
         assert tolerance is not None
         vet(problem)
-        yield from climb(on, demand, tolerance, errors, self._limits)
+        yield from climb(on, demand, tolerance, error_of, self._limits)
 
     def _demand(self, rung: int) -> Demand:
         sweeps = self._query.points if _forward(self.problem) else self.problem.book.members
@@ -142,9 +145,8 @@ class Rungs(Run):
                 return False
         return True
 
-    @staticmethod
-    def _answer(readings: Sequence[Array]) -> Answer:
-        value, error = extrapolate(readings)
+    def _answer(self, readings: Sequence[Array]) -> Answer:
+        value, error = extrapolate(readings, self._meshes.regular)
         return Answer(value, np.zeros(value.shape), error)
 
     def answer(self, query: Query, problem: Problem | None = None) -> Answer:

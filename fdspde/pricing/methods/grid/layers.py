@@ -82,6 +82,11 @@ class Layers:
         """The ranges of the continuous variables, by their row."""
         return {row: axis.range for row, axis in self.axes.items()}
 
+    @property
+    def shrinkage(self) -> float:
+        """The least `StateRange.shrinkage` among the continuous variables; 1 without any."""
+        return min((axis.range.shrinkage for axis in self.axes.values()), default=1.0)
+
     def remade(
         self, ranges: dict[int, StateRange], levels: Sequence[float], domain: float
     ) -> "Layers":

@@ -235,8 +235,7 @@ def lay_out(
     still = bool(still or terms.watches or barriers or sharp)
     drifts = _drifts(frame, scales) * still
     # Where the value turns on the move since a recent fixing, the spot needs cells as fine as it.
-    shrinkages = [span.shrinkage for stage in stages for span in stage.layers.ranges.values()]
-    spacing *= max(min(shrinkages, default=1.0), _LEAST_SHRINKAGE)
+    spacing *= max(min([1.0, *(stage.layers.shrinkage for stage in stages)]), _LEAST_SHRINKAGE)
     always = [w for w in terms.watches if w.ends and not w.start and w.end == terms.maturity]
     corridor = (
         max((watch.lower for watch in always), default=-math.inf),

@@ -16,6 +16,7 @@ from ..spot_paths import SpotStep
 from .layers import Stage
 from .layout import SERVED, Layout, lay_out, sample_spots, spacing_on_paths
 from .stages import Scenarios, Simulated, find_stages
+from .trials import window_levels
 
 # Terms that read V are tried at its quantiles, and this many times as far out.
 _BEYOND = 8
@@ -64,6 +65,14 @@ def stages_of(problem: Problem, terms: Terms, resolution: Resolution) -> list[St
     count = len(continuous_rows(problem, terms))
     levels = [(resolution.state + k) // count for k in range(count)]
     return stages_at(problem, terms, levels, resolution.domain)
+
+
+def window_order(problem: Problem, terms: Terms) -> float:
+    """The order in time at which exercise on the steps alone approaches exercise at any time.
+
+    Where the amount jumps or peaks, the touches between two steps are missed, as at a barrier.
+    """
+    return 0.5 if window_levels(terms, surveyed(problem, terms)) else 1.0
 
 
 def layout_of(problem: Problem, spacing: float | None = None, still: bool = False) -> Layout:
