@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 # The simulation has so many independent scrambles of Sobol's points.
 _SCRAMBLES = 16
@@ -308,13 +308,19 @@ def _paid(sheet, normals):
     return total
 
 
+class Reference(NamedTuple):
+    price: float
+    uncertainty: float  # a 95% bound on its error
+    deviation: float  # of the payments
+
+
 def simulate(sheet, points):
-    """The price, its 95% uncertainty, and the payments' deviation; ``points`` is a power of 2."""
+    """The price from so many points of each scramble, which must be a power of 2."""
     means, deviations = [], []
-    for seed in range(_SCRAMBLES):
-        uniforms = stats.qmc.Sobol(len(sheet.dates), seed=seed).random(points)
-        paid = _paid(sheet, stats.norm.ppf(uniforms.T + 2.0**-31))
+    for rng in np.random.default_rng([zlib.crc32(sheet.text.encode()), points]).spawn(_SCRAMBLES):
+        uniforms = stats.qmc.Sobol(len(sheet.dates), seed=rng).random(points)
+        paid = _paid(sheet, special.ndtri(uniforms.T + 2.0**-31))
         means.append(paid.mean())
         deviations.append(paid.std())
     uncertainty = stats.t.ppf(0.975, _SCRAMBLES - 1) * stats.sem(means)
-    return float(np.mean(means)), float(uncertainty), float(np.mean(deviations))
+    return Reference(float(np.mean(means)), float(uncertainty), float(np.mean(deviations)))

@@ -2,7 +2,7 @@
 
 A case's *ratio* is its distance from an exact simulation, less that one's uncertainty, over
 ``error``. The study fails if a method that neither warns nor refuses has under 93% of its ratios
-within 1, or any beyond 3; or if an audit rejects a price whose ratio was within 1. Times are CPU
+within 1, or any beyond 3; or if an audit rejects a price that was right. Times are CPU
 seconds on one worker.
 """
 
@@ -10,6 +10,7 @@ import argparse
 import sys
 import time
 import warnings
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,9 @@ METHODS = "MixedPDE", "FullPDE", "FullMonteCarlo", "Auto", "default"
 
 # Odd cases ask for this share of the payments' deviation, and even ones for the default tolerance.
 _TOLERANCE = 0.004
+
+# A miss is judged by a simulation with this many times the paths.
+_LONGER = 16
 
 # Misses below this share of the notional are rounding, as when a sheet pays the same on all paths.
 _ROUNDING = 1e-9
@@ -62,31 +66,39 @@ class Outcome(NamedTuple):
     account: str
 
 
-def run(kind, number, methods, points, seed=0):
+def _ratio(result, reference, rounding):
+    miss = abs(result.price - reference.price) - reference.uncertainty - rounding
+    return max(miss, 0) / (result.error or 1e-300)
+
+
+def run(kind, number, methods, points):
     """The `Outcome` of one sheet under each of some methods."""
     sheet = sheets.draw(kind, number)
-    true, uncertainty, deviation = sheets.simulate(sheet, points)
-    tolerance = _TOLERANCE * (deviation or sheet.notional) if number % 2 else None
+    simulate = cache(partial(sheets.simulate, sheet))
+    tolerance = _TOLERANCE * (simulate(points).deviation or sheet.notional) if number % 2 else None
     for name in methods:
         method = None if name == "default" else getattr(fd, name)()
         case, start = (model_of(sheet.market, number), Contract(sheet), method), time.process_time()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                result = fd.price(*case, tolerance=tolerance, seed=seed + number, workers=1)
+                result = fd.price(*case, tolerance=tolerance, seed=number, workers=1)
             except ValueError as refusal:
                 if "use FullMonteCarlo" not in str(refusal):
                     raise
                 yield Outcome(np.nan, True, False, time.process_time() - start, str(refusal))
                 continue
-        miss = max(abs(result.price - true) - uncertainty - _ROUNDING * sheet.notional, 0)
-        ratio, rejected = miss / (result.error or 1e-300), result.audit and not result.audit.agrees
+        seconds, rounding = time.process_time() - start, _ROUNDING * sheet.notional
+        # The simulation misses its own bound one time in twenty, so a longer one judges a miss.
+        true = simulate(points)
+        true = simulate(_LONGER * points) if _ratio(result, true, rounding) > 1 else true
+        ratio, rejected = _ratio(result, true, rounding), result.audit and not result.audit.agrees
         account = (
-            f"{result.method} {result.price:.7g} ± {result.error:.2g} for {true:.7g} ± "
-            f"{uncertainty:.1g}, ratio {ratio:.2f}"
+            f"{result.method} {result.price:.7g} ± {result.error:.2g} for {true.price:.7g} ± "
+            f"{true.uncertainty:.1g}, ratio {ratio:.2f}"
         ) + "".join(f"\n    warned: {warning.message}" for warning in caught)
-        false_alarm = bool(rejected) and abs(result.price - true) < result.audit.error / 2
-        yield Outcome(ratio, bool(caught), false_alarm, time.process_time() - start, account)
+        false_alarm = bool(rejected) and abs(result.price - true.price) < result.audit.error / 2
+        yield Outcome(ratio, bool(caught), false_alarm, seconds, account)
 
 
 def summarise(label, outcomes):

@@ -17,7 +17,7 @@ from .estimation.runner import Runner
 from .methods.auto import DEFAULT, Auto, Candidate
 from .methods.exposure import default_tolerance
 from .methods.method import Method
-from .methods.problem import Problem
+from .methods.problem import Problem, book_of
 from .models.base import AssetModel
 from .results.result import Result
 
@@ -82,10 +82,10 @@ def price(
         raise ValueError(
             f"tolerance chooses {' and '.join(method.fixed)} itself: give one or the other"
         )
-    drawn = check.seed(seed)
+    drawn, book = check.seed(seed), book_of(model, contract)
 
     def problem(chosen: Method) -> Problem:
-        return Problem.of(model, contract, chosen.steps_by_euler, drawn, chosen.survey)
+        return Problem.of(model, book, chosen.steps_by_euler, drawn, chosen.survey)
 
     contest = Contest(_candidates(method), problem, partial(_tolerances, tolerance), runner, limits)
     try:

@@ -1,8 +1,8 @@
 """A contract's terms as the methods read them: checked once, and on plain arrays."""
 
 import math
-from bisect import bisect_left
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -96,12 +96,12 @@ class Terms:
             )
 
         dates, window = contract.exercise_dates, contract.exercise_window
+        self.exercise_window = None if window is None else self._window("exercise_window", window)
         dates = self._dates("exercise_dates", dates, self.maturity) if np.size(dates) else ()
         # The terms get each date as it was written, since they may look it up.
         self._written = {"settle": {self.dates[0]: first}}
-        self._written["exercise"] = {self._aligned(t): t for t in dates}
+        self._written["exercise"] = dict(zip(self._aligned(dates), dates, strict=True))
         self.exercise_dates = tuple(self._written["exercise"])
-        self.exercise_window = None if window is None else self._window("exercise_window", window)
         self.exercisable = bool(self.exercise_dates or self.exercise_window)
         if self.maturity and not self.exercisable and type(contract).exercise != Contract.exercise:
             raise TypeError(f"{self.name}.exercise needs exercise_dates or exercise_window")
@@ -119,19 +119,20 @@ class Terms:
     def _window(self, name: str, window: Any) -> tuple[float, float]:
         start, end = period(f"{self.name}.{name}", window)
         check.number(f"the end of {self.name}.{name}", end, maximum=self.maturity * (1 + 1e-12))
-        return self._aligned(max(start, 0.0)), self._aligned(min(end, self.maturity))
+        start, end = self._aligned((max(start, 0.0), min(end, self.maturity)))
+        self._times = sorted({*self._times, start, end})
+        return start, end
 
-    def _aligned(self, t: float) -> float:
-        """A time, or the one already known that it equals up to rounding, as 3 * 0.1 does 0.3.
+    def _aligned(self, times: Sequence[float]) -> list[float]:
+        """Some times, each replaced by a known one that it equals up to rounding: 3 * 0.1 by 0.3.
 
         The time steps cannot tell the two apart, so the order of a date's events must not either.
         """
-        place = bisect_left(self._times, t)
-        for known in self._times[max(place - 1, 0) : place + 1]:
-            if abs(known - t) <= 4 * RESOLUTION * self.maturity:
-                return known
-        self._times.insert(place, t)
-        return t
+        if not times:
+            return []
+        slack, known = 4 * RESOLUTION * self.maturity, np.array([*self._times, math.inf])
+        nearest = known[known.searchsorted(np.subtract(times, slack))]
+        return np.where(nearest - times <= slack, nearest, times).tolist()
 
     def _watch(self, touch: Touch) -> Watch:
         outcome = touch.outcome
@@ -173,20 +174,23 @@ class Terms:
         opens, closes = self.exercise_window or (0, -1)
         return dates + [min(closes, end)] * (opens <= end and closes > start)
 
+    def _declared_levels(self, t: float) -> Sequence[float] | None:
+        written = self._written["settle" if t in self.dates else "exercise"]
+        return self.contract.declared_levels(written.get(t, t))
+
     def levels(self, t: float) -> Array | None:
         """The distinct spots at which the terms break at a time, if the contract declares them."""
         if t not in self._levels:
-            written = self._written["settle" if t in self.dates else "exercise"].get(t, t)
-            given = self.contract.declared_levels(written)
+            given = self._declared_levels(t)
             spots = check.array(f"{self.name}.declared_levels", () if given is None else given)
             self._levels[t] = None if given is None else np.unique(spots[spots > 0])
         return self._levels[t]
 
-    @property
+    @cached_property
     def declared(self) -> bool:
         """Whether the contract declares its levels for each date and each chance to exercise."""
         times = (*self.dates, *self.chances(0, self.maturity))
-        return all(self.levels(t) is not None for t in times)
+        return all(self._declared_levels(t) is not None for t in times)
 
     def may_exercise(self, t: float) -> bool:
         """Whether the holder may exercise at ``t``."""

@@ -29,8 +29,8 @@ _RESIDUE = 2.0
 # With more rungs the next guard takes most of that over.
 _LEAST_RESIDUE = 0.12, 0.05
 
-# Errors of opposite signs can mimic order 2 for some rungs, and then stand still as they turn. Where
-# that may be, the bound is these shares of the last three steps: what decay at order 1 would leave.
+# Errors of opposite signs can mimic order 2 for some rungs, and then stand still as they turn.
+# Where they may, the bound is at least these shares of the last three steps, as at order 1.
 _IRREGULAR_RESIDUES = 1.2, 0.85, 0.6
 
 # The least error left, as a share of the rung before's change to the extrapolated value.

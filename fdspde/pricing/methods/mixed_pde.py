@@ -183,13 +183,14 @@ class MixedPDE(SamplingMethod):
                     raise ValueError(f"grid must {place} the barrier {level:g}")
 
     def coupled(self, job: Problem) -> bool:
-        # So it does at a kink under a stepper that may not damp it, and at a barrier that jumps
-        # cross or that cuts a payment off.
+        # The errors are coupled at a kink that the stepper may not damp, at a barrier that jumps
+        # cross or that cuts a payment off, and at a break that moves with a continuous state.
+        terms = job.book.members[0]
         if job.jumps_at_barrier or not (self.stepper is None or self.stepper.damps):
             return True
-        if self._scheme(job).keeps_kinks():
+        if continuous_rows(job, terms):
             return True
-        if not job.book.members[0].watches:
+        if not terms.watches:
             return False
         found = exposure(job)
         return bool(np.any(found.jump > _STEEP_JUMP * found.size))

@@ -90,9 +90,13 @@ class MonteCarlo(SamplingMethod):
             )
             return all(np.all(spread <= 0) for spread in spreads)
 
-        terms, frame = job.book.members[0], job.frame
+        terms, frame, model = job.book.members[0], job.frame, job.model
         plain = job.pilot.lognormal and frame.known_rates and frame.dimension == 1
-        if self.fixed or terms.watches or terms.exercise_window or not plain:
+        if self.fixed or terms.exercise_window or not plain:
+            return False
+        # The Brownian bridge gives the chance of one touch under a steady drift, but not its time.
+        steady = not any(map(callable, (model.rate, *model.yields)))
+        if terms.watches and (len(terms.watches) > 1 or terms.watches[0].pay or not steady):
             return False
         return job.memo.once("constant", constant)
 

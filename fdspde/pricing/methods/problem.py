@@ -65,13 +65,13 @@ class Problem:
     def of(
         cls,
         model: AssetModel,
-        contract: Contract,
+        contract: Contract | Book,
         euler: bool,
         seed: int,
         survey: Callable[[Frame, float, Sequence[float]], Scales] = run_pilot,
     ) -> "Problem":
         """Check that the two fit together, and find the scales."""
-        book = Book.of(contract, tuple(np.atleast_1d(model.spot).tolist()))
+        book = contract if isinstance(contract, Book) else book_of(model, contract)
         maturities = [t for t in book.maturities if t] or [_EXPIRED_HORIZON]
         dates = list(set().union(*(terms.knots for terms in book.members)))
         knots, rate_knots = _knots(model, maturities[-1], dates)
@@ -166,6 +166,11 @@ class Problem:
                 time_grid(date, leading, knots), times[times > date * (1 + RESOLUTION)]
             )
         return np.where(times < first, self.start + times * (1 - self.start / first), times)
+
+
+def book_of(model: AssetModel, contract: Contract) -> Book:
+    """A contract's terms on a model's assets."""
+    return Book.of(contract, tuple(np.atleast_1d(model.spot).tolist()))
 
 
 def halved(times: Array, levels: int, graded: int = 0) -> Array:
