@@ -1,6 +1,8 @@
 """Closed forms and Fourier integrals that share no code with the package."""
 
+import attrs
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.special import comb, ndtr
 from scipy.stats import ncx2, norm
 
@@ -191,3 +193,14 @@ def by_convolution(model, dates, before):
     for t, gap in zip(dates[::-1], np.diff(dates, prepend=0)[::-1], strict=True):
         u = np.fft.irfft(np.fft.rfft(before(t, spots, u) + 0 * u) * np.exp(exponent * gap))
     return u[2**17]
+
+
+def heston_forward_start(model, start, length):
+    """A call on the growth, struck at 1: Heston's call, averaged over the exact law of V then."""
+    fade = np.exp(-model.kappa * start)
+    scale = model.vol_of_vol**2 * (1 - fade) / (4 * model.kappa)
+    freedom = 4 * model.kappa * model.theta / model.vol_of_vol**2
+    v = scale * ncx2.ppf((np.arange(20_000) + 0.5) / 20_000, freedom, model.v0 * fade / scale)
+    roots = np.sqrt(v.max()) * np.linspace(0, 1, 25) ** 2
+    calls = [heston_call(attrs.evolve(model, v0=w * w), 1.0, length, spot=1.0) for w in roots]
+    return np.exp(-model.rate * start) * CubicSpline(roots, calls)(np.sqrt(v)).mean()

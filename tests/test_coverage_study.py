@@ -11,9 +11,14 @@ import fdspde as fd
 
 
 @pytest.fixture
-def study(monkeypatch):
+def benchmark_module(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "examples" / "benchmarks")
-    return importlib.import_module("error_bound")
+    return importlib.import_module
+
+
+@pytest.fixture
+def study(benchmark_module):
+    return benchmark_module("error_bound")
 
 
 def test_every_case_has_a_stored_reference_within_a_fifth_of_its_tolerance(study, monkeypatch):
@@ -65,3 +70,15 @@ def test_the_bound_covers_two_barriers_whose_errors_cancel_on_long_steps(study):
     for seed in range(4):
         result = fd.price(model, no_touch, seed=seed, workers=1)
         assert abs(result.price - exact.price) <= result.error + exact.error
+
+
+@pytest.mark.parametrize("kind", ["counters", "sums", "extremes", "fixings", "touches"])
+@pytest.mark.parametrize("numbers", [range(2), pytest.param(range(2, 22), marks=pytest.mark.slow)])
+def test_the_grids_agree_with_an_exact_simulation_of_random_sheets(benchmark_module, kind, numbers):
+    study = benchmark_module("sheet_study")
+    found = [o for n in numbers for o in study.run(kind, n, ["MixedPDE", "FullPDE"], 2**12)]
+    silent = np.array([outcome.ratio for outcome in found if not outcome.warned])
+    assert len(silent) >= 0.75 * len(found)
+    assert silent.max() <= study.WORST_RATIO
+    assert np.sum(silent > 1) <= 1 + len(silent) // 14
+    assert not any(outcome.false_alarm for outcome in found)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from cases import build
 from oracles import binomial_put, black_call, heston_call, heston_put, knock_out
+from term_sheets import contract
 
 import fdspde as fd
 from fdspde.testing import check_contract
@@ -12,11 +13,6 @@ from fdspde.testing import check_contract
 MILD = build("heston-mild")[0]
 FLAT = attrs.evolve(MILD, vol_of_vol=0, rho=-0.5, rate=0.05, dividend_yield=0.02)
 METHODS = [(fd.MixedPDE(), 1), (fd.FullMonteCarlo(), 4)]
-
-
-def contract(settle, schedule=(1.0,), **terms):
-    members = {"schedule": schedule, "settle": lambda self, *a, **k: settle(*a, **k), **terms}
-    return type("Mine", (fd.Contract,), members)()
 
 
 def agrees(model, terms, expected, tolerance=0.01, methods=METHODS):
@@ -89,7 +85,8 @@ def test_barriers_that_a_grid_cannot_take_apart_go_to_monte_carlo():
         ],
     )
     with pytest.raises(ValueError, match="use FullMonteCarlo"):
-        fd.price(FLAT, first)
+        fd.price(FLAT, first, fd.MixedPDE())
+    assert fd.price(FLAT, first, tolerance=0.1, seed=0).method == "FullMonteCarlo"
     misses = (knock_out(np.ones_like, 100, 1, 0.2, 0.05, 0.03, *c) for c in ((90,), (None, 110)))
     agrees(FLAT, first, 10 * (2 * np.exp(-0.05) - sum(misses)), methods=METHODS[1:])
 

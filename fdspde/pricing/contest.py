@@ -59,7 +59,7 @@ class _Attempt:
         """Take one more round."""
         try:
             self.shortfall = next(self._rounds, None)
-        except (Unsuitable, FloatingPointError) as failure:
+        except self.method.failures as failure:
             self.solution, self.failure = None, failure
 
     @property
@@ -77,7 +77,7 @@ class _Attempt:
     def audited(self) -> bool:
         """Whether its price needs an audit."""
         assert self.solution is not None
-        return self.solution.run.method.has_grid and rests_on_trial(self.solution.problem)
+        return self.solution.run.method.auditable and rests_on_trial(self.solution.problem)
 
 
 class Contest:
@@ -137,7 +137,7 @@ class Contest:
         """Whether a grid would take minutes over a path-dependent contract, and had best stop."""
         assert attempt.solution is not None
         run, limit = attempt.solution.run, max(self.limits.work, USUAL_WORK)
-        if not run.method.has_grid or run.problem.book.members[0].vanilla is not None:
+        if not run.method.auditable or run.problem.book.members[0].vanilla is not None:
             return False
         if attempt.forecast <= limit or (run.started and run.work < _TRIAL_WORK):
             return False

@@ -1,6 +1,5 @@
 """The one function that prices."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -87,7 +86,9 @@ def price(
     def problem(chosen: Method) -> Problem:
         return Problem.of(model, book, chosen.steps_by_euler, drawn, chosen.survey)
 
-    contest = Contest(_candidates(method), problem, partial(_tolerances, tolerance), runner, limits)
+    contest = Contest(
+        _candidates(method, model), problem, partial(_tolerances, tolerance), runner, limits
+    )
     try:
         with runner:
             return Result(contest.winner())
@@ -96,10 +97,10 @@ def price(
         raise Interrupted(solution and Result(solution)) from interruption
 
 
-def _candidates(method: Method | Auto | None) -> Sequence[Candidate]:
-    if method is None:
-        return DEFAULT
-    return method.candidates if isinstance(method, Auto) else [Candidate(method)]
+def _candidates(method: Method | Auto | None, model: AssetModel) -> list[Candidate]:
+    if isinstance(method, Method):
+        return [Candidate(method)]
+    return [one for one in (method.candidates if method else DEFAULT) if one.method.suits(model)]
 
 
 def _tolerances(tolerance: ArrayLike | None, problem: Problem) -> Array:

@@ -1,5 +1,6 @@
 """Check a contract's terms, and that the grid and the paths read them alike."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,10 @@ from ..pricing.contracts.base import Contract, Outcome
 from ..pricing.contracts.terms import Terms
 from ..pricing.methods.exposure import default_tolerance
 from ..pricing.methods.full_monte_carlo import FullMonteCarlo
+from ..pricing.methods.grid.survey import surveyed
+from ..pricing.methods.grid.trials import exercise_amounts, outcomes, search_spot
 from ..pricing.methods.ledger import Ledger, run_forward
+from ..pricing.methods.mixed_pde import MixedPDE
 from ..pricing.methods.problem import Problem
 from ..pricing.models.base import AssetModel
 from ..pricing.models.heston import Heston
@@ -27,7 +31,7 @@ def check_contract(contract: Contract, model: AssetModel | None = None) -> None:
     """Check a contract's dates and outcomes, and that MixedPDE agrees with full Monte Carlo.
 
     Its terms must treat each scenario on its own, and keep the past in their state alone. A right
-    to exercise must not lower the price.
+    to exercise must not lower the price. If it declares its levels, it must break at no others.
 
     Args:
         contract: The contract.
@@ -44,8 +48,9 @@ def check_contract(contract: Contract, model: AssetModel | None = None) -> None:
         problem = Problem.of(model, contract, euler=False, seed=0)
         members, shape = problem.book.members, problem.book.shape
         _check_elementwise(problem, members[-1])
+        _check_levels(problem, members[-1])
         tolerance = default_tolerance(problem).reshape(shape)
-        ours = price(model, contract, tolerance=_LOOSENESS[0] * tolerance, seed=0)
+        ours = price(model, contract, MixedPDE(), tolerance=_LOOSENESS[0] * tolerance, seed=0)
         held = _Held(members[-1].contract) if members[-1].exercisable else members[-1].contract
         loose = _LOOSENESS[1] * tolerance.flat[-1]
         theirs = price(model, held, FullMonteCarlo(), tolerance=loose, seed=0)
@@ -69,6 +74,22 @@ def _check_elementwise(problem: Problem, terms: Terms) -> None:
         states = states[:, np.arange(_SCENARIOS) % states.shape[1]]
         x, v = (rows[pilot.place(t)][:, :_SCENARIOS] for rows in (pilot.x, pilot.paths.v))
         terms.require_elementwise(t, frame.spots(t, x), v, states)
+
+
+def _check_levels(problem: Problem, terms: Terms) -> None:
+    for stage in surveyed(problem, terms) if problem.frame.dimension == 1 else ():
+        parts = [(stage.t, partial(outcomes, terms, stage.t, None))]
+        chances = terms.chances(max((t for t in terms.dates if t < stage.t), default=0), stage.t)
+        for t, term in parts + [(t, partial(exercise_amounts, terms, t)) for t in chances]:
+            if (declared := terms.levels(t)) is not None:
+                found = search_spot(terms, stage, term, declared).grouped()[0]
+                others = [x for x in found if not np.isclose(declared, x, rtol=1e-6).any()]
+                require(
+                    not others,
+                    terms.contract,
+                    f"at t={t:g} it jumps or bends at {np.round(others, 6)[:4]}, which "
+                    "declared_levels omits",
+                )
 
 
 class _Held(Contract):

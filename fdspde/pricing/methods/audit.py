@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from ...arrays import Array
 from ..estimation.bounds import summarise
 from ..estimation.estimator import Estimator, Link
 from ..estimation.levels import Orders
 from ..estimation.runner import Runner
 from .base import Levels
 from .exercise_rule import ExerciseRule
-from .exposure import default_tolerance
+from .exposure import default_tolerance, exposure
 from .full_monte_carlo import FullMonteCarlo
 from .grid.survey import continuous_rows, surveyed, window_order
 from .method import Run
@@ -111,6 +110,8 @@ def audit(run: Run, query: Query, runner: Runner) -> Audit:
         bound = bound + _FIXED_BIAS * default_tolerance(problem)
     method = _UnderRules(given=run.rules() if problem.book.members[0].exercisable else ())
     loss = _RULE_LOSS * default_tolerance(problem) if method.rules else 0.0
+    # Under a fat tail, paths too rare to be drawn carry part of a payment that grows with the spot.
+    tail = exposure(problem).holdings[:, 0] * exposure(problem).fat
     estimator = Estimator(Levels(method, problem, query, method.plan(problem)))
     link = Link(estimator.hierarchy.first, halvings=2)
     affordable = max(_WORK_SHARE * run.work, _LEAST_WORK) / estimator.cost(link).work_in_bulk
@@ -120,7 +121,9 @@ def audit(run: Run, query: Query, runner: Runner) -> Audit:
             estimator.adopt([estimator.term(link)])
         estimator.run({estimator.terms[0]: paths}, runner)
         found = summarise(estimator, estimator.readings(query), main=True)
-        gap: Array = np.maximum(found.value - value, value - found.value - loss)
+        gap = np.maximum(
+            (found.value - value) * (tail >= 0), (value - found.value - loss) * (tail <= 0)
+        )
         suspect = gap > bound + _SUSPECT * found.error
         certain = gap > _CERTAIN * (bound + found.error)
         if not suspect.any() or _GROWTH * estimator.work > _MOST_WORK or certain.any():

@@ -148,7 +148,7 @@ def _last_payments(problem: Problem, terms: Terms, state: Array, x: Array, v: Ar
     spots = frame.spots(t, x)
     paid = [terms.settle(t, spots, v, one).pay for one in states]
     if terms.exercisable:
-        paid.append(terms.exercise(t, spots, v, state))
+        paid.append(terms.exercise(max([0.0, *terms.chances(0, t)]), spots, v, state))
     return frame.present(t) * np.array(paid)
 
 

@@ -5,9 +5,12 @@ from collections.abc import Sequence
 import attrs
 
 from ...averaged.generator import obstacle
+from ...drivers.base import Driver
 from ..errors import Unsuitable
 from ..estimation.refinement import Limits
+from ..models.base import AssetModel
 from .frame import Frame
+from .full.laws import has_own_step
 from .full.run import Rungs
 from .full.sketch import sketch
 from .method import Method, Run
@@ -36,9 +39,26 @@ class FullPDE(Method):
         return []
 
     @property
-    def has_grid(self) -> bool:
+    def auditable(self) -> bool:
         """:meta private:"""
         return True
+
+    @property
+    def failures(self) -> tuple[type[Exception], ...]:
+        """It needs ``alpha`` and ``beta``, and tries a model at states that no path reaches.
+
+        :meta private:
+        """
+        return ValueError, ArithmeticError, NotImplementedError
+
+    def suits(self, model: AssetModel) -> bool:
+        """A user's own step of V may do what ``alpha`` and ``beta`` do not say.
+
+        :meta private:
+        """
+        return isinstance(driver := getattr(model, "driver", None), Driver) and not has_own_step(
+            driver
+        )
 
     @property
     def has_density(self) -> bool:

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import attrs
 
 from ...arrays import Array
-from ..errors import warn
+from ..errors import Unsuitable, warn
 from ..estimation.refinement import Limits, Shortfall
 from ..estimation.runner import Runner
+from ..models.base import AssetModel
 from .exercise_rule import ExerciseRule
 from .frame import Frame
 from .grid.boundary import ExerciseBoundary
@@ -109,9 +110,18 @@ class Method(ABC):
         return False
 
     @property
-    def has_grid(self) -> bool:
-        """Whether it puts a contract on a grid, and so must know its levels and states."""
+    def auditable(self) -> bool:
+        """Whether it puts a contract on a grid, whose price a simulation should match."""
         return False
+
+    @property
+    def failures(self) -> tuple[type[Exception], ...]:
+        """The errors after which another method may still succeed."""
+        return Unsuitable, FloatingPointError
+
+    def suits(self, model: AssetModel) -> bool:
+        """Whether it reads a model as the default method does, and so may be chosen unasked."""
+        return True
 
     @property
     def has_density(self) -> bool:

@@ -93,9 +93,9 @@ class MixedPDE(SamplingMethod):
         return not self._integrated if self.euler is None else self.euler
 
     @property
-    def has_grid(self) -> bool:
+    def auditable(self) -> bool:
         """:meta private:"""
-        return True
+        return self.boundaries is None  # a user's own conditions may be a part of the contract
 
     @property
     def has_density(self) -> bool:

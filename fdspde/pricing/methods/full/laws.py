@@ -83,7 +83,7 @@ def _law(
     if floor > -math.inf and any(crossings):
         law = _law(driver, k, state, times, -math.inf, reach)
         lower = np.broadcast_to(driver.lower, len(state))[k]
-        if law.quantiles[:, SCORES == -5].min() < lower and _has_own_step(driver):
+        if law.quantiles[:, SCORES == -5].min() < lower and has_own_step(driver):
             raise ValueError(
                 f"FullPDE cannot tell what the step of {type(driver).__name__} does where V "
                 "crosses `lower`; use MixedPDE"
@@ -94,9 +94,10 @@ def _law(
     return Law(quantiles, floor, pull if 0 < pull < math.inf else 0.0)
 
 
-def _has_own_step(driver: Driver) -> bool:
+def has_own_step(driver: Driver) -> bool:
+    """Whether a user wrote how a driver, or one of its parts, takes a step."""
     own = any(is_users(driver, name) for name in ("advance", "evolve", "restrict"))
-    return own or any(map(_has_own_step, getattr(driver, "drivers", ())))
+    return own or any(map(has_own_step, getattr(driver, "drivers", ())))
 
 
 def laws_of(driver: Driver, times: Array) -> list[Law]:
