@@ -58,12 +58,6 @@ def sides(points: Array, size: float = 0.0) -> Array:
     return np.stack([points - gaps, points + gaps], axis=-1)
 
 
-def find_breaks(function: Callable[[Array], Array], samples: Array) -> list[float]:
-    """The breaks of one function of a positive variable, as `locate_breaks` finds them."""
-    found = locate_breaks(lambda _, points: function(points)[None], 1, samples)
-    return found.grouped()[0].tolist()
-
-
 def locate_breaks(
     functions: Functions, rows: int, samples: Array, known: Array | None = None, size: float = 0.0
 ) -> Breaks:

@@ -129,6 +129,13 @@ CASES = {
         5.299341,
         0.0015,
     ),
+    # It pays if a driftless walk stays below its start for twelve steps: C(24, 12) / 4^12.
+    "a bonus for no gain": Case(
+        FLAT,
+        remembering(MONTHS, 0, lambda t, s, x: x + (s - 100).clip(0), lambda s, x: 50.0 * (x <= 0)),
+        50 * np.exp(-0.03) * 2704156 / 4**12,
+        0.0,
+    ),
     "digital on an earlier fixing": Case(
         FLAT,
         remembering(

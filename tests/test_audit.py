@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from cases import build
 from oracles import black_put
+from scipy.stats import lognorm
 from term_sheets import CASES, FLAT, HESTON, QUARTERS, contract, exercisable
 
 import fdspde as fd
@@ -22,17 +23,9 @@ def name_of(method):
 
 @pytest.fixture
 def crude_states(monkeypatch):
-    """Grids as they would be with no resting values, no cuts, no live range and few samples."""
+    """Grids as they would be with no resting values, no cuts and few samples."""
     sound = state_axis.StateRange.of
-
-    def crude(resting, bounds, own, spots, others):
-        # The nodes go far past the live states, and the one on a resting value is off by rounding.
-        if bounds[1] < 1:
-            bounds = bounds + np.array([0, 2.0])
-            own = others = np.linspace(*bounds, len(own))
-        return sound(resting[:0], bounds, own, spots, others)
-
-    monkeypatch.setattr(stages.StateRange, "of", crude)
+    monkeypatch.setattr(stages.StateRange, "of", lambda resting, *rest: sound(resting[:0], *rest))
     monkeypatch.setattr(stages, "_with_cuts", lambda terms, found, *_, **__: found)
     monkeypatch.setattr(stages, "_DENSE_SAMPLES", 0)
     monkeypatch.setattr(stages, "_SAMPLES", 129)
@@ -40,7 +33,7 @@ def crude_states(monkeypatch):
 
 @pytest.mark.usefixtures("crude_states")
 @pytest.mark.parametrize("method", GRIDS, ids=name_of)
-@pytest.mark.parametrize("name", ["an old record stands", "TARF near its target", "narrow band"])
+@pytest.mark.parametrize("name", ["an old record stands", "a bonus for no gain", "narrow band"])
 def test_the_audit_alone_flags_a_gross_error(name, method):
     case = CASES[name]
     with pytest.warns(fd.AccuracyWarning, match=r"simulation of the terms.*use FullMonteCarlo"):
@@ -72,8 +65,10 @@ def test_the_audit_exercises_where_the_grid_saw_nothing(method):
     hidden = exercisable(QUARTERS, lambda s: 5e3 * (abs(s - 110.05) < 0.01))
     with pytest.warns(fd.AccuracyWarning, match="simulation of the terms"):
         result = fd.price(FLAT, hidden, method, seed=0)
-    # Four chances of about 0.04% each.
-    assert result.audit.price == pytest.approx(7.3, abs=1)
+    # Each date has a chance of about 0.04%, and the log spot has no drift.
+    densities = lognorm.pdf(110.05, 0.2 * np.sqrt(QUARTERS), scale=100)
+    expected = 5e3 * 0.02 * densities @ np.exp(-0.03 * np.array(QUARTERS))
+    assert result.audit.price == pytest.approx(expected, abs=1.5 * result.audit.error)
 
 
 @pytest.mark.parametrize(

@@ -122,9 +122,11 @@ def test_long_steps_are_stable_at_a_correlation_of_one():
 
 
 def test_it_runs_no_pilot_and_ignores_the_seed(monkeypatch):
-    monkeypatch.setattr(fd.SquareRoot, "evolve", lambda *_: pytest.fail("V was simulated"))
     first, second = (price(HESTON, fd.Asian(fd.Put(100), [0.5, 1]), seed=seed) for seed in (0, 1))
     assert (first.price, first.stderr, first.paths) == (second.price, 0, 0)
+    # An Asian is audited by simulation, but a note declares its levels and has discrete states.
+    monkeypatch.setattr(fd.SquareRoot, "evolve", lambda *_: pytest.fail("V was simulated"))
+    assert price(HESTON, fd.Autocallable([0.5, 1], 100, 2, 85, memory=True)).audit is None
 
 
 def test_the_default_tolerance_is_about_a_basis_point():

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from term_sheets import CASES, FLAT, MONTHS, QUARTERS, contract, exercisable
 
 import fdspde as fd
-from fdspde.breaks import find_breaks
+from fdspde.breaks import locate_breaks
 
 GRIDS = [fd.MixedPDE(), fd.FullPDE()]
 SLOW_ON_A_GRID = ("daily", "cliquet", "variance")
@@ -106,6 +106,8 @@ def test_the_full_grids_bound_covers_a_late_one_month_call(vol_of_vol, rho, star
     ("dates", "amount", "pay", "schedule"),
     [
         (MONTHS, lambda s: 10.0 * (s < 88), lambda t, s: 0 * s, [1]),
+        pytest.param(MONTHS, lambda s: s * (s > 120) / 10, lambda t, s: 0 * s, [1], marks=SLOW),
+        pytest.param(MONTHS, lambda s: 9.0 * (abs(s - 112) < 2), lambda t, s: 0, [1], marks=SLOW),
         (QUARTERS, lambda s: np.clip(s - 100, 0, 12), lambda t, s: 0 * s, [1]),
         (QUARTERS, lambda s: 30.0 * (abs(s - 111) < 1), lambda t, s: 0 * s, [1]),
         (
@@ -115,7 +117,7 @@ def test_the_full_grids_bound_covers_a_late_one_month_call(vol_of_vol, rho, star
             QUARTERS,
         ),
     ],
-    ids=["digital", "capped", "band", "put on a coupon date"],
+    ids=["digital", "asset", "monthly band", "capped", "band", "put on a coupon date"],
 )
 def test_exercise_across_a_jump_or_a_peak(method, dates, amount, pay, schedule):
     def before(t, spot, later):
@@ -125,7 +127,7 @@ def test_exercise_across_a_jump_or_a_peak(method, dates, amount, pay, schedule):
     terms = exercisable(dates, amount, pay, schedule)
     result = fd.price(FLAT, terms, method, tolerance=0.005, seed=0)
     expected = by_convolution(FLAT, sorted({*dates, *schedule}), before)
-    assert result.price == pytest.approx(expected, abs=result.error + 1e-3)
+    assert result.price == pytest.approx(expected, abs=result.error + 2e-4)
     assert result.nodes < 5000  # on the nodes alone it would take hundreds of times as many
 
 
@@ -205,6 +207,6 @@ def test_bands_and_kinks_are_found_however_close(levels, width, unit):
         return unit * (bands + np.maximum(spot - 50, 0) + np.log(spot) ** 2)
 
     expected = np.unique([50, *levels, *np.add(levels, width)])
-    found = find_breaks(pays, np.geomspace(20, 500, 2**15))
+    found = locate_breaks(lambda _, x: pays(x)[None], 1, np.geomspace(20, 500, 2**15)).points
     gaps = np.abs(np.subtract.outer(found, expected))
     assert max(gaps.min(axis=0).max(), gaps.min(axis=1).max()) < 1e-4

@@ -42,6 +42,9 @@ _GAIN = 3.0
 # Where the last two rungs gained less, so will the next, down to the factor of order 1.
 _LEAST_GAIN = 1.4
 
+# A rung that takes this share of `max_work` is not begun if even the finest would fall short.
+_COSTLY_SHARE = 0.1
+
 
 class Demand(NamedTuple):
     """What the solve on a rung needs."""
@@ -115,6 +118,9 @@ def climb(
         excesses.append(min(errors[worst] / tolerance[worst], 1e12))
         seen = math.sqrt(excesses[-3] / excesses[-1]) if len(excesses) > 2 else math.inf
         rungs = math.ceil(math.log(excesses[-1], min(max(seen, _LEAST_GAIN), _GAIN)))
+        if needed.work > _COSTLY_SHARE * limits.work and demand(len(readings) + rungs - 1) is None:
+            yield shortfall
+            return
         forecast = work + sum(needed.work * (needed.work / last.work) ** k for k in range(rungs))
         yield shortfall._replace(work=forecast, limit=None)
         if (work := work + needed.work) > limits.work or needed.memory > limits.memory:

@@ -189,9 +189,12 @@ class _Search:
         for direction in (name for name in sure if bias > room and sure[name] > room / len(sure)):
             order = estimator.hierarchy.orders[direction]
             ratio = 2.0 ** -(order + 1) if order else _UNKNOWN_RATIO
-            doublings = 2.0 ** math.ceil(math.log(room / bias, ratio))
-            own = [term.link.direction == direction for term in estimator.terms]
-            work += 2 * (doublings - 1) * (spent[own][-1] if any(own) else work / 2)
+            levels = math.ceil(math.log(room / bias, ratio))
+            if direction == "state":
+                levels *= estimator.hierarchy.state_axes
+            own = [term for term in estimator.terms if term.link.direction == direction]
+            last = own[-1].cost.setup + own[-1].cost.work_of(own[-1].paths) if own else work / 2
+            work += 2 * (2.0**levels - 1) * last
         return estimator.work - spent.sum() + work
 
     def improved(self, summary: Summary, answer: int, error: float, tolerance: float) -> bool:

@@ -15,7 +15,7 @@ from ..estimation.levels import Cost, Orders, Resolution, Sampler
 from .base import BLOCK_WORK, DRIVER_WORK, STEP_WORK, SamplingMethod
 from .exposure import exposure
 from .grid.layers import layer_counts, transfer_work
-from .grid.survey import continuous_rows, stages_of, surveyed, window_order
+from .grid.survey import continuous_rows, exercise_meets_break, stages_of, surveyed, window_order
 from .mixed.backward import Backward
 from .mixed.discretisation import Choices, Discretisation
 from .mixed.forward import Forward, combination_count
@@ -184,11 +184,12 @@ class MixedPDE(SamplingMethod):
 
     def coupled(self, job: Problem) -> bool:
         # The errors are coupled at a kink that the stepper may not damp, at a barrier that jumps
-        # cross or that cuts a payment off, and at a break that moves with a continuous state.
+        # cross or that cuts a payment off, at a break that moves with a continuous state, and
+        # where exercise takes the larger of two values beside a jump.
         terms = job.book.members[0]
         if job.jumps_at_barrier or not (self.stepper is None or self.stepper.damps):
             return True
-        if continuous_rows(job, terms):
+        if continuous_rows(job, terms) or exercise_meets_break(job, terms):
             return True
         if not terms.watches:
             return False

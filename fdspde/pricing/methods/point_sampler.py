@@ -19,6 +19,10 @@ _LARGEST_BUMP = 0.1
 # The fewest steps at the coarsest level. With fewer, the error does not yet fall at its order.
 _LEAST_STEPS = 8
 
+# The numbers in a block of paths. A step reads only one row of them, so they need not fit the cache,
+# and more paths hide Python's work on each step.
+_BLOCK = 2**20
+
 # V and the variance count as constant if they vary by less than this share, over paths and times.
 # One long step then errs by far less than that.
 _STILL = 3e-4
@@ -118,4 +122,5 @@ class MonteCarlo(SamplingMethod):
             work=(history + events) * DRIVER_WORK,
             overhead=BLOCK_WORK + (4 * steps + events) * STEP_WORK,
             kept=job.frame.driver.memory(steps),
+            block=_BLOCK,
         )

@@ -16,7 +16,7 @@ from ..spot_paths import SpotStep
 from .layers import Stage
 from .layout import SERVED, Layout, lay_out, sample_spots, spacing_on_paths
 from .stages import Scenarios, Simulated, find_stages
-from .trials import window_levels
+from .trials import exercise_levels, window_levels
 
 # Terms that read V are tried at its quantiles, and this many times as far out.
 _BEYOND = 8
@@ -73,6 +73,19 @@ def window_order(problem: Problem, terms: Terms) -> float:
     Where the amount jumps or peaks, the touches between two steps are missed, as at a barrier.
     """
     return 0.5 if window_levels(terms, surveyed(problem, terms)) else 1.0
+
+
+def exercise_meets_break(problem: Problem, terms: Terms) -> bool:
+    """Whether the amount on exercise jumps or peaks, or a date before maturity has a level."""
+    if not terms.exercisable:
+        return False
+    stages = surveyed(problem, terms)
+    starts = [0.0, *(stage.t for stage in stages)]
+    return any(len(stage.levels) for stage in stages[:-1]) or any(
+        len(exercise_levels(terms, stage, t))
+        for start, stage in zip(starts, stages, strict=False)
+        for t in terms.chances(start, stage.t)
+    )
 
 
 def layout_of(problem: Problem, spacing: float | None = None, still: bool = False) -> Layout:
