@@ -19,7 +19,7 @@ _LARGEST_BUMP = 0.1
 # The fewest steps at the coarsest level. With fewer, the error does not yet fall at its order.
 _LEAST_STEPS = 8
 
-# The numbers in a block of paths. A step reads only one row of them, so they need not fit the cache,
+# The numbers in a block of paths. A step reads one row of them, so they need not fit the cache,
 # and more paths hide Python's work on each step.
 _BLOCK = 2**20
 
