@@ -1,5 +1,7 @@
 """Closed forms and Fourier integrals that share no code with the package."""
 
+import warnings
+
 import attrs
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -202,5 +204,7 @@ def heston_forward_start(model, start, length):
     freedom = 4 * model.kappa * model.theta / model.vol_of_vol**2
     v = scale * ncx2.ppf((np.arange(20_000) + 0.5) / 20_000, freedom, model.v0 * fade / scale)
     roots = np.sqrt(v.max()) * np.linspace(0, 1, 25) ** 2
-    calls = [heston_call(attrs.evolve(model, v0=w * w), 1.0, length, spot=1.0) for w in roots]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "v0=.* looks like a percentage")  # in the law's far tail
+        calls = [heston_call(attrs.evolve(model, v0=w * w), 1.0, length, spot=1.0) for w in roots]
     return np.exp(-model.rate * start) * CubicSpline(roots, calls)(np.sqrt(v)).mean()

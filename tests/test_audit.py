@@ -54,6 +54,16 @@ def test_a_failed_audit_changes_the_method(method):
 
 
 @pytest.mark.usefixtures("crude_states")
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_audit_sees_both_signs_of_a_mistake_beside_a_call_on_a_volatile_spot(sign):
+    def payoff(spot):
+        return np.maximum(spot - 100, 0) + sign * 1e4 * (abs(spot - 110.05) < 0.1)
+
+    with pytest.warns(fd.AccuracyWarning, match="simulation of the terms"):
+        fd.price(attrs.evolve(FLAT, vol=0.45), fd.European(payoff, 3), fd.FullPDE(), seed=0)
+
+
+@pytest.mark.usefixtures("crude_states")
 def test_fixed_settings_are_audited_too():
     with pytest.warns(fd.AccuracyWarning, match="simulation of the terms gives 5"):
         fd.price(*CASES["an old record stands"][:2], fd.MixedPDE(paths=256), seed=0)

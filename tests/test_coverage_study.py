@@ -82,3 +82,14 @@ def test_the_grids_agree_with_an_exact_simulation_of_random_sheets(benchmark_mod
     assert silent.max() <= study.WORST_RATIO
     assert np.sum(silent > 1) <= 1 + len(silent) // 14
     assert not any(outcome.false_alarm for outcome in found)
+
+
+@pytest.mark.parametrize(
+    "number", [1020, *(pytest.param(n, marks=pytest.mark.slow) for n in (3, 323, 511, 513, 612))]
+)
+def test_a_barrier_does_not_blur_a_sum_on_a_volatile_spot(benchmark_module, number):
+    """The terms were once tried on spots so far out that the sum's axis lost its usual range."""
+    study = benchmark_module("sheet_study")
+    (outcome,) = study.run("touches", number, ["FullPDE"], 2**12)
+    assert not outcome.warned
+    assert outcome.ratio <= 1

@@ -142,7 +142,7 @@ def test_a_users_exception_arrives_with_its_traceback_and_stops_the_rest():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
-    ["workers=2, method=ENDLESS", "workers=1, tolerance=1e-6"],
+    ["workers=2, method=ENDLESS", "workers=1, tolerance=1e-6, method=fd.MixedPDE()"],
 )
 def test_ctrl_c_leaves_no_thread_and_keeps_the_estimate(settings):
     code = f"""

@@ -237,6 +237,10 @@ class Cash(Payoff):
     def black(self, forward: Any, deviation: Any) -> Array:
         return np.full(np.broadcast(forward, deviation).shape, self.amount)
 
+    def breaks(self, samples: Array) -> Sequence[float]:
+        """The spots among ``samples`` at which the payment jumps or bends. There are none."""
+        return []
+
 
 @attrs.frozen
 class _CashOnSeveral(Cash):

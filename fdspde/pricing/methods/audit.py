@@ -111,7 +111,7 @@ def audit(run: Run, query: Query, runner: Runner) -> Audit:
     method = _UnderRules(given=run.rules() if problem.book.members[0].exercisable else ())
     loss = _RULE_LOSS * default_tolerance(problem) if method.rules else 0.0
     # Under a fat tail, paths too rare to be drawn carry part of a payment that grows with the spot.
-    tail = exposure(problem).holdings[:, 0] * exposure(problem).fat
+    tail = exposure(problem).holdings[:, 0] * exposure(problem).beyond_simulation
     estimator = Estimator(Levels(method, problem, query, method.plan(problem)))
     link = Link(estimator.hierarchy.first, halvings=2)
     affordable = max(_WORK_SHARE * run.work, _LEAST_WORK) / estimator.cost(link).work_in_bulk

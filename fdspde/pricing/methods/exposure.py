@@ -24,6 +24,9 @@ _FINE_LEVELS = 8193
 # volatility falls as the spot rises, and where it rises too.
 _FAT_TAIL = 20, 3
 
+# A variance that changes by less than this share over a step is constant.
+_ROUNDING = 1e-9
+
 # The mean spot may fall short of the forward by this share before a price is said to depend on it.
 _MATERIAL_DEFECT = 1e-5
 
@@ -41,6 +44,8 @@ class Exposure(NamedTuple):
     """The largest jump in that payment, in the spot or at a barrier."""
     fat: bool
     """Whether one asset has so fat a right tail that it is held at that payment's far slope."""
+    beyond_simulation: bool
+    """Whether that tail is so fat that paths too rare to be drawn carry part of the spot's mean."""
 
 
 def vet(problem: Problem) -> None:
@@ -79,10 +84,11 @@ def exposure(problem: Problem) -> Exposure:
             "Monte-Carlo methods give the mean payment, which is lower"
         )
     # Only the slope at infinity then keeps the variance finite, and the hedge's price known.
-    fat = live and bool(
-        defect or scales.x.max() > _FAT_TAIL[_rises(scales)] * spot[0] or problem.outruns_steps
-    )
-    problem.shared[key] = Exposure(slope[:, None] if fat else holdings, risk, size, jump, fat)
+    highest, rises = scales.x.max() / spot[0], live and _rises(scales)
+    heavy = live and bool(defect or problem.outruns_steps or (rises and highest > _FAT_TAIL[0]))
+    fat = heavy or (live and bool(highest > _FAT_TAIL[rises]))
+    holdings = slope[:, None] if fat else holdings
+    problem.shared[key] = Exposure(holdings, risk, size, jump, fat, heavy)
     return problem.shared[key]
 
 
@@ -106,7 +112,9 @@ def _rises(scales: Scales) -> bool:
     variances = np.array([step.variance[0] for step in scales.walk])
     moves = np.diff(np.log(scales.x[:, 0]), axis=0) + variances / 2
     rates = variances / np.diff(scales.paths.times)[:, None]
-    return bool(np.sum(np.sign(moves[:-1]) * np.sign(np.diff(rates, axis=0))) > 0)
+    changes = np.diff(rates, axis=0)
+    changes *= np.abs(changes) > _ROUNDING * rates[1:]
+    return bool(np.sum(np.sign(moves[:-1]) * np.sign(changes)) > 0)
 
 
 def _of_one(problem: Problem, terms: Terms, ledger: Ledger) -> tuple[Array | float, ...]:

@@ -185,11 +185,14 @@ class MixedPDE(SamplingMethod):
     def coupled(self, job: Problem) -> bool:
         # The errors are coupled at a kink that the stepper may not damp, at a barrier that jumps
         # cross or that cuts a payment off, at a break that moves with a continuous state, and
-        # where exercise takes the larger of two values beside a jump.
+        # where exercise takes the larger of two values beside a jump, and where paths with no
+        # variance leave a kink sharp.
         terms = job.book.members[0]
         if job.jumps_at_barrier or not (self.stepper is None or self.stepper.damps):
             return True
         if continuous_rows(job, terms) or exercise_meets_break(job, terms):
+            return True
+        if not terms.watches and self._scheme(job).keeps_kinks():
             return True
         if not terms.watches:
             return False

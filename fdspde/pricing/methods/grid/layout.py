@@ -175,8 +175,12 @@ def _reach(scales: Scales) -> Array:
 
 def sample_spots(frame: Frame, scales: Scales, terms: Terms, domain: int, count: int) -> Array:
     """Spots over the range of every grid up to a level of widening, as a contract takes them."""
-    widening = math.exp(_CELLS_PER_WIDENING * _SPACING[1] * domain) * (1.2, 3)[bool(terms.watches)]
-    reach = (_reach(scales) + np.abs(_drifts(frame, scales)).max(axis=0)) * widening
+    reach = _reach(scales) + np.abs(_drifts(frame, scales)).max(axis=0)
+    for watch in terms.watches:  # a grid goes a little past a far barrier that it may reach
+        levels = np.clip([watch.lower, watch.upper], 1e-300, 1e300)
+        distances = np.abs(np.log(levels / frame.spot[0]))[:, None] + scales.core
+        reach = np.maximum(reach, distances * (distances < (_NEVER_REACHED + 1) * reach))
+    reach = reach * 1.2 * math.exp(_CELLS_PER_WIDENING * _SPACING[1] * domain)
     lines = []
     for i, spot in enumerate(frame.spot):
         width, shift = scales.core[i], scales.shift[i]

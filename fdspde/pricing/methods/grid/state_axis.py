@@ -83,8 +83,8 @@ class StateRange(NamedTuple):
         centre = float(np.median(typical))
         wanted = np.append(centre + _REACH * (typical - centre), seen)
         ends = np.clip([wanted.min(), wanted.max()], *limits)
-        if ends[1] - ends[0] <= 100 * MARGIN * (abs(centre) + limits[1] - limits[0]):
-            ends = limits
+        if ends[1] - ends[0] <= 100 * MARGIN * (abs(centre) + logarithmic):
+            ends = limits  # the simulated states are all alike
         width = max(float(typical.std()), _LEAST_WIDTH * (ends[1] - ends[0]))
         free = _unexplained(typical, spots) if len(own) >= _LEAST_SAMPLES else 1.0
         shrinkage = min(max(free / _FREE_SHARE, 1 / _MOST_SHRINKAGE), 1.0)

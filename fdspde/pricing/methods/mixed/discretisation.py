@@ -163,12 +163,11 @@ class Discretisation:
         return self.problem.pilot.hits_edge and not self._variances()[1:].all()
 
     def keeps_kinks(self) -> bool:
-        """Whether ItoTaylor steps along paths that have no variance to smooth a kink or a barrier.
+        """Whether ItoTaylor steps along paths that have no variance to smooth a kink.
 
         Its error in time grows with the sharpness of the values, so only a fine grid shows it.
         """
-        stepper = self.stepper(bool(self.members[0].watches))
-        return isinstance(stepper, ItoTaylor) and self._variance_vanishes()
+        return isinstance(self.stepper(False), ItoTaylor) and self._variance_vanishes()
 
     def singular(self) -> bool:
         """Whether the spot tends to meet a continuous barrier just as its variance reaches zero.
