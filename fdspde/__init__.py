@@ -1,6 +1,5 @@
 """Finite differences for backward SPDEs, and the mixed Monte-Carlo PDE pricer built on them."""
 
-from .averaged.solver import AveragedSolver
 from .boundaries import BoundaryCondition, Dirichlet, LinearExtrapolation, Neumann
 from .drivers.base import Diffusion, Driver, Move
 from .drivers.independent import Independent
@@ -10,9 +9,17 @@ from .drivers.paths import Paths
 from .drivers.splitting import GeometricBrownian, Logistic, RevertingLognormal
 from .drivers.square_root import SquareRoot
 from .drivers.volterra import RoughLognormal
-from .equation import Operators, Step
 from .events import Event, Moment
-from .grids import ConcentratedGrid, Grid, PointGrid, ProductGrid, UniformGrid, difference_weights
+from .grids.base import (
+    ConcentratedGrid,
+    Grid,
+    PointGrid,
+    ProductGrid,
+    UniformGrid,
+    difference_weights,
+)
+from .grids.smoothing import smooth
+from .grids.times import time_grid
 from .jumps.base import Jumps
 from .jumps.kou import KouJumps
 from .jumps.merton import MertonJumps
@@ -38,7 +45,7 @@ from .pricing.methods.audit import Audit
 from .pricing.methods.auto import Auto
 from .pricing.methods.full_monte_carlo import FullMonteCarlo
 from .pricing.methods.full_pde import FullPDE
-from .pricing.methods.grid.boundary import ExerciseBoundary
+from .pricing.methods.grid.exercise_boundary import ExerciseBoundary
 from .pricing.methods.mixed_pde import MixedPDE
 from .pricing.methods.mixing_solution import MixingSolution
 from .pricing.models.base import AssetModel, OneFactorModel
@@ -55,10 +62,11 @@ from .pricing.models.sabr import Sabr
 from .pricing.models.stein_stein import SteinStein
 from .pricing.models.verhulst import Verhulst
 from .pricing.pricer import price
-from .pricing.results.result import Estimate, Result, SpotCurve
-from .pricing.results.table import Sensitivities
-from .smoothing import smooth
-from .solver import BackwardSolver
+from .pricing.risk.result import Estimate, Result, SpotCurve
+from .pricing.risk.table import Sensitivities
+from .solver.averaged.solver import AveragedSolver
+from .solver.backward import BackwardSolver
+from .solver.equation import Operators, Step
 from .steppers.base import TimeStepper
 from .steppers.crank_nicolson import CrankNicolson
 from .steppers.douglas import Douglas
@@ -67,7 +75,6 @@ from .steppers.ito_taylor import ItoTaylor
 from .steppers.pardoux import Pardoux
 from .steppers.pathwise import Pathwise
 from .steppers.semi_implicit import SemiImplicit
-from .times import time_grid
 
 __version__ = "0.1.0"
 

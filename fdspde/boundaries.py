@@ -6,9 +6,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from . import validation as check
-from .arrays import Array, Values
-from .grids import difference_weights
+from .common import validation as check
+from .common.arrays import Array, Values
+from .grids.base import difference_weights
 
 
 class BoundaryCondition(ABC):

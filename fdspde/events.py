@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import attrs
 
-from .arrays import Array
+from .common.arrays import Array
 from .drivers.paths import Paths
-from .grids import Grid
+from .grids.base import Grid
 
 
 @attrs.frozen(eq=False)

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import validation as check
-from .arrays import Array, Values
-from .coefficients import Coefficient, entries
+from .common import validation as check
+from .common.arrays import Array, Values
+from .common.parameters import value_at
 from .drivers.base import Driver
 from .drivers.paths import Paths
-from .parameters import value_at
-from .reading import Reader
-from .tracing import Product, Traced
+from .evaluation.coefficients import Coefficient, entries
+from .evaluation.reading import Reader
+from .evaluation.tracing import Product, Traced
 
 # About the square root of the rounding error, which is best for a one-sided difference.
 _BUMP = 3e-8

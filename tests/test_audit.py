@@ -9,7 +9,8 @@ from scipy.stats import lognorm
 from term_sheets import CASES, FLAT, HESTON, QUARTERS, contract, exercisable
 
 import fdspde as fd
-from fdspde.pricing.methods.grid import stages, state_axis
+from fdspde.pricing.methods.grid import state_axis
+from fdspde.pricing.methods.survey import periods as stages
 from fdspde.testing import check_contract
 
 GRIDS = [fd.MixedPDE(), fd.FullPDE()]

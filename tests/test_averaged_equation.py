@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import fdspde as fd
-from fdspde.averaged.march import FREE, AveragedMarch, Floor
+from fdspde.solver.averaged.march import FREE, AveragedMarch, Floor
 
 
 class Coupled(fd.Model):

@@ -10,7 +10,7 @@ from oracles import heston_put
 from scipy import sparse, stats
 
 import fdspde as fd
-from fdspde.arrays import matmul, sparse_matmul
+from fdspde.common.arrays import matmul, sparse_matmul
 from fdspde.kernels.martingales import mixed_shocks
 from fdspde.kernels.matching import laplace_transform
 from fdspde.kernels.regression import least_squares, pooled_products

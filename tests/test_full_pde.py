@@ -174,7 +174,9 @@ def test_the_sensitivity_to_v0_is_read_from_the_grid_only_where_that_is_right(mo
     assert vega == pytest.approx((above - below) / 2e-4, rel=2e-3)
 
     result = price(HESTON, PUT, 0.002)
-    monkeypatch.setattr("fdspde.averaged.march.march", lambda *_: pytest.fail("it solved again"))
+    monkeypatch.setattr(
+        "fdspde.solver.averaged.march.march", lambda *_: pytest.fail("it solved again")
+    )
     assert result.sensitivity("v0").value > 0
 
 

@@ -21,7 +21,7 @@ import fdspde as fd
 from fdspde import testing
 from fdspde.jumps.flow import Flow
 from fdspde.jumps.table import JumpTable
-from fdspde.space import Space
+from fdspde.solver.space import Space
 
 MERTON, KOU = fd.MertonJumps(1.5, -0.08, 0.12), fd.KouJumps(2, 0.35, 0.07, 0.12)
 BATES = fd.Heston(

@@ -12,8 +12,8 @@ import pytest
 from scipy import sparse
 
 import fdspde as fd
-from fdspde.march import March
-from fdspde.simulation import increments
+from fdspde.solver.march import March
+from fdspde.solver.simulation import increments
 
 GRID = fd.PointGrid(np.sinh(np.linspace(-1, 1, 11)))
 TIMES = np.array([0, 0.05, 0.1, 0.15, 0.27, 0.3, 0.35, 0.5])

@@ -6,8 +6,8 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import spsolve
 
 import fdspde as fd
-from fdspde.coefficients import Coefficient
-from fdspde.tracing import Traced
+from fdspde.evaluation.coefficients import Coefficient
+from fdspde.evaluation.tracing import Traced
 
 
 def random_operator(rng, grid, paths, axes, kinds):

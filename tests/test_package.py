@@ -43,7 +43,7 @@ PRICING = [
     "models",
     "contracts",
     "methods",
-    "results",
+    "risk",
     "contest",
     "pricer",
     "calibration",
@@ -56,7 +56,7 @@ def part(module):
 
 def test_imports_run_one_way():
     graph = imports()
-    assert "fdspde.solver" in graph["fdspde.pricing.methods.mixed.discretisation"]
+    assert "fdspde.solver.backward" in graph["fdspde.pricing.methods.mixed.discretisation"]
     graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
     for name, used in graph.items():
         parts = set(map(part, used)) - {None, part(name)}
@@ -75,7 +75,7 @@ def test_imports_run_one_way():
 def test_methods_read_a_contracts_terms_and_never_its_type():
     kinds = {name for name, thing in vars(fdspde).items() if is_concrete_contract(thing)}
     assert {"European", "Autocallable"} <= kinds
-    for folder in ("methods", "estimation", "results"):
+    for folder in ("methods", "estimation", "risk"):
         for file in (ROOT / "pricing" / folder).rglob("*.py"):
             nodes = list(ast.walk(ast.parse(file.read_text(encoding="utf-8"))))
             built = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
@@ -134,7 +134,7 @@ def test_kernels_run_where_no_cache_can_be_written():
     code = (
         "from numba.core import caching\n"
         "caching.CacheImpl._locator_classes = []\n"
-        "from fdspde.arrays import matmul, np\n"
+        "from fdspde.common.arrays import matmul, np\n"
         "print(matmul(np.ones((1, 2)), np.ones((2, 1))).item())"
     )
     assert float(subprocess.check_output([sys.executable, "-c", code])) == 2

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from term_sheets import CASES, FLAT, MONTHS, QUARTERS, contract, exercisable
 
 import fdspde as fd
-from fdspde.breaks import locate_breaks
+from fdspde.grids.breaks import locate_breaks
 
 GRIDS = [fd.MixedPDE(), fd.FullPDE()]
 SLOW_ON_A_GRID = ("daily", "cliquet", "variance")

@@ -12,10 +12,10 @@ from scipy.interpolate import interp1d
 from scipy.special import erf
 
 import fdspde as fd
+from fdspde.evaluation.probing import ignores
 from fdspde.pricing.models.forwards import discounts_and_forwards
 from fdspde.pricing.models.time_dependence import model_dates
 from fdspde.pricing.models.time_scan import scanned_dates
-from fdspde.probing import ignores
 
 DAY = 1 / 365
 FIVE = {"v0": 0.04, "kappa": 2, "theta": 0.04, "vol_of_vol": 0.3, "rho": -0.7}

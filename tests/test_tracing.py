@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from scipy import interpolate, special
 
 import fdspde as fd
-from fdspde.coefficients import Coefficient
+from fdspde.evaluation.coefficients import Coefficient
+from fdspde.evaluation.tracing import Traced
 from fdspde.model import Evaluation
-from fdspde.tracing import Traced
 
 STATEMENTS = """
 a = b + c; a = b - c; a = b * c; a = b / (1 + c * c); a = np.multiply(b, c); a = 2 - b; a = -b

@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .. import validation as check
-from ..arrays import Array, Values
-from ..cancellation import checkpoint
-from ..coefficients import entries
+from ..common import validation as check
+from ..common.arrays import Array, Values
+from ..common.cancellation import checkpoint
+from ..common.parameters import Parameter, value_at
+from ..evaluation.coefficients import entries
+from ..evaluation.probing import regardless
 from ..kernels.euler import euler_steps
-from ..parameters import Parameter, value_at
-from ..probing import regardless
 from . import matching
 from .innovations import Innovations
 from .noise import Noise, PseudoRandom

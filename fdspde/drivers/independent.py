@@ -6,9 +6,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .. import validation as check
-from ..arrays import Array, Values
-from ..coefficients import entries
+from ..common import validation as check
+from ..common.arrays import Array, Values
+from ..evaluation.coefficients import entries
 from .base import Driver, checked_noise, inherits
 from .innovations import Innovations
 from .paths import Paths

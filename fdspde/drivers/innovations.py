@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Values
+from ..common.arrays import Array, Values
 from .paths import Paths
 
 

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..kernels.matching import SILENT, matched_step, straddle, straddle_again
 
 # How far inside the domain the noise is compared with that on the bound, if V starts there.

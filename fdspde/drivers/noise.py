@@ -10,8 +10,8 @@ import attrs
 import numpy as np
 from scipy.special import ndtri
 
-from .. import validation as check
-from ..arrays import Array
+from ..common import validation as check
+from ..common.arrays import Array
 from ..kernels.sobol import DEGREE, PIECES, bridge_increments, sobol_normals
 from .paths import checked_times
 

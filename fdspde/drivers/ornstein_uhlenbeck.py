@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 from scipy import linalg
 
-from .. import validation as check
-from ..arrays import Array, Values, matmul
-from ..parameters import value_at
+from ..common import validation as check
+from ..common.arrays import Array, Values, matmul
+from ..common.parameters import value_at
 from .base import Move, decay, values_at
 from .splitting import POWERS, SplittingDriver
 

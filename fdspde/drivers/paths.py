@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import validation as check
-from ..arrays import Array
-from ..times import indices
+from ..common import validation as check
+from ..common.arrays import Array
+from ..grids.times import indices
 
 
 def checked_times(times: ArrayLike, least: int) -> Array:

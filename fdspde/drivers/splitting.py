@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from .. import validation as check
-from ..arrays import Array, Values
+from ..common import validation as check
+from ..common.arrays import Array, Values
+from ..common.parameters import Parameter, value_at
 from ..kernels.splitting import drifted, shaken, splitting_steps, step_integrals
-from ..parameters import Parameter, value_at
 from .base import (
     Move,
     SecondOrderDriver,

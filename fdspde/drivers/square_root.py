@@ -6,10 +6,10 @@ import attrs
 import numpy as np
 from scipy import special
 
-from .. import validation as check
-from ..arrays import Array, Values
+from ..common import validation as check
+from ..common.arrays import Array, Values
+from ..common.parameters import Parameter, value_at
 from ..kernels.matching import TINY, square_root_steps
-from ..parameters import Parameter, value_at
 from .base import (
     Move,
     SecondOrderDriver,

@@ -8,11 +8,11 @@ import attrs
 import numpy as np
 from scipy import special
 
-from .. import validation as check
-from ..arrays import Array, Values, matmul
-from ..cancellation import checkpoint
+from ..common import validation as check
+from ..common.arrays import Array, Values, matmul
+from ..common.cancellation import checkpoint
+from ..common.parameters import Parameter, value_at
 from ..kernels.triangular import add_lower_product, factorise_rest
-from ..parameters import Parameter, value_at
 from .base import Driver, checked_noise, inherits, one_factor_paths, values_at
 from .innovations import Innovations
 from .paths import Paths

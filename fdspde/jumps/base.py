@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING
 
-from ..arrays import Array
-from ..parameters import Parameter
+from ..common.arrays import Array
+from ..common.parameters import Parameter
 
 
 class Jumps(ABC):

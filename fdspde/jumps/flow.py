@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Array, matmul
+from ..common.arrays import Array, matmul
 from ..kernels.landing import landing_weights
 from .table import JumpTable
 

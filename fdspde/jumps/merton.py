@@ -3,9 +3,9 @@
 import attrs
 from scipy.special import ndtr
 
-from .. import validation as check
-from ..arrays import Array
-from ..parameters import Parameter
+from ..common import validation as check
+from ..common.arrays import Array
+from ..common.parameters import Parameter
 from .base import Jumps
 
 

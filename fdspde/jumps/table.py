@@ -10,9 +10,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from .. import validation as check
-from ..arrays import Array
-from ..parameters import Parameter, value_at
+from ..common import validation as check
+from ..common.arrays import Array
+from ..common.parameters import Parameter, value_at
 from .base import Jumps
 
 # The first edges of the bins, which find a law of any scale. A jump to the lowest leaves nothing.

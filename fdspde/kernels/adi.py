@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .compile import inlined, kernel
-from .obstacle import solve_above
-from .sheets import (
+from .averaged_layout import (
     FACTORS,
     FLOOR,
     MONOTONE,
@@ -34,6 +32,8 @@ from .sheets import (
     strip_at,
     write,
 )
+from .compile import inlined, kernel
+from .obstacle import solve_above
 from .simd import LANES, address, constant, load, spread, store, transpose
 
 # The implicit weight: 1 over a whole number, so that a damped step shares the factorisation. The

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .compile import inlined, kernel
-from .sheets import (
+from .averaged_layout import (
     MONOTONE,
     A,
     Array,
@@ -18,6 +17,7 @@ from .sheets import (
     stride_of,
     strip_at,
 )
+from .compile import inlined, kernel
 
 
 @inlined

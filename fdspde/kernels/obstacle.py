@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from .compile import inlined, kernel
-from .sheets import (
+from .averaged_layout import (
     FACTORS,
     FLOOR,
     GIVEN,
@@ -24,6 +23,7 @@ from .sheets import (
     stride_of,
     strip_at,
 )
+from .compile import inlined, kernel
 from .simd import LANES, constant, larger, load, spread, store, transpose
 
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .. import validation as check
-from ..arrays import Array, Values, padded
-from ..cancellation import checkpoint
-from ..coefficients import Coefficient
-from ..stepwise import Differs, batching
+from ..common import validation as check
+from ..common.arrays import Array, Values, padded
+from ..common.cancellation import checkpoint
+from ..evaluation.coefficients import Coefficient
+from ..evaluation.stepwise import Differs, batching
 from . import dispatch
 from .program import Listing, Program
 from .stencil import Entries, Stencil, identity

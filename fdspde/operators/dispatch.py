@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, padded, padded_count
-from ..coefficients import Coefficient
+from ..common.arrays import Array, padded, padded_count
+from ..evaluation.coefficients import Coefficient
 from ..kernels.products import banded_product
 from ..kernels.simd import LANES
 from .stencil import Stencil, identity

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..kernels import tridiagonal
 from ..kernels.simd import LANES, TILE
 from .dispatch import Line, Terms, field_address, fill_paths

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
+from ..common.arrays import Array
 
 # With more diagonals than a box of 3 x 3 x 3 nodes has, SciPy's product is the better one.
 _MOST_DIAGONALS = 27

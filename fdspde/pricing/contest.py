@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .errors import Unsuitable, warn
 from .estimation.refinement import USUAL_WORK, Limits, Shortfall
 from .estimation.runner import Runner
@@ -21,7 +21,7 @@ from .methods.expired import Expired
 from .methods.method import Method
 from .methods.problem import Problem
 from .methods.query import Query
-from .results.solution import Solution, error_of, exercise_values
+from .risk.solution import Solution, error_of, exercise_values
 
 # A grid that has begun is given this much work, about half a second, before its forecast stops it.
 _TRIAL_WORK = 2e8

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .. import validation
+from ..common import validation
 
 
 class AccuracyWarning(UserWarning):

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import validation as check
-from ..arrays import Array
+from ..common import validation as check
+from ..common.arrays import Array
 from .contest import Contest
 from .contracts.base import Contract
 from .errors import Interrupted
 from .estimation.refinement import Limits
 from .estimation.runner import Runner
 from .methods.auto import DEFAULT, Auto, Candidate
-from .methods.exposure import default_tolerance
 from .methods.method import Method
 from .methods.problem import Problem, book_of
+from .methods.survey.exposure import default_tolerance
 from .models.base import AssetModel
-from .results.result import Result
+from .risk.result import Result
 
 
 def price(

@@ -3,8 +3,8 @@
 from abc import abstractmethod
 from functools import reduce
 
-from ..equation import Step
 from ..operators import Operator
+from ..solver.equation import Step
 from .base import TimeStepper
 
 

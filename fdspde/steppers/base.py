@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from ..equation import Step
 from ..operators import Operator
+from ..solver.equation import Step
 
 
 class TimeStepper(ABC):

@@ -2,8 +2,8 @@
 
 import attrs
 
-from ..equation import Step
 from ..operators import Operator
+from ..solver.equation import Step
 from .base import TimeStepper
 
 

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..pricing.contracts.base import Contract, Outcome
 from ..pricing.contracts.terms import Terms
-from ..pricing.methods.exposure import default_tolerance
 from ..pricing.methods.full_monte_carlo import FullMonteCarlo
-from ..pricing.methods.grid.survey import surveyed
-from ..pricing.methods.grid.trials import exercise_amounts, outcomes, search_spot
-from ..pricing.methods.ledger import Ledger, run_forward
 from ..pricing.methods.mixed_pde import MixedPDE
 from ..pricing.methods.problem import Problem
+from ..pricing.methods.simulation.cash_flows import Ledger, run_forward
+from ..pricing.methods.survey.contracts import surveyed
+from ..pricing.methods.survey.exposure import default_tolerance
+from ..pricing.methods.survey.trials import exercise_amounts, outcomes, search_spot
 from ..pricing.models.base import AssetModel
 from ..pricing.models.heston import Heston
 from ..pricing.pricer import price

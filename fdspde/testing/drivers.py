@@ -4,11 +4,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..drivers.base import Driver, Move
 from ..drivers.noise import PseudoRandom
 from ..drivers.paths import Paths
-from ..times import time_grid
+from ..grids.times import time_grid
 from .report import close, mean_is, require, running
 
 _PATHS = 20_000

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..boundaries import LinearExtrapolation
+from ..common.arrays import Array
 from ..drivers.noise import PseudoRandom, Sobol
 from ..drivers.paths import Paths
-from ..grids import Grid, UniformGrid
+from ..evaluation.reading import Reader
+from ..grids.base import Grid, UniformGrid
+from ..grids.times import time_grid
 from ..jumps.table import JumpTable
 from ..model import Evaluation, Model, defines
-from ..reading import Reader
-from ..simulation import increments, own_motions
-from ..solver import BackwardSolver
-from ..space import Space
-from ..times import time_grid
+from ..solver.backward import BackwardSolver
+from ..solver.simulation import increments, own_motions
+from ..solver.space import Space
 from .report import close, require, running
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 
 # A correct class fails a sampled comparison about once in a million.
 _DEVIATIONS = 5

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..arrays import Array, Values
 from ..boundaries import BoundaryCondition
+from ..common.arrays import Array, Values
 from ..drivers.splitting import GeometricBrownian
-from ..grids import Grid, UniformGrid
+from ..grids.base import Grid, UniformGrid
+from ..grids.times import time_grid
 from ..model import Model
 from ..operators import Operator
-from ..solver import BackwardSolver
-from ..times import time_grid
+from ..solver.backward import BackwardSolver
 from .report import close, require, running
 
 

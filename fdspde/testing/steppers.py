@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from ..arrays import Array, Values
+from ..common.arrays import Array, Values
 from ..drivers.base import Move
 from ..drivers.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from ..drivers.paths import Paths
-from ..grids import UniformGrid, difference_weights
+from ..grids.base import UniformGrid, difference_weights
 from ..model import Model
-from ..solver import BackwardSolver
+from ..solver.backward import BackwardSolver
 from ..steppers.base import TimeStepper
 from .report import require, running
 

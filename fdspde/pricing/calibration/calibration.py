@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ... import validation as check
-from ...arrays import Array
+from ...common import validation as check
+from ...common.arrays import Array
 from .. import display
 from ..market import plots
 from ..market.surface import ERRORS_CAPTION, VolSurface

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ... import validation as check
+from ...common import validation as check
 from ..errors import warn
 from ..estimation.runner import Runner
 from ..market.quotes import leeway

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from ...arrays import Array
+from ...common.arrays import Array
 from ..estimation.runner import Runner
 from ..market.dupire import Chain, Coefficients, graded_times, stretched
-from ..market.sheet import Extent
+from ..market.local_vol_table import Extent
 from ..methods.problem import Problem, halved
 from ..models.base import AssetModel
 from .projection import Projection, Sweep

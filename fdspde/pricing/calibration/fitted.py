@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from ...arrays import Array
+from ...common.arrays import Array
 from ..estimation.runner import Runner
 from ..market.curves import LeverageTable
 from ..market.moves import RISE, Move, misfit_of

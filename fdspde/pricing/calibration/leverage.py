@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
+from ...common.arrays import Array
 from ...jumps.table import JumpTable
 from ...model import Evaluation
 from ..contracts.european import European

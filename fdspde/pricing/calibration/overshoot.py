@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...grids.times import indices
 from ...jumps.table import JumpTable
-from ...times import indices
 from ..market.dupire import Chain, ChainJumps, Coefficients
 from ..market.fitting import COARSE, Equation, Options, chain_of
 from ..market.quotes import leeway

@@ -15,21 +15,21 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.linalg import solveh_banded
 
-from ...arrays import Array, padded_count
 from ...boundaries import Dirichlet
-from ...coefficients import Coefficient
+from ...common.arrays import Array, padded_count
 from ...drivers.noise import Sobol
-from ...grids import PointGrid
-from ...march import March
+from ...evaluation.coefficients import Coefficient
+from ...evaluation.reading import Reader
+from ...grids.base import PointGrid
 from ...model import Evaluation
-from ...reading import Reader
-from ...solver import BackwardSolver
+from ...solver.backward import BackwardSolver
+from ...solver.march import March
 from ...steppers.ito_taylor import ItoTaylor
 from ...steppers.pathwise import Pathwise
 from ..market.dupire import Chain, Coefficients
 from ..methods.frame import Frame
 from ..methods.grid.dividends import dividend_matrix
-from ..methods.spot_paths import dividends_due
+from ..methods.simulation.spot_paths import dividends_due
 from ..models.base import AssetModel
 
 # The values and the increments that a block of paths may hold. This bounds the memory, and never

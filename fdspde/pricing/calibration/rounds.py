@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
+from ...common.arrays import Array
 from ..estimation.runner import Runner
 from .estimate import Settings, first_domain
 from .leverage import LeverageFit, Measure

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import attrs
 
-from ... import validation as check
+from ...common import validation as check
 from .option import Exercisable
 
 

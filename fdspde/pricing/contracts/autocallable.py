@@ -6,9 +6,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ... import validation as check
-from ...arrays import Array
-from ...times import RESOLUTION
+from ...common import validation as check
+from ...common.arrays import Array
+from ...grids.times import RESOLUTION
 from .base import Contract, Outcome, Touch
 
 _levels = check.number_or(check.sequence)

@@ -5,8 +5,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ... import validation as check
-from ...arrays import Array
+from ...common import validation as check
+from ...common.arrays import Array
 from .payoffs import Payoff, Struck, strike_field
 
 _KINDS = ("call", "put")

@@ -5,7 +5,7 @@ from typing import Any
 
 import attrs
 
-from ... import validation as check
+from ...common import validation as check
 from .option import Exercisable
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...arrays import Array
+from ...common.arrays import Array
 
 # Multiples of the spot. They are out of order, so that sorting or a running maximum shows.
 _LEVELS = np.array(

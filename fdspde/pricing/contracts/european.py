@@ -5,8 +5,8 @@ from typing import Any
 
 import attrs
 
-from ... import validation as check
-from ...arrays import Array
+from ...common import validation as check
+from ...common.arrays import Array
 from .base import Contract, Outcome
 from .option import Option, changed
 from .payoffs import Payoff

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import attrs
 
-from ... import validation as check
-from ...arrays import Array
+from ...common import validation as check
+from ...common.arrays import Array
 from .base import Contract, Outcome
 from .option import Option
 

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import attrs
 
-from ... import validation as check
-from ...arrays import Array, Values
+from ...common import validation as check
+from ...common.arrays import Array, Values
 from .base import Contract, Outcome
 from .payoffs import as_payoff
 

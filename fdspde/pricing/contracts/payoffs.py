@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ... import validation as check
-from ...arrays import Array
+from ...common import validation as check
+from ...common.arrays import Array
 from ..market.black_scholes import digital, vanilla
 from .elementwise import one_by_one, takes_arrays
 

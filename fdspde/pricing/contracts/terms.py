@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ... import validation as check
-from ...arrays import Array, Values
-from ...probing import ignores
-from ...times import RESOLUTION
+from ...common import validation as check
+from ...common.arrays import Array, Values
+from ...evaluation.probing import ignores
+from ...grids.times import RESOLUTION
 from .base import Contract, Outcome, Touch, period
 
 #: The most prices and the most dates of one contract. Each is a call of Python on every grid.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...arrays import Array
+from ...common.arrays import Array
 from .bounds import CHECKS, Summary
 from .estimator import Estimator, Link, Term
 from .levels import Cost, Resolution

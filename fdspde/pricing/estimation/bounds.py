@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from ...arrays import Array
+from ...common.arrays import Array
 from .estimator import Estimator
 from .moments import group_count
 

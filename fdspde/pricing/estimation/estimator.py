@@ -18,7 +18,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from ...arrays import Array, padded_count
+from ...common.arrays import Array, padded_count
 from .levels import Cost, Hierarchy, Resolution, Sampler
 from .moments import Moments, Task
 from .runner import Runner

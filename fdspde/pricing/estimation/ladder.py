@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
+from ...common.arrays import Array
 from .bounds import residue
 from .refinement import Limits, Shortfall
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-from ...arrays import Array, padded_count
+from ...common.arrays import Array, padded_count
 from ...drivers.noise import Noise
 from ...kernels.simd import TILE
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from ...arrays import Array
+from ...common.arrays import Array
 from ...drivers.noise import Noise, Sobol
 from .levels import Sampler
 

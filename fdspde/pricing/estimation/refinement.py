@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
+from ...common.arrays import Array
 from ..errors import Unsuitable
 from .allocation import best_work, first_paths, links_to, more_paths, spent_work, worth_fitting
 from .bounds import Summary, summarise, with_neighbours

@@ -11,8 +11,8 @@ from typing import Any
 
 import cloudpickle
 
-from ... import validation as check
-from ...cancellation import stop_signal
+from ...common import validation as check
+from ...common.cancellation import stop_signal
 from .cores import usable_cores
 
 # How often a waiting caller wakes, so that Ctrl-C gets through on every platform.

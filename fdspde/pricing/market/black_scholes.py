@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from ... import validation as check
-from ...arrays import Array, bisect
+from ...common import validation as check
+from ...common.arrays import Array, bisect
 from ..errors import warn
 from .units import PLAUSIBLE_RATE, check_units
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ... import validation as check
-from ...arrays import Array
-from ...parameters import Parameter, value_at
-from ...times import RESOLUTION, not_after
+from ...common import validation as check
+from ...common.arrays import Array
+from ...common.parameters import Parameter, value_at
+from ...grids.times import RESOLUTION, not_after
 from .curves import Curve
 
 _GAUSS = [

@@ -9,9 +9,9 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ... import validation as check
-from ...arrays import Array
-from ...parameters import watcher
+from ...common import validation as check
+from ...common.arrays import Array
+from ...common.parameters import watcher
 
 
 def _curve_times(name: str, value: Any) -> tuple[float, ...]:

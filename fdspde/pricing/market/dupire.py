@@ -14,11 +14,11 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 
-from ...arrays import Array
+from ...common.arrays import Array
+from ...grids.times import indices
 from ...jumps.flow import generator
 from ...jumps.table import JumpTable
 from ...kernels.compile import kernel
-from ...times import indices
 from .carry import Carry
 
 # Each step is two implicit solves over this share of it: of order 2, and it damps the first spike.

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ...arrays import Array
-from ...times import indices
+from ...common.arrays import Array
+from ...grids.times import indices
 from .black_scholes import implied_deviation, vega
 from .carry import Carry
 from .dupire import Chain, Coefficients, graded_times, stretched
-from .sheet import Extent, Sampling, Sheet
+from .local_vol_table import Extent, Sampling, Sheet
 
 # A misfit pulls hardest at so many of its units, and less and less beyond, so that a wrong quote
 # does not drag its neighbours along.

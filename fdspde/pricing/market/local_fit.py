@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from ...arrays import Array
+from ...common.arrays import Array
 from .fitting import Fitter, Targets, loss
+from .local_vol_table import Extent, Sheet
 from .quotes import CORE, Quotes, leeway
-from .sheet import Extent, Sheet
 
 # The misfit that counts as 1, from 10 to 90 delta.
 _UNIT = 1e-4

@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...arrays import Array
+from ...common.arrays import Array
 from .quotes import leeway
 from .surface import VolSurface
 

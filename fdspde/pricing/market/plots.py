@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
+from ...common.arrays import Array
 from ..display import axes
 from .curves import LeverageTable
+from .local_vol_table import Extent
 from .quotes import Quotes
-from .sheet import Extent
 
 _POINTS = 200
 

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import validation as check
-from ...arrays import Array
-from ...parameters import Parameter
+from ...common import validation as check
+from ...common.arrays import Array
+from ...common.parameters import Parameter
 from .carry import Carry
 from .curves import Curve, ImpliedCurve
-from .sheet import Extent
+from .local_vol_table import Extent
 from .units import PLAUSIBLE_VOL
 
 # Beyond this a typical volatility is a percentage for sure.

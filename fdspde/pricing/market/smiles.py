@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Array
+from ...common.arrays import Array
 from .black_scholes import implied_deviation
 from .curves import LeverageTable
 from .dupire import Chain, Coefficients, graded_times
 from .fitting import Fineness, chain_of
-from .sheet import Extent
+from .local_vol_table import Extent
 
 _FINEST = Fineness(spacing=0.01, growth=0.025, soonest=0.01)
 

@@ -8,9 +8,9 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ... import validation as check
-from ...arrays import Array
-from ...parameters import Parameter
+from ...common import validation as check
+from ...common.arrays import Array
+from ...common.parameters import Parameter
 from .. import display
 from ..errors import warn
 from . import plots
@@ -18,6 +18,7 @@ from .black_scholes import scalar_or_array
 from .carry import Carry, cash_dividends
 from .curves import LeverageTable
 from .local_fit import LocalFit, fit_quotes, fit_shifted
+from .local_vol_table import Extent
 from .quotes import (
     CORE,
     Quotes,
@@ -31,7 +32,6 @@ from .quotes import (
     sampled,
     warn_of_days,
 )
-from .sheet import Extent
 from .smiles import Smiles
 from .units import PLAUSIBLE_RATE, check_units
 

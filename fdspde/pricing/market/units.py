@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ... import validation as check
+from ...common import validation as check
 from .curves import Curve, ImpliedCurve
 
 #: Beyond this size a rate or a yield is more likely a percentage or a discount factor than meant.

@@ -15,14 +15,14 @@ from ..estimation.bounds import summarise
 from ..estimation.estimator import Estimator, Link
 from ..estimation.levels import Orders
 from ..estimation.runner import Runner
-from .base import Levels
-from .exercise_rule import ExerciseRule
-from .exposure import default_tolerance, exposure
 from .full_monte_carlo import FullMonteCarlo
-from .grid.survey import continuous_rows, surveyed, window_order
 from .method import Run
 from .problem import Problem
 from .query import Query
+from .sampling import Levels
+from .simulation.exercise_rule import ExerciseRule
+from .survey.contracts import continuous_rows, surveyed, window_order
+from .survey.exposure import default_tolerance, exposure
 
 # The first look takes this share of the grid's own work, or some 20 ms if that is more.
 _WORK_SHARE = 0.08

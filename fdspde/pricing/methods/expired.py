@@ -3,11 +3,11 @@
 import attrs
 import numpy as np
 
-from ...arrays import Array
+from ...common.arrays import Array
 from ..estimation.levels import Cost, Orders, Resolution, Sampler
-from .base import SamplingMethod
 from .problem import Problem
 from .query import Query
+from .sampling import SamplingMethod
 from .today import paid_today
 
 

@@ -12,15 +12,15 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ...arrays import Array, Values
-from ...coefficients import entries
+from ...common.arrays import Array, Values
+from ...common.parameters import value_at
 from ...drivers.base import Driver
-from ...grids import Grid
-from ...instants import at_each_time, number_at_each_time
+from ...evaluation.coefficients import entries
+from ...evaluation.instants import at_each_time, number_at_each_time
+from ...evaluation.reading import Reader
+from ...grids.base import Grid
 from ...jumps.table import JumpTable
 from ...model import Model, defines
-from ...parameters import value_at
-from ...reading import Reader
 from ..market.carry import Accrual
 from ..models.base import AssetModel
 

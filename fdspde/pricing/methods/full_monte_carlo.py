@@ -6,18 +6,18 @@ from itertools import zip_longest
 import attrs
 import numpy as np
 
-from ...arrays import Array
+from ...common.arrays import Array
 from ...drivers.paths import Paths
 from ..errors import Unsuitable
 from ..estimation.levels import Orders, Resolution, Sampler
 from ..models.martingale import may_explode
-from .exercise_rule import ExerciseRule
-from .exposure import exposure
-from .ledger import Ledger, run_forward
-from .point_sampler import MonteCarlo, PointSampler
 from .problem import Problem
 from .query import Query
-from .spot_paths import SpotStep, spot_steps
+from .simulation.cash_flows import Ledger, run_forward
+from .simulation.exercise_rule import ExerciseRule
+from .simulation.point_sampler import MonteCarlo, PointSampler
+from .simulation.spot_paths import SpotStep, spot_steps
+from .survey.exposure import exposure
 from .today import opening
 
 # Payments have kinks and jumps, so a smaller move of the spot would leave the Greeks to few paths.

@@ -4,19 +4,19 @@ from collections.abc import Sequence
 
 import attrs
 
-from ...averaged.generator import obstacle
 from ...drivers.base import Driver
+from ...solver.averaged.generator import obstacle
 from ..errors import Unsuitable
 from ..estimation.refinement import Limits
 from ..models.base import AssetModel
 from .frame import Frame
-from .full.laws import has_own_step
 from .full.run import Rungs
-from .full.sketch import sketch
 from .method import Method, Run
 from .problem import Problem
 from .query import Query
-from .scales import Scales
+from .survey.laws import has_own_step
+from .survey.quantiles import sketch
+from .survey.scales import Scales
 
 
 @attrs.frozen(kw_only=True)

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import attrs
 
-from ...arrays import Array
+from ...common.arrays import Array
 from ..errors import Unsuitable, warn
 from ..estimation.refinement import Limits, Shortfall
 from ..estimation.runner import Runner
 from ..models.base import AssetModel
-from .exercise_rule import ExerciseRule
 from .frame import Frame
-from .grid.boundary import ExerciseBoundary
-from .pilot import run_pilot
+from .grid.exercise_boundary import ExerciseBoundary
 from .problem import Problem
 from .query import Query
-from .scales import Scales
+from .simulation.exercise_rule import ExerciseRule
+from .survey.pilot import run_pilot
+from .survey.scales import Scales
 
 #: Problems with weights that add up to 0.
 Difference = list[tuple[float, Problem]]

@@ -5,22 +5,28 @@ import math
 import attrs
 import numpy as np
 
-from ... import validation as check
-from ...arrays import Array
-from ...grids import Grid
+from ...common import validation as check
+from ...common.arrays import Array
+from ...grids.base import Grid
 from ...jumps import flow
 from ...steppers.base import TimeStepper
 from ..errors import Unsuitable, warn
 from ..estimation.levels import Cost, Orders, Resolution, Sampler
-from .base import BLOCK_WORK, DRIVER_WORK, STEP_WORK, SamplingMethod
-from .exposure import exposure
 from .grid.layers import layer_counts, transfer_work
-from .grid.survey import continuous_rows, exercise_meets_break, stages_of, surveyed, window_order
 from .mixed.backward import Backward
 from .mixed.discretisation import Choices, Discretisation
 from .mixed.forward import Forward, combination_count
 from .problem import Problem
 from .query import Query
+from .sampling import BLOCK_WORK, DRIVER_WORK, STEP_WORK, SamplingMethod
+from .survey.contracts import (
+    continuous_rows,
+    exercise_meets_break,
+    stages_of,
+    surveyed,
+    window_order,
+)
+from .survey.exposure import exposure
 
 # What a method with some fixed settings takes for the nodes of each axis, by the count of assets.
 _DEFAULT_NODES = {1: 301, 2: 81}

@@ -3,20 +3,20 @@
 import attrs
 import numpy as np
 
-from ...arrays import Array, matmul
+from ...common.arrays import Array, matmul
 from ...drivers.noise import Sobol
 from ...drivers.paths import Paths
+from ...grids.times import indices, not_after
 from ...kernels.regression import least_squares
-from ...simulation import increments
-from ...times import indices, not_after
+from ...solver.simulation import increments
 from ..errors import Unsuitable
 from ..estimation.levels import Cost, Orders, Resolution, Sampler
-from .base import training_increments
-from .jump_paths import JUMP_MOTIONS, step_jumps
-from .point_sampler import MonteCarlo, PointSampler
 from .problem import Problem
 from .query import Query
-from .tilts import Tilts
+from .sampling import training_increments
+from .simulation.importance import Tilts
+from .simulation.jump_paths import JUMP_MOTIONS, step_jumps
+from .simulation.point_sampler import MonteCarlo, PointSampler
 
 # Each path's price is smooth in the spot, so a small move will do.
 _BUMP = 0.02

@@ -7,18 +7,18 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ... import validation as check
-from ...arrays import Array
+from ...common import validation as check
+from ...common.arrays import Array
 from ...drivers.base import Driver
-from ...times import RESOLUTION, time_grid
+from ...grids.times import RESOLUTION, time_grid
 from ..contracts.base import Contract
 from ..contracts.terms import MOST_DATES, Book
 from ..models.base import AssetModel
 from ..models.time_dependence import model_dates
 from .frame import Frame
 from .memo import Memo
-from .pilot import Pilot, run_pilot
-from .scales import Scales
+from .survey.pilot import Pilot, run_pilot
+from .survey.scales import Scales
 
 # The most variance of the log spot that one step on a grid should carry.
 _STEP_VARIANCE = 0.15

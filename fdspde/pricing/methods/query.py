@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
+from ...common.arrays import Array
 
 # Central differences of order 0, 1 and 2, on the offsets -1, 0 and 1.
 _DIFFERENCES = {0: {0: 1.0}, 1: {-1: -0.5, 1: 0.5}, 2: {-1: 1.0, 0: -2.0, 1: 1.0}}

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...arrays import Array
+from ...common.arrays import Array
 from ..contracts.terms import Settlement, Terms
 from .frame import Frame
 from .query import Query

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import attrs
 import numpy as np
 
-from ... import validation as check
-from ...arrays import Array, Values
-from ...coefficients import Coefficient
-from ...instants import at_each_time, number_at_each_time
+from ...common import validation as check
+from ...common.arrays import Array, Values
+from ...common.parameters import Parameter, accounted_for, value_at
+from ...evaluation.coefficients import Coefficient
+from ...evaluation.instants import at_each_time, number_at_each_time
 from ...jumps.base import Jumps
-from ...parameters import Parameter, accounted_for, value_at
 from ..market.carry import cash_dividends
 from ..market.units import PLAUSIBLE_RATE, check_units
 from .jumps_field import jumps_field, keep_own_jumps, law_of, refuse_own_law

@@ -4,12 +4,12 @@ from typing import ClassVar
 
 import attrs
 
-from ... import validation as check
-from ...arrays import Array, Values
+from ...common import validation as check
+from ...common.arrays import Array, Values
+from ...common.parameters import Parameter, value_at
 from ...drivers.base import Driver
 from ...drivers.square_root import SquareRoot
-from ...instants import number_at_each_time
-from ...parameters import Parameter, value_at
+from ...evaluation.instants import number_at_each_time
 from ..market.units import PLAUSIBLE_VOL
 from .base import AssetModel
 from .kept_driver import kept_driver

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
+from ...common.arrays import Array
+from ...common.parameters import value_at
 from ...drivers.noise import Sobol
+from ...grids.times import indices, time_grid
 from ...model import Evaluation
-from ...parameters import value_at
-from ...times import indices, time_grid
 from .base import AssetModel
 from .time_dependence import model_dates, spots_and_states, states
 

@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from ...arrays import Array, Values
+from ...common.arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.splitting import RevertingLognormal
 from .base import OneFactorModel

@@ -3,13 +3,13 @@
 import attrs
 import numpy as np
 
-from ... import validation as check
-from ...arrays import Array, Values
+from ...common import validation as check
+from ...common.arrays import Array, Values
+from ...common.parameters import Parameter, accounted_for, value_at
 from ...drivers.base import Driver, decay
 from ...drivers.independent import Independent
 from ...drivers.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from ...drivers.square_root import SquareRoot
-from ...parameters import Parameter, accounted_for, value_at
 from .base import OneFactorModel
 from .kept_driver import kept_driver
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import attrs
 
-from ... import validation as check
+from ...common import validation as check
 from ...jumps.base import Jumps
 
 _FIELD = type(attrs.field())

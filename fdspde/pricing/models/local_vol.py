@@ -4,11 +4,11 @@ from typing import Any
 
 import attrs
 
-from ... import validation as check
-from ...arrays import Array, Values
+from ...common import validation as check
+from ...common.arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.splitting import GeometricBrownian
-from ...instants import at_each_time
+from ...evaluation.instants import at_each_time
 from ..market.surface import VolSurface
 from .base import AssetModel
 from .kept_driver import kept_driver

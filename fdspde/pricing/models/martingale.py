@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
-from ...coefficients import entries
+from ...common.arrays import Array
 from ...drivers.base import Driver
 from ...drivers.independent import Independent
 from ...drivers.noise import Sobol
-from ...probing import ignores
-from ...times import time_grid
+from ...evaluation.coefficients import entries
+from ...evaluation.probing import ignores
+from ...grids.times import time_grid
 from .base import AssetModel
 from .time_dependence import is_users, model_dates, state_sizes
 

@@ -6,8 +6,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ... import validation as check
-from ...arrays import Array, Values
+from ...common import validation as check
+from ...common.arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.square_root import SquareRoot
 from .base import OneFactorModel, parameters

@@ -3,11 +3,11 @@
 import attrs
 import numpy as np
 
-from ... import validation as check
-from ...arrays import Array, Values
+from ...common import validation as check
+from ...common.arrays import Array, Values
+from ...common.parameters import Parameter
 from ...drivers.base import Driver
 from ...drivers.volterra import RoughLognormal
-from ...parameters import Parameter
 from .base import AssetModel, named
 from .kept_driver import kept_driver
 

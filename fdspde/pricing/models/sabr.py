@@ -2,11 +2,11 @@
 
 import attrs
 
-from ... import validation as check
-from ...arrays import Array, Values
+from ...common import validation as check
+from ...common.arrays import Array, Values
+from ...common.parameters import Parameter, value_at
 from ...drivers.base import Driver
 from ...drivers.splitting import GeometricBrownian
-from ...parameters import Parameter, value_at
 from .base import AssetModel, named
 from .kept_driver import kept_driver
 

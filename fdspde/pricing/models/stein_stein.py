@@ -2,11 +2,11 @@
 
 import attrs
 
-from ... import validation as check
-from ...arrays import Array, Values
+from ...common import validation as check
+from ...common.arrays import Array, Values
+from ...common.parameters import Parameter
 from ...drivers.base import Driver
 from ...drivers.ornstein_uhlenbeck import OrnsteinUhlenbeck
-from ...parameters import Parameter
 from .base import OneFactorModel
 from .kept_driver import kept_driver
 

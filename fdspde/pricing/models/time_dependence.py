@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from ... import validation as check
-from ...arrays import Array
-from ...coefficients import entries
+from ...common import validation as check
+from ...common.arrays import Array
+from ...common.parameters import value_at, watcher
 from ...drivers.base import Driver
 from ...drivers.independent import Independent
-from ...parameters import value_at, watcher
-from ...probing import ignores
+from ...evaluation.coefficients import entries
+from ...evaluation.probing import ignores
 from ..market.curves import Curve, LeverageTable
 from .base import AssetModel, is_users
 from .jumps_field import law_of

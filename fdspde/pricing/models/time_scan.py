@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
+from ...common.arrays import Array
 
 #: The share of a function's size by which it may stray from the polynomial, at the worst time. For
 #: a volatility of 20% that is 0.2 bp; on average over the piece, which is what a price feels, it

@@ -2,7 +2,7 @@
 
 import attrs
 
-from ...arrays import Array, Values
+from ...common.arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.splitting import Logistic
 from .base import OneFactorModel

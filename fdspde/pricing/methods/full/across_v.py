@@ -5,12 +5,12 @@ from functools import partial, reduce
 import attrs
 import numpy as np
 
-from ....arrays import Array, matmul
-from ....averaged.generator import nodes_of
-from ....grids import LineInterpolation
-from ....smoothing import CellAverage
+from ....common.arrays import Array, matmul
+from ....grids.base import LineInterpolation
+from ....grids.smoothing import CellAverage
+from ....solver.averaged.generator import nodes_of
 from ..grid.settlement import Date, Transfer
-from ..grid.trials import outcomes, search_input
+from ..survey.trials import outcomes, search_input
 from .mesh import Mesh
 
 # A factor's axis is searched for breaks at this many points.

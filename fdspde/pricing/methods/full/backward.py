@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ....arrays import Array
-from ....averaged.generator import nodes_of
-from ....averaged.march import AveragedMarch, Floor
+from ....common.arrays import Array
+from ....evaluation.probing import ignores
 from ....kernels.exercise import smooth_maximum
-from ....probing import ignores
+from ....solver.averaged.generator import nodes_of
+from ....solver.averaged.march import AveragedMarch, Floor
 from ...contracts.terms import Terms
 from ...errors import Unsuitable
 from ..frame import Frame
-from ..grid.agenda import Chart, Right
+from ..grid.barriers import Corridor, Walls
+from ..grid.contract import Chart, Right
+from ..grid.factor_axis import weights_at
 from ..grid.layers import Stage, scenarios_of
-from ..grid.walls import Corridor, Walls
 from ..query import Query
 from .across_v import AcrossV
-from .factors import weights_at
 from .mesh import Mesh
 
 Marches = dict[Corridor, AveragedMarch | None]

@@ -5,18 +5,18 @@ from itertools import groupby
 
 import numpy as np
 
-from ....arrays import Array
-from ....grids import LineInterpolation, PointGrid
-from ....times import indices
+from ....common.arrays import Array
+from ....grids.base import LineInterpolation, PointGrid
+from ....grids.times import indices
 from ..frame import Frame
+from ..grid.barriers import Corridor
 from ..grid.dividends import dividend_matrix
+from ..grid.factor_axis import weights_at
 from ..grid.payments import payments
-from ..grid.walls import Corridor
 from ..problem import Problem
 from ..query import Query
-from ..spot_paths import dividends_due
+from ..simulation.spot_paths import dividends_due
 from ..today import paid_today
-from .factors import weights_at
 from .mesh import Mesh
 
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ....arrays import Array
+from ....common.arrays import Array
 from ....drivers.paths import Paths
-from ..exercise_rule import Basis, ExerciseRule, Waiting, corners
 from ..frame import volatility_at_spot
-from ..grid.boundary import QUANTILES, ExerciseBoundary, crossing
-from ..scales import SHARES
+from ..grid.exercise_boundary import QUANTILES, ExerciseBoundary, crossing
+from ..simulation.exercise_rule import Basis, ExerciseRule, Waiting, corners
+from ..survey.quantiles import Sketch
+from ..survey.scales import SHARES
 from .backward import Marches, Sweep
-from .sketch import Sketch
 
 _REPORTED = [SHARES.index(share) for share in QUANTILES]
 

@@ -9,20 +9,20 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from ....arrays import Array
-from ....averaged.march import FREE, AveragedMarch
-from ....grids import PointGrid
+from ....common.arrays import Array
+from ....grids.base import PointGrid
+from ....grids.times import RESOLUTION
 from ....jumps import flow
-from ....times import RESOLUTION
+from ....solver.averaged.march import FREE, AveragedMarch
 from ...contracts.terms import Terms
 from ...estimation.ladder import Demand, scale_of
 from ..frame import Frame
+from ..grid.barriers import Corridor
+from ..grid.factor_axis import FactorAxis
 from ..grid.layers import Stage, layer_counts, transfer_work
-from ..grid.survey import continuous_rows, layout_of, stages_at, surveyed
-from ..grid.walls import Corridor
 from ..problem import Problem
-from .factors import FactorAxis
-from .sketch import Sketch
+from ..survey.contracts import continuous_rows, layout_of, stages_at, surveyed
+from ..survey.quantiles import Sketch
 
 # Before any cell is cut: the spacing in the spot, in the coordinate of `lay_out`; and the steps up
 # to the first date. The second of each is for a contract with more dates, whose kinks have less

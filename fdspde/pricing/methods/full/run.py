@@ -6,18 +6,18 @@ from functools import partial
 
 import numpy as np
 
-from ....arrays import Array
-from ....averaged.generator import Generator
+from ....common.arrays import Array
+from ....solver.averaged.generator import Generator
 from ...errors import Unsuitable
 from ...estimation.ladder import FIRST_RUNGS, Demand, climb, extrapolate
 from ...estimation.refinement import Limits, Shortfall
 from ...estimation.runner import Runner
-from ..exercise_rule import ExerciseRule
-from ..exposure import vet
-from ..grid.boundary import ExerciseBoundary
+from ..grid.exercise_boundary import ExerciseBoundary
 from ..method import Answer, Difference, Method, PriceErrors, Run
 from ..problem import Problem
 from ..query import Query
+from ..simulation.exercise_rule import ExerciseRule
+from ..survey.exposure import vet
 from . import history
 from .backward import Backward, Sweep
 from .forward import Forward

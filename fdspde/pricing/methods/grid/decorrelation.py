@@ -12,9 +12,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ....arrays import Array, Values
-from ....coefficients import Coefficient
-from ....grids import Grid, difference_weights
+from ....common.arrays import Array, Values
+from ....evaluation.coefficients import Coefficient
+from ....grids.base import Grid, difference_weights
 from ....model import Evaluation
 from ..frame import Frame
 

@@ -6,11 +6,11 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from ....arrays import Array
-from ....grids import Grid, LineInterpolation
-from ....smoothing import CellAverage
+from ....common.arrays import Array
+from ....grids.base import Grid, LineInterpolation
+from ....grids.smoothing import CellAverage
 from ..frame import Frame
-from .walls import Lookup, Walls
+from .barriers import Lookup, Walls
 
 
 def _lower_spots(grid: Grid, drop: float, levels: list[float]) -> tuple[Array, CellAverage | None]:

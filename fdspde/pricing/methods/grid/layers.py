@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....arrays import Array, Flags, Indices
+from ....common.arrays import Array, Flags, Indices
 from ....kernels.states import STENCIL
 from ...errors import Unsuitable
 from ..memo import Memo

@@ -4,14 +4,14 @@ from functools import partial
 
 import numpy as np
 
-from ....arrays import Array
-from ....grids import Grid
-from ....smoothing import CellAverage, smooth
+from ....common.arrays import Array
+from ....grids.base import Grid
+from ....grids.smoothing import CellAverage, smooth
 from ...contracts.payoffs import Payoff
 from ...contracts.terms import Terms
 from ..frame import Frame
 from ..problem import Problem
-from .survey import surveyed
+from ..survey.contracts import surveyed
 
 # Payoffs are averaged over the cells so many at a time, since each adds points for all.
 _CHUNK = 64

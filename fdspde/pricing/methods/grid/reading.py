@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ....arrays import Array
+from ....common.arrays import Array
 from ...contracts.terms import Settlement, Terms
 from ..frame import Frame
 from ..query import Query
 from ..today import differentiated
+from .barriers import Walls
 from .layers import Layers
-from .walls import Walls
 
 
 class Reading:

@@ -12,13 +12,13 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from ....arrays import Array, Indices, sparse_matmul
-from ....grids import Grid
-from ....smoothing import CellAverage, smooth
+from ....common.arrays import Array, Indices, sparse_matmul
+from ....grids.base import Grid
+from ....grids.smoothing import CellAverage, smooth
 from ...contracts.terms import Settlement, Terms
 from ..frame import Frame
+from ..survey.trials import layer_breaks
 from .layers import Layers, Stage, scenarios_of
-from .trials import layer_breaks
 
 #: The values just before a date from those just after, None after the last, and from V then.
 Transfer = Callable[[Any, Array], Array]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....arrays import Array, Indices
-from ....breaks import MARGIN, sides
+from ....common.arrays import Array, Indices
+from ....grids.breaks import MARGIN, sides
 from ....kernels.states import STENCIL, lagrange
 
 #: Values of a variable that agree to this share of its size are one value.

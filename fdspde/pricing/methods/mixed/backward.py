@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ....arrays import Array, padded
+from ....common.arrays import Array, padded
 from ....drivers.noise import PseudoRandom
-from ....march import March
+from ....solver.march import March
 from ...contracts.terms import Terms
 from ...estimation.levels import Resolution, Sampler
-from ..exercise_rule import ExerciseRule
 from ..frame import Frame
-from ..grid.agenda import Chart, Right
-from ..grid.boundary import ExerciseBoundary
-from ..grid.walls import Corridor
+from ..grid.barriers import Corridor
+from ..grid.contract import Chart, Right
+from ..grid.exercise_boundary import ExerciseBoundary
 from ..query import Query
+from ..simulation.exercise_rule import ExerciseRule
 from ..today import paid_today
 from .discretisation import Batch, Discretisation
 from .exercise import Exercise

@@ -6,26 +6,26 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from ....arrays import Array
 from ....boundaries import Dirichlet, HeldSlope, LinearExtrapolation
+from ....common.arrays import Array
 from ....drivers.paths import Paths
-from ....grids import Grid
-from ....march import March
+from ....grids.base import Grid
 from ....model import Evaluation
-from ....solver import BackwardSolver, default_stepper
+from ....solver.backward import BackwardSolver, default_stepper
+from ....solver.march import March
 from ....steppers.base import TimeStepper
 from ....steppers.ito_taylor import ItoTaylor
 from ...contracts.terms import Terms
 from ...estimation.levels import Resolution
-from ..base import training_increments
-from ..exposure import exposure
 from ..frame import Frame
-from ..grid.agenda import Chart
+from ..grid.barriers import Corridor
+from ..grid.contract import Chart
 from ..grid.decorrelation import Decorrelated
-from ..grid.survey import layout_of, stages_of
-from ..grid.walls import Corridor
 from ..memo import Memo
 from ..problem import Problem, halved
+from ..sampling import training_increments
+from ..survey.contracts import layout_of, stages_of
+from ..survey.exposure import exposure
 from .recipe import Recipe
 from .regressors import Regressors
 

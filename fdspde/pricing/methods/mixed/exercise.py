@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....arrays import Array, padded
+from ....common.arrays import Array, padded
 from ....drivers.paths import Paths
 from ....kernels.exercise import exercise_below
 from ....kernels.products import dense_product
-from ..exercise_rule import Basis, ExerciseRule, Waiting
 from ..frame import Frame, volatility_at_spot
-from ..grid.agenda import Right
-from ..grid.boundary import QUANTILES, ExerciseBoundary, crossing
+from ..grid.contract import Right
+from ..grid.exercise_boundary import QUANTILES, ExerciseBoundary, crossing
+from ..simulation.exercise_rule import Basis, ExerciseRule, Waiting
 from .regression import Regression
 from .regressors import Regressors
 

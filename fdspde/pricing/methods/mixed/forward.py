@@ -10,17 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....arrays import Array, matmul, padded
-from ....grids import Grid
+from ....common.arrays import Array, matmul, padded
+from ....grids.base import Grid
+from ....grids.times import indices
 from ....kernels.regression import pooled_products
 from ....kernels.simd import LANES
-from ....times import indices
 from ...estimation.levels import Resolution, Sampler
+from ..grid.barriers import Corridor
 from ..grid.dividends import dividend_matrix
 from ..grid.payments import payments
-from ..grid.walls import Corridor
 from ..query import Query
-from ..spot_paths import dividends_due
+from ..simulation.spot_paths import dividends_due
 from .backward import completed
 from .discretisation import Batch, Discretisation
 from .regression import Regression

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....arrays import Array
+from ....common.arrays import Array
 from ...estimation.levels import FULL_FIT
 
 # Up to so many features besides the level get more terms each. With more, each says less.

@@ -9,7 +9,7 @@ the price stays unbiased for any coefficients that were fitted on other paths.
 
 import numpy as np
 
-from ....arrays import Array, matmul, padded
+from ....common.arrays import Array, matmul, padded
 from ....kernels.regression import least_squares, monomials, subtract_product
 from .recipe import Recipe
 

@@ -6,16 +6,16 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from ....arrays import Array, padded, padded_count
+from ....common.arrays import Array, padded, padded_count
 from ....drivers.base import Driver
 from ....drivers.innovations import Innovations
 from ....drivers.paths import Paths
 from ....kernels.martingales import mixed_shocks, tilted_shocks
 from ....kernels.products import Indices
 from ....kernels.regression import least_squares
-from ....simulation import increments
+from ....solver.simulation import increments
 from ..frame import Frame, volatility_at_spot
-from ..pilot import Pilot, quantiles
+from ..survey.pilot import Pilot, quantiles
 from .recipe import Recipe, recipe_of
 
 # The functions are polynomials in level / (level + knee). That is bounded, so a rare path of huge

@@ -1,0 +1,1 @@
+"""Array types, checks of arguments and other tools that every part uses."""

@@ -1,0 +1,1 @@
+"""How a model's NumPy functions become the weights of operators."""

@@ -1,0 +1,1 @@
+"""Grids in space and in time, and how to put a function with kinks on them."""

@@ -1,0 +1,38 @@
+"""Where on a grid exercise begins."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....common.arrays import Array
+
+#: The quantiles of the volatility at which the boundary is reported.
+QUANTILES = (0.1, 0.5, 0.9)
+
+
+class ExerciseBoundary(NamedTuple):
+    """Where exercise begins, for a low, the median and a high volatility (quantiles 10, 50, 90%).
+
+    Example:
+        >>> result = fd.price(model, fd.Bermudan(fd.Put(100), [0.5, 1]), tolerance=0.05, seed=0)
+        >>> result.exercise_boundary.spot.shape
+        (1, 3)
+    """
+
+    times: Array
+    """The exercise dates between today and maturity."""
+    volatility: Array
+    """The spot's instantaneous volatility, of shape ``(len(times), 3)``."""
+    spot: Array
+    """The spot nearest the money at which the rule exercises, or NaN for none; the same shape."""
+
+
+def crossing(spots: Array, paid: Array, gain: Array) -> float:
+    """The edge of the exercise region at which the payment is least."""
+    stops = (gain > 1e-9 * paid) & (paid > 0)
+    edges = np.flatnonzero(stops[1:] != stops[:-1])
+    if not len(edges):
+        return np.nan
+    j = edges[np.argmin(paid[edges] + paid[edges + 1])]
+    share = np.clip(gain[j] / (gain[j] - gain[j + 1]), 0, 1) if gain[j] != gain[j + 1] else 0.5
+    return float(spots[j] + share * (spots[j + 1] - spots[j]))

@@ -1,0 +1,1 @@
+"""Simulated spots, and the cash flows of a contract along them."""

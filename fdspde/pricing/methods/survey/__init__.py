@@ -1,0 +1,1 @@
+"""What is learned of a model and a contract before any grid is laid out."""

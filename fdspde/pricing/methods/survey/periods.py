@@ -1,0 +1,224 @@
+"""Find a contract's states in each period, by trying its terms on a wide range of spots.
+
+A pass forward in time finds what each state variable can reach: values on which it rests, and a
+range over which it moves. A pass backward finds the *cuts*, where the value breaks along such a
+range because a later date compares the variable with something.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ....common.arrays import Array, Flags
+from ....grids.breaks import Breaks, locate_breaks, sides
+from ...contracts.terms import Terms, without_v
+from ...errors import Unsuitable
+from ..grid.layers import Layers, Stage, scenarios_of
+from ..grid.state_axis import SAME, StateRange, distinct, matches
+from . import trials
+
+# The spots at which every layer is tried, at most.
+_SAMPLES = 2049
+
+# A band between two samples is missed, so a few layers are tried at this many spots, shared among
+# the dates. On a single date they are about 0.003% apart near the money.
+_DENSE_SAMPLES = 2**16
+_DENSE_LAYERS = 3
+
+# The next states are read at every so many samples, and on both sides of each break.
+_THINNING = 32
+
+# A next state is at rest if it ignores a move of this share in the spot, V and the state.
+_TREMOR = 1e-9
+
+# A response to that move of more than this share of the variable is a jump across a break.
+_LARGEST_RESPONSE = 1e-5
+
+# A variable with more values than this is put on an axis, unless the value breaks along it.
+_FEW_VALUES = 64
+
+# A counter, or a variable along which the value breaks, has a layer for each of this many values.
+_MOST_VALUES = 512
+
+# An axis keeps this many resting values. Of more, it keeps those that this share of paths rest on.
+_MOST_RESTING = 16
+_HEAVY_SHARE = 0.05
+
+# A date keeps this many of its most common levels.
+_MOST_LEVELS = 128
+
+# Each cut adds nodes, and with more than this no grid would be done in minutes.
+_MOST_CUTS = 48
+
+
+class Simulated(NamedTuple):
+    """States of the live contract after a date, by variable and path."""
+
+    own: Array
+    """From the model's spot."""
+    spots: Array
+    """The logarithm of the spot on each of those paths, on the next date."""
+    others: Array
+    """From the farthest spots that a result serves."""
+
+
+class Scenarios(NamedTuple):
+    """What a contract's terms are tried on."""
+
+    spots: Callable[[int], Array]
+    """So many spots, as the contract takes them. For one asset they increase."""
+    v: Callable[[float], Array]
+    """Some states of the driver on a date, as columns in increasing order."""
+    today: Array
+    """V today, as a column."""
+    states: Callable[[float], Simulated]
+
+
+def find_stages(terms: Terms, scenarios: Scenarios, domain: float) -> list[Stage]:
+    """A contract's dates, with states that cover every grid up to a level of widening."""
+    stages, coarsened = _forward(terms, scenarios, domain, _FEW_VALUES)
+    if coarsened:
+        if cut := _with_cuts(terms, stages, domain, most=0):
+            return cut
+        stages, _ = _forward(terms, scenarios, domain, _MOST_VALUES)
+    if cut := _with_cuts(terms, stages, domain, _MOST_CUTS):
+        return cut
+    raise Unsuitable(
+        f"the value of {terms.name} jumps or bends at more than {_MOST_CUTS} values of a "
+        "continuous state variable, which a grid cannot resolve; use FullMonteCarlo"
+    )
+
+
+def _trial_levels(terms: Terms, ranges: dict[int, StateRange]) -> list[float]:
+    """The levels of the axes on which terms are tried. Several multiply, so they are coarser."""
+    return [1.0 - len(ranges)] * len(terms.variables)
+
+
+def _forward(
+    terms: Terms, scenarios: Scenarios, domain: float, most_values: int
+) -> tuple[list[Stage], bool]:
+    """The stages without cuts, and whether a variable got an axis only for its count of values."""
+    stages: list[Stage] = []
+    states, ranges, coarsened = terms.start, dict[int, StateRange](), False
+    for earlier, t in zip((0.0, *terms.dates), terms.dates, strict=False):
+        for watch in 2 * [w for w in terms.watches if w.start <= t and w.end >= earlier and w.sets]:
+            states = np.hstack([states, watch.applied(states)])
+        if any(row in ranges for watch in terms.watches for row, _ in watch.sets):
+            raise Unsuitable(
+                f"a Touch of {terms.name} sets a continuous variable; use FullMonteCarlo"
+            )
+        layers = Layers(terms.name, states, ranges, _trial_levels(terms, ranges), domain)
+        known = stages[-1].levels if stages else np.empty(0)
+        stage, breaks = _stage(terms, scenarios, t, layers, known)
+        stages.append(stage)
+        if t != terms.maturity and terms.variables:
+            states, moving = _next_states(terms, stage, breaks)
+            ranges = {}
+            for row, (values, moves) in enumerate(zip(states, moving, strict=True)):
+                if span := _range(values, moves, most_values, partial(scenarios.states, t), row):
+                    ranges[row], coarsened = span, coarsened or not moves.any()
+    return stages, coarsened
+
+
+def _stage(
+    terms: Terms, scenarios: Scenarios, t: float, layers: Layers, known: Array
+) -> tuple[Stage, Breaks]:
+    """A date's stage, and its breaks in the spot for each of its cases."""
+    spots, declared = scenarios.spots(_SAMPLES), terms.levels(t)
+    few = scenarios_of(layers, spots[..., ::_THINNING])
+    reads_v = terms.vanilla is None and without_v(terms.settle_or_exercise, t, *few) is None
+    v = scenarios.v(t) if reads_v else scenarios.today
+    trusted, cases = declared is not None and not reads_v, len(layers) * v.shape[1]
+    stage = Stage(t, layers, np.empty(0), reads_v, trusted, spots, v)
+    if spots.ndim > 1 or trusted:
+        levels = np.empty(0) if spots.ndim > 1 or declared is None else declared
+        rows = np.arange(cases).repeat(len(levels))
+        return stage._replace(levels=levels), Breaks(rows, np.tile(levels, cases))
+
+    term, (v, states) = partial(trials.outcomes, terms, t, None), trials.cases_of(stage)
+    some = np.unique(np.linspace(0, cases - 1, _DENSE_LAYERS).astype(int))
+    dense = scenarios.spots(max(_DENSE_SAMPLES // len(terms.dates), _SAMPLES))
+    along = trials.along_spot(term, v[:, some % v.shape[1]], states[:, some])
+    rows, points = locate_breaks(along, len(some), dense, known)
+    breaks = Breaks(some[rows], points)
+    if len(some) < cases:
+        known = _commonest(trials.fixed_levels(stage, term, breaks))
+        breaks = trials.search_spot(terms, stage, term, known)
+    return stage._replace(levels=_commonest(trials.fixed_levels(stage, term, breaks))), breaks
+
+
+def _commonest(breaks: Breaks) -> Array:
+    points, counts = breaks.grouped()
+    return points[np.sort(np.argsort(-counts, kind="stable")[:_MOST_LEVELS])]
+
+
+def _next_states(terms: Terms, stage: Stage, breaks: Breaks) -> tuple[Array, Flags]:
+    """The live states that a date leads to, and whether each entry moves with the date's inputs."""
+    v, states = trials.cases_of(stage)
+    spots = stage.spots[::_THINNING] if stage.spots.ndim == 1 else stage.spots
+    rows, spots = (
+        np.arange(states.shape[1]).repeat(spots.shape[-1]),
+        np.tile(spots, states.shape[1]),
+    )
+    if len(breaks.rows):
+        rows = np.append(rows, breaks.rows.repeat(2))
+        spots = np.append(spots, sides(breaks.points))
+    v, states = v[:, rows % v.shape[1]], states[:, rows]
+    _, alive, after = terms.settle(stage.t, spots, v, states)
+    if not alive.any():
+        return states[:, :1], np.zeros((len(states), 1), dtype=bool)
+    if all(terms.flags):
+        return after[:, alive], np.zeros((len(after), alive.sum()), dtype=bool)
+    shaken = trials.nudged(stage.layers, v, states, _TREMOR)
+    response = np.abs(terms.settle(stage.t, spots * (1 + _TREMOR), *shaken).state - after)
+    response, after = response[:, alive], after[:, alive]
+    sizes = np.abs(after) + np.abs(after).mean(axis=1, keepdims=True)
+    return after, (response > 0) & (response < _LARGEST_RESPONSE * sizes)
+
+
+def _range(
+    values: Array, moves: Flags, most_values: int, simulated: Callable[[], Simulated], row: int
+) -> StateRange | None:
+    """The range of a variable that reaches some values, or None if each can have a layer."""
+    moving = values[moves]
+    if len(moving) and np.ptp(moving) <= 1e3 * SAME * np.abs(moving).max():
+        moves, moving = np.zeros_like(moves), moving[:0]  # it moved by rounding alone
+    resting = distinct(values[~moves])
+    counts = len(resting) <= _MOST_VALUES and np.array_equal(resting, resting.round())
+    if not len(moving) and (counts or len(resting) <= most_values):
+        return None
+    own, spots, others = simulated()
+    if len(resting) > _MOST_RESTING:
+        paths = np.bincount(1 + matches(resting, own[row]), minlength=1 + len(resting))[1:]
+        moving, resting = np.append(moving, resting), resting[paths > _HEAVY_SHARE * own.shape[1]]
+    bounds = np.array([moving.min(), moving.max()])
+    return StateRange.of(resting, bounds, own[row], spots, others[row])
+
+
+def _with_cuts(terms: Terms, stages: list[Stage], domain: float, most: int) -> list[Stage]:
+    """The stages with the cuts of each axis, or none if an axis would have more than ``most``."""
+    done: list[Stage] = []
+    for k, stage in reversed(list(enumerate(stages))):
+        later = done[-1].layers if done else None
+        settled = partial(trials.outcomes, terms, stage.t, later)
+        if stage.spots.ndim == 1 and later and any(len(s.cuts) for s in later.ranges.values()):
+            breaks = trials.search_spot(terms, stage, settled, stage.levels)
+            stage = stage._replace(levels=_commonest(trials.fixed_levels(stage, settled, breaks)))
+        ranges, chances = stage.layers.ranges, terms.chances(stages[k - 1].t if k else 0.0, stage.t)
+        parts = [settled, *(partial(trials.exercise_amounts, terms, t) for t in chances)]
+        for row, span in ranges.items():
+            samples = span.samples(domain, _SAMPLES)
+            place, term = len(stage.v) + row, partial(_stacked, parts)
+            cuts, _ = trials.search_input(terms, stage, term, place, samples, span.size)
+            if len(cuts) > most:
+                return []
+            ranges[row] = span._replace(cuts=cuts)
+        layers = stage.layers.remade(ranges, _trial_levels(terms, ranges), domain)
+        done.append(stage._replace(layers=layers))
+    return done[::-1]
+
+
+def _stacked(parts: Sequence[trials.Term], spots: Array, v: Array, states: Array) -> Array:
+    return np.vstack([part(spots, v, states) for part in parts])

@@ -1,0 +1,63 @@
+"""The scales of a problem, from which its grids and its default tolerance are made."""
+
+from typing import Protocol
+
+import numpy as np
+
+from ....common.arrays import Array
+from ....drivers.paths import Paths
+from ..simulation.spot_paths import SpotStep
+
+#: The probabilities of the quantiles that `Scales.states` gives.
+SHARES = (0.001, 0.1, 0.5, 0.9, 0.999)
+
+#: Below this spread of the log spot, differences on a grid would drown in rounding.
+LEAST_SPREAD = 1e-5
+
+#: Multiples of the spot at which a model is probed: close together near 1, and out to 850 times.
+RATIOS = np.exp(np.sinh(np.linspace(-5, 5, 201)) / 11)
+
+
+class Scales(Protocol):
+    """Facts about ``x`` in the moving frame, as `Pilot` defines them.
+
+    A pilot finds them by simulation, and a `Sketch` without. The paths need only be of about the
+    right size: contracts are tried on them, and never priced.
+    """
+
+    @property
+    def horizon(self) -> float: ...
+    @property
+    def matrix(self) -> Array | None: ...
+    @property
+    def shift(self) -> Array: ...
+    @property
+    def core(self) -> Array: ...
+    @property
+    def spread(self) -> Array: ...
+    @property
+    def reach(self) -> Array: ...
+    @property
+    def lognormal(self) -> bool: ...
+    @property
+    def paths(self) -> Paths: ...
+    @property
+    def walk(self) -> list[SpotStep]: ...
+    @property
+    def x(self) -> Array: ...
+
+    def place(self, t: float) -> int:
+        """The index of a date among the times of the paths."""
+
+    def states(self, t: float) -> Array:
+        """Quantiles of V on a date, by factor and each of the `SHARES`."""
+
+
+def proportional(rows: Array) -> bool:
+    """Whether coefficients over ``x`` ignore it. The last axes are the `RATIOS` and states of V."""
+    return bool((np.abs(rows - rows[..., :1, :]) <= 1e-10 * np.abs(rows) + 1e-14).all())
+
+
+def shift_of(spot: Array, steepness: Array, lowest: Array) -> Array:
+    """The ``shift``, from how many times the volatility grows towards 0, and the least ``x``."""
+    return 0.1 * spot * ((steepness > 1.5) & (lowest < 0.2 * spot))

@@ -1,0 +1,186 @@
+"""Try a contract's terms on many scenarios, to find where their outcome jumps or bends."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from ....common.arrays import Array, Indices
+from ....grids.breaks import Breaks, Functions, locate_breaks, persist, sides
+from ...contracts.terms import Terms
+from ..grid.layers import Layers, Stage
+from ..today import as_taken
+
+#: Takes spots, states of V and states of the contract; gives values by function and scenario.
+Term = Callable[[Array, Array, Array], Array]
+
+# A search along one input tries about so many scenarios over all dates, which takes some 50 ms.
+_SCENARIOS = 2**20
+
+# However many the cases and the dates, a search has so many samples.
+_LEAST_SAMPLES = 129
+
+# A search along a state variable or a factor is made at so many spots, and in so many cases in all.
+_PROBED_SPOTS = 16
+_MOST_CASES = 128
+
+# A break is fixed if it stays in place when the other inputs move by this share.
+_NUDGE = 1e-3
+
+# More levels than this in a window of exercise move with the state, and cannot all be nodes.
+_MOST_WINDOW_LEVELS = 6
+
+# A change across a break is more than rounding above this share of the largest amount near it.
+_VISIBLE = 1e-9
+
+
+def outcomes(
+    terms: Terms, t: float, later: Layers | None, spots: Array, v: Array, states: Array
+) -> Array:
+    """Everything about a date that can break, by function and scenario.
+
+    That includes the next state's side of each cut, since the ``later`` value breaks there.
+    """
+    pay, alive, after = terms.settle_or_exercise(t, spots, v, states)
+    if t == terms.maturity:
+        return pay[None]
+    ranges = later.ranges if later else {}
+    pieces = [span.piece(after[row]) for row, span in ranges.items() if len(span.cuts)]
+    return np.vstack([pay, alive, np.vstack([after, *pieces]) * alive])
+
+
+def exercise_amounts(terms: Terms, t: float, spots: Array, v: Array, states: Array) -> Array:
+    """What exercise pays, as a `Term`."""
+    return terms.exercise(t, spots, v, states)[None]
+
+
+def along_spot(term: Term, v: Array, states: Array) -> Functions:
+    """A term as functions of the spot, with a row for each column of ``v`` and ``states``."""
+    return lambda rows, spots: term(spots, v[:, rows] if v.shape[1] > 1 else v, states[:, rows])
+
+
+def affordable(terms: Terms, samples: Array, cases: int) -> Array:
+    """As many of the samples as a search in so many cases can try on each date."""
+    count = max(_SCENARIOS // (cases * len(terms.dates)), _LEAST_SAMPLES)
+    return samples[:: max(len(samples) // count, 1)]
+
+
+def cases_of(stage: Stage) -> tuple[Array, Array]:
+    """Each layer with each of a stage's states of V, as columns. The layers vary fastest."""
+    if stage.v.shape[1] == 1:
+        return stage.v, stage.layers.states
+    return stage.v.repeat(len(stage.layers), axis=1), np.tile(stage.layers.states, stage.v.shape[1])
+
+
+def search_spot(terms: Terms, stage: Stage, term: Term, known: Array) -> Breaks:
+    """Where a term breaks in the spot, with a row for each of `cases_of` the stage."""
+    v, states = cases_of(stage)
+    samples = affordable(terms, stage.spots, states.shape[1])
+    return locate_breaks(along_spot(term, v, states), states.shape[1], samples, known)
+
+
+def fixed_levels(stage: Stage, term: Term, found: Breaks) -> Breaks:
+    """The breaks from `search_spot` that do not move with V or with a continuous variable."""
+    if not (stage.reads_v or stage.layers.axes):
+        return found
+    kept = persist(along_spot(term, *nudged(stage.layers, *cases_of(stage), _NUDGE)), found)
+    return Breaks(found.rows[kept], found.points[kept])
+
+
+def nudged(layers: Layers, v: Array, states: Array, share: float) -> tuple[Array, Array]:
+    """V and some states, with each factor and each continuous variable moved a little.
+
+    A variable at rest stays. Each input moves by its own multiple of ``share``, so that no ratio or
+    difference of two, or of one and a spot that moves by ``share``, is left as it was.
+    """
+    shares = -share * np.log(np.arange(len(v) + len(states)) + 2.0)
+    moved = states.copy()
+    for row, span in layers.ranges.items():
+        step = shares[len(v) + row] * np.maximum(np.abs(states[row]), span.size)
+        moved[row] += step * ~np.isin(states[row], span.resting)
+    return v * (1 + shares[: len(v), None]), moved
+
+
+def layer_breaks(terms: Terms, stage: Stage, later: Layers | None) -> list[Array]:
+    """For each layer, the spots at which a date's outcome jumps or bends. One asset only."""
+    cut = later is not None and any(len(span.cuts) for span in later.ranges.values())
+    if stage.declared and not cut:
+        return [stage.levels] * len(stage.layers)
+
+    def search() -> list[Array]:
+        middle = stage._replace(v=stage.v[:, stage.v.shape[1] // 2, None])
+        term = partial(outcomes, terms, stage.t, later)
+        return search_spot(terms, middle, term, stage.levels).by_row(len(stage.layers))
+
+    return stage.layers.memo.once(("breaks", stage.t), search)
+
+
+def exercise_levels(terms: Terms, stage: Stage, t: float) -> Array:
+    """The spots at which the amount on exercise jumps or peaks, each moved to its better side.
+
+    The holder tends to exercise just there. A convex kink, such as a strike, is left out.
+    """
+
+    def find() -> Array:
+        term, levels = partial(exercise_amounts, terms, t), terms.levels(t)
+        if levels is None:
+            levels = search_spot(terms, stage, term, stage.levels).grouped()[0]
+        if not len(levels):
+            return levels
+        (v, states), near = cases_of(stage), sides(levels)
+        spots = np.hstack([2 * near[:, :1] - near[:, 1:], near, 2 * near[:, 1:] - near[:, :1]])
+        rows = np.arange(states.shape[1]).repeat(spots.size)
+        paid = along_spot(term, v, states)(rows, np.resize(spots, len(rows)))
+        paid = paid.reshape(-1, *spots.shape)
+        # A jump bends both ways, and a peak bends down.
+        bends, rises = np.diff(paid, 2).min(axis=2), (paid[..., 2] - paid[..., 1]).sum(axis=0)
+        sharp = (bends < -_VISIBLE * np.abs(paid).max(axis=2)).any(axis=0)
+        return np.where(rises > 0, near[:, 1], near[:, 0])[sharp]
+
+    return stage.layers.memo.once(("exercise", t), find) if stage.spots.ndim == 1 else np.empty(0)
+
+
+def window_levels(terms: Terms, stages: Sequence[Stage]) -> list[float]:
+    """The `exercise_levels` of a window of exercise that stay in place throughout."""
+    if not (terms.exercise_window and stages):
+        return []
+    opens, closes = terms.exercise_window
+    stage = next(stage for stage in stages if stage.t >= closes)
+    early, late = (exercise_levels(terms, stage, t) for t in ((opens + closes) / 2, closes))
+    steady = [x for x in late.tolist() if np.isclose(early, x, rtol=1e-6).any()]
+    return steady if len(steady) <= _MOST_WINDOW_LEVELS else []
+
+
+def search_input(
+    terms: Terms, stage: Stage, term: Term, place: int, samples: Array, size: float
+) -> tuple[Array, bool]:
+    """Where a term breaks along V or a state variable at all spots alike, and if it breaks at all.
+
+    ``place`` is that input's row, among the factors followed by the state variables. A break that
+    moves with the spot is smoothed by the spot's diffusion, so it is not among the first.
+    """
+    spots = np.atleast_2d(stage.spots)
+    spots = spots[:, np.linspace(0, spots.shape[1] - 1, _PROBED_SPOTS + 2)[1:-1].astype(int)]
+    if len(stage.levels):  # each interval between two levels gets a spot too
+        edges = np.concatenate([stage.levels[:1] * 0.98, stage.levels, stage.levels[-1:] * 1.02])
+        spots = np.hstack([spots, (edges[None, 1:] + edges[None, :-1]) / 2])
+    v, states = cases_of(stage)
+    others = np.vstack([np.broadcast_to(v, (len(v), states.shape[1])), states])
+    others[place] = 0
+    others = np.unique(others, axis=1)
+    cases = np.random.default_rng(0).permutation(spots.shape[1] * others.shape[1])[:_MOST_CASES]
+    spots, others = spots[:, cases % spots.shape[1]], others[:, cases // spots.shape[1]]
+
+    def along(spots: Array, others: Array) -> Functions:
+        def functions(rows: Indices, points: Array) -> Array:
+            inputs = others[:, rows]
+            inputs[place] = points
+            return term(as_taken(spots[:, rows]), inputs[: len(v)], inputs[len(v) :])
+
+        return functions
+
+    samples = affordable(terms, samples, len(cases))
+    found = locate_breaks(along(spots, others), len(cases), samples, size=size)
+    moved = nudged(stage.layers, others[: len(v)], others[len(v) :], _NUDGE)
+    kept = persist(along(spots * (1 + _NUDGE), np.vstack(moved)), found, size)
+    return Breaks(found.rows[kept], found.points[kept]).grouped(size)[0], len(found.rows) > 0

@@ -1,0 +1,1 @@
+"""The equation on a grid, and the solvers that take it through time."""
