@@ -15,7 +15,7 @@ from .drivers.base import Driver
 from .drivers.paths import Paths
 from .evaluation.coefficients import Coefficient, entries
 from .evaluation.reading import Reader
-from .evaluation.tracing import Product, Traced
+from .evaluation.tracing import Traced, TracedProduct
 
 # About the square root of the rounding error, which is best for a one-sided difference.
 _BUMP = 3e-8
@@ -93,7 +93,7 @@ class Model(ABC):
             raise ValueError(f"rho needs one entry for each of {len(v)} factors, got {rhos}")
         name = f"{type(self).__name__}.sigma"
         given = Coefficient.of(entries(name, self.sigma(t, x, v), (1,))[0], name)
-        sigma = Product.of(given) if type(x) in (Traced, Product) else given.dense()
+        sigma = TracedProduct.of(given) if type(x) in (Traced, TracedProduct) else given.dense()
         tilde = [sigma * rho for rho in rhos] if any(rhos) else [0.0] * len(v)
         return [tilde], [[sigma * math.sqrt(max(rest, 0.0))]]
 

@@ -10,7 +10,7 @@ from term_sheets import CASES, FLAT, HESTON, QUARTERS, contract, exercisable
 
 import fdspde as fd
 from fdspde.pricing.methods.grid import state_axis
-from fdspde.pricing.methods.survey import periods as stages
+from fdspde.pricing.methods.survey import periods
 from fdspde.testing import check_contract
 
 GRIDS = [fd.MixedPDE(), fd.FullPDE()]
@@ -26,10 +26,10 @@ def name_of(method):
 def crude_states(monkeypatch):
     """Grids as they would be with no resting values, no cuts and few samples."""
     sound = state_axis.StateRange.of
-    monkeypatch.setattr(stages.StateRange, "of", lambda resting, *rest: sound(resting[:0], *rest))
-    monkeypatch.setattr(stages, "_with_cuts", lambda terms, found, *_, **__: found)
-    monkeypatch.setattr(stages, "_DENSE_SAMPLES", 0)
-    monkeypatch.setattr(stages, "_SAMPLES", 129)
+    monkeypatch.setattr(periods.StateRange, "of", lambda resting, *rest: sound(resting[:0], *rest))
+    monkeypatch.setattr(periods, "_with_cuts", lambda terms, found, *_, **__: found)
+    monkeypatch.setattr(periods, "_DENSE_SAMPLES", 0)
+    monkeypatch.setattr(periods, "_SAMPLES", 129)
 
 
 @pytest.mark.usefixtures("crude_states")

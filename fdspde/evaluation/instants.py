@@ -14,7 +14,7 @@ import numpy as np
 from ..common.arrays import Array, Values
 from .coefficients import Coefficient
 from .probing import Read, behind, regardless
-from .tracing import Product, Traced
+from .tracing import Traced, TracedProduct
 
 
 class Instants(NamedTuple):
@@ -33,7 +33,7 @@ def at_each_time(t: Any, function: Callable[[float, Any], Values], given: Any) -
         return function(t, given)
     if found := regardless(lambda hidden: function(hidden, copy(given))):
         return found[0]
-    if type(given) is Product:
+    if type(given) is TracedProduct:
         return _by_node(batch, function, _node_rows(given), given.shape)
     if type(given) is not Traced:
         raise Read
@@ -60,12 +60,14 @@ def number_at_each_time(t: Any, function: Callable[[float], float]) -> Any:
     return _numbers(batch, np.array([*map(function, batch.times)]))
 
 
-def _numbers(batch: Instants, values: Array) -> Product:
+def _numbers(batch: Instants, values: Array) -> TracedProduct:
     """One for each step. As an array they could be reduced across steps, and no trial see it."""
-    return Product(Coefficient([(values[:, None].repeat(batch.nodes, axis=1), 1.0, None)]), ())
+    return TracedProduct(
+        Coefficient([(values[:, None].repeat(batch.nodes, axis=1), 1.0, None)]), ()
+    )
 
 
-def _node_rows(x: Product) -> Array:
+def _node_rows(x: TracedProduct) -> Array:
     """Its values by step and node."""
     (node, path, field), *others = x.coefficient().terms or [(None, 0.0, None)]
     if others or node is None or node.ndim < 2 or type(path) is not float or field is not None:
@@ -73,9 +75,9 @@ def _node_rows(x: Product) -> Array:
     return node * path
 
 
-def _by_node(batch: Instants, function: Any, rows: Array, shape: tuple[int, ...]) -> Product:
+def _by_node(batch: Instants, function: Any, rows: Array, shape: tuple[int, ...]) -> TracedProduct:
     values = _stacked(function, batch.times, rows.reshape(-1, *shape), batch.nodes)
-    return Product(Coefficient([(values, 1.0, None)]), shape)
+    return TracedProduct(Coefficient([(values, 1.0, None)]), shape)
 
 
 def _stacked(function: Any, times: list[float], arguments: Array, size: int) -> Array:

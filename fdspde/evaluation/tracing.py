@@ -2,8 +2,8 @@
 
 A model's functions get ``x`` and ``v`` as `Traced` arrays. These are NumPy's own in all but one
 thing: where ``+``, ``-``, ``*`` or ``/`` would broadcast a column of nodes against a row of paths,
-the result is a `Product`, which records copies of the two. So ``leverage(x) * np.sqrt(v)`` costs
-``nodes + paths`` operations, with no help from its author.
+the result is a `TracedProduct`, which records copies of the two. So ``leverage(x) * np.sqrt(v)``
+costs ``nodes + paths`` operations, with no help from its author.
 
 A product keeps its form through more arithmetic. At the first thing that does not keep it, it turns
 for good into an array, to which it hands everything from then on. So views, aliases and writes in
@@ -81,7 +81,7 @@ def _first_column(index: tuple[Any, ...]) -> bool:
 def _operand(value: Any) -> tuple[Coefficient, tuple[int, ...]] | None:
     """The present values and the shape of something that can be part of a product."""
     kind = type(value)
-    if kind is Product:
+    if kind is TracedProduct:
         return None if value._array is not None else (value._form, value._shape)
     if kind is Coefficient:
         return value, _shape(value)
@@ -140,7 +140,7 @@ _RULES: dict[np.ufunc, Callable[..., Coefficient | None]] = {
 }
 
 
-def _lazily(ufunc: np.ufunc, inputs: tuple[Any, ...]) -> "Product | None":
+def _lazily(ufunc: np.ufunc, inputs: tuple[Any, ...]) -> "TracedProduct | None":
     """The ufunc's result, if it can keep the form of a product."""
     forms, shape = [], ()
     for value in inputs:
@@ -150,11 +150,11 @@ def _lazily(ufunc: np.ufunc, inputs: tuple[Any, ...]) -> "Product | None":
         forms.append(operand[0])
         shape = _broadcast(shape, operand[1])  # type: ignore[assignment]
     form = _RULES[ufunc](*forms)
-    return None if form is None else Product(form, shape)
+    return None if form is None else TracedProduct(form, shape)
 
 
 def _arrays(value: Any) -> Any:
-    if type(value) in (Product, Coefficient):
+    if type(value) in (TracedProduct, Coefficient):
         return value.__array__()
     return type(value)(map(_arrays, value)) if type(value) in (list, tuple) else value
 
@@ -163,7 +163,7 @@ def _forwarded(name: str) -> Callable[..., Any]:
     return lambda self, *inputs: getattr(self.__array__(), name)(*_arrays(inputs))
 
 
-class Product(Separable, NDArrayOperatorsMixin):
+class TracedProduct(Separable, NDArrayOperatorsMixin):
     """An array of doubles that is kept as a `Coefficient` until something needs its entries."""
 
     __slots__ = ("_array", "_form", "_shape")
@@ -173,9 +173,9 @@ class Product(Separable, NDArrayOperatorsMixin):
         self._array: Array | None = None
 
     @staticmethod
-    def of(form: Coefficient) -> "Product":
+    def of(form: Coefficient) -> "TracedProduct":
         """A coefficient, fit to be handed to a model's functions."""
-        return Product(form, _shape(form))
+        return TracedProduct(form, _shape(form))
 
     def coefficient(self) -> Coefficient:
         return self._form if self._array is None else Coefficient.of(self._array)
@@ -196,13 +196,17 @@ class Product(Separable, NDArrayOperatorsMixin):
         return self._shape
 
     def copy(self, *order: Any) -> Any:
-        return Product(self._form, self._shape) if self._array is None else self._array.copy(*order)
+        return (
+            TracedProduct(self._form, self._shape)
+            if self._array is None
+            else self._array.copy(*order)
+        )
 
     __copy__ = copy
 
     def __mul__(self, other: Any) -> Any:
         if type(other) is float and self._array is None:
-            return Product(self._form * other, self._shape)
+            return TracedProduct(self._form * other, self._shape)
         return self.__array_ufunc__(np.multiply, "__call__", self, other)
 
     __rmul__ = __mul__

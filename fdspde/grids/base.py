@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..common import validation as check
-from ..common.arrays import Array, bisect
+from ..common.arrays import Array
 from ..kernels.differences import local_product, local_weights, taylor_weights
+from .stretching import Crowd, Stretch
 
 _INTERPOLATION_NODES = 6
 
@@ -261,13 +262,9 @@ class ConcentratedGrid(_Interval):
 
     def __attrs_post_init__(self) -> None:
         check.ordered(self.lower, self.upper)
-
-        def index(x: Array) -> Array:
-            return np.arcsinh((x[:, None] - np.array(self.around)) / self.width).sum(axis=1)
-
-        start, end = index(np.array([self.lower, self.upper]))
-        wanted = np.linspace(start, end, self.nodes)
-        x = bisect(index, wanted, self.lower, self.upper)
+        stretch = Stretch([Crowd(point, self.width) for point in self.around])
+        start, end = stretch([self.lower, self.upper])
+        x = stretch.inverse(np.linspace(start, end, self.nodes))
         x[[0, -1]] = self.lower, self.upper
         object.__setattr__(self, "_x", x)
 

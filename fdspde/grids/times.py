@@ -1,8 +1,11 @@
 """Times that hit given dates exactly."""
 
 from bisect import bisect_left
+from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -38,6 +41,48 @@ def time_grid(maturity: float, steps: int, dates: ArrayLike = ()) -> Array:
     while counts.sum() < steps:
         counts[np.argmax(lengths / counts)] += 1
     return np.interp(np.arange(counts.sum() + 1), np.append(0, counts.cumsum()), knots)
+
+
+class Span(NamedTuple):
+    """A part of a `TimeGrid`, from the end of the span before to its own end."""
+
+    end: float
+    steps: int = 1
+    """The count of its steps before any is cut."""
+    power: float = 1.0
+    """With 1 the steps are equal. With ``p > 1`` the time since the span's start grows like the
+    step's index to the power ``p``. With ``p < -1`` the time left to its end does, with ``-p``."""
+
+
+@attrs.frozen
+class TimeGrid:
+    """Time steps at every level of refinement. The ends of the spans are among the times of all."""
+
+    start: float
+    spans: Sequence[Span]
+
+    @classmethod
+    def through(cls, times: Array) -> "TimeGrid":
+        """The grid whose coarsest steps go from each of some times to the next."""
+        start, *ends = times.tolist()
+        return cls(start, tuple(map(Span, ends)))
+
+    @property
+    def steps(self) -> int:
+        """The count of steps before any is cut."""
+        return sum(span.steps for span in self.spans)
+
+    def times(self, parts: int = 1) -> Array:
+        """The times with each of the coarsest steps cut into ``parts``."""
+        times = [self.start]
+        for end, steps, power in self.spans:
+            length, count = end - times[-1], steps * parts
+            if power < 0:
+                left = [(k / count) ** -power for k in range(count - 1, -1, -1)]
+            else:
+                left = [1 - (k / count) ** power for k in range(1, count + 1)]
+            times += [end - length * share for share in left]
+        return np.array(times)
 
 
 def not_after(t: float, date: float) -> bool:

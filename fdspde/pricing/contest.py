@@ -49,7 +49,7 @@ class _Attempt:
 
     def _work(self, contest: "Contest") -> Iterator[Shortfall]:
         problem, runner = contest.problem(self.method), contest.runner
-        method = self.method if problem.book.maturities[-1] else Expired()
+        method = self.method if problem.strip.maturities[-1] else Expired()
         query, tolerance = Query((problem.frame.spot,)), contest.tolerance(method, problem)
         run = method.start(problem, query, runner.workers, contest.limits)
         self.solution = Solution(run, tolerance, query.points, runner.workers, contest.limits)
@@ -137,7 +137,7 @@ class Contest:
         """Whether a grid would take minutes over a path-dependent contract, and had best stop."""
         assert attempt.solution is not None
         run, limit = attempt.solution.run, max(self.limits.work, USUAL_WORK)
-        if not run.method.auditable or run.problem.book.members[0].vanilla is not None:
+        if not run.method.auditable or run.problem.strip.members[0].vanilla is not None:
             return False
         if attempt.forecast <= limit or (run.started and run.work < _TRIAL_WORK):
             return False
@@ -196,7 +196,7 @@ class Contest:
         assert attempt.solution is not None
         if len(self._attempts) + len(self._waiting) > 1:
             return ""
-        if attempt.solution.problem.book.members[0].exercisable:
+        if attempt.solution.problem.strip.members[0].exercisable:
             return "; or use Auto, which tries both grid methods"
         return "; or use FullMonteCarlo, which runs the terms as they are written"
 

@@ -15,7 +15,7 @@ from .estimation.refinement import Limits
 from .estimation.runner import Runner
 from .methods.auto import DEFAULT, Auto, Candidate
 from .methods.method import Method
-from .methods.problem import Problem, book_of
+from .methods.problem import Problem, strip_of
 from .methods.survey.exposure import default_tolerance
 from .models.base import AssetModel
 from .risk.result import Result
@@ -81,10 +81,10 @@ def price(
         raise ValueError(
             f"tolerance chooses {' and '.join(method.fixed)} itself: give one or the other"
         )
-    drawn, book = check.seed(seed), book_of(model, contract)
+    drawn, strip = check.seed(seed), strip_of(model, contract)
 
     def problem(chosen: Method) -> Problem:
-        return Problem.of(model, book, chosen.steps_by_euler, drawn, chosen.survey)
+        return Problem.of(model, strip, chosen.steps_by_euler, drawn, chosen.survey)
 
     contest = Contest(
         _candidates(method, model), problem, partial(_tolerances, tolerance), runner, limits
@@ -106,7 +106,7 @@ def _candidates(method: Method | Auto | None, model: AssetModel) -> list[Candida
 def _tolerances(tolerance: ArrayLike | None, problem: Problem) -> Array:
     if tolerance is None:
         return default_tolerance(problem)
-    values, shape = check.array("tolerance", tolerance, above=0), problem.book.shape
-    if values.shape not in ((), shape, np.shape(problem.book.contract.columns().get("strike", 0))):
+    values, shape = check.array("tolerance", tolerance, above=0), problem.strip.shape
+    if values.shape not in ((), shape, np.shape(problem.strip.contract.columns().get("strike", 0))):
         raise ValueError(f"tolerance must be a number or of the shape {shape}, got {values.shape}")
     return np.broadcast_to(values, shape).ravel()

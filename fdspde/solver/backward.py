@@ -1,7 +1,5 @@
 """Solve along a batch of paths, from the last time to the first."""
 
-import math
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +23,7 @@ from ..steppers.hundsdorfer_verwer import HundsdorferVerwer
 from ..steppers.pathwise import Pathwise
 from .march import March
 from .space import Space
+from .sweeps import Observer, checked_events, schedule_of, sweep_backward, sweep_forward
 
 
 def default_stepper(dimension: int) -> TimeStepper:
@@ -32,37 +31,20 @@ def default_stepper(dimension: int) -> TimeStepper:
     return Pathwise() if dimension == 1 else HundsdorferVerwer()
 
 
-def checked_events(name: str, value: Any) -> tuple[Event, ...]:
-    """One event or several, as a tuple."""
-    given = value if isinstance(value, list | tuple) else [value]
-    return tuple(check.instance(name, event, of=Event) for event in given)
+class _Snapshots:
+    """Copies of a sweep's one layer at the times that the user asked for."""
 
+    def __init__(self, times: ArrayLike | None, paths: Paths, default: int) -> None:
+        self.wanted = [default] if times is None else indices("times", times, paths.times)
+        self.observer = Observer(self._keep)
+        self._several, self._found = bool(times is not None and np.ndim(times)), dict[int, Array]()
 
-def schedule_of(events: Sequence[Event], times: Array) -> dict[int, list[Event]]:
-    """The events by index of time."""
-    schedule = defaultdict(list)
-    for event in events:
-        for i in indices(f"the dates of {type(event).__name__}", event.dates, times):
-            schedule[i].append(event)
-    return schedule
+    def _keep(self, layers: Array, moment: Moment) -> None:
+        self._found[moment.index] = layers[0].copy()
 
-
-def outcome_of(event: Event, u: Array, shape: tuple[int, ...]) -> Array:
-    """A copy of what an event returned, if that is sound."""
-    name = f"the result of {type(event).__name__}"
-    if np.shape(u) != shape:
-        raise ValueError(f"{name} must have the shape {shape}, got {np.shape(u)}")
-    if not math.isfinite(np.sum(u)):
-        raise ValueError(f"{name} must be finite, but has NaN or infinity")
-    return np.array(u, dtype=float)
-
-
-def _rough(schedule: dict[int, list[Event]]) -> set[int]:
-    return {i for i, events in schedule.items() if any(event.rough for event in events)}
-
-
-def _selected(found: dict[int, Array], wanted: list[int], times: Any) -> Array:
-    return np.stack([found[i] for i in wanted]) if np.ndim(times) else found[wanted[0]]
+    def result(self) -> Array:
+        found = [self._found[i] for i in self.wanted]
+        return np.stack(found) if self._several else found[0]
 
 
 @attrs.frozen
@@ -131,19 +113,14 @@ class BackwardSolver:
             Shape ``(nodes, paths)``, or ``(len(times), nodes, paths)`` if ``times`` is a sequence.
         """
         last = len(check.instance("paths", paths, of=Paths).times) - 1
-        wanted = [0] if times is None else indices("times", times, paths.times)
-        events, found = schedule_of(self.events, paths.times), {}
-        stops = sorted((i for i in {last, *wanted, *events} if i >= min(wanted)), reverse=True)
-        march = March(self, paths, _rough(events) | ({last} if rough else set()), stops=stops)
+        snapshots = _Snapshots(times, paths, default=0)
+        schedule, kinks = schedule_of(self.events, paths.times, min(snapshots.wanted), last)
+        for i in snapshots.wanted:
+            schedule[i] = [*schedule.get(i, ()), snapshots.observer]
+        march = March(self, paths, kinks | {last} if rough else kinks, stops=schedule.keys())
         u = self._start("terminal", terminal, paths)
-        for i, following in zip(stops, [*stops[1:], None], strict=True):
-            for event in events.get(i, ()):
-                u = outcome_of(event, event.apply(u, Moment(self.grid, paths, i)), u.shape)
-            if i in wanted:
-                found[i] = u if following is None else u.copy()
-            if following is not None:
-                u = march.back(u[None], i, following)[0]
-        return _selected(found, wanted, times)
+        sweep_backward(u[None], march, schedule, self.grid, paths)
+        return snapshots.result()
 
     def adjoint(self, initial: ArrayLike, paths: Paths, times: ArrayLike | None = None) -> Array:
         """Carry weights forward with the transposed scheme.
@@ -162,20 +139,14 @@ class BackwardSolver:
             As :meth:`solve`.
         """
         last = len(check.instance("paths", paths, of=Paths).times) - 1
-        wanted = [last] if times is None else indices("times", times, paths.times)
-        events, found = schedule_of(self.events, paths.times), {}
-        stops = sorted(i for i in {0, *wanted, *events} if i <= max(wanted))
-        march = March(self, paths, _rough(events) | set(wanted), stops=stops)
+        snapshots = _Snapshots(times, paths, default=last)
+        schedule, kinks = schedule_of(self.events, paths.times, 0, max(snapshots.wanted))
+        for i in snapshots.wanted:
+            schedule[i] = [snapshots.observer, *schedule.get(i, ())]
+        march = March(self, paths, kinks | set(snapshots.wanted), stops=schedule.keys())
         weights = self._start("initial", initial, paths)
-        for previous, i in zip([None, *stops], stops, strict=False):
-            if previous is not None:
-                weights = march.forward(weights[None].copy(), previous, i)[0]
-            for event in reversed(events.get(i, ())):
-                moved = event.adjoint(weights, Moment(self.grid, paths, i))
-                weights = outcome_of(event, moved, weights.shape)
-            if i in wanted:
-                found[i] = weights
-        return _selected(found, wanted, times)
+        sweep_forward(weights[None], march, schedule, self.grid, paths)
+        return snapshots.result()
 
     def _start(self, name: str, given: Any, paths: Paths) -> Array:
         points, shape = self._space.points, (self._space.size, len(paths))

@@ -11,7 +11,7 @@ from ..pricing.contracts.terms import Terms
 from ..pricing.methods.full_monte_carlo import FullMonteCarlo
 from ..pricing.methods.mixed_pde import MixedPDE
 from ..pricing.methods.problem import Problem
-from ..pricing.methods.simulation.cash_flows import Ledger, run_forward
+from ..pricing.methods.simulation.cash_flows import CashFlows, run_forward
 from ..pricing.methods.survey.contracts import surveyed
 from ..pricing.methods.survey.exposure import default_tolerance
 from ..pricing.methods.survey.trials import exercise_amounts, outcomes, search_spot
@@ -46,7 +46,7 @@ def check_contract(contract: Contract, model: AssetModel | None = None) -> None:
     )
     with running(contract):
         problem = Problem.of(model, contract, euler=False, seed=0)
-        members, shape = problem.book.members, problem.book.shape
+        members, shape = problem.strip.members, problem.strip.shape
         _check_elementwise(problem, members[-1])
         _check_levels(problem, members[-1])
         tolerance = default_tolerance(problem).reshape(shape)
@@ -66,10 +66,10 @@ def check_contract(contract: Contract, model: AssetModel | None = None) -> None:
 
 def _check_elementwise(problem: Problem, terms: Terms) -> None:
     frame, pilot = problem.frame, problem.pilot
-    ledger = Ledger(terms, frame, pilot.paths, np.array(frame.spot), remember=True)
-    run_forward([ledger], pilot.walk)
+    cash_flows = CashFlows(terms, frame, pilot.paths, np.array(frame.spot), remember=True)
+    run_forward([cash_flows], pilot.walk)
     for t in sorted({*terms.dates, *terms.exercise_dates}):
-        earlier = [s for date, (paths, s) in ledger.states.items() if date < t and len(paths)]
+        earlier = [s for date, (paths, s) in cash_flows.states.items() if date < t and len(paths)]
         states = earlier[-1] if earlier else terms.start
         states = states[:, np.arange(_SCENARIOS) % states.shape[1]]
         x, v = (rows[pilot.place(t)][:, :_SCENARIOS] for rows in (pilot.x, pilot.paths.v))
@@ -77,12 +77,12 @@ def _check_elementwise(problem: Problem, terms: Terms) -> None:
 
 
 def _check_levels(problem: Problem, terms: Terms) -> None:
-    for stage in surveyed(problem, terms) if problem.frame.dimension == 1 else ():
-        parts = [(stage.t, partial(outcomes, terms, stage.t, None))]
-        chances = terms.chances(max((t for t in terms.dates if t < stage.t), default=0), stage.t)
+    for period in surveyed(problem, terms) if problem.frame.dimension == 1 else ():
+        parts = [(period.t, partial(outcomes, terms, period.t, None))]
+        chances = terms.chances(max((t for t in terms.dates if t < period.t), default=0), period.t)
         for t, term in parts + [(t, partial(exercise_amounts, terms, t)) for t in chances]:
             if (declared := terms.levels(t)) is not None:
-                found = search_spot(terms, stage, term, declared).grouped()[0]
+                found = search_spot(terms, period, term, declared).grouped()[0]
                 others = [x for x in found if not np.isclose(declared, x, rtol=1e-6).any()]
                 require(
                     not others,

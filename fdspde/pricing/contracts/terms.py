@@ -31,7 +31,7 @@ class Settlement(NamedTuple):
     """By variable and scenario."""
 
 
-class Watch(NamedTuple):
+class ContinuousBarrier(NamedTuple):
     """A :class:`Touch`, with what it leaves open filled in."""
 
     lower: float
@@ -87,8 +87,8 @@ class Terms:
 
         touches = contract.touches
         touches = [touches] if isinstance(touches, Touch) else touches
-        watches = [self._watch(check.instance("touches", touch, of=Touch)) for touch in touches]
-        self.watches = [watch for watch in watches if watch.end >= 0]
+        barriers = [self._barrier(check.instance("touches", touch, of=Touch)) for touch in touches]
+        self.barriers = [barrier for barrier in barriers if barrier.end >= 0]
         if touches and len(spot) > 1:
             raise ValueError(
                 f"contract {self.name} is for one asset, as it has a continuous barrier, but the "
@@ -134,13 +134,15 @@ class Terms:
         nearest = known[known.searchsorted(np.subtract(times, slack))]
         return np.where(nearest - times <= slack, nearest, times).tolist()
 
-    def _watch(self, touch: Touch) -> Watch:
+    def _barrier(self, touch: Touch) -> ContinuousBarrier:
         outcome = touch.outcome
         window = self._window("window", touch.window) if touch.window else (0.0, self.maturity)
         sets = [(self._row(name), float(value)) for name, value in outcome.state.items()]
         levels = touch.lower or -math.inf, touch.upper or math.inf
         ends = bool(outcome.end)
-        return Watch(*levels, *window, float(outcome.pay), ends, () if ends else tuple(sets))
+        return ContinuousBarrier(
+            *levels, *window, float(outcome.pay), ends, () if ends else tuple(sets)
+        )
 
     def _row(self, name: str) -> int:
         if name not in self.variables:
@@ -152,7 +154,7 @@ class Terms:
     @property
     def single(self) -> bool:
         """Whether it makes one payment, with no barrier or exercise before."""
-        return len(self.dates) == 1 and not (self.watches or self.exercisable)
+        return len(self.dates) == 1 and not (self.barriers or self.exercisable)
 
     @property
     def open_to_exercise(self) -> bool:
@@ -165,7 +167,7 @@ class Terms:
     @property
     def knots(self) -> set[float]:
         """The times at which something happens."""
-        windows = [time for watch in self.watches for time in (watch.start, watch.end)]
+        windows = [time for barrier in self.barriers for time in (barrier.start, barrier.end)]
         return {*self.dates, *self.exercise_dates, *(self.exercise_window or ()), *windows}
 
     def chances(self, start: float, end: float) -> list[float]:
@@ -286,7 +288,7 @@ def without_v(term: Callable[..., T], t: float, spot: Array, state: Array) -> T 
     return results[0] if ignores(lambda v: results.append(term(t, spot, v, state))) else None
 
 
-class Book(NamedTuple):
+class Strip(NamedTuple):
     """The terms behind each of a contract's prices."""
 
     contract: Contract
@@ -295,7 +297,7 @@ class Book(NamedTuple):
     """Of the prices: maturities, then strikes."""
 
     @classmethod
-    def of(cls, contract: Contract, spot: tuple[float, ...]) -> "Book":
+    def of(cls, contract: Contract, spot: tuple[float, ...]) -> "Strip":
         """Read a contract on assets with these spots."""
         axes = {name: len(at) for name, at in contract.columns().items() if isinstance(at, tuple)}
         if (count := math.prod(axes.values())) > MOST_PRICES:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...common.arrays import Array
 from .bounds import CHECKS, Summary
-from .estimator import Estimator, Link, Term
+from .estimator import Estimator, Summand, Term
 from .levels import Cost, Resolution
 from .moments import group_count
 
@@ -34,7 +34,7 @@ _BEST_FIT = 5
 FIT_MEMORY = 2e8
 
 
-def links_to(estimator: Estimator, levels: Resolution) -> list[Link]:
+def links_to(estimator: Estimator, levels: Resolution) -> list[Summand]:
     """The terms that reach these levels. The domain is one level short of the one that checks it.
 
     Links are small, so they start without a fit unless a rule needs one, and those that say nothing
@@ -45,52 +45,52 @@ def links_to(estimator: Estimator, levels: Resolution) -> list[Link]:
     base = Resolution(time=levels.time, domain=max(levels.domain - 1, 0), fit=levels.fit)
     plain = base if ruled else base._replace(fit=0)
     halved = plain._replace(time=max(base.time - 1, 0))
-    links = [Link(base, halvings=2)]
+    summands = [Summand(base, halvings=2)]
     for k in range(1, levels.space + 1):
         if k == 1 or coupled or hierarchy.orders.get("time") != 2:
             # A poorer rule loses nearly the same on each grid, which cancels after the first link.
             fit = plain.fit - (ruled and k > 1)
-            links.append(Link(plain._replace(space=k, fit=fit), "space", 1 + coupled))
+            summands.append(Summand(plain._replace(space=k, fit=fit), "space", 1 + coupled))
         elif k < levels.space:
-            links.append(Link(halved._replace(space=k), "space"))
+            summands.append(Summand(halved._replace(space=k), "space"))
         else:
-            links.append(Link(halved._replace(space=k), "space", extrapolated=False))
+            summands.append(Summand(halved._replace(space=k), "space", extrapolated=False))
     # A coarse grid or a long step would distort what the second grid fails to resolve.
     finest = plain._replace(space=levels.space)
     for k in range(1, levels.state + 1):
-        links.append(Link(finest._replace(state=k), "state", extrapolated=False))
+        summands.append(Summand(finest._replace(state=k), "state", extrapolated=False))
     check = plain._replace(time=max(base.time - 2, 0))
     if levels.domain:
         wider = check._replace(space=1, domain=levels.domain, fit=min(check.fit, 1))
-        links.append(Link(wider, "domain", extrapolated=False))
+        summands.append(Summand(wider, "domain", extrapolated=False))
     if ruled:
-        links.append(Link(check, "rule"))
+        summands.append(Summand(check, "rule"))
 
-    return [_as_earned(estimator, link) for link in links]
+    return [_as_earned(estimator, summand) for summand in summands]
 
 
-def _as_earned(estimator: Estimator, link: Link) -> Link:
+def _as_earned(estimator: Estimator, summand: Summand) -> Summand:
     """A link with any better fit that its forerunner has earned, as far as memory allows."""
     for term in estimator.terms:
-        if _role(term.link) == _role(link):
-            for fit in range(term.link.resolution.fit, link.resolution.fit, -1):
-                better = link.fitted(fit)
+        if _role(term.summand) == _role(summand):
+            for fit in range(term.summand.resolution.fit, summand.resolution.fit, -1):
+                better = summand.fitted(fit)
                 if estimator.cost(better).kept <= FIT_MEMORY:
                     return better
-    return link
+    return summand
 
 
-def _role(link: Link) -> tuple[str | None, int]:
+def _role(summand: Summand) -> tuple[str | None, int]:
     """What a link is for, whatever its steps and its fit."""
-    counted = link.direction is not None and link.direction not in CHECKS
-    return link.direction, getattr(link.resolution, link.direction or "") if counted else 0
+    counted = summand.direction is not None and summand.direction not in CHECKS
+    return summand.direction, getattr(summand.resolution, summand.direction or "") if counted else 0
 
 
-def first_paths(estimator: Estimator, link: Link, cost: Cost) -> int:
+def first_paths(estimator: Estimator, summand: Summand, cost: Cost) -> int:
     """How many paths a new term starts with."""
     groups = group_count(estimator.hierarchy.noise)
-    most = _FIRST_PER_GROUP[link.direction is not None] * 16 / groups
-    if _role(link) == ("space", 1):
+    most = _FIRST_PER_GROUP[summand.direction is not None] * 16 / groups
+    if _role(summand) == ("space", 1):
         most = max(most, _FREE_SHARE * cost.overhead / cost.work / groups)
     return groups << max(int(np.log2(min(most, _FIRST_WORK / cost.work / groups))), 1)
 
@@ -112,15 +112,15 @@ def best_work(estimator: Estimator, summary: Summary, answer: int) -> Array:
     return roots * roots.sum()
 
 
-def worth_fitting(estimator: Estimator, term: Term, needed: float, memory: float) -> Link:
+def worth_fitting(estimator: Estimator, term: Term, needed: float, memory: float) -> Summand:
     """The term's link, with the next fit if that is cheaper than the work that it still needs."""
-    resolution = term.link.resolution
+    resolution = term.summand.resolution
     if not (estimator.hierarchy.fits and needed > 0 and resolution.fit < _BEST_FIT):
-        return term.link
-    better = term.link.fitted(resolution.fit + 1)
+        return term.summand
+    better = term.summand.fitted(resolution.fit + 1)
     cost = estimator.cost(better)
     worth = needed > _WORTH_A_FIT[resolution.fit > 0] * cost.setup
-    return better if worth and cost.kept <= FIT_MEMORY and cost.memory <= memory else term.link
+    return better if worth and cost.kept <= FIT_MEMORY and cost.memory <= memory else term.summand
 
 
 def more_paths(
@@ -130,7 +130,7 @@ def more_paths(
     terms, variances = estimator.terms, _variances(summary, answer)
     paths = np.array([term.paths for term in terms])
     costs = np.array([term.cost.work_of(term.paths) / term.paths for term in terms])
-    fitted = np.array([term.link.resolution.fit > 0 for term in terms])
+    fitted = np.array([term.summand.resolution.fit > 0 for term in terms])
     cheap = [term.paths * term.cost.work > _CHEAP_LOOK * term.cost.overhead for term in terms]
     most = paths * np.take(_MOST_GROWTH, cheap)
     # What the error has beyond the sure biases is noise, and shrinks with the standard error.

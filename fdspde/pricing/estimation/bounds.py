@@ -109,8 +109,10 @@ def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = Fals
     if main:
         for term, variance in zip(terms, variances, strict=True):
             # A link that is the very same on all paths leaves nothing to chance.
-            random = term.link.direction is None or variance[0] > 0
-            variance[0] += random * (estimator.hierarchy.unseen(*term.link[:2]) / term.paths) ** 2
+            random = term.summand.direction is None or variance[0] > 0
+            variance[0] += (
+                random * (estimator.hierarchy.unseen(*term.summand[:2]) / term.paths) ** 2
+            )
 
     def total(multiples: Array, row: int = 0) -> Array:
         """A combination of the terms, with its standard error."""
@@ -118,20 +120,22 @@ def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = Fals
         return np.array([mean, np.sqrt(np.einsum("t,t...->...", multiples**2, variances[:, row]))])
 
     weights, biases = np.ones(len(terms)), {}
-    links = {d: np.eye(len(terms))[[term.link.direction == d for term in terms]] for d in orders}
+    summands = {
+        d: np.eye(len(terms))[[term.summand.direction == d for term in terms]] for d in orders
+    }
     for direction, order in orders.items():
-        if len(own := links[direction]):
+        if len(own := summands[direction]):
             if order is None:
                 weights -= own[-1] * (direction in CHECKS)
                 last = own[-estimator.hierarchy.state_axes if direction == "state" else -1 :]
-                sizes = np.sum([_sizes(total(link)) for link in last], axis=0)
+                sizes = np.sum([_sizes(total(summand)) for summand in last], axis=0)
                 biases[direction] = _UNEXTRAPOLATED[direction] * sizes
             else:
                 weights += own.sum(axis=0) / (2.0**order - 1)
                 before = 2.0 ** (-order * np.arange(len(own) - 1))[::-1] @ own[:-1]
                 multiples = own[-1] + 2.0**-order * before, before, own[-1]
                 biases[direction] = _residue(direction, order, *map(total, multiples))
-    if (order := orders.get("time")) and terms[0].link.resolution.time:
+    if (order := orders.get("time")) and terms[0].summand.resolution.time:
         changes = [total(weights, row) for row in (1, 2, 3)]
         biases["time"] = _residue("time", order, *changes)
         if estimator.hierarchy.singular:

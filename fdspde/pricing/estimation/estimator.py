@@ -29,7 +29,7 @@ Combination = dict[Resolution, float]
 _FIT_OVERHEADS = 4
 
 
-class Link(NamedTuple):
+class Summand(NamedTuple):
     """The solve at ``resolution`` or, with a ``direction``, its change from one level before.
 
     In a direction with an order, a change is taken less what the one before it predicts.
@@ -42,7 +42,7 @@ class Link(NamedTuple):
     extrapolated: bool = True
     """In time. A term that is about as large as the error allowed for it can do without."""
 
-    def fitted(self, fit: int) -> "Link":
+    def fitted(self, fit: int) -> "Summand":
         """The same at another level of fit."""
         return self._replace(resolution=self.resolution._replace(fit=fit))
 
@@ -68,7 +68,7 @@ def _used(rows: Sequence[Combination]) -> list[Resolution]:
 class Term:
     """A link with its samplers, and the paths that it has had."""
 
-    link: Link
+    summand: Summand
     samplers: list[Sampler]
     cost: Cost
     readouts: Array
@@ -100,11 +100,11 @@ class Estimator:
         self.samplers: dict[Resolution, Sampler] = {}
         self._costs: dict[Resolution, Cost] = {}
         self._unfitted: list[Resolution] = []
-        self._rows: dict[Link, list[Combination]] = {}
+        self._rows: dict[Summand, list[Combination]] = {}
 
-    def _readouts(self, link: Link) -> list[Combination]:
+    def _readouts(self, summand: Summand) -> list[Combination]:
         """The combinations that give a link's value, and its last two halvings of the step."""
-        resolution, direction, shown, extrapolated = link
+        resolution, direction, shown, extrapolated = summand
         order = self.hierarchy.orders.get("time")
 
         def at(end: Resolution) -> list[Combination]:
@@ -128,24 +128,24 @@ class Estimator:
         )
         return list(map(partial(_difference, share=2.0**-own), *changes))
 
-    def cost(self, link: Link) -> Cost:
+    def cost(self, summand: Summand) -> Cost:
         """What a link's term would need."""
-        if link not in self._rows:
-            self._rows[link] = self._readouts(link)
-        used = _used(self._rows[link])
+        if summand not in self._rows:
+            self._rows[summand] = self._readouts(summand)
+        used = _used(self._rows[summand])
         for key in used:
             if key not in self._costs:
                 self._costs[key] = self.hierarchy.cost(key)
         costs = [self._costs[key] for key in used]
-        return self._costs[link.resolution]._replace(
+        return self._costs[summand.resolution]._replace(
             work=sum(cost.work for cost in costs),
             overhead=sum(cost.overhead for cost in costs),
             setup=sum(self._costs[key].setup for key in used if key not in self.samplers),
         )
 
-    def term(self, link: Link) -> Term:
+    def term(self, summand: Summand) -> Term:
         """A new term, without paths as yet."""
-        cost, rows = self.cost(link), self._rows[link]
+        cost, rows = self.cost(summand), self._rows[summand]
         used = _used(rows)
         self.work += cost.setup
         for key in used:
@@ -153,7 +153,7 @@ class Estimator:
                 self.samplers[key] = self.hierarchy.sampler(key)
                 self._unfitted += [key] if key.fit else []
         readouts = np.array([[row.get(key, 0.0) for key in used] for row in rows])
-        return Term(link, [self.samplers[key] for key in used], cost, readouts)
+        return Term(summand, [self.samplers[key] for key in used], cost, readouts)
 
     def adopt(self, terms: list[Term]) -> None:
         """Take these terms in place of the old, and let go of the samplers that they do not use."""
@@ -181,7 +181,7 @@ class Estimator:
             count = padded_count(-(-(last - first) // blocks))
             # Rows that are a large power of two apart would fight over the same cache lines.
             count += 64 * (count % 512 == 0 and blocks > 1)
-            seed = (self.hierarchy.seed, 1, *term.link.resolution)
+            seed = (self.hierarchy.seed, 1, *term.summand.resolution)
             for start in range(first, last, count):
                 paths = range(start, min(start + count, last))
                 task = Task(term.samplers, term.readouts[0], query, noise, seed, paths)
@@ -202,7 +202,7 @@ class Estimator:
     def repeated(self, hierarchy: Hierarchy, runner: Runner) -> "Estimator":
         """The same terms on the same Brownian motions, for another problem or another query."""
         other = Estimator(hierarchy)
-        other.terms = [other.term(term.link) for term in self.terms]
+        other.terms = [other.term(term.summand) for term in self.terms]
         other.run(
             {new: old.paths for new, old in zip(other.terms, self.terms, strict=True)}, runner
         )

@@ -11,7 +11,7 @@ from ...common.arrays import Array
 from ..errors import Unsuitable
 from .allocation import best_work, first_paths, links_to, more_paths, spent_work, worth_fitting
 from .bounds import Summary, summarise, with_neighbours
-from .estimator import Estimator, Link
+from .estimator import Estimator, Summand
 from .levels import Cost, Resolution
 from .runner import Runner
 
@@ -99,9 +99,9 @@ class Shortfall(NamedTuple):
 
 def solve_once(estimator: Estimator, paths: int | None, runner: Runner, limits: Limits) -> None:
     """Run the first resolution alone, which gives a standard error but no bound on the bias."""
-    link = Link(estimator.hierarchy.first, halvings=2)
-    limits.require(estimator.cost(link))
-    estimator.terms = [estimator.term(link)]
+    summand = Summand(estimator.hierarchy.first, halvings=2)
+    limits.require(estimator.cost(summand))
+    estimator.terms = [estimator.term(summand)]
     estimator.run({estimator.terms[0]: paths or _DEFAULT_PATHS}, runner)
 
 
@@ -170,8 +170,8 @@ class _Search:
         self._estimator, self._runner, self._limits = estimator, runner, limits
         self._levels, self.obstacle = estimator.hierarchy.first, "max_work"
         self._links = links_to(estimator, self._levels)
-        for link in self._links:
-            limits.require(estimator.cost(link))
+        for summand in self._links:
+            limits.require(estimator.cost(summand))
         self.first_work = self._first_work(self._links)
         limits.require_work(self.first_work)
 
@@ -192,7 +192,7 @@ class _Search:
             levels = math.ceil(math.log(room / bias, ratio))
             if direction == "state":
                 levels *= estimator.hierarchy.state_axes
-            own = [term for term in estimator.terms if term.link.direction == direction]
+            own = [term for term in estimator.terms if term.summand.direction == direction]
             last = own[-1].cost.setup + own[-1].cost.work_of(own[-1].paths) if own else work / 2
             work += 2 * (2.0**levels - 1) * last
         return estimator.work - spent.sum() + work
@@ -217,12 +217,12 @@ class _Search:
         targets = more_paths(estimator, summary, answer, goal, bias, left)
         needed = best_work(estimator, summary, answer) * _growth(error - bias, goal - bias)
         needed = np.minimum(needed - spent_work(estimator), left)
-        links = [
+        summands = [
             worth_fitting(estimator, term, work * (term in targets), self._limits.memory)
             for term, work in zip(estimator.terms, needed, strict=True)
         ]
-        if self._new(links):
-            self._replace_terms(links)
+        if self._new(summands):
+            self._replace_terms(summands)
         else:
             estimator.run(targets, self._runner)
         return bool(targets)
@@ -246,15 +246,15 @@ class _Search:
             # Even the cost of a link takes time to find.
             if (saved := before - after) > estimator.terms[0].cost.overhead:
                 with suppress(Unsuitable):
-                    links = links_to(estimator, self._finer(direction))
-                    savings[direction] = saved - self._first_work(self._new(links))
+                    summands = links_to(estimator, self._finer(direction))
+                    savings[direction] = saved - self._first_work(self._new(summands))
         return max(savings, key=savings.__getitem__)
 
     def _on_halved_steps(self, best: Array, calming: float) -> float:
         """The least work for the present noise, given each term's part in that on today's steps."""
         if not best.any():
             return 0.0
-        base, kept = self._estimator.terms[0].link.resolution, np.ones(len(best))
+        base, kept = self._estimator.terms[0].summand.resolution, np.ones(len(best))
         # Only the first time: later on the fit leaves more than the step, and rare paths mislead.
         if base.fit and base.time == self._estimator.hierarchy.first.time > 1:
             kept[0] = np.clip(_CALMING_MARGIN * calming, _MOST_CALMING, 1)
@@ -267,34 +267,40 @@ class _Search:
         """Go a level further if the limits allow, also for repeating a share of the paths."""
         estimator, finer = self._estimator, self._finer(direction)
         try:
-            links = links_to(estimator, finer)
-            work = self._first_work(new := self._new(links))
+            summands = links_to(estimator, finer)
+            work = self._first_work(new := self._new(summands))
         except Unsuitable:  # the method has no such resolution
             self.obstacle = f"the finest {direction} resolution"
             return False
-        if links[0] in new:
+        if summands[0] in new:
             work += 2 * repeated * sum(term.cost.work_of(term.paths) for term in estimator.terms)
-        if any(estimator.cost(link).memory > self._limits.memory for link in new):
+        if any(estimator.cost(summand).memory > self._limits.memory for summand in new):
             self.obstacle = "memory_limit"
         elif np.greater(finer, _MOST_LEVELS).any():
             self.obstacle = f"the finest {direction} resolution"
         elif work <= self._limits.work - estimator.work:
             self._levels = finer
-            self._replace_terms(links)
+            self._replace_terms(summands)
             return True
         return False
 
-    def _new(self, links: list[Link]) -> list[Link]:
-        return [link for link in links if all(link != term.link for term in self._estimator.terms)]
+    def _new(self, summands: list[Summand]) -> list[Summand]:
+        return [
+            summand
+            for summand in summands
+            if all(summand != term.summand for term in self._estimator.terms)
+        ]
 
-    def _first_work(self, links: list[Link]) -> float:
-        costs = zip(links, map(self._estimator.cost, links), strict=True)
-        return sum(c.setup + c.work_of(first_paths(self._estimator, link, c)) for link, c in costs)
+    def _first_work(self, summands: list[Summand]) -> float:
+        costs = zip(summands, map(self._estimator.cost, summands), strict=True)
+        return sum(
+            c.setup + c.work_of(first_paths(self._estimator, summand, c)) for summand, c in costs
+        )
 
-    def _replace_terms(self, links: list[Link]) -> None:
+    def _replace_terms(self, summands: list[Summand]) -> None:
         """Take the terms of these links. The old ones stay until the new have paths."""
         estimator = self._estimator
-        known = {term.link: term for term in estimator.terms}
-        terms = [known.get(link) or estimator.term(link) for link in links]
-        estimator.run({t: first_paths(estimator, t.link, t.cost) for t in terms}, self._runner)
+        known = {term.summand: term for term in estimator.terms}
+        terms = [known.get(summand) or estimator.term(summand) for summand in summands]
+        estimator.run({t: first_paths(estimator, t.summand, t.cost) for t in terms}, self._runner)
         estimator.adopt(terms)

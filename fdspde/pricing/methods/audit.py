@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from ..estimation.bounds import summarise
-from ..estimation.estimator import Estimator, Link
+from ..estimation.estimator import Estimator, Summand
 from ..estimation.levels import Orders
 from ..estimation.runner import Runner
 from .full_monte_carlo import FullMonteCarlo
@@ -81,22 +81,22 @@ class _UnderRules(FullMonteCarlo):
     def rules(self) -> Sequence[ExerciseRule]:
         return self.given
 
-    def plan(self, job: Problem) -> Orders:
-        orders, terms = FullMonteCarlo.plan(self, job), job.book.members[0]
+    def plan(self, problem: Problem) -> Orders:
+        orders, terms = FullMonteCarlo.plan(self, problem), problem.strip.members[0]
         if terms.exercise_window:
-            orders["time"] = min(orders["time"] or 1, window_order(job, terms))
+            orders["time"] = min(orders["time"] or 1, window_order(problem, terms))
         return orders
 
 
 def rests_on_trial(problem: Problem) -> bool:
     """Whether a grid's price would depend on anything that was found by trying the terms."""
-    members = [terms for terms in problem.book.members if terms.maturity]
+    members = [terms for terms in problem.strip.members if terms.maturity]
     if not all(terms.declared for terms in members):
         return True
     if not members or members[0].vanilla is not None:
         return False
-    stages = surveyed(problem, members[0])
-    return any(stage.reads_v for stage in stages) or bool(continuous_rows(problem, members[0]))
+    periods = surveyed(problem, members[0])
+    return any(period.reads_v for period in periods) or bool(continuous_rows(problem, members[0]))
 
 
 def audit(run: Run, query: Query, runner: Runner) -> Audit:
@@ -108,17 +108,17 @@ def audit(run: Run, query: Query, runner: Runner) -> Audit:
     value, _, bound = run.answer(query)
     if run.method.fixed:
         bound = bound + _FIXED_BIAS * default_tolerance(problem)
-    method = _UnderRules(given=run.rules() if problem.book.members[0].exercisable else ())
+    method = _UnderRules(given=run.rules() if problem.strip.members[0].exercisable else ())
     loss = _RULE_LOSS * default_tolerance(problem) if method.rules else 0.0
     # Under a fat tail, paths too rare to be drawn carry part of a payment that grows with the spot.
     tail = exposure(problem).holdings[:, 0] * exposure(problem).beyond_simulation
     estimator = Estimator(Levels(method, problem, query, method.plan(problem)))
-    link = Link(estimator.hierarchy.first, halvings=2)
-    affordable = max(_WORK_SHARE * run.work, _LEAST_WORK) / estimator.cost(link).work_in_bulk
+    summand = Summand(estimator.hierarchy.first, halvings=2)
+    affordable = max(_WORK_SHARE * run.work, _LEAST_WORK) / estimator.cost(summand).work_in_bulk
     paths = 1 << int(np.log2(max(affordable, _LEAST_PATHS)))
     while True:
-        if not estimator.terms or estimator.terms[0].link != link:
-            estimator.adopt([estimator.term(link)])
+        if not estimator.terms or estimator.terms[0].summand != summand:
+            estimator.adopt([estimator.term(summand)])
         estimator.run({estimator.terms[0]: paths}, runner)
         found = summarise(estimator, estimator.readings(query), main=True)
         gap = np.maximum(
@@ -129,6 +129,6 @@ def audit(run: Run, query: Query, runner: Runner) -> Audit:
         if not suspect.any() or _GROWTH * estimator.work > _MOST_WORK or certain.any():
             return Audit(found.value, found.error + loss, gap <= _ALARM * (bound + found.error))
         if "time" in found.biases and np.any(suspect & (found.biases["time"][1] > found.noise)):
-            link = link._replace(resolution=link.resolution.refined("time"))
+            summand = summand._replace(resolution=summand.resolution.refined("time"))
         else:
             paths *= _GROWTH

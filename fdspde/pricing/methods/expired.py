@@ -16,7 +16,7 @@ class _Payment(Sampler):
 
     def __init__(self, problem: Problem) -> None:
         self.times = np.array([0.0, problem.horizon])
-        self._frame, self._members = problem.frame, problem.book.members
+        self._frame, self._members = problem.frame, problem.strip.members
 
     def simulate(self, dB: Array) -> int:
         return dB.shape[2]
@@ -36,11 +36,11 @@ class _Payment(Sampler):
 class Expired(SamplingMethod):
     """Stands in for any method when the maturity is 0."""
 
-    def plan(self, job: Problem) -> Orders:
+    def plan(self, problem: Problem) -> Orders:
         return {}
 
-    def size(self, job: Problem, resolution: Resolution) -> Cost:
+    def size(self, problem: Problem, resolution: Resolution) -> Cost:
         return Cost(width=1, history=1, work=1, overhead=1)
 
-    def sampler(self, job: Problem, resolution: Resolution, query: Query) -> Sampler:
-        return _Payment(job)
+    def sampler(self, problem: Problem, resolution: Resolution, query: Query) -> Sampler:
+        return _Payment(problem)

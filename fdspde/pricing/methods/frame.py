@@ -16,7 +16,6 @@ from ...common.arrays import Array, Values
 from ...common.parameters import value_at
 from ...drivers.base import Driver
 from ...evaluation.coefficients import entries
-from ...evaluation.instants import at_each_time, number_at_each_time
 from ...evaluation.reading import Reader
 from ...grids.base import Grid
 from ...jumps.table import JumpTable
@@ -120,12 +119,12 @@ class Frame(Model):
         if not self._rescales:
             return method(t, x, v)
         if self.dimension == 1:
-            return method(t, number_at_each_time(t, lambda s: self.units(s)[0]) * x, v)
+            return method(t, self.units(t)[0] * x, v)
         return method(t, np.stack([x[i] * unit for i, unit in enumerate(self.units(t))]), v)
 
     def _shrinkage(self, t: float, asset: int) -> Values:
         """What turns a move of an asset's spot into one of ``x``."""
-        return number_at_each_time(t, lambda s: 1 / self.units(s)[asset]) if self._rescales else 1.0
+        return 1 / self.units(t)[asset] if self._rescales else 1.0
 
     def _loading_scales(self, t: float) -> list[Values]:
         """The same by asset, for what is in proportion to the volatility."""
@@ -163,7 +162,7 @@ class Frame(Model):
         if self.known_rates:
             return 0.0
         if self.plain:
-            return at_each_time(t, self._excess, v)
+            return self._excess(t, v)
         return self._call(self.model.discount, t, x, v) - value_at("rate", self.model.rate, t)
 
     def _excess(self, t: float, v: Array) -> Values:

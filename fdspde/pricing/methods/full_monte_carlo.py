@@ -13,7 +13,7 @@ from ..estimation.levels import Orders, Resolution, Sampler
 from ..models.martingale import may_explode
 from .problem import Problem
 from .query import Query
-from .simulation.cash_flows import Ledger, run_forward
+from .simulation.cash_flows import CashFlows, run_forward
 from .simulation.exercise_rule import ExerciseRule
 from .simulation.point_sampler import MonteCarlo, PointSampler
 from .simulation.spot_paths import SpotStep, spot_steps
@@ -64,7 +64,7 @@ class FullMonteCarlo(MonteCarlo):
         return ()
 
     def plan(self, job: Problem) -> Orders:
-        if (terms := job.book.members[0]).exercisable and not self.rules:
+        if (terms := job.strip.members[0]).exercisable and not self.rules:
             raise Unsuitable(
                 f"method FullMonteCarlo has no exercise rule, which {terms.name} needs; "
                 "use MixedPDE"
@@ -79,7 +79,7 @@ class FullMonteCarlo(MonteCarlo):
     def unseen(self, job: Problem, resolution: Resolution, direction: str | None) -> Array:
         """:meta private:"""
         spot = np.array(job.frame.spot)[:, None]
-        alive = [opening(terms, job.frame, spot).alive[0] for terms in job.book.members]
+        alive = [opening(terms, job.frame, spot).alive[0] for terms in job.strip.members]
         return _UNSEEN_SHARE * exposure(job).size * alive
 
     def sampler(self, job: Problem, resolution: Resolution, query: Query) -> Sampler:
@@ -89,7 +89,7 @@ class FullMonteCarlo(MonteCarlo):
 
         # Paths too rare to be drawn carry much of a call's mean under a fat tail. Less a holding of
         # the asset it is bounded, and the holding gains nothing on average if it is a martingale.
-        found, hedged = exposure(job), job.frame.plain and job.book.members[0].single
+        found, hedged = exposure(job), job.frame.plain and job.strip.members[0].single
         if found.fat and hedged and not may_explode(job.model, job.horizon):
             sampler.holdings = found.holdings[:, 0]
         return sampler
@@ -121,13 +121,13 @@ class _Simulation(PointSampler):
         for some in np.array_split(spots, -(-len(spots) // max(_SIDE_BY_SIDE // count, 1))):
             copies, starts = _tiled(paths, len(some)), some.T.repeat(count, axis=1)
             ledgers = [
-                Ledger(terms, self.frame, copies, starts, waiting=rule and rule.along(copies))
+                CashFlows(terms, self.frame, copies, starts, waiting=rule and rule.along(copies))
                 for terms, rule in zip_longest(self.members, self.rules)
             ]
             walk = spot_steps(self.frame, copies, np.tile(dW, len(some)), starts, self.separates)
             gains = np.zeros((len(ledgers), len(copies)))
             run_forward(ledgers, self._hedged(walk, gains))
-            paid = np.array([ledger.paid for ledger in ledgers]) - gains
+            paid = np.array([cash_flows.paid for cash_flows in ledgers]) - gains
             prices.append(paid.reshape(-1, len(some), count))
         return np.concatenate(prices, axis=1).swapaxes(0, 1)
 

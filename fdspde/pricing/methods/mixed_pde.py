@@ -22,7 +22,7 @@ from .sampling import BLOCK_WORK, DRIVER_WORK, STEP_WORK, SamplingMethod
 from .survey.contracts import (
     continuous_rows,
     exercise_meets_break,
-    stages_of,
+    periods_of,
     surveyed,
     window_order,
 )
@@ -116,10 +116,10 @@ class MixedPDE(SamplingMethod):
         return job.memo.once("discretisation", lambda: Discretisation(job, self._choices(job)))
 
     def _choices(self, job: Problem) -> Choices:
-        terms, assets = job.book.members[0], job.frame.dimension
+        terms, assets = job.strip.members[0], job.frame.dimension
         # Errors fall regularly only from so many steps on: more where a boundary leaves a thin
         # layer, and more again for a scheme of first order.
-        layered = bool(terms.watches or terms.exercise_window)
+        layered = bool(terms.barriers or terms.exercise_window)
         least = 16 if self.stepper and self.stepper.order < 2 else 8 if layered else 4
         least = max(least, job.barrier_steps)
         return Choices(
@@ -137,8 +137,8 @@ class MixedPDE(SamplingMethod):
         )
 
     def plan(self, job: Problem) -> Orders:
-        terms, driver = job.book.members[0], job.frame.driver
-        stepper = self._scheme(job).stepper(bool(terms.watches))
+        terms, driver = job.strip.members[0], job.frame.driver
+        stepper = self._scheme(job).stepper(bool(terms.barriers))
         name = type(stepper).__name__
         if not (stepper.integrated or driver.markov):
             raise ValueError(f"stepper {name} needs C, which this V lacks; use Pathwise")
@@ -151,13 +151,13 @@ class MixedPDE(SamplingMethod):
         order = min(stepper.order, driver.order, 2 if job.pilot.separates else 1)
         if job.jumps_at_barrier:
             order = min(order, _JUMPS_AT_BARRIER_ORDER)
-        if terms.watches and stepper.misses_crossings:
+        if terms.barriers and stepper.misses_crossings:
             warn(
                 f"stepper {name} misses crossings of a continuous barrier, and converges like the "
                 "square root of the step; use ItoTaylor"
             )
             order = 0.5
-        stages = [] if terms.vanilla else surveyed(job, terms)
+        periods = [] if terms.vanilla else surveyed(job, terms)
         if terms.exercise_window:
             order = min(order, window_order(job, terms))
         orders: Orders = {"domain": None, "time": order}
@@ -166,7 +166,7 @@ class MixedPDE(SamplingMethod):
         if continuous_rows(job, terms):
             orders["state"] = None
         if job.frame.dimension > 1 and any(
-            stage.reads_v or len(stage.layers) > _MOST_LAYERS_ON_SEVERAL for stage in stages
+            period.reads_v or len(period.layers) > _MOST_LAYERS_ON_SEVERAL for period in periods
         ):
             raise Unsuitable(
                 f"on several assets, method MixedPDE takes at most {_MOST_LAYERS_ON_SEVERAL} "
@@ -175,15 +175,15 @@ class MixedPDE(SamplingMethod):
         return orders | {"space": 2}
 
     def _require_fitting_grid(self, job: Problem) -> None:
-        terms = job.book.members[0]
-        if self.grid is None or not terms.watches:
+        terms = job.strip.members[0]
+        if self.grid is None or not terms.barriers:
             return
         if self.boundaries is not None:
             raise ValueError("boundaries cannot be given for a continuous barrier, which sets them")
         x = self.grid.axes[0]
-        for watch in terms.watches:
-            always = watch.ends and not watch.start and watch.end == terms.maturity
-            for level in filter(math.isfinite, (watch.lower, watch.upper)):
+        for barrier in terms.barriers:
+            always = barrier.ends and not barrier.start and barrier.end == terms.maturity
+            for level in filter(math.isfinite, (barrier.lower, barrier.upper)):
                 if not np.isclose(x if always else x[1:-1], level, rtol=1e-9).any():
                     place = "end at" if always else "go on past, and have a node at,"
                     raise ValueError(f"grid must {place} the barrier {level:g}")
@@ -193,21 +193,21 @@ class MixedPDE(SamplingMethod):
         # cross or that cuts a payment off, at a break that moves with a continuous state, and
         # where exercise takes the larger of two values beside a jump, and where paths with no
         # variance leave a kink sharp.
-        terms = job.book.members[0]
+        terms = job.strip.members[0]
         if job.jumps_at_barrier or not (self.stepper is None or self.stepper.damps):
             return True
         if continuous_rows(job, terms) or exercise_meets_break(job, terms):
             return True
-        if not terms.watches and self._scheme(job).keeps_kinks():
+        if not terms.barriers and self._scheme(job).keeps_kinks():
             return True
-        if not terms.watches:
+        if not terms.barriers:
             return False
         found = exposure(job)
         return bool(np.any(found.jump > _STEEP_JUMP * found.size))
 
     def state_axes(self, job: Problem) -> int:
         """:meta private:"""
-        return len(continuous_rows(job, job.book.members[0]))
+        return len(continuous_rows(job, job.strip.members[0]))
 
     def singular(self, job: Problem) -> bool:
         """:meta private:"""
@@ -226,9 +226,13 @@ class MixedPDE(SamplingMethod):
         return _KINK_ERROR * scale * _LEFT_BY_FIT**resolution.fit
 
     def size(self, job: Problem, resolution: Resolution) -> Cost:
-        scheme, members, assets = self._scheme(job), job.book.members, job.frame.dimension
+        scheme, members, assets = (
+            self._scheme(job),
+            job.strip.members,
+            job.frame.dimension,
+        )
         nodes, steps, terms = scheme.node_count(resolution), scheme.steps(resolution), members[0]
-        history, maturities = steps * job.frame.motions, len(job.book.maturities)
+        history, maturities = steps * job.frame.motions, len(job.strip.maturities)
         dated = built = 0.0
         # In layers: those that a path holds at most, that it steps, and that get controls.
         if _forward(job):
@@ -236,14 +240,14 @@ class MixedPDE(SamplingMethod):
             widest = combination_count(maturities, len(members) // maturities) * maturities
             fitted = (widest + 1) / 2 if maturities > 1 else widest
         else:
-            stages = [] if terms.vanilla else stages_of(job, terms, resolution)
-            mean, widest = layer_counts(stages) if stages else (1, 1)
+            periods = [] if terms.vanilla else periods_of(job, terms, resolution)
+            mean, widest = layer_counts(periods) if periods else (1, 1)
             sweeps, held, stepped = len(members), widest + len(members) - 1, mean * len(members)
             fitted = stepped
             dated, built = (
-                (sweeps * work for work in transfer_work(stages, nodes)) if stages else (0, 0)
+                (sweeps * work for work in transfer_work(periods, nodes)) if periods else (0, 0)
             )
-        step = (1.6 if terms.watches else 1) * (1 if assets == 1 else 3 * assets)
+        step = (1.6 if terms.barriers else 1) * (1 if assets == 1 else 3 * assets)
         step += 0.5 * bool(terms.exercise_window)
         step += nodes * flow.WORK * bool(job.frame.jumps) * (1 + bool(terms.exercise_window))
         cost = Cost(
@@ -281,4 +285,4 @@ class MixedPDE(SamplingMethod):
 
 def _forward(job: Problem) -> bool:
     """Whether one forward sweep serves all of the prices."""
-    return job.book.shape != () and job.book.members[0].vanilla is not None
+    return job.strip.shape != () and job.strip.members[0].vanilla is not None

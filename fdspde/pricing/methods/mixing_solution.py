@@ -51,7 +51,7 @@ class MixingSolution(MonteCarlo):
     """
 
     def plan(self, job: Problem) -> Orders:
-        terms = job.book.members[0]
+        terms = job.strip.members[0]
         for applies, reason in (
             (terms.vanilla is None, f"a {terms.name} contract"),
             (job.frame.dimension > 1, "several assets"),
@@ -86,13 +86,13 @@ class MixingSolution(MonteCarlo):
 
 
 class _Mixture(PointSampler):
-    def __init__(self, problem: Problem, times: Array, query: Query, fit: int) -> None:
-        super().__init__(problem, times, query, _BUMP)
+    def __init__(self, job: Problem, times: Array, query: Query, fit: int) -> None:
+        super().__init__(job, times, query, _BUMP)
         self.motions += JUMP_MOTIONS * bool(self.frame.jumps)
-        self._training, self._seed = range(_training_paths(fit)), problem.seed
+        self._training, self._seed = range(_training_paths(fit)), job.seed
         self._coefficients: Array | None = None
         if fit:
-            self._tilts = problem.shared.once("tilts", lambda: Tilts.of(self.frame, problem.pilot))
+            self._tilts = job.shared.once("tilts", lambda: Tilts.of(self.frame, job.pilot))
 
     def fit(self) -> None:
         """Regress the prices on the controls."""

@@ -12,7 +12,7 @@ from ...common.arrays import Array
 from ...drivers.base import Driver
 from ...grids.times import RESOLUTION, time_grid
 from ..contracts.base import Contract
-from ..contracts.terms import MOST_DATES, Book
+from ..contracts.terms import MOST_DATES, Strip
 from ..models.base import AssetModel
 from ..models.time_dependence import model_dates
 from .frame import Frame
@@ -43,7 +43,7 @@ _EXPIRED_HORIZON = 1e-4
 class Problem:
     """A model in its moving frame, a contract's terms, and the scales of the two."""
 
-    book: Book
+    strip: Strip
     frame: Frame
     scales: Scales
     knots: tuple[float, ...]
@@ -65,20 +65,20 @@ class Problem:
     def of(
         cls,
         model: AssetModel,
-        contract: Contract | Book,
+        contract: Contract | Strip,
         euler: bool,
         seed: int,
         survey: Callable[[Frame, float, Sequence[float]], Scales] = run_pilot,
     ) -> "Problem":
         """Check that the two fit together, and find the scales."""
-        book = contract if isinstance(contract, Book) else book_of(model, contract)
-        maturities = [t for t in book.maturities if t] or [_EXPIRED_HORIZON]
-        dates = list(set().union(*(terms.knots for terms in book.members)))
+        strip = contract if isinstance(contract, Strip) else strip_of(model, contract)
+        maturities = [t for t in strip.maturities if t] or [_EXPIRED_HORIZON]
+        dates = list(set().union(*(terms.knots for terms in strip.members)))
         knots, rate_knots = _knots(model, maturities[-1], dates)
         frame = _frame(model, euler, 0.0, rate_knots)
         scales = survey(frame, maturities[0], knots)
         frame = attrs.evolve(frame, lognormal=scales.lognormal)
-        return cls(book, frame, scales, knots, rate_knots, euler, seed)
+        return cls(strip, frame, scales, knots, rate_knots, euler, seed)
 
     def varied(self, model: AssetModel | None = None, start: float = 0.0) -> "Problem":
         """The problem under another model or on a later day, on the same grids."""
@@ -107,7 +107,7 @@ class Problem:
         """A small simulation of the model. It is run now, unless it gave the scales."""
         if isinstance(self.scales, Pilot):
             return self.scales
-        first = next((t for t in self.book.maturities if t), self.horizon)
+        first = next((t for t in self.strip.maturities if t), self.horizon)
         return self.shared.once("pilot", lambda: run_pilot(self.frame, first, self.knots))
 
     @property
@@ -123,7 +123,7 @@ class Problem:
     @property
     def jumps_at_barrier(self) -> bool:
         """Whether the spot jumps, and the contract has a continuous barrier."""
-        return bool(self.frame.jumps and self.book.members[0].watches)
+        return bool(self.frame.jumps and self.strip.members[0].barriers)
 
     @property
     def barrier_steps(self) -> int:
@@ -156,10 +156,12 @@ class Problem:
         if len(knots) <= 2 * steps:
             # A model's dates that lie close together must not use up the steps that the rest needs.
             close = np.compress(np.diff(knots, prepend=0) < self.horizon / steps / 2, knots)
-            steps += len(set(close.tolist()) - self.book.members[0].knots - {*self.book.maturities})
+            steps += len(
+                set(close.tolist()) - self.strip.members[0].knots - {*self.strip.maturities}
+            )
         times, first = time_grid(self.horizon, steps, knots), knots[0]
         date = min(
-            t for t in (*self.book.members[0].knots, *self.book.maturities, self.horizon) if t
+            t for t in (*self.strip.members[0].knots, *self.strip.maturities, self.horizon) if t
         )
         if times[min(leading, len(times) - 1)] > date:
             times = np.append(
@@ -168,9 +170,9 @@ class Problem:
         return np.where(times < first, self.start + times * (1 - self.start / first), times)
 
 
-def book_of(model: AssetModel, contract: Contract) -> Book:
+def strip_of(model: AssetModel, contract: Contract) -> Strip:
     """A contract's terms on a model's assets."""
-    return Book.of(contract, tuple(np.atleast_1d(model.spot).tolist()))
+    return Strip.of(contract, tuple(np.atleast_1d(model.spot).tolist()))
 
 
 def halved(times: Array, levels: int, graded: int = 0) -> Array:

@@ -49,7 +49,7 @@ _UNSTABLE = 1e3
 
 @attrs.frozen(kw_only=True)
 class SamplingMethod(Method):
-    """The settings that all such methods have. Their argument ``job`` is a `Problem`."""
+    """The settings that all such methods have. Their argument ``problem`` is a `Problem`."""
 
     paths: int | None = check.field(check.integer, None, minimum=2)
     steps: int | None = check.field(check.integer, None, minimum=1)
@@ -66,44 +66,46 @@ class SamplingMethod(Method):
         return _Sampled(Levels(self, problem, query, self.plan(problem)), workers, limits)
 
     @abstractmethod
-    def plan(self, job: Problem) -> Orders:
+    def plan(self, problem: Problem) -> Orders:
         """Refuse a problem that it cannot do, and otherwise say how to refine it."""
 
     @abstractmethod
-    def size(self, job: Problem, resolution: Resolution) -> Cost:
+    def size(self, problem: Problem, resolution: Resolution) -> Cost:
         """What `sampler` would need."""
 
     @abstractmethod
-    def sampler(self, job: Problem, resolution: Resolution, query: Query) -> Sampler:
+    def sampler(self, problem: Problem, resolution: Resolution, query: Query) -> Sampler:
         """A sampler that serves ``query``."""
 
-    def coupled(self, job: Problem) -> bool:
+    def coupled(self, problem: Problem) -> bool:
         """Whether the error in time depends much on the grid."""
         return False
 
-    def state_axes(self, job: Problem) -> int:
+    def state_axes(self, problem: Problem) -> int:
         """How many continuous state variables it puts on axes."""
         return 0
 
-    def singular(self, job: Problem) -> bool:
+    def singular(self, problem: Problem) -> bool:
         """Whether the error in time has a term of low order, which extrapolation leaves."""
         return False
 
-    def controlled(self, job: Problem) -> bool:
+    def controlled(self, problem: Problem) -> bool:
         """Whether its samplers fit control variates."""
         return False
 
-    def unseen(self, job: Problem, resolution: Resolution, direction: str | None) -> Array | float:
+    def unseen(
+        self, problem: Problem, resolution: Resolution, direction: str | None
+    ) -> Array | float:
         """For each price, what a path too rare to be drawn could add to a term."""
         return 0.0
 
-    def crowded(self, job: Problem) -> bool:
+    def crowded(self, problem: Problem) -> bool:
         """Whether the dates alone make the steps far shorter than the model needs."""
-        return len(job.knots) > 8 * job.base_steps(4, gridded=True)
+        return len(problem.knots) > 8 * problem.base_steps(4, gridded=True)
 
-    def step_count(self, job: Problem, least: int, gridded: bool = False) -> int:
+    def step_count(self, problem: Problem, least: int, gridded: bool = False) -> int:
         """The steps at level 0. A method with fixed settings stays there, so it starts finer."""
-        return self.steps or job.base_steps(least, gridded) * (8 if self.fixed else 1)
+        return self.steps or problem.base_steps(least, gridded) * (8 if self.fixed else 1)
 
 
 def training_increments(times: Array, motions: int, paths: range, seed: int) -> Array:
@@ -123,7 +125,7 @@ class Levels(Hierarchy):
         self.noise, self.seed = method.noise, problem.seed
         self.coupled, self.fits = method.coupled(problem), method.controlled(problem)
         self.singular = method.singular(problem)
-        if problem.book.members[0].open_to_exercise and problem.frame.dimension == 1:
+        if problem.strip.members[0].open_to_exercise and problem.frame.dimension == 1:
             # Beside the exercise boundary the price is right long before gamma, which jumps there.
             at_the_money = 0.4 / (problem.frame.spot[0] * problem.pilot.spread[0])
             self.second = query._replace(derivative=(0, 0)), at_the_money

@@ -22,12 +22,12 @@ def opening(terms: Terms, frame: Frame, spots: Array) -> Settlement:
     """The outcome of today's barriers and of a date of 0, at spots by asset."""
     count = spots.shape[1]
     pay, alive, state = np.zeros(count), np.full(count, True), terms.start.repeat(count, axis=1)
-    for watch in terms.watches:
-        if watch.start <= 0:
-            touched = alive & watch.pending(state) & watch.reached(spots[0])
-            pay += watch.pay * touched
-            alive &= ~(touched & watch.ends)
-            state = np.where(touched, watch.applied(state), state)
+    for barrier in terms.barriers:
+        if barrier.start <= 0:
+            touched = alive & barrier.pending(state) & barrier.reached(spots[0])
+            pay += barrier.pay * touched
+            alive &= ~(touched & barrier.ends)
+            state = np.where(touched, barrier.applied(state), state)
     if terms.dates[0]:
         return Settlement(pay, alive, state)
     settled = terms.settle(terms.dates[0], as_taken(spots), frame.v0, state)

@@ -3,7 +3,6 @@
 import copy
 import inspect
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import attrs
@@ -13,7 +12,6 @@ from ...common import validation as check
 from ...common.arrays import Array, Values
 from ...common.parameters import Parameter, accounted_for, value_at
 from ...evaluation.coefficients import Coefficient
-from ...evaluation.instants import at_each_time, number_at_each_time
 from ...jumps.base import Jumps
 from ..market.carry import cash_dividends
 from ..market.units import PLAUSIBLE_RATE, check_units
@@ -162,12 +160,11 @@ class AssetModel(KeepsDrivers):
         return value_at("rate", self.rate, t)
 
     def mu(self, t: float, x: Values, v: Array) -> Values:
-        rate = at_each_time(t, self.short_rate, v)
-        payouts = (partial(value_at, "dividend_yield", q) for q in self.yields)
-        return [x[i] * (rate - number_at_each_time(t, q)) for i, q in enumerate(payouts)]
+        rate = self.short_rate(t, v)
+        return [x[i] * (rate - value_at("dividend_yield", q, t)) for i, q in enumerate(self.yields)]
 
     def discount(self, t: float, x: Values, v: Array) -> Values:
-        return at_each_time(t, self.short_rate, v)
+        return self.short_rate(t, v)
 
     def sigma(self, t: float, x: Values, v: Array) -> Values:
         volatility = Coefficient.of(self.volatility(t, x.copy(), v), "volatility")
@@ -192,7 +189,7 @@ class AssetModel(KeepsDrivers):
 
     def levered(self, t: float, x: Values) -> Values:
         """The spot times its leverage, for a subclass that writes its own ``diffusion``."""
-        return x if self.leverage is None else x * at_each_time(t, self._leverage, x)
+        return x if self.leverage is None else x * self._leverage(t, x)
 
     def _leverage(self, t: float, x: Values) -> Array:
         assert self.leverage is not None

@@ -9,7 +9,6 @@ from ...common.arrays import Array, Values
 from ...common.parameters import Parameter, value_at
 from ...drivers.base import Driver
 from ...drivers.square_root import SquareRoot
-from ...evaluation.instants import number_at_each_time
 from ..market.units import PLAUSIBLE_VOL
 from .base import AssetModel
 from .kept_driver import kept_driver
@@ -47,4 +46,4 @@ class BlackScholes(AssetModel):
         return SquareRoot(v0=1, kappa=0, theta=0, volatility=0)
 
     def volatility(self, t: float, spot: Values, v: Array) -> Values:
-        return number_at_each_time(t, lambda s: value_at("vol", self.vol, s, minimum=0))
+        return value_at("vol", self.vol, t, minimum=0)

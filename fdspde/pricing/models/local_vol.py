@@ -8,7 +8,6 @@ from ...common import validation as check
 from ...common.arrays import Array, Values
 from ...drivers.base import Driver
 from ...drivers.splitting import GeometricBrownian
-from ...evaluation.instants import at_each_time
 from ..market.surface import VolSurface
 from .base import AssetModel
 from .kept_driver import kept_driver
@@ -60,4 +59,4 @@ class LocalVol(AssetModel):
         return GeometricBrownian(v0=1, volatility=0)
 
     def volatility(self, t: float, spot: Values, v: Array) -> Values:
-        return at_each_time(t, self.surface._local_vol, spot)
+        return self.surface._local_vol(t, spot)

@@ -60,7 +60,7 @@ def in_volatility(solution: Solution, assets: list[int]) -> Answer:
 def in_shift(solution: Solution, shift: Shift) -> Answer:
     """The derivative along a shift of the model."""
     if shift.idle:
-        return Answer(*np.zeros((3, len(solution.points), len(solution.problem.book.members))))
+        return Answer(*np.zeros((3, len(solution.points), len(solution.problem.strip.members))))
     models = cache(shift.moved)
     for stencil in _STENCILS[:-1]:
         try:

@@ -72,7 +72,7 @@ class Result:
 
     def __init__(self, solution: Solution) -> None:
         self._solution, self._run = solution, solution.run
-        self._problem, self._book = solution.problem, solution.problem.book
+        self._problem, self._strip = solution.problem, solution.problem.strip
         self._assets = self._problem.frame.dimension
         self._kept: dict[str, Any] = {}
 
@@ -96,7 +96,7 @@ class Result:
     @property
     def contract(self) -> Any:
         """The contract that was priced."""
-        return self._book.contract
+        return self._strip.contract
 
     @property
     def spot(self) -> Any:
@@ -169,7 +169,7 @@ class Result:
         return self._derivatives(2, self._solution.error)
 
     def _theta(self) -> Estimate:
-        if not self._book.maturities[0]:
+        if not self._strip.maturities[0]:
             raise ValueError("theta does not exist at a maturity of 0")
         if "theta" not in self._kept:
             self._kept["theta"] = self._solution.difference(in_time(self._problem))
@@ -263,7 +263,7 @@ class Result:
             raise ValueError(f"spot must have {self._assets} entries, got {len(given)}")
         points = (given,) if self._assets > 1 else tuple((level,) for level in given)
         # Where the contract ends today, no grid is needed.
-        alive = opening(self._book.members[-1], frame, np.transpose(points)).alive
+        alive = opening(self._strip.members[-1], frame, np.transpose(points)).alive
         for point in (point for point, needed in zip(points, alive, strict=True) if needed):
             for asset, level in enumerate(point):
                 lowest, highest = self._solution.served(point, asset)
@@ -298,11 +298,11 @@ class Result:
 
     @property
     def _strikes(self) -> Any:
-        return self._book.contract.columns().get("strike")
+        return self._strip.contract.columns().get("strike")
 
     @property
     def _has_boundary(self) -> bool:
-        return self._book.members[0].exercisable and self._assets == 1
+        return self._strip.members[0].exercisable and self._assets == 1
 
     @property
     def exercise_boundary(self) -> ExerciseBoundary:
@@ -315,7 +315,7 @@ class Result:
                 "exercise_boundary needs a live Bermudan or American option on one asset"
             )
         times, volatility, spot = zip(*found, strict=True)
-        shape = (*self._book.shape, *spot[0].shape)
+        shape = (*self._strip.shape, *spot[0].shape)
         return ExerciseBoundary(times[0], np.reshape(volatility, shape), np.reshape(spot, shape))
 
     @property
@@ -332,7 +332,7 @@ class Result:
         """
         if (audit := self._solution.audit) is None:
             return None
-        parts = (part.reshape(self._book.shape) for part in audit)
+        parts = (part.reshape(self._strip.shape) for part in audit)
         return Audit(*(part.copy() if part.ndim else part.item() for part in parts))
 
     @property
@@ -357,7 +357,7 @@ class Result:
 
     def _labels(self) -> dict[str, Any]:
         """Columns that say which price each row is for."""
-        labels = {"maturity": self._book.maturities[-1]} | self._book.contract.columns()
+        labels = {"maturity": self._strip.maturities[-1]} | self._strip.contract.columns()
         if len(self._solution.points) > 1:
             labels = {"spot": tuple(self.spot)} | labels
         grids = np.meshgrid(*map(np.ravel, labels.values()), indexing="ij")
@@ -409,7 +409,7 @@ class Result:
             lost = np.isnan(self._solution.implied(self.price, band, blank=True)[0])
             lines = [np.where(lost, np.nan, 100 * self._solution.implied(x)[0]) for x in lines]
             label = "implied volatility (%)"
-        return plots.smile(self._strikes, self._book.maturities, lines, label, ax)
+        return plots.smile(self._strikes, self._strip.maturities, lines, label, ax)
 
     def _caption(self) -> str:
         grid = f", {self.nodes:,} nodes" if self.nodes else ""

@@ -10,7 +10,7 @@ from ...common.arrays import Array
 from ..contracts.base import Contract
 from ..contracts.european import European
 from ..contracts.payoffs import Spike
-from ..contracts.terms import Book
+from ..contracts.terms import Strip
 from ..errors import warn
 from ..estimation.refinement import Limits
 from ..estimation.runner import Runner
@@ -32,7 +32,7 @@ _UNSEEN_SHARE = 0.05
 
 def exercise_values(problem: Problem, query: Query) -> Array:
     """What exercise today pays, by point and price. The sweeps leave that choice until the end."""
-    return np.transpose([exercised_today(t, problem.frame, query) for t in problem.book.members])
+    return np.transpose([exercised_today(t, problem.frame, query) for t in problem.strip.members])
 
 
 def error_of(exercise: Array, waiting: Array, error: Array) -> Array:
@@ -64,12 +64,12 @@ class Solution:
     @property
     def shape(self) -> tuple[int, ...]:
         """That of the price."""
-        return (len(self.points),) * (len(self.points) > 1) + self.problem.book.shape
+        return (len(self.points),) * (len(self.points) > 1) + self.problem.strip.shape
 
     @property
     def quoted(self) -> bool:
         """Whether the contract is a European call or put, and so has an implied volatility."""
-        payoff = self.problem.book.members[0].vanilla
+        payoff = self.problem.strip.members[0].vanilla
         return payoff is not None and payoff.quoted
 
     def audited(self, audit: Audit) -> "Solution":
@@ -114,10 +114,10 @@ class Solution:
     def value(self, *derivative: int) -> Array:
         """The price or a derivative, by point and price."""
         value = self._answer(*derivative).value
-        if self.problem.book.members[0].exercisable:
+        if self.problem.strip.members[0].exercisable:
             value = np.where(self._exercised(), self._payment(derivative), value)
         # Noise may take the price of a far option below 0, which is then nearer the truth.
-        signed = derivative or not all(t.never_negative for t in self.problem.book.members)
+        signed = derivative or not all(t.never_negative for t in self.problem.strip.members)
         return value if signed else np.maximum(value, 0.0)
 
     def stderr(self, *derivative: int) -> Array:
@@ -133,7 +133,7 @@ class Solution:
         if not derivative:
             spots = Query(self.points).spots
             alive = np.transpose(
-                [opening(t, problem.frame, spots).alive for t in problem.book.members]
+                [opening(t, problem.frame, spots).alive for t in problem.strip.members]
             )
             unseen = _UNSEEN_SHARE * self.tolerance * (alive & (exercise < answer.value))
             return np.maximum(error_of(exercise, answer.value, answer.error), unseen)
@@ -164,7 +164,7 @@ class Solution:
 
     def under(self, model: AssetModel) -> "Solution":
         """The same contract solved afresh under another model, and read at the same points."""
-        problem = self._problem(model, self.problem.book.contract, self.run.method)
+        problem = self._problem(model, self.problem.strip.contract, self.run.method)
         solved = self._solved(problem, self.run.method, self.tolerance)
         return attrs.evolve(solved, points=self.points)
 
@@ -189,7 +189,7 @@ class Solution:
 
     def _forwards(self, spot: float) -> Forwards:
         problem = self.problem
-        build = partial(discounts_and_forwards, problem.model, spot, problem.book.maturities)
+        build = partial(discounts_and_forwards, problem.model, spot, problem.strip.maturities)
         return problem.memo.once(("forwards", spot), build)
 
     def implied(self, price: Any, noise: Any = 0.0, blank: bool = False) -> tuple[Any, list[str]]:
@@ -200,15 +200,15 @@ class Solution:
         if not self.quoted:
             reason = "no implied volatility: it is defined for European calls and puts alone"
             return scalar_or_array(np.full(self.shape, np.nan)), [reason]
-        book = self.problem.book
+        strip = self.problem.strip
         found = [self._forwards(spot) for (spot,) in self.points]
-        shape = len(found), len(book.maturities), -1
+        shape = len(found), len(strip.maturities), -1
         discount = found[0].discounts[:, None]
         volatility, reasons = invert(
             np.reshape(price, shape) / discount,
-            book.contract.payoff,  # type: ignore[attr-defined]
+            strip.contract.payoff,  # type: ignore[attr-defined]
             np.array([one.forwards for one in found])[..., None],
-            np.array(book.maturities)[:, None],
+            np.array(strip.maturities)[:, None],
             np.broadcast_to(noise, self.shape).reshape(shape) / discount,
             blank,
         )
@@ -231,8 +231,8 @@ class Solution:
 
     def density(self, spots: tuple[float, ...]) -> tuple[Array, Array]:
         """The density and its standard error, by point, maturity and spot."""
-        problem, maturities = self.problem, self.problem.book.maturities
-        suited = problem.frame.dimension == 1 and problem.book.members[0].vanilla and maturities[0]
+        problem, maturities = self.problem, self.problem.strip.maturities
+        suited = problem.frame.dimension == 1 and problem.strip.members[0].vanilla and maturities[0]
         if not (suited and self.run.method.has_density):
             raise ValueError(
                 "density needs a European contract on one asset, a positive maturity, and "
@@ -241,8 +241,8 @@ class Solution:
         if min(spots) < 2 * problem.scales.shift[0]:
             warn(f"the density below {2 * problem.scales.shift[0]:g} is not resolved, as 0 absorbs")
         width = 1e-4 * problem.scales.core[0] * min(*spots, *problem.frame.spot)
-        book = Book.of(European(Spike(spots, width), maturities), problem.frame.spot)
-        spikes = attrs.evolve(problem, book=book, hedged=False)
+        strip = Strip.of(European(Spike(spots, width), maturities), problem.frame.spot)
+        spikes = attrs.evolve(problem, strip=strip, hedged=False)
         answer = self.run.answer(Query(self.points), spikes)
         bonds = self._forwards(problem.frame.spot[0]).discounts
         discount = bonds.repeat(len(spots))
@@ -250,7 +250,7 @@ class Solution:
 
     def field(self) -> tuple[Array, Array, Array]:
         """Times, spots, and the value at each along one path."""
-        spots, lone = self._spots(200), not self.problem.book.shape and len(self.points[0]) == 1
+        spots, lone = self._spots(200), not self.problem.strip.shape and len(self.points[0]) == 1
         if not lone or (found := self.run.field(spots)) is None:
             raise ValueError(
                 "kind='field' needs one strike and one asset, priced by MixedPDE or FullPDE"

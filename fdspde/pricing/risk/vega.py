@@ -136,7 +136,7 @@ def _rise(solution: Solution, asset: int, t: float) -> tuple[float, float, float
 
 def in_own_volatility(solution: Solution, asset: int, scaled: Answer) -> Answer:
     """The derivative in the implied volatility at the money, from that in a factor on it."""
-    maturities = [terms.maturity for terms in solution.problem.book.members]
+    maturities = [terms.maturity for terms in solution.problem.strip.members]
     rises = {t: _rise(solution, asset, t) for t in set(maturities)}
     rise, stderr, error = np.transpose([rises[t] for t in maturities])
     value = scaled.value / rise

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...common.arrays import Array
 from ...drivers.base import Driver
+from ...drivers.paths import Paths
 from ...evaluation.probing import ignores
 from ...evaluation.reading import Reader
 from ...model import Model, defines
@@ -36,6 +37,11 @@ def nodes_of(axes: Sequence[Array]) -> Array:
     if len(axes) == 1:
         return axes[0][None]
     return np.array([axes[0].repeat(len(axes[1])), np.tile(axes[1], len(axes[0]))])
+
+
+def constant_paths(times: Array, v: Array) -> Paths:
+    """Paths that stay at the states ``v``. With them, an event sees nodes in V as paths."""
+    return Paths(times, v[None].repeat(len(times), axis=0), np.zeros((len(times) - 1, *v.shape)))
 
 
 def dynamics(driver: Driver, t: float, v: Array, out: Array | None = None) -> Array:

@@ -11,14 +11,30 @@ from ...boundaries import LinearExtrapolation
 from ...common import validation as check
 from ...common.arrays import Array
 from ...drivers.base import Driver
-from ...drivers.paths import Paths
-from ...events import Event, Moment
+from ...events import Event
 from ...grids.base import Grid
 from ...model import Model
-from ..backward import checked_events, outcome_of, schedule_of
 from ..space import Space
-from .generator import nodes_of, obstacle
+from ..sweeps import checked_events, schedule_of, sweep_backward
+from .generator import constant_paths, nodes_of, obstacle
 from .march import AveragedMarch
+
+
+@attrs.frozen(eq=False)
+class _WithBoundaryData:
+    """The march's steps for values whose boundary nodes hold values, and not the data."""
+
+    march: AveragedMarch
+    space: Space
+    data: Array
+    """The boundary data by time, end of the axis and node in V."""
+
+    def back(self, u: Array, later: int, earlier: int) -> Array:
+        u = np.ascontiguousarray(u)
+        self.space.to_state(u, self.data[later])
+        u = self.march.back(u, later, earlier, self.data[earlier : later + 1])
+        self.space.to_values(u, self.data[earlier])
+        return u
 
 
 @attrs.frozen
@@ -89,26 +105,14 @@ class AveragedSolver:
         axes = [np.array(nodes, dtype=float) for nodes in self.v_grid.axes]
         v = self.model.driver.restrict(nodes_of(axes))
         count = v.shape[1]
-        paths = Paths(ends, v[None].repeat(len(ends), axis=0), np.zeros((last, *v.shape)))
-        events = schedule_of(self.events, ends)
-        kinks = {i for i, own in events.items() if any(event.rough for event in own)}
+        schedule, kinks = schedule_of(self.events, ends, 0, last)
         kinks |= {last} if rough else set()
         march = AveragedMarch(self.model, [space.points[0].copy(), *axes], ends, kinks, space.lean)
         data = np.empty((len(ends), 2, count))
         for t, row in zip(ends.tolist(), data, strict=True):
             row[...] = space.data(t, v.copy(), count)[:, :count]
-
-        u, stops = self._start(terminal, v), sorted({0, last, *events}, reverse=True)
-        for i, earlier in zip(stops, [*stops[1:], None], strict=True):
-            for event in events.get(i, ()):
-                u = outcome_of(event, event.apply(u, Moment(self.grid, paths, i)), u.shape)
-            if earlier is not None:
-                state = np.ascontiguousarray(u[None])
-                space.to_state(state, data[i])
-                state = march.back(state, i, earlier, data[earlier : i + 1])
-                space.to_values(state, data[earlier])
-                u = state[0]
-        return u
+        u, steps = self._start(terminal, v), _WithBoundaryData(march, space, data)
+        return sweep_backward(u[None], steps, schedule, self.grid, constant_paths(ends, v))[0]
 
     def _start(self, terminal: Any, v: Array) -> Array:
         shape = self._space.size, v.shape[1]

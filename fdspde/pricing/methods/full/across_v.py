@@ -33,12 +33,12 @@ class AcrossV:
     @classmethod
     def of(cls, transfer: Transfer, date: Date, mesh: Mesh) -> Transfer:
         """The transfer of a date that reads V, averaged along each factor in which it breaks."""
-        term, parts = partial(outcomes, date.terms, date.stage.t, date.after), []
+        term, parts = partial(outcomes, date.terms, date.period.t, date.after), []
         for factor, nodes in enumerate(mesh.axes):
             samples = np.interp(np.linspace(0, len(nodes) - 1, _SAMPLES), range(len(nodes)), nodes)
             samples = np.unique(samples.clip(np.broadcast_to(mesh.frame.driver.lower, 2)[factor]))
             size = float(np.median(np.abs(nodes)))
-            fixed, breaks = search_input(date.terms, date.stage, term, factor, samples, size)
+            fixed, breaks = search_input(date.terms, date.period, term, factor, samples, size)
             if breaks:
                 cells = CellAverage(nodes, fixed)
                 to_points = LineInterpolation(nodes, cells.points).matrix().toarray()

@@ -14,10 +14,10 @@ from ....solver.averaged.march import AveragedMarch, Floor
 from ...contracts.terms import Terms
 from ...errors import Unsuitable
 from ..frame import Frame
-from ..grid.barriers import Corridor, Walls
-from ..grid.contract import Chart, Right
+from ..grid.barriers import BarrierRegions, Corridor
+from ..grid.contract import ContractOnGrid, ExerciseChance
 from ..grid.factor_axis import weights_at
-from ..grid.layers import Stage, scenarios_of
+from ..grid.layers import Period, scenarios_of
 from ..query import Query
 from .across_v import AcrossV
 from .mesh import Mesh
@@ -33,37 +33,37 @@ class Sweep:
         window: The indices of the times between which the holder may always exercise.
     """
 
-    def __init__(self, mesh: Mesh, terms: Terms, stages: list[Stage]) -> None:
-        self.mesh, self.chart = mesh, Chart(terms, stages, mesh.frame, mesh.grid, True)
-        self.agenda, self.window = (
-            self.chart.agenda(mesh.times, True),
+    def __init__(self, mesh: Mesh, terms: Terms, periods: list[Period]) -> None:
+        self.mesh, self.chart = mesh, ContractOnGrid(terms, periods, mesh.frame, mesh.grid, True)
+        self.timeline, self.window = (
+            self.chart.timeline(mesh.times, True),
             self.chart.window(mesh.times),
         )
         self.v = mesh.frame.driver.restrict(nodes_of(mesh.axes))
         self._across_v = {
             transfer: AcrossV.of(transfer, date, mesh)
             for date, transfer in zip(self.chart.dates, self.chart.transfers, strict=True)
-            if date.stage.reads_v
+            if date.period.reads_v
         }
 
     def values(self, marches: Marches, stepwise: bool = False) -> Iterator[tuple[int, Any, Array]]:
-        """From maturity back to today: the index of a time, a `Right` then, and the values.
+        """From maturity back to today: the index of a time, a chance to exercise, and the values.
 
         With a right they are those of waiting, and without one they are final for that time. It
         stops only where something happens, unless ``stepwise``. The values are soon overwritten.
         """
-        walls, events, _ = self.agenda
-        changes = (i for i in range(1, len(walls)) if walls[i] is not walls[i - 1])
-        stops = range(len(walls) + 1) if stepwise else {0, *events, *changes, *self.window[:1]}
+        regions, events, _ = self.timeline
+        changes = (i for i in range(1, len(regions)) if regions[i] is not regions[i - 1])
+        stops = range(len(regions) + 1) if stepwise else {0, *events, *changes, *self.window[:1]}
         u: Any = None
         later = None
         for i in sorted(stops, reverse=True):
             if later is not None and i in self.window[:-1]:
-                self._held(marches, walls[i], u, later, i)
+                self._held(marches, regions[i], u, later, i)
             elif later is not None:
-                u = self.stepped(marches, walls[i], u, later, i)
+                u = self.stepped(marches, regions[i], u, later, i)
             for event in events.get(i, ()):
-                if isinstance(event, Right):
+                if isinstance(event, ExerciseChance):
                     yield i, event, u
                     u = np.ascontiguousarray(u)
                     if event.on_nodes:
@@ -75,14 +75,14 @@ class Sweep:
             later = i
             yield i, None, u
 
-    def right(self, i: int) -> Right:
+    def right(self, i: int) -> ExerciseChance:
         """That to exercise just after a time."""
         t = self.mesh.times.item(i)
         return self.chart.right(
-            t, next(s.layers for s in self.chart.stages if s.t > t * (1 + 1e-11))
+            t, next(s.layers for s in self.chart.periods if s.t > t * (1 + 1e-11))
         )
 
-    def _floor(self, right: Right) -> Array:
+    def _floor(self, right: ExerciseChance) -> Array:
         paid = right.paid(self.v).reshape(len(right.layers), len(right.spots), -1)
         # Far from the money the differences can take the value of waiting a little below 0.
         return np.where(paid > 0, paid, -np.inf) if right.terms.never_negative else paid.copy()
@@ -91,7 +91,7 @@ class Sweep:
         if corridor not in marches:
             # A moving exercise boundary leaves kinks all the time, which would show in gamma.
             last = {1} if 0 in self.window else set()
-            marches[corridor] = self.mesh.march(corridor, self.agenda.rough | last)
+            marches[corridor] = self.mesh.march(corridor, self.timeline.rough | last)
         return marches[corridor]
 
     def _payments(self, corridor: Corridor, later: int, earlier: int) -> Array:
@@ -100,22 +100,26 @@ class Sweep:
             return np.zeros((later + 1 - earlier, 2, 1))
         return np.outer(self.mesh.discounts(earlier, later), corridor.pays)[..., None]
 
-    def stepped(self, marches: Marches, walls: Walls, u: Array, later: int, i: int) -> Array:
+    def stepped(
+        self, marches: Marches, regions: BarrierRegions, u: Array, later: int, i: int
+    ) -> Array:
         """The values at an earlier time."""
-        parts = [u] if walls.plain else walls.remainders(u)
-        for k, (corridor, *_) in enumerate(walls.groups):
+        parts = [u] if regions.plain else regions.remainders(u)
+        for k, (corridor, *_) in enumerate(regions.groups):
             march, data = self._march(marches, corridor), self._payments(corridor, later, i)
             parts[k] = march.back(parts[k], later, i, data) if march else 0 * parts[k]
-        if walls.plain:
+        if regions.plain:
             return parts[0]
-        return walls.assemble(parts, self.mesh.frame.present(self.mesh.times.item(i)), u)
+        return regions.assemble(parts, self.mesh.frame.present(self.mesh.times.item(i)), u)
 
-    def _held(self, marches: Marches, walls: Walls, u: Array, later: int, earlier: int) -> None:
+    def _held(
+        self, marches: Marches, regions: BarrierRegions, u: Array, later: int, earlier: int
+    ) -> None:
         """The same within the window, in place. A floor that keeps its shape serves all steps."""
         right = self.right(earlier)
         spots, states = scenarios_of(right.layers, right.spots)
         v = self.v[:, np.arange(len(spots)) % self.v.shape[1]]
-        linked = any(group.references is not None for group in walls.groups)
+        linked = any(group.references is not None for group in regions.groups)
         if linked and self.mesh.frame.jumps:
             raise Unsuitable(
                 "under jumps, method FullPDE takes no exercise window beside a barrier that "
@@ -124,18 +128,18 @@ class Sweep:
         if not linked and ignores(lambda t: right.terms.exercise(t, spots, v, states)):
             scales = self.mesh.discounts(earlier, later) / right.discount
             floor = Floor(self._floor(right), scales)
-            return self._above(floor, marches, walls, u, later, earlier)
+            return self._above(floor, marches, regions, u, later, earlier)
         for i in range(later - 1, earlier - 1, -1):
             right = self.right(i)
             floor = Floor(self._floor(right), self.mesh.discounts(i, i + 1) / right.discount)
-            self._above(floor, marches, walls, u, i + 1, i)
+            self._above(floor, marches, regions, u, i + 1, i)
 
     def _above(
-        self, floor: Floor, marches: Marches, walls: Walls, u: Array, later: int, i: int
+        self, floor: Floor, marches: Marches, regions: BarrierRegions, u: Array, later: int, i: int
     ) -> None:
         """A remainder has no floor, so a layer is solved whole and meets its reference."""
         before = u.copy()
-        for corridor, nodes, layers, references in walls.groups:
+        for corridor, nodes, layers, references in regions.groups:
             march, paid = self._march(marches, corridor), self._payments(corridor, later, i)
             for k, layer in enumerate(layers.tolist()):
                 data, inside, beyond = paid, u[layer, None, nodes].copy(), 0 * u[layer]
@@ -171,6 +175,6 @@ class Backward:
         wide, weights = Query(points, query.derivative), weights_at(self.mesh.axes, frame.driver.v0)
         answers = np.empty((len(points), len(self.sweeps)))
         for k, (sweep, u) in enumerate(zip(self.sweeps, self._today, strict=True)):
-            reading = sweep.chart.reading(wide, sweep.agenda.walls[0])
+            reading = sweep.chart.reading(wide, sweep.timeline.regions[0])
             answers[:, k, None] = reading((u @ weights)[..., None])
         return answers.reshape(len(self._factors), len(query.points), -1)

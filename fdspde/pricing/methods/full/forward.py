@@ -31,7 +31,7 @@ class Forward:
     ) -> None:
         self.mesh, self._query, frame, grid = mesh, query, mesh.frame, mesh.grid
         grids = [grid if f == 1 else PointGrid(grid.axes[0] * f) for f in factors]
-        books = {t: list(own) for t, own in groupby(problem.book.members, lambda m: m.maturity)}
+        books = {t: list(own) for t, own in groupby(problem.strip.members, lambda m: m.maturity)}
         columns = [
             np.outer([1] * len(grids), paid_today(terms, frame, query))[..., None]
             for terms in books.pop(0.0, ())

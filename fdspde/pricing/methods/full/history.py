@@ -11,7 +11,7 @@ from ....drivers.paths import Paths
 from ..frame import volatility_at_spot
 from ..grid.exercise_boundary import QUANTILES, ExerciseBoundary, crossing
 from ..simulation.exercise_rule import Basis, ExerciseRule, Waiting, corners
-from ..survey.quantiles import Sketch
+from ..survey.quantiles import QuantileScales
 from ..survey.scales import SHARES
 from .backward import Marches, Sweep
 
@@ -40,7 +40,7 @@ def _contact(spots: Array, paid: Array, u: Array) -> float:
     return float(np.clip(edge, *sorted(spots[[inside, near]])))
 
 
-def boundary(sweep: Sweep, sketch: Sketch) -> ExerciseBoundary:
+def boundary(sweep: Sweep, sketch: QuantileScales) -> ExerciseBoundary:
     """Where exercise begins in the contract's first layer, by sweeping again."""
     frame, rows = sweep.mesh.frame, dict[int, Any]()
     for i, dated, u in sweep.values({}, stepwise=True):
@@ -73,7 +73,7 @@ def rule(sweep: Sweep) -> ExerciseRule:
             continue
         if i and i in sweep.window[:-1] and i not in found:
             # The values rest on the amount of exercise, so a step without it gives waiting's.
-            free = sweep.stepped(marches, sweep.agenda.walls[i], later, i + 1, i)
+            free = sweep.stepped(marches, sweep.timeline.regions[i], later, i + 1, i)
             found[i] = sweep.right(i).waiting(i, free.reshape(-1, free.shape[2]))
         later = u.copy()
     values = [found[i] for i in sorted(found)]
@@ -84,7 +84,7 @@ def _in_v(axes: list[Array], paths: Paths) -> Callable[[int, int], Basis]:
     return lambda i, _: corners(axes, paths.v[i])
 
 
-def field(sweep: Sweep, sketch: Sketch, spots: Array) -> Array:
+def field(sweep: Sweep, sketch: QuantileScales, spots: Array) -> Array:
     """The first layer's value at the median of V, in the money of its time, by time and spot."""
     (frame, grid, axes, times), rows = sweep.mesh, []
     for i, right, u in sweep.values({}, stepwise=True):

@@ -19,10 +19,10 @@ from ...estimation.ladder import Demand, scale_of
 from ..frame import Frame
 from ..grid.barriers import Corridor
 from ..grid.factor_axis import FactorAxis
-from ..grid.layers import Stage, layer_counts, transfer_work
+from ..grid.layers import Period, layer_counts, transfer_work
 from ..problem import Problem
-from ..survey.contracts import continuous_rows, layout_of, stages_at, surveyed
-from ..survey.quantiles import Sketch
+from ..survey.contracts import continuous_rows, layout_of, periods_at, surveyed
+from ..survey.quantiles import QuantileScales
 
 # Before any cell is cut: the spacing in the spot, in the coordinate of `lay_out`; and the steps up
 # to the first date. The second of each is for a contract with more dates, whose kinks have less
@@ -90,7 +90,7 @@ class Mesh(NamedTuple):
         return np.array([*map(self.frame.present, self.times[earlier : later + 1].tolist())])
 
 
-class Period(NamedTuple):
+class _Span(NamedTuple):
     """The time between two knots."""
 
     end: float
@@ -123,8 +123,8 @@ class Meshes:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, sketch, terms = problem, problem.scales, problem.book.members[0]
-        assert isinstance(sketch, Sketch)
+        self.problem, sketch, terms = problem, problem.scales, problem.strip.members[0]
+        assert isinstance(sketch, QuantileScales)
         self.sketch, model = sketch, problem.model
         kind = 2 if terms.exercise_window else len({*terms.dates, *terms.exercise_dates} - {0}) > 1
         # Nodes that stand still spare a floor, or coefficients, from changing at every step.
@@ -138,40 +138,42 @@ class Meshes:
         )
         reversion = max(law.reversion for law in sketch.laws)
         knots = problem.rate_knots if still else problem.knots
-        stages = surveyed(problem, terms) if terms.variables else []
+        periods = surveyed(problem, terms) if terms.variables else []
         tied = {
-            stage.t for stage in stages if stage.layers.shrinkage < _TIED and not stage.declared
+            period.t
+            for period in periods
+            if period.layers.shrinkage < _TIED and not period.declared
         }
-        self._periods = _periods(problem, knots, kind, reversion, tied)
+        self._spans = _spans(problem, knots, kind, reversion, tied)
         low, *_, high = np.sort(sketch.variances[-1])[1:-1]
         self.regular = not tied or low > _LOW_VARIANCE * high
 
-    def stages(self, terms: Terms, rung: int) -> list[Stage]:
+    def periods(self, terms: Terms, rung: int) -> list[Period]:
         """A contract's dates with their layers."""
         count = len(continuous_rows(self.problem, terms))
         state = math.log2(scale_of(rung) / 2) + _FIRST_STATE * (count == 1)
-        return stages_at(self.problem, terms, [state] * count, _WIDENING * rung)
+        return periods_at(self.problem, terms, [state] * count, _WIDENING * rung)
 
     def mesh(self, rung: int) -> Mesh:
         """That of a rung."""
         scale, times = scale_of(rung), [self.problem.start]
-        for period in self._periods:
-            times += period.times(times[-1], scale)
+        for span in self._spans:
+            times += span.times(times[-1], scale)
         grid = PointGrid(self._axis.scaled(scale, _WIDENING * rung))
         axes = [factor.nodes(scale, rung) for factor in self._factors]
         return Mesh(self.frame, grid, axes, np.array(times))
 
     def demand(self, rung: int, sweeps: int) -> Demand:
         """About what so many sweeps on a rung would need."""
-        scale, terms = scale_of(rung), self.problem.book.members[0]
+        scale, terms = scale_of(rung), self.problem.strip.members[0]
         spots = scale * (sum(self._axis.cells) + 2 * _WIDENING * rung)
         nodes = spots * math.prod(factor.size(scale, rung) for factor in self._factors)
-        steps = scale * sum(period.steps for period in self._periods)
-        stages = self.stages(terms, rung)
-        (mean, most), (each, once) = layer_counts(stages), transfer_work(stages, spots)
+        steps = scale * sum(span.steps for span in self._spans)
+        periods = self.periods(terms, rung)
+        (mean, most), (each, once) = layer_counts(periods), transfer_work(periods, spots)
         work = steps * (_NODE_WORK * (1 + len(self._factors)) * nodes * mean * sweeps + _STEP_WORK)
-        dates = len(stages) + len(terms.exercise_dates)
-        reads_v = any(stage.reads_v for stage in stages) * len(self._factors)
+        dates = len(periods) + len(terms.exercise_dates)
+        reads_v = any(period.reads_v for period in periods) * len(self._factors)
         work += sweeps * (each * _POINTS_IN_V**reads_v * nodes / spots + once + dates * _DATE_WORK)
         memory = 8 * nodes * (_KEPT + _KEPT_A_LAYER * most + 2 * sweeps)
         if self.frame.jumps:
@@ -180,18 +182,18 @@ class Meshes:
         return Demand(work, memory)
 
 
-def _periods(
+def _spans(
     problem: Problem, knots: tuple[float, ...], kind: int, reversion: float, tied: set[float]
-) -> list[Period]:
+) -> list[_Span]:
     """A kink's error falls with the square of the steps since, so a period's go by its root.
 
     The kinks of the ``tied`` dates are read on the date before, as if that were today.
     """
-    terms, slack = problem.book.members[0], 4 * RESOLUTION * problem.horizon
-    dates = sorted({*terms.knots, *problem.book.maturities, problem.horizon})
+    terms, slack = problem.strip.members[0], 4 * RESOLUTION * problem.horizon
+    dates = sorted({*terms.knots, *problem.strip.maturities, problem.horizon})
     kinks = sorted({*dates, *(t for t, _ in problem.model.dividends if terms.exercise_window)})
     opens, closes = terms.exercise_window or (0.0, 0.0)
-    periods = []
+    spans = []
     for start, end in pairwise([0.0, *knots]):
         floored = opens < (start + end) / 2 < closes
         place = bisect_left(dates, end - slack)
@@ -199,5 +201,5 @@ def _periods(
         share = (end - start) / span * min(max(reversion * span / _REVERSIONS, 1), _MOST_SHARE)
         graded = kinks[bisect_left(kinks, end - slack)] < end + slack
         steps = math.ceil(_STEPS[2 if floored else min(kind, 1)] * math.sqrt(share) - 0.2)
-        periods.append(Period(end, max(steps, 1), graded, floored))
-    return periods
+        spans.append(_Span(end, max(steps, 1), graded, floored))
+    return spans

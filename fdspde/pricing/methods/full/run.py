@@ -38,17 +38,19 @@ Solved = Backward | Forward
 
 def _solved(meshes: Meshes, rung: int, query: Query) -> Solved:
     problem, mesh = meshes.problem, meshes.mesh(rung)
-    count = _BOUNDARY_DISTANCES if problem.book.members[0].open_to_exercise else 1
+    count = _BOUNDARY_DISTANCES if problem.strip.members[0].open_to_exercise else 1
     above = [math.exp(_NEIGHBOURS * problem.scales.core[0] / 2**k) for k in range(count)]
     factors = 1.0, *above, *(1 / factor for factor in above)
     if _forward(problem):
         return Forward(mesh, problem, query, factors)
-    return Backward([Sweep(mesh, t, meshes.stages(t, rung)) for t in problem.book.members], factors)
+    return Backward(
+        [Sweep(mesh, t, meshes.periods(t, rung)) for t in problem.strip.members], factors
+    )
 
 
 def _forward(problem: Problem) -> bool:
     """Whether one adjoint sweep serves all of the prices."""
-    return problem.book.shape != () and problem.book.members[0].vanilla is not None
+    return problem.strip.shape != () and problem.strip.members[0].vanilla is not None
 
 
 class Rungs(Run):
@@ -87,7 +89,7 @@ class Rungs(Run):
         yield from climb(on, demand, tolerance, error_of, self._limits)
 
     def _demand(self, rung: int) -> Demand:
-        sweeps = self._query.points if _forward(self.problem) else self.problem.book.members
+        sweeps = self._query.points if _forward(self.problem) else self.problem.strip.members
         return self._meshes.demand(rung, len(sweeps))
 
     @property
@@ -131,8 +133,8 @@ class Rungs(Run):
         names = "spot", "rate", "dividend_yield", "dividends", "jumps"
         if not (
             isinstance(solved, Backward)
-            and (other.book, other.start, other.frame.stretch) == (own.book, own.start, ())
-            and own.book.members[0].dates[0]
+            and (other.strip, other.start, other.frame.stretch) == (own.strip, own.start, ())
+            and own.strip.members[0].dates[0]
             and not np.array_equal(other.frame.v0, own.frame.v0)
             and all(getattr(other.model, name) == getattr(own.model, name) for name in names)
         ):

@@ -14,7 +14,7 @@ import numpy as np
 
 from ....common.arrays import Array
 from ....grids.base import Grid, LineInterpolation, PointGrid
-from ...contracts.terms import Terms, Watch
+from ...contracts.terms import ContinuousBarrier, Terms
 from ...errors import Unsuitable
 from ..frame import Frame
 from .layers import Layers
@@ -58,15 +58,17 @@ class Group(NamedTuple):
     """The layer that each leads to, or None if a touch ends the contract."""
 
 
-class Walls:
+class BarrierRegions:
     """The layers of one period, in groups. A group comes after those that it refers to."""
 
-    def __init__(self, terms: Terms, layers: Layers, watches: Sequence[Watch], grid: Grid) -> None:
+    def __init__(
+        self, terms: Terms, layers: Layers, barriers: Sequence[ContinuousBarrier], grid: Grid
+    ) -> None:
         self.count, self._grid = len(layers), grid
-        if not watches:
+        if not barriers:
             self.groups = [Group(Corridor(), slice(0, grid.size), np.arange(len(layers)), None)]
         else:
-            found = layers.memo.once(tuple(watches), lambda: _group(terms, layers, watches))
+            found = layers.memo.once(tuple(barriers), lambda: _group(terms, layers, barriers))
             self.groups = [
                 Group(corridor, corridor.nodes(grid), *rest) for corridor, *rest in found
             ]
@@ -120,15 +122,15 @@ def _by_layer(matrix: Any, u: Array) -> Array:
 class Lookup(NamedTuple):
     """Interpolation that keeps to one side of each barrier, where the values are smooth."""
 
-    walls: Walls
+    regions: BarrierRegions
     parts: list[tuple[Any, Any, Array]]
     """For each group: the points inside its corridor, what reads them, and the payments outside."""
 
     def __call__(self, u: Array, discount: float) -> Array:
-        walls = self.walls
-        out = np.empty((walls.count, len(self.parts[0][0]), u.shape[2]))
+        regions = self.regions
+        out = np.empty((regions.count, len(self.parts[0][0]), u.shape[2]))
         for group, remainder, (inside, read, paid) in zip(
-            walls.groups, [u] if walls.plain else walls.remainders(u), self.parts, strict=True
+            regions.groups, [u] if regions.plain else regions.remainders(u), self.parts, strict=True
         ):
             values = np.empty((len(remainder), *out.shape[1:]))
             values[:] = discount * paid[:, None]
@@ -140,19 +142,19 @@ class Lookup(NamedTuple):
         return out
 
 
-def _group(terms: Terms, layers: Layers, watches: Sequence[Watch]) -> list[Any]:
+def _group(terms: Terms, layers: Layers, barriers: Sequence[ContinuousBarrier]) -> list[Any]:
     """Each group's corridor, layers and references."""
-    pending = [watch.pending(layers.states) for watch in watches]
+    pending = [barrier.pending(layers.states) for barrier in barriers]
     targets = []
-    for watch, waits in zip(watches, pending, strict=True):
-        found, weights = layers.locate(watch.applied(layers.states), waits)
+    for barrier, waits in zip(barriers, pending, strict=True):
+        found, weights = layers.locate(barrier.applied(layers.states), waits)
         targets.append(np.take_along_axis(found, weights.argmax(axis=0)[None], axis=0)[0])
 
     def sides(layer: int) -> list[tuple[float, int | None]]:
         """The level that is met first on the way down, and on the way up, each with its watch."""
-        live = [(watch, k) for k, watch in enumerate(watches) if pending[k][layer]]
-        lowers = [(watch.lower, k) for watch, k in live if watch.lower > 0]
-        uppers = [(watch.upper, k) for watch, k in live if watch.upper < math.inf]
+        live = [(barrier, k) for k, barrier in enumerate(barriers) if pending[k][layer]]
+        lowers = [(barrier.lower, k) for barrier, k in live if barrier.lower > 0]
+        uppers = [(barrier.upper, k) for barrier, k in live if barrier.upper < math.inf]
         return [max(lowers, default=(-math.inf, None)), min(uppers, default=(math.inf, None))]
 
     refusal = Unsuitable(
@@ -162,12 +164,12 @@ def _group(terms: Terms, layers: Layers, watches: Sequence[Watch]) -> list[Any]:
     corridors, references = [], []
     for layer in range(len(layers)):
         own = sides(layer)
-        leads = {int(targets[k][layer]) for _, k in own if k is not None and not watches[k].ends}
+        leads = {int(targets[k][layer]) for _, k in own if k is not None and not barriers[k].ends}
         reference = leads.pop() if leads else None
-        pays = [0.0 if k is None else watches[k].pay for _, k in own]
+        pays = [0.0 if k is None else barriers[k].pay for _, k in own]
         if reference is not None:
             theirs = sides(reference)
-            ending = [side for side, (_, k) in enumerate(own) if k is not None and watches[k].ends]
+            ending = [side for side, (_, k) in enumerate(own) if k is not None and barriers[k].ends]
             narrower = theirs[0][0] > own[0][0] or theirs[1][0] < own[1][0]
             if leads or narrower or any(theirs[side] != own[side] for side in ending):
                 raise refusal

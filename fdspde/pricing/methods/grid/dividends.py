@@ -10,7 +10,7 @@ from ....common.arrays import Array
 from ....grids.base import Grid, LineInterpolation
 from ....grids.smoothing import CellAverage
 from ..frame import Frame
-from .barriers import Lookup, Walls
+from .barriers import BarrierRegions, Lookup
 
 
 def _lower_spots(grid: Grid, drop: float, levels: list[float]) -> tuple[Array, CellAverage | None]:
@@ -30,11 +30,13 @@ class Dividend:
     discount: float
 
     @classmethod
-    def of(cls, frame: Frame, grid: Grid, walls: Walls, t: float, drop: float) -> "Dividend":
+    def of(
+        cls, frame: Frame, grid: Grid, regions: BarrierRegions, t: float, drop: float
+    ) -> "Dividend":
         """The effect of a drop in ``x``, after which the spot meets some walls."""
-        levels = [level for group in walls.groups for level in group.corridor.levels]
+        levels = [level for group in regions.groups for level in group.corridor.levels]
         spots, cells = _lower_spots(grid, drop, levels)
-        return cls(walls.lookup(frame, spots), cells, frame.present(t))
+        return cls(regions.lookup(frame, spots), cells, frame.present(t))
 
     def __call__(self, u: Array, v: Array) -> Array:
         values = self.lookup(u, self.discount)

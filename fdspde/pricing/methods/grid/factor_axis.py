@@ -9,7 +9,7 @@ import numpy as np
 from ....common.arrays import Array
 from ....kernels.differences import local_weights
 from ..survey.laws import MEDIAN, SCORES
-from ..survey.quantiles import Sketch
+from ..survey.quantiles import QuantileScales
 
 # The spacing before any cell is cut, in the coordinate in which the nodes are even: by the count of
 # factors, since two multiply their nodes.
@@ -53,7 +53,7 @@ class FactorAxis(NamedTuple):
     """How many lie between the anchor and the floor."""
 
     @classmethod
-    def of(cls, sketch: Sketch, factor: int) -> "FactorAxis":
+    def of(cls, sketch: QuantileScales, factor: int) -> "FactorAxis":
         """That of one of a sketch's factors."""
         (w, floor, _), passive = sketch.laws[factor], sketch.passive[factor]
         bounded = floor > -math.inf

@@ -126,7 +126,7 @@ class Layers:
         return layers, weights, known
 
 
-class Stage(NamedTuple):
+class Period(NamedTuple):
     """A date of the schedule, with the period that leads up to it."""
 
     t: float
@@ -149,25 +149,25 @@ def scenarios_of(layers: Layers, spots: Array) -> tuple[Array, Array]:
     return np.tile(spots, len(layers)), layers.states.repeat(spots.shape[-1], axis=1)
 
 
-def transfer_work(stages: Sequence[Stage], nodes: float) -> tuple[float, float]:
+def transfer_work(periods: Sequence[Period], nodes: float) -> tuple[float, float]:
     """The node-steps that the dates add on a grid of so many nodes: for each path, and once.
 
     A date with few layers and no axis adds nothing to speak of.
     """
     each = once = 0.0
-    for stage, later in zip(stages, [*stages[1:], None], strict=True):
-        entries, count = STENCIL ** len(later.layers.axes) if later else 0, len(stage.layers)
-        points = nodes * (1 if stage.declared else _POINTS)
+    for period, later in zip(periods, [*periods[1:], None], strict=True):
+        entries, count = STENCIL ** len(later.layers.axes) if later else 0, len(period.layers)
+        points = nodes * (1 if period.declared else _POINTS)
         building = count * points * (_TERMS_WORK + _BUILDING_WORK * entries)
-        if stage.reads_v:
+        if period.reads_v:
             each += building
-        elif stage.layers.axes or entries > 1 or count > _FEW_LAYERS:
+        elif period.layers.axes or entries > 1 or count > _FEW_LAYERS:
             each += count * nodes * _ENTRY_WORK * entries
-            once += building + count * _LAYER_WORK * (not stage.declared)
+            once += building + count * _LAYER_WORK * (not period.declared)
     return each, once
 
 
-def layer_counts(stages: Sequence[Stage]) -> tuple[float, int]:
+def layer_counts(periods: Sequence[Period]) -> tuple[float, int]:
     """The mean count of layers over time, and the largest."""
-    counts, times = [len(stage.layers) for stage in stages], [stage.t for stage in stages]
+    counts, times = [len(period.layers) for period in periods], [period.t for period in periods]
     return float(np.diff(times, prepend=0) @ counts / (times[-1] or 1)), max(counts)

@@ -10,7 +10,7 @@ from ...contracts.terms import Settlement, Terms
 from ..frame import Frame
 from ..query import Query
 from ..today import differentiated
-from .barriers import Walls
+from .barriers import BarrierRegions
 from .layers import Layers
 
 
@@ -22,12 +22,12 @@ class Reading:
     """
 
     def __init__(
-        self, terms: Terms, frame: Frame, layers: Layers, walls: Walls, query: Query
+        self, terms: Terms, frame: Frame, layers: Layers, regions: BarrierRegions, query: Query
     ) -> None:
         # A date of 0 may read V, which a sensitivity moves.
         key = terms, query, None if terms.dates[0] else frame.v0.tobytes()
         self._paid, parts = layers.memo.once(key, lambda: _today(terms, frame, layers, query))
-        self._parts = [(alive, rows, walls.lookup(frame, *where)) for alive, rows, where in parts]
+        self._parts = [(alive, rows, regions.lookup(frame, *where)) for alive, rows, where in parts]
 
     def __call__(self, u: Array) -> Array:
         """By point and column, from values by layer, node and column."""

@@ -18,7 +18,7 @@ from ....grids.smoothing import CellAverage, smooth
 from ...contracts.terms import Settlement, Terms
 from ..frame import Frame
 from ..survey.trials import layer_breaks
-from .layers import Layers, Stage, scenarios_of
+from .layers import Layers, Period, scenarios_of
 
 #: The values just before a date from those just after, None after the last, and from V then.
 Transfer = Callable[[Any, Array], Array]
@@ -35,7 +35,7 @@ class Date(NamedTuple):
     """A date of the schedule between its two periods."""
 
     terms: Terms
-    stage: Stage
+    period: Period
     after: Layers | None
     """The states in the period that follows, if any does."""
     with_exercise: bool
@@ -44,18 +44,18 @@ class Date(NamedTuple):
     def settle(self, spots: Array, v: Array, states: Array) -> Settlement:
         """Its outcome in some scenarios."""
         term = self.terms.settle_or_exercise if self.with_exercise else self.terms.settle
-        return term(self.stage.t, spots, v, states)
+        return term(self.period.t, spots, v, states)
 
     @property
     def breaks(self) -> list[Array]:
         """For each layer, the spots at which its outcome jumps or bends. One asset only."""
-        return layer_breaks(self.terms, self.stage, self.after)
+        return layer_breaks(self.terms, self.period, self.after)
 
 
-def dates_of(terms: Terms, stages: Sequence[Stage], frame: Frame) -> list[Date]:
+def dates_of(terms: Terms, periods: Sequence[Period], frame: Frame) -> list[Date]:
     """A contract's dates after today."""
-    after = [stage.layers for stage in stages[1:]]
-    pairs = zip(stages, [*after, None], strict=True)
+    after = [period.layers for period in periods[1:]]
+    pairs = zip(periods, [*after, None], strict=True)
     return [Date(terms, *pair, settles_exercise(terms, frame)) for pair in pairs if pair[0].t]
 
 
@@ -97,7 +97,7 @@ class _ByPath:
         if u is not None and self.cells:
             u = np.array([self.to_points @ layer for layer in u])
         layers = []
-        for state in self.date.stage.layers.states.T:
+        for state in self.date.period.layers.states.T:
             pay, alive, after = self.date.settle(spots, states, state[:, None])
             value = self.discount * pay
             if u is not None and later is not None:
@@ -128,10 +128,10 @@ def _afresh(frame: Frame, grid: Grid, date: Date, smoothed: bool, u: Any, v: Arr
 
 def at_points(date: Date, frame: Frame, x: Array) -> Transfer:
     """A date's transfer for values at any points ``x`` of one asset, with no averaging."""
-    spots, discount = frame.spots(date.stage.t, x), frame.present(date.stage.t)
-    if date.stage.reads_v:
+    spots, discount = frame.spots(date.period.t, x), frame.present(date.period.t)
+    if date.period.reads_v:
         return _ByPath(date, spots, discount)
-    tried, states = scenarios_of(date.stage.layers, spots)
+    tried, states = scenarios_of(date.period.layers, spots)
     pay, alive, reached = date.settle(tried, frame.v0, states)
     if date.after is None:
         return _Fixed(pay.reshape(-1, len(x)), None, discount)
@@ -160,20 +160,20 @@ class _OnLine:
         return [self._cells[points.tobytes()] for points in breaks]
 
     def transfer(self, date: Date, smoothed: bool) -> Transfer:
-        frame, t, after = self._frame, date.stage.t, date.after
+        frame, t, after = self._frame, date.period.t, date.after
         breaks, discount = [points / frame.units(t)[0] for points in date.breaks], frame.present(t)
         if not (any(map(len, breaks)) if after else smoothed):
             plain = at_points(date, frame, self._x)
             self.stored += plain.matrix.nnz if isinstance(plain, _Fixed) and after else 0
             return plain
-        if date.stage.reads_v:
+        if date.period.reads_v:
             (cells,) = self._averages([np.unique(np.concatenate(breaks))])
             to_points = self._grid.interpolation(cells.points) if after else None
             return _ByPath(date, frame.spots(t, cells.points), discount, cells, to_points)
 
         rules = self._averages(breaks)
         points, counts = np.concatenate([c.points for c in rules]), [len(c.points) for c in rules]
-        states = date.stage.layers.states.repeat(counts, axis=1)
+        states = date.period.layers.states.repeat(counts, axis=1)
         pay, alive, reached = date.settle(frame.spots(t, points), frame.v0, states)
         parts = [slice(end - n, end) for n, end in zip(counts, np.cumsum(counts), strict=True)]
         averaged = np.zeros((len(rules), len(self._x)))
@@ -210,7 +210,7 @@ def _by_node(shares: list[tuple[Indices, Array]], after: int) -> Any:
 
 def _on_several(date: Date, frame: Frame, grid: Grid, smoothed: bool) -> Transfer:
     """A date's transfer for several assets, whose breaks are not known."""
-    t, layers, after = date.stage.t, date.stage.layers, date.after
+    t, layers, after = date.period.t, date.period.layers, date.after
 
     def averaged(layer: int, target: int | None) -> Array:
         def part(x: Array) -> Array:

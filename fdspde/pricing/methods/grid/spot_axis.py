@@ -16,7 +16,7 @@ from ...estimation.levels import Resolution
 from ..frame import Frame
 from ..survey.scales import Scales
 from ..survey.trials import window_levels
-from .layers import Stage
+from .layers import Period
 
 # The coarsest spacing in that coordinate, by the count of assets.
 _SPACING = {1: 0.25, 2: 0.36}
@@ -176,8 +176,8 @@ def _reach(scales: Scales) -> Array:
 def sample_spots(frame: Frame, scales: Scales, terms: Terms, domain: int, count: int) -> Array:
     """Spots over the range of every grid up to a level of widening, as a contract takes them."""
     reach = _reach(scales) + np.abs(_drifts(frame, scales)).max(axis=0)
-    for watch in terms.watches:  # a grid goes a little past a far barrier that it may reach
-        levels = np.clip([watch.lower, watch.upper], 1e-300, 1e300)
+    for barrier in terms.barriers:  # a grid goes a little past a far barrier that it may reach
+        levels = np.clip([barrier.lower, barrier.upper], 1e-300, 1e300)
         distances = np.abs(np.log(levels / frame.spot[0]))[:, None] + scales.core
         reach = np.maximum(reach, distances * (distances < (_NEVER_REACHED + 1) * reach))
     reach = reach * 1.2 * math.exp(_CELLS_PER_WIDENING * _SPACING[1] * domain)
@@ -193,14 +193,14 @@ def sample_spots(frame: Frame, scales: Scales, terms: Terms, domain: int, count:
     return lines[0] if len(lines) == 1 else np.reshape(np.meshgrid(*lines), (len(lines), -1))
 
 
-def _sharp_levels(scales: Scales, stages: Sequence[Stage]) -> dict[float, float]:
+def _sharp_levels(scales: Scales, periods: Sequence[Period]) -> dict[float, float]:
     """The spots at which a date breaks soon after the one before, each with the spread since."""
     rate = scales.core[0] / math.sqrt(scales.horizon)
     sharp: dict[float, float] = {}
-    for stage, gap in zip(stages, np.diff([0, *(stage.t for stage in stages)]), strict=True):
+    for period, gap in zip(periods, np.diff([0, *(period.t for period in periods)]), strict=True):
         width = rate * math.sqrt(gap)
         if 0 < width < _SHARP_SHARE * scales.core[0]:
-            for level in stage.levels.tolist():
+            for level in period.levels.tolist():
                 near = [known for known in sharp if abs(math.log(level / known)) < width] or [level]
                 sharp[near[0]] = min(sharp.get(near[0], width), width)
     return dict(sorted(sharp.items(), key=lambda item: item[1])[:_MOST_CROWDS])
@@ -220,7 +220,7 @@ def lay_out(
     frame: Frame,
     scales: Scales,
     terms: Terms,
-    stages: Sequence[Stage],
+    periods: Sequence[Period],
     spacing: float,
     still: bool = False,
     early: float = 1.0,
@@ -230,27 +230,27 @@ def lay_out(
     They move with the forward, unless the contract or ``still`` holds them. ``early`` is the share
     of the maturity after which a volatility that depends on the spot first changes.
     """
-    sharp = _sharp_levels(scales, stages)
-    barriers = {
-        level for w in terms.watches for level in (w.lower, w.upper) if 0 < level < math.inf
+    sharp = _sharp_levels(scales, periods)
+    barrier_levels = {
+        level for w in terms.barriers for level in (w.lower, w.upper) if 0 < level < math.inf
     }
     # A holder who may exercise at any time does so on touching a jump in the amount.
-    barriers |= {x for x in window_levels(terms, stages) if not _among(x, barriers)}
-    still = bool(still or terms.watches or barriers or sharp)
+    barrier_levels |= {x for x in window_levels(terms, periods) if not _among(x, barrier_levels)}
+    still = bool(still or terms.barriers or barrier_levels or sharp)
     drifts = _drifts(frame, scales) * still
     # Where the value turns on the move since a recent fixing, the spot needs cells as fine as it.
-    spacing *= max(min([1.0, *(stage.layers.shrinkage for stage in stages)]), _LEAST_SHRINKAGE)
-    always = [w for w in terms.watches if w.ends and not w.start and w.end == terms.maturity]
+    spacing *= max(min([1.0, *(period.layers.shrinkage for period in periods)]), _LEAST_SHRINKAGE)
+    always = [w for w in terms.barriers if w.ends and not w.start and w.end == terms.maturity]
     corridor = (
-        max((watch.lower for watch in always), default=-math.inf),
-        min((watch.upper for watch in always), default=math.inf),
+        max((barrier.lower for barrier in always), default=-math.inf),
+        min((barrier.upper for barrier in always), default=math.inf),
     )
     axes = []
     for i, (spot, reach) in enumerate(zip(frame.spot, _reach(scales).T, strict=True)):
         centre, shift = min(max(spot, corridor[0]), corridor[1]), float(scales.shift[i])
         ends = [drifts[:, i].min() - reach[0], drifts[:, i].max() + reach[1]]
         width = float(max(scales.core[i], np.abs(drifts[:, i]).max() / 2))
-        heights = {x: math.log((x + shift) / (centre + shift)) for x in (*barriers, *sharp)}
+        heights = {x: math.log((x + shift) / (centre + shift)) for x in (*barrier_levels, *sharp)}
         heights = {
             x: y
             for x, y in heights.items()
@@ -259,20 +259,20 @@ def lay_out(
         crowds = [(0.0, width, 1.0)]
         if terms.open_to_exercise and frame.dimension == 1:
             crowds.append((0.0, _EXERCISE_WIDTH * width, _CROWD_WEIGHT))
-        if early < _EARLY and not barriers:
+        if early < _EARLY and not barrier_levels:
             crowds.append((0.0, 2 * math.sqrt(early) * width, _CROWD_WEIGHT / 2))
         for x, y in heights.items():
-            thin = _BARRIER_WIDTH * width if x in barriers else max(sharp[x] / 2, width / 100)
+            thin = _BARRIER_WIDTH * width if x in barrier_levels else max(sharp[x] / 2, width / 100)
             crowds.append((y, thin, _CROWD_WEIGHT))
-        if len(stages) == 1 and len(strikes := stages[0].levels) <= _MOST_CROWDS:
+        if len(periods) == 1 and len(strikes := periods[0].levels) <= _MOST_CROWDS:
             unit = 1.0 if still else frame.growth(terms.maturity)[0]
             for y in np.log((strikes / unit + shift) / (centre + shift)).tolist():
                 if abs(y) > _FAR_STRIKE * width and ends[0] < y < ends[1]:
                     crowds.append((y, _STRIKE_WIDTH * width, _CROWD_WEIGHT))
         stretch = _Stretch(np.array([(_expanded(y), *rest) for y, *rest in crowds]))
 
-        levels: list[float | None] = [x for x in sorted(heights) if x in barriers]
-        cuts = [stretch(heights[x]) for x in sorted(heights) if x in barriers]
+        levels: list[float | None] = [x for x in sorted(heights) if x in barrier_levels]
+        cuts = [stretch(heights[x]) for x in sorted(heights) if x in barrier_levels]
         beyond = _LEAST_CELLS[0] * spacing
         if corridor[1] not in levels:
             cuts.append(max([stretch(ends[1]), *(cut + beyond for cut in cuts)]))

@@ -14,7 +14,7 @@ from ...contracts.terms import Terms
 from ...estimation.levels import Resolution, Sampler
 from ..frame import Frame
 from ..grid.barriers import Corridor
-from ..grid.contract import Chart, Right
+from ..grid.contract import ContractOnGrid, ExerciseChance
 from ..grid.exercise_boundary import ExerciseBoundary
 from ..query import Query
 from ..simulation.exercise_rule import ExerciseRule
@@ -47,14 +47,14 @@ def completed(
 class _Sweep:
     """One contract at one resolution, less a static hedge."""
 
-    def __init__(self, chart: Chart, times: Array, holdings: Array) -> None:
-        self.chart, self.agenda = chart, chart.agenda(times)
-        walls, events, _ = self.agenda
-        self.rows = walls[0].count * chart.grid.size
+    def __init__(self, chart: ContractOnGrid, times: Array, holdings: Array) -> None:
+        self.chart, self.timeline = chart, chart.timeline(times)
+        regions, events, _ = self.timeline
+        self.rows = regions[0].count * chart.grid.size
         self.hedge = holdings @ chart.frame.coordinates(chart.grid.points)
         self.regression: Regression | None = None
         self.exercise: Exercise | None = None
-        changes = (i for i in range(1, len(walls)) if walls[i] is not walls[i - 1])
+        changes = (i for i in range(1, len(regions)) if regions[i] is not regions[i - 1])
         self.stops = sorted({0, *events, *changes}, reverse=True)
 
     def values(self, batch: Batch, marches: Marches, watched: bool = False) -> Iterator[Array]:
@@ -62,14 +62,14 @@ class _Sweep:
 
         If ``watched``, it stops at every time and takes no controls.
         """
-        (walls, events, _), paths = self.agenda, batch.paths
-        stops = range(len(walls), -1, -1) if watched else self.stops
+        (regions, events, _), paths = self.timeline, batch.paths
+        stops = range(len(regions), -1, -1) if watched else self.stops
         u: Any = None
         for later, i in zip([None, *stops], stops, strict=False):
             if later is not None:
                 u = self._back(batch, marches, u, later, i, None if watched else self.regression)
             for k, event in enumerate(events.get(i, ())):
-                if not isinstance(event, Right):
+                if not isinstance(event, ExerciseChance):
                     u = event(u, paths.v[i])
                 elif self.exercise:
                     rows = padded(u.reshape(-1, u.shape[2]))
@@ -88,17 +88,17 @@ class _Sweep:
         i: int,
         regression: Regression | None,
     ) -> Array:
-        walls = self.agenda.walls[i]
+        regions = self.timeline.regions[i]
 
         def back(k: int, part: Array) -> Array:
-            march = marches.get(walls.groups[k].corridor)
+            march = marches.get(regions.groups[k].corridor)
             control = partial(regression.control, batch.variables, k) if regression else None
             return march.back(part, later, i, control) if march else 0 * part
 
-        if walls.plain:
+        if regions.plain:
             return back(0, u)
-        parts = [back(k, part) for k, part in enumerate(walls.remainders(u))]
-        return walls.assemble(parts, self.chart.frame.present(batch.paths.times.item(i)), u)
+        parts = [back(k, part) for k, part in enumerate(regions.remainders(u))]
+        return regions.assemble(parts, self.chart.frame.present(batch.paths.times.item(i)), u)
 
 
 class Backward(Sampler):
@@ -114,13 +114,13 @@ class Backward(Sampler):
             for terms, holdings in zip(scheme.members, self._holdings, strict=True)
             if terms.maturity
         ]
-        self._rough = set().union(*(sweep.agenda.rough for sweep in self._sweeps))
+        self._rough = set().union(*(sweep.timeline.rough for sweep in self._sweeps))
         self._stops = set[int]().union(*(sweep.stops for sweep in self._sweeps))
         corridors = {
             group.corridor
             for sweep in self._sweeps
-            for walls in set(sweep.agenda.walls)
-            for group in walls.groups
+            for regions in set(sweep.timeline.regions)
+            for group in regions.groups
         }
         self._solvers = {corridor: scheme.solver(resolution, corridor) for corridor in corridors}
         self._unfitted = (scheme, resolution) if resolution.fit else None
@@ -154,7 +154,7 @@ class Backward(Sampler):
         prices, start = np.empty((len(query.points), len(self._sweeps), outputs.shape[1])), 0
         for k, sweep in enumerate(self._sweeps):
             u = outputs[start : start + sweep.rows].reshape(-1, self.nodes, outputs.shape[1])
-            prices[:, k] = sweep.chart.reading(query, sweep.agenda.walls[0])(u)
+            prices[:, k] = sweep.chart.reading(query, sweep.timeline.regions[0])(u)
             start += sweep.rows
         return completed(prices, self._holdings, self._expired, self._frame, query)
 

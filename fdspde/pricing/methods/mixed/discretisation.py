@@ -19,12 +19,12 @@ from ...contracts.terms import Terms
 from ...estimation.levels import Resolution
 from ..frame import Frame
 from ..grid.barriers import Corridor
-from ..grid.contract import Chart
+from ..grid.contract import ContractOnGrid
 from ..grid.decorrelation import Decorrelated
 from ..memo import Memo
 from ..problem import Problem, halved
 from ..sampling import training_increments
-from ..survey.contracts import layout_of, stages_of
+from ..survey.contracts import layout_of, periods_of
 from ..survey.exposure import exposure
 from .recipe import Recipe
 from .regressors import Regressors
@@ -100,7 +100,7 @@ class Discretisation:
     """A problem under those choices."""
 
     def __init__(self, problem: Problem, choices: Choices) -> None:
-        self.problem, self.choices, self.members = problem, choices, problem.book.members
+        self.problem, self.choices, self.members = problem, choices, problem.strip.members
         self.memo = Memo()
         frame, pilot, own = problem.frame, problem.pilot, choices.grid is not None
         self.frame = attrs.evolve(frame, moving=not (own or layout_of(problem).still))
@@ -136,12 +136,12 @@ class Discretisation:
             lambda: layout_of(self.problem).grid(resolution, self.choices.nodes),
         )
 
-    def chart(self, terms: Terms, resolution: Resolution) -> Chart:
+    def chart(self, terms: Terms, resolution: Resolution) -> ContractOnGrid:
         """A contract on that grid."""
-        stages, grid = stages_of(self.problem, terms, resolution), self.grid(resolution)
+        periods, grid = periods_of(self.problem, terms, resolution), self.grid(resolution)
         return self.memo.once(
             (terms, resolution.space, resolution.state, resolution.domain),
-            lambda: Chart(terms, stages, self.frame, grid, not self.choices.as_in_paper),
+            lambda: ContractOnGrid(terms, periods, self.frame, grid, not self.choices.as_in_paper),
         )
 
     def stepper(self, walled: bool) -> TimeStepper:
@@ -175,12 +175,12 @@ class Discretisation:
         Far from Feller's condition it does so at an upper barrier if rho is negative, and at a
         lower one if rho is positive. The pilot's paths show the correlation, step by step.
         """
-        watches = self.members[0].watches
-        if not (watches and self._variance_vanishes()):
+        barriers = self.members[0].barriers
+        if not (barriers and self._variance_vanishes()):
             return False
         # A rise of the spot adds to its distance from a lower barrier, and takes from an upper.
-        signs = {1 for watch in watches if watch.lower > 0}
-        signs |= {-1 for watch in watches if watch.upper < math.inf}
+        signs = {1 for barrier in barriers if barrier.lower > 0}
+        signs |= {-1 for barrier in barriers if barrier.upper < math.inf}
         changes = np.diff(self._variances(), axis=0)
         for step, change in zip(self.problem.pilot.walk, changes, strict=True):
             covariance = np.cov(np.log(step.end[0] / step.start[0]), change)

@@ -15,7 +15,7 @@ from ....drivers.paths import Paths
 from ....kernels.exercise import exercise_below
 from ....kernels.products import dense_product
 from ..frame import Frame, volatility_at_spot
-from ..grid.contract import Right
+from ..grid.contract import ExerciseChance
 from ..grid.exercise_boundary import QUANTILES, ExerciseBoundary, crossing
 from ..simulation.exercise_rule import Basis, ExerciseRule, Waiting
 from .regression import Regression
@@ -25,7 +25,7 @@ from .regressors import Regressors
 class _Decision(NamedTuple):
     """A fitted rule at the paths of the `QUANTILES`."""
 
-    right: Right
+    right: ExerciseChance
     v: Array
     waiting: Array
     everywhere: Waiting
@@ -40,7 +40,7 @@ class Exercise:
         self._seen: set[object] = set()
 
     def apply(
-        self, u: Array, right: Right, key: tuple[int, int], variables: Array, v: Array
+        self, u: Array, right: ExerciseChance, key: tuple[int, int], variables: Array, v: Array
     ) -> None:
         """Exercise in ``u``, by row and padded path. The key is the index of the time and event."""
         i = key[0]

@@ -73,7 +73,7 @@ class Forward(Sampler):
         }
 
         self._expired = expired = [terms for terms in scheme.members if not terms.maturity]
-        dates = [t for t in scheme.problem.book.maturities if t]
+        dates = [t for t in scheme.problem.strip.maturities if t]
         strikes = (len(scheme.members) - len(expired)) // len(dates)
         hedges = self._holdings @ frame.coordinates(grid.points)
 

@@ -8,7 +8,7 @@ import numpy as np
 from ....common.arrays import Array, Indices
 from ....drivers.paths import Paths
 from ....grids.times import indices
-from ...contracts.terms import Terms, Watch
+from ...contracts.terms import ContinuousBarrier, Terms
 from ..frame import Frame
 from ..today import opening
 from .jump_paths import bridges
@@ -18,7 +18,7 @@ from .spot_paths import SpotStep
 _MOST_IMAGES = 50
 
 
-class Ledger:
+class CashFlows:
     """What a contract has paid on each path, in today's money.
 
     A barrier is touched between two steps with some probability. So each path has branches: states,
@@ -49,9 +49,9 @@ class Ledger:
             self._dates.setdefault(i, []).append(t)
         last = max(self._dates, default=0)
         self._waiting, self._chances = waiting, _chances(terms, paths.times) if waiting else {}
-        self.due = range(1, last + 1) if terms.watches else {*self._dates, *self._chances}
+        self.due = range(1, last + 1) if terms.barriers else {*self._dates, *self._chances}
         # A jump or a dividend that passes several barriers meets the nearest first.
-        self._watches = sorted(terms.watches, key=lambda watch: (-watch.lower, watch.upper))
+        self._watches = sorted(terms.barriers, key=lambda barrier: (-barrier.lower, barrier.upper))
         today, ones = opening(terms, frame, spot.reshape(len(spot), -1)), np.ones(len(paths))
         self.paid = today.pay * ones
         self._branches = [(today.alive * ones, today.state * ones)]
@@ -61,22 +61,24 @@ class Ledger:
         """Take one of the steps that are `due`."""
         frame, (before, now) = self._frame, self._paths.times[step.place - 1 : step.place + 1]
         discount, spots = frame.present(now) * step.discount, frame.spots(now, step.settled)
-        watches = [watch for watch in self._watches if watch.start < (before + now) / 2 < watch.end]
-        for watch in watches:
+        barriers = [
+            barrier for barrier in self._watches if barrier.start < (before + now) / 2 < barrier.end
+        ]
+        for barrier in barriers:
             ends = frame.spots(before, step.start), frame.spots(now, step.end)
             earlier = frame.present(before) * step.earlier_discount
             survival = np.ones(len(spots))
             for paths, start, end, variance in bridges(step.leaps, *ends, step.variance[0]):
-                survival[paths] *= _survival(watch, start, end, variance)
-            self._touch(watch, survival, (earlier + discount) / 2)
+                survival[paths] *= _survival(barrier, start, end, variance)
+            self._touch(barrier, survival, (earlier + discount) / 2)
         if step.place in self._chances:
             self._exercise(step, discount)
-        for watch in watches if step.settled is not step.end else ():  # a dividend
-            self._touch(watch, ~watch.reached(spots), discount)
+        for barrier in barriers if step.settled is not step.end else ():  # a dividend
+            self._touch(barrier, ~barrier.reached(spots), discount)
         for t in self._dates.get(step.place, ()):
-            for watch in self._terms.watches:
-                if watch.start == t:  # its window opens before the date settles
-                    self._touch(watch, ~watch.reached(spots), discount)
+            for barrier in self._terms.barriers:
+                if barrier.start == t:  # its window opens before the date settles
+                    self._touch(barrier, ~barrier.reached(spots), discount)
             branches, self._branches = self._branches, []
             for weight, state in branches:
                 pay, alive, after = self._terms.settle(t, spots, self._paths.v[step.place], state)
@@ -105,15 +107,15 @@ class Ledger:
         states = [state[:, some] for some, (_, state) in zip(paths, self._branches, strict=True)]
         return np.concatenate(paths), np.concatenate(states, axis=1)
 
-    def _touch(self, watch: Watch, survival: Array, discount: Array) -> None:
+    def _touch(self, barrier: ContinuousBarrier, survival: Array, discount: Array) -> None:
         branches, self._branches = self._branches, []
         for weight, state in branches:
-            touched = weight * (1 - survival) * watch.pending(state)
-            if watch.pay:
-                self.paid += watch.pay * touched * discount
+            touched = weight * (1 - survival) * barrier.pending(state)
+            if barrier.pay:
+                self.paid += barrier.pay * touched * discount
             self._add(weight - touched, state)
-            if not watch.ends:
-                self._add(touched, watch.applied(state))
+            if not barrier.ends:
+                self._add(touched, barrier.applied(state))
 
     def _add(self, weight: Array, state: Array) -> None:
         for k, (other, known) in enumerate(self._branches):
@@ -130,29 +132,29 @@ def _chances(terms: Terms, times: Array) -> dict[int, float]:
     return stepped | dict(zip(indices("exercise_dates", dates, times), dates, strict=True))
 
 
-def run_forward(ledgers: Sequence[Ledger], walk: Iterable[SpotStep]) -> None:
+def run_forward(ledgers: Sequence[CashFlows], walk: Iterable[SpotStep]) -> None:
     """Take ledgers through the steps of one walk of the spot."""
-    due: dict[int, list[Ledger]] = {}
-    for ledger in ledgers:
-        for place in ledger.due:
-            due.setdefault(place, []).append(ledger)
+    due: dict[int, list[CashFlows]] = {}
+    for cash_flows in ledgers:
+        for place in cash_flows.due:
+            due.setdefault(place, []).append(cash_flows)
     for step in walk:
-        for ledger in due.get(step.place, ()):
-            ledger.advance(step)
+        for cash_flows in due.get(step.place, ()):
+            cash_flows.advance(step)
 
 
-def _survival(watch: Watch, start: Array, end: Array, variance: Array) -> Array:
+def _survival(barrier: ContinuousBarrier, start: Array, end: Array, variance: Array) -> Array:
     """The chance that the log spot's Brownian bridge stays between the levels, by reflection."""
     variance = np.maximum(variance, 1e-300)
-    if watch.lower <= 0 or watch.upper == math.inf:
-        level, sign = (watch.lower, 1) if watch.lower > 0 else (watch.upper, -1)
+    if barrier.lower <= 0 or barrier.upper == math.inf:
+        level, sign = (barrier.lower, 1) if barrier.lower > 0 else (barrier.upper, -1)
         a, b = (np.maximum(sign * np.log(spot / level), 0) for spot in (start, end))
         return -np.expm1(-2 * a * b / variance)
-    width = math.log(watch.upper / watch.lower)
-    a, b = (np.clip(np.log(spot / watch.lower), 0, width) for spot in (start, end))
+    width = math.log(barrier.upper / barrier.lower)
+    a, b = (np.clip(np.log(spot / barrier.lower), 0, width) for spot in (start, end))
     most = min(math.ceil(3 * math.sqrt(variance.max()) / width), _MOST_IMAGES)
     total = sum(
         np.exp(-2 * n * (n + b - a) / variance) - np.exp(-2 * (a + n) * (b + n) / variance)
         for n in width * np.arange(-most, most + 1)
     )
-    return np.clip(total, 0, 1) * ~(watch.reached(start) | watch.reached(end))
+    return np.clip(total, 0, 1) * ~(barrier.reached(start) | barrier.reached(end))

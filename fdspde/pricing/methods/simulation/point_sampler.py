@@ -35,7 +35,7 @@ class PointSampler(Sampler):
     """
 
     def __init__(self, problem: Problem, times: Array, query: Query, bump: float) -> None:
-        self.frame, self.members = problem.frame, problem.book.members
+        self.frame, self.members = problem.frame, problem.strip.members
         self.times, self.motions, self.separates = (
             times,
             self.frame.motions,
@@ -77,50 +77,56 @@ class MonteCarlo(SamplingMethod):
     def steps_by_euler(self) -> bool:
         return self.euler
 
-    def plan(self, job: Problem) -> Orders:
-        if self._exact(job):
+    def plan(self, problem: Problem) -> Orders:
+        if self._exact(problem):
             return {}
-        smooth = job.pilot.lognormal and job.pilot.separates and not job.book.members[0].watches
-        return {"time": min(job.frame.driver.order, 2 if smooth else 1)}
+        smooth = (
+            problem.pilot.lognormal
+            and problem.pilot.separates
+            and not problem.strip.members[0].barriers
+        )
+        return {"time": min(problem.frame.driver.order, 2 if smooth else 1)}
 
-    def _exact(self, job: Problem) -> bool:
+    def _exact(self, problem: Problem) -> bool:
         """Whether one step from date to date is exact, as it is under a constant volatility."""
 
         def constant() -> bool:
-            paths, walk = job.pilot.paths, job.pilot.walk
+            paths, walk = problem.pilot.paths, problem.pilot.walk
             rates = np.array([step.variance for step in walk]) / np.diff(paths.times)[:, None, None]
             spreads = (
                 np.ptp(a, axis=(0, 2)) - _STILL * np.abs(a[0, :, 0]) for a in (rates, paths.v)
             )
             return all(np.all(spread <= 0) for spread in spreads)
 
-        terms, frame, model = job.book.members[0], job.frame, job.model
-        plain = job.pilot.lognormal and frame.known_rates and frame.dimension == 1
+        terms, frame, model = problem.strip.members[0], problem.frame, problem.model
+        plain = problem.pilot.lognormal and frame.known_rates and frame.dimension == 1
         if self.fixed or terms.exercise_window or not plain:
             return False
         # The Brownian bridge gives the chance of one touch under a steady drift, but not its time.
         steady = not any(map(callable, (model.rate, *model.yields)))
-        if terms.watches and (len(terms.watches) > 1 or terms.watches[0].pay or not steady):
+        if terms.barriers and (len(terms.barriers) > 1 or terms.barriers[0].pay or not steady):
             return False
-        return job.memo.once("constant", constant)
+        return problem.memo.once("constant", constant)
 
-    def _steps(self, job: Problem) -> int:
-        return 1 if self._exact(job) else self.step_count(job, _LEAST_STEPS)
+    def _steps(self, problem: Problem) -> int:
+        return 1 if self._exact(problem) else self.step_count(problem, _LEAST_STEPS)
 
-    def times(self, job: Problem, level: int) -> Array:
+    def times(self, problem: Problem, level: int) -> Array:
         """The times at a level."""
-        still = bool(job.book.members[0].watches)
-        return halved(job.coarse_times(self._steps(job), still), level)
+        still = bool(problem.strip.members[0].barriers)
+        return halved(problem.coarse_times(self._steps(problem), still), level)
 
-    def size(self, job: Problem, resolution: Resolution) -> Cost:
-        steps = max(self._steps(job), len(job.knots)) << resolution.time
-        history = steps * (job.frame.motions + job.pilot.own_motions)
-        events = sum(steps if terms.watches else len(terms.dates) for terms in job.book.members)
+    def size(self, problem: Problem, resolution: Resolution) -> Cost:
+        steps = max(self._steps(problem), len(problem.knots)) << resolution.time
+        history = steps * (problem.frame.motions + problem.pilot.own_motions)
+        events = sum(
+            steps if terms.barriers else len(terms.dates) for terms in problem.strip.members
+        )
         return Cost(
-            width=8 * len(job.book.members),
+            width=8 * len(problem.strip.members),
             history=history,
             work=(history + events) * DRIVER_WORK,
             overhead=BLOCK_WORK + (4 * steps + events) * STEP_WORK,
-            kept=job.frame.driver.memory(steps),
+            kept=problem.frame.driver.memory(steps),
             block=_BLOCK,
         )

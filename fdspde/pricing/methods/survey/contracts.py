@@ -10,24 +10,24 @@ import numpy as np
 from ....common.arrays import Array
 from ...contracts.terms import Terms
 from ...estimation.levels import Resolution
-from ..grid.layers import Stage
+from ..grid.layers import Period
 from ..grid.spot_axis import SERVED, Layout, lay_out, sample_spots, spacing_on_paths
 from ..problem import Problem
-from ..simulation.cash_flows import Ledger, run_forward
+from ..simulation.cash_flows import CashFlows, run_forward
 from ..simulation.spot_paths import SpotStep
-from .periods import Scenarios, Simulated, find_stages
+from .periods import Scenarios, Simulated, find_periods
 from .trials import exercise_levels, window_levels
 
 # Terms that read V are tried at its quantiles, and this many times as far out.
 _BEYOND = 8
 
 
-def surveyed(problem: Problem, terms: Terms, domain: float = 0) -> list[Stage]:
+def surveyed(problem: Problem, terms: Terms, domain: float = 0) -> list[Period]:
     """A contract's dates as its terms were tried, for every grid up to a level of widening."""
     widening = max(math.ceil(domain), 1)
 
-    def find() -> list[Stage]:
-        return find_stages(terms, _scenarios(problem, terms, widening), widening)
+    def find() -> list[Period]:
+        return find_periods(terms, _scenarios(problem, terms, widening), widening)
 
     return problem.shared.once(("surveyed", terms, widening), find)
 
@@ -36,20 +36,22 @@ def continuous_rows(problem: Problem, terms: Terms) -> list[int]:
     """The state variables that have an axis in some period, by their place."""
     if not terms.variables:
         return []
-    return sorted({row for stage in surveyed(problem, terms) for row in stage.layers.axes})
+    return sorted({row for period in surveyed(problem, terms) for row in period.layers.axes})
 
 
-def stages_at(
+def periods_at(
     problem: Problem, terms: Terms, levels: Sequence[float], domain: float
-) -> list[Stage]:
+) -> list[Period]:
     """A contract's dates, with a level of refinement for each of its `continuous_rows`."""
 
-    def build() -> list[Stage]:
+    def build() -> list[Period]:
         by_row = np.zeros(len(terms.variables))
         by_row[continuous_rows(problem, terms)] = levels
         return [
-            stage._replace(layers=stage.layers.remade(stage.layers.ranges, by_row.tolist(), domain))
-            for stage in surveyed(problem, terms, domain)
+            period._replace(
+                layers=period.layers.remade(period.layers.ranges, by_row.tolist(), domain)
+            )
+            for period in surveyed(problem, terms, domain)
         ]
 
     if not len(levels):
@@ -57,14 +59,14 @@ def stages_at(
     return problem.shared.once(("stages", terms, *levels, domain), build)
 
 
-def stages_of(problem: Problem, terms: Terms, resolution: Resolution) -> list[Stage]:
+def periods_of(problem: Problem, terms: Terms, resolution: Resolution) -> list[Period]:
     """A contract's dates at a resolution.
 
     Each level in ``state`` refines one axis, in turn, so that errors of two cannot cancel unseen.
     """
     count = len(continuous_rows(problem, terms))
     levels = [(resolution.state + k) // count for k in range(count)]
-    return stages_at(problem, terms, levels, resolution.domain)
+    return periods_at(problem, terms, levels, resolution.domain)
 
 
 def window_order(problem: Problem, terms: Terms) -> float:
@@ -79,12 +81,12 @@ def exercise_meets_break(problem: Problem, terms: Terms) -> bool:
     """Whether the amount on exercise jumps or peaks, or a date before maturity has a level."""
     if not terms.exercisable:
         return False
-    stages = surveyed(problem, terms)
-    starts = [0.0, *(stage.t for stage in stages)]
-    return any(len(stage.levels) for stage in stages[:-1]) or any(
-        len(exercise_levels(terms, stage, t))
-        for start, stage in zip(starts, stages, strict=False)
-        for t in terms.chances(start, stage.t)
+    periods = surveyed(problem, terms)
+    starts = [0.0, *(period.t for period in periods)]
+    return any(len(period.levels) for period in periods[:-1]) or any(
+        len(exercise_levels(terms, period, t))
+        for start, period in zip(starts, periods, strict=False)
+        for t in terms.chances(start, period.t)
     )
 
 
@@ -93,13 +95,13 @@ def layout_of(problem: Problem, spacing: float | None = None, still: bool = Fals
 
     def build() -> Layout:
         # A book's members differ only in their last date, so the first speaks for all.
-        frame, (terms, *others) = problem.frame, problem.book.members
-        stages = [] if others and terms.single else surveyed(problem, terms)
+        frame, (terms, *others) = problem.frame, problem.strip.members
+        periods = [] if others and terms.single else surveyed(problem, terms)
         cell = spacing or spacing_on_paths(frame.dimension, problem.pilot.driven)
         first = problem.knots[0]
         local = not (frame.lognormal or first in terms.knots)
         early = first / (terms.maturity or first) if local else 1.0
-        return lay_out(frame, problem.scales, terms, stages, cell, still, early)
+        return lay_out(frame, problem.scales, terms, periods, cell, still, early)
 
     return problem.shared.once("layout", build)
 
@@ -123,14 +125,14 @@ def _scenarios(problem: Problem, terms: Terms, widening: int) -> Scenarios:
         far = np.where(far > np.reshape(frame.driver.lower, (-1, 1)), far, states[:, [0, -1]])
         return np.hstack([far[:, :1], states, far[:, 1:]])
 
-    def simulated(factor: float, sudden: bool = False) -> Ledger:
+    def simulated(factor: float, sudden: bool = False) -> CashFlows:
         """The contract if the spot is scaled: at once, or at a step that differs by path."""
         if (key := ("states", terms, factor, sudden)) not in problem.shared:
             spot = np.array(frame.spot) * (1 if sudden else factor)
-            ledger = Ledger(terms, frame, scales.paths, spot, remember=True)
+            cash_flows = CashFlows(terms, frame, scales.paths, spot, remember=True)
             onsets = np.arange(len(scales.paths)) % len(scales.walk) if sudden else -1
-            run_forward([ledger], (_scaled(step, factor, onsets) for step in scales.walk))
-            problem.shared[key] = ledger
+            run_forward([cash_flows], (_scaled(step, factor, onsets) for step in scales.walk))
+            problem.shared[key] = cash_flows
         return problem.shared[key]
 
     def states(t: float) -> Simulated:

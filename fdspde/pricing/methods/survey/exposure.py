@@ -10,7 +10,7 @@ from ...contracts.terms import Terms
 from ...errors import warn
 from ...models.martingale import martingale_defect, may_explode
 from ..problem import Problem
-from ..simulation.cash_flows import Ledger, run_forward
+from ..simulation.cash_flows import CashFlows, run_forward
 from ..today import as_taken
 from .scales import Scales
 
@@ -52,13 +52,13 @@ def vet(problem: Problem) -> None:
     """Refuse and warn as `exposure` does, for a method that needs no more of it."""
     _require_elementwise(problem)
     # Where a model may explode, its defect takes a simulation, which a bounded payment can spare.
-    suspect = problem.book.maturities[-1] and may_explode(problem.model, problem.horizon)
+    suspect = problem.strip.maturities[-1] and may_explode(problem.model, problem.horizon)
     if suspect and _measures(problem)[-1].any():
         exposure(problem)
 
 
 def _require_elementwise(problem: Problem) -> None:
-    terms = problem.book.members[0]
+    terms = problem.strip.members[0]
     if terms.vanilla is None and not terms.declared:
         spots = as_taken(np.outer(problem.frame.spot, _LEVELS[::25]))
         v = problem.scales.states(terms.maturity)
@@ -69,12 +69,12 @@ def _require_elementwise(problem: Problem) -> None:
 
 def exposure(problem: Problem) -> Exposure:
     """That of a problem's book. It warns of a price that the model leaves ambiguous."""
-    if (key := ("exposure", problem.book.members[0])) in problem.shared:
+    if (key := ("exposure", problem.strip.members[0])) in problem.shared:
         return problem.shared[key]
     frame, scales = problem.frame, problem.scales
     spot = np.array(frame.spot)
     holdings, risk, size, jump, slope = _measures(problem)
-    live = len(spot) == 1 and problem.book.maturities[-1] > 0
+    live = len(spot) == 1 and problem.strip.maturities[-1] > 0
     defect = martingale_defect(problem.model, problem.horizon) if live else 0.0
     if defect > _MATERIAL_DEFECT and slope.any():
         warn(
@@ -94,12 +94,12 @@ def exposure(problem: Problem) -> Exposure:
 
 def _measures(problem: Problem) -> list[Array]:
     """What `_of_one` gives, each by price."""
-    frame, scales, members = problem.frame, problem.scales, problem.book.members
+    frame, scales, members = problem.frame, problem.scales, problem.strip.members
 
     def measure() -> list[Array]:
         _require_elementwise(problem)
         spot = np.array(frame.spot)
-        ledgers = [Ledger(terms, frame, scales.paths, spot, remember=True) for terms in members]
+        ledgers = [CashFlows(terms, frame, scales.paths, spot, remember=True) for terms in members]
         run_forward(ledgers, scales.walk)
         rows = (_of_one(problem, *pair) for pair in zip(members, ledgers, strict=True))
         return [np.array(column) for column in zip(*rows, strict=True)]
@@ -117,34 +117,41 @@ def _rises(scales: Scales) -> bool:
     return bool(np.sum(np.sign(moves[:-1]) * np.sign(changes)) > 0)
 
 
-def _of_one(problem: Problem, terms: Terms, ledger: Ledger) -> tuple[Array | float, ...]:
+def _of_one(problem: Problem, terms: Terms, cash_flows: CashFlows) -> tuple[Array | float, ...]:
     """The entries of an `Exposure`, and the last payment's slope at infinity."""
     frame, scales, t = problem.frame, problem.scales, terms.maturity
     place, spot = scales.place(t), np.array(frame.spot)[:, None]
     x, v = scales.x[place], scales.paths.v[place]
-    live = [states for date, (_, states) in ledger.states.items() if date < t and states.shape[1]]
+    live = [
+        states for date, (_, states) in cash_flows.states.items() if date < t and states.shape[1]
+    ]
     before = live[-1] if live else terms.start
     typical = np.sort(before)[:, before.shape[1] // 2, None]
     last_payments = partial(_last_payments, problem, terms, typical)
 
     # A barrier or a date may cancel most payments, but not what an error in them would cost.
-    paid = ledger.paid[None] if terms.single else np.vstack([ledger.paid, last_payments(x, v)])
+    paid = (
+        cash_flows.paid[None] if terms.single else np.vstack([cash_flows.paid, last_payments(x, v)])
+    )
     paid, moves = paid - paid.mean(axis=1, keepdims=True), x / x.mean(axis=1, keepdims=True) - 1
     ridge = 1e-12 * x.shape[1] * np.eye(len(x))
     best = np.linalg.solve(moves @ moves.T + ridge, moves @ paid.T).T
     risk = (paid - best @ moves).std(axis=1).max()
 
-    levels = [level for w in terms.watches for level in (w.lower, w.upper) if 0 < level < np.inf]
+    levels = [level for w in terms.barriers for level in (w.lower, w.upper) if 0 < level < np.inf]
     near = np.append(_LEVELS, np.divide(levels, frame.spots(t, spot)[0]))
     profile = last_payments(spot * near, frame.v0)
     jumps = np.diff(profile[:, : len(_LEVELS)], 2), profile[:, len(_LEVELS) :]
-    jump = np.abs(np.append(np.hstack(jumps), [watch.pay for watch in terms.watches])).max()
+    jump = np.abs(np.append(np.hstack(jumps), [barrier.pay for barrier in terms.barriers])).max()
 
     size = np.abs(profile).max()
     if terms.variables or not terms.declared:
         # A band may lie between two of those levels, and the typical state may be paid nothing.
         levels = spot * np.geomspace(_LEVELS[0], _LEVELS[-1], _FINE_LEVELS)
-        size = max(size, np.abs(last_payments(levels, frame.v0)).max()) or np.abs(ledger.paid).max()
+        size = (
+            max(size, np.abs(last_payments(levels, frame.v0)).max())
+            or np.abs(cash_flows.paid).max()
+        )
     slope = _slope(problem, terms, typical)
     return best[0] / x.mean(axis=1), risk, size or spot.max(), jump, slope
 
@@ -152,7 +159,7 @@ def _of_one(problem: Problem, terms: Terms, ledger: Ledger) -> tuple[Array | flo
 def _last_payments(problem: Problem, terms: Terms, state: Array, x: Array, v: Array) -> Array:
     """At maturity: from a state, from those that its barriers lead to, and on exercise."""
     frame, t = problem.frame, terms.maturity
-    states = [state, *(watch.applied(state) for watch in terms.watches if not watch.ends)]
+    states = [state, *(barrier.applied(state) for barrier in terms.barriers if not barrier.ends)]
     spots = frame.spots(t, x)
     paid = [terms.settle(t, spots, v, one).pay for one in states]
     if terms.exercisable:
@@ -163,7 +170,9 @@ def _last_payments(problem: Problem, terms: Terms, state: Array, x: Array, v: Ar
 def _slope(problem: Problem, terms: Terms, state: Array) -> float:
     """That of the last payment in ``x``, at infinity."""
     frame = problem.frame
-    if frame.dimension > 1 or any(watch.ends and watch.upper < np.inf for watch in terms.watches):
+    if frame.dimension > 1 or any(
+        barrier.ends and barrier.upper < np.inf for barrier in terms.barriers
+    ):
         return 0.0
     far = frame.spot[0] * np.array([[1e4, 2e4, 3e4]])
     try:
@@ -181,7 +190,7 @@ def default_tolerance(problem: Problem) -> Array:
     root year for a call or put, and has a meaning for any contract. It vanishes far from the
     money, so there are floors: a small share of the payment, and a larger one of a jump in it.
     """
-    (_, risk, size, jump, _), members = _measures(problem), problem.book.members
+    (_, risk, size, jump, _), members = _measures(problem), problem.strip.members
     years = np.maximum([terms.maturity for terms in members], 1e-6)
     spread = problem.scales.spread.max() * np.sqrt(years / problem.horizon)
     vega = 1.3 * np.sqrt(years) * np.maximum(risk / spread, 0.01 * size)

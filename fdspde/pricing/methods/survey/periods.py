@@ -15,7 +15,7 @@ from ....common.arrays import Array, Flags
 from ....grids.breaks import Breaks, locate_breaks, sides
 from ...contracts.terms import Terms, without_v
 from ...errors import Unsuitable
-from ..grid.layers import Layers, Stage, scenarios_of
+from ..grid.layers import Layers, Period, scenarios_of
 from ..grid.state_axis import SAME, StateRange, distinct, matches
 from . import trials
 
@@ -76,14 +76,14 @@ class Scenarios(NamedTuple):
     states: Callable[[float], Simulated]
 
 
-def find_stages(terms: Terms, scenarios: Scenarios, domain: float) -> list[Stage]:
+def find_periods(terms: Terms, scenarios: Scenarios, domain: float) -> list[Period]:
     """A contract's dates, with states that cover every grid up to a level of widening."""
-    stages, coarsened = _forward(terms, scenarios, domain, _FEW_VALUES)
+    periods, coarsened = _forward(terms, scenarios, domain, _FEW_VALUES)
     if coarsened:
-        if cut := _with_cuts(terms, stages, domain, most=0):
+        if cut := _with_cuts(terms, periods, domain, most=0):
             return cut
-        stages, _ = _forward(terms, scenarios, domain, _MOST_VALUES)
-    if cut := _with_cuts(terms, stages, domain, _MOST_CUTS):
+        periods, _ = _forward(terms, scenarios, domain, _MOST_VALUES)
+    if cut := _with_cuts(terms, periods, domain, _MOST_CUTS):
         return cut
     raise Unsuitable(
         f"the value of {terms.name} jumps or bends at more than {_MOST_CUTS} values of a "
@@ -98,55 +98,57 @@ def _trial_levels(terms: Terms, ranges: dict[int, StateRange]) -> list[float]:
 
 def _forward(
     terms: Terms, scenarios: Scenarios, domain: float, most_values: int
-) -> tuple[list[Stage], bool]:
+) -> tuple[list[Period], bool]:
     """The stages without cuts, and whether a variable got an axis only for its count of values."""
-    stages: list[Stage] = []
+    periods: list[Period] = []
     states, ranges, coarsened = terms.start, dict[int, StateRange](), False
     for earlier, t in zip((0.0, *terms.dates), terms.dates, strict=False):
-        for watch in 2 * [w for w in terms.watches if w.start <= t and w.end >= earlier and w.sets]:
-            states = np.hstack([states, watch.applied(states)])
-        if any(row in ranges for watch in terms.watches for row, _ in watch.sets):
+        for barrier in 2 * [
+            w for w in terms.barriers if w.start <= t and w.end >= earlier and w.sets
+        ]:
+            states = np.hstack([states, barrier.applied(states)])
+        if any(row in ranges for barrier in terms.barriers for row, _ in barrier.sets):
             raise Unsuitable(
                 f"a Touch of {terms.name} sets a continuous variable; use FullMonteCarlo"
             )
         layers = Layers(terms.name, states, ranges, _trial_levels(terms, ranges), domain)
-        known = stages[-1].levels if stages else np.empty(0)
-        stage, breaks = _stage(terms, scenarios, t, layers, known)
-        stages.append(stage)
+        known = periods[-1].levels if periods else np.empty(0)
+        period, breaks = _stage(terms, scenarios, t, layers, known)
+        periods.append(period)
         if t != terms.maturity and terms.variables:
-            states, moving = _next_states(terms, stage, breaks)
+            states, moving = _next_states(terms, period, breaks)
             ranges = {}
             for row, (values, moves) in enumerate(zip(states, moving, strict=True)):
                 if span := _range(values, moves, most_values, partial(scenarios.states, t), row):
                     ranges[row], coarsened = span, coarsened or not moves.any()
-    return stages, coarsened
+    return periods, coarsened
 
 
 def _stage(
     terms: Terms, scenarios: Scenarios, t: float, layers: Layers, known: Array
-) -> tuple[Stage, Breaks]:
+) -> tuple[Period, Breaks]:
     """A date's stage, and its breaks in the spot for each of its cases."""
     spots, declared = scenarios.spots(_SAMPLES), terms.levels(t)
     few = scenarios_of(layers, spots[..., ::_THINNING])
     reads_v = terms.vanilla is None and without_v(terms.settle_or_exercise, t, *few) is None
     v = scenarios.v(t) if reads_v else scenarios.today
     trusted, cases = declared is not None and not reads_v, len(layers) * v.shape[1]
-    stage = Stage(t, layers, np.empty(0), reads_v, trusted, spots, v)
+    period = Period(t, layers, np.empty(0), reads_v, trusted, spots, v)
     if spots.ndim > 1 or trusted:
         levels = np.empty(0) if spots.ndim > 1 or declared is None else declared
         rows = np.arange(cases).repeat(len(levels))
-        return stage._replace(levels=levels), Breaks(rows, np.tile(levels, cases))
+        return period._replace(levels=levels), Breaks(rows, np.tile(levels, cases))
 
-    term, (v, states) = partial(trials.outcomes, terms, t, None), trials.cases_of(stage)
+    term, (v, states) = partial(trials.outcomes, terms, t, None), trials.cases_of(period)
     some = np.unique(np.linspace(0, cases - 1, _DENSE_LAYERS).astype(int))
     dense = scenarios.spots(max(_DENSE_SAMPLES // len(terms.dates), _SAMPLES))
     along = trials.along_spot(term, v[:, some % v.shape[1]], states[:, some])
     rows, points = locate_breaks(along, len(some), dense, known)
     breaks = Breaks(some[rows], points)
     if len(some) < cases:
-        known = _commonest(trials.fixed_levels(stage, term, breaks))
-        breaks = trials.search_spot(terms, stage, term, known)
-    return stage._replace(levels=_commonest(trials.fixed_levels(stage, term, breaks))), breaks
+        known = _commonest(trials.fixed_levels(period, term, breaks))
+        breaks = trials.search_spot(terms, period, term, known)
+    return period._replace(levels=_commonest(trials.fixed_levels(period, term, breaks))), breaks
 
 
 def _commonest(breaks: Breaks) -> Array:
@@ -154,10 +156,10 @@ def _commonest(breaks: Breaks) -> Array:
     return points[np.sort(np.argsort(-counts, kind="stable")[:_MOST_LEVELS])]
 
 
-def _next_states(terms: Terms, stage: Stage, breaks: Breaks) -> tuple[Array, Flags]:
+def _next_states(terms: Terms, period: Period, breaks: Breaks) -> tuple[Array, Flags]:
     """The live states that a date leads to, and whether each entry moves with the date's inputs."""
-    v, states = trials.cases_of(stage)
-    spots = stage.spots[::_THINNING] if stage.spots.ndim == 1 else stage.spots
+    v, states = trials.cases_of(period)
+    spots = period.spots[::_THINNING] if period.spots.ndim == 1 else period.spots
     rows, spots = (
         np.arange(states.shape[1]).repeat(spots.shape[-1]),
         np.tile(spots, states.shape[1]),
@@ -166,13 +168,13 @@ def _next_states(terms: Terms, stage: Stage, breaks: Breaks) -> tuple[Array, Fla
         rows = np.append(rows, breaks.rows.repeat(2))
         spots = np.append(spots, sides(breaks.points))
     v, states = v[:, rows % v.shape[1]], states[:, rows]
-    _, alive, after = terms.settle(stage.t, spots, v, states)
+    _, alive, after = terms.settle(period.t, spots, v, states)
     if not alive.any():
         return states[:, :1], np.zeros((len(states), 1), dtype=bool)
     if all(terms.flags):
         return after[:, alive], np.zeros((len(after), alive.sum()), dtype=bool)
-    shaken = trials.nudged(stage.layers, v, states, _TREMOR)
-    response = np.abs(terms.settle(stage.t, spots * (1 + _TREMOR), *shaken).state - after)
+    shaken = trials.nudged(period.layers, v, states, _TREMOR)
+    response = np.abs(terms.settle(period.t, spots * (1 + _TREMOR), *shaken).state - after)
     response, after = response[:, alive], after[:, alive]
     sizes = np.abs(after) + np.abs(after).mean(axis=1, keepdims=True)
     return after, (response > 0) & (response < _LARGEST_RESPONSE * sizes)
@@ -197,26 +199,31 @@ def _range(
     return StateRange.of(resting, bounds, own[row], spots, others[row])
 
 
-def _with_cuts(terms: Terms, stages: list[Stage], domain: float, most: int) -> list[Stage]:
+def _with_cuts(terms: Terms, periods: list[Period], domain: float, most: int) -> list[Period]:
     """The stages with the cuts of each axis, or none if an axis would have more than ``most``."""
-    done: list[Stage] = []
-    for k, stage in reversed(list(enumerate(stages))):
+    done: list[Period] = []
+    for k, period in reversed(list(enumerate(periods))):
         later = done[-1].layers if done else None
-        settled = partial(trials.outcomes, terms, stage.t, later)
-        if stage.spots.ndim == 1 and later and any(len(s.cuts) for s in later.ranges.values()):
-            breaks = trials.search_spot(terms, stage, settled, stage.levels)
-            stage = stage._replace(levels=_commonest(trials.fixed_levels(stage, settled, breaks)))
-        ranges, chances = stage.layers.ranges, terms.chances(stages[k - 1].t if k else 0.0, stage.t)
+        settled = partial(trials.outcomes, terms, period.t, later)
+        if period.spots.ndim == 1 and later and any(len(s.cuts) for s in later.ranges.values()):
+            breaks = trials.search_spot(terms, period, settled, period.levels)
+            period = period._replace(
+                levels=_commonest(trials.fixed_levels(period, settled, breaks))
+            )
+        ranges, chances = (
+            period.layers.ranges,
+            terms.chances(periods[k - 1].t if k else 0.0, period.t),
+        )
         parts = [settled, *(partial(trials.exercise_amounts, terms, t) for t in chances)]
         for row, span in ranges.items():
             samples = span.samples(domain, _SAMPLES)
-            place, term = len(stage.v) + row, partial(_stacked, parts)
-            cuts, _ = trials.search_input(terms, stage, term, place, samples, span.size)
+            place, term = len(period.v) + row, partial(_stacked, parts)
+            cuts, _ = trials.search_input(terms, period, term, place, samples, span.size)
             if len(cuts) > most:
                 return []
             ranges[row] = span._replace(cuts=cuts)
-        layers = stage.layers.remade(ranges, _trial_levels(terms, ranges), domain)
-        done.append(stage._replace(layers=layers))
+        layers = period.layers.remade(ranges, _trial_levels(terms, ranges), domain)
+        done.append(period._replace(layers=layers))
     return done[::-1]
 
 

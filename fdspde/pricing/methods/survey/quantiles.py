@@ -48,7 +48,7 @@ _LOG_RATIOS, _CENTRE = np.log(RATIOS), len(RATIOS) // 2
 
 
 @attrs.frozen(eq=False, slots=False)
-class Sketch:
+class QuantileScales:
     """`Scales`, and the laws of V. Its paths are stand-ins, made without the driver."""
 
     frame: Frame
@@ -180,7 +180,7 @@ def _with_jumps(
     return min(max(core, spread / 50), _WIDEST_CORE), spread, reach
 
 
-def sketch(frame: Frame, first: float, knots: Sequence[float]) -> Sketch:
+def sketch(frame: Frame, first: float, knots: Sequence[float]) -> QuantileScales:
     """That of a model up to the last knot. ``first`` is the first maturity after today."""
     horizon, some = knots[-1], knots[:: 1 + len(knots) // _MOST_KNOTS]
     listed = sorted({first, *some, *(share * horizon for share in _TIMES)})
@@ -218,7 +218,7 @@ def sketch(frame: Frame, first: float, knots: Sequence[float]) -> Sketch:
         reach, shift = _local_reach(reach, local, np.array(frame.spot))
     if frame.jumps:
         core, spread, reach = _with_jumps(frame.jumps, times, first, core, spread, reach)
-    return Sketch(
+    return QuantileScales(
         frame=frame,
         knots=knots,
         times=times,

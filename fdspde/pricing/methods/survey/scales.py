@@ -21,8 +21,8 @@ RATIOS = np.exp(np.sinh(np.linspace(-5, 5, 201)) / 11)
 class Scales(Protocol):
     """Facts about ``x`` in the moving frame, as `Pilot` defines them.
 
-    A pilot finds them by simulation, and a `Sketch` without. The paths need only be of about the
-    right size: contracts are tried on them, and never priced.
+    A pilot finds them by simulation, and a `QuantileScales` without. The paths need only be
+    of about the right size: contracts are tried on them, and never priced.
     """
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 from ....common.arrays import Array, Indices
 from ....grids.breaks import Breaks, Functions, locate_breaks, persist, sides
 from ...contracts.terms import Terms
-from ..grid.layers import Layers, Stage
+from ..grid.layers import Layers, Period
 from ..today import as_taken
 
 #: Takes spots, states of V and states of the contract; gives values by function and scenario.
@@ -65,25 +65,27 @@ def affordable(terms: Terms, samples: Array, cases: int) -> Array:
     return samples[:: max(len(samples) // count, 1)]
 
 
-def cases_of(stage: Stage) -> tuple[Array, Array]:
+def cases_of(period: Period) -> tuple[Array, Array]:
     """Each layer with each of a stage's states of V, as columns. The layers vary fastest."""
-    if stage.v.shape[1] == 1:
-        return stage.v, stage.layers.states
-    return stage.v.repeat(len(stage.layers), axis=1), np.tile(stage.layers.states, stage.v.shape[1])
+    if period.v.shape[1] == 1:
+        return period.v, period.layers.states
+    return period.v.repeat(len(period.layers), axis=1), np.tile(
+        period.layers.states, period.v.shape[1]
+    )
 
 
-def search_spot(terms: Terms, stage: Stage, term: Term, known: Array) -> Breaks:
+def search_spot(terms: Terms, period: Period, term: Term, known: Array) -> Breaks:
     """Where a term breaks in the spot, with a row for each of `cases_of` the stage."""
-    v, states = cases_of(stage)
-    samples = affordable(terms, stage.spots, states.shape[1])
+    v, states = cases_of(period)
+    samples = affordable(terms, period.spots, states.shape[1])
     return locate_breaks(along_spot(term, v, states), states.shape[1], samples, known)
 
 
-def fixed_levels(stage: Stage, term: Term, found: Breaks) -> Breaks:
+def fixed_levels(period: Period, term: Term, found: Breaks) -> Breaks:
     """The breaks from `search_spot` that do not move with V or with a continuous variable."""
-    if not (stage.reads_v or stage.layers.axes):
+    if not (period.reads_v or period.layers.axes):
         return found
-    kept = persist(along_spot(term, *nudged(stage.layers, *cases_of(stage), _NUDGE)), found)
+    kept = persist(along_spot(term, *nudged(period.layers, *cases_of(period), _NUDGE)), found)
     return Breaks(found.rows[kept], found.points[kept])
 
 
@@ -101,21 +103,21 @@ def nudged(layers: Layers, v: Array, states: Array, share: float) -> tuple[Array
     return v * (1 + shares[: len(v), None]), moved
 
 
-def layer_breaks(terms: Terms, stage: Stage, later: Layers | None) -> list[Array]:
+def layer_breaks(terms: Terms, period: Period, later: Layers | None) -> list[Array]:
     """For each layer, the spots at which a date's outcome jumps or bends. One asset only."""
     cut = later is not None and any(len(span.cuts) for span in later.ranges.values())
-    if stage.declared and not cut:
-        return [stage.levels] * len(stage.layers)
+    if period.declared and not cut:
+        return [period.levels] * len(period.layers)
 
     def search() -> list[Array]:
-        middle = stage._replace(v=stage.v[:, stage.v.shape[1] // 2, None])
-        term = partial(outcomes, terms, stage.t, later)
-        return search_spot(terms, middle, term, stage.levels).by_row(len(stage.layers))
+        middle = period._replace(v=period.v[:, period.v.shape[1] // 2, None])
+        term = partial(outcomes, terms, period.t, later)
+        return search_spot(terms, middle, term, period.levels).by_row(len(period.layers))
 
-    return stage.layers.memo.once(("breaks", stage.t), search)
+    return period.layers.memo.once(("breaks", period.t), search)
 
 
-def exercise_levels(terms: Terms, stage: Stage, t: float) -> Array:
+def exercise_levels(terms: Terms, period: Period, t: float) -> Array:
     """The spots at which the amount on exercise jumps or peaks, each moved to its better side.
 
     The holder tends to exercise just there. A convex kink, such as a strike, is left out.
@@ -124,10 +126,10 @@ def exercise_levels(terms: Terms, stage: Stage, t: float) -> Array:
     def find() -> Array:
         term, levels = partial(exercise_amounts, terms, t), terms.levels(t)
         if levels is None:
-            levels = search_spot(terms, stage, term, stage.levels).grouped()[0]
+            levels = search_spot(terms, period, term, period.levels).grouped()[0]
         if not len(levels):
             return levels
-        (v, states), near = cases_of(stage), sides(levels)
+        (v, states), near = cases_of(period), sides(levels)
         spots = np.hstack([2 * near[:, :1] - near[:, 1:], near, 2 * near[:, 1:] - near[:, :1]])
         rows = np.arange(states.shape[1]).repeat(spots.size)
         paid = along_spot(term, v, states)(rows, np.resize(spots, len(rows)))
@@ -137,34 +139,34 @@ def exercise_levels(terms: Terms, stage: Stage, t: float) -> Array:
         sharp = (bends < -_VISIBLE * np.abs(paid).max(axis=2)).any(axis=0)
         return np.where(rises > 0, near[:, 1], near[:, 0])[sharp]
 
-    return stage.layers.memo.once(("exercise", t), find) if stage.spots.ndim == 1 else np.empty(0)
+    return period.layers.memo.once(("exercise", t), find) if period.spots.ndim == 1 else np.empty(0)
 
 
-def window_levels(terms: Terms, stages: Sequence[Stage]) -> list[float]:
+def window_levels(terms: Terms, periods: Sequence[Period]) -> list[float]:
     """The `exercise_levels` of a window of exercise that stay in place throughout."""
-    if not (terms.exercise_window and stages):
+    if not (terms.exercise_window and periods):
         return []
     opens, closes = terms.exercise_window
-    stage = next(stage for stage in stages if stage.t >= closes)
-    early, late = (exercise_levels(terms, stage, t) for t in ((opens + closes) / 2, closes))
+    period = next(period for period in periods if period.t >= closes)
+    early, late = (exercise_levels(terms, period, t) for t in ((opens + closes) / 2, closes))
     steady = [x for x in late.tolist() if np.isclose(early, x, rtol=1e-6).any()]
     return steady if len(steady) <= _MOST_WINDOW_LEVELS else []
 
 
 def search_input(
-    terms: Terms, stage: Stage, term: Term, place: int, samples: Array, size: float
+    terms: Terms, period: Period, term: Term, place: int, samples: Array, size: float
 ) -> tuple[Array, bool]:
     """Where a term breaks along V or a state variable at all spots alike, and if it breaks at all.
 
     ``place`` is that input's row, among the factors followed by the state variables. A break that
     moves with the spot is smoothed by the spot's diffusion, so it is not among the first.
     """
-    spots = np.atleast_2d(stage.spots)
+    spots = np.atleast_2d(period.spots)
     spots = spots[:, np.linspace(0, spots.shape[1] - 1, _PROBED_SPOTS + 2)[1:-1].astype(int)]
-    if len(stage.levels):  # each interval between two levels gets a spot too
-        edges = np.concatenate([stage.levels[:1] * 0.98, stage.levels, stage.levels[-1:] * 1.02])
+    if len(period.levels):  # each interval between two levels gets a spot too
+        edges = np.concatenate([period.levels[:1] * 0.98, period.levels, period.levels[-1:] * 1.02])
         spots = np.hstack([spots, (edges[None, 1:] + edges[None, :-1]) / 2])
-    v, states = cases_of(stage)
+    v, states = cases_of(period)
     others = np.vstack([np.broadcast_to(v, (len(v), states.shape[1])), states])
     others[place] = 0
     others = np.unique(others, axis=1)
@@ -181,6 +183,6 @@ def search_input(
 
     samples = affordable(terms, samples, len(cases))
     found = locate_breaks(along(spots, others), len(cases), samples, size=size)
-    moved = nudged(stage.layers, others[: len(v)], others[len(v) :], _NUDGE)
+    moved = nudged(period.layers, others[: len(v)], others[len(v) :], _NUDGE)
     kept = persist(along(spots * (1 + _NUDGE), np.vstack(moved)), found, size)
     return Breaks(found.rows[kept], found.points[kept]).grouped(size)[0], len(found.rows) > 0
