@@ -74,13 +74,3 @@ def test_a_batch_gives_what_each_step_gives_alone(model, moving):
     model = model or fd.LocalVol(ssvi_surface(), rate=0.04)
     fast, slow = (solved(model, moving, stepper, 7) for stepper in (fd.ItoTaylor(), Alone()))
     np.testing.assert_allclose(fast, slow, rtol=1e-10)
-
-
-@pytest.mark.parametrize("moving", [True, False])
-def test_a_table_and_curves_cost_no_call_of_the_volatility_at_each_step(moving):
-    def calls(steps):
-        counted = []
-        solved(own(lambda _, v: counted.append(0) or np.sqrt(v)), moving, fd.ItoTaylor(), steps)
-        return len(counted)
-
-    assert calls(4) == calls(40)

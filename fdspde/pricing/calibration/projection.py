@@ -30,7 +30,6 @@ from ..market.dupire import Chain, Coefficients
 from ..methods.frame import Frame
 from ..methods.grid.dividends import dividend_matrix
 from ..methods.simulation.spot_paths import dividends_due
-from ..models.base import AssetModel
 
 # The values and the increments that a block of paths may hold. This bounds the memory, and never
 # depends on the workers, so neither do the bits.
@@ -79,7 +78,7 @@ class Sweep:
         stepper = Pathwise() if frame.driver.rough else ItoTaylor()
         solver = BackwardSolver(frame, grid, stepper, Dirichlet())
         march, due = March(solver, paths, (), self.separates), dividends_due(frame, times)
-        drifts = not frame.plain or type(frame.model).short_rate is not AssetModel.short_rate
+        drifts = not frame.known_rates
         sums = np.zeros((5, len(times) - 1, 2, len(x)))
         density = np.zeros((len(x), len(block)))
         density[self.logs == 0] = 1
