@@ -8,7 +8,7 @@ import numpy as np
 from ...common.arrays import Array
 from ..estimation.runner import Runner
 from ..market.curves import LeverageTable
-from ..market.moves import RISE, Move, misfit_of
+from ..market.quote_shifts import RISE, FitDerivative, misfit_of
 from ..market.surface import VolSurface
 from ..models.base import AssetModel
 from .leverage import LeverageFit
@@ -74,14 +74,16 @@ class FittedLeverage(LeverageTable):
                 self._fits[expiry, rise] = repeat(fit, outcome, start, _TURNS, runner)
         return self._fits[expiry, rise]
 
-    def move(self, expiry: float | None, workers: int) -> Move:
+    def move(self, expiry: float | None, workers: int) -> FitDerivative:
         """How it follows a rise in one expiry's quotes, or in all. Each fit is made only once."""
         assert self._origin is not None
         _, surface, outcome = self._origin
         risen, plain = self._fitted(expiry, RISE, workers), self._fitted(None, 0.0, workers)
         share = outcome.measure.error / float(np.median(surface._fitted))
         misfit = misfit_of(surface, expiry, risen[1] - plain[1])
-        return Move((risen[0] - plain[0]) / RISE, misfit + _MOST_NOISE * share, _NOISE * share)
+        return FitDerivative(
+            (risen[0] - plain[0]) / RISE, misfit + _MOST_NOISE * share, _NOISE * share
+        )
 
     def moved(self, change: Array) -> LeverageTable:
         """The table with a change in its parameters."""

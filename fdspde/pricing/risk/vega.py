@@ -11,7 +11,13 @@ from ..contracts.payoffs import Put
 from ..errors import warn
 from ..market import black_scholes
 from ..market.curves import LeverageTable
-from ..market.moves import Move, local_move, moved_surface, unit_rise
+from ..market.quote_shifts import (
+    FitDerivative,
+    doubling_rise,
+    local_vol_derivative,
+    local_vol_times,
+    moved_surface,
+)
 from ..market.surface import VolSurface
 from ..methods.full_monte_carlo import FullMonteCarlo
 from ..methods.full_pde import FullPDE
@@ -44,7 +50,7 @@ class Fitted(Protocol):
 
     @property
     def surface(self) -> VolSurface | None: ...
-    def move(self, expiry: float | None, workers: int) -> Move: ...
+    def move(self, expiry: float | None, workers: int) -> FitDerivative: ...
     def moved(self, change: Array) -> LeverageTable: ...
 
 
@@ -63,12 +69,14 @@ def market_of(model: AssetModel) -> Market | None:
     return Market(getattr(model, own[0]), own[0]) if len(own) == model.dimension == 1 else None
 
 
-def in_quotes(solution: Solution, market: Market, expiry: float | None) -> tuple[Answer, Move]:
+def in_quotes(
+    solution: Solution, market: Market, expiry: float | None
+) -> tuple[Answer, FitDerivative]:
     """The derivative in one expiry's quotes or in all, with the errors of the price alone."""
     model, (surface, field) = solution.problem.model, market
     own = getattr(model, field)
     fitted = field == "leverage"
-    move = own.move(expiry, solution.workers) if fitted else local_move(surface, expiry)
+    move = own.move(expiry, solution.workers) if fitted else local_vol_derivative(surface, expiry)
     direction, misfit, _ = move
     if misfit > _POOR:
         quotes = "the quotes" if expiry is None else f"the quotes at maturity {expiry:.4g}"
@@ -82,13 +90,13 @@ def in_quotes(solution: Solution, market: Market, expiry: float | None) -> tuple
         return replaced(model, (field,), new)
 
     # The fit may swing far more than a forward volatility does, where it is hardly constrained.
-    step = RELATIVE_STEP * min(unit_rise(surface, expiry), 5 / np.abs(direction).max())
+    step = RELATIVE_STEP * min(doubling_rise(surface, expiry), 5 / np.abs(direction).max())
     return in_shift(solution, Shift(moved, step, _bending(model, surface))), move
 
 
 def _bending(model: AssetModel, surface: VolSurface) -> AssetModel:
     """The model with a leverage that bends at each of the surface's rows, as a shift may."""
-    times = [0.0, *surface._fit.sheet.times]
+    times = [0.0, *local_vol_times(surface)]
     zigzag = 1 + np.arange(len(times))[:, None] % 2
     return replaced(model, ("leverage",), LeverageTable(times, [model.spot], zigzag))
 

@@ -13,7 +13,7 @@ from .surface import VolSurface
 RISE = 1e-5
 
 
-class Move(NamedTuple):
+class FitDerivative(NamedTuple):
     """The derivative of a sheet's parameters in a rise of some quotes."""
 
     direction: Array
@@ -32,7 +32,7 @@ def misfit_of(surface: VolSurface, expiry: float | None, changes: Array) -> floa
     return 2 * float(np.sqrt(squares.max()))
 
 
-def unit_rise(surface: VolSurface, expiry: float | None) -> float:
+def doubling_rise(surface: VolSurface, expiry: float | None) -> float:
     """The rise that would about double a forward volatility."""
     times, variances = surface.expiries, surface._extent.variances
     vols, gains = np.sqrt(variances / times), np.diff(variances, prepend=0)
@@ -42,16 +42,18 @@ def unit_rise(surface: VolSurface, expiry: float | None) -> float:
     return float(gains[i : i + 2].min() / (vols[i] * times[i]))
 
 
-_known: WeakKeyDictionary[VolSurface, dict[float | None, Move]] = WeakKeyDictionary()
+_known: WeakKeyDictionary[VolSurface, dict[float | None, FitDerivative]] = WeakKeyDictionary()
 
 
-def local_move(surface: VolSurface, expiry: float | None) -> Move:
+def local_vol_derivative(surface: VolSurface, expiry: float | None) -> FitDerivative:
     """That of a surface's own local volatility. It is kept for as long as the surface is."""
     known = _known.setdefault(surface, {})
     if expiry not in known:
         risen = surface._shifted(expiry, RISE)
         direction = (risen._fit.parameters - surface._fit.parameters) / RISE
-        known[expiry] = Move(direction, misfit_of(surface, expiry, risen._fitted - surface._fitted))
+        known[expiry] = FitDerivative(
+            direction, misfit_of(surface, expiry, risen._fitted - surface._fitted)
+        )
     return known[expiry]
 
 
@@ -59,3 +61,8 @@ def moved_surface(surface: VolSurface, change: Array) -> VolSurface:
     """A copy with a change in the parameters of its local volatility."""
     fit = surface._fit
     return surface._with(surface._quotes, fit._replace(parameters=fit.parameters + change))
+
+
+def local_vol_times(surface: VolSurface) -> Array:
+    """The times between which a surface's local volatility, and any shift of it, is linear."""
+    return surface._fit.sheet.times
