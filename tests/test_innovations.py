@@ -75,7 +75,7 @@ def test_every_noise_of_the_controls_has_mean_zero_given_the_past(driver, past):
 
     Model.driver = driver
     problem = Problem.of(Model(spot=1), fd.European(fd.Put(1), 0.45), euler=False, seed=0)
-    regressors = Regressors.of(problem.frame, problem.pilot)
+    regressors = Regressors.of(problem.frame, fd.MixedPDE().survey(problem).pilot)
     found, weights, slack = second_step(driver, past)
     noises = regressors.variables(found)[1, 1 + len(regressors.others) :]
     np.testing.assert_allclose(noises @ weights / np.sqrt(noises**2 @ weights), 0, atol=slack)

@@ -56,7 +56,7 @@ def part(module):
 
 def test_imports_run_one_way():
     graph = imports()
-    assert "fdspde.solver.backward" in graph["fdspde.pricing.methods.mixed.discretisation"]
+    assert "fdspde.solver.backward" in graph["fdspde.pricing.methods.mixed.scheme"]
     graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
     for name, used in graph.items():
         parts = set(map(part, used)) - {None, part(name)}

@@ -27,7 +27,8 @@ WILD = fd.Heston(**MARKET, v0=0.09, kappa=1, theta=0.06, vol_of_vol=0.8, rho=-0.
 def test_only_a_barrier_towards_which_the_variance_vanishes_is_singular(changes, levels, singular):
     no_touch = fd.Barrier(fd.Cash(1), 1, **levels)
     problem = Problem.of(attrs.evolve(WILD, **changes), no_touch, euler=False, seed=0)
-    assert fd.MixedPDE().singular(problem) == singular
+    method = fd.MixedPDE()
+    assert method.singular(method.job(method.survey(problem))) == singular
 
 
 @pytest.mark.slow

@@ -21,6 +21,7 @@ from .methods.expired import Expired
 from .methods.method import Method
 from .methods.problem import Problem
 from .methods.query import Query
+from .methods.survey.survey import Survey
 from .risk.solution import Solution, error_of, exercise_values
 
 # A grid that has begun is given this much work, about half a second, before its forecast stops it.
@@ -48,10 +49,11 @@ class _Attempt:
         self._rounds = self._work(contest)
 
     def _work(self, contest: "Contest") -> Iterator[Shortfall]:
-        problem, runner = contest.problem(self.method), contest.runner
+        survey, runner = self.method.survey(contest.problem(self.method)), contest.runner
+        problem = survey.problem
         method = self.method if problem.strip.maturities[-1] else Expired()
-        query, tolerance = Query((problem.frame.spot,)), contest.tolerance(method, problem)
-        run = method.start(problem, query, runner.workers, contest.limits)
+        query, tolerance = Query((problem.frame.spot,)), contest.tolerance(method, survey)
+        run = method.start(method.job(survey), query, runner.workers, contest.limits)
         self.solution = Solution(run, tolerance, query.points, runner.workers, contest.limits)
         yield from run.rounds(tolerance, partial(error_of, exercise_values(problem, query)), runner)
 
@@ -77,7 +79,7 @@ class _Attempt:
     def audited(self) -> bool:
         """Whether its price needs an audit."""
         assert self.solution is not None
-        return self.solution.run.method.auditable and rests_on_trial(self.solution.problem)
+        return self.solution.run.method.auditable and rests_on_trial(self.solution.survey)
 
 
 class Contest:
@@ -93,7 +95,7 @@ class Contest:
         self,
         candidates: Sequence[Candidate],
         problem: Callable[[Method], Problem],
-        tolerance: Callable[[Problem], Array],
+        tolerance: Callable[[Survey], Array],
         runner: Runner,
         limits: Limits,
     ) -> None:
@@ -101,10 +103,10 @@ class Contest:
         self._waiting, self._attempts = deque(candidates), list[_Attempt]()
         self._find_tolerance, self._tolerance = tolerance, list[Array]()
 
-    def tolerance(self, method: Method, problem: Problem) -> Array | None:
+    def tolerance(self, method: Method, survey: Survey) -> Array | None:
         """What a method is refined to. Fixed settings have none."""
         if not (method.fixed or self._tolerance):
-            self._tolerance.append(self._find_tolerance(problem))
+            self._tolerance.append(self._find_tolerance(survey))
         return None if method.fixed else self._tolerance[0]
 
     def winner(self) -> Solution:
@@ -137,7 +139,7 @@ class Contest:
         """Whether a grid would take minutes over a path-dependent contract, and had best stop."""
         assert attempt.solution is not None
         run, limit = attempt.solution.run, max(self.limits.work, USUAL_WORK)
-        if not run.method.auditable or run.problem.strip.members[0].vanilla is not None:
+        if not run.method.auditable or run.job.problem.terms.vanilla is not None:
             return False
         if attempt.forecast <= limit or (run.started and run.work < _TRIAL_WORK):
             return False
@@ -196,7 +198,7 @@ class Contest:
         assert attempt.solution is not None
         if len(self._attempts) + len(self._waiting) > 1:
             return ""
-        if attempt.solution.problem.strip.members[0].exercisable:
+        if attempt.solution.problem.terms.exercisable:
             return "; or use Auto, which tries both grid methods"
         return "; or use FullMonteCarlo, which runs the terms as they are written"
 

@@ -16,7 +16,7 @@ from .estimation.runner import Runner
 from .methods.auto import DEFAULT, Auto, Candidate
 from .methods.method import Method
 from .methods.problem import Problem, strip_of
-from .methods.survey.exposure import default_tolerance
+from .methods.survey.survey import Survey
 from .models.base import AssetModel
 from .risk.result import Result
 
@@ -84,7 +84,7 @@ def price(
     drawn, strip = check.seed(seed), strip_of(model, contract)
 
     def problem(chosen: Method) -> Problem:
-        return Problem.of(model, strip, chosen.steps_by_euler, drawn, chosen.survey)
+        return Problem.of(model, strip, chosen.steps_by_euler, drawn)
 
     contest = Contest(
         _candidates(method, model), problem, partial(_tolerances, tolerance), runner, limits
@@ -103,9 +103,10 @@ def _candidates(method: Method | Auto | None, model: AssetModel) -> list[Candida
     return [one for one in (method.candidates if method else DEFAULT) if one.method.suits(model)]
 
 
-def _tolerances(tolerance: ArrayLike | None, problem: Problem) -> Array:
+def _tolerances(tolerance: ArrayLike | None, survey: Survey) -> Array:
     if tolerance is None:
-        return default_tolerance(problem)
+        return survey.default_tolerance
+    problem = survey.problem
     values, shape = check.array("tolerance", tolerance, above=0), problem.strip.shape
     if values.shape not in ((), shape, np.shape(problem.strip.contract.columns().get("strike", 0))):
         raise ValueError(f"tolerance must be a number or of the shape {shape}, got {values.shape}")

@@ -12,8 +12,7 @@ from ..pricing.methods.full_monte_carlo import FullMonteCarlo
 from ..pricing.methods.mixed_pde import MixedPDE
 from ..pricing.methods.problem import Problem
 from ..pricing.methods.simulation.cash_flows import CashFlows, run_forward
-from ..pricing.methods.survey.contracts import surveyed
-from ..pricing.methods.survey.exposure import default_tolerance
+from ..pricing.methods.survey.survey import Survey
 from ..pricing.methods.survey.trials import exercise_amounts, outcomes, search_spot
 from ..pricing.models.base import AssetModel
 from ..pricing.models.heston import Heston
@@ -45,11 +44,11 @@ def check_contract(contract: Contract, model: AssetModel | None = None) -> None:
         spot=100, rate=0.02, v0=0.04, kappa=2, theta=0.04, vol_of_vol=0.3, rho=-0.7
     )
     with running(contract):
-        problem = Problem.of(model, contract, euler=False, seed=0)
-        members, shape = problem.strip.members, problem.strip.shape
-        _check_elementwise(problem, members[-1])
-        _check_levels(problem, members[-1])
-        tolerance = default_tolerance(problem).reshape(shape)
+        survey = Survey.of(Problem.of(model, contract, euler=False, seed=0))
+        members, shape = survey.problem.strip.members, survey.problem.strip.shape
+        _check_elementwise(survey, members[-1])
+        _check_levels(survey, members[-1])
+        tolerance = survey.default_tolerance.reshape(shape)
         ours = price(model, contract, MixedPDE(), tolerance=_LOOSENESS[0] * tolerance, seed=0)
         held = _Held(members[-1].contract) if members[-1].exercisable else members[-1].contract
         loose = _LOOSENESS[1] * tolerance.flat[-1]
@@ -64,8 +63,8 @@ def check_contract(contract: Contract, model: AssetModel | None = None) -> None:
     )
 
 
-def _check_elementwise(problem: Problem, terms: Terms) -> None:
-    frame, pilot = problem.frame, problem.pilot
+def _check_elementwise(survey: Survey, terms: Terms) -> None:
+    frame, pilot = survey.problem.frame, survey.pilot
     cash_flows = CashFlows(terms, frame, pilot.paths, np.array(frame.spot), remember=True)
     run_forward([cash_flows], pilot.walk)
     for t in sorted({*terms.dates, *terms.exercise_dates}):
@@ -76,8 +75,8 @@ def _check_elementwise(problem: Problem, terms: Terms) -> None:
         terms.require_elementwise(t, frame.spots(t, x), v, states)
 
 
-def _check_levels(problem: Problem, terms: Terms) -> None:
-    for period in surveyed(problem, terms) if problem.frame.dimension == 1 else ():
+def _check_levels(survey: Survey, terms: Terms) -> None:
+    for period in survey.periods(terms, 1) if survey.problem.frame.dimension == 1 else ():
         parts = [(period.t, partial(outcomes, terms, period.t, None))]
         chances = terms.chances(max((t for t in terms.dates if t < period.t), default=0), period.t)
         for t, term in parts + [(t, partial(exercise_amounts, terms, t)) for t in chances]:

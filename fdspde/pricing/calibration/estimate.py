@@ -7,10 +7,11 @@ import attrs
 import numpy as np
 
 from ...common.arrays import Array
+from ...grids.times import TimeGrid
 from ..estimation.runner import Runner
 from ..market.dupire import Chain, Coefficients, graded_times, stretched
 from ..market.local_vol_table import Extent
-from ..methods.problem import Problem, halved
+from ..methods.survey.survey import Survey
 from ..models.base import AssetModel
 from .projection import Projection, Sweep
 
@@ -78,15 +79,16 @@ class Estimate(NamedTuple):
 class Projector:
     """Sweeps a model under any leverage, on grids that do not depend on which."""
 
-    def __init__(self, problem: Problem, extent: Extent) -> None:
-        self._problem, self._extent = problem, extent
+    def __init__(self, survey: Survey, extent: Extent) -> None:
+        problem = survey.problem
+        self._problem, self._pilot, self._extent = problem, survey.pilot, extent
         self._soon = _SOON * extent.period_ends()[0]
         self._dates = [*problem.knots, *extent.row_times()]
-        self.order = min(problem.frame.driver.order, 2 if problem.pilot.separates else 1)
+        self.order = min(problem.frame.driver.order, 2 if survey.pilot.separates else 1)
         """That of the error in time."""
 
     def _times(self, growth: float) -> Array:
-        times, rate = graded_times(self._dates, self._soon, growth), self._problem.pilot.step_rate
+        times, rate = graded_times(self._dates, self._soon, growth), self._pilot.step_rate
         # A driver that moves fast needs short steps at late times too.
         counts = np.append(0, np.ceil(np.diff(times) * rate / (4 * growth)).clip(1).cumsum())
         return np.interp(np.arange(counts[-1] + 1), counts, times)
@@ -108,8 +110,8 @@ class Projector:
     ) -> Estimate:
         """The means under a model's leverage. Its links are in time, and then in space."""
         frame, logs = attrs.evolve(self._problem.frame, model=model), self._logs(settings)
-        times = halved(self._times(settings.growth), 1)
-        coarse = Sweep(frame, self._problem.pilot.separates, logs, times, stride=2)
+        times = TimeGrid.through(self._times(settings.growth)).times(2)
+        coarse = Sweep(frame, self._pilot.separates, logs, times, stride=2)
         paths, few = settings.paths, max(settings.paths // _SPACE_SHARE, _LEAST_PATHS)
         if not extrapolated:
             (sums,) = _summed([(coarse, range(paths))], settings.seed, runner)

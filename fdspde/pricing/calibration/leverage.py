@@ -17,6 +17,7 @@ from ..market.fitting import COARSE, Equation, Fitter, Options, Targets, chain_o
 from ..market.quotes import distances, leeway
 from ..market.surface import VolSurface
 from ..methods.problem import Problem
+from ..methods.survey.survey import Survey
 from ..models.base import AssetModel
 from ..models.time_dependence import states
 from .estimate import FARTHEST, Domain, Estimate, Projector
@@ -124,7 +125,7 @@ class LeverageFit:
         problem = Problem.of(
             self.model(original - math.log(usual)), vanillas, model.driver.rough, seed=0
         )
-        self.projector = Projector(problem, extent)
+        self.projector = Projector(Survey.of(problem), extent)
 
         carry = Carry(model.spot, model.rate, model.yields[0], model.dividends, extent.expiries[-1])
         self._carry, self._dates, self._targets = carry, problem.knots, _targets(surface, carry)

@@ -20,6 +20,7 @@ from ...common.arrays import Array, padded_count
 from ...drivers.noise import Sobol
 from ...evaluation.coefficients import Coefficient
 from ...evaluation.reading import Reader
+from ...events import Moment
 from ...grids.base import PointGrid
 from ...model import Evaluation
 from ...solver.backward import BackwardSolver
@@ -28,8 +29,7 @@ from ...steppers.ito_taylor import ItoTaylor
 from ...steppers.pathwise import Pathwise
 from ..market.dupire import Chain, Coefficients
 from ..methods.frame import Frame
-from ..methods.grid.dividends import dividend_matrix
-from ..methods.simulation.spot_paths import dividends_due
+from ..methods.grid.dividends import vanilla_dividends
 
 # The values and the increments that a block of paths may hold. This bounds the memory, and never
 # depends on the workers, so neither do the bits.
@@ -77,7 +77,7 @@ class Sweep:
         # The Taylor step is of order 2 with leverage, but noisy where a rough variance spikes.
         stepper = Pathwise() if frame.driver.rough else ItoTaylor()
         solver = BackwardSolver(frame, grid, stepper, Dirichlet())
-        march, due = March(solver, paths, (), self.separates), dividends_due(frame, times)
+        march, due = March(solver, paths, (), self.separates), vanilla_dividends(frame, grid, times)
         drifts = not frame.known_rates
         sums = np.zeros((5, len(times) - 1, 2, len(x)))
         density = np.zeros((len(x), len(block)))
@@ -97,7 +97,7 @@ class Sweep:
                 sums[_DRIFT, i] = _weighed(at.mu()[0], before, density) / x
                 sums[_DISCOUNT, i] = _weighed(at.discount(), before, density)
             if i + 1 in due:
-                density = dividend_matrix(frame, grid, due[i + 1]).T @ density
+                density = due[i + 1].adjoint(density[None], Moment(grid, paths, i + 1))[0]
         return sums
 
     def means(self, sums: Array) -> "Projection":

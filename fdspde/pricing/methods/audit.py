@@ -17,12 +17,12 @@ from ..estimation.levels import Orders
 from ..estimation.runner import Runner
 from .full_monte_carlo import FullMonteCarlo
 from .method import Run
-from .problem import Problem
+from .plan import Job
 from .query import Query
-from .sampling import Levels
+from .sampling import MethodLevels
 from .simulation.exercise_rule import ExerciseRule
-from .survey.contracts import continuous_rows, surveyed, window_order
-from .survey.exposure import default_tolerance, exposure
+from .survey.schedule import window_order
+from .survey.survey import Survey
 
 # The first look takes this share of the grid's own work, or some 20 ms if that is more.
 _WORK_SHARE = 0.08
@@ -81,22 +81,22 @@ class _UnderRules(FullMonteCarlo):
     def rules(self) -> Sequence[ExerciseRule]:
         return self.given
 
-    def plan(self, problem: Problem) -> Orders:
-        orders, terms = FullMonteCarlo.plan(self, problem), problem.strip.members[0]
+    def plan(self, job: Job) -> Orders:
+        orders, terms = FullMonteCarlo.plan(self, job), job.problem.terms
         if terms.exercise_window:
-            orders["time"] = min(orders["time"] or 1, window_order(problem, terms))
+            orders["time"] = min(orders["time"] or 1, window_order(job.survey.schedule(terms)))
         return orders
 
 
-def rests_on_trial(problem: Problem) -> bool:
+def rests_on_trial(survey: Survey) -> bool:
     """Whether a grid's price would depend on anything that was found by trying the terms."""
-    members = [terms for terms in problem.strip.members if terms.maturity]
+    members = [terms for terms in survey.problem.strip.members if terms.maturity]
     if not all(terms.declared for terms in members):
         return True
     if not members or members[0].vanilla is not None:
         return False
-    periods = surveyed(problem, members[0])
-    return any(period.reads_v for period in periods) or bool(continuous_rows(problem, members[0]))
+    reads_v = any(date.period.reads_v for date in survey.schedule(members[0]))
+    return reads_v or bool(survey.continuous_states(members[0]))
 
 
 def audit(run: Run, query: Query, runner: Runner) -> Audit:
@@ -104,15 +104,16 @@ def audit(run: Run, query: Query, runner: Runner) -> Audit:
 
     The arrays are by point and price.
     """
-    problem = attrs.evolve(run.problem)  # with a memo of its own
+    survey = run.job.survey
     value, _, bound = run.answer(query)
     if run.method.fixed:
-        bound = bound + _FIXED_BIAS * default_tolerance(problem)
-    method = _UnderRules(given=run.rules() if problem.strip.members[0].exercisable else ())
-    loss = _RULE_LOSS * default_tolerance(problem) if method.rules else 0.0
+        bound = bound + _FIXED_BIAS * survey.default_tolerance
+    method = _UnderRules(given=run.rules() if survey.problem.terms.exercisable else ())
+    loss = _RULE_LOSS * survey.default_tolerance if method.rules else 0.0
     # Under a fat tail, paths too rare to be drawn carry part of a payment that grows with the spot.
-    tail = exposure(problem).holdings[:, 0] * exposure(problem).beyond_simulation
-    estimator = Estimator(Levels(method, problem, query, method.plan(problem)))
+    tail = survey.exposure.holdings[:, 0] * survey.exposure.beyond_simulation
+    job = method.job(survey)
+    estimator = Estimator(MethodLevels(method, job, query, method.plan(job)))
     summand = Summand(estimator.hierarchy.first, halvings=2)
     affordable = max(_WORK_SHARE * run.work, _LEAST_WORK) / estimator.cost(summand).work_in_bulk
     paths = 1 << int(np.log2(max(affordable, _LEAST_PATHS)))

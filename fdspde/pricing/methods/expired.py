@@ -4,14 +4,18 @@ import attrs
 import numpy as np
 
 from ...common.arrays import Array
+from ...grids.times import Span, TimeGrid
 from ..estimation.levels import Cost, Orders, Resolution, Sampler
+from .grid.spot_axis import SpotAxes
+from .plan import Job, Plan
 from .problem import Problem
 from .query import Query
 from .sampling import SamplingMethod
+from .survey.survey import Survey
 from .today import paid_today
 
 
-class _Payment(Sampler):
+class _PaidToday(Sampler):
     motions = 1
 
     def __init__(self, problem: Problem) -> None:
@@ -36,11 +40,14 @@ class _Payment(Sampler):
 class Expired(SamplingMethod):
     """Stands in for any method when the maturity is 0."""
 
-    def plan(self, problem: Problem) -> Orders:
+    def lay_out(self, problem: Problem, survey: Survey) -> Plan[None]:
+        return Plan(survey, TimeGrid(0.0, [Span(problem.horizon)]), SpotAxes(moving=True), None)
+
+    def plan(self, job: Job) -> Orders:
         return {}
 
-    def size(self, problem: Problem, resolution: Resolution) -> Cost:
+    def size(self, job: Job, resolution: Resolution) -> Cost:
         return Cost(width=1, history=1, work=1, overhead=1)
 
-    def sampler(self, problem: Problem, resolution: Resolution, query: Query) -> Sampler:
-        return _Payment(problem)
+    def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
+        return _PaidToday(job.problem)

@@ -11,13 +11,13 @@ from ...drivers.paths import Paths
 from ..errors import Unsuitable
 from ..estimation.levels import Orders, Resolution, Sampler
 from ..models.martingale import may_explode
-from .problem import Problem
+from .plan import Job
 from .query import Query
 from .simulation.cash_flows import CashFlows, run_forward
 from .simulation.exercise_rule import ExerciseRule
 from .simulation.point_sampler import MonteCarlo, PointSampler
 from .simulation.spot_paths import SpotStep, spot_steps
-from .survey.exposure import exposure
+from .survey.survey import Survey
 from .today import opening
 
 # Payments have kinks and jumps, so a smaller move of the spot would leave the Greeks to few paths.
@@ -63,41 +63,43 @@ class FullMonteCarlo(MonteCarlo):
         """
         return ()
 
-    def plan(self, job: Problem) -> Orders:
-        if (terms := job.strip.members[0]).exercisable and not self.rules:
+    def plan(self, job: Job) -> Orders:
+        if (terms := job.problem.terms).exercisable and not self.rules:
             raise Unsuitable(
                 f"method FullMonteCarlo has no exercise rule, which {terms.name} needs; "
                 "use MixedPDE"
             )
-        return {"time": _FROZEN_ORDER} if _freezes_too_long(job) else MonteCarlo.plan(self, job)
+        return (
+            {"time": _FROZEN_ORDER} if _freezes_too_long(job.survey) else MonteCarlo.plan(self, job)
+        )
 
-    def step_count(self, job: Problem, least: int, gridded: bool = False) -> int:
+    def step_count(self, survey: Survey, least: int, gridded: bool = False) -> int:
         """:meta private:"""
-        steps = MonteCarlo.step_count(self, job, least, gridded)
-        return self.steps or max(steps, _FROZEN_STEPS * _freezes_too_long(job))
+        steps = MonteCarlo.step_count(self, survey, least, gridded)
+        return self.steps or max(steps, _FROZEN_STEPS * _freezes_too_long(survey))
 
-    def unseen(self, job: Problem, resolution: Resolution, direction: str | None) -> Array:
+    def unseen(self, job: Job, resolution: Resolution, direction: str | None) -> Array:
         """:meta private:"""
         spot = np.array(job.frame.spot)[:, None]
-        alive = [opening(terms, job.frame, spot).alive[0] for terms in job.strip.members]
-        return _UNSEEN_SHARE * exposure(job).size * alive
+        alive = [opening(terms, job.frame, spot).alive[0] for terms in job.problem.strip.members]
+        return _UNSEEN_SHARE * job.survey.payments.size * alive
 
-    def sampler(self, job: Problem, resolution: Resolution, query: Query) -> Sampler:
-        sampler = _Simulation(job, self.times(job, resolution.time), query, _BUMP)
-        sampler.motions += job.pilot.own_motions
+    def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
+        sampler = _Simulation(job, resolution, query, _BUMP)
+        sampler.motions += job.survey.pilot.own_motions
         sampler.rules = self.rules
 
         # Paths too rare to be drawn carry much of a call's mean under a fat tail. Less a holding of
         # the asset it is bounded, and the holding gains nothing on average if it is a martingale.
-        found, hedged = exposure(job), job.frame.plain and job.strip.members[0].single
-        if found.fat and hedged and not may_explode(job.model, job.horizon):
+        found, hedged = job.survey.exposure, job.frame.plain and job.problem.terms.single
+        if found.fat and hedged and not may_explode(job.problem.model, job.problem.horizon):
             sampler.holdings = found.holdings[:, 0]
         return sampler
 
 
-def _freezes_too_long(job: Problem) -> bool:
+def _freezes_too_long(survey: Survey) -> bool:
     """Whether the volatility depends on the spot, and some steps move the spot a long way."""
-    return not job.pilot.lognormal and job.outruns_steps
+    return not survey.pilot.lognormal and survey.outruns_steps
 
 
 class _Simulation(PointSampler):

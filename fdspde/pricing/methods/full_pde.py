@@ -1,7 +1,5 @@
 """The method that puts V on the grid too."""
 
-from collections.abc import Sequence
-
 import attrs
 
 from ...drivers.base import Driver
@@ -9,14 +7,15 @@ from ...solver.averaged.generator import obstacle
 from ..errors import Unsuitable
 from ..estimation.refinement import Limits
 from ..models.base import AssetModel
-from .frame import Frame
-from .full.run import Rungs
+from .full.planning import FactorGrid, FullJob, lay_out
+from .full.run import GridRun
 from .method import Method, Run
+from .plan import Plan
 from .problem import Problem
 from .query import Query
 from .survey.laws import has_own_step
 from .survey.quantiles import sketch
-from .survey.scales import Scales
+from .survey.survey import Survey
 
 
 @attrs.frozen(kw_only=True)
@@ -65,15 +64,19 @@ class FullPDE(Method):
         """:meta private:"""
         return True
 
-    def survey(self, frame: Frame, first: float, knots: Sequence[float]) -> Scales:
+    def survey(self, problem: Problem) -> Survey:
         """:meta private:"""
-        if reason := obstacle(frame.model):
+        if reason := obstacle(problem.model):
             raise Unsuitable(
                 "method FullPDE takes one asset and one or two Markov factors, which rules out "
-                f"{type(frame.model).__name__}: {reason}; use MixedPDE"
+                f"{type(problem.model).__name__}: {reason}; use MixedPDE"
             )
-        return sketch(frame, first, knots)
+        return Survey.of(problem, sketch)
 
-    def start(self, problem: Problem, query: Query, workers: int, limits: Limits) -> Run:
+    def lay_out(self, problem: Problem, survey: Survey) -> Plan[FactorGrid]:
         """:meta private:"""
-        return Rungs(self, problem, query, limits)
+        return lay_out(problem, survey)
+
+    def start(self, job: FullJob, query: Query, workers: int, limits: Limits) -> Run:
+        """:meta private:"""
+        return GridRun(self, job, query, limits)

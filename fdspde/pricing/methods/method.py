@@ -2,27 +2,24 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
+import numpy as np
 
 from ...common.arrays import Array
 from ..errors import Unsuitable, warn
 from ..estimation.refinement import Limits, Shortfall
 from ..estimation.runner import Runner
 from ..models.base import AssetModel
-from .frame import Frame
 from .grid.exercise_boundary import ExerciseBoundary
+from .plan import Job, Plan
 from .problem import Problem
 from .query import Query
 from .simulation.exercise_rule import ExerciseRule
-from .survey.pilot import run_pilot
-from .survey.scales import Scales
+from .survey.survey import Survey
 
-#: Problems with weights that add up to 0.
-Difference = list[tuple[float, Problem]]
-
-#: The bounds on the prices, from the values of not exercising today and their bounds.
+#: Takes the values of not exercising today and their bounds, and gives the bounds on the prices.
 PriceErrors = Callable[[Array, Array], Array]
 
 
@@ -35,10 +32,10 @@ class Answer(NamedTuple):
 
 
 class Run(ABC):
-    """A method at work on one problem. Once solved, it answers questions at the same resolution."""
+    """A method at work on one job. Once solved, it answers questions at the same resolution."""
 
     method: "Method"
-    problem: Problem
+    job: Job
 
     @abstractmethod
     def rounds(
@@ -58,33 +55,48 @@ class Run(ABC):
     @property
     @abstractmethod
     def work(self) -> float:
-        """What it has taken so far, in node-steps."""
+        """The work done so far, in node-steps."""
 
     @property
     @abstractmethod
     def started(self) -> bool:
-        """Whether it has got far enough to answer."""
+        """Whether the run has got far enough to answer."""
 
     @property
     @abstractmethod
     def size(self) -> tuple[int, int, int]:
-        """All of its paths, and the steps and nodes of its finest resolution."""
+        """The count of all paths, and the steps and nodes of the finest resolution."""
 
     @abstractmethod
     def serves(self, query: Query) -> bool:
-        """Whether it can answer without solving again."""
+        """Whether the run can answer without solving again."""
 
     @abstractmethod
-    def answer(self, query: Query, problem: Problem | None = None) -> Answer:
-        """That for its problem, or for one that is `varied` or has another book."""
+    def readings(self, query: Query, job: Job) -> list[Array]:
+        """What each of the run's levels gives for a query on a job, on the same grids and paths."""
 
     @abstractmethod
-    def difference(self, query: Query, problems: Difference) -> Answer:
-        """A weighted sum of several problems' answers. Each keeps its solve for another sum."""
+    def summary(self, readings: Sequence[Array]) -> Answer:
+        """The extrapolated value and its errors, from `readings` or a weighted sum of such."""
+
+    def answer(self, query: Query) -> Answer:
+        """The answer to a query on the run's own job."""
+        return self.summary(self.readings(query, self.job))
+
+    def differences(self, query: Query, jobs: Sequence[Job], weights: Array) -> list[Answer]:
+        """For each row of weights, that combination of the jobs' answers.
+
+        The combination is taken level by level, so its error is that of the difference itself.
+        """
+        by_level = list(zip(*(self.readings(query, job) for job in jobs), strict=True))
+        return [
+            self.summary([np.einsum("j,j...->...", row, np.array(own)) for own in by_level])
+            for row in weights
+        ]
 
     @abstractmethod
     def boundaries(self) -> list[ExerciseBoundary]:
-        """That of each price, or none if it does not know them."""
+        """The exercise boundary of each price, or none if the run does not know them."""
 
     @abstractmethod
     def rules(self) -> list[ExerciseRule]:
@@ -92,12 +104,12 @@ class Run(ABC):
 
     @abstractmethod
     def field(self, spots: Array) -> tuple[Array, Array] | None:
-        """Times, and the value by time and spot along one path of V, if it has them."""
+        """Times, and the value by time and spot along one path of V, if the run has them."""
 
 
 @attrs.frozen(kw_only=True)
 class Method(ABC):
-    """A way to price."""
+    """A way to price. It surveys a problem, lays out a plan, and starts a run."""
 
     @property
     @abstractmethod
@@ -111,7 +123,7 @@ class Method(ABC):
 
     @property
     def auditable(self) -> bool:
-        """Whether it puts a contract on a grid, whose price a simulation should match."""
+        """Whether the method puts a contract on a grid, whose price a simulation should match."""
         return False
 
     @property
@@ -120,22 +132,30 @@ class Method(ABC):
         return Unsuitable, FloatingPointError
 
     def suits(self, model: AssetModel) -> bool:
-        """Whether it reads a model as the default method does, and so may be chosen unasked."""
+        """Whether the method reads a model as the default one does, and may be chosen unasked."""
         return True
 
     @property
     def has_density(self) -> bool:
-        """Whether it can price the narrow payments that make a density."""
+        """Whether the method can price the narrow payments that make a density."""
         return False
 
-    def survey(self, frame: Frame, first: float, knots: Sequence[float]) -> Scales:
-        """The scales of a model up to the last knot. ``first`` is the first maturity."""
-        return run_pilot(frame, first, knots)
-
     def served(self, spots: Array, asset: int) -> Array:
-        """The part of a range of an asset's spots that its settings let it read."""
+        """The part of a range of an asset's spots that the method's settings let it read."""
         return spots
 
+    def survey(self, problem: Problem) -> Survey:
+        """Survey a problem. By default its scales come from a small simulation."""
+        return Survey.of(problem)
+
     @abstractmethod
-    def start(self, problem: Problem, query: Query, workers: int, limits: Limits) -> Run:
-        """Refuse a problem that it cannot do, or make ready to answer a query on it."""
+    def lay_out(self, problem: Problem, survey: Survey) -> Plan[Any]:
+        """The plan for a problem. It is the surveyed one, or that with more knots."""
+
+    def job(self, survey: Survey) -> Job:
+        """The surveyed problem with this method's plan for it."""
+        return Job(survey.problem, self.lay_out(survey.problem, survey))
+
+    @abstractmethod
+    def start(self, job: Job, query: Query, workers: int, limits: Limits) -> Run:
+        """Refuse a job that the method cannot do, or make ready to answer a query on it."""

@@ -8,42 +8,46 @@ import numpy as np
 from ...common import validation as check
 from ...common.arrays import Array
 from ...grids.base import Grid
-from ...jumps import flow
 from ...steppers.base import TimeStepper
 from ..errors import Unsuitable, warn
 from ..estimation.levels import Cost, Orders, Resolution, Sampler
-from .grid.layers import layer_counts, transfer_work
-from .mixed.backward import Backward
-from .mixed.discretisation import Choices, Discretisation
-from .mixed.forward import Forward, combination_count
+from .grid.spot_axis import SpotAxes, lay_out_spots, spacing_on_paths
+from .mixed.backward import BackwardSampler
+from .mixed.cost import sweep_cost
+from .mixed.forward import ForwardSampler
+from .mixed.regressors import Regressors
+from .mixed.regularity import barrier_is_singular, errors_are_coupled
+from .mixed.scheme import MixedJob, PathScheme, stepper_of
+from .plan import Plan
 from .problem import Problem
 from .query import Query
-from .sampling import BLOCK_WORK, DRIVER_WORK, STEP_WORK, SamplingMethod
-from .survey.contracts import (
-    continuous_rows,
-    exercise_meets_break,
-    periods_of,
-    surveyed,
-    window_order,
-)
-from .survey.exposure import exposure
+from .sampling import SamplingMethod
+from .survey.schedule import window_order
+from .survey.survey import Survey
+from .time_steps import barrier_steps, even_steps
 
-# What a method with some fixed settings takes for the nodes of each axis, by the count of assets.
+# With fixed settings and no ``nodes``, each axis has this many, by the count of assets.
 _DEFAULT_NODES = {1: 301, 2: 81}
+_DEFAULT_NODES_ON_MANY = 31
+
+# The error in time falls at its order only from this many steps on.
+_LEAST_STEPS = 4
+
+# More steps are needed where a barrier or an exercise boundary leaves a thin layer.
+_LEAST_STEPS_AT_BOUNDARY = 8
+
+# A scheme of first order needs more again.
+_LEAST_STEPS_AT_FIRST_ORDER = 16
 
 # With several assets every pair of layers is a pass over a fine mesh.
 _MOST_LAYERS_ON_SEVERAL = 8
 
-# An exposure's jump is a true one, and no kink, above this share of the largest payment.
-_STEEP_JUMP = 0.03
-
 # The coarsest grid's error on a path that ends at a kink, as a share of the payment's spread there.
-# Far from the money such paths are rare, and a link may draw none. A fit, which looks for them,
-# leaves this share of that at each level.
-_KINK_ERROR, _LEFT_BY_FIT = 1e-3, 0.25
+# Far from the money such paths are rare, and a correction in space may draw none.
+_KINK_ERROR = 1e-3
 
-# In node-steps at each node: one term of a regression, fitted and subtracted.
-_TERM_WORK = 0.06, 0.025
+# The control variates are fitted on wider paths, and each level of fit leaves this share of that.
+_LEFT_BY_FIT = 0.25
 
 # Diffusion knocks out what lands beside a barrier like the root of the time, so jumps that wait for
 # a step's end err at this order. What its extrapolation leaves is of order 2.
@@ -112,44 +116,68 @@ class MixedPDE(SamplingMethod):
         """:meta private:"""
         return spots if self.grid is None else np.clip(spots, *self.grid.axes[asset][[2, -3]])
 
-    def _scheme(self, job: Problem) -> Discretisation:
-        return job.memo.once("discretisation", lambda: Discretisation(job, self._choices(job)))
-
-    def _choices(self, job: Problem) -> Choices:
-        terms, assets = job.strip.members[0], job.frame.dimension
-        # Errors fall regularly only from so many steps on: more where a boundary leaves a thin
-        # layer, and more again for a scheme of first order.
-        layered = bool(terms.barriers or terms.exercise_window)
-        least = 16 if self.stepper and self.stepper.order < 2 else 8 if layered else 4
-        least = max(least, job.barrier_steps)
-        return Choices(
-            steps=self.step_count(job, least, gridded=True),
-            # A kink just after today needs a few steps to be damped, or it shows in gamma.
-            leading=1 if self.steps else 4 if self.fixed else 2,
-            # Near the exercise boundary, the error is regular only if the first steps are tiny.
-            # So it is near a barrier with jumps, whose last half step leaves a layer there.
-            graded=0 if self.steps or not (terms.open_to_exercise or job.jumps_at_barrier) else 4,
-            stepper=self.stepper,
-            nodes=self.nodes or (_DEFAULT_NODES.get(assets, 31) if self.fixed else None),
-            grid=self.grid,
-            boundaries=self.boundaries,
-            as_in_paper=bool(self.fixed) and not self._integrated,
+    def lay_out(self, problem: Problem, survey: Survey) -> Plan[PathScheme]:
+        """:meta private:"""
+        terms, spots = problem.terms, self._spot_axes(problem, survey)
+        least = (
+            _LEAST_STEPS_AT_BOUNDARY if terms.barriers or terms.exercise_window else _LEAST_STEPS
         )
+        if self.stepper and self.stepper.order < 2:
+            least = _LEAST_STEPS_AT_FIRST_ORDER
+        steps = self.step_count(survey, max(least, barrier_steps(problem)), gridded=True)
+        # A kink just after today needs a few steps to be damped, or it shows in gamma.
+        leading = 1 if self.steps else 4 if self.fixed else 2
+        # Near the exercise boundary, the error is regular only if the first steps are tiny. The
+        # same holds near a barrier with jumps, whose last half step leaves a thin layer there.
+        graded = not self.steps and (terms.open_to_exercise or problem.jumps_at_barrier)
+        times = even_steps(problem, steps, spots.moving, leading, graded)
+        regressors = Regressors.of(survey.problem.frame, survey.pilot)
+        as_in_paper = bool(self.fixed) and not self._integrated
+        scheme = PathScheme(regressors, self.stepper, self.boundaries, as_in_paper)
+        return Plan(survey, times, spots, scheme)
 
-    def plan(self, job: Problem) -> Orders:
-        terms, driver = job.strip.members[0], job.frame.driver
-        stepper = self._scheme(job).stepper(bool(terms.barriers))
+    def _spot_axes(self, problem: Problem, survey: Survey) -> SpotAxes:
+        if self.grid is not None:
+            return SpotAxes(moving=False, given=self.grid)
+        assets, pilot = problem.frame.dimension, survey.pilot
+        spacing = spacing_on_paths(assets, pilot.driven)
+        axes = lay_out_spots(problem, pilot, survey.dates_to_resolve, spacing, still=False)
+        default = _DEFAULT_NODES.get(assets, _DEFAULT_NODES_ON_MANY) if self.fixed else None
+        return attrs.evolve(axes, decorrelation=pilot.matrix, nodes=self.nodes or default)
+
+    def plan(self, job: MixedJob) -> Orders:
+        """Refuse a job that the method cannot do, and otherwise give its orders of convergence."""
+        terms, survey = job.problem.terms, job.survey
+        orders: Orders = {"domain": None, "time": self._order_in_time(job)}
+        self._require_fitting_grid(job.problem)
+        if terms.exercisable:
+            orders["rule"] = None
+        if survey.continuous_states(terms):
+            orders["state"] = None
+        if job.frame.dimension > 1 and not terms.vanilla:
+            periods = [date.period for date in survey.schedule(terms)]
+            if any(p.reads_v or len(p.layers) > _MOST_LAYERS_ON_SEVERAL for p in periods):
+                raise Unsuitable(
+                    f"on several assets, method MixedPDE takes at most {_MOST_LAYERS_ON_SEVERAL} "
+                    f"states and no terms that read V, which rules out {terms.name}; use "
+                    "FullMonteCarlo"
+                )
+        return orders | {"space": 2}
+
+    def _order_in_time(self, job: MixedJob) -> float:
+        """The lowest order among the stepper, the driver and the contract's features."""
+        terms, driver, pilot = job.problem.terms, job.frame.driver, job.survey.pilot
+        stepper = stepper_of(job, at_barrier=bool(terms.barriers))
         name = type(stepper).__name__
         if not (stepper.integrated or driver.markov):
             raise ValueError(f"stepper {name} needs C, which this V lacks; use Pathwise")
-        if job.pilot.hits_edge and not stepper.integrated:
+        if pilot.hits_edge and not stepper.integrated:
             warn(
                 f"V reaches the edge of its domain, where {name} can be off by far more than its "
                 "standard error; the default stepper is not"
             )
-        self._require_fitting_grid(job)
-        order = min(stepper.order, driver.order, 2 if job.pilot.separates else 1)
-        if job.jumps_at_barrier:
+        order = min(stepper.order, driver.order, 2 if pilot.separates else 1)
+        if job.problem.jumps_at_barrier:
             order = min(order, _JUMPS_AT_BARRIER_ORDER)
         if terms.barriers and stepper.misses_crossings:
             warn(
@@ -157,25 +185,12 @@ class MixedPDE(SamplingMethod):
                 "square root of the step; use ItoTaylor"
             )
             order = 0.5
-        periods = [] if terms.vanilla else surveyed(job, terms)
         if terms.exercise_window:
-            order = min(order, window_order(job, terms))
-        orders: Orders = {"domain": None, "time": order}
-        if terms.exercisable:
-            orders["rule"] = None
-        if continuous_rows(job, terms):
-            orders["state"] = None
-        if job.frame.dimension > 1 and any(
-            period.reads_v or len(period.layers) > _MOST_LAYERS_ON_SEVERAL for period in periods
-        ):
-            raise Unsuitable(
-                f"on several assets, method MixedPDE takes at most {_MOST_LAYERS_ON_SEVERAL} "
-                f"states and no terms that read V, which rules out {terms.name}; use FullMonteCarlo"
-            )
-        return orders | {"space": 2}
+            order = min(order, window_order(job.survey.schedule(terms)))
+        return order
 
-    def _require_fitting_grid(self, job: Problem) -> None:
-        terms = job.strip.members[0]
+    def _require_fitting_grid(self, problem: Problem) -> None:
+        terms = problem.terms
         if self.grid is None or not terms.barriers:
             return
         if self.boundaries is not None:
@@ -188,101 +203,36 @@ class MixedPDE(SamplingMethod):
                     place = "end at" if always else "go on past, and have a node at,"
                     raise ValueError(f"grid must {place} the barrier {level:g}")
 
-    def coupled(self, job: Problem) -> bool:
-        # The errors are coupled at a kink that the stepper may not damp, at a barrier that jumps
-        # cross or that cuts a payment off, at a break that moves with a continuous state, and
-        # where exercise takes the larger of two values beside a jump, and where paths with no
-        # variance leave a kink sharp.
-        terms = job.strip.members[0]
-        if job.jumps_at_barrier or not (self.stepper is None or self.stepper.damps):
-            return True
-        if continuous_rows(job, terms) or exercise_meets_break(job, terms):
-            return True
-        if not terms.barriers and self._scheme(job).keeps_kinks():
-            return True
-        if not terms.barriers:
-            return False
-        found = exposure(job)
-        return bool(np.any(found.jump > _STEEP_JUMP * found.size))
+    def coupled(self, job: MixedJob) -> bool:
+        """Whether the error in time depends much on the grid."""
+        return errors_are_coupled(job)
 
-    def state_axes(self, job: Problem) -> int:
+    def state_axes(self, job: MixedJob) -> int:
         """:meta private:"""
-        return len(continuous_rows(job, job.strip.members[0]))
+        return len(job.survey.continuous_states(job.problem.terms))
 
-    def singular(self, job: Problem) -> bool:
+    def singular(self, job: MixedJob) -> bool:
         """:meta private:"""
-        return self._scheme(job).singular()
+        return barrier_is_singular(job)
 
-    def controlled(self, job: Problem) -> bool:
+    def controlled(self, job: MixedJob) -> bool:
         """:meta private:"""
-        return not self._scheme(job).choices.as_in_paper
+        return not job.plan.scheme.as_in_paper
 
-    def unseen(self, job: Problem, resolution: Resolution, direction: str | None) -> Array | float:
+    def unseen(self, job: MixedJob, resolution: Resolution, direction: str | None) -> Array | float:
         """:meta private:"""
         if (direction, resolution.space) != ("space", 1):
             return 0.0
-        found = exposure(job)
-        scale = np.maximum(found.size * min(job.pilot.spread.max(), 1), found.jump)
+        payments, spread = job.survey.payments, min(job.survey.pilot.spread.max(), 1)
+        scale = np.maximum(payments.size * spread, payments.jump)
         return _KINK_ERROR * scale * _LEFT_BY_FIT**resolution.fit
 
-    def size(self, job: Problem, resolution: Resolution) -> Cost:
-        scheme, members, assets = (
-            self._scheme(job),
-            job.strip.members,
-            job.frame.dimension,
-        )
-        nodes, steps, terms = scheme.node_count(resolution), scheme.steps(resolution), members[0]
-        history, maturities = steps * job.frame.motions, len(job.strip.maturities)
-        dated = built = 0.0
-        # In layers: those that a path holds at most, that it steps, and that get controls.
-        if _forward(job):
-            sweeps, held, stepped = 1, maturities, 1.0
-            widest = combination_count(maturities, len(members) // maturities) * maturities
-            fitted = (widest + 1) / 2 if maturities > 1 else widest
-        else:
-            periods = [] if terms.vanilla else periods_of(job, terms, resolution)
-            mean, widest = layer_counts(periods) if periods else (1, 1)
-            sweeps, held, stepped = len(members), widest + len(members) - 1, mean * len(members)
-            fitted = stepped
-            dated, built = (
-                (sweeps * work for work in transfer_work(periods, nodes)) if periods else (0, 0)
-            )
-        step = (1.6 if terms.barriers else 1) * (1 if assets == 1 else 3 * assets)
-        step += 0.5 * bool(terms.exercise_window)
-        step += nodes * flow.WORK * bool(job.frame.jumps) * (1 + bool(terms.exercise_window))
-        cost = Cost(
-            width=nodes * held,
-            history=history,
-            work=steps * stepped * nodes * step + dated + history * DRIVER_WORK,
-            setup=built,
-            overhead=BLOCK_WORK + STEP_WORK * steps * sweeps,
-            kept=8 * nodes * (40 * 3**assets + 4 * len(members)) + job.frame.driver.memory(steps),
-        )
-        if job.frame.jumps:
-            cost = cost._replace(kept=cost.kept + flow.memory(nodes))
-        if not resolution.fit:
-            return cost
-        recipe = scheme.recipe(resolution)
-        count, shocks = len(recipe.table), len(recipe.table) - recipe.plain
-        fitting = steps * fitted * nodes * (step + count * _TERM_WORK[0])
-        fitting += history * (2 * DRIVER_WORK + count * count * _TERM_WORK[0] / 2)
-        stored = steps * fitted * nodes * (count if terms.exercise_window else shocks)
-        return cost._replace(
-            work=cost.work
-            + steps * stepped * nodes * shocks * _TERM_WORK[1]
-            + history * DRIVER_WORK,
-            overhead=1.5 * cost.overhead,
-            block=cost.block // 2,  # each step passes over it twice, and has more variables
-            setup=built + recipe.paths * (fitting + dated) + 2 * cost.overhead,
-            kept=cost.kept + 8 * int(stored + recipe.paths * (4 * nodes * widest + 16 * history)),
-        )
+    def size(self, job: MixedJob, resolution: Resolution) -> Cost:
+        """The work and the memory that the sampler at a resolution would need."""
+        return sweep_cost(job, resolution)
 
-    def sampler(self, job: Problem, resolution: Resolution, query: Query) -> Sampler:
-        if _forward(job):
-            return Forward(self._scheme(job), resolution, query)
-        return Backward(self._scheme(job), resolution)
-
-
-def _forward(job: Problem) -> bool:
-    """Whether one forward sweep serves all of the prices."""
-    return job.strip.shape != () and job.strip.members[0].vanilla is not None
+    def sampler(self, job: MixedJob, resolution: Resolution, query: Query) -> Sampler:
+        """The sweep at a resolution: forward for a strip of Europeans, and otherwise backward."""
+        if job.problem.vanilla_strip:
+            return ForwardSampler(job, resolution, query)
+        return BackwardSampler(job, resolution)

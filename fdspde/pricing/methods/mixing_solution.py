@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 
 from ...common.arrays import Array, matmul
+from ...common.caching import cached_method
 from ...drivers.noise import Sobol
 from ...drivers.paths import Paths
 from ...grids.times import indices, not_after
@@ -11,12 +12,13 @@ from ...kernels.regression import least_squares
 from ...solver.simulation import increments
 from ..errors import Unsuitable
 from ..estimation.levels import Cost, Orders, Resolution, Sampler
-from .problem import Problem
+from .plan import Job
 from .query import Query
 from .sampling import training_increments
 from .simulation.importance import Tilts
 from .simulation.jump_paths import JUMP_MOTIONS, step_jumps
 from .simulation.point_sampler import MonteCarlo, PointSampler
+from .survey.survey import Survey
 
 # Each path's price is smooth in the spot, so a small move will do.
 _BUMP = 0.02
@@ -29,6 +31,12 @@ _TRAINING_BLOCK = 1024
 
 def _training_paths(fit: int) -> int:
     return 64 * 4**fit
+
+
+@cached_method
+def _controls_for(survey: Survey) -> Tilts:
+    """The control variates. Their means are known under any model, so a sensitivity keeps them."""
+    return Tilts.of(survey.problem.frame, survey.pilot)
 
 
 @attrs.frozen(kw_only=True)
@@ -50,8 +58,8 @@ class MixingSolution(MonteCarlo):
         5.09
     """
 
-    def plan(self, job: Problem) -> Orders:
-        terms = job.strip.members[0]
+    def plan(self, job: Job) -> Orders:
+        terms = job.problem.terms
         for applies, reason in (
             (terms.vanilla is None, f"a {terms.name} contract"),
             (job.frame.dimension > 1, "several assets"),
@@ -60,10 +68,12 @@ class MixingSolution(MonteCarlo):
                 "a payoff other than a call, put or digital",
             ),
             (
-                any(not_after(time, job.horizon) for time, _ in job.model.dividends),
+                any(
+                    not_after(time, job.problem.horizon) for time, _ in job.problem.model.dividends
+                ),
                 "cash dividends",
             ),
-            (not job.pilot.lognormal, "leverage, or a volatility that depends on the spot"),
+            (not job.survey.pilot.lognormal, "leverage, or a volatility that depends on the spot"),
         ):
             if applies:
                 raise Unsuitable(
@@ -71,28 +81,28 @@ class MixingSolution(MonteCarlo):
                 )
         return MonteCarlo.plan(self, job)
 
-    def controlled(self, job: Problem) -> bool:
+    def controlled(self, job: Job) -> bool:
         """:meta private:"""
         as_in_paper = self.fixed and (self.euler or not isinstance(self.noise, Sobol))
         return not as_in_paper
 
-    def size(self, job: Problem, resolution: Resolution) -> Cost:
+    def size(self, job: Job, resolution: Resolution) -> Cost:
         """:meta private:"""
         cost = MonteCarlo.size(self, job, resolution)
         return cost._replace(setup=resolution.fit and cost.work_of(_training_paths(resolution.fit)))
 
-    def sampler(self, job: Problem, resolution: Resolution, query: Query) -> Sampler:
-        return _Mixture(job, self.times(job, resolution.time), query, resolution.fit)
+    def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
+        return _Mixture(job, resolution, query)
 
 
 class _Mixture(PointSampler):
-    def __init__(self, job: Problem, times: Array, query: Query, fit: int) -> None:
-        super().__init__(job, times, query, _BUMP)
+    def __init__(self, job: Job, resolution: Resolution, query: Query) -> None:
+        super().__init__(job, resolution, query, _BUMP)
         self.motions += JUMP_MOTIONS * bool(self.frame.jumps)
-        self._training, self._seed = range(_training_paths(fit)), job.seed
+        self._training, self._seed = range(_training_paths(resolution.fit)), job.problem.seed
         self._coefficients: Array | None = None
-        if fit:
-            self._tilts = job.shared.once("tilts", lambda: Tilts.of(self.frame, job.pilot))
+        if resolution.fit:
+            self._tilts = _controls_for(job.survey)
 
     def fit(self) -> None:
         """Regress the prices on the controls."""

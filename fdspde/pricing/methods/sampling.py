@@ -1,8 +1,7 @@
 """What a method that draws paths gives to the machinery that averages and refines."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Iterator, Sequence
 from typing import Protocol, runtime_checkable
 
 import attrs
@@ -18,11 +17,11 @@ from ..estimation.levels import FULL_FIT, Cost, Hierarchy, Orders, Resolution, S
 from ..estimation.refinement import Limits, Shortfall, refine, solve_once
 from ..estimation.runner import Runner
 from .grid.exercise_boundary import ExerciseBoundary
-from .method import Answer, Difference, Method, PriceErrors, Run
-from .problem import Problem
+from .method import Answer, Method, PriceErrors, Run
+from .plan import Job
 from .query import Query
 from .simulation.exercise_rule import ExerciseRule
-from .survey.exposure import exposure
+from .survey.survey import Survey
 
 #: One step of one Brownian motion, with its driver, costs about this many node-steps.
 DRIVER_WORK = 15
@@ -40,6 +39,12 @@ _FIRST_PATHS = 512
 # With fixed settings, the next fit is taken if it adds no more than this share.
 _BETTER_FIT_SHARE = 0.35
 
+# With fixed settings and no count of steps, a method takes this many times the coarsest count.
+_FIXED_REFINEMENT = 8
+
+# Dates crowd the steps if they are this many times as many as the model needs.
+_CROWDED = 8
+
 # How far off an exercise boundary may be, as a share of the spread of the log spot.
 _BOUNDARY_DOUBT = 0.04
 
@@ -49,7 +54,7 @@ _UNSTABLE = 1e3
 
 @attrs.frozen(kw_only=True)
 class SamplingMethod(Method):
-    """The settings that all such methods have. Their argument ``problem`` is a `Problem`."""
+    """The settings that all such methods have. A subclass says how a `Job` is refined."""
 
     paths: int | None = check.field(check.integer, None, minimum=2)
     steps: int | None = check.field(check.integer, None, minimum=1)
@@ -62,50 +67,45 @@ class SamplingMethod(Method):
             n for n in ("paths", "steps", "nodes", "grid") if getattr(self, n, None) is not None
         ]
 
-    def start(self, problem: Problem, query: Query, workers: int, limits: Limits) -> Run:
-        return _Sampled(Levels(self, problem, query, self.plan(problem)), workers, limits)
+    def start(self, job: Job, query: Query, workers: int, limits: Limits) -> Run:
+        return SampledRun(MethodLevels(self, job, query, self.plan(job)), workers, limits)
 
     @abstractmethod
-    def plan(self, problem: Problem) -> Orders:
-        """Refuse a problem that it cannot do, and otherwise say how to refine it."""
+    def plan(self, job: Job) -> Orders:
+        """Refuse a job that the method cannot do, and otherwise give its orders of convergence."""
 
     @abstractmethod
-    def size(self, problem: Problem, resolution: Resolution) -> Cost:
+    def size(self, job: Job, resolution: Resolution) -> Cost:
         """What `sampler` would need."""
 
     @abstractmethod
-    def sampler(self, problem: Problem, resolution: Resolution, query: Query) -> Sampler:
+    def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
         """A sampler that serves ``query``."""
 
-    def coupled(self, problem: Problem) -> bool:
+    def coupled(self, job: Job) -> bool:
         """Whether the error in time depends much on the grid."""
         return False
 
-    def state_axes(self, problem: Problem) -> int:
+    def state_axes(self, job: Job) -> int:
         """How many continuous state variables it puts on axes."""
         return 0
 
-    def singular(self, problem: Problem) -> bool:
+    def singular(self, job: Job) -> bool:
         """Whether the error in time has a term of low order, which extrapolation leaves."""
         return False
 
-    def controlled(self, problem: Problem) -> bool:
+    def controlled(self, job: Job) -> bool:
         """Whether its samplers fit control variates."""
         return False
 
-    def unseen(
-        self, problem: Problem, resolution: Resolution, direction: str | None
-    ) -> Array | float:
+    def unseen(self, job: Job, resolution: Resolution, direction: str | None) -> Array | float:
         """For each price, what a path too rare to be drawn could add to a term."""
         return 0.0
 
-    def crowded(self, problem: Problem) -> bool:
-        """Whether the dates alone make the steps far shorter than the model needs."""
-        return len(problem.knots) > 8 * problem.base_steps(4, gridded=True)
-
-    def step_count(self, problem: Problem, least: int, gridded: bool = False) -> int:
+    def step_count(self, survey: Survey, least: int, gridded: bool = False) -> int:
         """The steps at level 0. A method with fixed settings stays there, so it starts finer."""
-        return self.steps or problem.base_steps(least, gridded) * (8 if self.fixed else 1)
+        needed = max(least, survey.least_steps(gridded))
+        return self.steps or needed * (_FIXED_REFINEMENT if self.fixed else 1)
 
 
 def training_increments(times: Array, motions: int, paths: range, seed: int) -> Array:
@@ -113,29 +113,32 @@ def training_increments(times: Array, motions: int, paths: range, seed: int) -> 
     return Sobol(2).increments(times, motions, paths, (seed, 0))
 
 
-class Levels(Hierarchy):
+def _crowded(job: Job) -> bool:
+    """Whether the dates alone make the steps far shorter than the model needs."""
+    return len(job.problem.knots) > _CROWDED * max(job.survey.least_steps(gridded=True), 4)
+
+
+class MethodLevels(Hierarchy):
     """A method's samplers for one problem."""
 
     query: Query
 
-    def __init__(
-        self, method: SamplingMethod, problem: Problem, query: Query, orders: Orders
-    ) -> None:
-        self.method, self.problem, self.query, self.orders = method, problem, query, orders
-        self.noise, self.seed = method.noise, problem.seed
-        self.coupled, self.fits = method.coupled(problem), method.controlled(problem)
-        self.singular = method.singular(problem)
-        if problem.strip.members[0].open_to_exercise and problem.frame.dimension == 1:
+    def __init__(self, method: SamplingMethod, job: Job, query: Query, orders: Orders) -> None:
+        self.method, self.job, self.query, self.orders = method, job, query, orders
+        self.noise, self.seed = method.noise, job.problem.seed
+        self.coupled, self.fits = method.coupled(job), method.controlled(job)
+        self.singular = method.singular(job)
+        if job.problem.terms.open_to_exercise and job.problem.frame.dimension == 1:
             # Beside the exercise boundary the price is right long before gamma, which jumps there.
-            at_the_money = 0.4 / (problem.frame.spot[0] * problem.pilot.spread[0])
+            at_the_money = 0.4 / (job.problem.frame.spot[0] * job.survey.pilot.spread[0])
             self.second = query._replace(derivative=(0, 0)), at_the_money
         # It takes two refinements to see an order. Dates that crowd the steps make one do in time.
         levels = {name: 2 if order else 1 for name, order in orders.items()}
-        if "time" in levels and method.crowded(problem):
+        if "time" in levels and _crowded(job):
             levels["time"] = 1
         if method.fixed:
             levels = {"domain": 1} if "domain" in orders else {}
-        levels["state"] = self.state_axes = method.state_axes(problem)
+        levels["state"] = self.state_axes = method.state_axes(job)
         self.first = Resolution(**levels | {"fit": FULL_FIT, "rule": 0})
         if "rule" not in orders:
             fits = range(FULL_FIT * self.fits, 0, -1)
@@ -152,24 +155,21 @@ class Levels(Hierarchy):
         return cost.setup < share * work + free and coarsest.kept <= FIT_MEMORY
 
     def unseen(self, resolution: Resolution, direction: str | None) -> Array | float:
-        if self.method.fixed:
-            return 0.0
-        find = partial(self.method.unseen, self.problem, resolution, direction)
-        return self.problem.memo.once(("unseen", resolution, direction), find)
+        return 0.0 if self.method.fixed else self.method.unseen(self.job, resolution, direction)
 
     def neighbours(self, query: Query) -> list[Query]:
         # Just inside a misplaced exercise boundary, every resolution gives the payment exactly.
         if self.second is None or query.derivative or self.method.fixed:
             return []
-        steps = np.exp(_BOUNDARY_DOUBT * self.problem.pilot.spread[0] * np.array([-1, 1]))
+        steps = np.exp(_BOUNDARY_DOUBT * self.job.survey.pilot.spread[0] * np.array([-1, 1]))
         moved = ((query.spots.T * step).tolist() for step in steps)
         return [query._replace(points=tuple(map(tuple, points))) for points in moved]
 
     def cost(self, resolution: Resolution) -> Cost:
-        return self.method.size(self.problem, resolution)
+        return self.method.size(self.job, resolution)
 
     def sampler(self, resolution: Resolution) -> Sampler:
-        return self.method.sampler(self.problem, resolution, self.query)
+        return self.method.sampler(self.job, resolution, self.query)
 
 
 @runtime_checkable
@@ -187,19 +187,20 @@ def _answer(summary: Summary) -> Answer:
     return Answer(summary.value, summary.stderr, summary.error)
 
 
-class _Sampled(Run):
+class SampledRun(Run):
     """An estimator, which solves again on the same paths where it must."""
 
-    def __init__(self, levels: Levels, workers: int, limits: Limits) -> None:
-        self.method, self.problem = levels.method, levels.problem
+    def __init__(self, levels: MethodLevels, workers: int, limits: Limits) -> None:
+        self.method, self.job = levels.method, levels.job
         self._levels, self._workers, self._limits = levels, workers, limits
         self._estimator = Estimator(levels)
 
     def rounds(
         self, tolerance: Array | None, errors: PriceErrors, runner: Runner
     ) -> Iterator[Shortfall]:
-        estimator, found = self._estimator, exposure(self.problem)
-        scale = max(found.size.max(), found.risk.max(), *self.problem.frame.spot)
+        estimator, found = self._estimator, self.job.survey.payments
+        self.job.survey.check()
+        scale = max(found.size.max(), found.risk.max(), *self.job.problem.frame.spot)
 
         def checked(summary: Summary) -> Array:
             if not np.all(summary.stderr < _UNSTABLE * scale):
@@ -241,29 +242,25 @@ class _Sampled(Run):
     def serves(self, query: Query) -> bool:
         return self._finest.serves(query)
 
-    def _serving(self, query: Query, problem: Problem | None) -> Estimator:
-        """Its own estimator if that has the answer, and otherwise one on the same paths."""
-        old = self._levels
-        if problem in (None, self.problem) and self.serves(query):
+    def _serving(self, query: Query, job: Job) -> Estimator:
+        """The run's own estimator if that has the answer, and otherwise one on the same paths."""
+        if job is self.job and self.serves(query):
             return self._estimator
-        levels = Levels(old.method, problem or self.problem, query, old.orders)
+        levels = MethodLevels(self._levels.method, job, query, self._levels.orders)
         with Runner(self._workers, progress=None, memory_limit=self._limits.memory) as runner:
             return self._estimator.repeated(levels, runner)
 
-    def _readings(self, query: Query, problem: Problem | None) -> list[Array]:
-        return self._serving(query, problem).readings(query)
+    def readings(self, query: Query, job: Job) -> list[Array]:
+        return self._serving(query, job).readings(query)
 
-    def answer(self, query: Query, problem: Problem | None = None) -> Answer:
-        if problem is not None or query.derivative:
-            return _answer(summarise(self._estimator, self._readings(query, problem)))
-        own, *beside = with_neighbours(self._serving(query, None), query)
+    def summary(self, readings: Sequence[Array]) -> Answer:
+        return _answer(summarise(self._estimator, list(readings)))
+
+    def answer(self, query: Query) -> Answer:
+        if query.derivative:
+            return super().answer(query)
+        own, *beside = with_neighbours(self._serving(query, self.job), query)
         return _answer(own)._replace(error=np.max([each.error for each in (own, *beside)], axis=0))
-
-    def difference(self, query: Query, problems: Difference) -> Answer:
-        kept = [p.memo.once(query, partial(self._readings, query, p)) for _, p in problems]
-        scaled = [[w * part for part in own] for (w, _), own in zip(problems, kept, strict=True)]
-        sums = [np.sum(parts, axis=0) for parts in zip(*scaled, strict=True)]
-        return _answer(summarise(self._estimator, sums))
 
     def boundaries(self) -> list[ExerciseBoundary]:
         sampler = self._finest
@@ -277,4 +274,4 @@ class _Sampled(Run):
         sampler = self._finest
         if not isinstance(sampler, _Sweeping):
             return None
-        return sampler.times, sampler.field(spots, self.problem.seed)
+        return sampler.times, sampler.field(spots, self.job.problem.seed)

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from functools import cache
 
+import attrs
 import numpy as np
 
-from ..methods.method import Answer, Difference
-from ..methods.problem import Problem
+from ..methods.method import Answer
+from ..methods.plan import Job
 from .shifts import RELATIVE_STEP, Shift
 from .solution import Solution
 
@@ -24,35 +25,38 @@ _STENCILS = (
 _BIAS, _LEAST_BIAS = 0.05, RELATIVE_STEP**2
 
 
-def in_time(problem: Problem) -> Difference:
+def in_time(solution: Solution) -> Answer:
     """The derivative in today's date, with the spot, V and the contract's dates held."""
+    job, problem, stencil = solution.run.job, solution.problem, _STENCILS[1]
     step = RELATIVE_STEP * problem.rate_knots[0]
-    return [
-        (weight / step, problem.varied(start=k * step) if k else problem)
-        for k, weight in _STENCILS[1].items()
-    ]
+    jobs = [job.with_problem(problem.varied(start=k * step)) if k else job for k in stencil]
+    return solution.differences(jobs, np.array([list(stencil.values())]) / step)[0]
 
 
 def _difference(
-    solution: Solution, moved: Callable[[float], Problem], step: float, stencil: dict[int, float]
+    solution: Solution, moved: Callable[[float], Job], step: float, stencil: dict[int, float]
 ) -> Answer:
-    slope = solution.difference([(weight / step, moved(k * step)) for k, weight in stencil.items()])
-    if solution.tolerance is None:
+    """The derivative by a stencil. Under a tolerance, its error includes the stencil's bias."""
+    rows = [stencil]
+    if solution.tolerance is not None:
+        first = min(stencil)
+        rows.append({first: 1, first + 1: -2, first + 2: 1})
+    offsets = sorted({k for row in rows for k in row})
+    weights = np.array([[row.get(k, 0) / step for k in offsets] for row in rows])
+    slope, *bend = solution.differences([moved(k * step) for k in offsets], weights)
+    if not bend:
         return slope
-    first = min(stencil)
-    bends = [(weight / step, moved((first + k) * step)) for k, weight in enumerate((1, -2, 1))]
-    bias = _BIAS * np.abs(solution.difference(bends).value) + _LEAST_BIAS * np.abs(slope.value)
+    bias = _BIAS * np.abs(bend[0].value) + _LEAST_BIAS * np.abs(slope.value)
     return slope._replace(error=slope.error + bias)
 
 
 def in_volatility(solution: Solution, assets: list[int]) -> Answer:
     """The derivative in a factor on some assets' volatility, at 1."""
-    problem = solution.problem
+    job, problem = solution.run.job, solution.problem
     chosen = np.isin(range(problem.frame.dimension), assets)
 
-    @cache
-    def moved(by: float) -> Problem:
-        return problem.stretched((1 + by * chosen).tolist()) if by else problem
+    def moved(by: float) -> Job:
+        return job.with_problem(problem.stretched(tuple((1 + by * chosen).tolist()))) if by else job
 
     return _difference(solution, moved, RELATIVE_STEP, _STENCILS[0])
 
@@ -73,15 +77,17 @@ def in_shift(solution: Solution, shift: Shift) -> Answer:
 def _on_stencil(solution: Solution, shift: Shift, stencil: dict[int, float]) -> Answer:
     model = solution.problem.model
     farthest, *_ = (shift.moved(k * shift.step) for k in stencil if k)
-    if not solution.problem.varied(farthest).surveyed:
+    if not solution.survey.holds_for(solution.problem.varied(farthest)):
         # The solve took a short cut that the shift closes, as when a beta of 1 is lowered.
         solution = solution.under(farthest)
-    base = solution.problem if shift.dated is None else solution.problem.hitting(shift.dated)
+    job = solution.run.job
+    if shift.dated is not None and (dated := job.problem.hitting(shift.dated)) is not job.problem:
+        times = solution.run.method.lay_out(dated, job.survey).times
+        job = Job(dated, attrs.evolve(job.plan, times=times))
 
-    @cache
-    def moved(by: float) -> Problem:
-        if by:
-            return base.varied(shift.moved(by))
-        return base if base.model is model else base.varied(model)
+    def moved(by: float) -> Job:
+        if not by and job.problem.model is model:
+            return job
+        return job.with_problem(job.problem.varied(shift.moved(by) if by else model))
 
     return _difference(solution, moved, shift.step, stencil)

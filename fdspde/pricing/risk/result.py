@@ -172,7 +172,7 @@ class Result:
         if not self._strip.maturities[0]:
             raise ValueError("theta does not exist at a maturity of 0")
         if "theta" not in self._kept:
-            self._kept["theta"] = self._solution.difference(in_time(self._problem))
+            self._kept["theta"] = in_time(self._solution)
         return self._estimate(self._kept["theta"])
 
     @property

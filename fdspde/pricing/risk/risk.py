@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...common.caching import cached_method
 from ..errors import warn
-from ..methods.memo import Memo
 from ..methods.method import Answer
 from . import shifts, vega
 from .differences import in_shift, in_volatility
@@ -18,7 +18,7 @@ class Risk:
     """Its answers are by point and price. Their ``error`` counts only under a tolerance."""
 
     def __init__(self, solution: Solution) -> None:
-        self._solution, self._kept = solution, Memo()
+        self._solution = solution
         model = solution.problem.model
         self._assets, self._inputs = model.dimension, shifts.inputs(model)
         self._market = vega.market_of(model)
@@ -49,9 +49,9 @@ class Risk:
     def answer(self, name: str, index: object = None) -> Answer:
         """The derivative in an input."""
         self._require(name)
-        place = shifts.place_of(index)
-        return self._kept.once((name, place), lambda: self._answer(name, place))
+        return self._answer(name, shifts.place_of(index))
 
+    @cached_method
     def _answer(self, name: str, place: tuple[int, ...]) -> Answer:
         solution, problem = self._solution, self._solution.problem
         if name == "spot":
@@ -83,8 +83,9 @@ class Risk:
         """That of each asset."""
         if self._market:
             return [self.answer("surface")]
-        return self._kept.once("vega", lambda: [*map(self._own_vega, range(self._assets))])
+        return [self._own_vega(asset) for asset in range(self._assets)]
 
+    @cached_method
     def _own_vega(self, asset: int) -> Answer:
         if self._solution.problem.model.leverage is None:
             scaled = self.answer("leverage", asset if self._assets > 1 else None)

@@ -1,5 +1,6 @@
 """Put questions to a finished run, and allow for what the holder does today."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -7,6 +8,7 @@ import attrs
 import numpy as np
 
 from ...common.arrays import Array
+from ...common.caching import cached_method
 from ..contracts.base import Contract
 from ..contracts.european import European
 from ..contracts.payoffs import Spike
@@ -17,10 +19,11 @@ from ..estimation.runner import Runner
 from ..market.black_scholes import invert, scalar_or_array
 from ..methods.audit import Audit
 from ..methods.grid.spot_axis import served
-from ..methods.method import Answer, Difference, Method, Run
+from ..methods.method import Answer, Method, Run
+from ..methods.plan import Job
 from ..methods.problem import Problem
 from ..methods.query import Query
-from ..methods.survey.exposure import default_tolerance
+from ..methods.survey.survey import Survey
 from ..methods.today import exercised_today, opening
 from ..models.base import AssetModel
 from ..models.forwards import Forwards, discounts_and_forwards
@@ -40,7 +43,7 @@ def error_of(exercise: Array, waiting: Array, error: Array) -> Array:
     return np.minimum(np.maximum(waiting + error - exercise, 0), error)
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Solution:
     """A run, read at some points."""
 
@@ -59,7 +62,12 @@ class Solution:
     @property
     def problem(self) -> Problem:
         """What was priced."""
-        return self.run.problem
+        return self.run.job.problem
+
+    @property
+    def survey(self) -> Survey:
+        """What was learned of the problem before it was solved."""
+        return self.run.job.survey
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -148,49 +156,53 @@ class Solution:
         gap = np.abs(np.where(unsure, self._payment(derivative) - answer.value, 0))
         return np.where(self._exercised() & ~unsure, 0, error + gap)
 
-    def difference(self, problems: Difference) -> Answer:
-        """A weighted sum of several problems' prices, with weights that add up to 0."""
-        query = Query(self.points)
-        answer = self.run.difference(query, problems)
-        answer = answer._replace(error=self._doubted(answer.error, derivative=True))
+    def differences(self, jobs: Sequence[Job], weights: Array) -> list[Answer]:
+        """For each row of weights, which add up to 0, that combination of the jobs' prices."""
+        query, price = Query(self.points), self._answer()
+        answers = [
+            answer._replace(error=self._doubted(answer.error, derivative=True))
+            for answer in self.run.differences(query, jobs, weights)
+        ]
         if not np.isfinite(exercise := self._payment(())).any():
-            return answer
-        paid = sum(w * np.nan_to_num(exercise_values(p, query), neginf=0) for w, p in problems)
-        price, exercised = self._answer(), self._exercised()
-        unsure = np.abs(price.value - exercise) <= price.error
-        error = answer.error + unsure * np.abs(paid - answer.value)
-        value = np.where(exercised, paid, answer.value)
-        return Answer(value, answer.stderr, np.where(exercised & ~unsure, 0, error))
+            return answers
+        amounts = np.nan_to_num([exercise_values(job.problem, query) for job in jobs], neginf=0)
+        exercised, unsure = self._exercised(), np.abs(price.value - exercise) <= price.error
+
+        def with_exercise(answer: Answer, paid: Array) -> Answer:
+            error = answer.error + unsure * np.abs(paid - answer.value)
+            value = np.where(exercised, paid, answer.value)
+            return Answer(value, answer.stderr, np.where(exercised & ~unsure, 0, error))
+
+        return list(map(with_exercise, answers, np.einsum("rj,j...->r...", weights, amounts)))
 
     def under(self, model: AssetModel) -> "Solution":
         """The same contract solved afresh under another model, and read at the same points."""
-        problem = self._problem(model, self.problem.strip.contract, self.run.method)
-        solved = self._solved(problem, self.run.method, self.tolerance)
+        survey = self._surveyed(model, self.problem.strip.contract, self.run.method)
+        solved = self._solved(survey, self.run.method, self.tolerance)
         return attrs.evolve(solved, points=self.points)
 
     def beside(self, contract: Contract, method: Method, share: float) -> "Solution":
         """Another contract under the same model, to a share of its default tolerance."""
-        problem = self._problem(self.problem.model, contract, method)
-        return self._solved(problem, method, share * default_tolerance(problem))
+        survey = self._surveyed(self.problem.model, contract, method)
+        return self._solved(survey, method, share * survey.default_tolerance)
 
-    def _problem(self, model: AssetModel, contract: Contract, method: Method) -> Problem:
-        return Problem.of(model, contract, method.steps_by_euler, self.problem.seed, method.survey)
+    def _surveyed(self, model: AssetModel, contract: Contract, method: Method) -> Survey:
+        return method.survey(Problem.of(model, contract, method.steps_by_euler, self.problem.seed))
 
-    def _solved(self, problem: Problem, method: Method, tolerance: Array | None) -> "Solution":
-        query = Query((problem.frame.spot,))
-        run = method.start(problem, query, self.workers, self.limits)
+    def _solved(self, survey: Survey, method: Method, tolerance: Array | None) -> "Solution":
+        query = Query((survey.problem.frame.spot,))
+        run = method.start(method.job(survey), query, self.workers, self.limits)
         with Runner(self.workers, memory_limit=self.limits.memory) as runner:
-            run.solve(tolerance, partial(error_of, exercise_values(problem, query)), runner)
+            run.solve(tolerance, partial(error_of, exercise_values(survey.problem, query)), runner)
         return Solution(run, tolerance, query.points, self.workers, self.limits)
 
     def shaped(self, values: Array) -> Any:
         """Values by point and price, in the shape of the price."""
         return scalar_or_array(values.reshape(self.shape).copy())
 
+    @cached_method
     def _forwards(self, spot: float) -> Forwards:
-        problem = self.problem
-        build = partial(discounts_and_forwards, problem.model, spot, problem.strip.maturities)
-        return problem.memo.once(("forwards", spot), build)
+        return discounts_and_forwards(self.problem.model, spot, self.problem.strip.maturities)
 
     def implied(self, price: Any, noise: Any = 0.0, blank: bool = False) -> tuple[Any, list[str]]:
         """The implied volatility of a price that is known to within ``noise``, and complaints.
@@ -216,7 +228,7 @@ class Solution:
 
     def served(self, point: tuple[float, ...], asset: int) -> Array:
         """The range of an asset's spot that can be read accurately, the others at ``point``."""
-        spots = served(self.problem.frame, self.problem.scales, point, asset)
+        spots = served(self.problem.frame, self.survey.scales, point, asset)
         return self.run.method.served(spots, asset)
 
     def _spots(self, count: int) -> Array:
@@ -238,12 +250,14 @@ class Solution:
                 "density needs a European contract on one asset, a positive maturity, and "
                 "FullPDE, or MixedPDE with a stepper other than the paper's"
             )
-        if min(spots) < 2 * problem.scales.shift[0]:
-            warn(f"the density below {2 * problem.scales.shift[0]:g} is not resolved, as 0 absorbs")
-        width = 1e-4 * problem.scales.core[0] * min(*spots, *problem.frame.spot)
+        if min(spots) < (lowest := 2 * self.survey.scales.shift[0]):
+            warn(f"the density below {lowest:g} is not resolved, as 0 absorbs")
+        width = 1e-4 * self.survey.scales.core[0] * min(*spots, *problem.frame.spot)
         strip = Strip.of(European(Spike(spots, width), maturities), problem.frame.spot)
         spikes = attrs.evolve(problem, strip=strip, hedged=False)
-        answer = self.run.answer(Query(self.points), spikes)
+        answer = self.run.summary(
+            self.run.readings(Query(self.points), self.run.job.with_problem(spikes))
+        )
         bonds = self._forwards(problem.frame.spot[0]).discounts
         discount = bonds.repeat(len(spots))
         return answer.value / discount, answer.stderr / discount

@@ -23,7 +23,6 @@ from ..methods.full_monte_carlo import FullMonteCarlo
 from ..methods.full_pde import FullPDE
 from ..methods.method import Answer
 from ..methods.mixed_pde import MixedPDE
-from ..methods.survey.exposure import default_tolerance
 from ..models.base import AssetModel
 from ..models.forwards import discounts_and_forwards
 from .differences import in_shift, in_volatility
@@ -121,7 +120,9 @@ def _puts(solution: Solution, asset: int, t: float) -> tuple[Solution, float]:
     (discount,), (forward,), _ = discounts_and_forwards(model, model.spot, [t])
     share = _COARSEST
     if solution.tolerance is not None:
-        share = np.clip(np.min(solution.tolerance / default_tolerance(problem)), _FINEST, share)
+        share = np.clip(
+            np.min(solution.tolerance / solution.survey.default_tolerance), _FINEST, share
+        )
     method = FullPDE() if isinstance(solution.run.method, FullPDE) else MixedPDE()
     return solution.beside(European(Put(forward), t), method, share), forward * discount
 

@@ -6,10 +6,12 @@ import attrs
 import numpy as np
 
 from ....common.arrays import Array, matmul
+from ....drivers.paths import Paths
+from ....events import Event, Moment
 from ....grids.base import LineInterpolation
 from ....grids.smoothing import CellAverage
-from ....solver.averaged.generator import nodes_of
-from ..grid.settlement import Date, Transfer
+from ....solver.averaged.generator import constant_paths, nodes_of
+from ..survey.schedule import ScheduleDate
 from ..survey.trials import outcomes, search_input
 from .mesh import Mesh
 
@@ -18,22 +20,22 @@ _SAMPLES = 2049
 
 
 @attrs.frozen(eq=False)
-class AcrossV:
-    """A `Transfer` on the points of a quadrature in V, with its result averaged onto the nodes.
+class AcrossV(Event):
+    """A settlement on the points of a quadrature in V, with its result averaged onto the nodes.
 
     On the nodes alone, a jump would be misplaced by up to half a cell, which is of first order.
     """
 
-    transfer: Transfer
-    v: Array
-    """The points, as columns."""
+    settlement: Event
+    points: Paths
+    """A path that stays at each of the points."""
     to_points: Array
     to_nodes: Array
 
     @classmethod
-    def of(cls, transfer: Transfer, date: Date, mesh: Mesh) -> Transfer:
+    def of(cls, settlement: Event, date: ScheduleDate, mesh: Mesh) -> Event:
         """The transfer of a date that reads V, averaged along each factor in which it breaks."""
-        term, parts = partial(outcomes, date.terms, date.period.t, date.after), []
+        term, parts = partial(outcomes, date.terms, date.t, date.after), []
         for factor, nodes in enumerate(mesh.axes):
             samples = np.interp(np.linspace(0, len(nodes) - 1, _SAMPLES), range(len(nodes)), nodes)
             samples = np.unique(samples.clip(np.broadcast_to(mesh.frame.driver.lower, 2)[factor]))
@@ -47,14 +49,21 @@ class AcrossV:
                 parts.append((nodes, np.eye(len(nodes)), np.eye(len(nodes))))
         points, to_points, to_nodes = zip(*parts, strict=True)
         if all(own is nodes for own, nodes in zip(points, mesh.axes, strict=True)):
-            return transfer
+            return settlement
         v = mesh.frame.driver.restrict(nodes_of(points))
-        return cls(transfer, v, reduce(np.kron, to_points).T, reduce(np.kron, to_nodes).T)
+        return cls(
+            settlement,
+            constant_paths(mesh.times[:1], v),
+            reduce(np.kron, to_points).T,
+            reduce(np.kron, to_nodes).T,
+        )
 
-    def __call__(self, u: Array | None, v: Array) -> Array:
-        values = self.transfer(None if u is None else _along_v(u, self.to_points), self.v)
-        return _along_v(values, self.to_nodes)
+    def apply(self, u: Array, moment: Moment) -> Array:
+        at_points = Moment(moment.grid, self.points, 0)
+        return _along_v(
+            self.settlement.apply(_along_v(u, self.to_points), at_points), self.to_nodes
+        )
 
 
 def _along_v(u: Array, matrix: Array) -> Array:
-    return matmul(u.reshape(-1, u.shape[2]), matrix).reshape(*u.shape[:2], -1)
+    return matmul(u.reshape(-1, u.shape[2]), matrix).reshape(*u.shape[:2], matrix.shape[1])

@@ -2,23 +2,26 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ....common.arrays import Array
+from ....common.arrays import Array, Indices
 from ....drivers.paths import Paths
+from ....events import Moment
 from ..frame import volatility_at_spot
 from ..grid.exercise_boundary import QUANTILES, ExerciseBoundary, crossing
+from ..grid.exercise_chance import ExerciseChance
 from ..simulation.exercise_rule import Basis, ExerciseRule, Waiting, corners
 from ..survey.quantiles import QuantileScales
 from ..survey.scales import SHARES
-from .backward import Marches, Sweep
+from .backward import ContractSweep
 
 _REPORTED = [SHARES.index(share) for share in QUANTILES]
 
+_NONE = np.full((3, 1), np.nan)
 
-def _around(axes: list[Array], state: Array) -> tuple[Any, Array]:
+
+def _around(axes: list[Array], state: Array) -> tuple[Indices, Array]:
     """The nodes in V around a state, and their weights."""
     nodes, weights = corners(axes, state[:, None])
     return nodes[weights > 0], weights[weights > 0]
@@ -40,42 +43,54 @@ def _contact(spots: Array, paid: Array, u: Array) -> float:
     return float(np.clip(edge, *sorted(spots[[inside, near]])))
 
 
-def boundary(sweep: Sweep, sketch: QuantileScales) -> ExerciseBoundary:
-    """Where exercise begins in the contract's first layer, by sweeping again."""
-    frame, rows = sweep.mesh.frame, dict[int, Any]()
-    for i, dated, u in sweep.values({}, stepwise=True):
-        right = dated or (sweep.right(i) if i in sweep.window[:-1] else None)
-        if right is None or not i or right.t >= right.terms.maturity:
-            continue
-        spots, states = right.spots, sketch.states(right.t)[:, _REPORTED]
-        paid, edges = np.broadcast_to(right.paid(sweep.v)[: len(spots)], u.shape[1:]), []
+def boundary(sweep: ContractSweep, scales: QuantileScales) -> ExerciseBoundary:
+    """Where exercise begins in the contract's first layer, found by sweeping again."""
+    mesh = sweep.mesh
+    rows: dict[int, Array] = {}  # by index of time: times, volatilities and spots
+
+    def locate(chance: ExerciseChance, u: Array, moment: Moment, floored: bool = False) -> None:
+        """``u`` are the values of waiting or, if ``floored``, values that rest on the payment."""
+        i, spots = moment.index, chance.spots
+        if not i or chance.t >= chance.terms.maturity or not np.isnan(rows.get(i, _NONE)[2]).all():
+            return
+        states = scales.states(chance.t)[:, _REPORTED]
+        paid, edges = np.broadcast_to(chance.paid(mesh.v)[: len(spots)], u.shape[1:]), []
         for state in states.T:
-            nodes, weights = _around(sweep.mesh.axes, state)
+            nodes, weights = _around(mesh.axes, state)
             found = [
-                crossing(spots, pay, pay - waiting) if dated else _contact(spots, pay, waiting)
-                for pay, waiting in zip(paid.T[nodes], u[0].T[nodes], strict=True)
+                _contact(spots, pay, value) if floored else crossing(spots, pay, pay - value)
+                for pay, value in zip(paid.T[nodes], u[0].T[nodes], strict=True)
             ]
             edges.append(weights @ found)
-        volatility = volatility_at_spot(frame, right.t, states)
-        order = np.argsort(volatility)
-        if i not in rows or np.isnan(rows[i][2]).all():
-            rows[i] = [right.t] * len(edges), volatility[order], np.array(edges)[order]
+        volatility = volatility_at_spot(mesh.frame, chance.t, states)
+        rows[i] = np.array([[chance.t] * len(edges), volatility, edges])[:, np.argsort(volatility)]
+
+    def in_window(u: Array, moment: Moment) -> None:
+        if moment.index in sweep.steps.window[:-1]:
+            locate(sweep.steps.chance_after(moment.index), u, moment, floored=True)
+
+    sweep.values(locate, in_window)
     table = np.array([rows[i] for i in sorted(rows)]).reshape(-1, 3, len(QUANTILES))
     return ExerciseBoundary(table[:, 0, 0], table[:, 1], table[:, 2])
 
 
-def rule(sweep: Sweep) -> ExerciseRule:
-    """The value of waiting at each chance to exercise after today, by sweeping again."""
-    found, marches, later = dict[int, Waiting](), Marches(), np.empty(0)
-    for i, right, u in sweep.values(marches, stepwise=True):
-        if right is not None:
-            found[i] = right.waiting(i, u.reshape(-1, u.shape[2]).copy())
-            continue
-        if i and i in sweep.window[:-1] and i not in found:
+def rule(sweep: ContractSweep) -> ExerciseRule:
+    """The value of waiting at each chance to exercise after today, found by sweeping again."""
+    found: dict[int, Waiting] = {}
+    later = np.empty(0)
+
+    def keep(chance: ExerciseChance, u: Array, moment: Moment) -> None:
+        found[moment.index] = chance.waiting(moment.index, u.reshape(-1, u.shape[2]).copy())
+
+    def in_window(u: Array, moment: Moment) -> None:
+        nonlocal later
+        i, steps = moment.index, sweep.steps
+        if i and i in steps.window[:-1] and i not in found:
             # The values rest on the amount of exercise, so a step without it gives waiting's.
-            free = sweep.stepped(marches, sweep.timeline.regions[i], later, i + 1, i)
-            found[i] = sweep.right(i).waiting(i, free.reshape(-1, free.shape[2]))
+            keep(steps.chance_after(i), steps.without_exercise(later, i + 1, i), moment)
         later = u.copy()
+
+    sweep.values(keep, in_window)
     values = [found[i] for i in sorted(found)]
     return ExerciseRule(sweep.mesh.frame, values, partial(_in_v, sweep.mesh.axes))
 
@@ -84,13 +99,16 @@ def _in_v(axes: list[Array], paths: Paths) -> Callable[[int, int], Basis]:
     return lambda i, _: corners(axes, paths.v[i])
 
 
-def field(sweep: Sweep, sketch: QuantileScales, spots: Array) -> Array:
+def field(sweep: ContractSweep, scales: QuantileScales, spots: Array) -> Array:
     """The first layer's value at the median of V, in the money of its time, by time and spot."""
-    (frame, grid, axes, times), rows = sweep.mesh, []
-    for i, right, u in sweep.values({}, stepwise=True):
-        if right is None:
-            t = times.item(i)
-            nodes, weights = _around(axes, sketch.states(t)[:, SHARES.index(0.5)])
-            values = u[0][:, nodes] @ weights / frame.present(t)
-            rows.append(np.interp(spots, frame.spots(t, grid.points), values))
-    return np.array(rows[::-1])
+    mesh = sweep.mesh
+    rows = np.empty((len(mesh.times), len(spots)))
+
+    def keep(u: Array, moment: Moment) -> None:
+        t = moment.t
+        nodes, weights = _around(mesh.axes, scales.states(t)[:, SHARES.index(0.5)])
+        values = u[0][:, nodes] @ weights / mesh.frame.present(t)
+        rows[moment.index] = np.interp(spots, mesh.frame.spots(t, mesh.grid.points), values)
+
+    sweep.values(each_time=keep)
+    return rows

@@ -6,17 +6,19 @@ payment on them. A knock-in is thus the plain contract less a knock-out, path by
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ....common.arrays import Array
+from ....common.caching import cached_method
 from ....grids.base import Grid, LineInterpolation, PointGrid
-from ...contracts.terms import ContinuousBarrier, Terms
+from ...contracts.terms import ContinuousBarrier
 from ...errors import Unsuitable
 from ..frame import Frame
+from ..survey.schedule import ScheduleDate
 from .layers import Layers
 
 OPEN = (-math.inf, math.inf)
@@ -62,19 +64,36 @@ class BarrierRegions:
     """The layers of one period, in groups. A group comes after those that it refers to."""
 
     def __init__(
-        self, terms: Terms, layers: Layers, barriers: Sequence[ContinuousBarrier], grid: Grid
+        self, date: ScheduleDate, barriers: tuple[ContinuousBarrier, ...], grid: Grid
     ) -> None:
-        self.count, self._grid = len(layers), grid
-        if not barriers:
-            self.groups = [Group(Corridor(), slice(0, grid.size), np.arange(len(layers)), None)]
-        else:
-            found = layers.memo.once(tuple(barriers), lambda: _group(terms, layers, barriers))
+        self._layers, self._barriers, self._grid = date.layers, barriers, grid
+        self.count = len(date.layers)
+        if barriers:
+            found = _group(date, barriers)
             self.groups = [
                 Group(corridor, corridor.nodes(grid), *rest) for corridor, *rest in found
             ]
+        else:
+            self.groups = [Group(Corridor(), slice(0, grid.size), np.arange(self.count), None)]
         (first, *others) = self.groups
         #: Whether the layers are their own remainders, on the whole grid.
         self.plain = not others and first.nodes == slice(0, grid.size)
+
+    def fits(self, layers: Layers, barriers: tuple[ContinuousBarrier, ...]) -> bool:
+        """Whether these regions also serve a period with some layers and barriers."""
+        if barriers != self._barriers or len(layers) != self.count:
+            return False
+        return not barriers or np.array_equal(layers.states, self._layers.states)
+
+    def stepped(self, u: Array, step: Callable[[int, Array], Array], discount: float) -> Array:
+        """The layers at an earlier time, which has that discount factor. It overwrites ``u``.
+
+        ``step`` takes the index of a group and its remainders, and gives those at that time.
+        """
+        if self.plain:
+            return step(0, u)
+        remainders = [step(k, remainder) for k, remainder in enumerate(self.remainders(u))]
+        return self._assemble(remainders, discount, u)
 
     def remainders(self, u: Array) -> list[Array]:
         """Each group's."""
@@ -86,7 +105,7 @@ class BarrierRegions:
                     own -= u[reference, nodes]
         return remainders
 
-    def assemble(self, remainders: Sequence[Array], discount: float, out: Array) -> Array:
+    def _assemble(self, remainders: Sequence[Array], discount: float, out: Array) -> Array:
         """The layers from their remainders, at a time with that discount factor."""
         for (corridor, nodes, layers, references), inside in zip(
             self.groups, remainders, strict=True
@@ -142,8 +161,10 @@ class Lookup(NamedTuple):
         return out
 
 
-def _group(terms: Terms, layers: Layers, barriers: Sequence[ContinuousBarrier]) -> list[Any]:
-    """Each group's corridor, layers and references."""
+@cached_method
+def _group(date: ScheduleDate, barriers: tuple[ContinuousBarrier, ...]) -> list[Any]:
+    """Each group's corridor, layers and references, in the period that ends on a date."""
+    terms, layers = date.terms, date.layers
     pending = [barrier.pending(layers.states) for barrier in barriers]
     targets = []
     for barrier, waits in zip(barriers, pending, strict=True):

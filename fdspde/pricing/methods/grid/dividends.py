@@ -1,15 +1,15 @@
-"""A cash dividend, run backward: the value before it is the value after it, at the lower spot."""
-
-from typing import Any
+"""Cash dividends as events: the value before one is the value after it, at the lower spot."""
 
 import attrs
 import numpy as np
 from scipy import sparse
 
 from ....common.arrays import Array
+from ....events import Event, Moment
 from ....grids.base import Grid, LineInterpolation
 from ....grids.smoothing import CellAverage
 from ..frame import Frame
+from ..simulation.spot_paths import dividends_due
 from .barriers import BarrierRegions, Lookup
 
 
@@ -22,29 +22,48 @@ def _lower_spots(grid: Grid, drop: float, levels: list[float]) -> tuple[Array, C
 
 
 @attrs.frozen(eq=False)
-class Dividend:
-    """One on all layers. With no drop it merely applies the barriers."""
+class Resampling(Event):
+    """Reads every layer at other spots, with the barriers applied there."""
 
     lookup: Lookup
     cells: CellAverage | None
+    """What averages the result back onto the nodes, if it has kinks between them."""
     discount: float
 
     @classmethod
-    def of(
+    def dividend(
         cls, frame: Frame, grid: Grid, regions: BarrierRegions, t: float, drop: float
-    ) -> "Dividend":
-        """The effect of a drop in ``x``, after which the spot meets some walls."""
+    ) -> "Resampling":
+        """A drop in ``x``, after which the spot meets some barriers. A drop of 0 applies those."""
         levels = [level for group in regions.groups for level in group.corridor.levels]
         spots, cells = _lower_spots(grid, drop, levels)
         return cls(regions.lookup(frame, spots), cells, frame.present(t))
 
-    def __call__(self, u: Array, v: Array) -> Array:
+    def apply(self, u: Array, moment: Moment) -> Array:
         values = self.lookup(u, self.discount)
         return np.array([self.cells(layer, False) for layer in values]) if self.cells else values
 
 
-def dividend_matrix(frame: Frame, grid: Grid, drop: float) -> Any:
-    """The same as a matrix, for a contract without barriers."""
-    spots, cells = _lower_spots(grid, drop, [])
-    matrix = LineInterpolation(grid.axes[0], spots[0]).matrix()
-    return sparse.csr_array(cells(matrix.toarray(), filtered=False)) if cells else matrix
+@attrs.frozen(eq=False)
+class _VanillaDividend(Event):
+    """A dividend for contracts without barriers. It is a matrix, so it can also run forward."""
+
+    matrix: sparse.csr_array
+
+    def apply(self, u: Array, moment: Moment) -> Array:
+        return np.array([self.matrix @ layer for layer in u])
+
+    def adjoint(self, weights: Array, moment: Moment) -> Array:
+        return np.array([self.matrix.T @ layer for layer in weights])
+
+
+def vanilla_dividends(frame: Frame, grid: Grid, times: Array) -> dict[int, Event]:
+    """A model's cash dividends by index of time, for contracts without barriers."""
+    events: dict[int, Event] = {}
+    for i, drop in dividends_due(frame, times).items():
+        spots, cells = _lower_spots(grid, drop, [])
+        matrix = LineInterpolation(grid.axes[0], spots[0]).matrix()
+        if cells:
+            matrix = sparse.csr_array(cells(matrix.toarray(), filtered=False))
+        events[i] = _VanillaDividend(matrix)
+    return events

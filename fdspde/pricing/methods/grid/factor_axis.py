@@ -21,7 +21,7 @@ _WIDTH, _LEAST_WIDTH = 1.0, 0.25
 # Values are nearly a polynomial in a factor that leaves the volatility alone, so its width is more.
 _PASSIVE_WIDTH = 5
 
-# The axis reaches the quantiles of this score, and of half a score more on each rung.
+# The axis reaches the quantiles of this score, and of half a score more on each level.
 _FIRST_SCORE = 4.0
 
 # It goes down to a floor that the quantile of this score comes within half a cell of.
@@ -77,19 +77,19 @@ class FactorAxis(NamedTuple):
             floor, centre, width, anchor, spacing, below, cuts[MEDIAN:], (anchor - bottom) / spacing
         )
 
-    def _cells(self, scale: int, rung: int) -> tuple[int, int]:
-        score = min(round(2 * _FIRST_SCORE) + rung, len(SCORES) - MEDIAN - 1)
+    def _cells(self, scale: int, level: int) -> tuple[int, int]:
+        score = min(round(2 * _FIRST_SCORE) + level, len(SCORES) - MEDIAN - 1)
         below = int(min(round(scale * max(self.below[score], 1) + 0.3), scale * self.room))
         today = self.above[0]
         return below, max(round(scale * max(self.above[score], today + 1) + 0.3), 2 * scale - below)
 
-    def size(self, scale: int, rung: int) -> int:
+    def size(self, scale: int, level: int) -> int:
         """How many nodes."""
-        return sum(self._cells(scale, rung)) + 1
+        return sum(self._cells(scale, level)) + 1
 
-    def nodes(self, scale: int, rung: int) -> Array:
-        """The nodes with each cell cut in ``scale``, as far out as that rung goes."""
-        below, above = self._cells(scale, rung)
+    def nodes(self, scale: int, level: int) -> Array:
+        """The nodes with each cell cut in ``scale``, as far out as that level goes."""
+        below, above = self._cells(scale, level)
         even = self.anchor + np.arange(-below, above + 1) * (self.spacing / scale)
         w = self.centre + self.width * np.sinh(even)
         return w if self.floor == -math.inf else self.floor + np.maximum(w, _HAIR * self.width) ** 2

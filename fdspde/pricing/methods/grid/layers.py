@@ -13,7 +13,6 @@ import numpy as np
 from ....common.arrays import Array, Flags, Indices
 from ....kernels.states import STENCIL
 from ...errors import Unsuitable
-from ..memo import Memo
 from .state_axis import StateAxis, StateRange, distinct, matches
 
 # A path holds all of its layers at once, so more would not fit the cache, and would take minutes.
@@ -47,7 +46,6 @@ class Layers:
     Attributes:
         states: By variable and layer.
         axes: Of the continuous variables, by their row.
-        memo: What follows from the layers, on any grid in the spot.
     """
 
     def __init__(
@@ -59,7 +57,7 @@ class Layers:
         domain: float,
     ) -> None:
         self.axes = {row: StateAxis(span, levels[row], domain) for row, span in ranges.items()}
-        self._name, self.memo = name, Memo()
+        self._name = name
         self._rows = [row for row in range(len(states)) if row not in ranges]
         self._values = [distinct(states[row]) for row in self._rows]
         self._codes, first = np.unique(self._code(states), return_index=True)

@@ -1,6 +1,7 @@
-"""What a book of vanilla contracts pays, on a grid."""
+"""What a strip of vanilla contracts pays, on a grid."""
 
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 
@@ -10,27 +11,30 @@ from ....grids.smoothing import CellAverage, smooth
 from ...contracts.payoffs import Payoff
 from ...contracts.terms import Terms
 from ..frame import Frame
-from ..problem import Problem
-from ..survey.contracts import surveyed
+from ..plan import Job
 
 # Payoffs are averaged over the cells so many at a time, since each adds points for all.
 _CHUNK = 64
+
+
+def vanilla_payments(job: Job, grid: Grid, smoothed: bool) -> dict[float, Array]:
+    """For each maturity after today, the payments in today's money, by strike and node."""
+    by_maturity = groupby(job.problem.strip.members, lambda terms: terms.maturity)
+    return {t: _payments(job, list(members), grid, smoothed) for t, members in by_maturity if t}
 
 
 def _paid_at(payoff: Payoff, frame: Frame, t: float, x: Array) -> Array:
     return payoff.pays(frame.spots(t, x))
 
 
-def _levels(problem: Problem, terms: Terms) -> Array:
+def _levels(job: Job, terms: Terms) -> Array:
     declared = terms.levels(terms.maturity)
-    return surveyed(problem, terms)[0].levels if declared is None else declared
+    return job.survey.schedule(terms)[0].period.levels if declared is None else declared
 
 
-def payments(
-    problem: Problem, frame: Frame, members: list[Terms], grid: Grid, smoothed: bool
-) -> Array:
-    """What vanilla contracts of one maturity pay, in today's money, by contract and node."""
-    t, payoffs = members[0].maturity, [terms.vanilla for terms in members if terms.vanilla]
+def _payments(job: Job, members: list[Terms], grid: Grid, smoothed: bool) -> Array:
+    frame, t = job.frame, members[0].maturity
+    payoffs = [terms.vanilla for terms in members if terms.vanilla]
     if not smoothed:
         paid = [payoff.pays(frame.spots(t, grid.points)) for payoff in payoffs]
     elif frame.dimension > 1:
@@ -39,7 +43,7 @@ def payments(
         paid = []
         for first in range(0, len(payoffs), _CHUNK):
             some = payoffs[first : first + _CHUNK]
-            levels = [_levels(problem, terms) for terms in members[first : first + _CHUNK]]
+            levels = [_levels(job, terms) for terms in members[first : first + _CHUNK]]
             cells = CellAverage(grid.axes[0], np.concatenate(levels) / frame.units(t)[0])
             spots = frame.spots(t, cells.points)
             paid += list(cells(np.transpose([payoff.pays(spots) for payoff in some])).T)

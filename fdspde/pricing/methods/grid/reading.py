@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from ....common.arrays import Array
-from ...contracts.terms import Settlement, Terms
+from ....common.caching import cached_method
+from ...contracts.terms import Settlement
 from ..frame import Frame
 from ..query import Query
+from ..survey.schedule import ScheduleDate
 from ..today import differentiated
 from .barriers import BarrierRegions
-from .layers import Layers
 
 
 class Reading:
@@ -22,11 +23,9 @@ class Reading:
     """
 
     def __init__(
-        self, terms: Terms, frame: Frame, layers: Layers, regions: BarrierRegions, query: Query
+        self, first: ScheduleDate, frame: Frame, regions: BarrierRegions, query: Query
     ) -> None:
-        # A date of 0 may read V, which a sensitivity moves.
-        key = terms, query, None if terms.dates[0] else frame.v0.tobytes()
-        self._paid, parts = layers.memo.once(key, lambda: _today(terms, frame, layers, query))
+        self._paid, parts = _today(first, frame, query)
         self._parts = [(alive, rows, regions.lookup(frame, *where)) for alive, rows, where in parts]
 
     def __call__(self, u: Array) -> Array:
@@ -37,8 +36,10 @@ class Reading:
         return total
 
 
-def _today(terms: Terms, frame: Frame, layers: Layers, query: Query) -> tuple[Array, list[Any]]:
+@cached_method
+def _today(first: ScheduleDate, frame: Frame, query: Query) -> tuple[Array, list[Any]]:
     """What is paid, and the product rule's terms: the points alive, their shares, what to read."""
+    terms, layers = first.terms, first.layers
 
     def outcome(settled: Settlement) -> Array:
         """The payment, and then the share of each layer."""

@@ -4,24 +4,19 @@ Values have the shape ``(layers, nodes, paths)``, and are in today's money. Wher
 kink or a jump it is averaged over the cells, so the error does not depend on where that falls.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import attrs
 import numpy as np
 from scipy import sparse
 
 from ....common.arrays import Array, Indices, sparse_matmul
+from ....events import Event, Moment
 from ....grids.base import Grid
 from ....grids.smoothing import CellAverage, smooth
-from ...contracts.terms import Settlement, Terms
 from ..frame import Frame
-from ..survey.trials import layer_breaks
-from .layers import Layers, Period, scenarios_of
-
-#: The values just before a date from those just after, None after the last, and from V then.
-Transfer = Callable[[Any, Array], Array]
+from ..survey.schedule import ScheduleDate
+from .layers import scenarios_of
 
 # Once one grid's matrices have so many entries, those of later dates are built for each use. Daily
 # fixings would otherwise fill the memory, and their fine grids get only a sweep or two.
@@ -31,107 +26,82 @@ _MOST_STORED = 2**22
 _NEGLIGIBLE = 1e-15
 
 
-class Date(NamedTuple):
-    """A date of the schedule between its two periods."""
-
-    terms: Terms
-    period: Period
-    after: Layers | None
-    """The states in the period that follows, if any does."""
-    with_exercise: bool
-    """Whether exercise at maturity is a part of its outcome."""
-
-    def settle(self, spots: Array, v: Array, states: Array) -> Settlement:
-        """Its outcome in some scenarios."""
-        term = self.terms.settle_or_exercise if self.with_exercise else self.terms.settle
-        return term(self.period.t, spots, v, states)
-
-    @property
-    def breaks(self) -> list[Array]:
-        """For each layer, the spots at which its outcome jumps or bends. One asset only."""
-        return layer_breaks(self.terms, self.period, self.after)
-
-
-def dates_of(terms: Terms, periods: Sequence[Period], frame: Frame) -> list[Date]:
-    """A contract's dates after today."""
-    after = [period.layers for period in periods[1:]]
-    pairs = zip(periods, [*after, None], strict=True)
-    return [Date(terms, *pair, settles_exercise(terms, frame)) for pair in pairs if pair[0].t]
-
-
-def settles_exercise(terms: Terms, frame: Frame) -> bool:
-    """Whether exercise at maturity is part of that date: so it is unless a dividend is between."""
-    paying = any(np.isclose(t, terms.maturity, rtol=1e-11) for t, _ in frame.model.dividends)
-    return terms.may_exercise(terms.maturity) and not paying
-
-
 @attrs.frozen(eq=False)
-class _Fixed:
+class _Fixed(Event):
     """Terms that do not read V: a payment, and one matrix for all paths."""
 
     pay: Array
     matrix: Any = None
     discount: float = 1.0
 
-    def __call__(self, u: Array | None, v: Array) -> Array:
+    def apply(self, u: Array, moment: Moment) -> Array:
         pay = self.discount * self.pay
-        if u is None:
-            return pay[..., None].repeat(v.shape[1], axis=2)
+        if self.matrix is None:
+            return pay[..., None].repeat(u.shape[2], axis=2)
         values = sparse_matmul(self.matrix, u.reshape(-1, u.shape[2]), pay.ravel())
         return values.reshape(*pay.shape, -1)
 
 
 @attrs.frozen(eq=False)
-class _ByPath:
+class _ByPath(Event):
     """Terms that read V, which are evaluated at every point of every path."""
 
-    date: Date
+    date: ScheduleDate
     spots: Array
     discount: float
     cells: CellAverage | None = None
     to_points: Any = None
 
-    def __call__(self, u: Array | None, v: Array) -> Array:
+    def apply(self, u: Array, moment: Moment) -> Array:
+        v = moment.v
         points, paths, later = len(self.spots), v.shape[1], self.date.after
         spots, states = self.spots.repeat(paths), np.tile(v, points)
-        if u is not None and self.cells:
+        if later is not None and self.cells:
             u = np.array([self.to_points @ layer for layer in u])
         layers = []
-        for state in self.date.period.layers.states.T:
+        for state in self.date.layers.states.T:
             pay, alive, after = self.date.settle(spots, states, state[:, None])
             value = self.discount * pay
-            if u is not None and later is not None:
+            if later is not None:
                 targets, weights = later.locate(after, alive)
                 value += (weights * u.reshape(len(u), -1)[targets, np.arange(len(pay))]).sum(axis=0)
             value = value.reshape(points, paths)
-            layers.append(self.cells(value, filtered=u is None) if self.cells else value)
+            layers.append(self.cells(value, filtered=later is None) if self.cells else value)
         return np.array(layers)
 
 
-def transfers(dates: list[Date], frame: Frame, grid: Grid, smoothed: bool) -> list[Transfer]:
+def settlements(dates: list[ScheduleDate], frame: Frame, grid: Grid, smoothed: bool) -> list[Event]:
     """One for each date. Unless ``smoothed``, the last payment keeps its values."""
     if frame.dimension > 1:
         return [_on_several(date, frame, grid, smoothed) for date in dates]
     line = _OnLine(frame, grid)
     return [
-        partial(_afresh, frame, grid, date, smoothed)
+        _BuiltOnUse(frame, date, smoothed)
         if line.stored > _MOST_STORED
-        else line.transfer(date, smoothed)
+        else line.settlement(date, smoothed)
         for date in dates
     ]
 
 
-def _afresh(frame: Frame, grid: Grid, date: Date, smoothed: bool, u: Any, v: Array) -> Array:
-    """Build a date's transfer for this one use."""
-    return _OnLine(frame, grid).transfer(date, smoothed)(u, v)
+@attrs.frozen(eq=False)
+class _BuiltOnUse(Event):
+    """A date's settlement whose matrix is built for each use, and not stored."""
+
+    frame: Frame
+    date: ScheduleDate
+    smoothed: bool
+
+    def apply(self, u: Array, moment: Moment) -> Array:
+        settlement = _OnLine(self.frame, moment.grid).settlement(self.date, self.smoothed)
+        return settlement.apply(u, moment)
 
 
-def at_points(date: Date, frame: Frame, x: Array) -> Transfer:
+def settlement_at_points(date: ScheduleDate, frame: Frame, x: Array) -> Event:
     """A date's transfer for values at any points ``x`` of one asset, with no averaging."""
-    spots, discount = frame.spots(date.period.t, x), frame.present(date.period.t)
+    spots, discount = frame.spots(date.t, x), frame.present(date.t)
     if date.period.reads_v:
         return _ByPath(date, spots, discount)
-    tried, states = scenarios_of(date.period.layers, spots)
+    tried, states = scenarios_of(date.layers, spots)
     pay, alive, reached = date.settle(tried, frame.v0, states)
     if date.after is None:
         return _Fixed(pay.reshape(-1, len(x)), None, discount)
@@ -159,11 +129,11 @@ class _OnLine:
                 self._cells[key] = kept.get(key) or CellAverage(self._x, points)
         return [self._cells[points.tobytes()] for points in breaks]
 
-    def transfer(self, date: Date, smoothed: bool) -> Transfer:
-        frame, t, after = self._frame, date.period.t, date.after
+    def settlement(self, date: ScheduleDate, smoothed: bool) -> Event:
+        frame, t, after = self._frame, date.t, date.after
         breaks, discount = [points / frame.units(t)[0] for points in date.breaks], frame.present(t)
         if not (any(map(len, breaks)) if after else smoothed):
-            plain = at_points(date, frame, self._x)
+            plain = settlement_at_points(date, frame, self._x)
             self.stored += plain.matrix.nnz if isinstance(plain, _Fixed) and after else 0
             return plain
         if date.period.reads_v:
@@ -173,7 +143,7 @@ class _OnLine:
 
         rules = self._averages(breaks)
         points, counts = np.concatenate([c.points for c in rules]), [len(c.points) for c in rules]
-        states = date.period.layers.states.repeat(counts, axis=1)
+        states = date.layers.states.repeat(counts, axis=1)
         pay, alive, reached = date.settle(frame.spots(t, points), frame.v0, states)
         parts = [slice(end - n, end) for n, end in zip(counts, np.cumsum(counts), strict=True)]
         averaged = np.zeros((len(rules), len(self._x)))
@@ -208,9 +178,9 @@ def _by_node(shares: list[tuple[Indices, Array]], after: int) -> Any:
     return sparse.csr_array(parts, shape=(len(parts[2]) - 1, after * len(counts[1])))
 
 
-def _on_several(date: Date, frame: Frame, grid: Grid, smoothed: bool) -> Transfer:
+def _on_several(date: ScheduleDate, frame: Frame, grid: Grid, smoothed: bool) -> Event:
     """A date's transfer for several assets, whose breaks are not known."""
-    t, layers, after = date.period.t, date.period.layers, date.after
+    t, layers, after = date.t, date.layers, date.after
 
     def averaged(layer: int, target: int | None) -> Array:
         def part(x: Array) -> Array:

@@ -3,19 +3,20 @@
 import math
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from ....common.arrays import Array
+from ....common.caching import cached_method
 from ....grids.base import Grid, PointGrid, ProductGrid
-from ....kernels.stretching import unstretched
+from ....grids.stretching import Crowd, Stretch
 from ...contracts.terms import Terms
-from ...estimation.levels import Resolution
 from ..frame import Frame
+from ..problem import Problem
 from ..survey.scales import Scales
-from ..survey.trials import window_levels
+from ..survey.schedule import ScheduleDate, window_levels
+from .decorrelation import Decorrelated
 from .layers import Period
 
 # The coarsest spacing in that coordinate, by the count of assets.
@@ -69,97 +70,101 @@ _EVEN_BEYOND = 4.0
 SERVED = 3.0
 
 
-@attrs.frozen(eq=False)
-class _Stretch:
-    """The coordinate in which the nodes are even, as a function of ``y = log(x / spot)``.
-
-    It is the sum of ``weight * asinh((y - centre) / width)`` over some centres, which is
-    continued so that the nodes are even in ``y`` beyond `_EVEN_BEYOND`.
-    """
-
-    crowds: Array
-    """Each centre with its width and its weight."""
-
-    def __call__(self, y: float) -> float:
-        rows, y = self.crowds.tolist(), _expanded(y)
-        return sum(weight * math.asinh((y - centre) / width) for centre, width, weight in rows)
-
-    def inverse(self, index: Array) -> Array:
-        y = unstretched(index, self.crowds)
-        excess = np.maximum(np.abs(y) / _EVEN_BEYOND, 1)
-        return y * ((1 + np.log(excess)) / excess)
-
-
 def _expanded(y: float) -> float:
-    """``y``, made to grow exponentially beyond `_EVEN_BEYOND`. `_Stretch.inverse` undoes it."""
+    """``y``, made to grow exponentially beyond `_EVEN_BEYOND`. `_contracted` is the inverse."""
     excess = max(abs(y) / _EVEN_BEYOND, 1)
     return y * (math.exp(excess - 1) / excess)
 
 
+def _contracted(y: Array) -> Array:
+    if max(-y[0], y[-1]) <= _EVEN_BEYOND:
+        return y
+    excess = np.maximum(np.abs(y) / _EVEN_BEYOND, 1)
+    return y * ((1 + np.log(excess)) / excess)
+
+
 @attrs.frozen
-class Axis:
-    """One asset's nodes, at every resolution. Barriers are always nodes, and cut it in pieces."""
+class SpotAxis:
+    """One asset's nodes, at every level. Barriers are always nodes, and cut the axis in pieces."""
 
     centre: float
     shift: float
-    stretch: _Stretch
+    stretch: Stretch
+    """It acts on ``y = log((x + shift) / (centre + shift))``, once that is `_expanded`."""
     cuts: Sequence[float]
-    """The ends and those levels, in the stretched coordinate."""
+    """The ends of the pieces, in the stretched coordinate."""
     levels: Sequence[float | None]
     """The ``x`` at each cut; None at an open end, which a wider domain moves."""
     cells: Sequence[int]
+    """The count of the coarsest cells in each piece."""
 
-    def _pieces(self, resolution: Resolution) -> tuple[list[float], list[int]]:
-        cuts, cells = list(self.cuts), list(self.cells)
+    def _pieces(self, parts: int, added: float) -> tuple[list[float], list[int]]:
+        """The cuts and the cells, with so many of the coarsest cells added at each open end."""
+        cuts, cells = list(self.cuts), [count * parts for count in self.cells]
         for end, inner in ((0, 1), (-1, -2)):
             if self.levels[end] is None:
-                added = _CELLS_PER_WIDENING * resolution.domain
-                cuts[end] += added * (self.cuts[end] - self.cuts[inner]) / self.cells[end]
-                cells[end] += added
-        return cuts, [count << resolution.space for count in cells]
+                cell = (self.cuts[end] - self.cuts[inner]) / (self.cells[end] * parts)
+                cuts[end] += round(added * parts) * cell
+                cells[end] += round(added * parts)
+        return cuts, cells
 
-    def count(self, resolution: Resolution) -> int:
-        """How many nodes."""
-        return sum(self._pieces(resolution)[1]) + 1
+    def size(self, parts: int, added: float) -> int:
+        """How many `nodes` there are."""
+        return sum(self._pieces(parts, added)[1]) + 1
 
-    def nodes(self, resolution: Resolution, count: int | None = None) -> Array:
-        """The nodes; ``count`` overrides how many."""
-        cuts, cells = self._pieces(resolution)
-        places = np.cumsum([0, *cells])
+    def nodes(self, parts: int, added: float, count: int | None = None) -> Array:
+        """The nodes with each of the coarsest cells cut into parts, or with ``count`` in all."""
+        cuts, cells = self._pieces(parts, added)
         if count:
-            places = np.rint(places * (count - 1) / places[-1]).astype(int)
-            places = np.cumsum([0, *np.diff(places).clip(_LEAST_CELLS[0])])
-        return self._nodes(cuts, places)
-
-    def scaled(self, scale: int, domain: float) -> Array:
-        """The nodes with each cell cut in so many, at a level of widening, whole or not."""
-        cuts, cells = list(self.cuts), [count * scale for count in self.cells]
-        for end, inner in ((0, 1), (-1, -2)):
-            if self.levels[end] is None:
-                cell = (self.cuts[end] - self.cuts[inner]) / (self.cells[end] * scale)
-                added = round(_CELLS_PER_WIDENING * _SPACING[1] * domain / abs(cell))
-                cuts[end] += added * cell
-                cells[end] += added
-        return self._nodes(cuts, [0, *accumulate(cells)])
-
-    def _nodes(self, cuts: list[float], places: Any) -> Array:
-        y = self.stretch.inverse(np.interp(np.arange(places[-1] + 1), places, cuts))
+            shares = np.cumsum([0, *cells]) / sum(cells)
+            cells = (
+                np.diff(np.rint(shares * (count - 1))).clip(_LEAST_CELLS[0]).astype(int).tolist()
+            )
+        places = [0, *accumulate(cells)]
+        y = _contracted(self.stretch.inverse(np.interp(np.arange(places[-1] + 1), places, cuts)))
         x = (self.centre + self.shift) * np.exp(y) - self.shift
         for place, level in zip(places, self.levels, strict=True):
             x[place] = level or x[place]
         return x
 
 
-class Layout(NamedTuple):
-    """The axes of a problem's grids."""
+@attrs.frozen(eq=False, slots=False)
+class SpotAxes:
+    """The grids in the spots at every level, and the coordinates that they are in."""
 
-    axes: list[Axis]
-    still: bool
-    """Whether the nodes are tied to levels of the spot, and so cannot move with the forward."""
+    moving: bool
+    """Whether the nodes move with the forward. If not, they are tied to levels of the spot."""
+    axes: Sequence[SpotAxis] = ()
+    widening_cells: float = _CELLS_PER_WIDENING
+    """How many of the coarsest cells each level of widening adds at an open end."""
+    decorrelation: Array | None = None
+    """The matrix that makes several lognormal assets uncorrelated, if the axes are along those."""
+    nodes: int | None = None
+    """The user's count of nodes for each axis, if any."""
+    given: Grid | None = None
+    """The user's own grid, which serves every level, if any."""
 
-    def grid(self, resolution: Resolution, count: int | None) -> Grid:
-        """The grid at a resolution."""
-        lines = [PointGrid(axis.nodes(resolution, count)) for axis in self.axes]
+    def frame(self, frame: Frame) -> Frame:
+        """A model's frame in the coordinates of these axes."""
+        frame = frame if frame.moving == self.moving else attrs.evolve(frame, moving=self.moving)
+        if self.decorrelation is None:
+            return frame
+        return Decorrelated(**attrs.asdict(frame, recurse=False), matrix=self.decorrelation)
+
+    def size(self, parts: int, widening: float) -> int:
+        """The size of a `grid`, without building it."""
+        if self.given is not None:
+            return self.given.size
+        added = self.widening_cells * widening
+        return math.prod(self.nodes or axis.size(parts, added) for axis in self.axes)
+
+    @cached_method
+    def grid(self, parts: int, widening: float) -> Grid:
+        """The grid with each of the coarsest cells cut into parts, at a level of widening."""
+        if self.given is not None:
+            return self.given
+        added = self.widening_cells * widening
+        lines = [PointGrid(axis.nodes(parts, added, self.nodes)) for axis in self.axes]
         return lines[0] if len(lines) == 1 else ProductGrid(lines)
 
 
@@ -216,26 +221,23 @@ def spacing_on_paths(assets: int, driven: float) -> float:
     return share * _SPACING.get(assets, _WIDEST_SPACING)
 
 
-def lay_out(
-    frame: Frame,
-    scales: Scales,
-    terms: Terms,
-    periods: Sequence[Period],
-    spacing: float,
-    still: bool = False,
-    early: float = 1.0,
-) -> Layout:
-    """The axes for a contract. They end at a barrier that ends it at all times.
+def lay_out_spots(
+    problem: Problem, scales: Scales, dates: Sequence[ScheduleDate], spacing: float, still: bool
+) -> SpotAxes:
+    """The axes for a contract. They end at a barrier that ends the contract at all times.
 
-    They move with the forward, unless the contract or ``still`` holds them. ``early`` is the share
-    of the maturity after which a volatility that depends on the spot first changes.
+    They move with the forward, unless the contract or ``still`` holds them.
     """
+    frame, terms, periods = problem.frame, problem.terms, [date.period for date in dates]
+    # The share of the maturity after which a volatility that depends on the spot first changes.
+    first = problem.knots[0]
+    early = 1.0 if frame.lognormal or first in terms.knots else first / (terms.maturity or first)
     sharp = _sharp_levels(scales, periods)
     barrier_levels = {
         level for w in terms.barriers for level in (w.lower, w.upper) if 0 < level < math.inf
     }
     # A holder who may exercise at any time does so on touching a jump in the amount.
-    barrier_levels |= {x for x in window_levels(terms, periods) if not _among(x, barrier_levels)}
+    barrier_levels |= {x for x in window_levels(dates) if not _among(x, barrier_levels)}
     still = bool(still or terms.barriers or barrier_levels or sharp)
     drifts = _drifts(frame, scales) * still
     # Where the value turns on the move since a recent fixing, the spot needs cells as fine as it.
@@ -269,24 +271,27 @@ def lay_out(
             for y in np.log((strikes / unit + shift) / (centre + shift)).tolist():
                 if abs(y) > _FAR_STRIKE * width and ends[0] < y < ends[1]:
                     crowds.append((y, _STRIKE_WIDTH * width, _CROWD_WEIGHT))
-        stretch = _Stretch(np.array([(_expanded(y), *rest) for y, *rest in crowds]))
+        stretch = Stretch([Crowd(_expanded(y), *rest) for y, *rest in crowds])
+
+        def place(y: float, stretch: Stretch = stretch) -> float:
+            return float(stretch(_expanded(y)))
 
         levels: list[float | None] = [x for x in sorted(heights) if x in barrier_levels]
-        cuts = [stretch(heights[x]) for x in sorted(heights) if x in barrier_levels]
+        cuts = [place(heights[x]) for x in sorted(heights) if x in barrier_levels]
         beyond = _LEAST_CELLS[0] * spacing
         if corridor[1] not in levels:
-            cuts.append(max([stretch(ends[1]), *(cut + beyond for cut in cuts)]))
+            cuts.append(max([place(ends[1]), *(cut + beyond for cut in cuts)]))
             levels.append(None)
         if shift and corridor[0] not in levels:
-            cuts.insert(0, stretch(math.log(shift / (centre + shift))))
+            cuts.insert(0, place(math.log(shift / (centre + shift))))
             levels.insert(0, 1e-9 * spot)
         elif corridor[0] not in levels:
-            cuts.insert(0, min(stretch(ends[0]), cuts[0] - beyond))
+            cuts.insert(0, min(place(ends[0]), cuts[0] - beyond))
             levels.insert(0, None)
         least = _LEAST_CELLS[len(cuts) == 2]
         cells = [max(math.ceil((b - a) / spacing), least) for a, b in pairwise(cuts)]
-        axes.append(Axis(centre, shift, stretch, cuts, levels, cells))
-    return Layout(axes, still)
+        axes.append(SpotAxis(centre, shift, stretch, cuts, levels, cells))
+    return SpotAxes(not still, axes)
 
 
 def served(frame: Frame, scales: Scales, point: Sequence[float], asset: int) -> Array:

@@ -1,35 +1,43 @@
-"""The backward sweep, which gives a contract's value at every spot."""
+"""The mixed method's backward sweep, which gives a contract's value at every spot on each path."""
 
-from collections import deque
-from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
+import attrs
 import numpy as np
 
-from ....common.arrays import Array, padded
+from ....common.arrays import Array
 from ....drivers.noise import PseudoRandom
+from ....events import Event, Moment
 from ....solver.march import March
+from ....solver.sweeps import Observer, sweep_backward
 from ...contracts.terms import Terms
 from ...estimation.levels import Resolution, Sampler
 from ..frame import Frame
 from ..grid.barriers import Corridor
-from ..grid.contract import ContractOnGrid, ExerciseChance
+from ..grid.contract import ContractOnGrid, Timeline
 from ..grid.exercise_boundary import ExerciseBoundary
+from ..grid.exercise_chance import ExerciseChance
 from ..query import Query
 from ..simulation.exercise_rule import ExerciseRule
 from ..today import paid_today
-from .discretisation import Batch, Discretisation
-from .exercise import Exercise
+from .exercise import FittedExercise
 from .regression import Regression
-
-Marches = dict[Corridor, March]
+from .scheme import (
+    Batch,
+    MixedJob,
+    grid_level,
+    holdings_of,
+    recipe_for,
+    regressors_of,
+    solver_of,
+    training_of,
+)
 
 
 def completed(
     prices: Array, holdings: Array, expired: list[Terms], frame: Frame, query: Query
 ) -> Array:
-    """A book's prices by point, price and column, from those of its live members less their hedge.
+    """A strip's prices by point, price and column, from those of its live members less their hedge.
 
     The members with a maturity of 0 come first. They pay what the grid would have smoothed.
     """
@@ -44,101 +52,109 @@ def completed(
     return np.concatenate([paid[..., None].repeat(prices.shape[2], axis=2), prices], axis=1)
 
 
-class _Sweep:
+@attrs.frozen(eq=False)
+class _ShortHedge(Event):
+    """Subtracts the static hedge's value, by node, from the last payment."""
+
+    value: Array
+
+    def apply(self, u: Array, moment: Moment) -> Array:
+        u -= self.value[:, None]
+        return u
+
+
+@attrs.frozen(eq=False)
+class _StepsAlongPaths:
+    """A contract's time steps along a batch of paths, each less its control variates."""
+
+    timeline: Timeline
+    frame: Frame
+    batch: Batch
+    marches: dict[Corridor, March]
+    regression: Regression | None
+
+    def back(self, u: Array, later: int, earlier: int) -> Array:
+        regions = self.timeline.regions[earlier]
+        regression, variables = self.regression, self.batch.variables
+
+        def step(group: int, remainder: Array) -> Array:
+            march = self.marches.get(regions.groups[group].corridor)
+            if march is None:
+                return 0 * remainder
+            control = partial(regression.control, variables, group) if regression else None
+            return march.back(remainder, later, earlier, control)
+
+        return regions.stepped(u, step, self.frame.present(self.batch.paths.times.item(earlier)))
+
+
+class _ContractSweep:
     """One contract at one resolution, less a static hedge."""
 
-    def __init__(self, chart: ContractOnGrid, times: Array, holdings: Array) -> None:
-        self.chart, self.timeline = chart, chart.timeline(times)
-        regions, events, _ = self.timeline
-        self.rows = regions[0].count * chart.grid.size
-        self.hedge = holdings @ chart.frame.coordinates(chart.grid.points)
+    def __init__(self, contract: ContractOnGrid, times: Array, holdings: Array) -> None:
+        self.contract, self.timeline = contract, contract.timeline(times)
+        self.rows = self.timeline.regions[0].count * contract.grid.size
+        self.hedge = holdings @ contract.frame.coordinates(contract.grid.points)
         self.regression: Regression | None = None
-        self.exercise: Exercise | None = None
-        changes = (i for i in range(1, len(regions)) if regions[i] is not regions[i - 1])
-        self.stops = sorted({0, *events, *changes}, reverse=True)
+        self.exercise: FittedExercise | None = None
 
-    def values(self, batch: Batch, marches: Marches, watched: bool = False) -> Iterator[Array]:
-        """Those at each time that it stops at, from maturity back to today.
-
-        If ``watched``, it stops at every time and takes no controls.
-        """
-        (regions, events, _), paths = self.timeline, batch.paths
-        stops = range(len(regions), -1, -1) if watched else self.stops
-        u: Any = None
-        for later, i in zip([None, *stops], stops, strict=False):
-            if later is not None:
-                u = self._back(batch, marches, u, later, i, None if watched else self.regression)
-            for k, event in enumerate(events.get(i, ())):
-                if not isinstance(event, ExerciseChance):
-                    u = event(u, paths.v[i])
-                elif self.exercise:
-                    rows = padded(u.reshape(-1, u.shape[2]))
-                    self.exercise.apply(rows, event, (i, k), batch.variables, paths.v[i])
-                    u = rows[:, : u.shape[2]].reshape(u.shape)
-            if later is None and self.hedge.any():
-                u -= self.hedge[:, None]
-            yield u
-
-    def _back(
-        self,
-        batch: Batch,
-        marches: Marches,
-        u: Array,
-        later: int,
-        i: int,
-        regression: Regression | None,
+    def values(
+        self, batch: Batch, marches: dict[Corridor, March], observer: Observer | None = None
     ) -> Array:
-        regions = self.timeline.regions[i]
+        """Today's values. An observer sees those at every time, without control variates."""
 
-        def back(k: int, part: Array) -> Array:
-            march = marches.get(regions.groups[k].corridor)
-            control = partial(regression.control, batch.variables, k) if regression else None
-            return march.back(part, later, i, control) if march else 0 * part
+        def decision(chance: ExerciseChance, place: int) -> list[Event]:
+            return [self.exercise.event(chance, place, batch.variables)] if self.exercise else []
 
-        if regions.plain:
-            return back(0, u)
-        parts = [back(k, part) for k, part in enumerate(regions.remainders(u))]
-        return regions.assemble(parts, self.chart.frame.present(batch.paths.times.item(i)), u)
+        timeline, grid = self.timeline, self.contract.grid
+        schedule, maturity = timeline.schedule(decision), len(timeline.regions)
+        if self.hedge.any():
+            schedule[maturity].append(_ShortHedge(self.hedge))
+        if observer:
+            schedule = {i: [*schedule.get(i, ()), observer] for i in range(maturity + 1)}
+        regression = None if observer else self.regression
+        steps = _StepsAlongPaths(timeline, self.contract.frame, batch, marches, regression)
+        after_the_end = np.empty((0, grid.size, len(batch.paths)))
+        return sweep_backward(after_the_end, steps, schedule, grid, batch.paths)
 
 
-class Backward(Sampler):
-    """Its outputs are today's values at every node of every layer, for each price in turn."""
+class BackwardSampler(Sampler):
+    """A sampler whose outputs are today's values at every node of every layer, price by price."""
 
-    def __init__(self, scheme: Discretisation, resolution: Resolution) -> None:
-        self.times, self.motions = scheme.times(resolution), scheme.frame.motions
-        self.nodes, self._regressors = scheme.grid(resolution).size, scheme.regressors
-        self._frame, self._holdings = scheme.frame, scheme.holdings()
-        self._expired = [terms for terms in scheme.members if not terms.maturity]
+    def __init__(self, job: MixedJob, resolution: Resolution) -> None:
+        level, members = grid_level(job, resolution), job.problem.strip.members
+        self.times, self.motions = job.times(1 << resolution.time), job.frame.motions
+        self.nodes = job.plan.spots.grid(level.parts, level.widening).size
+        self._frame, self._regressors = job.frame, regressors_of(job)
+        self._holdings, smoothed = holdings_of(job), not job.plan.scheme.as_in_paper
+        self._expired = [terms for terms in members if not terms.maturity]
         self._sweeps = [
-            _Sweep(scheme.chart(terms, resolution), self.times, holdings)
-            for terms, holdings in zip(scheme.members, self._holdings, strict=True)
+            _ContractSweep(job.contract_on_grid(terms, level, smoothed), self.times, holdings)
+            for terms, holdings in zip(members, self._holdings, strict=True)
             if terms.maturity
         ]
-        self._rough = set().union(*(sweep.timeline.rough for sweep in self._sweeps))
-        self._stops = set[int]().union(*(sweep.stops for sweep in self._sweeps))
-        corridors = {
-            group.corridor
-            for sweep in self._sweeps
-            for regions in set(sweep.timeline.regions)
-            for group in regions.groups
-        }
-        self._solvers = {corridor: scheme.solver(resolution, corridor) for corridor in corridors}
-        self._unfitted = (scheme, resolution) if resolution.fit else None
+        timelines = [sweep.timeline for sweep in self._sweeps]
+        self._kinks = {i for timeline in timelines for i in timeline.kinks}
+        self._stops = {i for timeline in timelines for i in timeline.stops}
+        all_regions = {regions for timeline in timelines for regions in timeline.regions}
+        corridors = {group.corridor for regions in all_regions for group in regions.groups}
+        self._solvers = {c: solver_of(job, level.parts, level.widening, c) for c in corridors}
+        self._unfitted = (job, resolution) if resolution.fit else None
 
     def fit(self) -> None:
         assert self._unfitted is not None
-        (scheme, resolution), self._unfitted = self._unfitted, None  # tasks travel light
-        batch, scaling = scheme.training(resolution)
-        rule = scheme.recipe(resolution.refined("fit", resolution.rule))
+        (job, resolution), self._unfitted = self._unfitted, None  # workers need not get the job
+        batch, scaling = training_of(job, resolution)
+        controls = recipe_for(job, resolution)
+        rule = recipe_for(job, resolution.refined("fit", resolution.rule))
         for sweep in self._sweeps:
-            sweep.regression = Regression(scheme.recipe(resolution), scaling)
-            sweep.exercise = Exercise(Regression(rule, scaling))
+            sweep.regression = Regression(controls, scaling)
+            sweep.exercise = FittedExercise(Regression(rule, scaling))
         self.outputs(batch, 1)
 
-    def _marches(self, batch: Batch) -> Marches:
+    def _marches(self, batch: Batch) -> dict[Corridor, March]:
         return {
-            c: batch.march(solver, self._rough, self._stops)
-            for c, solver in self._solvers.items()
+            corridor: batch.march(solver, self._kinks, self._stops)
+            for corridor, solver in self._solvers.items()
             if solver
         }
 
@@ -147,14 +163,14 @@ class Backward(Sampler):
 
     def outputs(self, simulated: Batch, groups: int) -> Array:
         marches = self._marches(simulated)
-        values = [deque(sweep.values(simulated, marches), 1)[0] for sweep in self._sweeps]
+        values = [sweep.values(simulated, marches) for sweep in self._sweeps]
         return np.concatenate(values).reshape(-1, len(simulated.paths))
 
     def read(self, outputs: Array, query: Query) -> Array:
         prices, start = np.empty((len(query.points), len(self._sweeps), outputs.shape[1])), 0
         for k, sweep in enumerate(self._sweeps):
             u = outputs[start : start + sweep.rows].reshape(-1, self.nodes, outputs.shape[1])
-            prices[:, k] = sweep.chart.reading(query, sweep.timeline.regions[0])(u)
+            prices[:, k] = sweep.contract.reading(query)(u)
             start += sweep.rows
         return completed(prices, self._holdings, self._expired, self._frame, query)
 
@@ -163,17 +179,21 @@ class Backward(Sampler):
 
     def field(self, spots: Array, seed: int) -> Array:
         """The first layer's value along one path, in the money of its time, by time and spot."""
-        sweep, frame, rows = self._sweeps[0], self._frame, []
+        sweep, frame = self._sweeps[0], self._frame
+        rows = np.empty((len(self.times), len(spots)))
+
+        def keep(u: Array, moment: Moment) -> None:
+            nodes = frame.spots(moment.t, moment.grid.points)
+            values = (u[0, :, 0] + sweep.hedge) / frame.present(moment.t)
+            rows[moment.index] = np.interp(spots, nodes, values)
+
         batch = self.simulate(PseudoRandom().increments(self.times, self.motions, range(1), seed))
-        values = sweep.values(batch, self._marches(batch), watched=True)
-        for t, u in zip(self.times[::-1].tolist(), values, strict=True):
-            nodes = frame.spots(t, sweep.chart.grid.points)
-            rows.append(np.interp(spots, nodes, u[0, :, 0] + sweep.hedge) / frame.present(t))
-        return np.array(rows[::-1])
+        sweep.values(batch, self._marches(batch), Observer(keep))
+        return rows
 
     def boundaries(self) -> list[ExerciseBoundary]:
         """The exercise boundary of each price."""
-        return [s.exercise.boundary(s.chart.frame) for s in self._sweeps if s.exercise]
+        return [s.exercise.boundary(self._frame) for s in self._sweeps if s.exercise]
 
     def rules(self) -> list[ExerciseRule]:
         """The rule of exercise behind each price."""

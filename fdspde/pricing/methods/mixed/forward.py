@@ -1,45 +1,54 @@
-"""The forward sweep, which gives the conditional density and with it every strike.
+"""The mixed method's forward sweep, which gives the density on each path and with it every strike.
 
-A control cannot be subtracted on the way forward, since later steps depend on the same shocks. So
-a backward sweep fits the controls of a few combinations of the payments, and the forward sweep
-weighs them with the density. That gives each price just what the backward sweep would have.
+A control variate cannot be subtracted on the way forward, since later steps depend on the same
+shocks. So a backward sweep fits the controls of a few combinations of the payments, and the forward
+sweep weighs them with the density. That gives each price just what a backward sweep would have.
 """
 
 import math
-from typing import NamedTuple
+from functools import partial
 
+import attrs
 import numpy as np
 
 from ....common.arrays import Array, matmul, padded
+from ....common.caching import cached_method
+from ....events import Event, Moment
 from ....grids.base import Grid
 from ....grids.times import indices
 from ....kernels.regression import pooled_products
 from ....kernels.simd import LANES
+from ....solver.march import March
+from ....solver.sweeps import Observer, Schedule, sweep_backward, sweep_forward
 from ...estimation.levels import Resolution, Sampler
 from ..grid.barriers import Corridor
-from ..grid.dividends import dividend_matrix
-from ..grid.payments import payments
+from ..grid.dividends import vanilla_dividends
+from ..grid.payments import vanilla_payments
 from ..query import Query
-from ..simulation.spot_paths import dividends_due
 from .backward import completed
-from .discretisation import Batch, Discretisation
 from .regression import Regression
+from .scheme import (
+    Batch,
+    MixedJob,
+    grid_level,
+    holdings_of,
+    recipe_for,
+    regressors_of,
+    solver_of,
+    training_of,
+)
 
-# The most combinations that get controls: for one maturity, and for all together. Ten leave about
-# 1% of a smile's standard deviation.
-_MOST_COMBINATIONS = 10, 96
+# The most combinations of one maturity's payments that get controls. Ten leave about 1% of a
+# smile's standard deviation.
+_MOST_COMBINATIONS = 10
+
+# The most combinations for all maturities together, since the fit sweeps each as a layer.
+_MOST_IN_ALL = 96
 
 
 def combination_count(maturities: int, strikes: int) -> int:
     """How many combinations of one maturity's payments get controls."""
-    return min(strikes, _MOST_COMBINATIONS[0], _MOST_COMBINATIONS[1] // maturities)
-
-
-class _Maturity(NamedTuple):
-    place: int
-    """Among the times."""
-    paid: Array
-    """Less the hedge, by strike and node."""
+    return min(strikes, _MOST_COMBINATIONS, _MOST_IN_ALL // maturities)
 
 
 def _principal(paid: Array, grid: Grid, samples: Array, count: int) -> Array:
@@ -56,107 +65,132 @@ def _principal(paid: Array, grid: Grid, samples: Array, count: int) -> Array:
     return np.pad(combinations, ((0, 0), (0, count - combinations.shape[1])))
 
 
-class Forward(Sampler):
-    """Its outputs are the conditional probabilities of the nodes at each maturity, and controls."""
+@cached_method
+def _hedged_payments(job: MixedJob, parts: int, widening: float) -> dict[float, Array]:
+    """For each maturity after today, the payments less their static hedges, by strike and node."""
+    grid, members = job.plan.spots.grid(parts, widening), job.problem.strip.members
+    hedges = holdings_of(job) @ job.frame.coordinates(grid.points)
+    maturities = np.array([terms.maturity for terms in members])
+    paid = vanilla_payments(job, grid, smoothed=not job.plan.scheme.as_in_paper)
+    return {t: own - hedges[maturities == t] for t, own in paid.items()}
 
-    def __init__(self, scheme: Discretisation, resolution: Resolution, query: Query) -> None:
-        frame, grid, self._query = scheme.frame, scheme.grid(resolution), query
-        self.times, self.motions, self.nodes = scheme.times(resolution), frame.motions, grid.size
-        self._regressors, self._holdings = scheme.regressors, scheme.holdings()
-        solver = scheme.solver(resolution, Corridor())
+
+@attrs.frozen(eq=False)
+class _NewLayers(Event):
+    """Starts a layer for each of some payments, by layer and node, ahead of the layers so far."""
+
+    paid: Array
+
+    def apply(self, u: Array, moment: Moment) -> Array:
+        return np.concatenate([self.paid[..., None].repeat(u.shape[2], axis=2), u])
+
+
+@attrs.frozen(eq=False)
+class _FitControls(Event):
+    """Fits and subtracts the control variates of the step that the sweep has just taken."""
+
+    regression: Regression
+    variables: Array
+
+    def apply(self, u: Array, moment: Moment) -> Array:
+        u = np.ascontiguousarray(u)
+        self.regression.control(self.variables, 0, u, moment.index)
+        return u
+
+
+class ForwardSampler(Sampler):
+    """A sampler whose outputs are each path's probabilities of the nodes at each maturity.
+
+    After those come the control variates, summed over each group of paths.
+    """
+
+    def __init__(self, job: MixedJob, resolution: Resolution, query: Query) -> None:
+        frame, level = job.frame, grid_level(job, resolution)
+        solver = solver_of(job, level.parts, level.widening, Corridor())
         assert solver is not None
-        self._solver, self._frame = solver, frame
+        grid = solver.grid
+        self.times, self.motions = job.times(1 << resolution.time), frame.motions
+        self.nodes = grid.size
+        self._solver, self._frame, self._query = solver, frame, query
+        self._regressors, self._holdings = regressors_of(job), holdings_of(job)
+        self._expired = [terms for terms in job.problem.strip.members if not terms.maturity]
         self._starts = frame.reading(grid, query.spots, query.derivative).toarray()
-        self._dividends = {
-            i: dividend_matrix(frame, grid, drop)
-            for i, drop in dividends_due(frame, self.times).items()
-        }
+        self._dividends = vanilla_dividends(frame, grid, self.times)
 
-        self._expired = expired = [terms for terms in scheme.members if not terms.maturity]
-        dates = [t for t in scheme.problem.strip.maturities if t]
-        strikes = (len(scheme.members) - len(expired)) // len(dates)
-        hedges = self._holdings @ frame.coordinates(grid.points)
-
-        problem, smoothed = scheme.problem, not scheme.choices.as_in_paper
-
-        def paid(k: int) -> Array:
-            own = slice(first := len(expired) + k * strikes, first + strikes)
-            return payments(problem, frame, scheme.members[own], grid, smoothed) - hedges[own]
-
-        key = "paid", resolution.space, resolution.domain
-        due = scheme.memo.once(key, lambda: [*map(paid, range(len(dates)))])
-        self._maturities = list(map(_Maturity, indices("maturity", dates, self.times), due))
-        self._rough = {maturity.place for maturity in self._maturities}
-        self._stops = {*self._rough, *self._dividends}
+        paid = _hedged_payments(job, level.parts, level.widening)
+        self._paid = list(paid.values())
+        self._maturities = indices("maturity", list(paid), self.times)
         self._regression: Regression | None = None
-        self._unfitted: tuple[Discretisation, Resolution] | None = None
-        self._loadings = np.empty((len(dates), strikes, 0))
-        if resolution.fit and (count := combination_count(len(dates), strikes)):
-            self._unfitted = scheme, resolution
-            pilot, loadings = scheme.problem.pilot, []
-            for t, maturity in zip(dates, self._maturities, strict=True):
+        self._unfitted: tuple[MixedJob, Resolution] | None = None
+        # By maturity, strike and combination.
+        self._loadings = np.empty((len(paid), len(self._paid[0]), 0))
+        if resolution.fit and (count := combination_count(*self._loadings.shape[:2])):
+            pilot, loadings = job.survey.pilot, []
+            for t, own in paid.items():
                 samples = pilot.x[pilot.place(t)] * frame.growth(t)[0] / frame.units(t)[0]
-                loadings.append(_principal(maturity.paid, grid, samples, count))
-            self._loadings = np.array(loadings)
-            self.pooled = len(self._starts) * len(dates) * count
+                loadings.append(_principal(own, grid, samples, count))
+            self._loadings, self._unfitted = np.array(loadings), (job, resolution)
+            self.pooled = len(self._starts) * len(paid) * count
+
+    def _schedule(self, each_step: Event | None, at_maturities: list[Event]) -> Schedule:
+        """The events of either sweep. ``each_step`` stands at the start of every step."""
+        schedule: dict[int, list[Event]] = {0: []}
+        if each_step:
+            schedule = {i: [each_step] for i in range(len(self.times) - 1)}
+        # Two maturities may fall on one time, and a backward sweep meets the later one first.
+        maturities = reversed([*zip(self._maturities, at_maturities, strict=True)])
+        for i, event in (*maturities, *self._dividends.items()):
+            schedule.setdefault(i, []).append(event)
+        return schedule
 
     def fit(self) -> None:
         """Sweep the principal combinations of each maturity's payments backward, as layers."""
         if self._unfitted is None:
             return
-        (scheme, resolution), self._unfitted = self._unfitted, None  # tasks travel light
-        (batch, scaling), layers = scheme.training(resolution), dict[int, Array]()
-        self._regression = Regression(scheme.recipe(resolution), scaling)
-        march = batch.march(self._solver, self._rough, self._stops)
-        for (place, paid), loadings in zip(self._maturities, self._loadings, strict=True):
-            layers[place] = np.vstack([*layers.get(place, ()), matmul(loadings.T, paid)])
+        (job, resolution), self._unfitted = self._unfitted, None  # workers need not get the job
+        batch, scaling = training_of(job, resolution)
+        self._regression = Regression(recipe_for(job, resolution), scaling)
+        combinations = zip(self._loadings, self._paid, strict=True)
+        layers: list[Event] = [_NewLayers(matmul(own.T, paid)) for own, paid in combinations]
+        schedule = self._schedule(_FitControls(self._regression, batch.variables), layers)
         u = np.empty((0, self.nodes, len(batch.paths)))
-        for i in range(len(self.times) - 1, 0, -1):
-            if i in layers:
-                u = np.concatenate([layers[i][..., None].repeat(u.shape[2], axis=2), u])
-            if i in self._dividends:
-                u = np.array([self._dividends[i] @ layer for layer in u])
-            u = np.ascontiguousarray(march.back(u, i, i - 1))
-            self._regression.control(batch.variables, 0, u, i - 1)
+        sweep_backward(u, self._march(batch), schedule, self._solver.grid, batch.paths)
+
+    def _march(self, batch: Batch) -> March:
+        return batch.march(self._solver, {*self._maturities}, {*self._maturities, *self._dividends})
 
     def simulate(self, dB: Array) -> Batch:
         return Batch.of(self._regressors, self.times, dB, self._regression is not None)
 
     def outputs(self, simulated: Batch, groups: int) -> Array:
-        paths, regression = len(simulated.paths), self._regression
-        march = simulated.march(self._solver, self._rough, self._stops)
-        stops = sorted({*self._stops, *(range(1, len(self.times)) if regression else ())})
-        mass, kept = self._starts[..., None].repeat(paths, axis=2), {}
-        width = math.lcm(groups, LANES)
-        controls = np.zeros((len(mass), self.pooled // len(mass), max(paths, width)))
-        for earlier, i in zip([0, *stops], stops, strict=False):
-            if regression:
-                terms = regression.martingales(simulated.variables, earlier)
-                terms[:, paths:] = 0
-                coefficients = regression.controls[0, earlier].reshape(-1, self.nodes * len(terms))
-                for own, weights in zip(controls, mass, strict=True):
-                    sums = pooled_products(padded(weights), terms, width)
-                    own[-len(coefficients) :, :width] += matmul(coefficients, sums)
-            mass = march.forward(mass, earlier, i)
-            if i in self._dividends:
-                mass = np.array([self._dividends[i].T @ weights for weights in mass])
-            if i in self._rough:
-                kept[i] = mass.copy()
-        masses = np.stack([kept[maturity.place] for maturity in self._maturities], axis=1)
+        points, paths, width = len(self._starts), len(simulated.paths), math.lcm(groups, LANES)
+        masses = np.empty((points, len(self._maturities), self.nodes, paths))
+        controls = np.zeros((points, self.pooled // points, max(paths, width)))
+
+        def keep(maturity: int, mass: Array, moment: Moment) -> None:
+            masses[:, maturity] = mass
+
+        def weigh_controls(regression: Regression, mass: Array, moment: Moment) -> None:
+            terms = regression.martingales(simulated.variables, moment.index)
+            terms[:, paths:] = 0
+            coefficients = regression.controls[0, moment.index].reshape(-1, self.nodes * len(terms))
+            for own, weights in zip(controls, mass, strict=True):
+                sums = pooled_products(padded(weights), terms, width)
+                own[-len(coefficients) :, :width] += matmul(coefficients, sums)
+
+        schedule = self._schedule(
+            Observer(partial(weigh_controls, self._regression)) if self._regression else None,
+            [Observer(partial(keep, k)) for k in range(len(self._maturities))],
+        )
+        start = self._starts[..., None].repeat(paths, axis=2)
+        sweep_forward(start, self._march(simulated), schedule, self._solver.grid, simulated.paths)
         return np.concatenate([masses.reshape(-1, paths), controls[..., :paths].reshape(-1, paths)])
 
     def read(self, outputs: Array, query: Query) -> Array:
         points, columns, split = len(query.points), outputs.shape[1], len(outputs) - self.pooled
         masses = outputs[:split].reshape(points, len(self._maturities), self.nodes, columns)
         controls = outputs[split:].reshape(points, *self._loadings.shape[::2], columns)
-        prices = np.array(
-            [
-                np.concatenate(
-                    [matmul(m.paid, mass) for m, mass in zip(self._maturities, point, strict=True)]
-                )
-                for point in masses
-            ]
-        )
+        prices = np.array([np.concatenate([*map(matmul, self._paid, own)]) for own in masses])
         prices -= np.einsum("mkc,smcp->smkp", self._loadings, controls).reshape(prices.shape)
         return completed(prices, self._holdings, self._expired, self._frame, query)
 

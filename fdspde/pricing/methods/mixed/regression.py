@@ -29,7 +29,6 @@ class Regression:
     def __init__(self, recipe: Recipe, scaling: Array) -> None:
         self._recipe, self._scaling = recipe, scaling
         self.controls: dict[tuple[int, int], Array] = {}
-        self._means: dict[object, Array] = {}
 
     def plain_terms(self, variables: Array, index: int) -> Array:
         """The plain terms, by term and path, of one time's variables as that index scales them."""
@@ -63,9 +62,7 @@ class Regression:
         """How many of the first paths that it is fitted on have the true law."""
         return self._recipe.true
 
-    def mean(self, key: object, u: Array, plain_terms: Array) -> Array:
+    def fit_mean(self, u: Array, plain_terms: Array) -> Array:
         """The coefficients of the plain terms that give the mean of ``u``, by row."""
-        if key not in self._means:
-            some = (padded(rows[:, : self._recipe.true]) for rows in (u, plain_terms))
-            self._means[key] = least_squares(*some, self._recipe.ridge)
-        return self._means[key]
+        true = (padded(rows[:, : self._recipe.true]) for rows in (u, plain_terms))
+        return least_squares(*true, self._recipe.ridge)

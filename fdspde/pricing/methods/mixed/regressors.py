@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from ....common.arrays import Array, padded, padded_count
+from ....common.caching import cached_method
 from ....drivers.base import Driver
 from ....drivers.innovations import Innovations
 from ....drivers.paths import Paths
@@ -76,7 +77,7 @@ def _draws(found: Innovations) -> tuple[Array, Array, Indices]:
     return draws, laws, plain
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Regressors:
     """The variables of one problem's regressions, as its pilot suggests them.
 
@@ -201,6 +202,12 @@ class Regressors:
         tilted_shocks(padded(draws, 1), laws, sizes, plain, self.direction, memory, out, first)
         return out
 
+    @property
+    def variable_count(self) -> int:
+        """How many `variables` there are at each time."""
+        return 1 + len(self.others) + len(self._orders)
+
+    @cached_method
     def recipe(self, fit: int, decisions: int = 0) -> Recipe:
         """The terms of a level of fit, for a sweep that may decide at each of so many steps."""
         return recipe_of(

@@ -9,9 +9,14 @@ from ....common import validation as check
 from ....common.arrays import Array
 from ....drivers.paths import Paths
 from ...estimation.levels import Cost, Orders, Resolution, Sampler
-from ..problem import Problem, halved
+from ..grid.spot_axis import SpotAxes
+from ..plan import Job, Plan
+from ..problem import Problem
 from ..query import Query
 from ..sampling import BLOCK_WORK, DRIVER_WORK, STEP_WORK, SamplingMethod
+from ..survey.pilot import Pilot
+from ..survey.survey import Survey
+from ..time_steps import even_steps
 
 # The spot never moves by more than this share.
 _LARGEST_BUMP = 0.1
@@ -34,17 +39,12 @@ class PointSampler(Sampler):
     ``bump`` is the move, as a share of the spread of the log spot.
     """
 
-    def __init__(self, problem: Problem, times: Array, query: Query, bump: float) -> None:
-        self.frame, self.members = problem.frame, problem.strip.members
-        self.times, self.motions, self.separates = (
-            times,
-            self.frame.motions,
-            problem.pilot.separates,
-        )
-        self._query = query
-        self._spots, self._weights = query.stencil(
-            np.minimum(bump * problem.pilot.core, _LARGEST_BUMP)
-        )
+    def __init__(self, job: Job, resolution: Resolution, query: Query, bump: float) -> None:
+        pilot, self._query = job.survey.pilot, query
+        self.frame, self.members = job.frame, job.problem.strip.members
+        self.times, self.motions = job.times(1 << resolution.time), job.frame.motions
+        self.separates = pilot.separates
+        self._spots, self._weights = query.stencil(np.minimum(bump * pilot.core, _LARGEST_BUMP))
 
     def simulate(self, dB: Array) -> tuple[Paths, Array]:
         driven = self.frame.motions
@@ -67,6 +67,24 @@ class PointSampler(Sampler):
         return query == self._query
 
 
+def _steps_are_exact(problem: Problem, pilot: Pilot) -> bool:
+    """Whether one step from date to date is exact, as it is under a constant volatility."""
+    terms, frame, model = problem.terms, problem.frame, problem.model
+    plain = pilot.lognormal and frame.known_rates and frame.dimension == 1
+    if terms.exercise_window or not plain:
+        return False
+    # The Brownian bridge gives the chance of one touch under a steady drift, but not its time.
+    steady = not any(map(callable, (model.rate, *model.yields)))
+    if terms.barriers and (len(terms.barriers) > 1 or terms.barriers[0].pay or not steady):
+        return False
+    variances = np.array([step.variance for step in pilot.walk])
+    rates = variances / np.diff(pilot.paths.times)[:, None, None]
+    return all(
+        np.all(np.ptp(values, axis=(0, 2)) <= _STILL * np.abs(values[0, :, 0]))
+        for values in (rates, pilot.paths.v)
+    )
+
+
 @attrs.frozen(kw_only=True)
 class MonteCarlo(SamplingMethod):
     """A method that has steps in time and nothing else to refine."""
@@ -77,51 +95,25 @@ class MonteCarlo(SamplingMethod):
     def steps_by_euler(self) -> bool:
         return self.euler
 
-    def plan(self, problem: Problem) -> Orders:
-        if self._exact(problem):
+    def lay_out(self, problem: Problem, survey: Survey) -> Plan[bool]:
+        """The scheme says whether one step from date to date is exact."""
+        exact = not self.fixed and _steps_are_exact(problem, survey.pilot)
+        steps = 1 if exact else self.step_count(survey, _LEAST_STEPS)
+        # The Brownian bridge at a barrier needs a drift that is steady within each step.
+        times = even_steps(problem, steps, moving=not problem.terms.barriers)
+        return Plan(survey, times, SpotAxes(moving=True), exact)
+
+    def plan(self, job: Job) -> Orders:
+        if job.plan.scheme:
             return {}
-        smooth = (
-            problem.pilot.lognormal
-            and problem.pilot.separates
-            and not problem.strip.members[0].barriers
-        )
-        return {"time": min(problem.frame.driver.order, 2 if smooth else 1)}
+        pilot = job.survey.pilot
+        smooth = pilot.lognormal and pilot.separates and not job.problem.terms.barriers
+        return {"time": min(job.frame.driver.order, 2 if smooth else 1)}
 
-    def _exact(self, problem: Problem) -> bool:
-        """Whether one step from date to date is exact, as it is under a constant volatility."""
-
-        def constant() -> bool:
-            paths, walk = problem.pilot.paths, problem.pilot.walk
-            rates = np.array([step.variance for step in walk]) / np.diff(paths.times)[:, None, None]
-            spreads = (
-                np.ptp(a, axis=(0, 2)) - _STILL * np.abs(a[0, :, 0]) for a in (rates, paths.v)
-            )
-            return all(np.all(spread <= 0) for spread in spreads)
-
-        terms, frame, model = problem.strip.members[0], problem.frame, problem.model
-        plain = problem.pilot.lognormal and frame.known_rates and frame.dimension == 1
-        if self.fixed or terms.exercise_window or not plain:
-            return False
-        # The Brownian bridge gives the chance of one touch under a steady drift, but not its time.
-        steady = not any(map(callable, (model.rate, *model.yields)))
-        if terms.barriers and (len(terms.barriers) > 1 or terms.barriers[0].pay or not steady):
-            return False
-        return problem.memo.once("constant", constant)
-
-    def _steps(self, problem: Problem) -> int:
-        return 1 if self._exact(problem) else self.step_count(problem, _LEAST_STEPS)
-
-    def times(self, problem: Problem, level: int) -> Array:
-        """The times at a level."""
-        still = bool(problem.strip.members[0].barriers)
-        return halved(problem.coarse_times(self._steps(problem), still), level)
-
-    def size(self, problem: Problem, resolution: Resolution) -> Cost:
-        steps = max(self._steps(problem), len(problem.knots)) << resolution.time
-        history = steps * (problem.frame.motions + problem.pilot.own_motions)
-        events = sum(
-            steps if terms.barriers else len(terms.dates) for terms in problem.strip.members
-        )
+    def size(self, job: Job, resolution: Resolution) -> Cost:
+        problem, steps = job.problem, job.plan.times.steps << resolution.time
+        history = steps * (job.frame.motions + job.survey.pilot.own_motions)
+        events = sum(steps if t.barriers else len(t.dates) for t in problem.strip.members)
         return Cost(
             width=8 * len(problem.strip.members),
             history=history,

@@ -1,5 +1,6 @@
 """How much a contract's payments vary on sample paths, and what holding the assets offsets."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from ....common.arrays import Array
 from ...contracts.terms import Terms
 from ...errors import warn
-from ...models.martingale import martingale_defect, may_explode
+from ...models.martingale import martingale_defect
 from ..problem import Problem
 from ..simulation.cash_flows import CashFlows, run_forward
 from ..today import as_taken
@@ -31,80 +32,72 @@ _ROUNDING = 1e-9
 _MATERIAL_DEFECT = 1e-5
 
 
-class Exposure(NamedTuple):
-    """Facts about each of a book's prices, in today's money."""
+class Payments(NamedTuple):
+    """Facts about each of a strip's prices, from sample paths, in today's money."""
 
-    holdings: Array
-    """Of each asset's ``x``, held to maturity: the static hedge that best tracks the payments."""
+    best_hedge: Array
+    """The holding of each asset's ``x``, kept to maturity, that best tracks the payments."""
     risk: Array
-    """The standard deviation that the hedge leaves."""
+    """The standard deviation that this hedge leaves."""
     size: Array
     """The largest last payment for spots within a factor of e."""
     jump: Array
     """The largest jump in that payment, in the spot or at a barrier."""
+    slope: Array
+    """The slope of that payment in ``x``, at infinity."""
+
+    @classmethod
+    def of(cls, problem: Problem, scales: Scales) -> "Payments":
+        """Run a problem's contracts along the paths of its scales."""
+        require_elementwise(problem, scales)
+        frame, members, spot = problem.frame, problem.strip.members, np.array(problem.frame.spot)
+        flows = [CashFlows(terms, frame, scales.paths, spot, remember=True) for terms in members]
+        run_forward(flows, scales.walk)
+        rows = (_of_one(problem, scales, *pair) for pair in zip(members, flows, strict=True))
+        return cls(*(np.array(column) for column in zip(*rows, strict=True)))
+
+
+class Exposure(NamedTuple):
+    """The static hedges that serve as control variates, and the tail that they must allow for."""
+
+    holdings: Array
+    """By price and asset, in units of ``x`` that are held to maturity."""
     fat: bool
-    """Whether one asset has so fat a right tail that it is held at that payment's far slope."""
+    """Whether one asset has so fat a right tail that it is held at the payment's far slope."""
     beyond_simulation: bool
     """Whether that tail is so fat that paths too rare to be drawn carry part of the spot's mean."""
 
 
-def vet(problem: Problem) -> None:
-    """Refuse and warn as `exposure` does, for a method that needs no more of it."""
-    _require_elementwise(problem)
-    # Where a model may explode, its defect takes a simulation, which a bounded payment can spare.
-    suspect = problem.strip.maturities[-1] and may_explode(problem.model, problem.horizon)
-    if suspect and _measures(problem)[-1].any():
-        exposure(problem)
-
-
-def _require_elementwise(problem: Problem) -> None:
-    terms = problem.strip.members[0]
+def require_elementwise(problem: Problem, scales: Scales) -> None:
+    """Refuse a user's terms whose result for one scenario depends on the others."""
+    terms = problem.terms
     if terms.vanilla is None and not terms.declared:
         spots = as_taken(np.outer(problem.frame.spot, _LEVELS[::25]))
-        v = problem.scales.states(terms.maturity)
+        v = scales.states(terms.maturity)
         v = v[:, np.arange(spots.shape[-1]) % v.shape[1]]
         for date in {terms.dates[0], terms.maturity, *terms.exercise_dates[:1]}:
             terms.require_elementwise(date, spots, v, terms.start)
 
 
-def exposure(problem: Problem) -> Exposure:
-    """That of a problem's book. It warns of a price that the model leaves ambiguous."""
-    if (key := ("exposure", problem.strip.members[0])) in problem.shared:
-        return problem.shared[key]
-    frame, scales = problem.frame, problem.scales
-    spot = np.array(frame.spot)
-    holdings, risk, size, jump, slope = _measures(problem)
-    live = len(spot) == 1 and problem.strip.maturities[-1] > 0
-    defect = martingale_defect(problem.model, problem.horizon) if live else 0.0
-    if defect > _MATERIAL_DEFECT and slope.any():
+def exposure_of(
+    problem: Problem, scales: Scales, payments: Payments, outruns_steps: Callable[[], bool]
+) -> Exposure:
+    """Choose the hedges, and warn of a price that the model leaves ambiguous."""
+    if problem.frame.dimension > 1 or not problem.strip.maturities[-1]:
+        return Exposure(payments.best_hedge, fat=False, beyond_simulation=False)
+    defect = martingale_defect(problem.model, problem.horizon)
+    if defect > _MATERIAL_DEFECT and payments.slope.any():
         warn(
             "the spot is a strict local martingale under this model: its mean falls short of the "
             f"forward by about {defect:.2%}, so a payment that grows with the spot has no one "
             "price. The PDE methods give a European the price that keeps put-call parity, and the "
             "Monte-Carlo methods give the mean payment, which is lower"
         )
-    # Only the slope at infinity then keeps the variance finite, and the hedge's price known.
-    highest, rises = scales.x.max() / spot[0], live and _rises(scales)
-    heavy = live and bool(defect or problem.outruns_steps or (rises and highest > _FAT_TAIL[0]))
-    fat = heavy or (live and bool(highest > _FAT_TAIL[rises]))
-    holdings = slope[:, None] if fat else holdings
-    problem.shared[key] = Exposure(holdings, risk, size, jump, fat, heavy)
-    return problem.shared[key]
-
-
-def _measures(problem: Problem) -> list[Array]:
-    """What `_of_one` gives, each by price."""
-    frame, scales, members = problem.frame, problem.scales, problem.strip.members
-
-    def measure() -> list[Array]:
-        _require_elementwise(problem)
-        spot = np.array(frame.spot)
-        ledgers = [CashFlows(terms, frame, scales.paths, spot, remember=True) for terms in members]
-        run_forward(ledgers, scales.walk)
-        rows = (_of_one(problem, *pair) for pair in zip(members, ledgers, strict=True))
-        return [np.array(column) for column in zip(*rows, strict=True)]
-
-    return problem.shared.once(("measures", members[0]), measure)
+    highest, rises = scales.x.max() / problem.frame.spot[0], _rises(scales)
+    heavy = bool(defect or outruns_steps() or (rises and highest > _FAT_TAIL[0]))
+    fat = heavy or bool(highest > _FAT_TAIL[rises])
+    # Under a fat tail only the slope at infinity keeps the variance finite.
+    return Exposure(payments.slope[:, None] if fat else payments.best_hedge, fat, heavy)
 
 
 def _rises(scales: Scales) -> bool:
@@ -117,9 +110,11 @@ def _rises(scales: Scales) -> bool:
     return bool(np.sum(np.sign(moves[:-1]) * np.sign(changes)) > 0)
 
 
-def _of_one(problem: Problem, terms: Terms, cash_flows: CashFlows) -> tuple[Array | float, ...]:
-    """The entries of an `Exposure`, and the last payment's slope at infinity."""
-    frame, scales, t = problem.frame, problem.scales, terms.maturity
+def _of_one(
+    problem: Problem, scales: Scales, terms: Terms, cash_flows: CashFlows
+) -> tuple[Array | float, ...]:
+    """One contract's entries of `Payments`."""
+    frame, t = problem.frame, terms.maturity
     place, spot = scales.place(t), np.array(frame.spot)[:, None]
     x, v = scales.x[place], scales.paths.v[place]
     live = [
@@ -183,16 +178,16 @@ def _slope(problem: Problem, terms: Terms, state: Array) -> float:
     return slopes[0] / far[0, 0] * (abs(slopes[1] - slopes[0]) <= 1e-5 * abs(slopes[0]))
 
 
-def default_tolerance(problem: Problem) -> Array:
+def default_tolerance(problem: Problem, scales: Scales, payments: Payments) -> Array:
     """About a basis point of volatility, for each price; more where that would take too long.
 
     The risk that a static hedge leaves, over the spread of the log spot, is close to 0.75 vega per
     root year for a call or put, and has a meaning for any contract. It vanishes far from the
     money, so there are floors: a small share of the payment, and a larger one of a jump in it.
     """
-    (_, risk, size, jump, _), members = _measures(problem), problem.strip.members
+    (_, risk, size, jump, _), members = payments, problem.strip.members
     years = np.maximum([terms.maturity for terms in members], 1e-6)
-    spread = problem.scales.spread.max() * np.sqrt(years / problem.horizon)
+    spread = scales.spread.max() * np.sqrt(years / problem.horizon)
     vega = 1.3 * np.sqrt(years) * np.maximum(risk / spread, 0.01 * size)
     points = 5 if problem.frame.driver.rough else 1 if members[0].single else 2.5
     return 1e-4 * points * np.maximum(vega, 0.2 * jump)

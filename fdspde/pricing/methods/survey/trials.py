@@ -1,6 +1,6 @@
 """Try a contract's terms on many scenarios, to find where their outcome jumps or bends."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -26,9 +26,6 @@ _MOST_CASES = 128
 
 # A break is fixed if it stays in place when the other inputs move by this share.
 _NUDGE = 1e-3
-
-# More levels than this in a window of exercise move with the state, and cannot all be nodes.
-_MOST_WINDOW_LEVELS = 6
 
 # A change across a break is more than rounding above this share of the largest amount near it.
 _VISIBLE = 1e-9
@@ -103,54 +100,27 @@ def nudged(layers: Layers, v: Array, states: Array, share: float) -> tuple[Array
     return v * (1 + shares[: len(v), None]), moved
 
 
-def layer_breaks(terms: Terms, period: Period, later: Layers | None) -> list[Array]:
-    """For each layer, the spots at which a date's outcome jumps or bends. One asset only."""
-    cut = later is not None and any(len(span.cuts) for span in later.ranges.values())
-    if period.declared and not cut:
-        return [period.levels] * len(period.layers)
-
-    def search() -> list[Array]:
-        middle = period._replace(v=period.v[:, period.v.shape[1] // 2, None])
-        term = partial(outcomes, terms, period.t, later)
-        return search_spot(terms, middle, term, period.levels).by_row(len(period.layers))
-
-    return period.layers.memo.once(("breaks", period.t), search)
-
-
 def exercise_levels(terms: Terms, period: Period, t: float) -> Array:
     """The spots at which the amount on exercise jumps or peaks, each moved to its better side.
 
     The holder tends to exercise just there. A convex kink, such as a strike, is left out.
     """
-
-    def find() -> Array:
-        term, levels = partial(exercise_amounts, terms, t), terms.levels(t)
-        if levels is None:
-            levels = search_spot(terms, period, term, period.levels).grouped()[0]
-        if not len(levels):
-            return levels
-        (v, states), near = cases_of(period), sides(levels)
-        spots = np.hstack([2 * near[:, :1] - near[:, 1:], near, 2 * near[:, 1:] - near[:, :1]])
-        rows = np.arange(states.shape[1]).repeat(spots.size)
-        paid = along_spot(term, v, states)(rows, np.resize(spots, len(rows)))
-        paid = paid.reshape(-1, *spots.shape)
-        # A jump bends both ways, and a peak bends down.
-        bends, rises = np.diff(paid, 2).min(axis=2), (paid[..., 2] - paid[..., 1]).sum(axis=0)
-        sharp = (bends < -_VISIBLE * np.abs(paid).max(axis=2)).any(axis=0)
-        return np.where(rises > 0, near[:, 1], near[:, 0])[sharp]
-
-    return period.layers.memo.once(("exercise", t), find) if period.spots.ndim == 1 else np.empty(0)
-
-
-def window_levels(terms: Terms, periods: Sequence[Period]) -> list[float]:
-    """The `exercise_levels` of a window of exercise that stay in place throughout."""
-    if not (terms.exercise_window and periods):
-        return []
-    opens, closes = terms.exercise_window
-    period = next(period for period in periods if period.t >= closes)
-    early, late = (exercise_levels(terms, period, t) for t in ((opens + closes) / 2, closes))
-    steady = [x for x in late.tolist() if np.isclose(early, x, rtol=1e-6).any()]
-    return steady if len(steady) <= _MOST_WINDOW_LEVELS else []
+    if period.spots.ndim > 1:
+        return np.empty(0)
+    term, levels = partial(exercise_amounts, terms, t), terms.levels(t)
+    if levels is None:
+        levels = search_spot(terms, period, term, period.levels).grouped()[0]
+    if not len(levels):
+        return levels
+    (v, states), near = cases_of(period), sides(levels)
+    spots = np.hstack([2 * near[:, :1] - near[:, 1:], near, 2 * near[:, 1:] - near[:, :1]])
+    rows = np.arange(states.shape[1]).repeat(spots.size)
+    paid = along_spot(term, v, states)(rows, np.resize(spots, len(rows)))
+    paid = paid.reshape(-1, *spots.shape)
+    # A jump bends both ways, and a peak bends down.
+    bends, rises = np.diff(paid, 2).min(axis=2), (paid[..., 2] - paid[..., 1]).sum(axis=0)
+    sharp = (bends < -_VISIBLE * np.abs(paid).max(axis=2)).any(axis=0)
+    return np.where(rises > 0, near[:, 1], near[:, 0])[sharp]
 
 
 def search_input(

@@ -1,0 +1,187 @@
+"""FullPDE's plan: the axes in the spot and in V and the time steps, and what a level costs.
+
+Each level cuts every cell and every step into more parts, and widens every axis a little.
+"""
+
+import math
+from bisect import bisect_left
+from itertools import pairwise
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from ....common.arrays import Array
+from ....grids.times import RESOLUTION, Span, TimeGrid
+from ....jumps import flow
+from ...estimation.grid_sequence import Demand, parts_at
+from ..grid.factor_axis import FactorAxis
+from ..grid.layers import layer_counts, transfer_work
+from ..grid.spot_axis import lay_out_spots
+from ..plan import GridLevel, Job, Plan
+from ..problem import Problem
+from ..survey.quantiles import QuantileScales
+from ..survey.survey import Survey
+
+
+class _Coarsest(NamedTuple):
+    """The grid for one kind of contract, before any cell or step is cut."""
+
+    spacing: float
+    """In the spot's stretched coordinate."""
+    steps: int
+    """Up to the first date."""
+
+
+_ONE_DATE = _Coarsest(spacing=0.4, steps=4)
+
+# The kinks of a contract with several dates have less time to spread, and need finer cells.
+_SEVERAL_DATES = _Coarsest(spacing=0.3, steps=3)
+
+# An exercise boundary that moves needs more steps.
+_EXERCISE_WINDOW = _Coarsest(spacing=0.35, steps=7)
+
+# The spacing in the spot is this much wider beside two factors, whose own spacing is too.
+_BESIDE_TWO_FACTORS = 1.25
+
+# Where V reverts more often than this before a date, the steps grow with the root of that count.
+# Longer steps leave an error that is not yet of second order.
+_REVERSIONS = 8
+
+# The steps grow for that reason by at most the root of this factor.
+_MOST_REVERSION_FACTOR = 6
+
+# Each level adds this much of a unit of widening.
+_WIDENING = 0.5
+
+# A unit of widening adds this length of the spot's stretched coordinate at each open end.
+_WIDENING_LENGTH = 0.5
+
+# A lone continuous state starts this many halvings finer. On a coarser axis its error is far from
+# regular where a last fixing leaves a kink. Two such states cannot afford it.
+_LONE_STATE_HALVINGS = 0.75
+
+# A state whose axis has shrunk to less than this share is tied to the spot by a recent fixing.
+_TIED = 0.8
+
+# The variance can be low if, two deviations down, it is under this share of that two deviations up.
+_LOW_VARIANCE = 0.1
+
+# Python's work on a step whose coefficients or floor are evaluated anew, in node-steps.
+_STEP_WORK = 2e4
+
+# Python's work on each date of each contract, in node-steps.
+_DATE_WORK = 1e5
+
+# Terms that read V are evaluated at up to this many points for each node, along each factor.
+_POINTS_IN_V = 3
+
+# The numbers that the kernel keeps for each node.
+_NUMBERS_A_NODE = 32
+
+# The numbers that each layer needs for a node.
+_NUMBERS_A_LAYER = 8
+
+
+class FactorGrid(NamedTuple):
+    """FullPDE's part of a `Plan`."""
+
+    axes: list[FactorAxis]
+    scales: QuantileScales
+    regular: bool
+    """Whether the errors fall at order 2 from the first levels on. They do not if a payment turns
+    on the move since a recent fixing and the variance can be low, since the payment's kink is then
+    read before it has spread over a cell."""
+
+
+FullJob = Job[FactorGrid]
+
+
+def lay_out(problem: Problem, survey: Survey) -> Plan[FactorGrid]:
+    """FullPDE's plan for a problem."""
+    scales, terms, model = survey.scales, problem.terms, problem.model
+    assert isinstance(scales, QuantileScales)
+    several = len({*terms.dates, *terms.exercise_dates} - {0}) > 1
+    coarsest = (
+        _EXERCISE_WINDOW if terms.exercise_window else _SEVERAL_DATES if several else _ONE_DATE
+    )
+    spacing = coarsest.spacing * (_BESIDE_TWO_FACTORS if len(scales.laws) > 1 else 1)
+    # Nodes that stand still spare a floor, or coefficients, from changing at every step.
+    constant = scales.steady and not any(map(callable, (model.rate, *model.yields)))
+    still = bool(terms.exercise_window) or (constant and not scales.lognormal)
+    spots = lay_out_spots(problem, scales, survey.dates_to_resolve, spacing, still)
+    spots = attrs.evolve(spots, widening_cells=_WIDENING_LENGTH / spacing)
+
+    periods = [date.period for date in survey.schedule(terms)] if terms.variables else []
+    tied = {p.t for p in periods if p.layers.shrinkage < _TIED and not p.declared}
+    low, *_, high = np.sort(scales.variances[-1])[1:-1]
+    factors = [FactorAxis.of(scales, k) for k in range(len(scales.laws))]
+    steps = (_ONE_DATE if coarsest is _ONE_DATE else _SEVERAL_DATES).steps
+    reversion = max(law.reversion for law in scales.laws)
+    times = _time_grid(problem, spots.moving, steps, reversion, tied)
+    regular = not tied or low > _LOW_VARIANCE * high
+    return Plan(survey, times, spots, FactorGrid(factors, scales, regular))
+
+
+def _time_grid(
+    problem: Problem, moving: bool, steps: int, reversion: float, tied: set[float]
+) -> TimeGrid:
+    """Steps between the knots, which shrink towards each kink, where the values move fastest.
+
+    A kink's error falls with the square of the steps since, so a period's count of steps goes with
+    the root of its length. The kinks of ``tied`` dates are read on the date before, which therefore
+    counts as today for them.
+    """
+    terms, slack = problem.terms, 4 * RESOLUTION * problem.horizon
+    dates = sorted({*terms.knots, *problem.strip.maturities, problem.horizon})
+    kinks = sorted({*dates, *(t for t, _ in problem.model.dividends if terms.exercise_window)})
+    opens, closes = terms.exercise_window or (0.0, 0.0)
+    spans = []
+    for start, end in pairwise([0.0, *(problem.knots if moving else problem.rate_knots)]):
+        in_window = opens < (start + end) / 2 < closes
+        place = bisect_left(dates, end - slack)
+        age = dates[place] - (dates[place - 1] if place and dates[place] in tied else 0)
+        stiffness = min(max(reversion * age / _REVERSIONS, 1), _MOST_REVERSION_FACTOR)
+        share = math.sqrt((end - start) / age * stiffness)
+        count = max(math.ceil((_EXERCISE_WINDOW.steps if in_window else steps) * share - 0.2), 1)
+        if kinks[bisect_left(kinks, end - slack)] >= end + slack:
+            spans.append(Span(end, count))
+        elif in_window:
+            spans.append(Span(end, count, power=-2))
+        else:  # a span for each step, since its equal parts share one factorisation
+            spans += [Span(end - (end - start) * (k / count) ** 2) for k in reversed(range(count))]
+    return TimeGrid(0.0, spans)
+
+
+def grid_level(job: FullJob, level: int) -> GridLevel:
+    """How far the spot's axis and the states' axes are refined at a level."""
+    count = len(job.survey.continuous_states(job.problem.terms))
+    halvings = math.log2(parts_at(level) / 2) + (_LONE_STATE_HALVINGS if count == 1 else 0)
+    return GridLevel(parts_at(level), _WIDENING * level, (halvings,) * count)
+
+
+def factor_nodes(job: FullJob, level: int) -> list[Array]:
+    """The nodes in each factor of V at a level."""
+    return [axis.nodes(parts_at(level), level) for axis in job.plan.scheme.axes]
+
+
+def demand(job: FullJob, level: int, sweeps: int) -> Demand:
+    """About what so many sweeps at a level would need."""
+    terms, factors = job.problem.terms, job.plan.scheme.axes
+    parts, widening, states = grid_level(job, level)
+    spots, steps = job.plan.spots.size(parts, widening), parts * job.plan.times.steps
+    nodes_in_v = math.prod(axis.size(parts, level) for axis in factors)
+    periods = [date.period for date in job.survey.schedule(terms, states, widening)]
+    (mean_layers, most_layers), (each, once) = layer_counts(periods), transfer_work(periods, spots)
+
+    values = spots * nodes_in_v * mean_layers * sweeps
+    work = steps * ((1 + len(factors)) * values + _STEP_WORK)
+    points = _POINTS_IN_V ** len(factors) if any(period.reads_v for period in periods) else 1
+    dates = len(periods) + len(terms.exercise_dates)
+    work += sweeps * (each * points * nodes_in_v + once + dates * _DATE_WORK)
+    numbers = _NUMBERS_A_NODE + _NUMBERS_A_LAYER * most_layers + 2 * sweeps
+    memory = 8.0 * spots * nodes_in_v * numbers
+    if job.frame.jumps:
+        work += steps * flow.WORK * spots * values
+        memory += flow.memory(spots)
+    return Demand(work, memory)

@@ -1,0 +1,120 @@
+"""FullPDE's time steps for one contract: between its barriers, and above its value on exercise."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from ....common.arrays import Array
+from ....evaluation.probing import ignores
+from ....solver.averaged.march import AveragedMarch, Floor
+from ...errors import Unsuitable
+from ..grid.barriers import Corridor
+from ..grid.contract import ContractOnGrid
+from ..grid.exercise_chance import ExerciseChance
+from ..grid.layers import scenarios_of
+from .mesh import Mesh
+
+#: The steps in each corridor, as they are built. The contracts of a strip share them.
+Marches = dict[Corridor, AveragedMarch | None]
+
+
+def floor_of(chance: ExerciseChance, v: Array) -> Array:
+    """What exercise pays, by layer, point in the spot, and node in V or 1."""
+    paid = chance.paid(v).reshape(len(chance.layers), len(chance.spots), -1)
+    # Far from the money the differences can take the value of waiting a little below 0.
+    return np.where(paid > 0, paid, -np.inf) if chance.terms.never_negative else paid.copy()
+
+
+class ContractSteps:
+    """The steps of one contract on one mesh.
+
+    Attributes:
+        timeline: The contract on the mesh's times.
+        window: The indices of the times between which the holder may always exercise.
+    """
+
+    def __init__(self, mesh: Mesh, contract: ContractOnGrid, marches: Marches) -> None:
+        self._mesh, self._contract, self._marches = mesh, contract, marches
+        self.timeline = contract.timeline(mesh.times, floored=True)
+        self.window = contract.window(mesh.times)
+
+    def back(self, u: Array, later: int, earlier: int) -> Array:
+        """The values at an earlier time, from ``u``, which is overwritten."""
+        if earlier in self.window[:-1]:
+            return self._with_exercise(u, later, earlier)
+        return self.without_exercise(u, later, earlier)
+
+    def without_exercise(self, u: Array, later: int, earlier: int) -> Array:
+        """The values at an earlier time, if the holder waits until the later one."""
+        regions = self.timeline.regions[earlier]
+
+        def step(group: int, remainder: Array) -> Array:
+            corridor = regions.groups[group].corridor
+            if (march := self._march(corridor)) is None:
+                return 0 * remainder
+            return march.back(remainder, later, earlier, self._rebates(corridor, later, earlier))
+
+        return regions.stepped(u, step, self._mesh.frame.present(self._mesh.times.item(earlier)))
+
+    def chance_after(self, i: int) -> ExerciseChance:
+        """The chance to exercise just after a time in the window."""
+        t, dates = self._mesh.times.item(i), self._contract.dates
+        return self._contract.chance(t, next(date for date in dates if date.t > t * (1 + 1e-11)))
+
+    def _march(self, corridor: Corridor) -> AveragedMarch | None:
+        if corridor not in self._marches:
+            # A moving exercise boundary leaves kinks all the time, which would show in gamma.
+            last_step = {1} if 0 in self.window else set()
+            self._marches[corridor] = self._mesh.march(corridor, self.timeline.kinks | last_step)
+        return self._marches[corridor]
+
+    def _rebates(self, corridor: Corridor, later: int, earlier: int) -> Array:
+        """What a corridor's barriers pay, by time and side, with an axis for the nodes in V."""
+        if not any(corridor.pays):
+            return np.zeros((later + 1 - earlier, 2, 1))
+        return np.outer(self._mesh.discounts(earlier, later), corridor.pays)[..., None]
+
+    def _with_exercise(self, u: Array, later: int, earlier: int) -> Array:
+        """Steps within the window. An amount on exercise that ignores the time serves them all."""
+        mesh, chance = self._mesh, self.chance_after(earlier)
+        linked = any(
+            group.references is not None for group in self.timeline.regions[earlier].groups
+        )
+        if linked and mesh.frame.jumps:
+            raise Unsuitable(
+                "under jumps, method FullPDE takes no exercise window beside a barrier that "
+                f"changes the state, which rules out {chance.terms.name}; use MixedPDE"
+            )
+        spots, states = scenarios_of(chance.layers, chance.spots)
+        v = mesh.v[:, np.arange(len(spots)) % mesh.v.shape[1]]
+        stops: Sequence[int] = range(later, earlier - 1, -1)
+        if not linked and ignores(lambda t: chance.terms.exercise(t, spots, v, states)):
+            stops = later, earlier
+        for end, start in pairwise(stops):
+            chance = self.chance_after(start)
+            floor = Floor(floor_of(chance, mesh.v), mesh.discounts(start, end) / chance.discount)
+            self._above(floor, u, end, start)
+        return u
+
+    def _above(self, floor: Floor, u: Array, later: int, earlier: int) -> None:
+        """Step values back in place, and hold them above a floor.
+
+        A remainder has no floor, so each layer is solved whole, and at a barrier it meets the layer
+        that a touch leads to.
+        """
+        before = u.copy()
+        for corridor, nodes, layers, references in self.timeline.regions[earlier].groups:
+            march, rebates = self._march(corridor), self._rebates(corridor, later, earlier)
+            for k, layer in enumerate(layers.tolist()):
+                data, inside, beyond = rebates, u[layer, None, nodes].copy(), 0 * u[layer]
+                if references is not None:
+                    beyond = u[references[k]]
+                    ends = np.clip([nodes.start, nodes.stop - 1], 0, len(beyond) - 1)
+                    data = rebates + np.array([beyond[ends], before[references[k], ends]])
+                u[layer] = beyond
+                u[layer, : nodes.start] += rebates[0, 0]
+                u[layer, nodes.stop :] += rebates[0, 1]
+                if march:
+                    own = Floor(floor.values[layer, None, nodes], floor.scales)
+                    u[layer, nodes] = march.back(inside, later, earlier, data, own)[0]

@@ -1,0 +1,99 @@
+"""The work and memory of the mixed method's sweeps, known before anything is built.
+
+Work is counted in node-steps: one node of one path, taken through one time step.
+"""
+
+from ....jumps import flow
+from ...estimation.levels import Cost, Resolution
+from ..grid.layers import layer_counts, transfer_work
+from ..sampling import BLOCK_WORK, DRIVER_WORK, STEP_WORK
+from .forward import combination_count
+from .scheme import MixedJob, grid_level, recipe_for
+
+# The work at each node of fitting one term of a regression.
+_FIT_TERM_WORK = 0.06
+
+# The work at each node of subtracting one fitted term.
+_SUBTRACT_TERM_WORK = 0.025
+
+# A step at a continuous barrier costs this many plain ones.
+_BARRIER_STEP_WORK = 1.6
+
+# With several assets, a step costs this many plain ones for each asset.
+_ASSET_STEP_WORK = 3
+
+# A decision on exercise costs this share of a step.
+_EXERCISE_WORK = 0.5
+
+# Control variates multiply Python's work on a block of paths by this.
+_CONTROL_OVERHEAD = 1.5
+
+# The numbers that the operators keep for each node and each of the 3 ** assets stencil entries.
+_OPERATOR_NUMBERS = 40
+
+
+def _step_work(job: MixedJob, nodes: int) -> float:
+    """The work of one step, for each node."""
+    terms, assets = job.problem.terms, job.frame.dimension
+    work = _BARRIER_STEP_WORK if terms.barriers else 1.0
+    if assets > 1:
+        work *= _ASSET_STEP_WORK * assets
+    if terms.exercise_window:
+        work += _EXERCISE_WORK
+    if job.frame.jumps:  # their two halves are joined, unless an exercise comes between
+        work += nodes * flow.WORK * (2 if terms.exercise_window else 1)
+    return work
+
+
+def sweep_cost(job: MixedJob, resolution: Resolution) -> Cost:
+    """What the sampler at a resolution would need."""
+    problem, frame, level = job.problem, job.frame, grid_level(job, resolution)
+    terms, prices = problem.terms, len(problem.strip.members)
+    nodes = job.plan.spots.size(level.parts, level.widening)
+    steps = job.plan.times.steps << resolution.time
+    increments = steps * frame.motions
+
+    # Layers: the most that a path holds, and the mean counts that it steps and fits controls for.
+    date_work = building_work = 0.0
+    if problem.vanilla_strip:
+        maturities = len(problem.strip.maturities)
+        sweeps, held, stepped = 1, maturities, 1.0
+        widest = combination_count(maturities, prices // maturities) * maturities
+        fitted = (widest + 1) / 2 if maturities > 1 else widest
+    else:
+        mean, widest = 1.0, 1
+        if not terms.vanilla:
+            periods = [d.period for d in job.survey.schedule(terms, level.states, level.widening)]
+            mean, widest = layer_counts(periods)
+            date_work, building_work = (prices * work for work in transfer_work(periods, nodes))
+        sweeps, held = prices, widest + prices - 1
+        stepped = fitted = mean * prices
+
+    step = _step_work(job, nodes)
+    kept = 8 * nodes * (_OPERATOR_NUMBERS * 3**frame.dimension + 4 * prices)
+    kept += frame.driver.memory(steps) + (flow.memory(nodes) if frame.jumps else 0)
+    plain = Cost(
+        width=nodes * held,
+        history=increments,
+        work=steps * stepped * nodes * step + date_work + increments * DRIVER_WORK,
+        setup=building_work,
+        overhead=BLOCK_WORK + STEP_WORK * steps * sweeps,
+        kept=kept,
+    )
+    if not resolution.fit:
+        return plain
+
+    recipe = recipe_for(job, resolution)
+    count, martingales = len(recipe.table), len(recipe.table) - recipe.plain
+    fitting = steps * fitted * nodes * (step + count * _FIT_TERM_WORK)
+    fitting += increments * (2 * DRIVER_WORK + count * count * _FIT_TERM_WORK / 2)
+    subtracting = steps * stepped * nodes * martingales * _SUBTRACT_TERM_WORK
+    coefficients = steps * fitted * nodes * (count if terms.exercise_window else martingales)
+    training = recipe.paths * (4 * nodes * widest + 16 * increments)
+    return plain._replace(
+        work=plain.work + subtracting + increments * DRIVER_WORK,
+        overhead=_CONTROL_OVERHEAD * plain.overhead,
+        block=plain.block // 2,  # each step passes over a block twice, and has more variables
+        setup=building_work + recipe.paths * (fitting + date_work) + 2 * plain.overhead,
+        kept=plain.kept + 8 * int(coefficients + training),
+    )
