@@ -167,7 +167,7 @@ def factor_nodes(job: FullJob, level: int) -> list[Array]:
 
 def demand(job: FullJob, level: int, sweeps: int) -> Demand:
     """About what so many sweeps at a level would need."""
-    terms, factors = job.problem.terms, job.plan.scheme.axes
+    terms, factors = job.problem.strip.members[-1], job.plan.scheme.axes
     parts, widening, states = grid_level(job, level)
     spots, steps = job.plan.spots.size(parts, widening), parts * job.plan.times.steps
     nodes_in_v = math.prod(axis.size(parts, level) for axis in factors)

@@ -63,7 +63,8 @@ def sweep_cost(job: MixedJob, resolution: Resolution) -> Cost:
     else:
         mean, widest = 1.0, 1
         if not terms.vanilla:
-            periods = [d.period for d in job.survey.schedule(terms, level.states, level.widening)]
+            last = problem.strip.members[-1]
+            periods = [d.period for d in job.survey.schedule(last, level.states, level.widening)]
             mean, widest = layer_counts(periods)
             date_work, building_work = (prices * work for work in transfer_work(periods, nodes))
         sweeps, held = prices, widest + prices - 1
