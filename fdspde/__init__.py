@@ -66,7 +66,8 @@ from .pricing.risk.result import Estimate, Result, SpotCurve
 from .pricing.risk.table import Sensitivities
 from .solver.averaged.solver import AveragedSolver
 from .solver.backward import BackwardSolver
-from .solver.equation import Operators, Step
+from .solver.equation import Operators
+from .solver.step import Step
 from .steppers.base import TimeStepper
 from .steppers.crank_nicolson import CrankNicolson
 from .steppers.douglas import Douglas

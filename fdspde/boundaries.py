@@ -1,7 +1,8 @@
-"""Conditions at the ends of a grid's axes."""
+"""Conditions at the ends of a grid's axes: the abstract class, and the usual conditions."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable
+from typing import TypeAlias
 
 import attrs
 import numpy as np
@@ -9,6 +10,9 @@ import numpy as np
 from .common import validation as check
 from .common.arrays import Array, Values
 from .grids.base import difference_weights
+
+#: The right-hand side of a condition: a number, or a function of ``(t, x, v)``.
+BoundaryValue: TypeAlias = float | Callable[[float, Array, Array], Values]
 
 
 class BoundaryCondition(ABC):
@@ -27,7 +31,10 @@ class BoundaryCondition(ABC):
 
     @abstractmethod
     def weights(self, x: Array) -> Array:
-        """Three weights for the nodes ``x``, the boundary's first. The first must not be zero."""
+        """The weights of ``u0``, ``u1`` and ``u2``, whose nodes are ``x``.
+
+        The first weight must not be zero.
+        """
 
     def value(self, t: float, x: Array, v: Array) -> Values:
         """The right-hand side, 0 by default.
@@ -38,14 +45,14 @@ class BoundaryCondition(ABC):
             v: The driver's state, of shape ``(D, paths)``.
 
         Returns:
-            Something that broadcasts to ``(nodes, paths)``, or None to keep the value that the
-            relation has now.
+            A number or an array that broadcasts to ``(nodes, paths)``, or None to keep the value
+            that the left-hand side has now.
         """
         return 0.0
 
 
-def _evaluate(data: Any, t: float, x: Array, v: Array) -> Values:
-    return data(t, x, v) if callable(data) else data
+def _evaluate(given: BoundaryValue | None, t: float, x: Array, v: Array) -> Values:
+    return given(t, x, v) if callable(given) else given
 
 
 @attrs.frozen
@@ -59,7 +66,7 @@ class Dirichlet(BoundaryCondition):
         >>> rebate = fd.Dirichlet(lambda t, x, v: np.exp(-0.02 * t))
     """
 
-    u: Any = check.field(check.function_or_number, None)
+    u: BoundaryValue | None = check.field(check.function_or_number, None)
 
     def weights(self, x: Array) -> Array:
         return np.array([1.0, 0.0, 0.0])
@@ -79,7 +86,7 @@ class Neumann(BoundaryCondition):
         >>> insulated = fd.Neumann(0)
     """
 
-    slope: Any = check.field(check.function_or_number, 0.0)
+    slope: BoundaryValue = check.field(check.function_or_number, 0.0)
 
     def weights(self, x: Array) -> Array:
         return difference_weights(x, x[0], 1)
@@ -92,8 +99,8 @@ class Neumann(BoundaryCondition):
 class HeldSlope(BoundaryCondition):
     """The slope across the last cell keeps its terminal value.
 
-    Unlike an extrapolated slope it cannot grow, and unlike `Neumann` it keeps the maximum principle
-    however much wider the last cell is than the one before.
+    Unlike an extrapolated slope, this one cannot grow. Unlike `Neumann`, the condition keeps the
+    maximum principle however much wider the last cell is than the one before.
     """
 
     def weights(self, x: Array) -> Array:
@@ -107,7 +114,7 @@ class HeldSlope(BoundaryCondition):
 class LinearExtrapolation(BoundaryCondition):
     """The second derivative along the axis vanishes on the boundary.
 
-    It is exact for a solution that is linear there, and of first order for any other.
+    The condition is exact for a solution that is linear there, and of first order for any other.
 
     Example:
         >>> fd.LinearExtrapolation().weights(np.array([0.0, 1.0, 2.0]))

@@ -1,4 +1,4 @@
-"""Conditions applied to ``u`` on given dates."""
+"""Events: changes to ``u`` on given dates, which the solvers apply between their time steps."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -47,8 +47,9 @@ class Event(ABC):
     Events on one date are applied in the order in which the solver lists them.
 
     Attributes:
-        dates: When it takes place. The paths' times must hit them; see :func:`time_grid`.
-        rough: Whether it leaves kinks that the next step should damp, as it does by default.
+        dates: When the event takes place. The paths' times must include these dates; see
+            :func:`time_grid`.
+        rough: Whether the event leaves kinks that the next step should damp. True by default.
 
     Example:
         >>> class Coupon(fd.Event):
@@ -70,7 +71,10 @@ class Event(ABC):
 
     @abstractmethod
     def apply(self, u: Array, moment: Moment) -> Array:
-        """The values just before the date, from those just after it; both ``(nodes, paths)``."""
+        """The values just before the date, from the values ``u`` just after it.
+
+        Both have the shape ``(nodes, paths)``.
+        """
 
     def adjoint(self, weights: Array, moment: Moment) -> Array:
         """The transpose of a linear :meth:`apply`. Only :meth:`BackwardSolver.adjoint` needs it."""

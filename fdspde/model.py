@@ -1,10 +1,11 @@
-"""The coefficients of the forward process X, from which the SPDE follows."""
+"""The abstract model: the coefficients of the forward process X, from which the SPDE follows."""
 
 import inspect
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,11 +15,12 @@ from .common.parameters import value_at
 from .drivers.base import Driver
 from .drivers.paths import Paths
 from .evaluation.coefficients import Coefficient, entries
-from .evaluation.reading import Reader
-from .evaluation.tracing import Traced, TracedProduct
+from .evaluation.probing import regardless
+from .evaluation.reading import Reader, Rows
+from .evaluation.tracing import as_array
 
-# About the square root of the rounding error, which is best for a one-sided difference.
-_BUMP = 3e-8
+# The squares of the correlations may add up to this much more than 1, from rounding.
+_CORRELATION_ROUNDING = 1e-12
 
 
 class Model(ABC):
@@ -39,8 +41,8 @@ class Model(ABC):
     Attributes:
         driver: The :class:`Driver` of V.
         rho: The correlation of X with B, or one for each factor; numbers or functions of time.
-            It is 0 unless a subclass says otherwise.
-        dimension: N, which is 1 unless a subclass says otherwise.
+            The default is 0.
+        dimension: N, the count of X's axes. The default is 1.
 
     Example:
         >>> class Heat(fd.Model):
@@ -57,7 +59,7 @@ class Model(ABC):
         @property
         def driver(self) -> Driver: ...
         @property
-        def rho(self) -> Any: ...
+        def rho(self) -> Values: ...
         @property
         def dimension(self) -> int: ...
     else:
@@ -66,7 +68,7 @@ class Model(ABC):
 
     @abstractmethod
     def mu(self, t: float, x: Values, v: Array) -> Values:
-        """The drift: N entries."""
+        r"""The drift :math:`\mu` of X, with N entries."""
 
     def sigma(self, t: float, x: Values, v: Array) -> Values:
         """The whole diffusion coefficient of a model with N = 1."""
@@ -82,20 +84,23 @@ class Model(ABC):
     def diffusion(self, t: float, x: Values, v: Array) -> tuple[Values, Values]:
         r"""The pair :math:`(\tilde\sigma, \hat\sigma)`.
 
-        The first has N rows of D entries, the second N rows of any one length.
-        The default splits :meth:`sigma` by :meth:`correlations`.
+        :math:`\tilde\sigma` multiplies the driver's Brownian motions, and has N rows of D entries.
+        :math:`\hat\sigma` multiplies those that X has for itself, and has N rows of any one length.
+        The default splits :meth:`sigma` by :meth:`correlations`, into :math:`\rho_k \sigma` and
+        :math:`(1 - \sum \rho_k^2)^{1/2} \sigma`.
         """
         rhos = self.correlations(t)
-        rest = 1 - sum(rho * rho for rho in rhos)
-        if not rest >= -1e-12:
+        independent_share = 1 - sum(map(operator.mul, rhos, rhos))
+        if not independent_share >= -_CORRELATION_ROUNDING:
             raise ValueError(f"rho must be within [-1, 1], squares adding to at most 1, got {rhos}")
         if len(rhos) != len(v) and any(rhos):
             raise ValueError(f"rho needs one entry for each of {len(v)} factors, got {rhos}")
         name = f"{type(self).__name__}.sigma"
-        given = Coefficient.of(entries(name, self.sigma(t, x, v), (1,))[0], name)
-        sigma = TracedProduct.of(given) if type(x) in (Traced, TracedProduct) else given.dense()
+        (given,) = entries(name, self.sigma(t, x, v), (1,))
+        sigma = as_array(Coefficient.of(given, name), like=x)
         tilde = [sigma * rho for rho in rhos] if any(rhos) else [0.0] * len(v)
-        return [tilde], [[sigma * math.sqrt(max(rest, 0.0))]]
+        hat = [sigma * math.sqrt(max(independent_share, 0.0))]
+        return [tilde], [hat]
 
     def discount(self, t: float, x: Values, v: Array) -> Values:
         """The rate ``c`` of a term ``-c u`` in L. The default is 0."""
@@ -110,12 +115,12 @@ class Model(ABC):
 
         Each :math:`B_k` becomes :math:`B_k + h_k`, and C gains the matching term by itself.
         """
-        return [0.0] * len(v)
+        return [0.0] * self.driver.factors  # ``v`` stays unread, for `defines`
 
     def correction(self, t: float, x: Values, v: Array) -> Values:
         r"""The coefficients of C, :math:`\sum_{p,q} \beta_{pq}\,\partial_{v_p}\tilde\sigma_{iq}`.
 
-        There are N entries. The default, None, has them taken numerically.
+        There are N entries. By default this returns None, and the solver takes finite differences.
         """
         return None
 
@@ -125,12 +130,20 @@ class Model(ABC):
 
 
 def defines(model: Model, name: str) -> bool:
-    """Whether a model has its own ``source`` or ``gain``. It may use the name for another thing."""
-    given = getattr(model, name)
-    if given is None or getattr(given, "__func__", None) is getattr(Model, name):
+    """Whether a model's equation has a ``source`` or a ``gain``, as ``name`` says.
+
+    The term is absent if the method returns zero without reading any of its arguments. The default
+    does so, and therefore so does an override that only calls ``super()``. A subclass may also use
+    the name for something else, which gets a warning.
+    """
+    method = getattr(model, name)
+    if method is None:
+        return False
+    found = regardless(lambda unread: method(unread, unread, unread))
+    if found and _is_zero(found[0]):
         return False
     try:
-        inspect.signature(given).bind("t", "x", "v")
+        inspect.signature(method).bind("t", "x", "v")
     except TypeError:
         check.warn(
             f"{type(model).__name__}.{name} is not a function of (t, x, v), so it is not taken as "
@@ -140,124 +153,200 @@ def defines(model: Model, name: str) -> bool:
     return True
 
 
-class Evaluation:
-    """A model's coefficients at one time and state: checked, split up, and computed when asked.
+def _is_zero(value: Values) -> bool:
+    """Whether a value is the number 0, or a list of zeros."""
+    if type(value) in (list, tuple):
+        return all(map(_is_zero, value))
+    return type(value) in (int, float) and value == 0
 
-    ``x`` has the shape ``(N, nodes, 1)``, or ``(N, paths)`` or ``(N, 1)`` for one node a path.
+
+# The step of a one-sided difference in V. The square root of the rounding error is about the best.
+_DIFFERENCE_STEP = 3e-8
+
+
+class Evaluation:
+    """A model's coefficients at one time, on all nodes and paths. Each is computed when first used.
+
+    Args:
+        model: The model.
+        t: The time.
+        x: The grid's points, by axis and node. For a simulation, in which each path has one point,
+            the shape is ``(N, paths)`` or ``(N, 1)``.
+        v: The driver's state, of shape ``(D, paths)``.
+        nodes: The count of the grid's nodes, or 1 for a simulation.
+        reader: A reader of the model to share with other evaluations.
     """
 
     def __init__(
-        self, model: Model, t: Any, x: Any, v: Array, nodes: int = 1, reader: Reader | None = None
+        self,
+        model: Model,
+        t: float,
+        x: Array,
+        v: Array,
+        nodes: int = 1,
+        reader: Reader | None = None,
     ) -> None:
-        self.model, self.t, self.v, self.nodes = model, t, v, nodes
+        self.model = model
+        self.t = t
         self.x = np.asarray(x) if nodes == 1 else np.reshape(x, (-1, nodes, 1))
+        self.v = v
+        self.nodes = nodes
         self._reader = reader or Reader(model)
-        self._known: dict[str, Any] = {}
-
-    def _read(self, name: str) -> Any:
-        return self._reader.read(name, self.t, self.x, self.v)
-
-    def _get(self, name: str) -> Any:
-        if name not in self._known:
-            self._known[name] = self._read(name)
-        return self._known[name]
+        self._known: dict[str, Rows] = {}
 
     def mu(self) -> list[Coefficient]:
         """The drift, by axis."""
         if self.model._vanishes("mu"):
             return [Coefficient([])] * self.model.dimension
-        return self._get("mu")
+        return self._rows("mu")[0]
 
     def discount(self) -> Coefficient:
         """The rate of discount."""
-        return Coefficient([]) if self.model._vanishes("discount") else self._get("discount")
+        if self.model._vanishes("discount"):
+            return Coefficient([])
+        return self._rows("discount")[0][0]
 
-    def diffusion(self) -> tuple[list[list[Coefficient]], list[list[Coefficient]]]:
+    def diffusion(self) -> tuple[Rows, Rows]:
         """Sigma-tilde and sigma-hat, by axis and Brownian motion."""
-        tilde, hat = self._get("diffusion")
-        return tilde, hat
+        rows = self._rows("diffusion")
+        dimension = len(rows) // 2
+        return rows[:dimension], rows[dimension:]
 
     def source(self) -> Coefficient:
         """The source."""
-        return self._get("source")
+        return self._rows("source")[0][0]
 
     def gain(self) -> list[Coefficient]:
         """The gain, by factor."""
-        return self._get("gain")
-
-    def gain_correction(self) -> Coefficient:
-        """The term of C that has no derivative."""
-        if "gain_correction" not in self._known:
-            (self._known["gain_correction"],) = self._along_beta(lambda at: [at.gain()])
-        return self._known["gain_correction"]
+        return self._rows("gain")[0]
 
     def correction(self) -> list[Coefficient]:
-        """The coefficients of C, by axis."""
-        self._known["correction"] = self._get("correction") or self.numerical_correction()
-        return self._known["correction"]
+        """The coefficients of the first derivatives in C, by axis."""
+        return self._rows("correction")[0]
+
+    def gain_correction(self) -> Coefficient:
+        """The coefficient of ``u`` itself in C, which comes from the gain."""
+        return self._rows("gain_correction")[0][0]
 
     def numerical_correction(self) -> list[Coefficient]:
-        """C from differences of sigma-tilde along the columns of beta."""
-        return self._along_beta(lambda at: at.diffusion()[0])
-
-    def _along_beta(self, rows_of: Callable[["Evaluation"], Any]) -> list[Coefficient]:
-        """For each row, the sum of its entries' derivatives along their columns of beta."""
-        rows, beta = rows_of(self), self._beta()
-        total = [Coefficient([]) for _ in rows]
-        for q in range(len(self.v)):
-            if any(row[q].terms for row in rows):
-                moved = self.v.copy()
-                for p, row in enumerate(beta):
-                    moved[p] += _BUMP * row[q]
-                restricted = self.model.driver.restrict(moved.reshape(len(moved), -1))
-                bumped = rows_of(self._at(np.reshape(restricted, moved.shape)))
-                for i, (new, old) in enumerate(zip(bumped, rows, strict=True)):
-                    total[i] += (new[q] - old[q]) * (1 / _BUMP)
-        return total
-
-    def _beta(self) -> list[list[Any]]:
-        return self.model.driver.coefficients(self.t, self.v)[1]
+        """`correction` by finite differences, even if the model has a formula for it."""
+        return self._derivatives_along_beta(lambda at: at.diffusion()[0])
 
     def covariance(self) -> Array:
-        """The matrix ``a`` at a model's points, of shape ``(N, N, ...)``."""
-        rows = [[c.dense() for c in (*a, *b)] for a, b in zip(*self.diffusion(), strict=True)]
-        entries_ = [sum(p * q for p, q in zip(a, b, strict=True)) for a in rows for b in rows]
-        flat = np.array(np.broadcast_arrays(*entries_, self.v[0])[:-1])
-        return flat.reshape(len(rows), len(rows), *flat.shape[1:])
+        """The covariance matrix of the moves of X, per unit of time, of shape ``(N, N, ...)``."""
+        loadings = [
+            [entry.dense() for entry in tilde + hat]
+            for tilde, hat in zip(*self.diffusion(), strict=True)
+        ]
+        products = [
+            sum(p * q for p, q in zip(a, b, strict=True)) for a in loadings for b in loadings
+        ]
+        # Broadcasting against a factor gives even constant entries an axis for the paths.
+        flat = np.array(np.broadcast_arrays(*products, self.v[0])[:-1])
+        return flat.reshape(len(loadings), len(loadings), *flat.shape[1:])
 
-    def _at(self, v: Array) -> "Evaluation":
-        return type(self)(self.model, self.t, self.x, v, self.nodes, self._reader)
+    def _rows(self, name: str) -> Rows:
+        if name not in self._known:
+            self._known[name] = self._compute(name)
+        return self._known[name]
+
+    def _compute(self, name: str) -> Rows:
+        if name == "gain_correction":
+            return [self._derivatives_along_beta(lambda at: [at.gain()])]
+        if name == "correction":
+            return self._read(name) or [self.numerical_correction()]
+        return self._read(name)
+
+    def _derivatives_along_beta(self, rows_of: Callable[["Evaluation"], Rows]) -> list[Coefficient]:
+        """For each row ``r``, the sum over ``p`` and ``q`` of ``beta[p][q] * d r[q] / d v[p]``."""
+        rows = rows_of(self)
+        beta = self._beta()
+        sums = [Coefficient([]) for _ in rows]
+        for q in range(len(self.v)):
+            if not any(row[q].terms for row in rows):
+                continue
+            moved = self.v.copy()
+            for p, beta_row in enumerate(beta):
+                moved[p] += _DIFFERENCE_STEP * beta_row[q]
+            restricted = self.model.driver.restrict(moved.reshape(len(moved), -1))
+            moved_rows = rows_of(self._with_states(np.reshape(restricted, moved.shape)))
+            for i, (moved_row, row) in enumerate(zip(moved_rows, rows, strict=True)):
+                sums[i] += (moved_row[q] - row[q]) * (1 / _DIFFERENCE_STEP)
+        return sums
+
+    # A batch of steps overrides the next three methods.
+
+    def _read(self, name: str) -> Rows:
+        return self._reader.read(name, self.t, self.x, self.v) or []
+
+    def _beta(self) -> list[list[Values]]:
+        return self.model.driver.coefficients(self.t, self.v)[1]
+
+    def _with_states(self, v: Array) -> "Evaluation":
+        return Evaluation(self.model, self.t, self.x, v, self.nodes, self._reader)
+
+
+# `separates` looks at this many paths, which is enough to show the range of each factor.
+_SAMPLED_PATHS = 16
+
+# Each factor is set to this many quantiles in turn, from its least to its greatest value.
+_SAMPLED_QUANTILES = 7
+
+# Meanwhile the other factors stay at this quantile. It is above the median, which may be 0.
+_RESTING_QUANTILE = 4
+
+# This many nodes, spread over the grid, show a dependence on x without the cost of a full grid.
+_SAMPLED_NODES = 24
+
+# Two functions are proportional if their ratio varies by less than this, which allows for rounding.
+_PROPORTIONALITY_TOLERANCE = 1e-9
 
 
 def separates(model: Model, paths: Paths, points: Array) -> bool:
-    """Whether the coefficients of B_k, over scale k, stay the same when factor k changes."""
+    """Whether a model's noise has the form for which its driver supplies integrals over a step.
+
+    That form is a coefficient of B_k that depends on factor k only through `Driver.scale`, to which
+    it is proportional. This is tried at the first, the middle and the last step, on some of the
+    grid's ``points`` and on states that span the range of the paths.
+    """
     if paths.mean is None:
         return False
-    count = paths.v.shape[1]
-    pool = (
-        np.concatenate([paths.mean[:, :, :16], paths.v[:, :, :16]])
-        .swapaxes(0, 1)
-        .reshape(count, -1)
-    )
-    levels = np.sort(pool, axis=1)[:, np.linspace(0, pool.shape[1] - 1, 7).astype(int)]
-    v: Array = np.repeat(levels[:, 4:5], levels.size, axis=1).reshape(count, count, -1)
-    v[range(count), range(count)] = levels
-    v = v.reshape(count, -1)
+    samples = np.concatenate([paths.mean[..., :_SAMPLED_PATHS], paths.v[..., :_SAMPLED_PATHS]])
+    v = _states_varying_each_factor(samples)
     scale = np.broadcast_to(model.driver.scale(v), v.shape)
-    x = points[:, np.linspace(0, points.shape[1] - 1, 24).astype(int), None]
+    x = points[:, np.linspace(0, points.shape[1] - 1, _SAMPLED_NODES).astype(int)]
     middles = (paths.times[1:] + paths.times[:-1]) / 2
-    reader, gains = Reader(model, trace=False), defines(model, "gain")
+    reader = Reader(model, trace=False)
+    has_gain = defines(model, "gain")
     for t in {middles[0], middles[len(middles) // 2], middles[-1]}:
-        at = Evaluation(model, float(t), x, v, x.shape[1], reader)
-        for row in at.diffusion()[0] + ([at.gain()] if gains else []):
+        at = Evaluation(model, float(t), x, v, _SAMPLED_NODES, reader)
+        for row in at.diffusion()[0] + ([at.gain()] if has_gain else []):
             for k, entry in enumerate(row):
-                own = slice(k * levels.shape[1], (k + 1) * levels.shape[1])
-                sigma, f = (
-                    np.broadcast_to(entry.dense(), (x.shape[1], v.shape[1]))[:, own],
-                    scale[k, own],
-                )
-                largest = np.argmax(np.abs(f))
-                misfit = np.abs(sigma * f[largest] - sigma[:, [largest]] * f)
-                if np.any(misfit > 1e-9 * np.abs(sigma[:, [largest]] * f[largest])):
+                values = np.broadcast_to(entry.dense(), (_SAMPLED_NODES, v.shape[1]))
+                varied = slice(k * _SAMPLED_QUANTILES, (k + 1) * _SAMPLED_QUANTILES)
+                if not _proportional(values[:, varied], scale[k, varied]):
                     return False
     return True
+
+
+def _states_varying_each_factor(samples: Array) -> Array:
+    """States as columns, in one group for each factor, within which only that factor changes.
+
+    ``samples`` has the shape ``(times, D, paths)``.
+    """
+    factors = samples.shape[1]
+    ordered = np.sort(samples.swapaxes(0, 1).reshape(factors, -1), axis=1)
+    quantiles = ordered[:, np.linspace(0, ordered.shape[1] - 1, _SAMPLED_QUANTILES).astype(int)]
+    states = np.empty((factors, factors, _SAMPLED_QUANTILES))
+    for k in range(factors):
+        states[k] = quantiles[k, _RESTING_QUANTILE]
+        states[k, k] = quantiles[k]
+    return states.reshape(factors, -1)
+
+
+def _proportional(rows: Array, scale: Array) -> bool:
+    """Whether each row is a multiple of ``scale``. Cross-multiplying allows for zeros."""
+    largest = np.argmax(np.abs(scale))
+    reference = rows[:, [largest]]
+    misfit = np.abs(rows * scale[largest] - reference * scale)
+    return not np.any(misfit > _PROPORTIONALITY_TOLERANCE * np.abs(reference * scale[largest]))

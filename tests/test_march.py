@@ -17,7 +17,7 @@ from fdspde.solver.simulation import increments
 
 GRID = fd.PointGrid(np.sinh(np.linspace(-1, 1, 11)))
 TIMES = np.array([0, 0.05, 0.1, 0.15, 0.27, 0.3, 0.35, 0.5])
-ROUGH = {2, 3, 7}
+KINKS = {2, 3, 7}
 
 
 @attrs.frozen
@@ -86,7 +86,7 @@ def test_a_batch_of_steps_gives_what_each_gives_alone(model, stepper):
     paths, sides = model.driver.sample(TIMES, 2, seed=1), (fd.Dirichlet(), fd.Neumann(0.3))
     u = np.random.default_rng(0).standard_normal((1, GRID.size, 2))
     fast, slow = (
-        March(fd.BackwardSolver(model, GRID, s, sides), paths, ROUGH).back(u.copy(), 7, 0)
+        March(fd.BackwardSolver(model, GRID, s, sides), paths, KINKS).back(u.copy(), 7, 0)
         for s in (stepper, Alone(stepper))
     )
     np.testing.assert_allclose(fast, slow, rtol=0, atol=1e-7 * np.abs(slow).max())
@@ -144,7 +144,7 @@ def test_a_failure_that_happens_once_is_not_lost_in_a_trial():
 def test_layers_and_single_steps_change_nothing(count):
     model, sides = Smile(math.exp), (fd.Dirichlet(0), fd.LinearExtrapolation())
     solver = fd.BackwardSolver(model, GRID, fd.ItoTaylor(), sides)
-    march = March(solver, model.driver.sample(TIMES, count, seed=1), ROUGH)
+    march = March(solver, model.driver.sample(TIMES, count, seed=1), KINKS)
     u, weights = np.random.default_rng(0).standard_normal((2, 3, GRID.size, count))
     whole, stepped, moved = march.back(u.copy(), 6, 1), u.copy(), weights.copy()
     for i in range(1, 6):

@@ -16,6 +16,7 @@ from fdspde import testing
 BROWNIAN = fd.OrnsteinUhlenbeck(v0=0, kappa=0, volatility=1)
 GRID = fd.UniformGrid(-7, 7, 281)
 GRID_ERROR = 0.05**2 / 12
+HESTON = {"spot": 100, "v0": 0.04, "kappa": 2, "theta": 0.04, "vol_of_vol": 0.3, "rho": -0.7}
 
 # Each with its order along a path.
 STEPPERS = [
@@ -247,9 +248,38 @@ def test_check_model_knows_both():
 @pytest.mark.parametrize("method", [fd.MixedPDE(), fd.FullMonteCarlo(), fd.MixingSolution()])
 def test_a_price_refuses_them_by_name(name, method):
     kind = type("Mine", (fd.Heston,), {name: lambda self, t, x, v: 1.0})
-    model = kind(spot=100, v0=0.04, kappa=2, theta=0.04, vol_of_vol=0.3, rho=-0.7)
+    model = kind(**HESTON)
     with pytest.raises(ValueError, match=f"Mine.{name}"):
         fd.price(model, fd.European(fd.Put(100), 1), method)
+
+
+class Delegating(fd.Heston):
+    def source(self, t, x, v):
+        return super().source(t, x, v)
+
+    def gain(self, t, x, v):
+        return super().gain(t, x, v)
+
+
+@pytest.mark.parametrize("method", [fd.MixedPDE(paths=64, steps=4, nodes=31), fd.FullPDE()])
+def test_an_override_that_only_calls_super_has_neither_term(method):
+    ours, expected = (
+        fd.price(kind(**HESTON), fd.European(fd.Put(100), 1), method, seed=0).price
+        for kind in (Delegating, fd.Heston)
+    )
+    assert ours == expected
+
+
+@pytest.mark.parametrize(
+    "is_paid", [lambda t, x, v: t > 0.9, lambda t, x, v: x.max() > 1e6, lambda t, x, v: v.min() < 0]
+)
+def test_a_source_that_is_the_default_only_in_places_counts_as_one(is_paid):
+    class Mostly(fd.Heston):
+        def source(self, t, x, v):
+            return 1.0 if is_paid(t, x, v) else super().source(t, x, v)
+
+    with pytest.raises(ValueError, match=r"Mostly\.source"):
+        fd.price(Mostly(**HESTON), fd.European(fd.Put(100), 1))
 
 
 @pytest.mark.parametrize("name", ["source", "gain"])

@@ -1,4 +1,8 @@
-"""Checks that convert an argument or say what is wrong with it, by name."""
+"""Check and convert the arguments that users pass, with messages that name the argument.
+
+Most checks are called as ``check(name, value, **limits)``. They return the converted value, or
+raise `TypeError` or `ValueError`. `field` makes an attrs field of any such check.
+"""
 
 import datetime
 import math
@@ -11,39 +15,53 @@ import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import attrs
 import numpy as np
 
 from .arrays import Array
 
-Check = Callable[[str, Any], Any]
+#: ``check(name, value, **limits)``. A user's value may be anything, and so may its conversion.
+Check: TypeAlias = Callable[..., Any]
 
-_CALENDAR = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+T = TypeVar("T")
 
-# Calendar years start here, and serial dates are larger still.
-_FIRST_YEAR = 1900
+_CALENDAR_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
-# Little lasts over 50 years. Market data may reach 100, but then it starts within 5.
-_LONG, _LONGEST, _LATE_START = 50, 100, 5
+# Times from here on are calendar years, or serial dates, which are larger still.
+_FIRST_CALENDAR_YEAR = 1900
+
+# Few contracts last more years than this, so a longer time may be a count of days.
+_LONGEST_USUAL_YEARS = 50
+
+# Market data, such as a curve of rates, may reach this many years all the same.
+_LONGEST_MARKET_YEARS = 100
+
+# The first time in such market data is within this many years.
+_LATEST_FIRST_MARKET_YEARS = 5
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first line outside this package and attrs."""
-    level, frame = 1, sys._getframe()
+    level = 1
+    frame = sys._getframe()
     while frame.f_back and (
         frame.f_globals.get("__name__", "").split(".")[0] in ("fdspde", "attr")
         or frame.f_code.co_filename.startswith("<attrs")
     ):
-        level, frame = level + 1, frame.f_back
+        level += 1
+        frame = frame.f_back
     warnings.warn(message, category, stacklevel=level)
 
 
-def field(check: Callable[..., Any], default: Any = attrs.NOTHING, **limits: Any) -> Any:
-    """An attrs field converted by ``check(name, value, **limits)``. A default of None passes."""
+def field(check: Check, default: object = attrs.NOTHING, **limits: object) -> Any:
+    """An attrs field that is converted by ``check(name, value, **limits)``.
 
-    def convert(value: Any, attribute: Any) -> Any:
+    If the default is None, then None is accepted without the check.
+    """
+
+    def convert(value: object, attribute: "attrs.Attribute[object]") -> object:
         if value is None and default is None:
             return None
         return check(attribute.name, value, **limits)
@@ -54,13 +72,14 @@ def field(check: Callable[..., Any], default: Any = attrs.NOTHING, **limits: Any
     )
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """A short form of ``value`` for a message."""
     plain = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     return " ".join(reprlib.repr(plain).split())
 
 
-def _floats(name: str, value: Any) -> Array:
+def _floats(name: str, value: object) -> Array:
+    """Convert a value to a new array of floats, refusing dates and strings."""
     try:
         given = np.asarray(value)
     except (TypeError, ValueError):
@@ -69,7 +88,7 @@ def _floats(name: str, value: Any) -> Array:
         return given.astype(float)
     # NumPy would turn a date among numbers into a count of days, and a string into its number.
     for entry in given.flat:
-        if isinstance(entry, _CALENDAR) or hasattr(entry, "to_timestamp"):
+        if isinstance(entry, _CALENDAR_TYPES) or hasattr(entry, "to_timestamp"):
             raise TypeError(
                 f"{name} must be numeric, got {entry!r:.60}; a time is a number of years from "
                 "today, such as (date - today).days / 365"
@@ -82,12 +101,12 @@ def _floats(name: str, value: Any) -> Array:
 
 def array(
     name: str,
-    value: Any,
+    value: object,
     minimum: float = -math.inf,
     maximum: float = math.inf,
     above: float = -math.inf,
 ) -> Array:
-    """A new array of finite floats within the limits."""
+    """Convert to a new array of finite floats within the limits. Only ``above`` is strict."""
     result = _floats(name, value)
     if not result.size:
         return result
@@ -108,31 +127,32 @@ def array(
 
 def number(
     name: str,
-    value: Any,
+    value: object,
     minimum: float = -math.inf,
     maximum: float = math.inf,
     above: float = -math.inf,
 ) -> float:
-    """One float."""
-    plain = isinstance(value, float) or type(value) is int
-    if plain and minimum <= value <= maximum and above < value < 1e308:
-        return float(value)
+    """Convert to a single float, with the limits of `array`."""
+    if isinstance(value, float) or type(value) is int:  # the usual case needs no array
+        within_limits = minimum <= value <= maximum and above < value
+        if within_limits and value < sys.float_info.max:
+            return float(value)
     result = array(name, value, minimum, maximum, above)
     if result.ndim:
         raise TypeError(f"{name} must be a single number, got {show(value)}")
     return float(result)
 
 
-def sequence(name: str, value: Any, **limits: float) -> tuple[float, ...]:
-    """One float or more, as a tuple."""
+def sequence(name: str, value: object, **limits: float) -> tuple[float, ...]:
+    """Convert a number or a flat, non-empty sequence to a tuple of floats."""
     result = np.atleast_1d(array(name, value, **limits))
     if result.ndim > 1 or not result.size:
         raise ValueError(f"{name} must be a flat, non-empty sequence, got {show(value)}")
     return tuple(result.tolist())
 
 
-def increasing(name: str, value: Any, least: int = 1, **limits: float) -> tuple[float, ...]:
-    """At least ``least`` floats in strictly increasing order."""
+def increasing(name: str, value: object, least: int = 1, **limits: float) -> tuple[float, ...]:
+    """Convert to a tuple of at least ``least`` floats, which must be strictly increasing."""
     result = sequence(name, value, **limits)
     if len(result) < least:
         raise ValueError(f"{name} must have at least {least} entries, got {show(value)}")
@@ -141,27 +161,31 @@ def increasing(name: str, value: Any, least: int = 1, **limits: float) -> tuple[
     return result
 
 
-def number_or(check: Callable[..., Any]) -> Callable[..., Any]:
-    """A check that takes one number as it is, and anything longer through ``check``."""
-    return lambda name, value, **limits: (number if np.ndim(value) == 0 else check)(
-        name, value, **limits
-    )
+def number_or(check: Check) -> Check:
+    """Make a check that keeps a single number as a float, and gives anything else to ``check``."""
+
+    def checked(name: str, value: Any, **limits: float) -> object:
+        if np.ndim(value) == 0:
+            return number(name, value, **limits)
+        return check(name, value, **limits)
+
+    return checked
 
 
-def years(check: Callable[..., Any]) -> Callable[..., Any]:
-    """``check``, for times in years from today. Dates are refused, and days get a warning."""
+def years(check: Check) -> Check:
+    """Extend a check to times in years from today. Dates are refused, and days get a warning."""
 
-    def checked(name: str, value: Any, **limits: Any) -> Any:
+    def checked(name: str, value: object, **limits: float) -> object:
         result = check(name, value, **limits)
         times = result if isinstance(result, tuple) else np.ravel(result)
-        if (last := max(times, default=0)) > _LONG:
+        if (last := max(times, default=0)) > _LONGEST_USUAL_YEARS:
             first = min(time for time in times if time > 0)
-            if first >= _FIRST_YEAR:
+            if first >= _FIRST_CALENDAR_YEAR:
                 raise ValueError(
                     f"{name} must be in years from today, but {first:g} looks like a calendar "
                     "year or a serial date; write (date - today).days / 365"
                 )
-            if last > _LONGEST or first > _LATE_START:
+            if last > _LONGEST_MARKET_YEARS or first > _LATEST_FIRST_MARKET_YEARS:
                 warn(
                     f"{name} is in years from today, but {last:g} looks like days or a date; "
                     "90 days is written 90 / 365"
@@ -171,12 +195,12 @@ def years(check: Callable[..., Any]) -> Callable[..., Any]:
     return checked
 
 
-#: For one who gives a table where a function of time belongs.
+#: Advice for a user who gives a table where a function of time belongs.
 CURVE_HINT = "for values that change over time, use Curve(times, values)"
 
 
 def function_or_number(name: str, value: Any, **limits: float) -> Any:
-    """A function of time, or one float."""
+    """Pass a function through, and convert anything else to a single float."""
     if callable(value):
         return value
     if not isinstance(value, float) and (
@@ -188,8 +212,8 @@ def function_or_number(name: str, value: Any, **limits: float) -> Any:
     return number(name, value, **limits)
 
 
-def integer(name: str, value: Any, minimum: int = 0) -> int:
-    """A whole number; ``1e5`` counts as one."""
+def integer(name: str, value: object, minimum: int = 0) -> int:
+    """Convert a whole number to an int. A float such as ``1e5`` is accepted too."""
     if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a whole number, got {show(value)}")
     if not (isinstance(value, numbers.Integral) or float(value).is_integer()) or value < minimum:
@@ -197,26 +221,27 @@ def integer(name: str, value: Any, minimum: int = 0) -> int:
     return int(value)  # type: ignore[call-overload]
 
 
-def choice(name: str, value: Any, among: tuple[Any, ...]) -> Any:
-    """One of a few values."""
+def choice(name: str, value: Any, among: tuple[T, ...]) -> T:
+    """Require that a value is among a few allowed ones."""
     if np.ndim(value) or value not in among:
         raise ValueError(f"{name} must be one of {among}, got {show(value)}")
     return value
 
 
+#: Requires True or False.
 flag = partial(choice, among=(True, False))
 
 
-def instance(name: str, value: Any, of: type) -> Any:
-    """An object of a class."""
+def instance(name: str, value: object, of: type) -> Any:
+    """Require an instance of a class."""
     if not isinstance(value, of):
         hint = " (a class: add parentheses)" if isinstance(value, type) else ""
         raise TypeError(f"{name} must be an instance of {of.__name__}, got {value!r:.80}{hint}")
     return value
 
 
-def function(name: str, value: Any) -> Any:
-    """A callable."""
+def function(name: str, value: object) -> Callable[..., Any]:
+    """Require a callable other than a class."""
     if not callable(value) or isinstance(value, type):
         raise TypeError(f"{name} must be a function, got {show(value)}")
     return value
@@ -228,6 +253,6 @@ def ordered(lower: float, upper: float) -> None:
         raise ValueError(f"lower must be less than upper, got lower={lower} and upper={upper}")
 
 
-def seed(value: Any) -> int:
-    """A seed, freshly drawn if ``value`` is None."""
+def seed(value: object) -> int:
+    """Check a seed, or draw a fresh one if ``value`` is None."""
     return secrets.randbits(63) if value is None else integer("seed", value)

@@ -1,1 +1,20 @@
-"""How a model's NumPy functions become the weights of operators."""
+"""How a model's NumPy functions become the weights of operators.
+
+Start from `Evaluation`, which gives a model's coefficients at one time, on all nodes and paths. The
+weights are `Coefficient` objects: sums of terms ``f(node) * g(path)``, which the kernels take
+without multiplying them out. `Evaluation` gets them from a `Reader`, which calls the model and
+checks what it returns.
+
+Users write ordinary NumPy code, for one time step. Three kinds of stand-in argument make such code
+fast. Each falls back on ordinary arguments when the code does something that it cannot follow.
+
+=============  ===========================  =======================================================
+Module         Stands in for                Purpose
+=============  ===========================  =======================================================
+`tracing`      a model's ``x`` and ``v``    keep a product of a node and a path factor apart
+`probing`      any argument, mostly ``t``   prove that a function does not read the argument
+`stepwise`     the values in a `Step`       run a stepper's formula once for many steps
+=============  ===========================  =======================================================
+
+`batches` supplies the coefficients for such a run of many steps.
+"""

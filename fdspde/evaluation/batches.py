@@ -1,111 +1,142 @@
-"""Evaluate a model for a batch of time steps."""
+"""Evaluate a model for a batch of time steps, as a stepper's formula needs under `stepwise`.
 
-from functools import partial
-from typing import Any
+The factors of the coefficients then have the steps as their leading axis. A function that does not
+read the time is called once, with the states of all the steps as more paths. Any other is called
+for each step. Only coefficients that separate can be batched: a field raises `Differs`.
+
+Nothing here checks for NaN. If anything is wrong with a batch, the solver takes its steps one at a
+time, and the plain `Evaluation` then names the fault and its time.
+"""
 
 import numpy as np
 
-from ..common.arrays import Array
+from ..common.arrays import Array, Indices, Values
 from ..common.cancellation import checkpoint
-from ..model import Evaluation
-from .coefficients import Coefficient
-from .instants import Instants
+from ..model import Evaluation, Model
+from .coefficients import Coefficient, Term
 from .probing import regardless
-from .reading import leaves, mapped
-from .stepwise import Differs, Stepwise
-
-
-def _share(steps: int, paths: int, first: int, whole: Coefficient) -> Coefficient:
-    """The coefficient by step, for some of its paths."""
-    terms = []
-    for node, path, field in whole.terms:
-        if type(path) is not float:
-            path = path.reshape(steps, -1)
-            path = path[:, first : first + paths] if path.shape[1] > paths else path
-        terms.append((node, path, field))
-    return Coefficient(terms)
-
-
-def _refuse_fields(nested: Any) -> Any:
-    for coefficient in leaves(nested):
-        if coefficient.has_field:
-            raise Differs
-    return nested
+from .reading import Reader, Rows
+from .stepwise import Differs
 
 
 class BatchEvaluation(Evaluation):
-    """A model's coefficients, with the steps as their leading axis.
+    """A model's coefficients at one time for each step.
 
-    ``t`` lists the times, and ``v`` has the shape ``(D, steps, paths)``. Where `instants` allows, a
-    function is called once, with the steps as more paths. Only separable coefficients will do: for
-    any other this raises `Differs`. A wrong one may raise anything, or not be finite.
+    ``v`` has the shape ``(D, steps, paths)``. The other arguments are those of `Evaluation`.
     """
 
-    #: One for the same times, which shares each call of the model.
-    companion: Evaluation | None = None
+    def __init__(
+        self, model: Model, times: list[float], x: Array, v: Array, nodes: int, reader: Reader
+    ) -> None:
+        super().__init__(model, times[len(times) // 2], x, v, nodes, reader)
+        self.times = times
+        self._partner: BatchEvaluation | None = None
 
-    @staticmethod
-    def arguments(t: Any, v: Any) -> tuple[list[float], Array]:
-        """``t`` and ``v`` in this form, from a time and a state of which one may be the same."""
-        times = t.by_step.tolist() if type(t) is Stepwise else [t] * len(v.by_step)
-        states = v.by_step if type(v) is Stepwise else np.array([v] * len(times))
-        return times, np.ascontiguousarray(states.swapaxes(0, 1))
+    def share_calls_with(self, other: "BatchEvaluation") -> None:
+        """Let each call of the model also serve the states of ``other``, which has our times."""
+        self._partner = other
 
-    def _read(self, name: str) -> Any:
-        reader, x, middle = self._reader, self.x, self.t[len(self.t) // 2]
-        group = [e for e in (self, self.companion) if e and name not in e._known]
-        states = np.concatenate([e.v for e in group], axis=2) if len(group) > 1 else self.v
-        flat = states.reshape(len(states), -1)
-        if not reader.batches(name, middle, x, flat):
+    def _read(self, name: str) -> Rows:
+        partner = self._partner
+        if partner is None or name in partner._known:
+            return self._read_at(name, self.v)
+        paths = self.v.shape[2]
+        both = self._read_at(name, np.concatenate([self.v, partner.v], axis=2))
+        partner._known[name] = _of_paths(both, slice(paths, None))
+        return _of_paths(both, slice(paths))
+
+    def _read_at(self, name: str, states: Array) -> Rows:
+        reader = self._reader
+        as_paths = states.reshape(len(states), -1)
+        if not reader.can_batch(name, self.t, self.x, as_paths):
             raise Differs
-        instants = Instants(self.t, self.nodes, states.shape[2])
-        if found := regardless(lambda t: reader.traced(name, t, x, flat, finite=False), instants):
-            whole = _refuse_fields(found[0])
-        elif reader.traces_at(name, middle, x, flat):
-            whole = self._step_by_step(name, states)
-        else:
-            raise Differs
-        _, steps, paths = self.v.shape
-        for k, other in enumerate(group):
-            other._known[name] = mapped(partial(_share, steps, paths, k * paths), whole)
-        return self._known[name]
+        if found := regardless(lambda t: reader.read_traced(name, t, self.x, as_paths)):
+            rows = _without_fields(found[0])
+            return [[_split_by_step(entry, len(self.times)) for entry in row] for row in rows]
 
-    def _step_by_step(self, name: str, states: Array) -> Any:
-        found = []
-        for t, v in zip(self.t, states.swapaxes(0, 1), strict=True):
+        by_step = []
+        for t, v in zip(self.times, states.swapaxes(0, 1), strict=True):
             checkpoint()
-            found.append(_refuse_fields(self._reader.traced(name, t, self.x, v, finite=False)))
-        if len({step is None for step in found}) > 1:
-            raise Differs
-        return mapped(lambda *steps: Coefficient.stacked(steps), *found)
+            by_step.append(_without_fields(reader.read_traced(name, t, self.x, v)))
+        # Steps whose results have different shapes make zip raise, and are then taken singly.
+        return [
+            [Coefficient.stacked(entry) for entry in zip(*row, strict=True)]
+            for row in zip(*by_step, strict=True)
+        ]
 
-    def _beta(self) -> list[list[Any]]:
-        coefficients, (factors, *shape) = self.model.driver.coefficients, self.v.shape
+    def _beta(self) -> list[list[Values]]:
+        coefficients = self.model.driver.coefficients
+        factors, steps, paths = self.v.shape
         if found := regardless(lambda t: coefficients(t, self.v.reshape(factors, -1))[1]):
-            return mapped(
-                lambda entry: entry.reshape(shape) if np.size(entry) > 1 else entry, *found
-            )
-        found = [coefficients(t, v)[1] for t, v in zip(self.t, self.v.swapaxes(0, 1), strict=True)]
-        return mapped(
-            lambda *steps: np.reshape(np.broadcast_arrays(*steps), (shape[0], -1)), *found
+            return [
+                [entry.reshape(steps, paths) if np.size(entry) > 1 else entry for entry in row]
+                for row in found[0]
+            ]
+
+        states = self.v.swapaxes(0, 1)
+        by_step = [coefficients(t, v)[1] for t, v in zip(self.times, states, strict=True)]
+        return [
+            [np.reshape(np.broadcast_arrays(*e), (steps, -1)) for e in zip(*row, strict=True)]
+            for row in zip(*by_step, strict=True)
+        ]
+
+    def _with_states(self, v: Array) -> Evaluation:
+        return BatchEvaluation(self.model, self.times, self.x, v, self.nodes, self._reader)
+
+
+class BatchPart(Evaluation):
+    """Some of the times of a `BatchEvaluation`.
+
+    The right end of one step is the left end of the next. So the operators at both ends come from
+    one evaluation at all the times, of which each end is a part.
+    """
+
+    def __init__(self, whole: Evaluation, steps: slice | Indices) -> None:
+        super().__init__(
+            whole.model, whole.t, whole.x, whole.v[:, steps], whole.nodes, whole._reader
         )
+        self._whole = whole
+        self._steps = steps
+
+    def _compute(self, name: str) -> Rows:
+        return [[*map(self._part, row)] for row in self._whole._rows(name)]
+
+    def _part(self, coefficient: Coefficient) -> Coefficient:
+        terms: list[Term] = []
+        for node, path, _ in coefficient.terms:
+            if node is not None and node.ndim == 2:
+                node = node[self._steps]
+            if not isinstance(path, float) and path.ndim == 2:
+                path = path[self._steps]
+            terms.append((node, path, None))
+        return Coefficient(terms)
 
 
-class SomeSteps(Evaluation):
-    """Part of a `BatchEvaluation`, which shares its calls of the model with the other parts."""
+def _without_fields(rows: Rows) -> Rows:
+    for row in rows:
+        for coefficient in row:
+            if coefficient.has_field:
+                raise Differs
+    return rows
 
-    def __init__(self, whole: Evaluation, steps: Any) -> None:
-        self.model, self._whole, self._steps, self._known = whole.model, whole, steps, {}
 
-    def _read(self, name: str) -> Any:
-        whole = self._whole.correction() if name == "correction" else self._whole._get(name)
-        return mapped(self._part, whole)
+def _split_by_step(coefficient: Coefficient, steps: int) -> Coefficient:
+    """Reshape path factors that run through all the steps to ``(steps, paths)``."""
+    return Coefficient(
+        [
+            (node, path if isinstance(path, float) else path.reshape(steps, -1), None)
+            for node, path, _ in coefficient.terms
+        ]
+    )
 
-    def gain_correction(self) -> Coefficient:
-        return self._part(self._whole.gain_correction())
 
-    def _part(self, whole: Coefficient) -> Coefficient:
-        def part(factor: Any) -> Any:
-            return factor[self._steps] if np.ndim(factor) == 2 else factor
+def _of_paths(rows: Rows, paths: slice) -> Rows:
+    """The coefficients of a batch for some of its paths."""
 
-        return Coefficient([(part(node), part(path), None) for node, path, _ in whole.terms])
+    def part(term: Term) -> Term:
+        node, path, _ = term
+        if isinstance(path, float) or path.shape[1] == 1:  # all the paths share it
+            return term
+        return node, path[:, paths], None
+
+    return [[Coefficient([*map(part, entry.terms)]) for entry in row] for row in rows]

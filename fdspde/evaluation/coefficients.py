@@ -1,64 +1,54 @@
-"""Functions of node and path, kept as sums of products for as long as they separate."""
+"""Functions of the node and the path, kept as sums of products ``f(node) * g(path)``.
+
+Most models have such coefficients, as in ``leverage(x) * sqrt(v)``. In this form they take
+``nodes + paths`` numbers in place of ``nodes * paths``, and the kernels form the products in their
+registers. A part that does not separate is stored in full, and is called a *field*.
+"""
 
 import math
 from collections.abc import Sequence
 from itertools import zip_longest
-from typing import Any, TypeAlias
+from typing import TypeAlias, overload
 
 import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
 
 from ..common.arrays import Array, Values
-from .probing import Read
 
-#: Factors of shape (nodes,), (paths,) or a float, and (nodes, paths); the last is called a field.
-#: None stands for 1. For a batch of steps the first two may have the steps as a leading axis.
-Term: TypeAlias = tuple[Array | None, Any, Array | None]
+#: A float, or an array of shape ``(paths,)``.
+PathFactor: TypeAlias = float | Array
 
-# Past this many terms, one field is cheaper than the expanded product.
-_MOST_TERMS = 9
+#: The product of a factor of shape ``(nodes,)``, a path factor, and a field of shape
+#: ``(nodes, paths)``. None stands for 1. In a batch of time steps, the first two factors may have
+#: the steps as a leading axis, and there are no fields.
+Term: TypeAlias = tuple[Array | None, PathFactor, Array | None]
+
+# A product of two sums is expanded into at most this many terms. Beyond that, one field is cheaper.
+_MOST_EXPANDED_TERMS = 9
+
+# A slope that varies over the nodes by less than this fraction is constant but for rounding.
+_CONSTANT_SLOPE_TOLERANCE = 1e-9
 
 _NUMBERS = (float, int, np.number)
+_SEQUENCES = (list, tuple)
 
 
-def _same(a: Array | None, b: Array | None) -> bool:
-    if a is b or a is None or b is None:
-        return a is b
-    return a.item(-1) == b.item(-1) and a.tobytes() == b.tobytes()
-
-
-def _times(a: Array | None, b: Array | None) -> Array | None:
-    return b if a is None else a if b is None else a * b
-
-
-def _scaled(a: Any, b: Any) -> Any:
-    if type(b) is float and b == 1:
-        return a
-    return b if type(a) is float and a == 1 else a * b
-
-
-def _accumulate(terms: list[Term], term: Term) -> None:
-    node, path, field = term
-    for k, (old_node, old_path, old_field) in enumerate(terms):
-        if old_field is field and _same(old_node, node):
-            terms[k] = (node, old_path + path, field)
-            return
-    terms.append(term)
-
-
-class Separable:
-    """Something other than an array or a number that can serve as a `Coefficient`."""
+class CoefficientLike:
+    """A stand-in for an array that can turn itself into a `Coefficient`."""
 
     __slots__ = ()
 
     def coefficient(self) -> "Coefficient":
-        """Its present values."""
+        """The present values, as a coefficient."""
         raise NotImplementedError
 
 
 class Coefficient:
-    """A sum of terms ``node factor * path factor * field``. Neither it nor they ever change.
+    """A sum of terms ``node factor * path factor * field``. The sum and its arrays never change.
 
-    Arithmetic keeps this form, except that a product with an array is an array of that kind.
+    Arithmetic keeps this form, except that the product with a NumPy array is a NumPy array. A
+    coefficient without terms is zero.
     """
 
     __slots__ = ("terms",)
@@ -69,10 +59,14 @@ class Coefficient:
 
     @staticmethod
     def of(value: Values, name: str = "a weight") -> "Coefficient":
-        """Classify a number or a copy of an array by its shape."""
+        """Convert a number or an array, which is copied. ``name`` is for error messages.
+
+        A row is a function of the path, a column is a function of the node, and a matrix is a
+        field.
+        """
         if type(value) is Coefficient:
             return value
-        if isinstance(value, Separable):
+        if isinstance(value, CoefficientLike):
             return value.coefficient()
         if not isinstance(value, (float, int)):  # a union would be built on every call
             array = np.asarray(value)
@@ -81,27 +75,21 @@ class Coefficient:
                     f"{name} must be real and broadcast to (nodes, paths), got {value!r:.80}"
                 )
             if array.size != 1:
-                array = array.astype(float, order="C")
-                if array.size == array.shape[-1]:
-                    return Coefficient([(None, array.ravel(), None)])
-                if array.shape[-1] == 1:
-                    return Coefficient([(array.ravel(), 1.0, None)])
-                return Coefficient([(None, 1.0, array.reshape(array.shape[-2:]))])
+                return Coefficient([_term_of(array.astype(float, order="C"))])
             value = array.item()
         return Coefficient([(None, float(value), None)] if value else [])
 
     @staticmethod
     def stacked(steps: Sequence["Coefficient"]) -> "Coefficient":
-        """One coefficient for a batch of steps, from one without fields for each."""
+        """Join the coefficients of several time steps, which must have no fields, into a batch."""
         terms: list[Term] = []
-        for column in zip_longest(*(c.terms for c in steps), fillvalue=(None, 0.0, None)):
-            nodes, paths, _ = zip(*column, strict=True)
-            node = nodes[0]
-            if not all(_same(node, other) for other in nodes):
-                node = _rows([1.0 if other is None else other for other in nodes])
-            path = paths[0]
+        for by_step in zip_longest(*(step.terms for step in steps), fillvalue=(None, 0.0, None)):
+            nodes, paths, _ = zip(*by_step, strict=True)
+            node, path = nodes[0], paths[0]
+            if not all(_equal(node, other) for other in nodes):
+                node = _as_rows([1.0 if other is None else other for other in nodes])
             if not all(type(other) is float and other == path for other in paths):
-                path = _rows(paths)
+                path = _as_rows(paths)
             terms.append((node, path, None))
         return Coefficient(terms)
 
@@ -111,26 +99,26 @@ class Coefficient:
         return any(field is not None for _, _, field in self.terms)
 
     def checked(self, name: str, nodes: int, paths: int) -> "Coefficient":
-        """This coefficient of one step, if it fits."""
+        """Return this coefficient of one time step, or raise if its shape does not fit."""
         for node, path, field in self.terms:
-            if node is not None and node.shape[-1] != nodes:
-                shape: tuple[int, ...] = (node.shape[-1], 1)
-            elif type(path) is not float and len(path) != paths:
-                shape = path.shape
+            if node is not None and len(node) != nodes:
+                wrong: tuple[int, ...] = (len(node), 1)
+            elif not isinstance(path, float) and len(path) != paths:
+                wrong = path.shape
             elif field is not None and field.shape != (nodes, paths):
-                shape = field.shape
+                wrong = field.shape
             else:
                 continue
             raise ValueError(
-                f"{name} has shape {shape}, which does not broadcast to "
+                f"{name} has shape {wrong}, which does not broadcast to "
                 f"(nodes, paths) = {(nodes, paths)}"
             )
         return self
 
     def finite(self) -> bool:
-        """Whether it is free of NaN and infinity."""
+        """Whether no factor has a NaN or an infinity."""
         return all(
-            math.isfinite(factor if type(factor) is float else np.add.reduce(factor, axis=None))
+            math.isfinite(factor if isinstance(factor, float) else np.add.reduce(factor, axis=None))
             for term in self.terms
             for factor in term
             if factor is not None
@@ -138,124 +126,182 @@ class Coefficient:
 
     def dense(self) -> Array:
         """The values of one step, in the smallest shape that broadcasts to ``(nodes, paths)``."""
-        total: Any = None
+        total = None
         for node, path, field in self.terms:
-            if node is None and field is None:
-                value = path
-            elif node is not None and node.ndim > 1:
-                raise Read  # it stands for many steps; see `instants`
-            else:
-                value = _scaled(field if node is None else _times(node[:, None], field), path)
+            by_node = field if node is None else _product(node[:, None], field)
+            value = path if by_node is None else _path_product(by_node, path)
             total = value if total is None else total + value
         return np.asarray(0.0 if total is None else total)
 
-    def differentiated(self, matrix: Any) -> "Coefficient":
-        """A difference matrix applied along the nodes."""
+    def differentiated(self, matrix: sparse.csr_array) -> "Coefficient":
+        """Apply a difference matrix along the nodes."""
         terms: list[Term] = []
         for node, path, field in self.terms:
             if field is not None:
-                terms.append(
-                    (None, path, matrix @ (field if node is None else node[:, None] * field))
-                )
+                values = field if node is None else node[:, None] * field
+                terms.append((None, path, matrix @ values))
             elif node is not None:
                 slope = (matrix @ node.T).T
-                # A slope that is constant but for rounding must not keep terms from merging.
-                constant = abs(slope - slope.item(0)).max() < 1e-9 * abs(slope.item(0))
-                terms.append(
-                    (None, path * slope.item(0), None) if constant else (slope, path, None)
-                )
+                first = slope.item(0)
+                # Rounding in a constant slope must not keep this term from merging with others.
+                if abs(slope - first).max() < _CONSTANT_SLOPE_TOLERANCE * abs(first):
+                    terms.append((None, path * first, None))
+                else:
+                    terms.append((slope, path, None))
         return Coefficient(terms)
 
-    def __add__(self, other: Any) -> Any:
-        if type(other) is not Coefficient:
-            other = Coefficient.of(other)
+    def __add__(self, other: Values) -> "Coefficient":
+        addend = other if type(other) is Coefficient else Coefficient.of(other)
         if not self.terms:
-            return other
+            return addend
         terms = list(self.terms)
-        for term in other.terms:
+        for term in addend.terms:
             _accumulate(terms, term)
         return Coefficient(terms)
 
-    def __mul__(self, other: Any) -> Any:
+    @overload
+    def __mul__(self, other: "Coefficient | float") -> "Coefficient": ...
+    @overload
+    def __mul__(self, other: Array) -> Array: ...
+    def __mul__(self, other: Values) -> "Coefficient | Array":
         if type(other) is float:
             if other == 1:
                 return self
-            return Coefficient([(n, p * other, f) for n, p, f in self.terms] if other else [])
+            if other == 0:
+                return Coefficient([])
+            return Coefficient([(node, path * other, field) for node, path, field in self.terms])
+        if type(other) is Coefficient:
+            return self._times(other)
         if type(other) is np.ndarray:
             return self.dense() * other
-        if type(other) is not Coefficient:
-            return self * Coefficient.of(other) if isinstance(other, _NUMBERS) else NotImplemented
+        if isinstance(other, _NUMBERS):
+            return self._times(Coefficient.of(other))
+        return NotImplemented
+
+    def _times(self, other: "Coefficient") -> "Coefficient":
         left, right = self.terms, other.terms
-        many = len(left) * len(right) > _MOST_TERMS and min(len(left), len(right)) > 1
-        if many and all(getattr(f, "ndim", 0) < 2 for term in left + right for f in term[:2]):
+        too_many = len(left) * len(right) > _MOST_EXPANDED_TERMS and min(len(left), len(right)) > 1
+        if too_many and not any(map(_is_batched, left + right)):
             return Coefficient.of(self.dense() * other.dense())
         terms: list[Term] = []
         for node, path, field in left:
             for other_node, other_path, other_field in right:
                 term = (
-                    _times(node, other_node),
-                    _scaled(path, other_path),
-                    _times(field, other_field),
+                    _product(node, other_node),
+                    _path_product(path, other_path),
+                    _product(field, other_field),
                 )
                 _accumulate(terms, term)
         return Coefficient(terms)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> "Coefficient":
         return self * -1.0
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: Values) -> "Coefficient":
         return self + -other
 
-    def __rsub__(self, other: Any) -> Any:
+    def __rsub__(self, other: Values) -> "Coefficient":
         return -self + other
 
-    def __truediv__(self, other: Any) -> Any:
+    def __truediv__(self, other: Values) -> Values:
         return self * (1.0 / other)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.array(self.dense(), dtype=dtype)
 
 
-def _rows(rows: Sequence[Any]) -> Array:
-    """Numbers and vectors as the rows of one matrix."""
-    out = np.empty((len(rows), max(1 if type(row) is float else len(row) for row in rows)))
+def _term_of(array: Array) -> Term:
+    if array.size == array.shape[-1]:
+        return None, array.ravel(), None
+    if array.shape[-1] == 1:
+        return array.ravel(), 1.0, None
+    return None, 1.0, array.reshape(array.shape[-2:])
+
+
+def _is_batched(term: Term) -> bool:
+    """Whether a term has the time steps as a leading axis."""
+    node, path, _ = term
+    return np.ndim(path) > 1 or (node is not None and node.ndim > 1)
+
+
+def _equal(a: Array | None, b: Array | None) -> bool:
+    """Whether two node factors are equal. Most unequal ones differ in their last entry."""
+    if a is b or a is None or b is None:
+        return a is b
+    return a.item(-1) == b.item(-1) and a.tobytes() == b.tobytes()
+
+
+def _product(a: Array | None, b: Array | None) -> Array | None:
+    if a is None:
+        return b
+    return a if b is None else a * b
+
+
+def _path_product(a: PathFactor, b: PathFactor) -> PathFactor:
+    """``a * b``, without a copy of an array if the other factor is 1."""
+    if type(b) is float and b == 1:
+        return a
+    if type(a) is float and a == 1:
+        return b
+    return a * b
+
+
+def _accumulate(terms: list[Term], term: Term) -> None:
+    """Add a term to a sum. Terms that differ only in their path factors merge."""
+    node, path, field = term
+    for k, (old_node, old_path, old_field) in enumerate(terms):
+        if old_field is field and _equal(old_node, node):
+            terms[k] = (node, old_path + path, field)
+            return
+    terms.append(term)
+
+
+def _as_rows(rows: Sequence[PathFactor]) -> Array:
+    """Stack numbers and vectors as the rows of one matrix."""
+    width = max(1 if isinstance(row, float) else len(row) for row in rows)
+    matrix = np.empty((len(rows), width))
     for k, row in enumerate(rows):
-        out[k] = row
-    return out
+        matrix[k] = row
+    return matrix
 
 
-def entries(name: str, value: Values, shape: tuple[int | None, ...]) -> Any:
-    """Split what a user's function returned into nested lists of ``shape``.
+def entries(name: str, value: Values, shape: tuple[int | None, ...], depth: int = 0) -> Values:
+    """Split what a user's function returned into nested lists of the given shape.
 
-    None in ``shape`` stands for any length. Axes of length one may be left out.
+    None in ``shape`` stands for any length. The user may leave out axes of length one, and may
+    give an array in place of a list. ``depth`` counts the axes that are already split off.
     """
-    return _split(name, value, shape, shape)
+    # Here and below, isinstance would be slow on the stand-ins that pose as arrays.
+    is_list = issubclass(type(value), _SEQUENCES)
+    if depth == len(shape):
+        if is_list:
+            raise ValueError(f"{name} must be nested as {shape}, but an entry is {value!r:.80}")
+        return value
 
-
-def _split(
-    name: str, item: Any, axes: tuple[int | None, ...], shape: tuple[int | None, ...]
-) -> Any:
-    nested = issubclass(type(item), (list, tuple))  # isinstance is slow on what poses as an array
-    if not axes:
-        if nested:
-            raise ValueError(f"{name} must be nested as {shape}, but an entry is {item!r:.80}")
-        return item
-    count, rest = axes[0], axes[1:]
-    if nested:
-        items = [item] if count == 1 and len(item) > 1 and rest else item
-    elif issubclass(type(item), np.ndarray) and item.ndim and not set(shape) <= {1, None}:
-        items = item if count != 1 or len(item) == 1 else [item]
+    count = shape[depth]
+    is_last_axis = depth == len(shape) - 1
+    if is_list:
+        axis_left_out = count == 1 and len(value) > 1 and not is_last_axis
+    elif issubclass(type(value), np.ndarray) and value.ndim and not set(shape) <= {1, None}:
+        axis_left_out = count == 1 and len(value) != 1
     elif count is None and shape[0] != 1:
-        raise ValueError(f"{name} must be a list of rows, but one is {item!r:.80}")
+        raise ValueError(f"{name} must be a list of rows, but one is {value!r:.80}")
     else:
-        items = [item]
+        axis_left_out = True
+    items = [value] if axis_left_out else value
     if count is not None and len(items) != count:
         raise ValueError(
             f"{name} must be nested lists of the shape {shape}, but has {len(items)} entries where "
             f"{count} belong"
         )
-    if not rest and count == 1 and not issubclass(type(items[0]), (list, tuple)):
-        return [items[0]]  # the usual case, without another call
-    return [_split(name, entry, rest, shape) for entry in items]
+
+    parts = []
+    for item in items:
+        if is_last_axis and not issubclass(type(item), _SEQUENCES):
+            parts.append(item)  # the usual case, which needs no further call
+        else:
+            parts.append(entries(name, item, shape, depth + 1))
+    return parts

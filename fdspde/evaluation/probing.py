@@ -1,47 +1,63 @@
-"""Try a function on stand-ins for its arguments, and learn whether it reads one at all."""
+"""Find out whether a function reads one of its arguments.
+
+A model that does not read the time needs only one call for many time steps. To find out, we call it
+with a stand-in that can be passed on but raises as soon as it is used. If the call returns, its
+result holds for every value of that argument. Comparing the results at a few times could not prove
+as much.
+"""
 
 from collections.abc import Callable
-from contextvars import ContextVar
-from typing import Any, NoReturn, TypeVar
+from typing import NoReturn, TypeVar
+
+from ..common.arrays import Values
 
 T = TypeVar("T")
 
-_BINARY = "add sub mul truediv floordiv mod divmod pow matmul"
-_OTHERS = "lt le eq ne gt ge neg pos abs round trunc floor ceil float int index complex bool hash"
-
-#: Those of the innermost trial.
-_reads: ContextVar[list[None]] = ContextVar("reads")
-
 
 class Interruption(BaseException):
-    """Ends a trial. It is no Exception, so that a function's own ``except`` lets it pass."""
+    """Ends a call whose stand-in argument cannot do what is asked of it.
+
+    The class does not derive from `Exception`, so that a user's ``except`` clause lets it pass.
+    """
 
 
-class Read(Interruption):
-    """A stand-in was used for what it cannot do. That fails the trial even if this is caught."""
-
-    def __init__(self, reads: list[None] | None = None) -> None:
-        (_reads.get([]) if reads is None else reads).append(None)
+class _ArgumentUsed(Interruption):
+    """The function under trial has used its `_Unreadable` argument."""
 
 
-class _Opaque:
-    """A value that can be passed on, and nothing else. It notes any attempt to use it."""
+class _Unreadable:
+    """A value that can only be passed on.
 
-    def __init__(self, reads: list[None], secret: Any) -> None:
-        self.reads, self.secret = reads, secret
+    Every use is recorded in ``uses`` too, in case the function catches the exception.
+    """
 
-    def __getattribute__(self, *_: Any) -> NoReturn:
-        raise Read(object.__getattribute__(self, "reads"))
+    def __init__(self, uses: list[bool]) -> None:
+        self.uses = uses
+
+    def __getattribute__(self, *_: object) -> NoReturn:
+        object.__getattribute__(self, "uses").append(True)
+        raise _ArgumentUsed
 
 
-for _name in f"{_BINARY} r{_BINARY.replace(' ', ' r')} {_OTHERS} repr format len getitem".split():
-    setattr(_Opaque, f"__{_name}__", _Opaque.__getattribute__)
+def _forbid_operators() -> None:
+    """Python looks special methods up on the class, without a call of ``__getattribute__``."""
+    binary = ["add", "sub", "mul", "truediv", "floordiv", "mod", "divmod", "pow", "matmul"]
+    reflected = [f"r{name}" for name in binary]
+    comparisons = ["lt", "le", "eq", "ne", "gt", "ge"]
+    unary = ["neg", "pos", "abs", "round", "trunc", "floor", "ceil"]
+    conversions = ["float", "int", "index", "complex", "bool", "hash", "repr", "format"]
+    for name in [*binary, *reflected, *comparisons, *unary, *conversions, "len", "getitem"]:
+        setattr(_Unreadable, f"__{name}__", _Unreadable.__getattribute__)
+
+
+_forbid_operators()
 
 
 def attempt(call: Callable[[], T]) -> list[T]:
-    """A list of what ``call`` gives; empty if its arguments make it fail.
+    """``[call()]``, or an empty list if the call fails because its arguments do not suit it.
 
-    A failure that does not repeat itself has another cause, and is raised.
+    A failure that does not happen again on a second call has another cause, such as a lost
+    connection, and is raised.
     """
     try:
         return [call()]
@@ -54,24 +70,16 @@ def attempt(call: Callable[[], T]) -> list[T]:
         raise
 
 
-def behind(value: Any) -> Any:
-    """The secret of a stand-in from `regardless`; None for anything else."""
-    return object.__getattribute__(value, "secret") if type(value) is _Opaque else None
-
-
-def regardless(call: Callable[[Any], T], secret: Any = None) -> list[T]:
-    """A list of what ``call`` gives for any argument; empty if it looks at its argument."""
-    reads: list[None] = []
-    token = _reads.set(reads)
+def regardless(call: Callable[[Values], T]) -> list[T]:
+    """``[call(argument)]`` if the call never uses its argument, and otherwise an empty list."""
+    uses: list[bool] = []
     try:
-        found = attempt(lambda: call(_Opaque(reads, secret)))
-    except Read:
+        found = attempt(lambda: call(_Unreadable(uses)))
+    except _ArgumentUsed:
         return []
-    finally:
-        _reads.reset(token)
-    return [] if reads else found
+    return [] if uses else found
 
 
-def ignores(call: Callable[[Any], object]) -> bool:
+def ignores(call: Callable[[Values], object]) -> bool:
     """Whether ``call`` is sure not to depend on its argument."""
     return bool(regardless(call))

@@ -1,231 +1,283 @@
-"""Call a model's functions, and get what they give on plain arrays.
+"""Call a model's functions, check what they return, and convert it to coefficients.
 
-The arguments can take three forms. On *traced* arrays products stay apart, which is fast. On
-*plain* arrays of the same shapes they are multiplied out. *Flat* arrays list every pair of a node
-and a path, for code that cannot broadcast. A function is called in the first form that works for
-it. Tracing is built to be exact in every call, whatever branch that takes; as a second guard it is
-used only for a function that gave the same on plain arrays for a few paths.
+The arguments ``x`` and ``v`` can take three forms, and a function gets the first that works for it.
+
+1. On *traced* arrays, products of a node and a path factor stay apart, which is fast.
+2. On *plain* arrays of the same shapes, the products are multiplied out.
+3. *Flat* arrays list every pair of a node and a path, for code that cannot broadcast.
+
+Tracing is built to be exact in every call, whatever branch the function takes. As a second guard,
+a function is traced only if a trial on three paths gave the same result on plain arrays.
+
+Throughout, ``v`` has the shape ``(D, paths)``. On a grid, ``x`` has the shape ``(N, nodes, 1)``.
+In a simulation each path has one point, so ``x`` has the shape ``(N, paths)`` or ``(N, 1)``.
 """
 
 import math
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from ..common.arrays import Array, Values
-from .coefficients import Coefficient, entries
+from .coefficients import Coefficient, Term, entries
 from .probing import attempt
 from .tracing import Traced
 
-# Traced and plain results may differ by this share of their terms at a node, from rounding.
-_AGREEMENT = 1e-9
+#: The result of one of a model's functions. ``diffusion`` has the N rows of sigma-tilde and then
+#: the N rows of sigma-hat. A ``correction`` of None has no rows. Any other function has one row.
+Rows: TypeAlias = list[list[Coefficient]]
 
-_TILDE, _HAT = (f"sigma_{s} (from sigma, volatility or diffusion)" for s in ("tilde", "hat"))
+# Two results agree if they differ by less than this fraction of the size of their terms at a node.
+_ROUNDING_TOLERANCE = 1e-9
 
-#: By the id of a model: the pairs of a function's name and a trial that it has passed.
-_passed: dict[int, set[tuple[str, str | float]]] = {}
-
-Leaf = Callable[[str, Values], Any]
-#: A method of `Reader` that calls a function with the arguments in one form.
-Form = Callable[..., Any]
+_TILDE = "sigma_tilde (from sigma, volatility or diffusion)"
+_HAT = "sigma_hat (from sigma, volatility or diffusion)"
 
 
-def leaves(nested: Any) -> list[Any]:
-    """The entries of nested lists, in order."""
-    if type(nested) is not list:
-        return [] if nested is None else [nested]
-    found = []
-    for item in nested:
-        found += leaves(item) if type(item) is list else [item]
-    return found
+class _Readable(Protocol):
+    """A `Model`. Its functions are looked up by name."""
 
-
-def mapped(function: Callable[..., Any], first: Any, *others: Any) -> Any:
-    """Apply a function to the matching entries of nested lists."""
-    if type(first) is list:
-        return [mapped(function, *items) for items in zip(first, *others, strict=True)]
-    return None if first is None else function(first, *others)
-
-
-def parsed(model: Any, name: str, value: Values, factors: int, leaf: Leaf) -> Any:
-    """What one of a model's functions returned, as nested lists of ``leaf(its name, entry)``."""
-    if name in ("discount", "source"):
-        return leaf(name, entries(name, value, ()))
-    if name == "correction" and value is None:
-        return None
-    count = factors if name == "gain" else model.dimension
-    if name != "diffusion":
-        return [leaf(name, entry) for entry in entries(name, value, (count,))]
-    if not isinstance(value, (tuple, list)) or len(value) != 2:
-        raise ValueError("diffusion must return the pair (sigma_tilde, sigma_hat)")
-    tilde = [[leaf(_TILDE, e) for e in row] for row in entries(_TILDE, value[0], (count, factors))]
-    hat = [[leaf(_HAT, e) for e in row] for row in entries(_HAT, value[1], (count, None))]
-    if count > 1 and len(set(map(len, hat))) > 1:
-        raise ValueError("the rows of sigma_hat in diffusion must have one length")
-    return [tilde, hat]
-
-
-def _entry(nodes: int, paths: int, finite: bool, name: str, value: Values) -> Coefficient:
-    coefficient = Coefficient.of(value, name).checked(name, nodes, paths)
-    if finite and not coefficient.finite():
-        raise ValueError(f"{name} must be finite, but gave NaN or infinity")
-    return coefficient
-
-
-def _flat_entry(nodes: int, paths: int, name: str, value: Values) -> Coefficient:
-    values = _entry(1, nodes * paths, True, name, value).dense()
-    return Coefficient.of(values.reshape(nodes, paths) if values.ndim else values)
-
-
-def _table(rows: list[Array], *shape: int) -> Array:
-    table = np.empty((len(rows), *shape))
-    for k, row in enumerate(rows):
-        np.copyto(table[k], row)
-    return table
-
-
-def _agree(ours: Coefficient, theirs: Coefficient) -> bool:
-    terms = [[f if f is None else abs(f) for f in term] for term in ours.terms + theirs.terms]
-    size = np.atleast_1d(Coefficient([(n, p, f) for n, p, f in terms]).dense())
-    misfit = np.abs(ours.dense() - theirs.dense())
-    return bool((misfit <= _AGREEMENT * size.max(axis=-1, keepdims=True)).all())
-
-
-def _same(ours: list[Coefficient] | None, theirs: list[Coefficient] | None) -> bool:
-    if ours is None or theirs is None:
-        return False
-    return len(ours) == len(theirs) and all(map(_agree, ours, theirs))
-
-
-def _few(v: Array) -> Array:
-    """Three of the states. The extreme ones take most branches."""
-    return v[:, [v[0].argmin(), v.shape[1] // 2, v[-1].argmax()]]
+    @property
+    def dimension(self) -> int: ...
 
 
 class Reader:
-    """Calls the functions of one model, and remembers the forms that suit each."""
+    """Calls the functions of one model, and remembers which form of the arguments suits each.
 
-    def __init__(self, model: Any, trace: bool = True) -> None:
-        self.model, self._trace = model, trace
-        self._forms: dict[str, list[Form]] = {}
-        self._passed = _passed.get(id(model), set())
-        if id(model) not in _passed:
-            with suppress(TypeError):  # a model without weak references is tried anew each time
-                weakref.finalize(model, _passed.pop, id(model), None)
-                _passed[id(model)] = self._passed
+    Args:
+        model: The model.
+        trace: Whether to try traced arrays. They do not pay if the result is multiplied out anyway.
+    """
 
-    def read(self, name: str, t: float, x: Array, v: Array) -> Any:
-        """The result of the function ``name``, as nested lists of finite coefficients."""
-        traceable = self._trace and x.ndim == 3
-        forms = self._chosen(name, t, x, v) if traceable else [Reader._plain, Reader._flat]
+    def __init__(self, model: _Readable, trace: bool = True) -> None:
+        self.model = model
+        self._trace = trace
+        self._forms: dict[str, list[_Form]] = {}
+        self._passed = _trials_passed_by(model)
+
+    def read(self, name: str, t: float, x: Array, v: Array) -> Rows | None:
+        """Call the function ``name``. The coefficients are finite and fit the nodes and paths.
+
+        The result is None if the function's is, which only ``correction`` is allowed.
+        """
+        on_grid = self._trace and x.ndim == 3
+        forms = self._forms_of(name, t, x, v) if on_grid else [_on_plain, _on_flat]
         for k, form in enumerate(forms):
-            if found := attempt(partial(form, self, name, t, x, v)):
+            if found := attempt(partial(self._read_finite, form, name, t, x, v)):
                 del forms[:k]
-                return found[0]
-        # Raise the fault as the arrays that the manual describes bring it out.
-        return (Reader._plain if Reader._plain in forms else Reader._flat)(self, name, t, x, v)
+                return found[0] or None
+        # Every form failed. Raise the error of the arrays that the manual describes, if possible.
+        return self._read_finite(_on_plain if _on_plain in forms else _on_flat, name, t, x, v)
 
     def dense(self, name: str, t: float, x: Array, v: Array) -> Array:
-        """The entries of `read` multiplied out, by entry, node and path. It suits a small grid."""
-        shape = x.shape[1] if x.ndim == 3 else 1, v.shape[1]
-
-        def unchecked() -> Array:
-            rows: list[Array] = []
-            self._call(name, t, x.copy(), v.copy(), lambda _, e: rows.append(np.asarray(e)))
-            return _table(rows, *shape)
-
-        if (found := attempt(unchecked)) and math.isfinite(np.add.reduce(found[0], axis=None)):
-            return found[0]
-        checked = leaves(self.read(name, t, x, v))  # which names any fault
-        return _table([coefficient.dense() for coefficient in checked], *shape)
+        """The entries of `read` multiplied out, in the shape ``(entries, nodes, paths)``."""
+        return self._dense([name], t, x, v)
 
     def table(self, t: float, x: Array, v: Array) -> Array:
-        """For one node a path: a row for each entry of ``discount``, ``mu`` and ``diffusion``."""
-        names, paths = ("discount", "mu", "diffusion"), v.shape[1]
+        """For a simulation: a row for each entry of ``discount``, ``mu`` and ``diffusion``."""
+        return self._dense(["discount", "mu", "diffusion"], t, x, v)[:, 0]
 
-        def unchecked() -> Array:
-            rows: list[Array] = []
-            for name in names:
-                self._call(name, t, x.copy(), v.copy(), lambda _, e: rows.append(np.array(e)))
-            return _table(rows, paths)
+    def can_batch(self, name: str, t: float, x: Array, v: Array) -> bool:
+        """Whether the states of several steps may be passed to `read_traced` as more paths.
 
-        if (found := attempt(unchecked)) and math.isfinite(np.add.reduce(found[0], axis=None)):
-            return found[0]
-        checked = leaves([self.read(name, t, x, v) for name in names])  # which names any fault
-        return _table([coefficient.dense() for coefficient in checked], paths)
-
-    def batches(self, name: str, t: float, x: Array, v: Array) -> bool:
-        """Whether a function can be traced, gives no field, and treats each path on its own."""
-        if self._chosen(name, t, x, v)[0] is not Reader.traced:
+        The function must be traceable, give no field, and treat each path on its own.
+        """
+        if self._forms_of(name, t, x, v)[0] is not _on_traced:
             return False
-        if (name, "batches") not in self._passed:
-            few = _few(v)
-            whole = leaves(self.traced(name, t, x, few))
-            if any(coefficient.has_field for coefficient in whole):
+        if (name, "batch") not in self._passed:
+            states = _trial_states(v)
+            together = _flattened(self.read_traced(name, t, x, states))
+            if any(coefficient.has_field for coefficient in together):
                 return False
-            columns = [np.broadcast_to(c.dense(), (x.shape[1], 3)) for c in whole]
-            for k in ([0], [2]):
-                alone = self._values(Reader.traced, name, t, x, few[:, k])
-                if not _same(alone, [Coefficient.of(values[:, k]) for values in columns]):
+            shape = x.shape[1], states.shape[1]
+            tables = [np.broadcast_to(coefficient.dense(), shape) for coefficient in together]
+            for path in ([0], [-1]):
+                alone = self._try(_on_traced, name, t, x, states[:, path])
+                if not _all_agree(alone, [Coefficient.of(table[:, path]) for table in tables]):
                     return False
-            self._passed.add((name, "batches"))
+            self._passed.add((name, "batch"))
         return True
 
-    def traces_at(self, name: str, t: float, x: Array, v: Array) -> bool:
-        """Whether a function can be traced at one more time, where it may take another branch."""
-        if (name, t) not in self._passed and self._trial(name, t, x, v):
-            self._passed.add((name, t))
-        return (name, t) in self._passed
+    def read_traced(self, name: str, t: float, x: Array, v: Array) -> Rows:
+        """`read` on traced arrays, with no other form to fall back on and no check for NaN."""
+        return _on_traced(self.model, name, t, x, v)
 
-    def _trial(self, name: str, t: float, x: Array, v: Array) -> bool:
-        """Choose the forms for a function by a few paths, and say whether it can be traced."""
-        values = partial(self._values, name=name, t=t, x=x, v=_few(v))
-        forms: list[Form] = [Reader._plain, Reader._flat]
-        traced, plain = values(Reader.traced), values(Reader._plain)
-        if plain is None and (plain := values(Reader._flat)) is not None:
-            forms = [Reader._flat]
-        agrees = _same(traced, plain) or _same(traced, values(Reader._column))
-        self._forms[name] = [Reader.traced, *forms] if agrees else forms
-        (self._passed.add if agrees else self._passed.discard)((name, "traced"))
-        return agrees
+    def _read_finite(self, form: "_Form", name: str, t: float, x: Array, v: Array) -> Rows:
+        rows = form(self.model, name, t, x, v)
+        for i, row in enumerate(rows):
+            if not all(map(Coefficient.finite, row)):
+                label = _label(self.model, name, i)
+                raise ValueError(f"{label} must be finite, but gave NaN or infinity (at t={t:g})")
+        return rows
 
-    def _chosen(self, name: str, t: float, x: Array, v: Array) -> list[Form]:
-        if name not in self._forms and (name, "traced") not in self._passed:
-            self._trial(name, t, x, v)
-        return self._forms.setdefault(name, [Reader.traced, Reader._plain, Reader._flat])
-
-    def _values(
-        self, form: Form, name: str, t: float, x: Array, v: Array
+    def _try(
+        self, form: "_Form", name: str, t: float, x: Array, v: Array
     ) -> list[Coefficient] | None:
-        found = attempt(partial(form, self, name, t, x, v))
-        return leaves(found[0]) if found else None
+        """The entries of a function's result in one form, or None if that form fails."""
+        found = attempt(partial(self._read_finite, form, name, t, x, v))
+        return _flattened(found[0]) if found else None
 
-    def traced(self, name: str, t: float, x: Array, v: Array, finite: bool = True) -> Any:
-        """`read` on traced arrays, with no guard and nothing to fall back on."""
-        leaf = partial(_entry, x.shape[1], v.shape[1], finite)
-        return self._call(name, t, x.copy().view(Traced), v.copy().view(Traced), leaf)
+    def _forms_of(self, name: str, t: float, x: Array, v: Array) -> list["_Form"]:
+        """The forms to try for a function on a grid, best first."""
+        if name not in self._forms:
+            if (name, "trace") in self._passed:
+                self._forms[name] = [_on_traced, _on_plain, _on_flat]
+            else:
+                self._forms[name] = self._forms_by_trial(name, t, x, _trial_states(v))
+        return self._forms[name]
 
-    def _plain(self, name: str, t: float, x: Array, v: Array) -> Any:
-        leaf = partial(_entry, x.shape[1] if x.ndim == 3 else 1, v.shape[1], True)
-        return self._call(name, t, x.copy(), v.copy(), leaf)
+    def _forms_by_trial(self, name: str, t: float, x: Array, v: Array) -> list["_Form"]:
+        result_of = partial(self._try, name=name, t=t, x=x, v=v)
+        traced = result_of(_on_traced)
+        expected = result_of(_on_plain)
+        untraced: list[_Form] = [_on_plain, _on_flat]
+        if expected is None and (expected := result_of(_on_flat)) is not None:
+            untraced = [_on_flat]
+        if _all_agree(traced, expected) or _all_agree(traced, result_of(_on_column)):
+            self._passed.add((name, "trace"))
+            return [_on_traced, *untraced]
+        return untraced
 
-    def _column(self, name: str, t: float, x: Array, v: Array) -> Any:
-        """`_plain` with the one coordinate in place of ``x``, which serves as that for N = 1."""
-        (column,) = x.copy()
-        return self._call(name, t, column, v.copy(), partial(_entry, len(column), v.shape[1], True))
+    def _dense(self, names: Sequence[str], t: float, x: Array, v: Array) -> Array:
+        def stacked(values: list[Array]) -> Array:
+            table = np.empty((len(values), _count_nodes(x), v.shape[1]))
+            for k, value in enumerate(values):
+                np.copyto(table[k], value)
+            return table
 
-    def _flat(self, name: str, t: float, x: Array, v: Array) -> Any:
-        nodes, paths = x.shape[1] if x.ndim == 3 else 1, v.shape[1]
-        x, v = (x * np.ones(paths)).reshape(len(x), -1), np.tile(v, nodes)
-        return self._call(name, t, x, v, partial(_flat_entry, nodes, paths))
+        def unchecked() -> Array:
+            values: list[Array] = []
+            for name in names:
+                result = getattr(self.model, name)(t, x.copy(), v.copy())
+                for row in _split(self.model, name, result, len(v)):
+                    values += map(np.array, row)
+            return stacked(values)
 
-    def _call(self, name: str, t: float, x: Array, v: Array, leaf: Leaf) -> Any:
-        value = getattr(self.model, name)(t, x, v)
-        try:
-            return parsed(self.model, name, value, len(v), leaf)
-        except ValueError as error:
-            raise ValueError(f"{error} (at t={t:g})") from None
+        # Most calls succeed on plain arrays, and need not pass through coefficients.
+        if (found := attempt(unchecked)) and math.isfinite(np.add.reduce(found[0], axis=None)):
+            return found[0]
+        rows = [row for name in names for row in self.read(name, t, x, v) or []]
+        return stacked([coefficient.dense() for coefficient in _flattened(rows)])
+
+
+#: Calls a model's function, given by name, at ``(t, x, v)`` with the arguments in one form.
+_Form: TypeAlias = Callable[[_Readable, str, float, Array, Array], Rows]
+
+
+def _on_traced(model: _Readable, name: str, t: float, x: Array, v: Array) -> Rows:
+    return _call(model, name, t, x.copy().view(Traced), v.copy().view(Traced), x.shape[1])
+
+
+def _on_plain(model: _Readable, name: str, t: float, x: Array, v: Array) -> Rows:
+    return _call(model, name, t, x.copy(), v.copy(), _count_nodes(x))
+
+
+def _on_column(model: _Readable, name: str, t: float, x: Array, v: Array) -> Rows:
+    """Plain arrays with ``x[0]`` for ``x``. For N = 1, traced arrays act as either of the two."""
+    (column,) = x.copy()
+    return _call(model, name, t, column, v.copy(), len(column))
+
+
+def _on_flat(model: _Readable, name: str, t: float, x: Array, v: Array) -> Rows:
+    nodes, paths = _count_nodes(x), v.shape[1]
+
+    def unflattened(coefficient: Coefficient) -> Coefficient:
+        values = coefficient.dense()
+        return Coefficient.of(values.reshape(nodes, paths) if values.ndim else values)
+
+    flat_x = (x * np.ones(paths)).reshape(len(x), -1)
+    rows = _call(model, name, t, flat_x, np.tile(v, nodes), nodes=1)
+    return [[*map(unflattened, row)] for row in rows]
+
+
+def _count_nodes(x: Array) -> int:
+    return x.shape[1] if x.ndim == 3 else 1
+
+
+def _call(model: _Readable, name: str, t: float, x: Array, v: Array, nodes: int) -> Rows:
+    """Call a function, which may overwrite ``x`` and ``v``, and check the shapes of its result."""
+    factors, paths = v.shape
+    result = getattr(model, name)(t, x, v)
+    try:
+        rows = _split(model, name, result, factors)
+        for i, row in enumerate(rows):
+            label = _label(model, name, i)
+            for k, entry in enumerate(row):
+                row[k] = Coefficient.of(entry, label).checked(label, nodes, paths)
+    except ValueError as error:
+        raise ValueError(f"{error} (at t={t:g})") from None
+    return rows
+
+
+def _split(model: _Readable, name: str, result: Values, factors: int) -> list[list[Values]]:
+    """Arrange the entries of a function's result in new lists, as `Rows` describes."""
+    if name in ("discount", "source"):
+        return [[entries(name, result, ())]]
+    if name == "gain":
+        return [entries(name, result, (factors,))]
+    if name == "correction" and result is None:
+        return []
+    dimension = model.dimension
+    if name != "diffusion":
+        return [entries(name, result, (dimension,))]
+    if not isinstance(result, (tuple, list)) or len(result) != 2:
+        raise ValueError("diffusion must return the pair (sigma_tilde, sigma_hat)")
+    tilde = entries(_TILDE, result[0], (dimension, factors))
+    hat = entries(_HAT, result[1], (dimension, None))
+    if dimension > 1 and len(set(map(len, hat))) > 1:
+        raise ValueError("the rows of sigma_hat in diffusion must have one length")
+    return tilde + hat
+
+
+def _label(model: _Readable, name: str, row: int) -> str:
+    """What an error message calls one row of a function's result."""
+    if name != "diffusion":
+        return name
+    return _TILDE if row < model.dimension else _HAT
+
+
+def _flattened(rows: Rows) -> list[Coefficient]:
+    return [coefficient for row in rows for coefficient in row]
+
+
+def _trial_states(v: Array) -> Array:
+    """Three of the states. Two are extreme, since those are likeliest to take another branch."""
+    return v[:, [v[0].argmin(), v.shape[1] // 2, v[-1].argmax()]]
+
+
+def _all_agree(first: list[Coefficient] | None, second: list[Coefficient] | None) -> bool:
+    """Whether two trials both succeeded, and gave the same entries but for rounding."""
+    if first is None or second is None:
+        return False
+    return len(first) == len(second) and all(map(_agree, first, second))
+
+
+def _agree(first: Coefficient, second: Coefficient) -> bool:
+    magnitudes: list[Term] = [
+        (None if node is None else abs(node), np.abs(path), None if field is None else abs(field))
+        for node, path, field in first.terms + second.terms
+    ]
+    size = np.atleast_1d(Coefficient(magnitudes).dense()).max(axis=-1, keepdims=True)
+    return bool((np.abs(first.dense() - second.dense()) <= _ROUNDING_TOLERANCE * size).all())
+
+
+_passed_by_model_id: dict[int, set[tuple[str, str]]] = {}
+
+
+def _trials_passed_by(model: _Readable) -> set[tuple[str, str]]:
+    """The pairs of a function's name and a trial that it has passed, shared by all readers.
+
+    A price takes a new reader for each block of paths, and repeating the trials would cost more
+    than a small block does. The key is the model's id, because a model need not be hashable.
+    """
+    passed = _passed_by_model_id.get(id(model))
+    if passed is None:
+        passed = set()
+        with suppress(TypeError):  # a model that allows no weak reference is tried anew each time
+            weakref.finalize(model, _passed_by_model_id.pop, id(model), None)
+            _passed_by_model_id[id(model)] = passed
+    return passed

@@ -1,64 +1,33 @@
-"""The SPDE's operators on a grid, and the view of one time step that a stepper gets."""
+"""The operators L, B and C of the SPDE, on a grid and along a batch of paths.
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import wraps
-from itertools import accumulate, combinations_with_replacement
-from typing import Any, TypeVar
+`Operators` combines a model's coefficients with the grid's difference matrices. `Equation` holds
+what all the time steps of one batch of paths share, and makes `Operators` at any time and state.
+"""
+
+from collections.abc import Iterable, Sequence
+from itertools import combinations_with_replacement
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..common.arrays import Array
+from ..common.arrays import Array, Flags, Indices, Values
+from ..common.caching import cached_method
 from ..drivers.paths import Paths
-from ..evaluation.batches import BatchEvaluation, SomeSteps
+from ..evaluation.batches import BatchEvaluation, BatchPart
 from ..evaluation.coefficients import Coefficient
-from ..evaluation.reading import Reader
+from ..evaluation.reading import Reader, Rows
 from ..evaluation.stepwise import Stepwise, stepwise
 from ..model import Evaluation, Model, defines, separates
 from ..operators import Operator
 from ..operators.algebra import WeightedSum
 from .space import Space
 
-# The early state stays this near the mean, so that both halves of a step keep some variance.
-_EARLY_REACH = 0.35
+#: The index of one step or time, or the increasing indices of a batch of them.
+StepIndex: TypeAlias = int | Indices
 
-# Steps whose lengths differ by less than this share of the horizon differ only by rounding.
-_ROUNDING = 1e-15
-
-T = TypeVar("T")
-Rows = Sequence[Sequence[Coefficient]]
-
-
-def _once(method: Callable[[Any], T]) -> Callable[[Any], T]:
-    """Remember a property. Before Python 3.12 functools' version makes all threads take turns."""
-
-    @wraps(method)
-    def remembered(self: Any) -> T:
-        key = "_" + method.__name__
-        if key not in self.__dict__:
-            self.__dict__[key] = method(self)
-        return self.__dict__[key]
-
-    return remembered
-
-
-def _dot(a: Iterable[Coefficient], b: Iterable[Any]) -> Coefficient:
-    total = Coefficient([])
-    for p, q in zip(a, b, strict=True):
-        if p.terms:
-            total += p * Coefficient.of(q)
-    return total
-
-
-def _run(index: Any) -> Any:
-    """Increasing indices, as a slice if they have no gaps: that copies nothing."""
-    return slice(index[0], index[-1] + 1) if index[-1] - index[0] < len(index) else index
-
-
-def _take(by_time: Array, index: Any) -> Any:
-    """The entry for one step, or a `Stepwise` for an array of them."""
-    if type(index) is int:
-        return by_time[index] if by_time.ndim > 1 else by_time.item(index)
-    return stepwise(by_time[_run(index)])
+# Steps whose lengths differ by less than this fraction of the horizon differ only by rounding.
+_LENGTH_ROUNDING = 1e-15
 
 
 class Operators:
@@ -74,255 +43,211 @@ class Operators:
         ...         return 1 + step.dt * (now.L - now.C) + now.noise(step.dB)
     """
 
-    def __init__(self, space: Space, evaluation: Evaluation, gains: bool = False) -> None:
-        self._space, self._model, self._gains = space, evaluation, gains
+    def __init__(self, space: Space, evaluation: Evaluation, has_gain: bool) -> None:
+        self._space = space
+        self._evaluation = evaluation
+        self._has_gain = has_gain
 
     @property
-    @_once
+    @cached_method
     def L(self) -> Operator:
         r""":math:`\tfrac12 \sum a_{ij}\,\partial_{ij} + \sum \mu_i\,\partial_i - c`."""
-        rows = [[*a, *b] for a, b in zip(*self._model.diffusion(), strict=True)]
-        return self._generator(rows, self._model.mu())
+        loadings = [tilde + hat for tilde, hat in zip(*self._evaluation.diffusion(), strict=True)]
+        return self._generator(loadings, self._evaluation.mu())
 
     @property
-    @_once
+    @cached_method
     def B(self) -> tuple[Operator, ...]:
         r""":math:`\sum_i \tilde\sigma_{ik}\,\partial_i + h_k` for each factor :math:`k`."""
-        return tuple(map(self._build, zip(*self._loadings, strict=True)))
+        return tuple(map(self._assemble, zip(*self._noise_rows(), strict=True)))
 
     @property
-    @_once
+    @cached_method
     def C(self) -> Operator:
         """The correction for taking the noise at the right end point of a step."""
-        gained = [self._model.gain_correction()] if self._gains else []
-        return self._build(self._model.correction() + gained)
+        from_gain = [self._evaluation.gain_correction()] if self._has_gain else []
+        return self._assemble(self._evaluation.correction() + from_gain)
 
     @property
-    @_once
+    @cached_method
     def stratonovich(self) -> Operator:
         r""":math:`L - \tfrac12 \sum B_k^2`, in which only :math:`\hat\sigma` diffuses."""
-        shifts = [shift * -0.5 for shift in self._lower_order(self._loadings)]
-        for i, mu in enumerate(self._model.mu()):
-            shifts[i] = mu + shifts[i]
-        return self._generator(self._model.diffusion()[1], shifts)
+        drift = [term * -0.5 for term in self._lower_order_of_squares(self._noise_rows())]
+        for i, mu in enumerate(self._evaluation.mu()):
+            drift[i] = mu + drift[i]
+        _, hat = self._evaluation.diffusion()
+        return self._generator(hat, drift)
 
     def noise(self, dB: Array) -> Operator:
         r""":math:`\sum B_k\,dB_k` for increments of shape ``(D, paths)``."""
-        return self._build([_dot(row, dB) for row in self._loadings])
+        return self._assemble([_dot(row, dB) for row in self._noise_rows()])
 
     def noise_squared(self, dB: Array | None = None) -> Operator:
         r""":math:`(\sum B_k\,dB_k)^2`, or :math:`\sum B_k^2` without ``dB``.
 
         The square is expanded analytically, so it has the stencil of L.
         """
-        rows = self._loadings if dB is None else [[_dot(row, dB)] for row in self._loadings]
-        return self._build(self._lower_order(rows), rows[: self._space.dimension])
+        rows = self._noise_rows()
+        if dB is not None:
+            rows = [[_dot(row, dB)] for row in rows]
+        return self._assemble(self._lower_order_of_squares(rows), rows[: self._space.dimension])
 
-    @property
-    def _loadings(self) -> Rows:
-        """The coefficients of the B_k: a row for each axis, and then the gain if there is one."""
-        tilde = self._model.diffusion()[0]
-        return [*tilde, self._model.gain()] if self._gains else tilde
+    def _noise_rows(self) -> Rows:
+        """The coefficients of each B_k as a column: a row for each axis, and one for any gain."""
+        tilde, _ = self._evaluation.diffusion()
+        return [*tilde, self._evaluation.gain()] if self._has_gain else tilde
 
-    def _lower_order(self, rows: Rows) -> list[Coefficient]:
-        """For each row, its part of the sum of the columns' squares, second derivatives aside."""
-        gradient, axes = self._space.gradient, rows[: self._space.dimension]
-        parts = [
-            sum(
-                (_dot(along, [gradient(c, j) for c in row]) for j, along in enumerate(axes)),
-                Coefficient([]),
-            )
-            for row in rows
-        ]
-        if self._gains:
-            for i, row in enumerate(rows):
-                parts[i] += _dot(row, rows[-1]) * (2.0 if i < len(axes) else 1.0)
-        return parts
+    def _lower_order_of_squares(self, rows: Rows) -> list[Coefficient]:
+        """The terms without second derivatives in the sum of the squares of the columns' operators.
 
-    def _generator(self, rows: Rows, drift: Sequence[Coefficient]) -> Operator:
-        return self._build(drift, rows, 0.5, -self._model.discount())
+        In one dimension, ``(s d + h)^2 = s^2 d^2 + (s s' + 2 s h) d + (s h' + h^2)``. The result
+        lists the coefficients of the first derivatives, and then that of ``u`` if there is a gain.
+        """
+        dimension = self._space.dimension
+        terms = []
+        for i, row in enumerate(rows):
+            total = Coefficient([])
+            for axis in range(dimension):
+                total += _dot(rows[axis], [self._space.gradient(entry, axis) for entry in row])
+            if self._has_gain:
+                total += _dot(row, rows[-1]) * (2.0 if i < dimension else 1.0)
+            terms.append(total)
+        return terms
 
-    def _build(
+    def _generator(self, loadings: Rows, drift: Sequence[Coefficient]) -> Operator:
+        return self._assemble(drift, loadings, 0.5, -self._evaluation.discount())
+
+    def _assemble(
         self,
-        first: Sequence[Coefficient],
-        second: Rows = (),
-        factor: float = 1.0,
-        zeroth: Coefficient | None = None,
+        first_order: Sequence[Coefficient],
+        loadings: Sequence[Sequence[Coefficient]] = (),
+        second_order_scale: float = 1.0,
+        zeroth_order: Coefficient | None = None,
     ) -> Operator:
-        """``first`` has an entry for each axis, and may have one more that stems from the gain."""
+        """A differential operator from its coefficients.
+
+        Args:
+            first_order: The coefficient of the first derivative along each axis. One more entry,
+                if there is one, comes from the gain and multiplies ``u`` itself.
+            loadings: A matrix S with a row for each axis. The coefficients of the second
+                derivatives are ``second_order_scale * S S'``.
+            second_order_scale: See ``loadings``.
+            zeroth_order: The coefficient of ``u`` itself, the gain aside.
+        """
         space = self._space
-        weights: dict[tuple[int, ...], Any] = {(i,): first[i] for i in range(space.dimension)}
-        weights[()] = zeroth
-        for i, j in combinations_with_replacement(range(len(second)), 2):
-            weights[i, j] = _dot(second[i], second[j]) * (factor if i == j else 2 * factor)
-        kept = {space.stencil(*axes): c for axes, c in weights.items() if c is not None and c.terms}
-        if len(first) > space.dimension and first[-1].terms:
-            kept[space.gain_stencil()] = first[-1]
-        return WeightedSum(space.size, kept)
+        by_axes: dict[tuple[int, ...], Coefficient] = {
+            (i,): first_order[i] for i in range(space.dimension)
+        }
+        if zeroth_order is not None:
+            by_axes[()] = zeroth_order
+        for i, j in combinations_with_replacement(range(len(loadings)), 2):
+            scale = second_order_scale if i == j else 2 * second_order_scale
+            by_axes[i, j] = _dot(loadings[i], loadings[j]) * scale
+        weights = {space.stencil(*axes): weight for axes, weight in by_axes.items() if weight.terms}
+        if len(first_order) > space.dimension and first_order[-1].terms:
+            weights[space.gain_stencil()] = first_order[-1]
+        return WeightedSum(space.size, weights)
 
 
-class Step:
-    """One time step of a batch of paths, from ``t + dt`` back to ``t``.
-
-    Its numbers and arrays may stand for many steps at once. They then act as each step's own in
-    arithmetic and in NumPy's elementwise functions; for anything else, such as ``math.sqrt(dt)``,
-    the solver calls the stepper again for fewer steps. So a stepper must keep no state.
-
-    Attributes:
-        t: The earlier time.
-        dt: The step's length.
-        dimension: N.
-
-    Example:
-        >>> class DampedTheta(fd.TimeStepper):
-        ...     def propagator(self, step):
-        ...         theta, L = 1 if step.rough else 0.5, step.dt * step.mean.L
-        ...         explicit = 1 + (1 - theta) * L + step.mean.noise(step.increment)
-        ...         return (1 - theta * L).inverse @ explicit
-    """
-
-    def __init__(self, equation: "Equation", index: Any) -> None:
-        """``index`` is the step's place among the times, or an array of them for a batch."""
-        self._equation, self._index = equation, index
-        self.t, self.dt = _take(equation.times, index), _take(equation.lengths, index)
-        self.dimension = equation.space.dimension
-
-    @property
-    def v(self) -> Array:
-        """The driver at ``t`` and at ``t + dt``, of shape ``(2, D, paths)``."""
-        both = self._equation.v[np.add.outer(self._index, [0, 1])]
-        return both if type(self._index) is int else stepwise(both)
-
-    @property
-    def dB(self) -> Array:
-        """The increments of B, of shape ``(D, paths)``.
-
-        In the well-posed form: those of the backward Brownian motion, less the drift correction.
-        """
-        return _take(self._equation.dB, self._index)
-
-    @property
-    def rough(self) -> bool:
-        """Whether ``u`` comes straight from the terminal values or an event.
-
-        It may then have kinks that a scheme should damp.
-        """
-        return bool(_take(self._equation.rough, self._index + 1))
-
-    def at(self, t: float, v: Array) -> Operators:
-        """The operators at any time and state."""
-        return self._equation.at(t, v)
-
-    @property
-    def left(self) -> Operators:
-        """The operators at ``t``."""
-        return self._ends[0]
-
-    @property
-    def right(self) -> Operators:
-        """The operators at ``t + dt``."""
-        return self._ends[1]
-
-    @property
-    @_once
-    def _ends(self) -> list[Operators]:
-        return self._equation.ends(self._index)
-
-    @property
-    @_once
-    def mean(self) -> Operators:
-        """The operators that stand for the whole step.
-
-        ``dt * mean.L`` is the integral of L, and ``mean.noise(increment)`` the forward Itô integral
-        of B, which needs no C. They use the driver's step integrals if the model separates as the
-        driver expects, and the left end point if not.
-        """
-        return self.at(self._middle, _take(self._equation.integrals()[0], self._index))
-
-    @property
-    @_once
-    def early(self) -> Operators:
-        """The operators that stand for the first half of the step; ``2 mean - early`` for the rest.
-
-        A shock moves V, and so changes the diffusion after it but not that before. Where L and B do
-        not commute, a scheme of order 2 must keep that order of events.
-        """
-        rows = self._index if type(self._index) is int else _run(self._index)
-        mean = self._equation.integrals()[0][rows]
-        reach = _EARLY_REACH * np.abs(mean)
-        v = mean + np.minimum(np.maximum(self._equation.v[rows] - mean, -reach), reach)
-        early = self.at(self._middle, v if type(rows) is int else stepwise(v))
-        if isinstance(self.mean._model, BatchEvaluation):
-            self.mean._model.companion = early._model
-        return early
-
-    @property
-    @_once
-    def _middle(self) -> float:
-        return _take(self._equation.middles, self._index)
-
-    @property
-    def increment(self) -> Array:
-        """The increments that go with :attr:`mean`."""
-        return _take(self._equation.integrals()[1], self._index)
-
-    @property
-    @_once
-    def generator(self) -> Operator:
-        """The step's advection and diffusion: its exponential solves the SPDE along the path.
-
-        Its square is of the size of ``dt``, so an approximation of the exponential must be right
-        to second order. Implicit Euler is not, and converges to a wrong value.
-        """
-        return self.dt * self.mean.stratonovich + self.mean.noise(self.increment)
+def _dot(coefficients: Iterable[Coefficient], weights: Iterable[Values]) -> Coefficient:
+    total = Coefficient([])
+    for coefficient, weight in zip(coefficients, weights, strict=True):
+        if coefficient.terms:
+            total += coefficient * Coefficient.of(weight)
+    return total
 
 
 class Equation:
-    """What the steps of one batch of paths share."""
+    """The SPDE along one batch of paths.
+
+    Args:
+        model: The model.
+        space: The grid with its boundary conditions.
+        paths: From the model's driver.
+        kinked: For each time, whether the values may have kinks there.
+        separable: What `separates` says of the model, or None to find out if a stepper needs it.
+
+    Attributes:
+        lengths: The length of each step.
+        middles: The middle time of each step.
+    """
 
     def __init__(
-        self, model: Model, space: Space, paths: Paths, rough: Array, separable: bool | None
+        self, model: Model, space: Space, paths: Paths, kinked: Flags, separable: bool | None
     ) -> None:
-        self.model, self.space, self.rough = model, space, rough
-        self._paths, self._separable, self._reader = paths, separable, Reader(model)
-        self.times, self.v, self.dB = np.asarray(paths.times, dtype=float), paths.v, paths.dB
-        slack = _ROUNDING * max(abs(self.times[0]), abs(self.times[-1]))
-        lengths = (self.times[1:] - self.times[:-1]).tolist()
-        self.lengths = np.array([*accumulate(lengths, lambda a, b: a if abs(a - b) < slack else b)])
+        self.model = model
+        self.space = space
+        self.paths = paths
+        self.kinked = kinked
+        self.times = np.asarray(paths.times, dtype=float)
+        self.lengths = _step_lengths(self.times)
         self.middles = self.times[:-1] + self.lengths / 2
-        self._gains = defines(model, "gain")
-        self._integrals: tuple[Array, Array] | None = None
-        self._recent: dict[int, Operators] = {}
+        self._separable = separable
+        self._reader = Reader(model)
+        self._has_gain = defines(model, "gain")
+        self._latest_ends: dict[int, Operators] = {}
 
     def integrals(self) -> tuple[Array, Array]:
-        """The states and increments that stand for the steps."""
-        if self._integrals is None:
-            if self._separable is None:
-                self._separable = separates(self.model, self._paths, self.space.points)
-            self._integrals = self._paths.integrals(self._separable)
-        return self._integrals
+        """For each step, the state and the increments of B that stand for the whole step."""
+        if self._separable is None:
+            self._separable = separates(self.model, self.paths, self.space.points)
+        return self.paths.integrals(self._separable)
 
-    def evaluation(self, t: Any, v: Any) -> Evaluation:
-        """The coefficients at a time and a state, either of which may be a `Stepwise`."""
+    def evaluation(self, t: Values, v: Values) -> Evaluation:
+        """The model's coefficients at a time and a state, either of which may be a `Stepwise`."""
         x, nodes = self.space.points, self.space.size
         if type(t) is not Stepwise and type(v) is not Stepwise:
             return Evaluation(self.model, t, x, v, nodes, self._reader)
-        t, v = BatchEvaluation.arguments(t, v)
-        return BatchEvaluation(self.model, t, x, v, nodes, self._reader)
+        times = t.by_step.tolist() if type(t) is Stepwise else [t] * len(v.by_step)
+        by_step = v.by_step if type(v) is Stepwise else np.array([v] * len(times))
+        states = np.ascontiguousarray(by_step.swapaxes(0, 1), dtype=float)
+        return BatchEvaluation(self.model, times, x, states, nodes, self._reader)
 
-    def at(self, t: Any, v: Any) -> Operators:
-        """The operators there."""
-        return Operators(self.space, self.evaluation(t, v), self._gains)
+    def operators(self, evaluation: Evaluation) -> Operators:
+        """The operators with these coefficients."""
+        return Operators(self.space, evaluation, self._has_gain)
 
-    def ends(self, index: Any) -> list[Operators]:
-        """The operators at both ends of a step or a batch. Neighbouring steps share them."""
-        if type(index) is int:
-            self._recent = {i: self._recent.get(i) or self._at_time(i) for i in (index, index + 1)}
-            return list(self._recent.values())
+    def ends(self, index: StepIndex) -> tuple[Operators, Operators]:
+        """The operators at the earlier and the later end of a step, or of a batch of steps.
+
+        Neighbouring steps have an end in common, at which the model is evaluated only once.
+        """
+        if isinstance(index, int):
+            self._latest_ends = {
+                i: self._latest_ends.get(i) or self.operators(self._at_time(i))
+                for i in (index, index + 1)
+            }
+            return self._latest_ends[index], self._latest_ends[index + 1]
         times = np.union1d(index, index + 1)
-        whole, left = self._at_time(times)._model, np.searchsorted(times, index)
-        parts = (SomeSteps(whole, _run(left + end)) for end in (0, 1))
-        return [Operators(self.space, part, self._gains) for part in parts]
+        whole = self._at_time(times)
+        earlier = np.searchsorted(times, index)
+        return (
+            self.operators(BatchPart(whole, as_slice(earlier))),
+            self.operators(BatchPart(whole, as_slice(earlier + 1))),
+        )
 
-    def _at_time(self, index: Any) -> Operators:
-        return self.at(_take(self.times, index), _take(self.v, index))
+    def _at_time(self, index: StepIndex) -> Evaluation:
+        return self.evaluation(select(self.times, index), select(self.paths.v, index))
+
+
+def _step_lengths(times: Array) -> Array:
+    """The lengths of the steps. Those that differ only by rounding are made equal, to batch."""
+    rounding = _LENGTH_ROUNDING * max(abs(times.item(0)), abs(times.item(-1)))
+    lengths = (times[1:] - times[:-1]).tolist()
+    for i in range(1, len(lengths)):
+        if abs(lengths[i] - lengths[i - 1]) < rounding:
+            lengths[i] = lengths[i - 1]
+    return np.array(lengths)
+
+
+def select(by_step: NDArray[np.generic], index: StepIndex) -> Values:
+    """The entry of an array for one step, or a `Stepwise` of its entries for a batch."""
+    if isinstance(index, int):
+        return by_step[index] if by_step.ndim > 1 else by_step.item(index)
+    return stepwise(by_step[as_slice(index)])
+
+
+def as_slice(indices: Indices) -> slice | Indices:
+    """Increasing indices as a slice if they have no gaps, since slicing copies nothing."""
+    first, last = indices.item(0), indices.item(-1)
+    return slice(first, last + 1) if last - first < len(indices) else indices

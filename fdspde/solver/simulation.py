@@ -1,7 +1,7 @@
-"""Step X forward along the driver's paths: the Monte-Carlo side of the Feynman-Kac formula."""
+"""Euler increments of X along the driver's paths: the Monte-Carlo side of Feynman-Kac."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,70 +13,90 @@ from ..evaluation.reading import Reader
 from ..model import Evaluation, Model
 
 # Steps that share one call of a model have at most this many paths in all, to stay in the cache.
-_MOST_PATHS = 2**14
+_MOST_PATHS_PER_CALL = 2**14
 
 
 class Increments(NamedTuple):
-    """What one step adds to X, with the coefficients frozen at its start. Rows are axes."""
+    """What one step adds to X, with the coefficients frozen at its start.
+
+    Attributes:
+        drift: ``mu dt``, by axis and path.
+        noise: The move that comes from B, the driver's Brownian motion, by axis and path.
+        own: Sigma-hat, by axis, Brownian motion and path. The caller supplies those motions.
+        shared: The variance of ``noise``, by axis and path.
+        discount: The rate of discount times ``dt``, by path.
+    """
 
     drift: Array
     noise: Array
-    """From B, the driver's Brownian motion."""
     own: Array
-    """Sigma-hat, by axis, motion and path."""
     shared: Array
-    """The variance of ``noise``."""
-    discount: Any
+    discount: Array
 
 
 def own_motions(model: Model, t: float, x: Array) -> int:
     """How many Brownian motions X has besides the driver's."""
     v = np.reshape(np.array(model.driver.v0, dtype=float), (-1, 1))
-    return len(Evaluation(model, t, np.reshape(x, (-1, 1)), v).diffusion()[1][0])
+    _, hat = Evaluation(model, t, np.reshape(x, (-1, 1)), v).diffusion()
+    return len(hat[0])
 
 
 def increments(model: Model, paths: Paths, x: Array, separates: bool) -> Iterator[Increments]:
-    """One `Increments` for each step, at the ``x`` of shape ``(N, paths)``.
+    """Yield the `Increments` of each step, at the points ``x`` of shape ``(N, paths)``.
 
-    The caller moves ``x`` in place between the steps. It may instead be one fixed column for all
-    paths, and a model that does not read its time is then called once for many steps.
+    The caller moves ``x`` in place between the steps. ``x`` may instead be one fixed column for all
+    paths, and a model that does not read the time is then called once for many steps.
     """
-    reader, (states, dB), count = Reader(model), paths.integrals(separates), len(paths)
-    times = paths.times.tolist()
-    batch = _MOST_PATHS // count if x.shape[1] < count else 1
+    reader = Reader(model)
+    states, dB = paths.integrals(separates)
+    lengths = np.diff(paths.times)
     first = 0
-    while first < len(dB):
+
+    batch = _MOST_PATHS_PER_CALL // len(paths) if x.shape[1] < len(paths) else 1
+    while (count := min(batch, len(dB) - first)) > 1:
         checkpoint()
-        steps = slice(first, min(first + batch, len(dB)))
-        if steps.stop - first > 1 and (found := _together(reader, x, paths, steps, separates)):
-            yield from found
-            first = steps.stop
-        else:
-            t, end = times[first : first + 2]
-            yield _increments(reader, (t + end) / 2, end - t, x, states[first], dB[first])
-            batch, first = 1, first + 1
+        steps = slice(first, first + count)
+        together = _steps_together(reader, lengths[steps], x, states[steps], dB[steps])
+        if not together:
+            break
+        yield from together
+        first += count
+
+    for i in range(first, len(dB)):
+        checkpoint()
+        middle = (paths.times.item(i) + paths.times.item(i + 1)) / 2
+        yield _increments(reader, middle, lengths.item(i), x, states[i], dB[i])
 
 
-def _increments(reader: Reader, t: float, dt: Any, x: Array, v: Array, dB: Array) -> Increments:
-    table, axes = reader.table(t, x, v), len(x)
-    discount, drift, end = table[0], table[1 : 1 + axes], 1 + axes + axes * len(v)
-    tilde = table[1 + axes : end].reshape(axes, len(v), -1)
-    hat = table[end:].reshape(axes, -1, v.shape[1])
-    if len(dB) == 1:  # einsum takes longer to start than this takes in all
-        noise, shared = tilde[:, 0] * dB, tilde[:, 0] ** 2
+def _increments(
+    reader: Reader, t: float, dt: float | Array, x: Array, v: Array, dB: Array
+) -> Increments:
+    axes = len(x)
+    factors, paths = v.shape
+    table = reader.table(t, x, v)
+    discount, drift, diffusion = table[0], table[1 : 1 + axes], table[1 + axes :]
+    tilde = diffusion[: axes * factors].reshape(axes, factors, paths)
+    hat = diffusion[axes * factors :].reshape(axes, -1, paths)
+    if factors == 1:  # einsum takes longer to start than this takes in all
+        noise = tilde[:, 0] * dB
+        variance = tilde[:, 0] ** 2
     else:
-        noise, shared = np.einsum("ikp,kp->ip", tilde, dB), np.einsum("ikp,ikp->ip", tilde, tilde)
-    return Increments(drift * dt, noise, hat, shared * dt, discount * dt)
+        noise = np.einsum("ikp,kp->ip", tilde, dB)
+        variance = np.einsum("ikp,ikp->ip", tilde, tilde)
+    return Increments(drift * dt, noise, hat, variance * dt, discount * dt)
 
 
-def _together(
-    reader: Reader, x: Array, paths: Paths, steps: slice, separates: bool
+def _steps_together(
+    reader: Reader, lengths: Array, x: Array, states: Array, dB: Array
 ) -> list[Increments]:
-    """The increments of some steps, taken as more paths; none if the model reads its time."""
-    v, dB = (np.concatenate(by_step[steps], axis=1) for by_step in paths.integrals(separates))
-    dt = np.diff(paths.times)[steps].repeat(len(paths))
+    """The increments of several steps, taken as more paths; none if the model reads the time."""
+    paths = states.shape[2]
+    dt = lengths.repeat(paths)
+    all_states, all_dB = np.concatenate(states, axis=1), np.concatenate(dB, axis=1)
+    found = regardless(lambda t: _increments(reader, t, dt, x, all_states, all_dB))
+    if not found:
+        return []
     return [
-        Increments(*[part[..., start : start + len(paths)] for part in whole])
-        for whole in regardless(lambda t: _increments(reader, t, dt, x, v, dB))
-        for start in range(0, len(dt), len(paths))
+        Increments(*[part[..., start : start + paths] for part in found[0]])
+        for start in range(0, len(dt), paths)
     ]

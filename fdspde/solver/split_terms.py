@@ -1,59 +1,85 @@
-"""The terms of the equation that no stepper sees. Half of each acts at either end of a step.
+"""The source and the jumps, which no stepper sees. Half of each acts at either end of a step.
 
-That is the trapezoidal rule for the source, and Strang's splitting for the jumps. Both have weak
-order 2 around any propagator, whereas a source inside the pathwise exponential would have order 1.
+For the source this is the trapezoidal rule, and for the jumps it is Strang's splitting. Both have
+weak order 2 around any propagator, whereas a source inside the pathwise exponential would have
+order 1.
 """
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Array, padded
 from ..jumps.flow import Flow
 from ..jumps.table import JumpTable
-from ..model import defines
+from ..model import Model, defines
 from .equation import Equation
+from .space import Space
 
-#: The two ends of a step.
-EARLY, LATE = 0, 1
+#: The end of a step at its earlier time. Adding it to the step's index gives that of the time.
+EARLY = 0
+#: The end of a step at its later time.
+LATE = 1
+
+
+class GridJumps(NamedTuple):
+    """A model's jumps on a grid: their law, and the matrices that apply them to values."""
+
+    table: JumpTable
+    flow: Flow
+
+    @staticmethod
+    def of(model: Model, space: Space) -> "GridJumps | None":
+        """The jumps of a model, or None if it has none."""
+        table = JumpTable.of(model)
+        if table is None:
+            return None
+        x = space.points[0].copy()
+        return GridJumps(table, Flow.of(table, x, space.lean, table.mean_return))
 
 
 class SplitTerms:
-    """Those of one batch of paths. They act in place on padded layers of states; see `space`.
+    """Applies the source and the jumps, in place, to padded layers of states; see `space`.
 
     Args:
-        equation: That of the paths.
-        jumps: The model's, with their flow on the equation's space.
-        stops: The indices of the times that part two halves. At any other the halves may be joined.
+        equation: The SPDE along a batch of paths.
+        jumps: The model's jumps, if any.
+        stops: The indices of the times at which the values must be complete. At any other time,
+            the two half steps of jumps that meet there may be taken as one.
+
+    Attributes:
+        present: Whether there is any source or jump to apply.
     """
 
-    def __init__(
-        self, equation: Equation, jumps: tuple[JumpTable, Flow] | None, stops: Collection[int]
-    ) -> None:
-        self._equation, self._sourced = equation, defines(equation.model, "source")
-        self._counts = np.zeros((len(equation.lengths), 2))
+    def __init__(self, equation: Equation, jumps: GridJumps | None, stops: Collection[int]) -> None:
+        self._equation = equation
+        self._jumps = jumps
+        self._has_source = defines(equation.model, "source")
+        steps = len(equation.lengths)
+        # The expected count of jumps to apply, by step and end.
+        self._counts = np.zeros((steps, 2))
         if jumps:
-            table, self._flow = jumps
-            stops = range(len(self._counts)) if self._sourced else stops
-            self._counts = table.halves(equation.times, stops)
-        #: Whether there are any.
-        self.present = self._sourced or bool(self._counts.any())
+            # A source acts between the two half steps of jumps, and so keeps them apart.
+            stops = range(steps) if self._has_source else stops
+            self._counts = jumps.table.halves(equation.times, stops)
+        self.present = self._has_source or bool(self._counts.any())
 
-    def act(self, step: int, end: int) -> bool:
-        """Whether any belongs to one end of a step."""
-        return self.present and (self._sourced or self._counts.item(step, end) > 0)
+    def act_at(self, step: int, end: int) -> bool:
+        """Whether there is anything to apply at one end of a step."""
+        return self._has_source or self._counts.item(step, end) > 0
 
     def back(self, state: Array, step: int, end: int) -> None:
-        """Apply those that do."""
-        if self._sourced and end == LATE:
+        """Apply the terms at one end of a step. The jumps come next to the propagator."""
+        if self._has_source and end == LATE:
             state += self._source(step, end)
         self._jump(state, step, end, transposed=False)
-        if self._sourced and end == EARLY:
+        if self._has_source and end == EARLY:
             state += self._source(step, end)
 
     def forward(self, weights: Array, step: int, end: int) -> None:
         """The transpose of `back`."""
-        if self._sourced and self._source(step, end).any():
+        if self._has_source and self._source(step, end).any():
             raise ValueError(
                 "source must be 0 for the adjoint sweep, as no weights on the terminal values give "
                 "its part of u; use solve, or the adjoint of the model without its source"
@@ -61,12 +87,14 @@ class SplitTerms:
         self._jump(weights, step, end, transposed=True)
 
     def _jump(self, layers: Array, step: int, end: int, transposed: bool) -> None:
-        if count := self._counts.item(step, end):
-            self._flow.apply(layers, count, transposed)
+        if self._jumps and (count := self._counts.item(step, end)):
+            self._jumps.flow.apply(layers, count, transposed)
 
     def _source(self, step: int, end: int) -> Array:
-        # The step's middle is on the right side of a date on which the source changes.
+        """What the source adds over half a step, with V as it is at one end."""
         equation = self._equation
-        rate = equation.evaluation(equation.middles.item(step), equation.v[step + end]).source()
+        # The source may change on a date. The step's middle is sure to be on the right side of it.
+        t = equation.middles.item(step)
+        rate = equation.evaluation(t, equation.paths.v[step + end]).source()
         added = equation.space.interior * (rate * (equation.lengths.item(step) / 2)).dense()
         return added if added.shape[1] == 1 else padded(added)

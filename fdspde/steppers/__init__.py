@@ -1,1 +1,1 @@
-"""Time steppers: one scheme a file, each a formula in the operator algebra."""
+"""Time steppers: each file has one scheme, written as a formula in the operator algebra."""

@@ -1,26 +1,31 @@
-"""What the alternating-direction schemes share."""
+"""What the alternating-direction implicit (ADI) schemes share.
+
+For N > 1, a solve with the whole operator is costly. ADI replaces it by one tridiagonal solve along
+each axis, and takes the mixed derivatives explicitly.
+"""
 
 from abc import abstractmethod
-from functools import reduce
 
 from ..operators import Operator
-from ..solver.equation import Step
+from ..solver.step import Step
 from .base import TimeStepper
 
 
-def sweeps(generator: Operator, theta: float, dimension: int) -> Operator:
+def axis_solves(generator: Operator, theta: float, dimension: int) -> Operator:
     """``(1 - theta * generator)^-1``, approximated by one tridiagonal solve along each axis."""
-    solves = [(1 - theta * generator.along(axis)).inverse for axis in range(dimension)]
-    return reduce(lambda first, then: then @ first, solves)
+    product = (1 - theta * generator.along(0)).inverse
+    for axis in range(1, dimension):
+        product = (1 - theta * generator.along(axis)).inverse @ product
+    return product
 
 
-def drift_of(step: Step) -> Operator:
-    """The generator without its noise."""
+def noiseless_generator(step: Step) -> Operator:
+    """`Step.generator` without its noise."""
     return step.dt * step.mean.stratonovich
 
 
-def transported(step: Step, inner: Operator) -> Operator:
-    """``inner`` between two halves of the noise's flow, which is taken one axis at a time."""
+def between_noise_halves(step: Step, inner: Operator) -> Operator:
+    """Strang's splitting: ``inner`` between two halves of the noise's flow, taken axis by axis."""
     noise = step.mean.noise(step.increment / 2)
     for axis in range(step.dimension):
         flow = noise.along(axis).exp()
@@ -42,8 +47,10 @@ class ADI(TimeStepper):
         if not step.rough:
             return self.undamped(step)
         # ADI leaves a kink across the axes undamped. Two locally one-dimensional implicit half
-        # steps remove it, and being taken once they keep the order.
-        half = drift_of(step) / 2
-        explicit = reduce(lambda rest, axis: rest - half.along(axis), range(step.dimension), half)
-        damped = sweeps(half, 1.0, step.dimension) @ (1 + explicit)
-        return transported(step, damped @ damped)
+        # steps remove it. They are taken only once, so they do not lower the order.
+        half = noiseless_generator(step) / 2
+        explicit = half
+        for axis in range(step.dimension):
+            explicit = explicit - half.along(axis)
+        damped = axis_solves(half, 1.0, step.dimension) @ (1 + explicit)
+        return between_noise_halves(step, damped @ damped)

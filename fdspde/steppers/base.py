@@ -1,26 +1,27 @@
-"""The abstract stepper."""
+"""The abstract time stepper, which every scheme subclasses."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
 from ..operators import Operator
-from ..solver.equation import Step
+from ..solver.step import Step
 
 
 class TimeStepper(ABC):
     """A scheme, given as the operator that takes ``u`` one step back in time.
 
-    Since it is an operator, the solver gets the fused kernels and the adjoint from it unaided.
+    From that operator the solver derives the compiled step and its adjoint, so a subclass writes
+    only the formula.
 
     Attributes:
         order: The weak order in time, which ``tolerance=`` extrapolates with. The default is 1.
         integrated: Whether the scheme uses the driver's step integrals (``step.mean`` or
-            ``step.generator``), as it does by default. If not, the pricer steps V by Euler's
+            ``step.generator``). True by default. If it is False, the pricer steps V by Euler's
             scheme, whose increments match the end points and C.
-        damps: Whether it damps kinks at any length of step, so that its error in time hardly
-            depends on the grid. False by default, which is always safe.
-        misses_crossings: Whether it takes the noise as a smooth path, and so misses crossings of
-            an absorbing boundary inside a step. False by default.
+        damps: Whether the scheme damps kinks at any length of step, so that its error in time
+            hardly depends on the grid. False by default, which is always safe.
+        misses_crossings: Whether the scheme takes the noise as a smooth path, and so misses
+            crossings of an absorbing boundary inside a step. False by default.
 
     Example:
         >>> class Implicit(fd.TimeStepper):

@@ -3,7 +3,7 @@
 import attrs
 
 from ..operators import Operator
-from ..solver.equation import Step
+from ..solver.step import Step
 from .base import TimeStepper
 
 
@@ -21,7 +21,8 @@ class CrankNicolson(TimeStepper):
     integrated = False
 
     def propagator(self, step: Step) -> Operator:
-        left, right, half = step.left, step.right, step.dt / 2
+        left, right = step.left, step.right
+        half = step.dt / 2
         implicit = 1 - half * (left.L - left.C)
         explicit = 1 + half * (right.L - right.C) + right.noise(step.dB)
         return implicit.inverse @ explicit

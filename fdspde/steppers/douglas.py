@@ -1,10 +1,10 @@
-"""The Douglas scheme."""
+"""The Douglas scheme, which is the cheapest ADI step."""
 
 import attrs
 
 from ..operators import Operator
-from ..solver.equation import Step
-from .adi import ADI, sweeps
+from ..solver.step import Step
+from .adi import ADI, axis_solves
 
 
 @attrs.frozen
@@ -13,12 +13,12 @@ class Douglas(ADI):
 
     .. math:: u_i = u_{i+1} + \prod_j (1 - \tfrac12 G_j)^{-1}\,G\,u_{i+1}
 
-    :math:`G_j` is the part along axis :math:`j`. It is the cheapest step for N > 1. For N > 2 it
-    needs some diffusion of its own on each axis to be stable. The first step is damped.
+    :math:`G_j` is the part along axis :math:`j`. This is the cheapest step for N > 1. For N > 2 it
+    is stable only if X has some diffusion of its own on each axis. The first step is damped.
 
     Example:
         >>> method = fd.MixedPDE(paths=1024, steps=32, nodes=61, stepper=fd.Douglas())
     """
 
     def undamped(self, step: Step) -> Operator:
-        return 1 + sweeps(step.generator, 0.5, step.dimension) @ step.generator
+        return 1 + axis_solves(step.generator, 0.5, step.dimension) @ step.generator

@@ -1,10 +1,15 @@
-"""The Hundsdorfer-Verwer scheme."""
+"""The Hundsdorfer-Verwer ADI scheme, which is the default in several dimensions."""
 
 import attrs
 
 from ..operators import Operator
-from ..solver.equation import Step
-from .adi import ADI, drift_of, sweeps, transported
+from ..solver.step import Step
+from .adi import ADI, axis_solves, between_noise_halves, noiseless_generator
+
+# With mixed derivatives, the least stable theta is 0.293 for N = 2 and 0.402 for N = 3 (in 't Hout
+# and Welfert). A larger theta only adds error, so these two constants stay just above those bounds.
+_LEAST_THETA = 0.3
+_THETA_PER_AXIS = 0.135
 
 
 @attrs.frozen
@@ -26,9 +31,7 @@ class HundsdorferVerwer(ADI):
     order = 2
 
     def undamped(self, step: Step) -> Operator:
-        # Just above the least theta that is stable with mixed derivatives: 0.293 for N = 2,
-        # 0.402 for N = 3 (in 't Hout and Welfert). A larger one only adds error.
-        theta = max(0.3, 0.135 * step.dimension)
-        drift = drift_of(step)
-        solve = sweeps(drift, theta, step.dimension)
-        return transported(step, 1 + solve @ (2 + (drift / 2 - 1) @ solve) @ drift)
+        theta = max(_LEAST_THETA, _THETA_PER_AXIS * step.dimension)
+        A = noiseless_generator(step)
+        P = axis_solves(A, theta, step.dimension)
+        return between_noise_halves(step, 1 + P @ (2 + (A / 2 - 1) @ P) @ A)

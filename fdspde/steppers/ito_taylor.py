@@ -1,9 +1,9 @@
-"""A scheme for absorbing boundaries, and for operators that do not commute."""
+"""An Itô-Taylor scheme, for absorbing boundaries and for operators that do not commute."""
 
 import attrs
 
 from ..operators import Operator
-from ..solver.equation import Step
+from ..solver.step import Step
 from .base import TimeStepper
 
 
@@ -28,8 +28,15 @@ class ItoTaylor(TimeStepper):
     order = 2
 
     def propagator(self, step: Step) -> Operator:
-        mean, early, dB, half = step.mean, step.early, step.increment, step.dt / 2
-        whole, first = half * mean.L, half * early.L
+        mean, early = step.mean, step.early
+        dB = step.increment
+        half = step.dt / 2
+        # Each of these is the integral of L over half a step.
+        mean_half = half * mean.L
+        early_half = half * early.L
+        late_half = 2 * mean_half - early_half
+
         noise = mean.noise(dB) + mean.noise_squared(dB) / 2 - half * mean.noise_squared()
-        before, after = (1 - first).inverse_series([0.5, 1, -0.5]), (1 + first - 2 * whole).inverse
-        return (1 - whole).inverse_series([-1, 3, -1]) + before @ noise @ after
+        before = (1 - early_half).inverse_series([0.5, 1, -0.5])
+        after = (1 - late_half).inverse
+        return (1 - mean_half).inverse_series([-1, 3, -1]) + before @ noise @ after

@@ -3,10 +3,11 @@
 import attrs
 
 from ..operators import Operator
-from ..solver.equation import Step
+from ..solver.step import Step
 from .base import TimeStepper
 
-_GAUSS = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
+# The two points of the Gauss-Legendre rule on [0, 1], whose weights are equal.
+_GAUSS_POINTS = (0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 6)
 
 
 @attrs.frozen
@@ -26,7 +27,11 @@ class Pardoux(TimeStepper):
     integrated = False
 
     def propagator(self, step: Step) -> Operator:
-        a, b, c, d = (step.at(step.t + s * step.dt, v) for v in step.v for s in _GAUSS)
-        implicit = 1 - step.dt / 2 * (a.L + b.L)
-        explicit = 1 - step.dt / 2 * (a.C + b.C) + (c.noise(step.dB) + d.noise(step.dB)) / 2
-        return implicit.inverse @ explicit
+        times = [step.t + point * step.dt for point in _GAUSS_POINTS]
+        v_left, v_right = step.v
+        left = [step.at(t, v_left) for t in times]
+        right = [step.at(t, v_right) for t in times]
+        L = step.dt / 2 * (left[0].L + left[1].L)
+        C = step.dt / 2 * (left[0].C + left[1].C)
+        noise = (right[0].noise(step.dB) + right[1].noise(step.dB)) / 2
+        return (1 - L).inverse @ (1 - C + noise)

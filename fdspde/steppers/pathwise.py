@@ -1,9 +1,9 @@
-"""The conditional equation, solved along the path."""
+"""The pathwise exponential scheme, which is the default in one dimension."""
 
 import attrs
 
 from ..operators import Operator
-from ..solver.equation import Step
+from ..solver.step import Step
 from .base import TimeStepper
 
 
@@ -14,18 +14,21 @@ class Pathwise(TimeStepper):
     .. math:: u_i = \exp\Big(\int (L - \tfrac12 \sum B_k^2)\,dt + \sum \int B_k\,dB_k\Big) u_{i+1}
 
     The order is 2 where the driver supplies the integrals and the two terms commute, and otherwise
-    1. It is stable for all ``|rho| <= 1`` and damps kinks. The advection is of size ``sqrt(dt)``,
-    so the exponential must be right to order 4: Crank-Nicolson in its place gives weak order 1.
+    1. The scheme is stable for all ``|rho| <= 1`` and damps kinks. The advection is of size
+    ``sqrt(dt)``, so the exponential must be right to order 4: Crank-Nicolson in its place gives
+    weak order 1.
 
-    It misses the crossings of an absorbing boundary inside a step; use :class:`ItoTaylor` there.
-    For N > 1 it solves unsplit with SciPy, which is the oracle for the ADI schemes.
+    The scheme misses the crossings of an absorbing boundary inside a step; use :class:`ItoTaylor`
+    there. For N > 1 it solves with SciPy and does not split the axes, which is slow but serves as a
+    reference for the ADI schemes.
 
     Example:
         >>> method = fd.MixedPDE(paths=4096, steps=16, nodes=201, stepper=fd.Pathwise())
     """
 
     order = 2
-    damps = misses_crossings = True
+    damps = True
+    misses_crossings = True
 
     def propagator(self, step: Step) -> Operator:
         return step.generator.exp()

@@ -3,7 +3,7 @@
 import attrs
 
 from ..operators import Operator
-from ..solver.equation import Step
+from ..solver.step import Step
 from .base import TimeStepper
 
 

@@ -1,4 +1,4 @@
-"""Models that read the time, called once for many steps, against the same steps one by one."""
+"""Models that read the time, solved in batches of steps and one step at a time."""
 
 import math
 
@@ -8,7 +8,6 @@ import pytest
 from markets import ssvi_surface
 
 import fdspde as fd
-from fdspde.pricing.methods.frame import Frame
 
 MARKET = {"spot": 100, "v0": 0.04, "kappa": 2, "theta": 0.04, "vol_of_vol": 0.5, "rho": -0.7}
 CURVES = {"rate": fd.Curve([0.2, 1], [0.01, 0.06]), "dividend_yield": lambda t: 0.03 * t}
@@ -18,6 +17,8 @@ GRID = fd.UniformGrid(50, 160, 12)
 
 @attrs.frozen
 class Alone(fd.ItoTaylor):
+    """Asking for the time as a float keeps the solver from batching the steps."""
+
     def propagator(self, step):
         float(step.t)
         return fd.ItoTaylor.propagator(self, step)
@@ -58,19 +59,24 @@ MODELS = [
     own(sigma=lambda self, t, x, v: self.levered(t, x + 10) * np.sqrt(v)),
     own(sigma=lambda self, t, x, v: self.levered(t, np.asarray(x)[0]) * np.sqrt(v)),
     own(sigma=lambda self, t, x, v: self.levered(t, x * (1 + v)) / 5),
-    None,
+    fd.LocalVol(ssvi_surface(), rate=0.04),
 ]
 
 
-def solved(model, moving, stepper, steps):
-    frame = attrs.evolve(Frame.of(model, model.driver, 0.0, (1.0,)), moving=moving)
-    paths = model.driver.sample(np.linspace(0, 1, steps + 1) ** 1.5, 5, seed=0)
-    return fd.BackwardSolver(frame, GRID, stepper).solve(np.sqrt, paths)
+@pytest.mark.parametrize("model", MODELS)
+def test_a_batch_gives_the_solution_that_each_step_gives_alone(model):
+    paths = model.driver.sample(np.linspace(0, 1, 8) ** 1.5, 5, seed=0)
+    fast, slow = (
+        fd.BackwardSolver(model, GRID, stepper).solve(np.sqrt, paths)
+        for stepper in (fd.ItoTaylor(), Alone())
+    )
+    np.testing.assert_allclose(fast, slow, rtol=1e-10)
 
 
 @pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("moving", [True, False])
-def test_a_batch_gives_what_each_step_gives_alone(model, moving):
-    model = model or fd.LocalVol(ssvi_surface(), rate=0.04)
-    fast, slow = (solved(model, moving, stepper, 7) for stepper in (fd.ItoTaylor(), Alone()))
-    np.testing.assert_allclose(fast, slow, rtol=1e-10)
+def test_a_batch_gives_the_price_that_each_step_gives_alone(model):
+    def price(stepper):
+        method = fd.MixedPDE(paths=64, steps=7, nodes=31, stepper=stepper)
+        return fd.price(model, fd.European(fd.Put(100), 1), method, seed=0, workers=1).price
+
+    assert price(fd.ItoTaylor()) == pytest.approx(price(Alone()), rel=1e-10)
