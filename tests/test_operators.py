@@ -1,3 +1,6 @@
+"""The operator algebra and the kernels beneath it, against SciPy and dense matrices."""
+
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,6 +11,8 @@ from scipy.sparse.linalg import spsolve
 import fdspde as fd
 from fdspde.evaluation.coefficients import Coefficient
 from fdspde.evaluation.tracing import Traced
+from fdspde.kernels import simd
+from fdspde.operators.algebra import compiled
 
 
 def random_operator(rng, grid, paths, axes, kinds):
@@ -51,6 +56,59 @@ def test_kernels_agree_with_scipy(seed, paths, axes, kinds, transposed):
     ]:
         np.testing.assert_allclose(result[:, path], expected, rtol=0, atol=1e-12)
     np.testing.assert_array_equal(u, given_u)
+
+
+def repeated_by_one_program(step, u, count):
+    """``step`` applied ``count`` times in one call of the kernel."""
+    out = np.empty((1, *u.shape))
+    assert compiled(step, u.shape[1], steps=count).run(u[None], out, 0, count)
+    return out[0]
+
+
+@pytest.mark.parametrize("count", [2, 3, 6])
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("kinds", [[1], [0, 1, 1, 2], [1, 1, 1], [1, 3]])
+def test_steps_in_one_call_agree_with_dense_matrices(kinds, axis, count):
+    # With at most two weights by path, the kernel eliminates from either end in turn.
+    rng = np.random.default_rng(count)
+    grid, paths = fd.UniformGrid(0, 1, 7) * fd.UniformGrid(0, 1, 5), 24
+    left, right = (random_operator(rng, grid, paths, (axis,), kinds) for _ in range(2))
+    step, u = left.inverse @ right, rng.standard_normal((grid.size, paths))
+    result = repeated_by_one_program(step, u, count)
+    for path in (0, 15, 23):
+        expected = np.linalg.matrix_power(step.matrix(path).toarray(), count) @ u[:, path]
+        np.testing.assert_allclose(result[:, path], expected, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("corner", [0.0, 1e-16, 1e-9])
+def test_steps_in_one_call_survive_a_pivot_that_vanishes_at_the_last_node(corner):
+    matrix = np.array([[1.0, -0.7, 0.0], [0.9, 1.0, -0.9], [0.0, 1.1, corner]])
+    step = fd.Operator.from_matrix(matrix).inverse @ fd.Operator.from_matrix(np.eye(3))
+    u = np.random.default_rng(0).standard_normal((3, 8))
+    expected = np.linalg.solve(matrix, np.linalg.solve(matrix, u))
+    np.testing.assert_allclose(repeated_by_one_program(step, u, 2), expected, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda a: simd.store(np.empty(simd.LANES), 0, simd.load(a, 0)),
+        lambda a: simd.store(np.empty(simd.LANES), 0, simd.spread(a, 0)),
+        lambda a: simd.store(np.empty(simd.TILE), 0, simd.load_tile(a, 0)),
+        lambda a: simd.store(np.empty(simd.TILE), 0, simd.spread_tile(a, 0)),
+        lambda a: simd.store(a, 0, simd.constant(1.0)),
+        lambda a: simd.transpose(a, 0, simd.LANES, 0, simd.LANES),
+        lambda a: simd.address(a),
+    ],
+)
+def test_simd_intrinsics_refuse_an_array_that_they_would_misread(function):
+    kernel, square = numba.njit(function), np.zeros((16, 16))
+    kernel(square)
+    for strided in (square[:, ::2], square[:, :8], square.T):
+        with pytest.raises(numba.TypingError, match="need a C-contiguous array"):
+            kernel(strided)
+    with pytest.raises(numba.TypingError, match="need an array of doubles"):
+        kernel(square.astype(np.float32))
 
 
 class Rolled(fd.Operator):

@@ -1,60 +1,90 @@
-"""Array types and small array tools."""
+"""The package's array types, and the array operations that several of its parts share.
+
+Kernels take the paths in whole SIMD vectors. `padded` brings an array into that form, and the two
+matrix products here do so for their caller.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
+from ..kernels.array_types import Array, Indices
 from ..kernels.products import dense_product, sparse_product
 from ..kernels.simd import LANES
+from . import buffers
 
-Array: TypeAlias = NDArray[np.float64]
-Indices: TypeAlias = NDArray[np.intp]
+__all__ = [
+    "Array",
+    "Flags",
+    "Indices",
+    "Values",
+    "bisect",
+    "matmul",
+    "padded",
+    "padded_count",
+    "sparse_matmul",
+]
+
 Flags: TypeAlias = NDArray[np.bool_]
 
-#: Whatever a NumPy expression in ``t``, ``x`` and ``v`` gives, or nested lists of such.
+#: Whatever a user's NumPy expression in ``t``, ``x`` and ``v`` gives, or nested lists of such.
 Values: TypeAlias = Any
 
-# A solve frees and allocates arrays of a few megabytes at every step. glibc hands those back to the
-# system each time, and the page faults then cost more than the kernels, until it has once seen a
-# larger block freed. This one is never touched, so it takes no memory.
-np.empty(4_000_000)
+# These halvings take a bracket below its own rounding, since a double has 53 bits.
+_BISECTIONS = 56
 
 
-def padded_count(paths: int) -> int:
-    """``paths`` rounded up to whole vectors."""
-    return -(-paths // LANES) * LANES
+def padded_count(paths: int, lanes: int = LANES) -> int:
+    """The count of paths, rounded up to whole vectors."""
+    return paths + -paths % lanes
 
 
 def padded(u: Array, lanes: int = LANES) -> Array:
-    """``u`` as the kernels take it: contiguous doubles, the last path repeated to fill a vector."""
-    spare = -u.shape[-1] % lanes
-    if spare:
-        u = np.concatenate([u, np.repeat(u[..., -1:], spare, axis=-1)], axis=-1)
-    # Numba would compile a kernel again for an array that is read-only.
-    return np.ascontiguousarray(u if u.flags.writeable else u.copy(), dtype=float)
+    """``u`` as the kernels take it: contiguous doubles, the last path repeated to fill a vector.
+
+    The result is ``u`` itself if that has the form already.
+    """
+    paths = u.shape[-1]
+    width = padded_count(paths, lanes)
+    # A read-only array is copied too, or Numba would compile each kernel again for it.
+    if width == paths and u.dtype == float and u.flags.c_contiguous and u.flags.writeable:
+        return np.asarray(u)
+    out = buffers.empty((*u.shape[:-1], width))
+    out[..., :paths] = u
+    out[..., paths:] = u[..., -1:]
+    return out
 
 
 def matmul(matrix: Array, u: Array) -> Array:
-    """``matrix @ u``, with the same bits in every thread and process."""
+    """``matrix @ u``. Unlike that of BLAS, the result has the same bits in every thread."""
     if matrix.ndim != 2 or u.ndim != 2 or matrix.shape[1] != len(u):
         raise ValueError(f"shapes {matrix.shape} and {u.shape} cannot be multiplied")
-    return dense_product(padded(matrix, 1), padded(u))[:, : u.shape[1]]
+    paths = u.shape[1]
+    out = buffers.empty((len(matrix), padded_count(paths)))
+    dense_product(padded(matrix, 1), padded(u), out)
+    return out[:, :paths]
 
 
-def sparse_matmul(matrix: Any, u: Array, added: Array) -> Array:
-    """``matrix @ u + added[:, None]`` for a SciPy matrix in compressed rows, in one pass."""
+def sparse_matmul(matrix: sparse.csr_array, u: Array, added: Array) -> Array:
+    """``matrix @ u + added[:, None]``, in one pass."""
     if matrix.format != "csr" or u.ndim != 2 or matrix.shape != (len(added), len(u)):
         raise ValueError(f"{matrix!r} does not take the shape {u.shape} to {len(added)} rows")
-    places = (np.asarray(part, dtype=np.intp) for part in (matrix.indptr, matrix.indices))
-    return sparse_product(*places, matrix.data, padded(u), padded(added, 1))[:, : u.shape[1]]
+    starts = np.asarray(matrix.indptr, dtype=np.intp)
+    columns = np.asarray(matrix.indices, dtype=np.intp)
+    paths = u.shape[1]
+    out = buffers.empty((len(added), padded_count(paths)))
+    sparse_product(starts, columns, padded(matrix.data, 1), padded(u), padded(added, 1), out)
+    return out[:, :paths]
 
 
 def bisect(function: Callable[[Array], Array], wanted: Array, lower: float, upper: float) -> Array:
-    """Where an increasing function takes the wanted values, to rounding."""
-    x, move = np.full(wanted.shape, float(lower)), upper - lower
-    for _ in range(56):
+    """Where an increasing function takes the wanted values, by bisection down to rounding."""
+    x = np.full(wanted.shape, float(lower))
+    move = upper - lower
+    for _ in range(_BISECTIONS):
         move /= 2
-        x += move * (function(x + move) < wanted)
+        x = np.where(function(x + move) < wanted, x + move, x)
     return x

@@ -1,1 +1,5 @@
-"""Compiled loops on plain arrays. Nothing here knows a scheme or a model."""
+"""The package's inner loops, compiled by Numba.
+
+A kernel takes plain arrays and numbers, releases the GIL and checks nothing: its caller answers for
+the shapes. Kernels import nothing from the rest of the package, and know no model or contract.
+"""

@@ -1,48 +1,56 @@
-"""Exchange the values on a grid's boundary for their data, and back; see `space`.
+"""Switch the boundary nodes of a grid between their values and their boundary data.
 
-Boundary node ``links[b, 0]`` has the value ``datum + lean[b] @ u[links[b, 1:]]``. A node may lean
-on later ones. ``data[b]`` has one entry, or one for each path; NaN leaves the datum as it is.
+A boundary condition gives the value at a boundary node from a datum and two neighbours inward::
+
+    u[node] = datum + weights[0] * u[near] + weights[1] * u[far]
+
+During a time step the node stores the datum in place of the value; `solver.space` says why. Row
+``b`` of ``nodes`` is ``(node, near, far)``, and a neighbour may be the boundary node of a later
+row. ``data[b]`` has one entry, or one for each path. NaN there keeps whatever datum ``u`` implies.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .array_types import Array, Indices
 from .compile import kernel
 
-Array = NDArray[np.float64]
-
 
 @kernel
-def exchange(u: Array, links: NDArray[np.intp], lean: Array, data: Array, sign: float) -> None:
-    """Turn layers of values into states if ``sign`` is -1, and states into values if it is 1."""
-    count, spread = len(links), data.shape[1] > 1
+def exchange(u: Array, nodes: Indices, weights: Array, data: Array, sign: float) -> None:
+    """Replace boundary values by data if ``sign`` is -1, and data by values if it is 1.
+
+    ``u`` is by layer, node and path, and is changed in place.
+    """
+    count = len(nodes)
+    by_path = data.shape[1] > 1
     for layer in range(len(u)):
         for k in range(count):
+            # In either direction, a node's neighbours must hold values when its turn comes.
             b = k if sign < 0 else count - 1 - k
-            own, near, far = u[layer, links[b, 0]], u[layer, links[b, 1]], u[layer, links[b, 2]]
-            one, two, given = sign * lean[b, 0], sign * lean[b, 1], not np.isnan(data[b, 0])
+            own, near, far = u[layer, nodes[b, 0]], u[layer, nodes[b, 1]], u[layer, nodes[b, 2]]
+            near_weight, far_weight = sign * weights[b, 0], sign * weights[b, 1]
+            given = not np.isnan(data[b, 0])
             if given:
                 for p in range(len(own)):
-                    own[p] = data[b, p if spread else 0]
+                    own[p] = data[b, p if by_path else 0]
             if sign > 0 or not given:
                 for p in range(len(own)):
-                    own[p] += one * near[p] + two * far[p]
+                    own[p] += near_weight * near[p] + far_weight * far[p]
 
 
 @kernel
-def exchange_transposed(
-    w: Array, links: NDArray[np.intp], lean: Array, data: Array, sign: float
-) -> None:
+def exchange_transposed(w: Array, nodes: Indices, weights: Array, data: Array, sign: float) -> None:
     """The transpose of `exchange`, for data that are 0 or NaN."""
-    count = len(links)
+    count = len(nodes)
     for layer in range(len(w)):
         for k in range(count):
             b = k if sign > 0 else count - 1 - k
-            own, near, far = w[layer, links[b, 0]], w[layer, links[b, 1]], w[layer, links[b, 2]]
-            one, two, given = sign * lean[b, 0], sign * lean[b, 1], not np.isnan(data[b, 0])
+            own, near, far = w[layer, nodes[b, 0]], w[layer, nodes[b, 1]], w[layer, nodes[b, 2]]
+            near_weight, far_weight = sign * weights[b, 0], sign * weights[b, 1]
+            given = not np.isnan(data[b, 0])
             for p in range(len(own)):
                 if sign > 0 or not given:
-                    near[p] += one * own[p]
-                    far[p] += two * own[p]
+                    near[p] += near_weight * own[p]
+                    far[p] += far_weight * own[p]
                 if given:
                     own[p] = 0.0

@@ -1,20 +1,26 @@
-"""Where sampled functions bend more sharply than a smooth one would."""
+"""Find the samples at which a function bends more sharply than a smooth one would.
+
+`grids.breaks` uses this to locate the kinks and jumps of a function that it can only sample. The
+curvature at a sample is the second divided difference ``|f[x(j-1), x(j), x(j+1)]|``. A smooth
+function's changes slowly from sample to sample, but next to a kink or a jump it stands out.
+"""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .array_types import Array
 from .compile import kernel
 
-Array = NDArray[np.float64]
-
-# A sample's curvature is compared with that so many samples away, which one break cannot reach.
-_APART = 3
+# A sample's curvature is compared with the one this many samples away, beyond a break's reach.
+_SAMPLES_APART = 3
 
 # A smooth function's curvature changes by less than this factor over that distance.
-_CONTRAST = 4.0
+_SMOOTH_CURVATURE_RATIO = 4.0
 
 # A bend below this share of ``|f| + |x f'|`` may be rounding.
 _ROUNDING = 1e-11
+
+# Keeps 0 / 0 away where a function is 0.
+_TINY = 1e-300
 
 
 @kernel
@@ -26,10 +32,11 @@ def sharpness(values: Array, points: Array) -> Array:
 
     Args:
         values: By function, row and sample. There are at least eight samples.
-        points: By row, or 1 for all rows, and sample. They increase.
+        points: The increasing places of the samples, by row and sample. One row may serve for all.
     """
     functions, rows, count = values.shape
-    out, bends, curvatures = np.zeros((rows, count)), np.zeros(count), np.zeros(count)
+    out = np.zeros((rows, count))
+    bends, curvatures = np.zeros(count), np.zeros(count)
     for row in range(rows):
         x = points[row if len(points) > 1 else 0]
         for function in range(functions):
@@ -38,13 +45,14 @@ def sharpness(values: Array, points: Array) -> Array:
                 left, right = x[j] - x[j - 1], x[j + 1] - x[j]
                 before, after = (f[j] - f[j - 1]) / left, (f[j + 1] - f[j]) / right
                 curvatures[j] = abs(after - before) / (left + right)
-                noise = _ROUNDING * (abs(f[j]) + abs(x[j]) * min(abs(before), abs(after)))
+                rounding = _ROUNDING * (abs(f[j]) + abs(x[j]) * min(abs(before), abs(after)))
                 bend = curvatures[j] * left * right
-                bends[j] = bend / (noise + _ROUNDING * bend + 1e-300)
+                bends[j] = bend / (rounding + _ROUNDING * bend + _TINY)
             for j in range(1, count - 1):
                 if bends[j] > 1:
-                    below = curvatures[j - _APART] if j > _APART else np.inf
-                    above = curvatures[j + _APART] if j + _APART < count - 1 else np.inf
-                    if curvatures[j] > _CONTRAST * min(below, above):
+                    lower, upper = j - _SAMPLES_APART, j + _SAMPLES_APART
+                    below = curvatures[lower] if lower > 0 else np.inf
+                    above = curvatures[upper] if upper < count - 1 else np.inf
+                    if curvatures[j] > _SMOOTH_CURVATURE_RATIO * min(below, above):
                         out[row, j] = max(out[row, j], bends[j])
     return out

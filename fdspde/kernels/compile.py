@@ -1,4 +1,4 @@
-"""The compiler settings that every kernel shares."""
+"""The two decorators that compile kernels, so that all have the same settings and disk cache."""
 
 import hashlib
 from collections.abc import Callable
@@ -8,28 +8,33 @@ from typing import Any
 
 import numba
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+# Workers are threads, so kernels release the GIL. A division by zero gives infinity or NaN as in
+# NumPy, since a test for it would keep loops from running on vectors.
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 
 @cache
-def _edition() -> str:
-    """A digest of the source of all kernels."""
+def _source_digest() -> str:
+    """A hash of the source of all kernels."""
     sources = sorted(Path(__file__).parent.glob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()[:12]
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., object]) -> Callable[..., Any]:
     """Compile ``function`` on first use, and cache it on disk if any folder is writable."""
-    # Numba watches only a kernel's own file, not what it inlines; but it files a kernel by name.
-    function.__qualname__ += f"_{_edition()}"
+    # Numba notices a change to a kernel's own file, but not to the files that the kernel inlines.
+    # Its cache is keyed by the function's name, so a digest in the name covers those files too.
+    function.__qualname__ += f"_{_source_digest()}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
+    except RuntimeError:  # there is no folder for the cache
         return numba.njit(**_OPTIONS)(function)
 
 
-def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile ``function`` as a part of the kernels that call it. It must return no array."""
-    # Without reference counting, which would otherwise run inside their hot loops.
-    options = {**_OPTIONS, "_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
-    return numba.njit(**options)(function)
+def inlined(function: Callable[..., object]) -> Callable[..., Any]:
+    """Compile ``function`` as a part of the kernels that call it.
+
+    The function must neither allocate nor return an array. It is compiled without reference
+    counting, which would otherwise run inside the callers' hot loops.
+    """
+    return numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)

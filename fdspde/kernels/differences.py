@@ -1,19 +1,23 @@
-"""The weights of finite differences and of interpolation."""
+"""The weights of finite differences and of polynomial interpolation, on uneven nodes.
+
+The polynomial through the values ``u[j]`` at the nodes ``x[j]`` is ``sum of u[j] l_j(x)``, with
+Lagrange's ``l_j(x) = product over k != j of (x - x[k]) / (x[j] - x[k])``. So the Taylor
+coefficients of order m of the ``l_j`` at a point are the weights of the derivative of order m
+there, divided by ``m!``. Those of order 0 interpolate.
+"""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .array_types import Array, Indices
 from .compile import kernel
-
-Array = NDArray[np.float64]
-Indices = NDArray[np.intp]
 
 
 @kernel
 def taylor_weights(offsets: Array, order: int) -> Array:
-    """For each row of nodes: the Taylor coefficient at 0 of each of their Lagrange polynomials."""
+    """The Taylor coefficients at 0 of the Lagrange polynomials, for each row of nodes."""
     rows, count = offsets.shape
-    out, taylor = np.empty((rows, count)), np.empty(order + 1)
+    out = np.empty((rows, count))
+    taylor = np.empty(order + 1)
     for row in range(rows):
         for j in range(count):
             for power in range(order + 1):
@@ -33,9 +37,11 @@ def taylor_weights(offsets: Array, order: int) -> Array:
 def local_weights(x: Array, points: Array, order: int, width: int) -> tuple[Indices, Array]:
     """For each point: the first of the ``width`` nodes around it, and their Taylor weights.
 
-    Below the axis they give the straight line through its first two nodes.
+    Below the axis, interpolation follows the straight line through the first two nodes, and a
+    derivative is that at the first node.
     """
-    first, offsets = np.empty(len(points), np.intp), np.empty((len(points), width))
+    first = np.empty(len(points), np.intp)
+    offsets = np.empty((len(points), width))
     for n in range(len(points)):
         above = 0
         while above < len(x) and x[above] < points[n]:
@@ -44,10 +50,11 @@ def local_weights(x: Array, points: Array, order: int, width: int) -> tuple[Indi
         for j in range(width):
             offsets[n, j] = x[first[n] + j] - max(points[n], x[0])
     weights = taylor_weights(offsets, order)
-    for n in range(0 if order else len(points)):
-        beyond = min(points[n] - x[0], 0.0) / (x[1] - x[0])
-        weights[n, 0] -= beyond
-        weights[n, 1] += beyond
+    if order == 0:
+        for n in range(len(points)):
+            beyond = min(points[n] - x[0], 0.0) / (x[1] - x[0])
+            weights[n, 0] -= beyond
+            weights[n, 1] += beyond
     return first, weights
 
 

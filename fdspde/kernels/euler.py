@@ -1,29 +1,33 @@
-"""Euler's scheme, with full truncation, for one factor."""
+"""Euler's scheme with full truncation, for a driver of one factor with simple coefficients.
+
+For ``dV = (a + b V + c V**2) dt + volatility V**power dB`` above a bound, a step is::
+
+    state += (a + b V + c V**2) dt + volatility V**power dB
+    V = max(state, lower)
+
+So the state may go on beneath the bound, while V rests on it.
+"""
 
 import math
 
-import numpy as np
-from numpy.typing import NDArray
-
+from .array_types import Array
 from .compile import kernel
-
-Array = NDArray[np.float64]
 
 
 @kernel
 def euler_steps(
     dt: Array, drift: Array, volatility: float, power: float, lower: float, dB: Array, v: Array
 ) -> None:
-    """Fill ``v[1:]``.
-
-    Alpha has the three coefficients ``drift``, and beta is the volatility times V to the power 0,
-    0.5 or 1. The state goes on beneath ``lower``, where V rests.
-    """
-    state, a, b, c = v[0].copy(), drift[0], drift[1], drift[2]
+    """Fill ``v[1:]``, by time and path. ``drift`` is ``(a, b, c)``; the power is 0, 0.5 or 1."""
+    a, b, c = drift[0], drift[1], drift[2]
+    state = v[0].copy()
     for i in range(len(dt)):
         h, start, end, noise = dt[i], v[i], v[i + 1], dB[i]
         for p in range(len(state)):
             x = start[p]
-            beta = volatility * (math.sqrt(x) if power == 0.5 else x if power else 1.0)
+            if power == 0.5:
+                beta = volatility * math.sqrt(x)
+            else:
+                beta = volatility * x if power == 1 else volatility
             state[p] += (a + x * (b + x * c)) * h + beta * noise[p]
-            end[p] = lower if state[p] < lower else state[p]
+            end[p] = lower if state[p] < lower else state[p]  # unlike max, this keeps a NaN

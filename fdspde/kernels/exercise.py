@@ -1,41 +1,51 @@
-"""Early exercise: the larger of two functions on a grid."""
+"""Early exercise on a grid: replace the value of waiting by the payoff where that is larger.
+
+`smooth_maximum` is for values that are the value of waiting themselves, as on a full grid.
+`exercise_below` is for values along paths, where a regression estimates the value of waiting.
+"""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .array_types import Array
 from .compile import kernel
-
-Array = NDArray[np.float64]
 
 
 @kernel
 def smooth_maximum(u: Array, floor: Array) -> None:
     """Raise values by layer, node and path to a floor, which may have one column for all paths.
 
-    A sum over the nodes misses the integral of a kink by a Bernoulli polynomial of its place in the
-    cell. That is put back, so the error of a later solve does not depend on the place.
+    The maximum has a kink where ``gain = floor - u`` changes sign, at a share ``s`` of some cell. A
+    sum over the nodes then misses the integral by ``|change in gain| (s**2 - s + 1/6) / 2``, by the
+    Euler-Maclaurin formula. That amount is added to the cell's two nodes, so that the error of a
+    later solve does not depend on where in its cell the kink lies.
     """
     layers, nodes, paths = u.shape
-    earlier, several = np.zeros(paths), floor.shape[2] > 1
+    by_path = floor.shape[2] > 1
+    gains = np.zeros(paths)  # at the node before
     for layer in range(layers):
         for i in range(nodes):
             for p in range(paths):
-                before, gain = earlier[p], floor[layer, i, p if several else 0] - u[layer, i, p]
-                earlier[p] = gain
+                before = gains[p]
+                gain = floor[layer, i, p if by_path else 0] - u[layer, i, p]
+                gains[p] = gain
                 u[layer, i, p] += max(gain, 0.0)
                 if 1 < i < nodes - 1 and before * gain < 0 and np.isfinite(before + gain):
-                    place = before / (before - gain)
-                    missed = abs(gain - before) * (place * (place - 1) + 1 / 6) / 2
-                    u[layer, i - 1, p] += (1 - place) * missed
-                    u[layer, i, p] += place * missed
+                    s = before / (before - gain)
+                    missed = abs(gain - before) * (s * (s - 1) + 1 / 6) / 2
+                    u[layer, i - 1, p] += (1 - s) * missed
+                    u[layer, i, p] += s * missed
 
 
 @kernel
 def exercise_below(u: Array, waiting: Array, paid: Array, least: float) -> None:
-    """Take ``paid``, by row and by path or 1, where it beats both ``waiting`` and ``least``."""
+    """Set ``u`` to the payoff ``paid`` where that exceeds both ``waiting`` and ``least``.
+
+    The arrays are by row and path, and ``paid`` may have one column for all paths.
+    """
+    by_path = paid.shape[1] > 1
     for row in range(len(u)):
-        several, amount = paid.shape[1] > 1, paid[row, 0]
-        if several or amount > least:
+        shared = paid[row, 0]
+        if by_path or shared > least:
             for p in range(u.shape[1]):
-                own = paid[row, p] if several else amount
-                u[row, p] = own if own > max(waiting[row, p], least) else u[row, p]
+                payoff = paid[row, p] if by_path else shared
+                u[row, p] = payoff if payoff > max(waiting[row, p], least) else u[row, p]

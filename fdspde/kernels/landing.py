@@ -1,45 +1,58 @@
-"""Where on a grid a node lands when it is multiplied by a random factor."""
+"""The mean of a grid function after a jump, ``E u(x exp(Y))``, as weights on the nodes.
+
+Between two nodes that are ``h`` apart, ``u`` is taken as the cubic with their values and their
+second derivatives. At the distance ``d`` from the left node that is::
+
+    (1 - d / h) u[0] + (d / h) u[1]
+        - (2 h d - 3 d**2 + d**3 / h) u''[0] / 6 - (h d - d**3 / h) u''[1] / 6
+
+So the mean needs only the probability of landing in each cell, and three moments of ``d`` there.
+"""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .array_types import Array
 from .compile import kernel
-
-Array = NDArray[np.float64]
 
 
 @kernel
 def landing_weights(
     x: Array, factors: Array, masses: Array, stops_below: bool, stops_above: bool
 ) -> tuple[Array, Array]:
-    """By row, the mean of a cubic at ``x[row] * factors``, as weights on the nodes.
+    """The weights on the values and on the second derivatives, by starting node and node.
 
-    The cubic in a cell is given by its values and its second derivatives at the two ends, and there
-    is a matrix for each. Beyond the grid it is flat at an end that stops, and otherwise straight.
-    The factors increase.
+    A jump multiplies ``x`` by one of the increasing ``factors``, with the probabilities ``masses``.
+    Beyond an end that stops, ``u`` keeps that end's value. Beyond any other it is a straight line.
     """
     nodes, count = len(x), len(factors)
     values, curvatures = np.zeros((nodes, nodes)), np.zeros((nodes, nodes))
     for row in range(nodes):
         # The landings are taken from the lowest up. Piece -1 is below the grid, and the last above.
-        k, move = (0, 1) if x[row] >= 0 else (count - 1, -1)
+        k, direction = (0, 1) if x[row] >= 0 else (count - 1, -1)
         for piece in range(-1, nodes):
-            cell, top = min(max(piece, 0), nodes - 2), x[piece + 1] if piece < nodes - 1 else np.inf
+            top = x[piece + 1] if piece < nodes - 1 else np.inf
+            cell = min(max(piece, 0), nodes - 2)
             left, width = x[cell], x[cell + 1] - x[cell]
-            mass = first = second = third = 0.0
+            probability = first = second = third = 0.0
+            # An unsigned index spares Numba's test for a negative one.
             while 0 <= k < count and x[row] * factors[np.uintp(k)] < top:
-                gap, own = x[row] * factors[np.uintp(k)] - left, masses[np.uintp(k)]
-                mass, first = mass + own, first + own * gap
-                second, third = second + own * gap * gap, third + own * gap * gap * gap
-                k += move
-            if not mass:
+                distance = x[row] * factors[np.uintp(k)] - left
+                mass = masses[np.uintp(k)]
+                probability += mass
+                first += mass * distance
+                second += mass * distance * distance
+                third += mass * distance * distance * distance
+                k += direction
+            if not probability:
                 continue
-            share = first / width
+            right_weight = first / width
             if piece == cell:
                 curvatures[row, cell] -= (2 * width * first - 3 * second + third / width) / 6
                 curvatures[row, cell + 1] -= (width * first - third / width) / 6
-            elif stops_below if piece < 0 else stops_above:
-                share = mass * (piece > 0)
-            values[row, cell] += mass - share
-            values[row, cell + 1] += share
+            elif piece < cell and stops_below:
+                right_weight = 0.0
+            elif piece > cell and stops_above:
+                right_weight = probability
+            values[row, cell] += probability - right_weight
+            values[row, cell + 1] += right_weight
     return values, curvatures

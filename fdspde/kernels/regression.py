@@ -1,27 +1,32 @@
-"""Least squares across paths. The count of paths is a multiple of ``LANES``.
+"""Least squares across paths, for control variates and for the value of waiting to exercise.
 
-Unlike BLAS these start no threads, so their rounding never depends on the machine's load.
+Arrays are by row and path, and the count of paths is a multiple of ``LANES``. Each row of ``u`` is
+regressed on the same ``terms``, through the normal equations::
+
+    coefficients = u @ terms.T @ (terms @ terms.T + ridge)^-1
+
+Unlike BLAS these kernels start no threads, so their rounding never depends on the machine's load.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .array_types import Array, Indices
 from .compile import inlined, kernel
 from .simd import LANES, constant, load, spread, store
 
-Array = NDArray[np.float64]
-
 
 @kernel
-def monomials(variables: Array, scaling: Array, recipe: NDArray[np.intp]) -> Array:
-    """Products of variables, by term and path.
+def monomials(variables: Array, scaling: Array, recipe: Indices, out: Array | None = None) -> Array:
+    """Products of variables, by term and path, in ``out`` if that is given.
 
     The first ``len(scaling)`` variables are clipped to ``scaling[k, :2]``, less ``scaling[k, 2]``
     and times ``scaling[k, 3]``. Term 0 is 1, and term ``k`` is the term ``recipe[k, 0]`` times the
     variable ``recipe[k, 1]``.
     """
     paths = variables.shape[1]
-    scaled, out = np.empty((len(scaling), paths)), np.empty((len(recipe), paths))
+    if out is None:
+        out = np.empty((len(recipe), paths))
+    scaled = np.empty((len(scaling), paths))
     for k in range(len(scaling)):
         least, most, centre, unit = scaling[k, 0], scaling[k, 1], scaling[k, 2], scaling[k, 3]
         for p in range(paths):
@@ -41,6 +46,7 @@ def _eight_sums(a: Array, i: int, b: Array, j: int, start: int, stride: int, out
     """Vectors of sums over every ``stride``-th path, for two rows of ``a`` times four of ``b``.
 
     The rows are those from ``i`` and ``j`` on. Past the end, the last stands in for the others.
+    Eight sums at once use each load several times, and still fit in the processor's registers.
     """
     paths, last = a.shape[1], len(b) - 1
     upper, lower = i * paths, min(i + 1, len(a) - 1) * paths
@@ -58,8 +64,12 @@ def _eight_sums(a: Array, i: int, b: Array, j: int, start: int, stride: int, out
 
 @kernel
 def pooled_products(a: Array, b: Array, width: int) -> Array:
-    """Each row of ``a`` times each of ``b``, summed over the paths that are ``width`` apart."""
-    out, sums = np.empty((len(a) * len(b), width)), np.empty(8 * LANES)
+    """Each row of ``a`` times each of ``b``, summed over the paths that are ``width`` apart.
+
+    The result has the shape ``(len(a) * len(b), width)``, and ``width`` is a multiple of ``LANES``.
+    """
+    out = np.empty((len(a) * len(b), width))
+    sums = np.empty(8 * LANES)
     for j in range(0, len(b), 4):
         for i in range(0, len(a), 2):
             for q in range(0, width, LANES):
@@ -74,7 +84,8 @@ def pooled_products(a: Array, b: Array, width: int) -> Array:
 @kernel
 def _cross_products(a: Array, b: Array, lower: bool) -> Array:
     """``b @ a.T``; if ``lower``, only from the diagonal down."""
-    out, sums = np.empty((len(b), len(a))), np.empty(8 * LANES)
+    out = np.empty((len(b), len(a)))
+    sums = np.empty(8 * LANES)
     for j in range(0, len(b), 4):
         for i in range(0, min(j + 4, len(a)) if lower else len(a), 2):
             _eight_sums(a, i, b, j, 0, LANES, sums)
@@ -95,8 +106,12 @@ def _eliminate(weight: float, known: Array, row: Array) -> None:
 
 @kernel
 def least_squares(u: Array, terms: Array, ridge: Array) -> Array:
-    """The coefficients, by row of ``u`` and term. Each term's sum of squares grows by its ridge."""
-    count, factor = len(terms), _cross_products(terms, terms, True)
+    """The coefficients, by row of ``u`` and term.
+
+    Each term's sum of squares is multiplied by ``1 + ridge``, which keeps the fit well posed.
+    """
+    count = len(terms)
+    factor = _cross_products(terms, terms, True)
     for i in range(count):  # Cholesky's factor, with reciprocals on its diagonal
         factor[i, i] *= 1 + ridge[i]
         for j in range(i + 1):
@@ -107,6 +122,7 @@ def least_squares(u: Array, terms: Array, ridge: Array) -> Array:
                 factor[i, j] = entry * factor[j, j]
             else:  # a term of zeros gets the coefficient 0
                 factor[i, i] = 1 / np.sqrt(entry) if entry > 0 else 0.0
+    # Forward substitution and then back substitution, for all rows of u at once.
     by_term = _cross_products(u, terms, False)
     for i in range(count):
         for k in range(i):
@@ -125,22 +141,25 @@ def least_squares(u: Array, terms: Array, ridge: Array) -> Array:
 def subtract_product(u: Array, coefficients: Array, terms: Array) -> None:
     """``u -= coefficients @ terms``, four vectors of paths at a time."""
     count, paths = terms.shape
-    tile, last = np.empty(count * 4 * LANES), paths - LANES
+    block = np.empty(count * 4 * LANES)
+    last = paths - LANES
     for p in range(0, paths, 4 * LANES):
         # Past the end, the last vector stands in for the missing ones.
         q, r, s = min(p + LANES, last), min(p + 2 * LANES, last), min(p + 3 * LANES, last)
-        for k in range(count):  # side by side, or rows far apart would evict one another
+        for k in range(
+            count
+        ):  # packed, since rows far apart would evict one another from the cache
             for place, at in enumerate((p, q, r, s)):
-                store(tile, (4 * k + place) * LANES, load(terms, k * paths + at))
+                store(block, (4 * k + place) * LANES, load(terms, k * paths + at))
         for row in range(len(u)):
             here = row * paths
             a, b, c, d = load(u, here + p), load(u, here + q), load(u, here + r), load(u, here + s)
             for k in range(count):
                 weight, at = spread(coefficients, row * count + k), 4 * k * LANES
-                a = a - weight * load(tile, at)
-                b = b - weight * load(tile, at + LANES)
-                c = c - weight * load(tile, at + 2 * LANES)
-                d = d - weight * load(tile, at + 3 * LANES)
+                a = a - weight * load(block, at)
+                b = b - weight * load(block, at + LANES)
+                c = c - weight * load(block, at + 2 * LANES)
+                d = d - weight * load(block, at + 3 * LANES)
             store(u, here + p, a)
             store(u, here + q, b)
             store(u, here + r, c)

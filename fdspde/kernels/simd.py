@@ -1,156 +1,234 @@
-"""Short vectors of doubles for Numba, with ``+``, ``-``, ``*`` and ``/``.
+"""SIMD vectors of doubles for Numba kernels, with ``+``, ``-``, ``*`` and ``/`` lane by lane.
 
-Left to itself the compiler wraps each short loop over paths in aliasing tests that cost as much
-as the loop. Spelling the vectors out doubles the speed, and LLVM lowers them to any processor.
-A vector has ``LANES`` numbers, and a *tile* has ``TILE``. Arrays are addressed flat and must be
-C-contiguous; bounds are not checked.
+Left to itself, the compiler wraps each short loop over paths in aliasing tests that cost as much as
+the loop. Explicit vectors double the speed, and LLVM lowers them to any processor.
+
+There are two lengths: a *vector* has ``LANES`` numbers, and a *tile* has ``TILE``. Memory is given
+as an array or as the `address` of one, and is indexed flat, in doubles. That is right only for a
+C-contiguous array, so any other is refused when Numba types the kernel. Bounds are not checked.
+
+Each intrinsic below takes the Numba types of its arguments, and returns its signature and a
+function ``build`` that emits LLVM code for their values.
 """
 
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.errors import TypingError
+from numba.core.typing import Signature
 from numba.extending import intrinsic, models, overload, register_model
 
+#: The doubles in a vector: one cache line, and one register of AVX-512.
 LANES = 8
-# Two vectors hide much of the wait from node to node; with more, a sweep outgrows the first cache.
+
+#: The doubles in a tile. In a tridiagonal sweep each node waits for the one before, and a second
+#: vector fills much of that wait. With more, a sweep outgrows the level 1 cache.
 TILE = 2 * LANES
 
-_INDEX = ir.IntType(32)
+#: The size of a double, for arithmetic on addresses.
+DOUBLE_BYTES = 8
+
+#: A vector or a tile. Such a value exists only in compiled code, so Python has no class for it.
+Vector: TypeAlias = Any
+
+_Values: TypeAlias = Sequence[ir.Value]
+_Typed: TypeAlias = tuple[Signature, Callable[..., ir.Value]]
+
+_LANE_INDEX = ir.IntType(32)
 
 
-class _Vector(types.Type):
+class _VectorType(types.Type):
+    """Numba's type for some doubles in a register."""
+
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
         super().__init__(name=f"fdspde.float64x{lanes}")
 
 
-def _ir(lanes: int) -> Any:
+def _llvm_type(lanes: int) -> ir.VectorType:
     return ir.VectorType(ir.DoubleType(), lanes)
 
 
-@register_model(_Vector)
+@register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _ir(kind.lanes))
+    """Tells Numba to hold a `_VectorType` as one LLVM vector."""
+
+    def __init__(self, manager: object, kind: _VectorType) -> None:
+        super().__init__(manager, kind, _llvm_type(kind.lanes))
 
 
-def _element(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    """Where entry ``args[1]`` is, of an array or of the `address` of one."""
-    if isinstance(signature.args[0], types.Integer):
-        data = builder.inttoptr(args[0], ir.DoubleType().as_pointer())
+def _check_memory(memory: types.Type) -> None:
+    """Refuse the type of anything that flat indexing would silently misread."""
+    if isinstance(memory, types.Integer):
+        return  # an address, whose array was checked when the address was taken
+    if not (isinstance(memory, types.Array) and memory.is_c_contig):
+        raise TypingError(f"SIMD intrinsics need a C-contiguous array, got {memory}")
+    if memory.dtype != types.float64:
+        raise TypingError(f"SIMD intrinsics need an array of doubles, got {memory}")
+
+
+def _pointer(
+    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, memory: ir.Value, index: ir.Value
+) -> ir.Value:
+    """The pointer to one double of an array or an address, whose Numba type is ``kind``."""
+    if isinstance(kind, types.Integer):
+        data = builder.inttoptr(memory, ir.DoubleType().as_pointer())
     else:
-        data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.gep(data, [args[1]])
+        data = context.make_array(kind)(context, builder, memory).data
+    return builder.gep(data, [index])
 
 
-def _broadcast(builder: Any, value: Any, lanes: int) -> Any:
-    first = builder.insert_element(_ir(lanes)(ir.Undefined), value, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, lanes)([0] * lanes))
+def _read(builder: ir.IRBuilder, pointer: ir.Value, lanes: int) -> ir.Value:
+    pointer = builder.bitcast(pointer, _llvm_type(lanes).as_pointer())
+    return builder.load(pointer, align=DOUBLE_BYTES)
 
 
-def _sources(lanes: int) -> tuple[Any, Any, Any]:
-    """The three ways to make a vector of some length."""
-    vector = _Vector(lanes)
+def _write(builder: ir.IRBuilder, pointer: ir.Value, vector: ir.Value) -> None:
+    builder.store(vector, builder.bitcast(pointer, vector.type.as_pointer()), align=DOUBLE_BYTES)
+
+
+def _shuffle(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, lanes: list[int]) -> ir.Value:
+    """The vector of the chosen lanes, where those of ``b`` are numbered after those of ``a``."""
+    return builder.shuffle_vector(a, b, ir.VectorType(_LANE_INDEX, len(lanes))(lanes))
+
+
+def _broadcast(builder: ir.IRBuilder, number: ir.Value, lanes: int) -> ir.Value:
+    first = builder.insert_element(_llvm_type(lanes)(ir.Undefined), number, _LANE_INDEX(0))
+    return _shuffle(builder, first, first, [0] * lanes)
+
+
+def _constructors(lanes: int) -> tuple[Callable[..., Vector], ...]:
+    """The intrinsics ``load``, ``spread`` and ``constant`` for vectors of one length."""
+    vector = _VectorType(lanes)
 
     @intrinsic
-    def load(_: Any, array: Any, index: Any) -> Any:
-        """The numbers that start at ``index``, in an array or at the `address` of a live one."""
+    def load(_: object, memory: types.Type, index: types.Type) -> _Typed:
+        """The consecutive numbers that start at ``index``."""
+        _check_memory(memory)
 
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            start = _element(context, builder, signature, args)
-            return builder.load(builder.bitcast(start, _ir(lanes).as_pointer()), align=8)
+        def build(
+            context: BaseContext, builder: ir.IRBuilder, _: object, args: _Values
+        ) -> ir.Value:
+            return _read(builder, _pointer(context, builder, memory, *args), lanes)
 
-        return vector(array, types.intp), build
+        return vector(memory, types.intp), build
 
     @intrinsic
-    def spread(_: Any, array: Any, index: Any) -> Any:
+    def spread(_: object, memory: types.Type, index: types.Type) -> _Typed:
         """The number at ``index``, in every lane."""
+        _check_memory(memory)
 
-        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            value = builder.load(_element(context, builder, signature, args))
-            return _broadcast(builder, value, lanes)
+        def build(
+            context: BaseContext, builder: ir.IRBuilder, _: object, args: _Values
+        ) -> ir.Value:
+            number = builder.load(_pointer(context, builder, memory, *args))
+            return _broadcast(builder, number, lanes)
 
-        return vector(array, types.intp), build
+        return vector(memory, types.intp), build
 
     @intrinsic
-    def constant(_: Any, value: Any) -> Any:
-        """``value`` in every lane."""
-        return vector(types.float64), lambda _c, b, _s, args: _broadcast(b, args[0], lanes)
+    def constant(_: object, number: types.Type) -> _Typed:
+        """``number`` in every lane."""
+
+        def build(_context: object, builder: ir.IRBuilder, _: object, args: _Values) -> ir.Value:
+            return _broadcast(builder, args[0], lanes)
+
+        return vector(types.float64), build
 
     return load, spread, constant
 
 
-load, spread, constant = _sources(LANES)
-load_tile, spread_tile, constant_tile = _sources(TILE)
+load, spread, constant = _constructors(LANES)
+load_tile, spread_tile, constant_tile = _constructors(TILE)
 
 
 @intrinsic
-def address(_: Any, array: Any) -> Any:
-    """Where an array's data begin."""
+def address(_: object, array: types.Type) -> _Typed:
+    """The address of an array's data. Unlike the array, an address keeps no memory alive."""
+    _check_memory(array)
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    def build(context: BaseContext, builder: ir.IRBuilder, _: object, args: _Values) -> ir.Value:
+        data = context.make_array(array)(context, builder, args[0]).data
         return builder.ptrtoint(data, context.get_value_type(types.intp))
 
     return types.intp(array), build
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write the lanes of ``value`` from ``index`` on."""
+def store(_: object, memory: types.Type, index: types.Type, vector: types.Type) -> _Typed:
+    """Write the lanes of a vector or a tile from ``index`` on."""
+    _check_memory(memory)
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        start = _element(context, builder, signature, args)
-        builder.store(args[2], builder.bitcast(start, args[2].type.as_pointer()), align=8)
+    def build(context: BaseContext, builder: ir.IRBuilder, _: object, args: _Values) -> ir.Value:
+        _write(builder, _pointer(context, builder, memory, args[0], args[1]), args[2])
         return context.get_dummy_value()
 
-    return types.none(array, types.intp, value), build
+    return types.none(memory, types.intp, vector), build
+
+
+def _transposed(builder: ir.IRBuilder, rows: _Values) -> _Values:
+    """The transpose of a square of vectors.
+
+    Each round exchanges one bit of an entry's row number with the same bit of its lane number.
+    """
+    bit = 1
+    while bit < LANES:
+        low_lanes = [lane - bit + LANES if lane & bit else lane for lane in range(LANES)]
+        high_lanes = [lane + bit for lane in low_lanes]
+        rows = [
+            _shuffle(builder, rows[k & ~bit], rows[k | bit], high_lanes if k & bit else low_lanes)
+            for k in range(LANES)
+        ]
+        bit *= 2
+    return rows
 
 
 @intrinsic
-def transpose(_: Any, array: Any, source: Any, gap: Any, target: Any, step: Any) -> Any:
-    """Transpose a square of ``LANES`` rows that are ``gap`` apart into rows ``step`` apart."""
+def transpose(
+    _: object,
+    memory: types.Type,
+    source: types.Type,
+    source_stride: types.Type,
+    target: types.Type,
+    target_stride: types.Type,
+) -> _Typed:
+    """Copy a square of ``LANES`` rows from the index ``source`` to ``target``, transposed."""
+    _check_memory(memory)
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def row(start: Any, stride: Any, k: int) -> Any:
+    def build(context: BaseContext, builder: ir.IRBuilder, _: object, args: _Values) -> ir.Value:
+        def row(start: ir.Value, stride: ir.Value, k: int) -> ir.Value:
             index = builder.add(start, builder.mul(stride, stride.type(k)))
-            element = _element(context, builder, signature, [args[0], index])
-            return builder.bitcast(element, _ir(LANES).as_pointer())
+            return _pointer(context, builder, memory, args[0], index)
 
-        rows = [builder.load(row(args[1], args[2], k), align=8) for k in range(LANES)]
-        # Each round exchanges one bit of the row's number with that bit of the lane's.
-        for bit in (1 << k for k in range(LANES.bit_length() - 1)):
-            low = [lane - bit + LANES if lane & bit else lane for lane in range(LANES)]
-            masks = [ir.VectorType(_INDEX, LANES)([m + up for m in low]) for up in (0, bit)]
-            rows = [
-                builder.shuffle_vector(rows[k & ~bit], rows[k | bit], masks[bool(k & bit)])
-                for k in range(LANES)
-            ]
-        for k, values in enumerate(rows):
-            builder.store(values, row(args[3], args[4], k), align=8)
+        rows = [_read(builder, row(args[1], args[2], k), LANES) for k in range(LANES)]
+        for k, vector in enumerate(_transposed(builder, rows)):
+            _write(builder, row(args[3], args[4], k), vector)
         return context.get_dummy_value()
 
-    return types.none(array, types.intp, types.intp, types.intp, types.intp), build
+    return types.none(memory, types.intp, types.intp, types.intp, types.intp), build
 
 
 @intrinsic
-def larger(_: Any, a: Any, b: Any) -> Any:
+def larger(_: object, a: types.Type, b: types.Type) -> _Typed:
     """The larger of two vectors, lane by lane. A NaN in the first is kept."""
 
-    def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+    def build(_context: object, builder: ir.IRBuilder, _: object, args: _Values) -> ir.Value:
         return builder.select(builder.fcmp_ordered("<", *args), args[1], args[0])
 
     return a(a, a), build
 
 
-def _define(function: Callable[..., Any], instruction: str) -> None:
+def _overload_arithmetic(function: Callable[..., object], instruction: str) -> None:
+    """Make a Python operator on two vectors of one length emit an LLVM instruction."""
+
     @intrinsic
-    def lanewise(_: Any, a: Any, b: Any) -> Any:
-        # Contraction only: full fastmath would assume away the NaNs that callers look for.
-        def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+    def lanewise(_: object, a: types.Type, b: types.Type) -> _Typed:
+        def build(_context: object, builder: ir.IRBuilder, _: object, args: _Values) -> ir.Value:
+            # Allow fused multiply-adds only: fastmath would assume away the NaNs that callers seek.
             return getattr(builder, instruction)(*args, flags=("contract",))
 
         return a(a, a), build
@@ -158,10 +236,12 @@ def _define(function: Callable[..., Any], instruction: str) -> None:
     # Numba compares this signature with the lambda's, annotations included.
     @overload(function)
     def choose(a, b):  # type: ignore[no-untyped-def]
-        return (lambda a, b: lanewise(a, b)) if isinstance(a, _Vector) and a == b else None
+        if isinstance(a, _VectorType) and a == b:
+            return lambda a, b: lanewise(a, b)
+        return None
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+_overload_arithmetic(operator.add, "fadd")
+_overload_arithmetic(operator.sub, "fsub")
+_overload_arithmetic(operator.mul, "fmul")
+_overload_arithmetic(operator.truediv, "fdiv")

@@ -1,28 +1,42 @@
-"""Scrambled Sobol points by index, and the Brownian bridge."""
+"""Quasi-random Brownian increments: scrambled Sobol points, and the Brownian bridge.
+
+A path's normals depend only on the seed and the path's index, so any worker can draw any block of
+paths. Coordinate ``d`` of Sobol point ``i`` is the XOR of ``directions[d, bit]`` over the set bits
+of ``i``, as a 32-bit fraction. A keyed hash scrambles it, and a table of the normal quantile turns
+it into a normal. The bridge then spends the first and best coordinates on a path's coarsest moves.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .array_types import Array
 from .compile import inlined, kernel
 
-Array = NDArray[np.float64]
-Words = NDArray[np.uint32]
+# Numba widens the result of most integer operations, so the hashes cut each back to its size.
+_U32 = np.uint32
+_U64 = np.uint64
 
-_U, _L = np.uint32, np.uint64
+#: The normal quantile is tabulated in this many pieces for each halving of the tail probability.
+PIECES = 16
 
-# The normal quantile is tabulated in so many pieces an octave, of this degree. It is then right to
-# 1e-10, less than the spacing of the points, and five times as fast as SciPy's.
-PIECES, DEGREE = 16, 4
-_REST = 53 - PIECES.bit_length()
+#: The degree of the polynomial on each piece. The quantile is then right to 1e-10, which is less
+#: than the spacing of the points, and is five times as fast as SciPy's.
+DEGREE = 4
+
+# The bits of a double's significand that remain after those which number the piece.
+_PLACE_BITS = 53 - PIECES.bit_length()
+
+# What a double's stored exponent exceeds its true one by.
+_EXPONENT_BIAS = 1023
 
 
 @inlined
 def _reverse_bits(x: np.uint32) -> np.uint32:
-    x = _U((x >> _U(1)) & _U(0x55555555) | (x & _U(0x55555555)) << _U(1))
-    x = _U((x >> _U(2)) & _U(0x33333333) | (x & _U(0x33333333)) << _U(2))
-    x = _U((x >> _U(4)) & _U(0x0F0F0F0F) | (x & _U(0x0F0F0F0F)) << _U(4))
-    x = _U((x >> _U(8)) & _U(0x00FF00FF) | (x & _U(0x00FF00FF)) << _U(8))
-    return _U(x >> _U(16) | x << _U(16))
+    x = _U32((x >> _U32(1)) & _U32(0x55555555) | (x & _U32(0x55555555)) << _U32(1))
+    x = _U32((x >> _U32(2)) & _U32(0x33333333) | (x & _U32(0x33333333)) << _U32(2))
+    x = _U32((x >> _U32(4)) & _U32(0x0F0F0F0F) | (x & _U32(0x0F0F0F0F)) << _U32(4))
+    x = _U32((x >> _U32(8)) & _U32(0x00FF00FF) | (x & _U32(0x00FF00FF)) << _U32(8))
+    return _U32(x >> _U32(16) | x << _U32(16))
 
 
 @inlined
@@ -32,31 +46,34 @@ def _scramble(x: np.uint32, one: np.uint32, two: np.uint32) -> np.uint32:
     On a reversed fraction that is Owen's nested scrambling (the hash is of the Laine-Karras
     kind). Sums, odd multiples and XORs with even multiples all have the property.
     """
-    x = _U(_U(x + one) * (two | _U(1)))
-    x = _U(x ^ _U(x * _U(0x9E3779B6)))
-    x = _U(_U(x + _U(two >> _U(9) | two << _U(23))) * (_U(one >> _U(13) | one << _U(19)) | _U(1)))
-    x = _U(x ^ _U(x * _U(0x85EBCA6A)))
-    return _U(x ^ _U(x * _U(0xC2B2AE36)))
+    x = _U32(_U32(x + one) * (two | _U32(1)))
+    x = _U32(x ^ _U32(x * _U32(0x9E3779B6)))
+    x = _U32(
+        _U32(x + _U32(two >> _U32(9) | two << _U32(23)))
+        * (_U32(one >> _U32(13) | one << _U32(19)) | _U32(1))
+    )
+    x = _U32(x ^ _U32(x * _U32(0x85EBCA6A)))
+    return _U32(x ^ _U32(x * _U32(0xC2B2AE36)))
 
 
 @inlined
 def _key(seed: np.uint64, counter: int) -> np.uint64:
     """Word number ``counter`` of the generator SplitMix64."""
-    x = seed + _L(counter + 1) * _L(0x9E3779B97F4A7C15)
-    x = (x ^ x >> _L(30)) * _L(0xBF58476D1CE4E5B9)
-    x = (x ^ x >> _L(27)) * _L(0x94D049BB133111EB)
-    return x ^ x >> _L(31)
+    x = seed + _U64(counter + 1) * _U64(0x9E3779B97F4A7C15)
+    x = (x ^ x >> _U64(30)) * _U64(0xBF58476D1CE4E5B9)
+    x = (x ^ x >> _U64(27)) * _U64(0x94D049BB133111EB)
+    return x ^ x >> _U64(31)
 
 
 @inlined
 def _quantile(word: np.uint32, table: Array) -> float:
     """The normal quantile of ``(word + 0.5) / 2**32``."""
-    upper = np.int64(word >> _U(31))
+    upper = np.int64(word >> _U32(31))
     # The distance to the nearer end, as an odd count of 2**-33. Its exponent and leading bits
     # choose a piece, and the other bits are the place in it.
-    bits = np.float64(2 * np.int64(_U(word ^ _U(-upper))) + 1).view(np.int64)
-    piece = np.uint64((bits >> _REST) - 1023 * PIECES)
-    x = (bits & (2**_REST - 1)) * 2.0**-_REST
+    bits = np.float64(2 * np.int64(_U32(word ^ _U32(-upper))) + 1).view(np.int64)
+    piece = np.uint64((bits >> _PLACE_BITS) - _EXPONENT_BIAS * PIECES)
+    x = (bits & (2**_PLACE_BITS - 1)) * 2.0**-_PLACE_BITS
     value = table[piece, DEGREE]
     for power in range(DEGREE - 1, -1, -1):
         value = value * x + table[piece, power]
@@ -65,7 +82,12 @@ def _quantile(word: np.uint32, table: Array) -> float:
 
 @kernel
 def sobol_normals(
-    directions: Words, table: Array, seed: np.uint64, scrambles: int, first: int, out: Array
+    directions: NDArray[np.uint32],
+    table: Array,
+    seed: np.uint64,
+    scrambles: int,
+    first: int,
+    out: Array,
 ) -> None:
     """Fill ``out[dimension, p]`` with the normals of path ``first + p``.
 
@@ -74,26 +96,32 @@ def sobol_normals(
     polynomial.
     """
     dimensions, paths = out.shape
-    words, one, two = np.empty(paths, _U), np.empty(paths, _U), np.empty(paths, _U)
+    words = np.empty(paths, _U32)
+    one, two = np.empty(paths, _U32), np.empty(paths, _U32)  # the keys of each path's scramble
     start, skipped = first // scrambles, first % scrambles
     for d in range(dimensions):
-        index, scramble, point, changed = start, skipped, _U(0), start
+        index, scramble = start, skipped
+        # Each point is made from the one before, by the bits in which their indices differ.
+        point = _U32(0)
+        changed = start
         for p in range(paths):
             bit = 0
             while changed:
                 if changed & 1:
-                    point = _U(point ^ directions[d, bit])
+                    point = _U32(point ^ directions[d, bit])
                 changed >>= 1
                 bit += 1
             words[p] = point
             if p < scrambles:
                 key = _key(seed, scramble * len(directions) + d)
-                one[p], two[p] = _U(key), _U(key >> _L(32))
+                one[p], two[p] = _U32(key), _U32(key >> _U64(32))
             else:
                 one[p], two[p] = one[p - scrambles], two[p - scrambles]
             scramble += 1
             if scramble == scrambles:
-                index, scramble, changed = index + 1, 0, index ^ (index + 1)
+                changed = index ^ (index + 1)
+                index += 1
+                scramble = 0
         for p in range(paths):
             words[p] = _reverse_bits(_scramble(_reverse_bits(words[p]), one[p], two[p]))
         for p in range(paths):
@@ -102,7 +130,11 @@ def sobol_normals(
 
 @kernel
 def bridge_increments(times: Array, normals: Array) -> Array:
-    """Brownian increments from ``normals[0]`` for the end point, then for ever finer midpoints."""
+    """Brownian increments by step and path, from normals for the end and ever finer midpoints.
+
+    Given the increment over an interval, that over its first part has the mean ``share`` times it,
+    where ``share`` is the part's share of the time, and the variance ``share`` times the time left.
+    """
     steps, width = normals.shape
     # out[i] is the increment over an interval that starts at times[i]; bisection shortens it.
     out = np.empty((steps, width))

@@ -1,37 +1,52 @@
-"""Strang splitting of a one-factor diffusion.
+"""Strang splitting of a one-factor diffusion ``dV = alpha dt + beta dB``, of weak order 2.
 
-The formulas take numbers when compiled, and arrays as plain Python (their ``py_func``), which is
-how a driver with flows of its own uses them.
+A step follows the Stratonovich drift for half of ``dt``, then ``beta`` for ``dB``, and then the
+drift for the other half. Both flows have closed forms here: the drift is at most quadratic in V,
+and beta is constant or proportional to V.
+
+The three formulas take numbers when compiled. As plain Python (their ``py_func``) they take arrays,
+which is how a driver with flows of its own uses them.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .array_types import Array
 from .compile import inlined, kernel
 
-Array = NDArray[np.float64]
+_Numbers: TypeAlias = float | Array
 
 
 @inlined
-def drifted(a: float, b: float, c: float, d: float, v: Any) -> Any:
-    """The flow of a drift that is at most quadratic."""
+def drifted(a: float, b: float, c: float, d: float, v: _Numbers) -> _Numbers:
+    """V after the flow of a drift that is at most quadratic, which is a Möbius map."""
     return (a * v + b) / (c * v + d)
 
 
 @inlined
-def shaken(proportional: bool, noise: Any, v: Any) -> Any:
-    """The flow of a noise that is proportional to V, or constant."""
+def shaken(proportional: bool, noise: _Numbers, v: _Numbers) -> _Numbers:
+    """V after the flow of beta. ``noise`` is the volatility times the Brownian increment."""
     return v * np.exp(noise) if proportional else v + noise
 
 
 @inlined
-def step_integrals(power: float, dt: float, dB: Any, states: Any, f: Any, betas: Any) -> Any:
+def step_integrals(
+    power: float,
+    dt: float,
+    dB: _Numbers,
+    states: Sequence[_Numbers],
+    f: Sequence[_Numbers],
+    betas: Sequence[_Numbers],
+) -> tuple[_Numbers, _Numbers]:
     """The mean and the increment of a `Move`, for ``f = V**power``.
 
-    ``states`` are at the start, before and after the noise, and at the end. ``f`` is before, in the
-    middle of and after the noise, and ``betas`` are before and after it.
+    ``f(mean)**2 dt`` is the step's integral of ``f**2 dt``, and ``f(mean) increment`` is its Itô
+    integral of ``f dB``.
+
+    ``states`` are V at the start, before and after the noise, and at the end. ``f`` is before, in
+    the middle of and after the noise, and ``betas`` are before and after it.
     """
     start, before, after, end = states
     mean = (start + before + after + end) / 4
@@ -39,7 +54,8 @@ def step_integrals(power: float, dt: float, dB: Any, states: Any, f: Any, betas:
         return mean, dB
     # Simpson's rule along the noise's flow gives the Stratonovich integral of f.
     ito = dB / 6 * (f[0] + 4 * f[1] + f[2])
-    # Adding (f == 0) to a divisor makes 0 / 0 come out as 0, for arrays too.
+    # Less half the integral of f' beta dt, that is the Itô integral. Adding (f == 0) to a divisor
+    # makes 0 / 0 come out as 0 without a branch, which arrays could not take.
     if power == 1:
         ito = ito - dt / 4 * (betas[0] + betas[1])
         root = np.sqrt((start * start + before * before + after * after + end * end) / 4)
@@ -54,30 +70,28 @@ def step_integrals(power: float, dt: float, dB: Any, states: Any, f: Any, betas:
 def splitting_steps(
     dt: Array, flows: Array, proportional: bool, power: float, dB: Array, v: Array, integrals: Array
 ) -> None:
-    """Fill ``v[1:]`` and the two ``integrals``.
+    """Fill ``v[1:]``, by time and path, and the two `step_integrals`, by step and path.
 
     ``flows[:, step]`` are the four numbers of `drifted` for half the step, and the volatility.
     """
     for i in range(len(dt)):
         a, b, c, d, volatility = flows[0, i], flows[1, i], flows[2, i], flows[3, i], flows[4, i]
-        # The exponentials come first, so that the rest runs on vectors.
-        halves = integrals[0, i]
+        means, increments = integrals[0, i], integrals[1, i]
+        # The exponentials come first, so that the rest runs on vectors. They wait in ``means``.
+        neutral = 1.0 if proportional else 0.0
         for p in range(dB.shape[1]):
-            halves[p] = shaken(proportional, volatility * dB[i, p] / 2, 1.0 * proportional)
+            means[p] = shaken(proportional, volatility * dB[i, p] / 2, neutral)
         for p in range(dB.shape[1]):
-            before, half = drifted(a, b, c, d, v[i, p]), halves[p]
-            halfway = before * half if proportional else before + half
-            after = halfway * half if proportional else halfway + half
+            half_noise = means[p]
+            before = drifted(a, b, c, d, v[i, p])
+            halfway = before * half_noise if proportional else before + half_noise
+            after = halfway * half_noise if proportional else halfway + half_noise
             v[i + 1, p] = end = drifted(a, b, c, d, after)
             f = before, halfway, after
             if power == 0.5:
                 f = np.sqrt(before), np.sqrt(halfway), np.sqrt(after)
-            betas = volatility * before, volatility * after
-            halves[p], integrals[1, i, p] = step_integrals(
-                power,
-                dt[i],
-                dB[i, p],
-                (v[i, p], before, after, end),
-                f,
-                betas if proportional else (volatility, volatility),
-            )
+            betas = volatility, volatility
+            if proportional:
+                betas = volatility * before, volatility * after
+            states = v[i, p], before, after, end
+            means[p], increments[p] = step_integrals(power, dt[i], dB[i, p], states, f, betas)

@@ -1,11 +1,16 @@
-"""Euler's step for the logarithm of simulated spots."""
+"""Euler's step for the logarithm of simulated spots, which keeps them positive.
+
+For ``dx = drift dt + sum over k of loading[k] dZ[k]``, where the Z are the driver's Brownian
+motions and the assets' own, a step is::
+
+    variance = sum over k of (loading[k] / x)**2 dt
+    change in log x = (drift dt + sum over k of loading[k] dZ[k]) / x - variance / 2
+"""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .array_types import Array
 from .compile import kernel
-
-Array = NDArray[np.float64]
 
 
 @kernel
@@ -20,15 +25,20 @@ def log_step(table: Array, x: Array, dt: float, dB: Array, dW: Array) -> tuple[A
         dB: The driver's increments, by motion and path.
         dW: The increments of the assets' own motions. Rows beyond those are ignored.
     """
-    (assets, paths), shared = x.shape, len(dB)
+    assets, paths = x.shape
+    shared = len(dB)
     own = (len(table) - 1) // assets - 1 - shared
+    shared_rows = 1 + assets
+    own_rows = shared_rows + assets * shared
     move, variance = np.empty(x.shape), np.zeros(x.shape)
     for i in range(assets):
         for p in range(paths):
             move[i, p] = table[1 + i, p] * dt
         for k in range(shared + own):
-            first = 1 + assets + (i * shared if k < shared else (assets - 1) * shared + i * own)
-            loading, noise = table[first + k], dB[k] if k < shared else dW[k - shared]
+            if k < shared:
+                loading, noise = table[shared_rows + i * shared + k], dB[k]
+            else:
+                loading, noise = table[own_rows + i * own + k - shared], dW[k - shared]
             for p in range(paths):
                 move[i, p] += loading[p] * noise[p]
                 variance[i, p] += loading[p] * loading[p]

@@ -1,12 +1,14 @@
-"""Interpolation between the nodes of a contract's continuous state variable."""
+"""Lagrange interpolation along the axis of a contract's continuous state, such as an average.
+
+A fixing moves the state to a point between the nodes of its axis. The value there is taken from the
+polynomial through the nearest nodes. On nodes numbered 0, 1, ..., the weight of node ``k`` at the
+place ``s`` is ``product over j != k of (s - j) / (k - j)``.
+"""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .array_types import Array, Indices
 from .compile import kernel
-from .products import Indices
-
-Array = NDArray[np.float64]
 
 #: The nodes of each interpolating polynomial, where its piece of the axis has so many.
 STENCIL = 6
@@ -14,21 +16,24 @@ STENCIL = 6
 
 @kernel
 def lagrange(places: Array, first: Indices, count: Indices) -> tuple[Indices, Array]:
-    """The nodes and weights that interpolate at each place, by place in the stencil and value.
+    """The nodes and the weights that interpolate at some places, each of shape (STENCIL, places).
 
-    Value ``p`` is interpolated among the ``count[p]`` even nodes from index ``first[p]`` on, and
-    ``places[p]`` counts from that one. Beyond them the interpolant is flat.
+    Place ``p`` lies among the ``count[p]`` evenly spaced nodes from the index ``first[p]`` on, and
+    ``places[p]`` counts in cells from that first node. Beyond those nodes the interpolant is flat.
     """
-    nodes, weights = np.empty((STENCIL, len(places)), np.intp), np.zeros((STENCIL, len(places)))
+    nodes = np.empty((STENCIL, len(places)), np.intp)
+    weights = np.zeros((STENCIL, len(places)))
     for p in range(len(places)):
-        width, place = min(count[p], STENCIL), min(max(places[p], 0.0), count[p] - 1.0)
+        width = min(count[p], STENCIL)
+        place = min(max(places[p], 0.0), count[p] - 1.0)
         start = min(max(int(place) - width // 2 + 1, 0), count[p] - width)
         for k in range(STENCIL):
             nodes[k, p] = first[p] + start + min(k, width - 1)
         for k in range(width):
-            above, below = 1.0, 1.0
+            numerator = denominator = 1.0
             for j in range(width):
                 if j != k:
-                    above, below = above * (place - start - j), below * (k - j)
-            weights[k, p] = above / below
+                    numerator *= place - start - j
+                    denominator *= k - j
+            weights[k, p] = numerator / denominator
     return nodes, weights

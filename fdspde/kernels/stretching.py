@@ -1,37 +1,45 @@
-"""A coordinate that is a weighted sum of inverse hyperbolic sines."""
+"""Invert the coordinate of a stretched axis whose nodes crowd around several points.
+
+The coordinate is ``y(x) = sum of weight * asinh((x - centre) / width)``; see `grids.stretching`.
+With more than one term its inverse has no closed form, so it is found by Newton's method.
+"""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .array_types import Array
 from .compile import kernel
 
-Array = NDArray[np.float64]
+# The search ends with the Newton step from a miss in y below this, which about squares the miss.
+_LAST_MISS = 1e-7
+
+# A limit that only a NaN should reach, since bisection alone exhausts a bracket long before.
+_MOST_ROUNDS = 200
 
 
 @kernel
 def unstretched(wanted: Array, crowds: Array) -> Array:
-    """Where the sum of ``weight * asinh((y - centre) / width)`` takes some increasing values.
-
-    ``crowds`` has a row of those three for each term.
-    """
-    out, y, lower = np.empty(len(wanted)), 0.0, -np.inf
+    """The x at which y takes increasing values. A row of ``crowds`` is (centre, width, weight)."""
+    out = np.empty(len(wanted))
+    # Each search starts from the last one's result, and keeps its lower bound.
+    x, lower = 0.0, -np.inf
     for n in range(len(wanted)):
         upper = np.inf
-        for _ in range(200):  # Newton's method from the node before, kept within a bracket
+        for _ in range(_MOST_ROUNDS):
             miss, slope = -wanted[n], 0.0
             for k in range(len(crowds)):
-                offset, width = y - crowds[k, 0], crowds[k, 1]
+                offset, width, weight = x - crowds[k, 0], crowds[k, 1], crowds[k, 2]
                 root = np.sqrt(offset * offset + width * width)
-                size = crowds[k, 2] * np.log((abs(offset) + root) / width)
-                miss, slope = miss + (size if offset > 0 else -size), slope + crowds[k, 2] / root
+                size = weight * np.log((abs(offset) + root) / width)
+                miss += size if offset > 0 else -size
+                slope += weight / root
             if miss > 0:
-                upper = y
+                upper = x
             else:
-                lower = y
-            y -= miss / slope
-            if abs(miss) < 1e-7:  # the last step has squared that
+                lower = x
+            x -= miss / slope
+            if abs(miss) < _LAST_MISS:
                 break
-            if not lower < y < upper:
-                y = (lower + upper) / 2
-        out[n] = y
+            if not lower < x < upper:
+                x = (lower + upper) / 2
+        out[n] = x
     return out

@@ -1,25 +1,34 @@
-"""The operator algebra: weighted sums of sparse matrices, and their products and inverses."""
+"""The operator algebra, in which a time-stepping scheme is written as its formula.
+
+A formula such as ``(1 - dt * L).inverse @ (1 + dB * B)`` builds a tree. Its leaves are weighted
+sums of sparse matrices, and its branches are sums, compositions and inverses, none of which is
+multiplied out. A tree whose matrices are all tridiagonal along one axis is `compiled` into one call
+of a kernel. Any other is applied part by part, and at worst by SciPy path by path.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
-from typing import Any
+from typing import overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
+from ..common import buffers
 from ..common import validation as check
 from ..common.arrays import Array, Values, padded
 from ..common.cancellation import checkpoint
 from ..evaluation.coefficients import Coefficient
 from ..evaluation.stepwise import Differs, batching
-from . import dispatch
 from .program import Listing, Program
-from .stencil import Entries, Stencil, identity
+from .stencil import Entries, GridLines, Stencil, common_lines, identity
+from .weighted_stencils import WeightedStencils
 
-# exp(z) = sum over k of _EXPONENTIAL[k] (1 - z/4)^-(k + 1) + O(z^5). With its one pole at 4
-# this approximation is A-stable, and it vanishes at infinity.
-_EXPONENTIAL = (7 / 3, -10.0, 14.0, -19 / 3, 1.0)
+# exp(z) = sum over k of _EXPONENTIAL_SERIES[k] (1 - z / _EXPONENTIAL_POLE)^-(k + 1) + O(z^5).
+# With a single pole it needs one factorisation. It is A-stable, and it vanishes at infinity.
+_EXPONENTIAL_POLE = 4.0
+_EXPONENTIAL_SERIES = (7 / 3, -10.0, 14.0, -19 / 3, 1.0)
 
 
 class Operator(ABC):
@@ -34,8 +43,9 @@ class Operator(ABC):
     ``A.T``                     the adjoint
     ==========================  ==============================================================
 
-    What a model builds, or :meth:`from_matrix`, is a weighted sum of sparse matrices. It is solved
-    by the compiled sweep if it is tridiagonal along an axis, and by SciPy path by path if not.
+    A model's operators, and those of :meth:`from_matrix`, are weighted sums of sparse matrices.
+    Such a sum is solved by a compiled Thomas algorithm if it is tridiagonal along an axis, and by
+    SciPy path by path if not.
 
     A subclass gives :attr:`size` and :meth:`matrix`. For speed it may add :meth:`apply`.
 
@@ -64,7 +74,7 @@ class Operator(ABC):
         return _by_path(_values(self, u), lambda path, column: _matrix(self, path) @ column)
 
     @staticmethod
-    def from_matrix(matrix: Any) -> "Operator":
+    def from_matrix(matrix: "ArrayLike | sparse.sparray") -> "Operator":
         """The operator that is one square matrix, sparse or dense, on every path."""
         if np.ndim(matrix) != 2 or len(set(np.shape(matrix))) != 1:
             raise ValueError(f"matrix must be square, got shape {np.shape(matrix)}")
@@ -92,12 +102,12 @@ class Operator(ABC):
 
     def exp(self) -> "Operator":
         """The exponential, by a rational approximation of order four that damps stiff modes."""
-        return (1.0 - 0.25 * self).inverse_series(_EXPONENTIAL)
+        return (1.0 - self / _EXPONENTIAL_POLE).inverse_series(_EXPONENTIAL_SERIES)
 
     def along(self, axis: int) -> "Operator":
         """The terms that differentiate along ``axis`` alone: the part that ADI takes implicitly.
 
-        Those of a model's gain that have no derivative count to axis 0.
+        The terms of a model's gain that have no derivative belong to axis 0.
         """
         return WeightedSum(self.size, {})
 
@@ -105,19 +115,23 @@ class Operator(ABC):
         """The ``u`` with ``self @ u == rhs``."""
         return self.inverse @ rhs
 
-    def __matmul__(self, other: Any) -> Any:
+    @overload
+    def __matmul__(self, other: "Operator") -> "Operator": ...
+    @overload
+    def __matmul__(self, other: ArrayLike) -> Array: ...
+    def __matmul__(self, other: "Operator | ArrayLike") -> "Operator | Array":
         if isinstance(other, Operator):
-            return _Product([*_factors(self), *_factors(self._operand(other))])
+            return _Composition([*_factors(self), *_factors(self._operand(other))])
         u = np.asarray(other, dtype=float)
         return _applied(self, u[:, None])[:, 0] if u.ndim == 1 else _applied(self, u)
 
-    def __add__(self, other: Any) -> "Operator":
-        return _Sum([self, self._operand(other)])
+    def __add__(self, other: "Operator | Values") -> "Operator":
+        return _OperatorSum([self, self._operand(other)])
 
     def __mul__(self, weight: Values) -> "Operator":
         return self._diagonal(weight) @ self
 
-    def __radd__(self, other: Any) -> "Operator":
+    def __radd__(self, other: "Operator | Values") -> "Operator":
         return self + other
 
     def __rmul__(self, weight: Values) -> "Operator":
@@ -126,16 +140,17 @@ class Operator(ABC):
     def __neg__(self) -> "Operator":
         return self * -1.0
 
-    def __sub__(self, other: Any) -> "Operator":
+    def __sub__(self, other: "Operator | Values") -> "Operator":
         return self + -other
 
-    def __rsub__(self, other: Any) -> "Operator":
+    def __rsub__(self, other: "Operator | Values") -> "Operator":
         return -self + other
 
     def __truediv__(self, weight: Values) -> "Operator":
         return self * (1.0 / weight)
 
-    def _operand(self, other: Any) -> "Operator":
+    def _operand(self, other: "Operator | Values") -> "Operator":
+        """``other`` as an operator of this size. A weight stands for its diagonal matrix."""
         if not isinstance(other, Operator):
             return self._diagonal(other)
         if other.size != self.size:
@@ -154,18 +169,26 @@ class Operator(ABC):
         return result
 
 
-def _values(operator: Operator, given: Any) -> Array:
-    """``given`` as values that ``operator`` can act on."""
+def _require_one_step() -> None:
+    """Interrupt the formula of a batch of steps, which has no single matrix or product.
+
+    The solver then runs the formula for each step alone; see `evaluation.stepwise`.
+    """
     if batching.get():
         raise Differs
+
+
+def _values(operator: Operator, given: ArrayLike) -> Array:
+    """``given`` as values that ``operator`` can act on."""
+    _require_one_step()
     u = np.asarray(given, dtype=float)
     if u.ndim != 2 or len(u) != operator.size or not u.size:
         raise ValueError(f"u must have shape ({operator.size}, paths), got {u.shape}")
     return u
 
 
-def _applied(operator: Operator, given: Any) -> Array:
-    """`Operator.apply`, which a subclass may have got wrong."""
+def _applied(operator: Operator, given: ArrayLike) -> Array:
+    """Call `Operator.apply` and check its result, since it may be a user's."""
     u = _values(operator, given)
     result = np.asarray(operator.apply(u))
     if result.shape != u.shape or result.dtype.kind not in "biuf":
@@ -177,168 +200,76 @@ def _applied(operator: Operator, given: Any) -> Array:
 
 
 def _matrix(operator: Operator, path: int) -> sparse.csr_array:
-    """`Operator.matrix`, which a subclass may have got wrong."""
-    matrix, shape = operator.matrix(path), (operator.size,) * 2
+    """Call `Operator.matrix` and check its result, since it may be a user's."""
+    matrix, shape = operator.matrix(path), (operator.size, operator.size)
     if np.shape(matrix) != shape or np.iscomplexobj(matrix):
         raise ValueError(f"{type(operator).__name__}.matrix must be real, of the shape {shape}")
     return matrix
 
 
 def _by_path(u: Array, action: Callable[[int, Array], Array]) -> Array:
+    """The columns ``action(path, u[:, path])``."""
     return np.stack([action(path, u[:, path]) for path in range(u.shape[1])], axis=1)
 
 
-def _stencils(operator: Operator) -> Iterator[Stencil | None]:
-    """The stencils in a formula, and None for each part that no program can hold."""
-    if isinstance(operator, WeightedSum):
-        yield from operator.terms.weights
-    elif isinstance(operator, _InverseSeries) and isinstance(operator.operator, WeightedSum):
-        yield from operator.operator.terms.weights
-    elif isinstance(operator, _Compound):
-        for part in operator.parts:
-            yield from _stencils(part)
-    else:
-        yield None
-
-
-def _line(operator: Operator) -> dispatch.Line | None:
-    """The lines along which a program can apply an operator, if there are any."""
-    stencils: set[Any] = set(_stencils(operator))
-    return None if None in stencils else dispatch.common_line(stencils, operator.size)
-
-
-def _write(operator: Any, listing: Listing, source: int, target: int) -> None:
-    """Write down how to apply an operator that has a `_line`."""
-    if isinstance(operator, WeightedSum):
-        listing.product(operator.terms, source, target)
-    elif isinstance(operator, _InverseSeries):
-        terms = operator.operator.terms  # type: ignore[attr-defined]
-        listing.inverse_series(terms, operator.coefficients, source, target)
-    elif isinstance(operator, _Sum):
-        aside = listing.reserve()
-        _write(operator.parts[0], listing, source, aside)
-        _write(operator.parts[1], listing, source, target)
-        listing.add(aside, target)
-    else:
-        factors = list(operator.parts)
-        while factors:
-            first, then = factors.pop(), factors[-1] if factors else None
-            if isinstance(first, WeightedSum) and getattr(then, "coefficients", ()) == (1.0,):
-                listing.solve(factors.pop().operator.terms, first.terms, source, target)
-            else:
-                _write(first, listing, source, target)
-            source = target
-
-
-def compiled(
-    operator: Operator, paths: int, steps: int = 1, backward: bool = False
-) -> Program | None:
-    """The operator of a batch of steps as a program, if it is tridiagonal along one axis."""
-    line = _line(operator)
-    if line is None:
-        return None
-    listing = Listing()
-    _write(operator, listing, 0, 0)
-    return Program(listing, line, (operator.size, paths), steps, backward)
-
-
-def _run(operator: Operator, u: Array, spent: bool = False) -> Array | None:
-    """``operator @ u`` by a program, if there is one. It overwrites a ``u`` that is ``spent``."""
-    program = compiled(operator, u.shape[1])
-    if program is None:
-        return None
-    values = padded(u)[None]
-    out = values if spent else np.empty(values.shape)
-    program.run(values, out)
-    return out[0, :, : u.shape[1]]
-
-
-def _factors(operator: Operator) -> list[Operator]:
-    return operator.parts if isinstance(operator, _Product) else [operator]
-
-
 class WeightedSum(Operator):
-    """``sum over k of w_k S_k``. Sums and scaling touch only the weights."""
+    """``sum over k of w_k S_k``, the leaf of a formula. Sums and scaling touch only its weights."""
 
-    __slots__ = ("_size", "terms")
+    __slots__ = ("_size", "stencils")
 
     def __init__(
         self, size: int, weights: dict[Stencil, Coefficient], transposed: bool = False
     ) -> None:
         self._size = size
-        self.terms = dispatch.Terms(weights, transposed)
+        self.stencils = WeightedStencils(weights, transposed)
 
     @property
     def size(self) -> int:
         return self._size
 
     def matrix(self, path: int = 0) -> sparse.csr_array:
-        if batching.get():
-            raise Differs
-        total = sparse.csr_array((self.size, self.size))
-        for stencil, weight in self.terms.weights.items():
-            scale = np.zeros(self.size)
-            for node, by_path, field in weight.terms:
-                value = by_path if isinstance(by_path, float) else by_path[path]
-                value = value if node is None else value * node
-                scale += value if field is None else value * field[:, path]
-            total += stencil.matrix.multiply(scale if self.terms.transposed else scale[:, None])
-        return sparse.csr_array(total)
+        _require_one_step()
+        return self.stencils.matrix(self.size, path)
 
     def apply(self, u: Array) -> Array:
-        return dispatch.product(self.terms, _values(self, u))
+        return self.stencils.apply(_values(self, u))
 
     @property
     def T(self) -> Operator:
-        weights = {stencil.T: weight for stencil, weight in self.terms.weights.items()}
-        return WeightedSum(self.size, weights, not self.terms.transposed)
+        weights = {stencil.T: weight for stencil, weight in self.stencils.weights.items()}
+        return WeightedSum(self.size, weights, not self.stencils.transposed)
 
     def along(self, axis: int) -> Operator:
-        weights = {s: weight for s, weight in self.terms.weights.items() if s.axis == axis}
-        return WeightedSum(self.size, weights, self.terms.transposed)
+        weights, transposed = self.stencils
+        kept = {stencil: weight for stencil, weight in weights.items() if stencil.axis == axis}
+        return WeightedSum(self.size, kept, transposed)
 
-    def __add__(self, other: Any) -> Operator:
-        operand = self._operand(other)
-        weights, transposed = dict(self.terms.weights), self.terms.transposed
-        # A diagonal is its own transpose, so it can join either kind of sum.
-        if not isinstance(operand, WeightedSum) or (
-            operand.terms.transposed != transposed and operand is other
-        ):
-            return _Sum([self, operand])
-        for stencil, weight in operand.terms.weights.items():
+    def __add__(self, other: "Operator | Values") -> Operator:
+        operand, transposed = self._operand(other), self.stencils.transposed
+        if not isinstance(operand, WeightedSum):
+            return _OperatorSum([self, operand])
+        # Weights on rows and weights on columns do not mix, except that on a diagonal they agree.
+        if isinstance(other, Operator) and operand.stencils.transposed != transposed:
+            return _OperatorSum([self, operand])
+        weights = dict(self.stencils.weights)
+        for stencil, weight in operand.stencils.weights.items():
             weights[stencil] = weights[stencil] + weight if stencil in weights else weight
         return WeightedSum(self.size, weights, transposed)
 
     def __mul__(self, weight: Values) -> Operator:
+        weights, transposed = self.stencils
         if type(weight) is not float:
             weight = self._weight(weight)
-            if self.terms.transposed and any(
-                n is not None or f is not None for n, _, f in weight.terms
-            ):
+            by_node = any(node is not None or field is not None for node, _, field in weight.terms)
+            if transposed and by_node:  # it scales rows, and the present weights scale columns
                 return Operator.__mul__(self, weight)
-        weights = {stencil: own * weight for stencil, own in self.terms.weights.items()}
-        return WeightedSum(self.size, weights, self.terms.transposed)
+        scaled = {stencil: own * weight for stencil, own in weights.items()}
+        return WeightedSum(self.size, scaled, transposed)
 
 
-class _Wrapper(Operator):
-    __slots__ = ("operator",)
+class _Branch(Operator):
+    """An operator that is made of other operators."""
 
-    def __init__(self, operator: Operator) -> None:
-        self.operator = operator
-
-    @property
-    def size(self) -> int:
-        return self.operator.size
-
-
-class _Transpose(_Wrapper):
-    __slots__ = ()
-
-    def matrix(self, path: int = 0) -> sparse.csr_array:
-        return sparse.csr_array(_matrix(self.operator, path).T)
-
-
-class _Compound(Operator):
     __slots__ = ("parts",)
 
     def __init__(self, parts: list[Operator]) -> None:
@@ -349,8 +280,24 @@ class _Compound(Operator):
         return self.parts[0].size
 
 
-class _Sum(_Compound):
-    """Of two parts."""
+class _Transpose(Operator):
+    """The transpose of a user's operator, which is known only by its matrices."""
+
+    __slots__ = ("operator",)
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+
+    @property
+    def size(self) -> int:
+        return self.operator.size
+
+    def matrix(self, path: int = 0) -> sparse.csr_array:
+        return sparse.csr_array(_matrix(self.operator, path).T)
+
+
+class _OperatorSum(_Branch):
+    """The sum of two operators that do not merge into one `WeightedSum`."""
 
     __slots__ = ()
 
@@ -358,24 +305,30 @@ class _Sum(_Compound):
         return sparse.csr_array(_matrix(self.parts[0], path) + _matrix(self.parts[1], path))
 
     def apply(self, u: Array) -> Array:
-        return _applied(self.parts[0], u) + _applied(self.parts[1], u)
+        return buffers.computed(np.add, _applied(self.parts[0], u), _applied(self.parts[1], u))
 
     @property
     def T(self) -> Operator:
-        return _Sum([self._operand(part.T) for part in self.parts])
+        return _OperatorSum([self._operand(part.T) for part in self.parts])
 
     def along(self, axis: int) -> Operator:
         return self.parts[0].along(axis) + self.parts[1].along(axis)
 
     def __mul__(self, weight: Values) -> Operator:
-        return _Sum([self._operand(part * weight) for part in self.parts])
+        return _OperatorSum([self._operand(part * weight) for part in self.parts])
 
 
-class _InverseSeries(_Wrapper):
-    __slots__ = ("coefficients",)
+class _InverseSeries(Operator):
+    """``sum over k of coefficients[k] operator^-(k + 1)``."""
+
+    __slots__ = ("coefficients", "operator")
 
     def __init__(self, operator: Operator, coefficients: tuple[float, ...]) -> None:
         self.operator, self.coefficients = operator, coefficients
+
+    @property
+    def size(self) -> int:
+        return self.operator.size
 
     def matrix(self, path: int = 0) -> sparse.csr_array:
         return sparse.csr_array(self._with_scipy(path, np.eye(self.size)))
@@ -386,39 +339,128 @@ class _InverseSeries(_Wrapper):
         return _by_path(u, self._with_scipy) if result is None else result
 
     def _with_scipy(self, path: int, rhs: Array) -> Array:
+        """The series times ``rhs`` on one path, by a sparse LU factorisation and Horner's rule."""
         from scipy.sparse.linalg import splu  # slow to import, and seldom needed
 
-        solve = splu(sparse.csc_matrix(_matrix(self.operator, path))).solve
-        return reduce(lambda u, c: solve(c * rhs + u), self.coefficients[::-1], 0 * rhs)
+        factors = splu(sparse.csc_matrix(_matrix(self.operator, path)))
+        total = np.zeros(rhs.shape)
+        for coefficient in reversed(self.coefficients):
+            total = factors.solve(coefficient * rhs + total)
+        return total
 
     @property
     def T(self) -> Operator:
         return _InverseSeries(self._operand(self.operator.T), self.coefficients)
 
 
-class _Product(_Compound):
+class _Composition(_Branch):
+    """``parts[0] @ parts[1] @ ...``, so that the last part acts first."""
+
     __slots__ = ()
 
     def matrix(self, path: int = 0) -> sparse.csr_array:
-        return sparse.csr_array(reduce(lambda a, b: a @ b, (_matrix(f, path) for f in self.parts)))
+        matrices = (_matrix(part, path) for part in self.parts)
+        return sparse.csr_array(reduce(lambda a, b: a @ b, matrices))
 
     def apply(self, u: Array) -> Array:
-        u, factors, spent = _values(self, u), list(self.parts), False
+        u, factors = _values(self, u), list(self.parts)
+        overwrite = False  # the caller's array, or one that a user's operator returned, must stay
         while factors:
             checkpoint()
             # Neighbours along one axis share a program, and so one pass over the values.
             group = [factors.pop()]
-            while factors and _line(_Product([factors[-1], *group])):
+            while factors and _lines(_Composition([factors[-1], *group])):
                 group.insert(0, factors.pop())
-            solves = len(group) > 1 or type(group[0]) is _InverseSeries
-            result = _run(_Product(group), u, spent) if solves else None
+            result = None
+            if len(group) > 1 or isinstance(group[0], _InverseSeries):
+                result = _run(_Composition(group), u, overwrite)
             u = _applied(group[0], u) if result is None else result
-            spent = result is not None or type(group[0]) is WeightedSum
+            overwrite = result is not None or isinstance(group[0], WeightedSum)
         return u
 
     @property
     def T(self) -> Operator:
         # A repeated factor stays one object, which lets the kernel factorise it once.
-        transposes = {id(factor): factor for factor in self.parts}
-        transposes = {key: self._operand(factor.T) for key, factor in transposes.items()}
-        return _Product([transposes[id(factor)] for factor in reversed(self.parts)])
+        distinct = {id(factor): factor for factor in self.parts}
+        transposes = {key: self._operand(factor.T) for key, factor in distinct.items()}
+        return _Composition([transposes[id(factor)] for factor in reversed(self.parts)])
+
+
+def _factors(operator: Operator) -> list[Operator]:
+    return operator.parts if isinstance(operator, _Composition) else [operator]
+
+
+def compiled(
+    operator: Operator, paths: int, steps: int = 1, backward: bool = False
+) -> Program | None:
+    """The operator of a batch of steps as a program, if it is tridiagonal along one axis."""
+    lines = _lines(operator)
+    if lines is None:
+        return None
+    listing = Listing()
+    _write(operator, listing, 0, 0)
+    return Program(listing, lines, (operator.size, paths), steps, backward)
+
+
+def _run(operator: Operator, u: Array, overwrite: bool = False) -> Array | None:
+    """``operator @ u`` by a program, or None if the operator cannot be compiled."""
+    program = compiled(operator, u.shape[1])
+    if program is None:
+        return None
+    values = padded(u)[None]
+    out = values if overwrite else buffers.empty(values.shape)
+    program.run(values, out)
+    return out[0, :, : u.shape[1]]
+
+
+def _lines(operator: Operator) -> GridLines | None:
+    """The lines along which a program can apply an operator, if there are any."""
+    stencils: list[Stencil] = []
+    for leaf in _leaves(operator):
+        if not isinstance(leaf, WeightedSum):
+            return None
+        stencils += leaf.stencils.weights
+    return common_lines(stencils, operator.size)
+
+
+def _leaves(operator: Operator) -> Iterator[Operator]:
+    """The parts that a program would need as matrices: the inverted ones, and the leaves."""
+    if isinstance(operator, _Branch):
+        for part in operator.parts:
+            yield from _leaves(part)
+    elif isinstance(operator, _InverseSeries):
+        yield operator.operator
+    else:
+        yield operator
+
+
+def _write(operator: Operator, listing: Listing, source: int, target: int) -> None:
+    """List the instructions that apply an operator which has `_lines`, between two registers."""
+    match operator:
+        case WeightedSum():
+            listing.product(operator.stencils, source, target)
+        case _InverseSeries(operator=WeightedSum() as inverted):
+            listing.inverse_series(inverted.stencils, operator.coefficients, source, target)
+        case _OperatorSum(parts=[first, second]):
+            aside = listing.reserve()
+            _write(first, listing, source, aside)
+            _write(second, listing, source, target)
+            listing.add(aside, target)
+        case _Composition():
+            _write_factors(operator.parts, listing, source, target)
+
+
+def _write_factors(factors: list[Operator], listing: Listing, source: int, target: int) -> None:
+    """List the factors from the last to the first. ``A.inverse @ B`` is one instruction."""
+    while factors:
+        match factors[-2:]:
+            case [
+                _InverseSeries(operator=WeightedSum() as left, coefficients=(1.0,)),
+                WeightedSum() as right,
+            ]:
+                listing.solve(left.stencils, right.stencils, source, target)
+                factors = factors[:-2]
+            case _:
+                _write(factors[-1], listing, source, target)
+                factors = factors[:-1]
+        source = target

@@ -1,134 +1,200 @@
-"""Pack a formula of tridiagonal matrices once, for the kernel to run for any of its steps."""
+"""A formula of tridiagonal matrices as instructions and arrays for `kernels.tridiagonal`.
+
+`algebra` walks an operator's formula and writes it into a `Listing`. A `Program` packs the listing
+into the kernel's arrays. That is done once for a batch of time steps, so that Python has no part
+in a step, and all the products and solves of a step take one trip of the values through the cache.
+"""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Array
+from ..common import buffers
+from ..common.arrays import Array, Indices, padded_count
 from ..kernels import tridiagonal
-from ..kernels.simd import LANES, TILE
-from .dispatch import Line, Terms, field_address, fill_paths
+from ..kernels.simd import TILE
+from .stencil import GridLines
+from .weighted_stencils import WeightedStencils, field_address, fill_paths
 
-#: An instruction's matrix, as `kernels.tridiagonal` describes it.
-Matrix = tuple[int, int, int]
+# A factorisation fills a register each with the pivots, the lower entries and the ratios.
+_FACTOR_REGISTERS = 3
+
+
+class _BandTerm(NamedTuple):
+    """One term of a matrix: the sum of some bands, times a weight by path, times a field."""
+
+    bands: Sequence[Array] = ()
+    by_path: float | Array | None = None
+    field: Array | None = None
+
+
+class _TermRange(NamedTuple):
+    """A matrix as an instruction names it; see `kernels.tridiagonal`."""
+
+    first: int
+    last: int
+    shift: int
 
 
 class Listing:
-    """The instructions of a program and their matrices, as an operator writes them down.
+    """The instructions of a program, and the terms of their matrices.
 
-    Each method takes the register to read and the one to write, which may be the same.
+    Each instruction takes the register to read and the one to write, which may be the same.
     """
 
     def __init__(self) -> None:
         self.code: list[tuple[int, ...]] = []
         self.series: list[float] = []
-        #: For each term: the bands that add up to it, its weight by path, and its field.
-        self.terms: list[tuple[list[Array], Any, Array | None]] = []
-        self.registers = tridiagonal.FACTORS + 3
-        self._matrices: dict[int, tuple[Terms, Matrix]] = {}
-        self._factorised: tuple[Matrix | None, int] = None, tridiagonal.FACTORS
+        self.terms: list[_BandTerm] = []
+        self.registers = tridiagonal.FACTORS + _FACTOR_REGISTERS
+        # By id. Each entry holds its stencils too, so that no other object can take that id.
+        self._matrices: dict[int, tuple[WeightedStencils, _TermRange]] = {}
+        self._factorised: _TermRange | None = None
+        self._factors = tridiagonal.FACTORS
 
     def reserve(self, count: int = 1) -> int:
-        """The first of some new registers."""
+        """Add some registers, and return the first of them."""
         self.registers += count
         return self.registers - count
 
-    def product(self, terms: Terms, source: int, target: int) -> None:
+    def product(self, stencils: WeightedStencils, source: int, target: int) -> None:
         """Multiply by a matrix."""
-        self.code.append((tridiagonal.PRODUCT, source, target, *self._matrix(terms), 0, 0, 0))
+        self.code.append((tridiagonal.PRODUCT, source, target, *self._matrix(stencils), 0, 0, 0))
 
-    def solve(self, left: Terms, right: Terms, source: int, target: int) -> None:
+    def solve(
+        self, left: WeightedStencils, right: WeightedStencils, source: int, target: int
+    ) -> None:
         """Multiply by ``right`` and solve with ``left``, in one pass."""
         matrices = *self._matrix(left), *self._matrix(right)
         self.code.append((tridiagonal.SOLVE, source, target, *matrices))
 
     def inverse_series(
-        self, terms: Terms, series: tuple[float, ...], source: int, target: int
+        self, stencils: WeightedStencils, series: tuple[float, ...], source: int, target: int
     ) -> None:
         """Apply ``sum over k of series[k] matrix^-(k + 1)``."""
-        matrix, (last, factors) = self._matrix(terms), self._factorised
-        if last not in (matrix, None):
-            factors = self.reserve(3)
-        self._factorised = matrix, factors
-        operation = tridiagonal.SAME_SERIES if last == matrix else tridiagonal.SERIES
+        matrix = self._matrix(stencils)
+        if matrix == self._factorised:
+            operation = tridiagonal.SAME_SERIES
+        else:
+            operation = tridiagonal.SERIES
+            if self._factorised is not None:  # the next layer needs the earlier factors too
+                self._factors = self.reserve(_FACTOR_REGISTERS)
+            self._factorised = matrix
         span = len(self.series), len(self.series) + len(series)
         self.series += series
-        self.code.append((operation, source, target, *matrix, factors, *span))
+        self.code.append((operation, source, target, *matrix, self._factors, *span))
 
     def add(self, source: int, target: int) -> None:
         """Add one register to another."""
+        # The kernel loads the weights of a matrix for every instruction, so name a valid one.
         self.code.append((tridiagonal.ADD, source, target, *self.code[-1][3:]))
 
-    def _matrix(self, terms: Terms) -> Matrix:
-        if id(terms) not in self._matrices:
-            fixed, plain, fielded = list[Array](), list[Any](), list[Any]()
-            for stencil, weight in terms.weights.items():
-                for node, path, field in weight.terms:
-                    bands = stencil.scaled(node, terms.transposed)
-                    if field is None and type(path) is float:
-                        fixed.append(bands * path)
-                    else:
-                        (plain if field is None else fielded).append(([bands], path, field))
-            first = len(self.terms)
-            self.terms += [(fixed, None, None), *plain, *[([], None, None)] * (2 - len(plain))]
-            self.terms += fielded
-            shift = max(s.stride or 0 for s in terms.weights) if terms.transposed and fielded else 0
-            self._matrices[id(terms)] = terms, (first, len(self.terms) - 1, shift)
-        return self._matrices[id(terms)][1]
+    def _matrix(self, stencils: WeightedStencils) -> _TermRange:
+        """The terms of a matrix, which are listed only once however often it is used."""
+        if id(stencils) not in self._matrices:
+            self._matrices[id(stencils)] = stencils, self._list_terms(stencils)
+        return self._matrices[id(stencils)][1]
+
+    def _list_terms(self, stencils: WeightedStencils) -> _TermRange:
+        """List first what all paths share, then the terms by path, and last those with a field."""
+        shared, separable, with_field = [], [], []
+        for stencil, weight in stencils.weights.items():
+            for by_node, by_path, field in weight.terms:
+                bands = stencil.scaled(by_node, columns=stencils.transposed)
+                if field is not None:
+                    with_field.append(_BandTerm([bands], by_path, field))
+                elif isinstance(by_path, float):
+                    shared.append(bands * by_path)
+                else:
+                    separable.append(_BandTerm([bands], by_path))
+        blanks = [_BandTerm()] * (tridiagonal.LEADING_WEIGHTS - len(separable))
+
+        first = len(self.terms)
+        self.terms += [_BandTerm(shared), *separable, *blanks, *with_field]
+        shift = 0
+        if stencils.transposed and with_field:
+            shift = max(stencil.stride or 0 for stencil in stencils.weights)
+        return _TermRange(first, len(self.terms) - 1, shift)
 
 
 class Program:
-    """A listing, packed for values of the shape ``(nodes, paths)`` and a batch of steps.
+    """A listing, packed for a batch of steps.
 
-    The kernel runs a batch's steps from first to last; ``backward`` packs them the other way round.
+    Args:
+        listing: The instructions of one step. Its terms may have a leading axis by step.
+        lines: The lines along which its matrices are tridiagonal.
+        shape: The counts of nodes and paths.
+        steps: The count of steps in the batch.
+        backward: Whether to reverse the steps. The kernel runs them from first to last.
     """
 
     def __init__(
         self,
         listing: Listing,
-        line: Line,
+        lines: GridLines,
         shape: tuple[int, int],
         steps: int = 1,
         backward: bool = False,
     ) -> None:
         nodes, paths = shape
-        width, order = -(-paths // TILE) * TILE, slice(None, None, -1 if backward else 1)
-        varies = any(len(part) > 1 for parts, _, _ in listing.terms for part in parts)
-        bands = np.zeros((steps if varies else 1, nodes, len(listing.terms), 3))
-        # A term without a weight has no bands either, so it may read any finite block.
-        weighted = sum(path is not None for _, path, _ in listing.terms)
-        weights = np.empty((weighted, steps, width)) if weighted else np.zeros((1, steps, width))
-        terms, block, self._alive = [], 0, list[Array]()
-        for own, (parts, path, field) in zip(
-            bands[order].transpose(2, 0, 3, 1), listing.terms, strict=True
-        ):
-            if parts:
-                own[...] = sum(parts[1:], parts[0])
-            address = 0 if field is None else field_address(field, shape, TILE, self._alive)
-            terms.append((0 if path is None else block * steps * width, address))
-            if path is not None:
-                fill_paths(path, paths, weights[block, order])
-                block += 1
-        code, series = np.array(listing.code, np.intp), np.array(listing.series, float)
-        self._data = (
-            code,
-            series,
-            bands,
-            weights,
-            np.array(terms, np.intp),
-            listing.registers,
-            *line,
-        )
-        self._shape, self._steps = (nodes, -(-paths // LANES) * LANES), steps
+        order = slice(None, None, -1 if backward else 1)
+        self._shape = nodes, padded_count(paths)
+        self._steps, self._lines, self._registers = steps, lines, listing.registers
+        self._code = np.array(listing.code, np.intp)
+        self._series = np.array(listing.series, float)
+        self._bands = _packed_bands(listing.terms, nodes, steps, order)
+        self._weights, starts = _packed_weights(listing.terms, paths, steps, order)
+        self._fields: list[Array] = []  # the kernel gets only the addresses of these arrays
+        fields = [field_address(term.field, shape, TILE, self._fields) for term in listing.terms]
+        self._terms: Indices = np.array(list(zip(starts, fields, strict=True)), np.intp)
 
     def finite(self) -> bool:
-        """Whether its bands and weights are."""
-        bands, weights = self._data[2:4]
-        return math.isfinite(bands.sum() + weights.sum())
+        """Whether the bands and the weights are free of NaN and infinity."""
+        return math.isfinite(self._bands.sum() + self._weights.sum())
 
     def run(self, u: Array, out: Array, first: int = 0, count: int = 1) -> bool:
         """Take padded layers of values through some steps, and say whether they stay finite."""
         if u.shape[1:] != self._shape or out.shape != u.shape or first + count > self._steps:
             raise ValueError(f"u must have layers of the shape {self._shape}, got {u.shape}")
-        return math.isfinite(tridiagonal.run(u, out, first, count, *self._data))
+        checksum = tridiagonal.run(
+            u,
+            out,
+            first,
+            count,
+            self._code,
+            self._series,
+            self._bands,
+            self._weights,
+            self._terms,
+            self._registers,
+            *self._lines,
+        )
+        return math.isfinite(checksum)
+
+
+def _packed_bands(terms: list[_BandTerm], nodes: int, steps: int, order: slice) -> Array:
+    """The bands by step, node, term and diagonal. If none changes, one step stands for all."""
+    changes = any(len(part) > 1 for term in terms for part in term.bands)
+    bands = buffers.empty((steps if changes else 1, nodes, len(terms), 3))
+    for term, place in zip(terms, bands[order].transpose(2, 0, 3, 1), strict=True):
+        place[...] = sum(term.bands[1:], term.bands[0]) if term.bands else 0.0
+    return bands
+
+
+def _packed_weights(
+    terms: list[_BandTerm], paths: int, steps: int, order: slice
+) -> tuple[Array, list[int]]:
+    """The blocks of weights by step and padded path, and the flat index of each term's block."""
+    # A term without a weight is shared by all paths or blank, so any finite block will do for it.
+    starts = [0] * len(terms)
+    shape = steps, padded_count(paths, TILE)
+    factors = {k: term.by_path for k, term in enumerate(terms) if term.by_path is not None}
+    if not factors:
+        return np.zeros((1, *shape)), starts
+    weights = buffers.empty((len(factors), *shape))
+    for block, (k, by_path) in enumerate(factors.items()):
+        fill_paths(by_path, paths, weights[block, order])
+        starts[k] = block * math.prod(shape)
+    return weights, starts
