@@ -75,16 +75,16 @@ def test_the_table_has_the_laws_transform(jumps):
 
 
 @given(laws, st.floats(0.01, 1e3), st.floats(0.01, 0.5), st.floats(1, 20), st.booleans())
-def test_the_flow_keeps_lines_and_stays_bounded(jumps, count, width, reach, walled):
+def test_the_flow_keeps_lines_and_stays_bounded(jumps, count, width, reach, absorbing):
     x = np.exp(width * np.sinh(np.linspace(-1, 1, 41) * np.arcsinh(reach / width)))
-    ends = fd.Dirichlet() if walled else fd.LinearExtrapolation()
+    ends = fd.Dirichlet() if absorbing else fd.LinearExtrapolation()
     space = Space(fd.PointGrid(x), ends)
     table = JumpTable.of(with_jumps(jumps))
     matrix = Flow.of(table, x, space.lean, table.mean_return).matrix(count)
     inside = slice(1, -1)
-    if not walled:  # a state has no values on the boundary
+    if not absorbing:  # a state has no values on the boundary
         assert matrix[inside, inside] @ (1 + x[inside]) == pytest.approx(1 + x[inside], rel=1e-5)
-    put = np.maximum(1 - x, 0) * (1 if walled else space.interior[:, 0])
+    put = np.maximum(1 - x, 0) * (1 if absorbing else space.interior[:, 0])
     assert np.abs((matrix @ put / (1 + x))[inside]).max() < 1.5
 
 

@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-# It runs in a new interpreter, since an earlier test may have changed that state.
+# The program runs in a new interpreter, since an earlier test may have changed that state.
 PROGRAM = """
 import multiprocessing, os, random, signal, threading
 import numpy as np

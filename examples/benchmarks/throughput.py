@@ -1,4 +1,8 @@
-"""What a node-step costs, and how that scales. Every figure is a ratio within this run."""
+"""What a node-step costs, how that scales, and the memory and start-up time of a price.
+
+A node-step is one node of one path advanced by one time step. Speeds are reported as ratios of
+times within this run, since those carry over to other machines better than seconds do.
+"""
 
 import os
 import pickle
@@ -43,17 +47,24 @@ THREE_ASSETS = fd.MultiAssetHeston(
 )
 
 
+# The nodes of 256 paths in one tridiagonal system: enough to hide the cost of calling LAPACK.
+LAPACK_ROWS = 250 * 256
+
+
 def leverage(t, spot):
     return (spot / 100) ** -0.4
 
 
 def job(model=MODEL, contract=PUT, method=METHOD, workers=2, **changes):
+    """A price that can be timed, with some fields of the method changed."""
     return partial(
         fd.price, model, contract, attrs.evolve(method, **changes), seed=0, workers=workers
     )
 
 
 class UsersModel(fd.AssetModel):
+    """The paper's model, as a user would write it."""
+
     driver = fd.Diffusion(v0=0.2, alpha=lambda t, v: 5 * (0.18 - v), beta=lambda t, v: 0.9 * v)
     rho = -0.35
 
@@ -62,6 +73,8 @@ class UsersModel(fd.AssetModel):
 
 
 class UsersStepper(fd.TimeStepper):
+    """The paper's Crank-Nicolson scheme, as a user would write it."""
+
     integrated = False
 
     def propagator(self, step):
@@ -70,15 +83,20 @@ class UsersStepper(fd.TimeStepper):
         return (1 - step.dt / 2 * (left.L - left.C)).inverse @ explicit
 
 
+def lapack_seconds_per_row():
+    """The time of LAPACK's tridiagonal solve, which may overwrite its four arrays."""
+    off_diagonal = np.full(LAPACK_ROWS - 1, -1.0)
+    system = off_diagonal, np.full(LAPACK_ROWS, 3.0), off_diagonal, np.ones(LAPACK_ROWS)
+    overwrite = [True] * len(system)
+    times = [seconds(partial(dgtsv, *map(np.copy, system), *overwrite)) for _ in range(200)]
+    return min(times) / LAPACK_ROWS
+
+
 def papers_configuration():
-    size = 250 * 256
-    bands = np.full(size - 1, -1.0), np.full(size, 3.0), np.full(size - 1, -1.0), np.ones(size)
-    lapack = (
-        min(seconds(partial(dgtsv, *map(np.copy, bands), 1, 1, 1, 1)) for _ in range(200)) / size
-    )
+    lapack = lapack_seconds_per_row()
     users = job(UsersModel(spot=100, rate=0.01), stepper=UsersStepper())
     two, one, theirs = fastest(job(), job(workers=1), users, rounds=4)
-    ours = two / (100_000 * 126 * 250)
+    ours = two / (METHOD.paths * METHOD.steps * METHOD.nodes)
     report(
         "dgtsv alone / the whole job on 2 workers, per node-step",
         lapack / ours,
@@ -86,8 +104,13 @@ def papers_configuration():
     )
     report("1 worker / 2 workers", one / two, f"{one:.1f} s, {two:.1f} s")
     report("a user's Model and TimeStepper / the built-in ones", theirs / two)
-    old, new = fastest(job(paths=40_000), partial(fd.price, MODEL, PUT, tolerance=0.003, seed=0))
-    report("40,000 paths as in the paper / tolerance=0.003", old / new, f"{old:.2f} s, {new:.3f} s")
+    to_tolerance = partial(fd.price, MODEL, PUT, tolerance=0.003, seed=0)
+    fixed, adaptive = fastest(job(paths=40_000), to_tolerance)
+    report(
+        "40,000 paths as in the paper / tolerance=0.003",
+        fixed / adaptive,
+        f"{fixed:.2f} s, {adaptive:.3f} s",
+    )
 
 
 def scaling():
@@ -122,7 +145,8 @@ def many_factors_and_strikes():
 
 def small_batches():
     """The sizes at which a price to a tolerance works, where Python could outweigh the kernels."""
-    grid, plain = fd.UniformGrid(30, 135, 57), fd.Heston(**HESTON, rho=-0.7)
+    grid = fd.UniformGrid(30, 135, 57)
+    plain = fd.Heston(**HESTON, rho=-0.7)
     table = fd.LeverageTable([0, 1], [50, 100, 200], [[1.3, 1, 0.8], [1.2, 1, 0.9]])
     paths = plain.driver.sample(np.linspace(0, 1, 33) ** 1.3, 512, seed=0)
 
@@ -138,7 +162,7 @@ def small_batches():
         solve(plain, UsersStepper()),
         rounds=20,
     )
-    each = 1e9 / (57 * 512 * 32)
+    each = 1e9 / (57 * 512 * 32)  # from seconds to nanoseconds a node-step
     report(
         "ItoTaylor / Pathwise on 57 nodes, 512 paths and 32 uneven steps",
         taylor / pathwise,
@@ -150,13 +174,12 @@ def small_batches():
 
 def two_assets():
     def step(model, grid, stepper, paths):
-        solver, sample = (
-            fd.BackwardSolver(model, grid, stepper),
-            model.driver.sample(fd.time_grid(1, 32), paths, 0),
-        )
+        solver = fd.BackwardSolver(model, grid, stepper)
+        sample = model.driver.sample(fd.time_grid(1, 32), paths, 0)
         return partial(solver.solve, grid.points[0], sample, rough=False)
 
-    line, one = fd.UniformGrid(20, 300, 100), fd.Heston(**HESTON, rho=-0.6)
+    line = fd.UniformGrid(20, 300, 100)
+    one = fd.Heston(**HESTON, rho=-0.6)
     douglas, *flat = fastest(
         step(TWO_ASSETS, line * line, fd.Douglas(), 64),
         step(one, line, fd.Pathwise(), 6400),
@@ -177,7 +200,8 @@ def coefficient_that_does_not_separate():
             return v * np.exp(-0.3 * np.sin(x * v))
 
     model, grid = Tangled(), fd.UniformGrid(-1, 1, 250)
-    paths, x = model.driver.sample(fd.time_grid(0.5, 32), 512, seed=0), grid.axes[0][:, None]
+    paths = model.driver.sample(fd.time_grid(0.5, 32), 512, seed=0)
+    x = grid.axes[0][:, None]
     solves = [
         partial(fd.BackwardSolver(model, grid, s).solve, np.cos, paths)
         for s in (fd.Pathwise(), fd.CrankNicolson())
@@ -188,7 +212,7 @@ def coefficient_that_does_not_separate():
     report(
         "Pathwise / NumPy's evaluation of a sigma that does not separate",
         pathwise / numpy,
-        f"{numpy / 32 / 128e3 * 1e9:.0f} ns a value",
+        f"{1e9 * numpy / (250 * 512 * 32):.0f} ns a value",
     )
     report("CrankNicolson / the same (C takes a second evaluation)", paper / numpy)
 
@@ -219,11 +243,13 @@ def start_and_memory():
         peak = fresh_process(TWO_ASSETS, fd.European(fd.Exchange(), 1), method)
         report(f"peak MB on 200 x 200 nodes, {paths:,} paths", peak)
     daily = fd.Asian(fd.Call(100), np.arange(1, 253) / 252)
-    for name, *job in (
-        ("a basket of three assets, to 0.1", THREE_ASSETS, fd.European(fd.Basket(100), 0.5), 0.1),
+    basket = fd.European(fd.Basket(100), 0.5)
+    for name, model, contract, tolerance in (
+        ("a basket of three assets, to 0.1", THREE_ASSETS, basket, 0.1),
         ("an Asian with daily fixings", fd.Heston(**HESTON, rho=-0.7), daily, None),
     ):
-        peak, taken = timed(partial(fresh_process, *job[:2], None, job[2]), time.perf_counter)
+        price = partial(fresh_process, model, contract, None, tolerance)
+        peak, taken = timed(price, time.perf_counter)
         report(f"peak MB for {name}", peak, f"{taken:.1f} s with the start")
 
 

@@ -1,4 +1,7 @@
-"""The abstract law of jumps."""
+"""The abstract law of jumps, which a user subclasses to give a model jumps of their own.
+
+A law states only its intensity and its distribution function. `table` derives the rest from those.
+"""
 
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING
@@ -36,5 +39,6 @@ class Jumps(ABC):
     def cdf(self, y: Array) -> Array:
         """The probability that a log jump is at most ``y``, for an array from -30 to 30.
 
-        It may have steps. Its value at -30 is the probability of a jump to next to nothing.
+        The function may have steps. Its value at -30 is the probability that the spot jumps to
+        next to nothing.
         """

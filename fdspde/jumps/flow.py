@@ -1,4 +1,10 @@
-"""What jumps do to the values on a grid. It is one dense matrix, the same on every path."""
+"""The exact effect of jumps on values on a grid, over a span of time without diffusion.
+
+Per expected jump, the values change at the rate ``G u = E u(x exp(Y)) - u(x) - offset x u'(x)``,
+where the last term is the drift that makes up for the jumps' mean. `generator` builds G as a dense
+matrix, and `Flow` applies ``exp(count G)`` for an expected count of jumps. The matrix is the same
+on every path. Solvers alternate it with their own steps, by Strang splitting.
+"""
 
 import math
 
@@ -6,36 +12,48 @@ import numpy as np
 
 from ..common.arrays import Array, matmul
 from ..kernels.landing import landing_weights
+from ..kernels.simd import DOUBLE_BYTES
 from .table import JumpTable
 
 # Where one cell is this many times as wide as the next, half of the curvature there is ignored.
-# On a grid as rough as that it would amplify the values, and a straight line cannot.
-_ROUGH = 2.0
+# On so uneven a grid a cubic would amplify the values, and a straight line cannot.
+_UNEVEN_RATIO = 2.0
 
-# The Taylor series of degree 8 is good to 1e-11 for a matrix of this norm.
+# A Taylor series of degree 8 is good to 1e-11 for a matrix of this norm.
 _SERIES_NORM = 0.25
 
 # Up to this norm the terms past degree 4, which cost a product, are below 1e-7 on any values.
 _SHORT_SERIES_NORM = 0.1
 
-# The exponentials that are kept have so many entries in all.
-_KEPT = 2**22
+# A flow forgets its exponentials once they have this many entries in all (32 MB).
+_MOST_KEPT_ENTRIES = 2**22
+
+# For the forecast of memory: the matrices that are alive while an exponential is computed,
+_WORKING_MATRICES = 10
+# and the most exponentials, one for each length of step, that a solve is taken to need.
+_MOST_EXPONENTIALS = 256
+
+# Counts that agree to this many digits share an exponential, since equal steps differ by rounding.
+_COUNT_DIGITS = 11
 
 #: What one entry of an exponential costs on one path, in steps of one node without jumps.
 WORK = 0.015
 
 
 def memory(nodes: float) -> int:
-    """The bytes that a `Flow` needs at most: for its powers, a few products, and what it keeps."""
-    return int(8 * (10 * nodes**2 + min(_KEPT, 256 * nodes**2)))
+    """The most bytes that a `Flow` on so many nodes needs."""
+    kept = min(_MOST_KEPT_ENTRIES, _MOST_EXPONENTIALS * nodes**2)
+    return int(DOUBLE_BYTES * (_WORKING_MATRICES * nodes**2 + kept))
 
 
 def generator(table: JumpTable, x: Array, stops: tuple[bool, bool], offset: float) -> Array:
-    """The matrix of ``E u(x exp(Y)) - u(x) - offset x u'(x)``, for ``u`` cubic between the nodes.
+    """The matrix G on the nodes ``x``, for ``u`` that is cubic between them.
 
-    Beyond an end that ``stops`` X, ``u`` is the value there; beyond any other it is a straight
-    line. If the offset is the jumps' mean return, the rows vanish on straight lines on any grid.
+    ``stops`` says for the lower and the upper end whether ``u`` keeps that end's value beyond it.
+    Otherwise it goes on as a straight line. If the offset is the jumps' mean return, the rows
+    vanish on straight lines on any grid.
     """
+    # G is first built as weights on the nodes' values and on their second derivatives.
     values, curvatures = landing_weights(x, np.exp(table.sizes), table.masses, *stops)
     nodes, widths = np.arange(len(x)), np.diff(x)
     values[nodes, nodes] -= 1
@@ -50,17 +68,18 @@ def generator(table: JumpTable, x: Array, stops: tuple[bool, bool], offset: floa
     curvatures[nodes, nodes] -= drift * gap / 3
     curvatures[nodes, nodes + side] -= drift * gap / 6
 
+    # Second differences then stand in for the second derivatives.
     below, above = widths[:-1], widths[1:]
-    trust = 1 / (1 + (np.log(above / below) / math.log(_ROUGH)) ** 4)
-    bends = curvatures[:, 1:-1] * (2 * trust / (below + above))
-    values[:, :-2] += bends / below
-    values[:, 1:-1] -= bends / below + bends / above
-    values[:, 2:] += bends / above
+    damping = 1 / (1 + (np.log(above / below) / math.log(_UNEVEN_RATIO)) ** 4)
+    second = curvatures[:, 1:-1] * (2 * damping / (below + above))
+    values[:, :-2] += second / below
+    values[:, 1:-1] -= second / below + second / above
+    values[:, 2:] += second / above
     return values
 
 
 class Flow:
-    """The exponentials of a generator. They are exact in time, at any intensity."""
+    """The exponentials ``exp(count G)`` of a generator, which are exact at any intensity."""
 
     def __init__(self, matrix: Array) -> None:
         self._norm = float(np.abs(matrix).sum(axis=1).max()) or 1.0
@@ -70,38 +89,45 @@ class Flow:
         self._kept: dict[tuple[float, bool], Array] = {}
 
     @classmethod
-    def of(cls, table: JumpTable, x: Array, leans: Array, offset: float) -> "Flow":
-        """The one for states on some nodes, whose two ends store their data; see `space`.
+    def of(cls, table: JumpTable, x: Array, end_weights: Array, offset: float) -> "Flow":
+        """The flow for values whose two ends store their boundary data, as in `solver.space`.
 
-        An end that leans on nothing has a given value, and stops X. One with NaN has no condition.
+        The true value at an end is its datum plus its row of ``end_weights`` times the next two
+        values inward. Weights of 0 thus give a fixed value, which also holds beyond the end.
+        Weights of NaN mark an end without a condition.
         """
-        matrix = generator(table, x, (not leans[0].any(), not leans[1].any()), offset)
-        for end, inward, lean in zip((0, -1), ([1, 2], [-2, -3]), leans, strict=True):
-            if not np.isnan(lean[0]):
-                matrix[:, inward] += matrix[:, [end]] * lean
+        stops = not end_weights[0].any(), not end_weights[1].any()
+        matrix = generator(table, x, stops, offset)
+        for end, inward, weights in zip((0, -1), ([1, 2], [-2, -3]), end_weights, strict=True):
+            if not np.isnan(weights[0]):
+                matrix[:, inward] += matrix[:, [end]] * weights
                 matrix[end] = 0
         return cls(matrix)
 
     def matrix(self, count: float, transposed: bool = False) -> Array:
-        """That for an expected count of jumps."""
-        key = float(f"{count:.11g}"), transposed  # steps of one length differ by rounding
+        """The exponential for an expected count of jumps."""
+        count = float(f"{count:.{_COUNT_DIGITS}g}")
+        key = count, transposed
         if (found := self._kept.get(key)) is None:
-            found = self._exponential(key[0])
+            found = self._exponential(count)
             found = np.ascontiguousarray(found.T if transposed else found)
-            if len(self._kept) * found.size > _KEPT:
+            if len(self._kept) * found.size > _MOST_KEPT_ENTRIES:
                 self._kept = {}
             self._kept[key] = found
         return found
 
     def apply(self, layers: Array, count: float, transposed: bool = False) -> None:
-        """Take layers of states through an expected count of jumps, in place."""
+        """Take layers of values through an expected count of jumps, in place."""
         if count:
             matrix = self.matrix(count, transposed)
             for layer in layers:
                 layer[...] = matmul(matrix, layer)
 
     def _exponential(self, count: float) -> Array:
-        """By scaling and squaring. SciPy's would call BLAS, whose bits depend on its threads."""
+        """``exp(count G)`` by scaling and squaring a Taylor series, from the powers 1 to 4 of G.
+
+        SciPy's ``expm`` would call BLAS, whose rounding depends on its threads.
+        """
         squarings = math.ceil(math.log2(max(count * self._norm / _SERIES_NORM, 1)))
         series = np.cumprod(count * self._norm / 2**squarings / np.arange(1, 9))
         result = np.einsum("k,kij->ij", series[:4], self._powers)

@@ -1,4 +1,4 @@
-"""Kou's jumps."""
+"""The double exponential law of jumps (Kou, 2002), whose two tails are set apart."""
 
 import attrs
 import numpy as np
@@ -15,9 +15,9 @@ class KouJumps(Jumps):
 
     Args:
         intensity: The mean count of jumps a year; a number or a function of time.
-        up_probability: The share of them that go up.
-        up_mean: The mean log jump of those, which Kou calls :math:`1/\eta_1`. Up to about 0.6.
-        down_mean: The mean size of the others, :math:`1/\eta_2`: a positive number.
+        up_probability: The share of the jumps that go up.
+        up_mean: The mean upward log jump, Kou's :math:`1/\eta_1`. It may be up to about 0.6.
+        down_mean: The mean size of a downward log jump, :math:`1/\eta_2`: a positive number.
 
     Example:
         >>> jumps = fd.KouJumps(intensity=1, up_probability=0.3, up_mean=0.04, down_mean=0.1)
@@ -36,7 +36,7 @@ class KouJumps(Jumps):
             )
 
     def cdf(self, y: Array) -> Array:
-        up, size = self.up_probability, np.abs(y)
-        return np.where(
-            y < 0, (1 - up) * np.exp(-size / self.down_mean), 1 - up * np.exp(-size / self.up_mean)
-        )
+        size = np.abs(y)
+        lower_tail = (1 - self.up_probability) * np.exp(-size / self.down_mean)
+        upper_tail = self.up_probability * np.exp(-size / self.up_mean)
+        return np.where(y < 0, lower_tail, 1 - upper_tail)

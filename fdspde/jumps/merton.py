@@ -1,4 +1,4 @@
-"""Merton's jumps."""
+"""The lognormal law of jumps (Merton, 1976)."""
 
 import attrs
 from scipy.special import ndtr
@@ -8,6 +8,9 @@ from ..common.arrays import Array
 from ..common.parameters import Parameter
 from .base import Jumps
 
+# Stands in for a deviation of 0, and so makes the distribution function a step at the mean.
+_LEAST_DEVIATION = 1e-100
+
 
 @attrs.frozen
 class MertonJumps(Jumps):
@@ -15,7 +18,7 @@ class MertonJumps(Jumps):
 
     Args:
         intensity: The mean count of jumps a year; a number or a function of time.
-        mean: Of the log jump; -0.1 is a fall of about 10%.
+        mean: The log jump's mean; -0.1 is a fall of about 10%.
         deviation: The log jump's standard deviation. It may be 0.
 
     Example:
@@ -30,4 +33,4 @@ class MertonJumps(Jumps):
     deviation: float = check.field(check.number, minimum=0)
 
     def cdf(self, y: Array) -> Array:
-        return ndtr((y - self.mean) / max(self.deviation, 1e-100))
+        return ndtr((y - self.mean) / max(self.deviation, _LEAST_DEVIATION))

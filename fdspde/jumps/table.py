@@ -1,55 +1,78 @@
-"""Any law of jumps as a few thousand sizes, each with its probability.
+"""Any law of jumps as a discrete one: a few thousand log jumps, each with its probability.
 
-Every method reads this one table, and the drift is made from it too, so the forward is exact.
+The table is made from the law's distribution function alone, by cutting bins until each is fine
+enough. Every method reads this one table, and the drift that makes up for the jumps' mean is
+computed from it too, so the forward is exact.
 """
 
 import math
 from collections.abc import Collection
-from typing import Any
+from typing import Protocol
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..common import validation as check
 from ..common.arrays import Array
 from ..common.parameters import Parameter, value_at
 from .base import Jumps
 
-# The first edges of the bins, which find a law of any scale. A jump to the lowest leaves nothing.
-_SIDE = np.geomspace(1e-9, 30, 100)
-_EDGES = np.concatenate([-_SIDE[::-1], _SIDE])
+# A log jump below this size makes no difference to a price.
+_SMALLEST_JUMP = 1e-9
+
+# The range of `Jumps.cdf`. A fall of this size leaves next to nothing of the spot.
+_LARGEST_JUMP = 30.0
+
+# The bins start with geometric edges on either side of 0, which find a law of any scale.
+_POSITIVE_EDGES = np.geomspace(_SMALLEST_JUMP, _LARGEST_JUMP, 100)
 
 # A bin is cut until its probability times its width is this share of the mean size of a jump. The
 # variance is then right to about that share, and the error in a price is smaller still.
 _FINENESS = 1e-6
-_MOST_ROUNDS, _MOST_PARTS = 20, 64
 
-# What rounding may do to a probability.
-_ROUNDING = 1e-9
+# A round cuts a bin into at most so many parts, since all its probability may lie in one of them.
+_MOST_PARTS = 64
 
-# A cdf cannot show a right tail beyond the first probability, so at most the second share of the
-# mean of exp(Y) may come from there.
-_UNSEEN, _MOST_UNSEEN = 1e-14, 1e-5
+# The rounds end after so many, which is more than it takes to close in on a step of the cdf.
+_MOST_ROUNDS = 20
+
+# How far rounding may take a user's cdf below 0, above 1 or downward.
+_CDF_ROUNDING = 1e-9
+
+# A right tail with less probability than this is lost in the rounding of a cdf near 1.
+_UNSEEN_PROBABILITY = 1e-14
+
+# A law is refused if more than this share of the mean of exp(Y) comes from that tail,
+_MOST_UNSEEN_SHARE = 1e-5
+
+# or if the highest of the first bins has more than this probability.
+_MOST_TOP_PROBABILITY = 100 * _UNSEEN_PROBABILITY
 
 # Jumps so large that their expected count is below this need no room on a grid.
-_RARE = 1e-4
+_NEGLIGIBLE_COUNT = 1e-4
+
+
+class _HasDimension(Protocol):
+    @property
+    def dimension(self) -> int: ...
 
 
 @attrs.frozen(eq=False)
 class JumpTable(Jumps):
-    """A law with its sizes in increasing order."""
+    """A discrete law: the log jumps ``sizes``, in increasing order, and their ``masses``."""
 
     intensity: Parameter
     sizes: Array
     masses: Array
-    _below: Array = attrs.field(init=False)
+    _cumulative: Array = attrs.field(init=False)
 
     def __attrs_post_init__(self) -> None:
-        object.__setattr__(self, "_below", np.append(0, self.masses.cumsum()))
+        object.__setattr__(self, "_cumulative", np.append(0, self.masses.cumsum()))
 
     @classmethod
-    def of(cls, model: Any) -> "JumpTable | None":
-        """That of a model's ``jumps``, if it has any."""
+    def of(cls, model: _HasDimension) -> "JumpTable | None":
+        """The table of a model's ``jumps``, or None if it has none."""
         jumps = getattr(model, "jumps", None)
         if not isinstance(jumps, Jumps):
             return None
@@ -64,27 +87,27 @@ class JumpTable(Jumps):
         return cls(intensity, *_binned(jumps, name))
 
     def cdf(self, y: Array) -> Array:
-        return self._below[np.searchsorted(self.sizes, y, side="right")]
+        return self._cumulative[np.searchsorted(self.sizes, y, side="right")]
 
-    def quantile(self, probabilities: Any) -> Array:
+    def quantile(self, probabilities: ArrayLike) -> Array:
         """The inverse of `cdf`."""
-        return self.sizes[np.searchsorted(self._below[1:-1], probabilities)]
+        return self.sizes[np.searchsorted(self._cumulative[1:-1], probabilities)]
 
     def thinned(self, times: Array, most: float) -> "JumpTable":
-        """A law with at most so many jumps over some times, and with the same variance."""
+        """A law with at most ``most`` expected jumps over some times, and the same variance."""
         excess = self.counts(times).sum() / most
         if excess <= 1:
             return self
-        sizes = np.clip(self.sizes * math.sqrt(excess), _EDGES[0], max(self.sizes[-1], 1))
+        sizes = np.clip(self.sizes * math.sqrt(excess), -_LARGEST_JUMP, max(self.sizes[-1], 1))
         return JumpTable(most / (times[-1] - times[0]), sizes, self.masses)
 
     def mean(self, values: Array) -> float:
-        """That of a function, given at the sizes."""
+        """The mean of a function of the log jump, from its values at the sizes."""
         return float((values * self.masses).sum())
 
     @property
     def mean_return(self) -> float:
-        """The mean share by which a jump moves the spot. The drift takes that away again."""
+        """``E exp(Y) - 1``, the mean share by which a jump moves the spot."""
         return self.mean(np.expm1(self.sizes))
 
     def rate(self, t: float) -> float:
@@ -99,9 +122,10 @@ class JumpTable(Jumps):
         return lengths * [self.rate(t) for t in (times[:-1] + lengths / 2).tolist()]
 
     def halves(self, times: Array, stops: Collection[int]) -> Array:
-        """The counts that Strang's splitting puts at the earlier and the later end of each step.
+        """By step, the expected counts that Strang splitting puts at its earlier and later end.
 
-        Two that meet at a time are both given to the step before, unless its index is a stop.
+        Two halves that meet at a time both go to the earlier step, so that they are applied at
+        once, unless that time's index is one of the ``stops``.
         """
         halves = np.outer(self.counts(times), [0.5, 0.5])
         joined = np.array(sorted(set(range(1, len(halves))) - set(stops)), dtype=int)
@@ -110,47 +134,58 @@ class JumpTable(Jumps):
         return halves
 
     def variance(self, times: Array) -> float:
-        """What they add to that of the log spot. No jump counts as more than a factor of e."""
+        """The variance that jumps add to the log spot, with each capped at a factor of e."""
         return self.counts(times).sum() * self.mean(np.minimum(self.sizes**2, 1))
 
     def reach(self, times: Array) -> Array:
-        """How far the largest that matter go: down, and up."""
-        if (count := self.counts(times).sum()) <= _RARE:
+        """The sizes of the largest downward and upward log jumps that matter over some times."""
+        if (count := self.counts(times).sum()) <= _NEGLIGIBLE_COUNT:
             return np.zeros(2)
-        share = min(_RARE / count, 0.5)
+        share = min(_NEGLIGIBLE_COUNT / count, 0.5)
         return np.maximum(self.quantile([share, 1 - share]) * [-1, 1], 0)
 
 
 def _binned(jumps: Jumps, name: str) -> tuple[Array, Array]:
-    """The middles and the probabilities of the bins that have any."""
-    edges = _EDGES
+    """The middles and the probabilities of the bins that have any probability."""
+    edges = np.concatenate([-_POSITIVE_EDGES[::-1], _POSITIVE_EDGES])
     for _ in range(_MOST_ROUNDS):
-        below = _probabilities(jumps, name, edges)
-        masses, widths, sizes = np.diff(below), np.diff(edges), (edges[1:] + edges[:-1]) / 2
-        scale = (masses * np.abs(sizes).clip(_SIDE[0], 1)).sum() + below[0]
-        coarseness = masses * widths * np.exp(sizes.clip(0)) * (masses > _UNSEEN)
-        parts = np.ceil(np.sqrt(coarseness / (_FINENESS * scale))).clip(1, _MOST_PARTS)
+        below = _checked_cdf(jumps, name, edges)
+        masses, widths = np.diff(below), np.diff(edges)
+        sizes = (edges[1:] + edges[:-1]) / 2
+        mean_size = (masses * np.abs(sizes).clip(_SMALLEST_JUMP, 1)).sum() + below[0]
+        # An error in an upward jump counts exp(size) times in the spot.
+        coarseness = masses * widths * np.exp(sizes.clip(0))
+        coarseness[masses <= _UNSEEN_PROBABILITY] = 0
+        # A cut into n parts divides both the mass and the width by n.
+        parts = np.ceil(np.sqrt(coarseness / (_FINENESS * mean_size))).clip(1, _MOST_PARTS)
         if parts.max() == 1:
             break
         places = np.append(0, parts.cumsum())
         edges = np.interp(np.arange(places[-1] + 1), places, edges)
-    sizes, masses = np.append(edges[0], sizes), np.append(below[0], masses) / below[-1]
-    growths = masses * np.exp(sizes)
-    if growths[1:][below[-1] - below[:-1] < _UNSEEN].sum() > _MOST_UNSEEN * growths.sum():
+
+    # All that lies below the bins is one jump to their lowest edge.
+    sizes = np.append(edges[0], sizes)
+    masses = np.append(below[0], masses) / below[-1]
+    contributions = masses * np.exp(sizes)
+    unseen = below[-1] - below[:-1] < _UNSEEN_PROBABILITY
+    if contributions[1:][unseen].sum() > _MOST_UNSEEN_SHARE * contributions.sum():
         raise _too_heavy(name)
     return sizes[masses > 0], masses[masses > 0]
 
 
-def _probabilities(jumps: Jumps, name: str, edges: Array) -> Array:
+def _checked_cdf(jumps: Jumps, name: str, edges: Array) -> Array:
+    """A law's distribution function at the edges, checked and cleared of rounding."""
     with np.errstate(over="ignore"):
         given = np.asarray(jumps.cdf(edges.copy()))
-    given = given * 1.0 if given.dtype == bool else given
-    below = check.array(f"{name}.cdf", given, minimum=-_ROUNDING, maximum=1 + _ROUNDING)
+    if given.dtype == bool:
+        given = given.astype(float)
+    below = check.array(f"{name}.cdf", given, minimum=-_CDF_ROUNDING, maximum=1 + _CDF_ROUNDING)
     if below.shape != edges.shape:
         raise ValueError(f"{name}.cdf must give one probability for each y, got {below.shape}")
-    if np.diff(below).min() < -_ROUNDING:
+    if np.diff(below).min() < -_CDF_ROUNDING:
         raise ValueError(f"{name}.cdf must never decrease; it is not the density")
-    if below[-1] < 1 - _ROUNDING or below[-1] - below[edges < _SIDE[-2]][-1] > 100 * _UNSEEN:
+    top_probability = below[-1] - below[edges < _POSITIVE_EDGES[-2]][-1]
+    if below[-1] < 1 - _CDF_ROUNDING or top_probability > _MOST_TOP_PROBABILITY:
         raise _too_heavy(name)
     return np.maximum.accumulate(below.clip(0, 1))
 
