@@ -27,13 +27,12 @@ from .model import Model
 from .operators import Operator
 from .pricing.calibration.calibration import Calibration
 from .pricing.calibration.calibrator import calibrate
-from .pricing.contracts.american import American
 from .pricing.contracts.asian import Asian
 from .pricing.contracts.autocallable import Autocallable
 from .pricing.contracts.barrier import Barrier
 from .pricing.contracts.base import Contract, Outcome, Touch
 from .pricing.contracts.baskets import Basket, BestOf, Exchange, Spread
-from .pricing.contracts.bermudan import Bermudan
+from .pricing.contracts.early_exercise import American, Bermudan
 from .pricing.contracts.european import European
 from .pricing.contracts.forward_start import ForwardStart
 from .pricing.contracts.payoffs import Call, Cash, DigitalCall, DigitalPut, Put

@@ -11,7 +11,7 @@ from oracles import black_call
 from scipy.interpolate import interp1d
 
 import fdspde as fd
-from fdspde.pricing.contracts.payoffs import as_payoff
+from fdspde.pricing.contracts.payoff_functions import as_payoff
 
 MODEL, PUT = build("heston-mild")
 TWO, HYBRID = build("exchange")[0], build("heston-hull-white")[0]

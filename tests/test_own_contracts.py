@@ -1,6 +1,10 @@
 """Contracts that a user writes."""
 
+import contextlib
+import pickle
+
 import attrs
+import cloudpickle
 import numpy as np
 import pytest
 from cases import build
@@ -175,3 +179,141 @@ def test_the_checker_passes_sound_contracts_and_finds_hidden_state():
 
     with pytest.raises(AssertionError, match=r"Forgetful.*elementwise"):
         check_contract(Forgetful())
+
+
+def only_calling_super(thing):
+    """An equal object of a subclass that overrides each of the terms with a call of ``super()``."""
+
+    class SamePayoff(type(thing)):
+        def pays(self, spot):
+            return super().pays(spot)
+
+    class SameContract(type(thing)):
+        def settle(self, t, spot, v, **state):
+            return super().settle(t, spot, v, **state)
+
+        def exercise(self, t, spot, v, **state):
+            return super().exercise(t=t, spot=spot, v=v, **state)
+
+        schedule = property(lambda self: super().schedule)
+        state = property(lambda self: super().state)
+        touches = property(lambda self: super().touches)
+
+    subclass = SameContract if isinstance(thing, fd.Contract) else SamePayoff
+    return subclass(**attrs.asdict(thing, recurse=False))
+
+
+def route(model, terms, method):
+    result = fd.price(model, terms, method, tolerance=0.1, seed=0)
+    numbers = [np.ravel(part).tolist() for part in (result.price, result.error, result.delta)]
+    return result.method, result.nodes, result.steps, result.paths, result.audit is None, numbers
+
+
+@pytest.mark.parametrize("method", [fd.FullPDE(), fd.MixedPDE()], ids=["FullPDE", "MixedPDE"])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        fd.European(fd.Put([90, 100]), [0.25, 0.5]),
+        fd.European(fd.DigitalCall(100), 0.5),
+        fd.Barrier(fd.Call(100), 0.5, lower=85, rebate=1),
+        fd.Barrier(fd.Cash(5), 0.5, upper=110, knock="in", dates=[0.25, 0.5]),
+        fd.Bermudan(fd.Put(100), [0.25, 0.5]),
+        fd.American(fd.Put(100), 0.5),
+        fd.Asian(fd.Call(100), [0.25, 0.5]),
+        fd.ForwardStart(fd.DigitalPut(1.0), 0.25, 0.5),
+        fd.Autocallable([0.25, 0.5], 100, 2, 85, True, 70, 100, "continuous"),
+    ],
+    ids=lambda terms: type(terms).__name__,
+)
+def test_a_subclass_that_only_calls_super_gets_the_same_price_by_the_same_route(terms, method):
+    subclassed = only_calling_super(terms)
+    if hasattr(terms, "payoff"):
+        subclassed = attrs.evolve(subclassed, payoff=only_calling_super(terms.payoff))
+    assert route(MILD, subclassed, method) == route(MILD, terms, method)
+
+
+@pytest.mark.parametrize(
+    "payoff", [fd.Exchange(), fd.Spread(2), fd.Basket(100), fd.BestOf(100), fd.Call(100)]
+)
+def test_a_payoff_that_only_calls_super_declares_the_same_facts(payoff):
+    same = only_calling_super(payoff)
+    for fact in ("closed_form", "quoted", "signed", "known_breaks"):
+        assert getattr(same, fact) == getattr(payoff, fact)
+
+
+SETTLE = fd.Autocallable.settle
+NOTE = fd.Autocallable([0.25, 0.5], 100, 2)
+
+
+def in_a_narrow_band(self, t, spot, v, **state):
+    if np.any(abs(spot - 123.456) < 1e-9):
+        return fd.Outcome(-1)
+    return SETTLE(self, t, spot, v, **state)
+
+
+def changed_in_place(self, t, spot, v, **state):
+    outcome = SETTLE(self, t, spot, v, **state)
+    outcome.pay[:] -= 1
+    return outcome
+
+
+def hiding_its_failure(self, t, spot, v, **state):
+    with contextlib.suppress(BaseException):
+        spot = spot / 2
+    return SETTLE(self, t, spot, v, **state)
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        {"settle": in_a_narrow_band},
+        {"settle": changed_in_place},
+        {"settle": hiding_its_failure},
+        {"settle": lambda self, t, spot, v, **state: SETTLE(self, 0.5, spot, v, **state)},
+        {"settle": lambda self, t, spot, v, **state: SETTLE(NOTE, t, spot, v, **state)},
+        {"settle": lambda self, t, spot, v, **state: SETTLE(self, t, state["owed"], v, **state)},
+        {"settle": lambda self, t, s, v, **state: SETTLE(self, t, s, v, **state | {"owed": s})},
+        {"settle": fd.Asian.settle},
+        {"exercise": lambda self, t, spot, v, **state: -1},
+        {"touches": [fd.Touch(fd.Outcome(-1, end=True), lower=50)]},
+        {"state": {"owed": -500, "knocked_in": False}},
+    ],
+)
+def test_a_subclass_that_changes_the_terms_declares_nothing(overrides):
+    changed = type("Changed", (fd.Autocallable,), overrides)
+    mixed_in = type("MixedIn", (type("Mixin", (), overrides), fd.Autocallable), {})
+    for cls in (changed, mixed_in, type("Grandchild", (changed,), {})):
+        note = cls([0.25, 0.5], 100, 3)
+        assert (note.declared_levels(0.5), note.never_negative()) == (None, False)
+
+
+def test_a_subclass_that_only_calls_super_survives_attrs_and_pickling():
+    @attrs.frozen
+    class Tagged(fd.Bermudan):
+        desk: str = "rates"
+
+        def exercise(self, t, spot, v):
+            return super().exercise(t, spot, v)
+
+    copy = pickle.loads(cloudpickle.dumps(Tagged(fd.Put(100), [0.5, 1])))
+    assert copy.declared_levels(0.5) == [100]
+
+
+def test_a_subclass_keeps_its_own_attributes_for_each_strike():
+    class Scaled(fd.European):
+        scale = 1
+
+        def settle(self, t, spot, v):
+            return fd.Outcome(self.scale * self.payoff(spot))
+
+    terms = Scaled(fd.Put([110, 120]), 0)
+    object.__setattr__(terms, "scale", 3)
+    np.testing.assert_allclose(fd.price(MILD, terms).price, [30, 60])
+
+
+def test_a_subclass_of_cash_keeps_its_payment_on_two_assets():
+    class Doubled(fd.Cash):
+        def pays(self, spot):
+            return 2 * super().pays(spot[0])
+
+    assert fd.price(build("exchange")[0], fd.European(Doubled(1), 0)).price == 2

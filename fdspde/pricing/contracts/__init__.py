@@ -1,1 +1,1 @@
-"""Contracts, one a file, and their payoffs."""
+"""Contracts and payoffs, and `Terms`, the checked description of them that the methods read."""

@@ -1,28 +1,31 @@
-"""The Asian option."""
+"""The Asian option, whose state variable is the mean of the spot over the dates so far."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...common import validation as check
 from ...common.arrays import Array
 from .base import Outcome
-from .option import Option
+from .declarations import recordable
+from .option import Option, require_one_asset
+from .payoffs import Floats
 
 
-def _fixings(name: str, value: Any) -> tuple[float, ...]:
+def _fixings(name: str, value: ArrayLike) -> tuple[float, ...]:
+    """Check a sequence of past spots, which may be empty."""
     return check.sequence(name, value, above=0) if np.size(value) else ()
 
 
 @attrs.frozen
 class Asian(Option):
-    """Pays, on the last date, the payoff of the mean of the spot over the dates.
+    """An option that pays, on the last date, the payoff of the mean spot over the dates.
 
     Args:
         payoff: As for :class:`European`, on one asset.
-        dates: Increasing, in years. Those before today may be left out, or be negative.
+        dates: Increasing, in years. Past dates may be left out, or be negative.
         average: ``"arithmetic"`` or ``"geometric"``.
         fixings: The spots on the dates before today. They count in the mean.
 
@@ -31,9 +34,9 @@ class Asian(Option):
         >>> begun = fd.Asian(fd.Call(100), dates=[0.1, 0.35], fixings=[97.2, 103.5])
     """
 
-    dates: Any = check.field(check.years(check.increasing))
+    dates: Floats = check.field(check.years(check.increasing))
     average: str = check.field(check.choice, "arithmetic", among=("arithmetic", "geometric"))
-    fixings: Any = check.field(_fixings, ())
+    fixings: Floats = check.field(_fixings, ())
 
     def __attrs_post_init__(self) -> None:
         check.number("the last of dates", self.dates[-1], minimum=0)
@@ -57,13 +60,14 @@ class Asian(Option):
     def state(self) -> Mapping[str, float]:
         """The mean of the fixings so far."""
         if not self.fixings:
-            return {"mean": 1.0}  # it has no weight
-        geometric = self.average == "geometric"
-        return {"mean": np.exp(np.log(self.fixings).mean()) if geometric else np.mean(self.fixings)}
+            return {"mean": 1.0}  # any value will do, as the first fixing gets all the weight
+        if self.average == "geometric":
+            return {"mean": np.exp(np.log(self.fixings).mean())}
+        return {"mean": float(np.mean(self.fixings))}
 
+    @recordable
     def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
-        if spot.ndim > 1:
-            raise ValueError(f"contract Asian is for one asset, but the model has {len(spot)}")
+        require_one_asset("Asian", spot)
         share = 1 / (len(self.fixings) + self.schedule.index(t) + 1)
         if self.average == "geometric":
             mean = state["mean"] ** (1 - share) * spot**share
@@ -73,8 +77,9 @@ class Asian(Option):
 
     def declared_levels(self, t: float) -> Sequence[float] | None:
         """:meta private:"""
+        # At maturity the payoff bends at a spot that depends on the mean so far.
         return None if t == self.maturity else ()
 
     def never_negative(self) -> bool:
         """:meta private:"""
-        return not self.payoff.signed
+        return self._payoff_never_negative

@@ -1,7 +1,6 @@
-"""The autocallable note."""
+"""The autocallable note, with optional memory of missed coupons and an optional knock-in."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import attrs
 import numpy as np
@@ -9,12 +8,21 @@ import numpy as np
 from ...common import validation as check
 from ...common.arrays import Array
 from ...grids.times import RESOLUTION
-from .base import Contract, Outcome, Touch
+from .base import Contract, Labels, Outcome, Touch
+from .declarations import recordable
+from .option import require_one_asset
+from .payoffs import Floats, number_or_sequence
 
-_levels = check.number_or(check.sequence)
+#: A number that holds on all dates, or a number for each date.
+ByDate = float | Floats
 
 
-def _monitoring(name: str, value: Any) -> Any:
+def _on_date(values: ByDate, index: int) -> float:
+    return values[index] if isinstance(values, Sequence | np.ndarray) else values
+
+
+def _monitoring(name: str, value: object) -> str | Sequence[float]:
+    """Check that a value names a kind of monitoring, or gives its dates."""
     if isinstance(value, str):
         return check.choice(name, value, among=("final", "continuous"))
     return check.years(check.increasing)(name, value)
@@ -30,14 +38,14 @@ class Autocallable(Contract):
     are in the currency of the spot.
 
     Args:
-        dates: Increasing, in years. Negative ones have passed.
+        dates: Increasing, in years. Negative dates have passed.
         trigger: A level, or one for each date.
         coupon: An amount, or one for each date.
         coupon_barrier: A level, or one for each date. By default ``trigger``.
         memory: Whether a coupon also pays those missed since the last one paid.
-        knock_in: It knocks in at or below this level. By default never.
-        strike: Where the loss begins. It goes with ``knock_in``.
-        monitoring: When it can knock in: on the last date (``"final"``), at any time
+        knock_in: The note knocks in at or below this level. By default it never does.
+        strike: The level at which the loss begins. Give it together with ``knock_in``.
+        monitoring: When the note can knock in: on the last date (``"final"``), at any time
             (``"continuous"``), or on a sequence of dates.
         notional: The amount repaid.
         missed: With ``memory``, how many coupons were missed since the last one paid.
@@ -50,14 +58,14 @@ class Autocallable(Contract):
         ... )
     """
 
-    dates: Any = check.field(check.years(check.increasing))
-    trigger: Any = check.field(_levels, minimum=0)
-    coupon: Any = check.field(_levels, minimum=0)
-    coupon_barrier: Any = check.field(_levels, None, minimum=0)
+    dates: Floats = check.field(check.years(check.increasing))
+    trigger: ByDate = check.field(number_or_sequence, minimum=0)
+    coupon: ByDate = check.field(number_or_sequence, minimum=0)
+    coupon_barrier: ByDate | None = check.field(number_or_sequence, None, minimum=0)
     memory: bool = check.field(check.flag, False)
     knock_in: float | None = check.field(check.number, None, above=0)
     strike: float | None = check.field(check.number, None, above=0)
-    monitoring: Any = check.field(_monitoring, "final")
+    monitoring: str | Floats = check.field(_monitoring, "final")
     notional: float = check.field(check.number, 100, minimum=0)
     missed: int = check.field(check.integer, 0)
     knocked_in: bool = check.field(check.flag, False)
@@ -77,7 +85,7 @@ class Autocallable(Contract):
             check.array("monitoring", self.monitoring, maximum=self.maturity * (1 + RESOLUTION))
         if self.missed and not self.memory:
             raise ValueError("missed coupons are paid only with memory=True")
-        if isinstance(self.coupon, tuple) and self.missed > sum(t < 0 for t in self.dates):
+        if isinstance(self.coupon, tuple) and self.missed > self._dates_passed:
             raise ValueError("with a coupon for each date, dates must include those missed")
 
     @property
@@ -87,15 +95,15 @@ class Autocallable(Contract):
 
     @property
     def schedule(self) -> Sequence[float]:
-        watched = self.monitoring if isinstance(self.monitoring, tuple) else ()
-        others = (t for t in watched if self._place(t, self.dates) is None)
-        return sorted(t for t in (*self.dates, *others) if t >= 0)
+        monitored = () if isinstance(self.monitoring, str) else self.monitoring
+        extra = [t for t in monitored if self._index(t, self.dates) is None]
+        return sorted(t for t in (*self.dates, *extra) if t >= 0)
 
     @property
     def state(self) -> Mapping[str, float]:
-        """The coupons owed, as an amount, and whether it has knocked in."""
-        passed = sum(t < 0 for t in self.dates)
-        owed = sum(_entry(self.coupon, passed - 1 - k) for k in range(self.missed))
+        """The coupons owed, as an amount, and whether the note has knocked in."""
+        last_passed = self._dates_passed - 1
+        owed = sum(_on_date(self.coupon, last_passed - k) for k in range(self.missed))
         return {"owed": owed, "knocked_in": self.knocked_in}
 
     @property
@@ -104,56 +112,58 @@ class Autocallable(Contract):
             return ()
         return (Touch(Outcome(knocked_in=True), lower=self.knock_in),)
 
-    def settle(self, t: float, spot: Array, v: Array, **state: Any) -> Outcome:
-        if spot.ndim > 1:
-            raise ValueError(f"contract Autocallable is for one asset, not {len(spot)}")
+    @recordable
+    def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
+        require_one_asset("Autocallable", spot)
         knocked_in = state["knocked_in"]
-        if self.knock_in and self._monitored(t):
-            knocked_in = knocked_in | (spot <= self.knock_in)
-        k = self._place(t, self.dates)
-        if k is None:
+        if self.knock_in and self._may_knock_in(t):
+            knocked_in = np.logical_or(knocked_in, spot <= self.knock_in)
+        index = self._index(t, self.dates)
+        if index is None:  # only the knock-in is monitored on this date
             return Outcome(knocked_in=knocked_in)
 
-        due, pays = state["owed"] + _entry(self.coupon, k), spot >= self._coupon_level(k)
+        due = state["owed"] + _on_date(self.coupon, index)
+        coupon = np.where(spot >= self._coupon_level(index), due, 0.0)
         if t == self.maturity:
-            share = np.where(knocked_in, np.minimum(spot / (self.strike or 1), 1), 1)
-            return Outcome(due * pays + self.notional * share)
-        called = spot >= _entry(self.trigger, k)
+            share = np.where(knocked_in, np.minimum(spot / self.strike, 1), 1) if self.strike else 1
+            return Outcome(coupon + self.notional * share)
+        called = spot >= _on_date(self.trigger, index)
         return Outcome(
-            due * pays + self.notional * called,
+            coupon + np.where(called, self.notional, 0.0),
             end=called,
-            owed=due * (~pays & self.memory),
+            owed=due - coupon if self.memory else 0.0,
             knocked_in=knocked_in,
         )
 
     def declared_levels(self, t: float) -> Sequence[float] | None:
         """:meta private:"""
-        levels = [self.knock_in] * self._monitored(t)
-        if (k := self._place(t, self.dates)) is not None:
-            repaid = self.strike if t == self.maturity else _entry(self.trigger, k)
-            levels += [self._coupon_level(k), repaid]
+        levels = [self.knock_in] if self._may_knock_in(t) else []
+        if (index := self._index(t, self.dates)) is not None:
+            levels.append(self._coupon_level(index))
+            levels.append(self.strike if t == self.maturity else _on_date(self.trigger, index))
         return [level for level in levels if level]
-
-    def _coupon_level(self, date: int) -> float:
-        return _entry(self.trigger if self.coupon_barrier is None else self.coupon_barrier, date)
-
-    def _monitored(self, t: float) -> bool:
-        """Whether a date's spot can knock the note in."""
-        watched = self.monitoring if isinstance(self.monitoring, tuple) else self.dates[-1:]
-        return self._place(t, watched) is not None
-
-    def _place(self, t: float, dates: Sequence[float]) -> int | None:
-        gaps = np.abs(np.subtract(dates, t))
-        return int(gaps.argmin()) if gaps.min() <= RESOLUTION * self.maturity else None
-
-    def columns(self) -> dict[str, Any]:
-        """:meta private:"""
-        return {"maturity": self.maturity}
 
     def never_negative(self) -> bool:
         """:meta private:"""
         return True
 
+    def columns(self) -> Labels:
+        """:meta private:"""
+        return {"maturity": self.maturity}
 
-def _entry(terms: Any, date: int) -> float:
-    return terms[date] if isinstance(terms, tuple) else terms
+    @property
+    def _dates_passed(self) -> int:
+        return sum(t < 0 for t in self.dates)
+
+    def _may_knock_in(self, t: float) -> bool:
+        """Whether `settle` compares the spot with ``knock_in`` on a date."""
+        monitored = self.dates[-1:] if isinstance(self.monitoring, str) else self.monitoring
+        return self._index(t, monitored) is not None
+
+    def _coupon_level(self, index: int) -> float:
+        return _on_date(self.trigger if self.coupon_barrier is None else self.coupon_barrier, index)
+
+    def _index(self, t: float, dates: Floats) -> int | None:
+        """The index of the date that equals ``t`` up to rounding, or None if there is none."""
+        gaps = np.abs(np.subtract(dates, t))
+        return int(gaps.argmin()) if gaps.min() <= RESOLUTION * self.maturity else None

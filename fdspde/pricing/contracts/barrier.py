@@ -1,7 +1,7 @@
-"""The barrier option."""
+"""The barrier option: knock-in or knock-out, monitored continuously or on dates."""
 
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import attrs
 import numpy as np
@@ -9,16 +9,18 @@ import numpy as np
 from ...common import validation as check
 from ...common.arrays import Array
 from ...grids.times import RESOLUTION
-from .base import Outcome, Touch, period
-from .option import Option
+from .base import Outcome, Touch, time_window
+from .declarations import recordable
+from .option import Option, require_one_asset
+from .payoffs import Floats
 
 
 @attrs.frozen
 class Barrier(Option):
-    """Pays at maturity, on the condition that the spot did, or did not, touch a barrier.
+    """An option that pays at maturity if the spot did, or did not, touch a barrier.
 
-    A spot that is on or past a continuous barrier has knocked. One that is monitored on dates
-    knocks only on those dates, so include 0 for today.
+    A spot that is on or past a continuous barrier has knocked. A barrier that is monitored on
+    dates knocks only on those dates, so include 0 for today.
 
     Args:
         payoff: As for :class:`European`. With :class:`Cash` it is a touch or a no-touch.
@@ -28,8 +30,8 @@ class Barrier(Option):
         knock: ``"out"`` or ``"in"``.
         rebate: Paid when it knocks out, or at maturity if it never knocks in.
         dates: When the barrier is monitored, in years. By default at all times.
-        window: Instead, ``(start, end)``: it is monitored continuously, but only then. The window
-            may have opened, or closed, before today.
+        window: In place of ``dates``, a pair ``(start, end)`` between which the barrier is
+            monitored continuously. The window may have opened, or closed, before today.
         knocked: Whether it knocked before today. A knock-out is then worth nothing.
 
     Example:
@@ -42,8 +44,8 @@ class Barrier(Option):
     upper: float | None = check.field(check.number, None, above=0)
     knock: str = check.field(check.choice, "out", among=("out", "in"))
     rebate: float = check.field(check.number, 0.0)
-    dates: Any = check.field(check.years(check.increasing), None, minimum=0)
-    window: Any = check.field(period, None)
+    dates: Floats | None = check.field(check.years(check.increasing), None, minimum=0)
+    window: Floats | None = check.field(time_window, None)
     knocked: bool = check.field(check.flag, False)
 
     def __attrs_post_init__(self) -> None:
@@ -52,13 +54,14 @@ class Barrier(Option):
         check.ordered(*self.corridor)
         if self.dates and self.window:
             raise ValueError("give dates or window, not both")
-        for name in ("dates", "window"):
-            check.array(name, getattr(self, name) or 0, maximum=self.maturity * (1 + RESOLUTION))
+        for name, times in (("dates", self.dates), ("window", self.window)):
+            if times:
+                check.array(name, times, maximum=self.maturity * (1 + RESOLUTION))
 
     @property
     def corridor(self) -> tuple[float, float]:
         """The open interval of spots that do not knock."""
-        return self.lower or -float("inf"), self.upper or float("inf")
+        return self.lower or -math.inf, self.upper or math.inf
 
     @property
     def schedule(self) -> Sequence[float]:
@@ -76,23 +79,31 @@ class Barrier(Option):
         outcome = Outcome(self.rebate, end=True) if self.knock == "out" else Outcome(knocked=True)
         return (Touch(outcome, self.lower, self.upper, self.window),)
 
-    def settle(self, t: float, spot: Array, v: Array, **state: Any) -> Outcome:
-        if spot.ndim > 1:
-            raise ValueError(f"contract Barrier is for one asset, but the model has {len(spot)}")
-        monitored = bool(self.dates) and self.dates[-1] >= t * (1 - RESOLUTION)
-        knocks = monitored & ((spot <= self.corridor[0]) | (spot >= self.corridor[1]))
-        knocked, matures = state["knocked"] | knocks, t == self.maturity
+    @recordable
+    def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
+        require_one_asset("Barrier", spot)
+        knocked_before = state["knocked"]
+        knocked = knocked_before
+        if self.dates and self.dates[-1] >= t * (1 - RESOLUTION):  # t is a monitoring date
+            lower, upper = self.corridor
+            knocked = np.logical_or(knocked_before, (spot <= lower) | (spot >= upper))
+
+        matures = t == self.maturity
         paid = self.payoff(spot) if matures else 0.0
         if self.knock == "in":
-            return Outcome(np.where(knocked, paid, self.rebate * matures), knocked=knocked)
-        return Outcome(np.where(knocked, self.rebate * ~state["knocked"], paid), end=knocked)
+            rebate = self.rebate if matures else 0.0
+            return Outcome(np.where(knocked, paid, rebate), knocked=knocked)
+        # A knock-out before today has had its rebate.
+        rebates = np.where(knocked_before, 0.0, self.rebate)
+        return Outcome(np.where(knocked, rebates, paid), end=knocked)
 
     def never_negative(self) -> bool:
         """:meta private:"""
-        return not self.payoff.signed and self.rebate >= 0
+        return self._payoff_never_negative and self.rebate >= 0
 
     def declared_levels(self, t: float) -> Sequence[float] | None:
         """:meta private:"""
-        levels = [level for level in (self.lower, self.upper) if level and self.dates]
-        paid = self.payoff.known_breaks if t == self.maturity else ()
-        return None if paid is None else [*paid, *levels]
+        payoff_levels = self._payoff_levels if t == self.maturity else ()
+        if payoff_levels is None or not self.dates:
+            return payoff_levels
+        return [*payoff_levels, *filter(math.isfinite, self.corridor)]

@@ -1,15 +1,25 @@
-"""The words in which a contract states its terms."""
+"""`Contract`, the class that a user derives from to state a term sheet, and its two helpers.
 
+A contract says what is paid and remembered on each date, as an `Outcome`, and which barriers are
+monitored in between, each as a `Touch`. It knows nothing of how it is priced.
+"""
+
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import attrs
+import numpy as np
 
 from ...common import validation as check
 from ...common.arrays import Array, Values
-from .payoffs import Payoff
+from .declarations import as_defined_by, delegates, guard_facts, recordable
+from .payoffs import Floats, Payoff
+
+#: The values that label a contract's prices, by name. Each tuple is an axis of the prices.
+Labels = dict[str, float | Floats]
 
 
 @attrs.frozen(init=False)
@@ -19,7 +29,7 @@ class Outcome:
     Args:
         pay: The amount that the holder receives then.
         end: Whether the contract ends, after that payment.
-        **state: New values of state variables. Those that are left out keep their values.
+        **state: New values of state variables. A variable that is left out keeps its value.
 
     Example:
         >>> fd.Outcome(pay=2.5, missed=0)
@@ -34,26 +44,33 @@ class Outcome:
         self.__attrs_init__(pay, end, state)
 
 
-def period(name: str, value: Any) -> tuple[float, ...]:
-    """A start and a later end."""
+def time_window(name: str, value: object) -> tuple[float, ...]:
+    """Check that a value is a pair of times, ``(start, end)``, in that order."""
     times = check.sequence(name, value)
     if len(times) != 2 or times[0] >= times[1]:
         raise ValueError(f"{name} must be (start, end), the start first, got {check.show(value)}")
     return times
 
 
+def number_or_flag(name: str, value: object) -> float:
+    """Check that a value is a number or a bool, and give it as a float."""
+    if isinstance(value, bool) or np.asarray(value).dtype == bool:
+        value = np.asarray(value, dtype=float).tolist()
+    return check.number(name, value)
+
+
 @attrs.frozen
 class Touch:
     """A barrier of a :class:`Contract` that is monitored continuously.
 
-    It takes effect once: it ends the contract, or it gives state variables values, and is not
-    monitored while they have them.
+    A touch takes effect once. Either it ends the contract, or it sets some state variables, and
+    then the barrier is not monitored for as long as they keep those values.
 
     Args:
         outcome: What happens when the spot is on or past a level, in plain numbers.
         lower: The level below, if any.
         upper: The level above, if any.
-        window: When it is monitored, as ``(start, end)`` in years. By default always.
+        window: When the barrier is monitored, as ``(start, end)`` in years. By default always.
 
     Example:
         >>> knock_out = fd.Touch(fd.Outcome(pay=1, end=True), upper=130)
@@ -63,16 +80,17 @@ class Touch:
     outcome: Outcome = check.field(check.instance, of=Outcome)
     lower: float | None = check.field(check.number, None, above=0)
     upper: float | None = check.field(check.number, None, above=0)
-    window: Any = check.field(period, None)
+    window: Floats | None = check.field(time_window, None)
 
     def __attrs_post_init__(self) -> None:
         if self.lower is None and self.upper is None:
             raise ValueError("a barrier needs lower, upper or both")
-        check.ordered(self.lower or 0.0, self.upper or float("inf"))
+        check.ordered(self.lower or 0.0, self.upper or math.inf)
         outcome = self.outcome
         for name, value in {"pay": outcome.pay, **outcome.state}.items():
-            check.number(f"{name} in a Touch's outcome", 1 * value)
-        if not (check.flag("end in a Touch's outcome", outcome.end) or outcome.state):
+            number_or_flag(f"{name} in a Touch's outcome", value)
+        ends = check.flag("end in a Touch's outcome", outcome.end)
+        if not (ends or outcome.state):
             raise ValueError("outcome must end the contract or set a state variable")
 
 
@@ -88,9 +106,9 @@ class Contract(ABC):
             contract ends on the last.
         state: What the contract remembers of the past: each variable's name and its value today,
             a number or a bool.
-        touches: Its continuous barriers, each a :class:`Touch`.
+        touches: The continuous barriers, each a :class:`Touch`.
         exercise_dates: When the holder may take :meth:`exercise` and end the contract.
-        exercise_window: Or ``(start, end)``, to do so at any time between.
+        exercise_window: A pair ``(start, end)``, if the holder may exercise at any time between.
 
     Example:
         >>> class CouponAbove90(fd.Contract):
@@ -126,11 +144,12 @@ class Contract(ABC):
 
         Args:
             t: An entry of ``schedule``.
-            spot: One entry a scenario. With several assets, ``spot[i]`` is asset ``i``.
+            spot: The spot in each scenario. With several assets, ``spot[i]`` is asset ``i``.
             v: The driver's state; ``v[k]`` is factor ``k``.
             **state: The state variables before this date, by name.
         """
 
+    @recordable
     def exercise(self, t: float, spot: Array, v: Array, **state: Array) -> Values:
         """What the holder receives on exercise. The arguments are those of :meth:`settle`."""
         raise NotImplementedError(f"{type(self).__name__} may be exercised, so it needs exercise")
@@ -138,45 +157,52 @@ class Contract(ABC):
     def declared_levels(self, t: float) -> Sequence[float] | None:
         """The spots at which :meth:`settle` or :meth:`exercise` may jump or bend at time ``t``.
 
-        By default it is None: a grid method then finds them by trial, and audits its price by
-        simulation. A contract that gives them for all of its dates, has only discrete states and
+        The default is None: a grid method then finds these levels by trial, and audits its price
+        by simulation. A contract that gives them for all of its dates, has only discrete states and
         ignores V is spared both, and is taken at its word. Run
         :func:`~fdspde.testing.check_contract` on it once.
         """
         return None
 
-    def columns(self) -> dict[str, Any]:
-        """The terms that label its prices in a table. Each that is a sequence is an axis of them.
+    def columns(self) -> Labels:
+        """The values, such as the strike and the maturity, that label the prices in a table.
 
         :meta private:
         """
         return {}
 
-    def split(self, spot: tuple[float, ...]) -> list["Contract"]:
-        """One contract for each of its prices, written on assets with these spots.
+    def split(self, spot: tuple[float, ...]) -> Sequence["Contract"]:
+        """A contract for each combination of `columns`, on assets with these spots.
 
         :meta private:
         """
         return [self]
 
     def never_negative(self) -> bool:
-        """Whether it is sure to pay nothing below 0.
+        """Whether no payment can be below 0.
 
         :meta private:
         """
         return False
 
     def vanilla(self) -> Payoff | None:
-        """The payoff, if all that the contract does is pay that on its one date.
+        """The payoff, if the contract does nothing but pay it on a single date.
 
         :meta private:
         """
         return None
 
     def __init_subclass__(cls) -> None:
-        # What a class declares is about its own terms, not about those that replace them.
-        for name in ("never_negative", "vanilla", "declared_levels"):
-            terms = {name, "settle", "exercise", "touches"}
-            nearest = next(vars(base) for base in cls.__mro__ if terms & vars(base).keys())
-            if name not in nearest:
-                setattr(cls, name, getattr(Contract, name))
+        facts = ("declared_levels", "never_negative", "vanilla")
+        terms = ("settle", "exercise", "touches", "state")
+        guard_facts(cls, Contract, facts, terms, _has_terms_of)
+
+
+def _has_terms_of(contract: Contract, parent: type) -> bool:
+    """Whether a contract's terms are sure to be those that a base class gives it."""
+    return (
+        contract.state == as_defined_by(parent, "state", contract)
+        and contract.touches == as_defined_by(parent, "touches", contract)
+        and delegates(contract, parent, "settle", positional=3, keywords=contract.state)
+        and delegates(contract, parent, "exercise", positional=3, keywords=contract.state)
+    )

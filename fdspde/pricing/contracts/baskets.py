@@ -1,19 +1,20 @@
-"""Payoffs on several assets."""
-
-from typing import Any
+"""The built-in payoffs on several assets. In each, ``spot[i]`` is asset ``i``."""
 
 import attrs
 import numpy as np
 
 from ...common import validation as check
 from ...common.arrays import Array
-from .payoffs import Payoff, Struck, strike_field
+from .declarations import recordable
+from .payoffs import Floats, Payoff, StrikePayoff, number_or_sequence
 
 _KINDS = ("call", "put")
 
 
-def _option(kind: str, underlying: Array, strike: float) -> Array:
-    return np.maximum(underlying - strike if kind == "call" else strike - underlying, 0.0)
+def _call_or_put(kind: str, underlying: Array | float, strike: float | Floats) -> Array:
+    """What a call or a put pays on some function of the spots."""
+    gain = np.subtract(underlying, strike) if kind == "call" else np.subtract(strike, underlying)
+    return np.maximum(gain, 0.0)
 
 
 @attrs.frozen
@@ -31,12 +32,13 @@ class Exchange(Payoff):
     def accepts(self, assets: int) -> bool:
         return assets == 2
 
+    @recordable
     def pays(self, spot: Array) -> Array:
-        return _option("call", spot[0] - spot[1], 0.0)
+        return _call_or_put("call", spot[0] - spot[1], 0.0)
 
 
 @attrs.frozen
-class Spread(Struck):
+class Spread(StrikePayoff):
     """An option on ``S1 - S2``.
 
     Args:
@@ -48,7 +50,7 @@ class Spread(Struck):
         3.0
     """
 
-    strike: Any = strike_field()
+    strike: float | Floats = check.field(number_or_sequence)
     kind: str = check.field(check.choice, "call", among=_KINDS)
     signed = False
     known_breaks = ()
@@ -56,17 +58,18 @@ class Spread(Struck):
     def accepts(self, assets: int) -> bool:
         return assets == 2
 
+    @recordable
     def pays(self, spot: Array) -> Array:
-        return _option(self.kind, spot[0] - spot[1], self.strike)
+        return _call_or_put(self.kind, spot[0] - spot[1], self.strike)
 
 
 @attrs.frozen
-class Basket(Struck):
+class Basket(StrikePayoff):
     """An option on a weighted sum of two assets or more.
 
     Args:
         strike: A number or a sequence.
-        weights: One for each asset. By default they are equal and add up to one.
+        weights: A weight for each asset. By default they are equal and add up to one.
         kind: ``"call"`` or ``"put"``.
 
     Example:
@@ -74,8 +77,8 @@ class Basket(Struck):
         5.0
     """
 
-    strike: Any = strike_field()
-    weights: Any = check.field(check.sequence, None)
+    strike: float | Floats = check.field(number_or_sequence)
+    weights: Floats | None = check.field(check.sequence, None)
     kind: str = check.field(check.choice, "call", among=_KINDS)
     signed = False
     known_breaks = ()
@@ -83,14 +86,15 @@ class Basket(Struck):
     def accepts(self, assets: int) -> bool:
         return assets > 1 and (self.weights is None or len(self.weights) == assets)
 
+    @recordable
     def pays(self, spot: Array) -> Array:
         weights = self.weights or [1 / len(spot)] * len(spot)
-        total: Any = sum(weight * asset for weight, asset in zip(weights, spot, strict=True))
-        return _option(self.kind, total, self.strike)
+        total = sum(weight * asset for weight, asset in zip(weights, spot, strict=True))
+        return _call_or_put(self.kind, total, self.strike)
 
 
 @attrs.frozen
-class BestOf(Struck):
+class BestOf(StrikePayoff):
     """An option on the highest of two assets or more.
 
     Args:
@@ -102,7 +106,6 @@ class BestOf(Struck):
         10.0
     """
 
-    strike: Any = strike_field(minimum=0)
     kind: str = check.field(check.choice, "call", among=_KINDS)
     signed = False
     known_breaks = ()
@@ -110,5 +113,6 @@ class BestOf(Struck):
     def accepts(self, assets: int) -> bool:
         return assets > 1
 
+    @recordable
     def pays(self, spot: Array) -> Array:
-        return _option(self.kind, spot.max(axis=0), self.strike)
+        return _call_or_put(self.kind, spot.max(axis=0), self.strike)

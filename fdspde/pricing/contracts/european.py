@@ -1,20 +1,20 @@
-"""The European option."""
+"""The European option, which may stand for a whole surface of strikes and maturities."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import attrs
 
 from ...common import validation as check
 from ...common.arrays import Array
-from .base import Contract, Outcome
-from .option import Option, changed
-from .payoffs import Payoff
+from .base import Contract, Labels, Outcome
+from .declarations import recordable
+from .option import Option, replaced
+from .payoffs import Floats, Payoff, as_tuple
 
 
 @attrs.frozen
 class European(Option):
-    """Pays at maturity.
+    """An option that pays at maturity.
 
     Args:
         payoff: A payoff such as :class:`Put`, or any NumPy function of the spot. With several
@@ -26,32 +26,37 @@ class European(Option):
         >>> surface = fd.European(fd.Call([90, 100, 110]), maturity=[0.5, 1])
     """
 
-    maturity: Any = check.field(check.years(check.number_or(check.increasing)), minimum=0)
+    maturity: float | Floats = check.field(
+        check.years(check.number_or(check.increasing)), minimum=0
+    )
 
     @property
     def schedule(self) -> Sequence[float]:
-        return self.maturity if isinstance(self.maturity, tuple) else (self.maturity,)
+        return as_tuple(self.maturity)
 
+    @recordable
     def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
         return Outcome(self.payoff(spot))
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> Labels:
         """:meta private:"""
         return Option.columns(self) | {"maturity": self.maturity}
 
-    def split(self, spot: tuple[float, ...]) -> list[Contract]:
+    def split(self, spot: tuple[float, ...]) -> Sequence[Contract]:
         """:meta private:"""
-        strikes = Option.split(self, spot)
-        return [changed(one, {"maturity": t}) for t in self.maturities for one in strikes]
+        options = self._by_strike(spot)
+        if not isinstance(self.maturity, tuple):
+            return options
+        return [replaced(option, maturity=t) for t in self.maturity for option in options]
 
     def never_negative(self) -> bool:
         """:meta private:"""
-        return not self.payoff.signed
+        return self._payoff_never_negative
 
     def vanilla(self) -> Payoff | None:
         """:meta private:"""
-        return self.payoff
+        return self.payoff if isinstance(self.payoff, Payoff) else None
 
     def declared_levels(self, t: float) -> Sequence[float] | None:
         """:meta private:"""
-        return self.payoff.known_breaks
+        return self._payoff_levels

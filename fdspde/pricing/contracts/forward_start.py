@@ -1,4 +1,4 @@
-"""The forward-start option."""
+"""The forward-start option, whose state variable is the spot on its start date."""
 
 from collections.abc import Mapping, Sequence
 
@@ -7,15 +7,16 @@ import attrs
 from ...common import validation as check
 from ...common.arrays import Array
 from .base import Contract, Outcome
+from .declarations import recordable
 from .option import Option
 
 
 @attrs.frozen
 class ForwardStart(Option):
-    """Pays, at maturity, the payoff of the spot's growth since ``start``.
+    """An option that pays, at maturity, the payoff of the spot's growth since ``start``.
 
     Args:
-        payoff: Of ``S(maturity) / S(start)``, so ``Call(1.0)`` is at the money.
+        payoff: A payoff of ``S(maturity) / S(start)``, so ``Call(1.0)`` is at the money.
         start: In years.
         maturity: In years, after ``start``.
         fixing: The spot at ``start``, if that was before today.
@@ -45,24 +46,26 @@ class ForwardStart(Option):
     def state(self) -> Mapping[str, float]:
         return {"fixing": self.fixing or 1.0}
 
+    @recordable
     def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
         if t == self.start:
             return Outcome(fixing=spot)
         return Outcome(self.payoff(spot / state["fixing"]))
 
-    def split(self, spot: tuple[float, ...]) -> list[Contract]:
+    def split(self, spot: tuple[float, ...]) -> Sequence[Contract]:
         """:meta private:"""
         if len(spot) > 1:
             raise ValueError(f"contract ForwardStart is for one asset, not {len(spot)}")
-        return Option.split(self, (1.0,))
+        return self._by_strike(spot=(1.0,))  # the payoff takes a growth, which is near 1
 
     def declared_levels(self, t: float) -> Sequence[float] | None:
         """:meta private:"""
         if not self.fixing:
+            # At maturity the payoff bends at a spot that depends on the fixing.
             return () if t == self.start else None
-        growths = self.payoff.known_breaks
+        growths = self._payoff_levels
         return None if growths is None else [growth * self.fixing for growth in growths]
 
     def never_negative(self) -> bool:
         """:meta private:"""
-        return not self.payoff.signed
+        return self._payoff_never_negative

@@ -1,8 +1,12 @@
-"""What a contract pays, as a function of the spot."""
+"""`Payoff`, a payment as a function of the spot, and the built-in payoffs on one asset.
+
+A payoff also declares what the methods would otherwise have to find by trial: where it jumps or
+bends, whether it can be negative, and its Black-Scholes price if that is known.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
@@ -11,18 +15,29 @@ from numpy.typing import ArrayLike
 from ...common import validation as check
 from ...common.arrays import Array
 from ..market.black_scholes import digital, vanilla
-from .elementwise import one_by_one, takes_arrays
+from .declarations import delegates, guard_facts, recordable
+
+#: Several numbers, as a user may give them. A checked field holds them as a tuple.
+Floats = Sequence[float] | Array
+
+#: The check of a value that is a single number or a sequence of numbers.
+number_or_sequence = check.number_or(check.sequence)
+
+
+def as_tuple(values: float | Floats) -> tuple[float, ...]:
+    """A single number or several, as a tuple."""
+    return tuple(values) if isinstance(values, Iterable) else (values,)
 
 
 class Payoff(ABC):
-    """A payoff, or one for each of several strikes.
+    """A payoff, or a family of payoffs that differ in their strike.
 
     Attributes:
-        closed_form: Whether it has :meth:`black`.
-        quoted: Whether it is a call or a put, whose price has an implied volatility.
-        signed: Whether it may pay less than 0.
-        known_breaks: The spots at which it jumps or bends, or None if they must be found by trial.
-            It is empty for a payoff on several assets that has no narrow feature.
+        closed_form: Whether :meth:`black` is defined.
+        quoted: Whether the payoff is a call or a put, whose price has an implied volatility.
+        signed: Whether the payment may be below 0.
+        known_breaks: The spots at which the payment jumps or bends, or None if they must be found
+            by trial. A payoff on several assets that has no narrow feature gives an empty sequence.
     """
 
     __slots__ = ()
@@ -43,20 +58,18 @@ class Payoff(ABC):
         signed = True
 
     def __init_subclass__(cls) -> None:
-        # What a class declares is about its own payment, not about one that replaces it.
-        if "pays" in vars(cls):
-            for name in {"closed_form", "quoted", "signed", "known_breaks"} - vars(cls).keys():
-                setattr(cls, name, getattr(Payoff, name))
+        facts = ("closed_form", "quoted", "signed", "known_breaks")
+        guard_facts(cls, Payoff, facts, ("pays",), _pays_like)
 
     @abstractmethod
     def pays(self, spot: Array) -> Array:
         """The payment for a single strike, at spots of any shape.
 
-        With several assets they are the first axis.
+        With several assets, ``spot[i]`` is asset ``i``.
         """
 
-    def black(self, forward: Any, deviation: Any) -> Array:
-        """The mean payment under a lognormal law whose logarithm has the standard ``deviation``."""
+    def black(self, forward: Array | float, deviation: Array | float) -> Array:
+        """The mean payment for a lognormal spot, given its mean and its logarithm's deviation."""
         raise NotImplementedError(f"{type(self).__name__} has no closed form")
 
     def on(self, assets: int) -> "Payoff":
@@ -64,7 +77,7 @@ class Payoff(ABC):
         return self
 
     def accepts(self, assets: int) -> bool:
-        """Whether it can be written on that many assets."""
+        """Whether the payoff can be written on that many assets."""
         return assets == 1
 
     @property
@@ -73,41 +86,45 @@ class Payoff(ABC):
         return ()
 
     def split(self) -> list["Payoff"]:
-        """One payoff for each strike."""
+        """A payoff for each single strike."""
         return [self]
 
     def __call__(self, spot: ArrayLike) -> Array:
-        columns = [payoff.pays(np.asarray(spot, dtype=float)) for payoff in self.split()]
-        return np.stack(columns, axis=-1) if self.shape else columns[0]
-
-
-class Struck(Payoff):
-    """A payoff with a strike."""
-
-    __slots__ = ()
-    strike: Any
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return np.shape(self.strike)
-
-    def split(self) -> list[Payoff]:
+        """The payment at some spots. Several strikes add a last axis."""
+        spots = np.asarray(spot, dtype=float)
         if not self.shape:
-            return [self]
-        return [attrs.evolve(self, strike=strike) for strike in self.strike]  # type: ignore[misc]
+            return self.pays(spots)
+        return np.stack([payoff.pays(spots) for payoff in self.split()], axis=-1)
 
 
-def _at_strike(payoff: Struck) -> Sequence[float]:
-    return [payoff.strike]
-
-
-def strike_field(**limits: float) -> Any:
-    """The field of one strike or several."""
-    return check.field(check.number_or(check.sequence), **limits)
+def _pays_like(payoff: Payoff, parent: type) -> bool:
+    """Whether a payoff is sure to pay what a base class would."""
+    return delegates(payoff, parent, "pays", positional=1)
 
 
 @attrs.frozen
-class Call(Struck):
+class StrikePayoff(Payoff):
+    """A payoff with a strike, or with a sequence of strikes."""
+
+    strike: float | Floats = check.field(number_or_sequence, minimum=0)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.strike),) if isinstance(self.strike, tuple) else ()
+
+    def split(self) -> list[Payoff]:
+        if not isinstance(self.strike, tuple):
+            return [self]
+        return [attrs.evolve(self, strike=strike) for strike in self.strike]
+
+
+def _at_strike(payoff: StrikePayoff) -> Sequence[float]:
+    """The spots at which the payment jumps or bends, which are the strikes."""
+    return list(as_tuple(payoff.strike))
+
+
+@attrs.frozen
+class Call(StrikePayoff):
     """``max(S - strike, 0)``.
 
     Args:
@@ -118,20 +135,20 @@ class Call(Struck):
         array([ 0., 10.])
     """
 
-    strike: Any = strike_field(minimum=0)
     closed_form = quoted = True
     signed = False
     known_breaks = property(_at_strike)
 
+    @recordable
     def pays(self, spot: Array) -> Array:
         return np.maximum(spot - self.strike, 0.0)
 
-    def black(self, forward: Any, deviation: Any) -> Array:
+    def black(self, forward: Array | float, deviation: Array | float) -> Array:
         return vanilla(1.0, forward, np.asarray(self.strike), deviation)
 
 
 @attrs.frozen
-class Put(Struck):
+class Put(StrikePayoff):
     """``max(strike - S, 0)``.
 
     Args:
@@ -142,20 +159,20 @@ class Put(Struck):
         array([10., 30.])
     """
 
-    strike: Any = strike_field(minimum=0)
     closed_form = quoted = True
     signed = False
     known_breaks = property(_at_strike)
 
+    @recordable
     def pays(self, spot: Array) -> Array:
         return np.maximum(self.strike - spot, 0.0)
 
-    def black(self, forward: Any, deviation: Any) -> Array:
+    def black(self, forward: Array | float, deviation: Array | float) -> Array:
         return vanilla(-1.0, forward, np.asarray(self.strike), deviation)
 
 
 @attrs.frozen
-class DigitalCall(Struck):
+class DigitalCall(StrikePayoff):
     """1 if ``S > strike``, else 0.
 
     Args:
@@ -166,20 +183,20 @@ class DigitalCall(Struck):
         array([0., 1.])
     """
 
-    strike: Any = strike_field(minimum=0)
     closed_form = True
     signed = False
     known_breaks = property(_at_strike)
 
+    @recordable
     def pays(self, spot: Array) -> Array:
-        return 1.0 * (spot > self.strike)
+        return np.greater(spot, self.strike).astype(float)
 
-    def black(self, forward: Any, deviation: Any) -> Array:
+    def black(self, forward: Array | float, deviation: Array | float) -> Array:
         return digital(1.0, forward, np.asarray(self.strike), deviation)
 
 
 @attrs.frozen
-class DigitalPut(Struck):
+class DigitalPut(StrikePayoff):
     """1 if ``S <= strike``, else 0.
 
     Args:
@@ -190,15 +207,15 @@ class DigitalPut(Struck):
         array([1., 0.])
     """
 
-    strike: Any = strike_field(minimum=0)
     closed_form = True
     signed = False
     known_breaks = property(_at_strike)
 
+    @recordable
     def pays(self, spot: Array) -> Array:
-        return 1.0 * (spot <= self.strike)
+        return np.less_equal(spot, self.strike).astype(float)
 
-    def black(self, forward: Any, deviation: Any) -> Array:
+    def black(self, forward: Array | float, deviation: Array | float) -> Array:
         return digital(-1.0, forward, np.asarray(self.strike), deviation)
 
 
@@ -229,12 +246,16 @@ class Cash(Payoff):
         return True
 
     def on(self, assets: int) -> Payoff:
-        return self if assets == 1 else _CashOnSeveral(self.amount)
+        # A subclass that changes the payment has lost `closed_form`, and must keep its own `pays`.
+        if assets == 1 or not self.closed_form:
+            return self
+        return _CashOnSeveralAssets(self.amount)
 
+    @recordable
     def pays(self, spot: Array) -> Array:
         return np.full(np.shape(spot), self.amount)
 
-    def black(self, forward: Any, deviation: Any) -> Array:
+    def black(self, forward: Array | float, deviation: Array | float) -> Array:
         return np.full(np.broadcast(forward, deviation).shape, self.amount)
 
     def breaks(self, samples: Array) -> Sequence[float]:
@@ -243,19 +264,28 @@ class Cash(Payoff):
 
 
 @attrs.frozen
-class _CashOnSeveral(Cash):
-    signed = Cash.signed
+class _CashOnSeveralAssets(Payoff):
+    """`Cash` for spots whose first axis is the asset, which the payment does not have."""
+
+    amount: float
     known_breaks = ()
+
+    @property
+    def signed(self) -> bool:
+        return self.amount < 0
+
+    def accepts(self, assets: int) -> bool:
+        return assets > 1
 
     def pays(self, spot: Array) -> Array:
         return np.full(spot.shape[1:], self.amount)
 
 
 @attrs.frozen
-class Spike(Struck):
-    """A narrow box of area one around the strike. Its price is the discounted density."""
+class Spike(StrikePayoff):
+    """A narrow box of area one around the strike, whose price is the discounted density there."""
 
-    strike: Any = strike_field(above=0)
+    strike: float | Floats = check.field(number_or_sequence, above=0)
     width: float = check.field(check.number, above=0)
     signed = False
 
@@ -264,47 +294,5 @@ class Spike(Struck):
 
     @property
     def known_breaks(self) -> Sequence[float]:
-        return [self.strike - self.width / 2, self.strike + self.width / 2]
-
-
-@attrs.frozen
-class Function(Payoff):
-    """A user's function of the spot, on a known count of assets."""
-
-    function: Callable[[Any], Any]
-    assets: int
-    takes_arrays: bool = True
-    """False if it was written for one spot at a time, as with ``max()`` or ``if``."""
-
-    def accepts(self, assets: int) -> bool:
-        return assets == self.assets
-
-    def pays(self, spot: Array) -> Array:
-        shape = spot.shape[self.assets > 1 :]
-        flat = spot.reshape(self.assets, -1) if self.assets > 1 else spot.ravel()
-        try:
-            values = self.function(flat.copy()) if self.takes_arrays else None
-        except (TypeError, ValueError):
-            values = None
-        if values is None:
-            values = one_by_one(self.function, flat)
-        values = np.asarray(values)
-        values = check.array(
-            "the result of payoff", 1.0 * values if values.dtype == bool else values
-        )
-        if values.shape not in ((), flat.shape[-1:]):
-            raise ValueError(f"payoff must return the shape {flat.shape[-1:]}, got {values.shape}")
-        return values.reshape(shape) if values.ndim else np.full(shape, values)
-
-
-def as_payoff(payoff: Any, assets: int, spot: ArrayLike = 100.0) -> Payoff:
-    """A payoff or a user's function, checked, as a payoff on that many assets.
-
-    A function is tried over a wide range, and more closely around ``spot``.
-    """
-    if not isinstance(payoff, Payoff):
-        function = check.function("payoff", payoff)
-        return Function(function, assets, takes_arrays(function, assets, spot))
-    if not payoff.accepts(assets):
-        raise ValueError(f"payoff {payoff!r} does not fit a model of {assets} assets")
-    return payoff.on(assets)
+        half = self.width / 2
+        return [edge for strike in _at_strike(self) for edge in (strike - half, strike + half)]

@@ -1,264 +1,352 @@
-"""A contract's terms as the methods read them: checked once, and on plain arrays."""
+"""`Terms`, the one description of a contract that the pricing methods read.
+
+A user's `Contract` may state its terms in many forms, and may state them wrongly. `Terms` reads
+them once, checks them, and holds them as plain dates, numbers and flags, together with the facts
+that the contract declares. Its methods `settle` and `exercise` call the contract's, with the state
+as one array, and check each result. A contract with several strikes or maturities has a `Terms` for
+each price, and those form a `Strip`.
+"""
 
 import math
+from bisect import bisect_left, insort
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ...common import validation as check
-from ...common.arrays import Array, Values
+from ...common.arrays import Array, Flags, Values
 from ...evaluation.probing import ignores
 from ...grids.times import RESOLUTION
-from .base import Contract, Outcome, Touch, period
+from .base import Contract, Outcome, Touch, number_or_flag, time_window
+from .payoff_functions import ELEMENTWISE_TOLERANCE
+from .payoffs import Floats
 
-#: The most prices and the most dates of one contract. Each is a call of Python on every grid.
+#: The most prices of one contract. Each costs calls of Python on every grid.
 MOST_PRICES = 10_000
+
+#: The most dates of one contract, for the same reason.
 MOST_DATES = 10_000
 
-T = TypeVar("T")
+# Two times that differ by less than this share of the maturity are one date. It is a few times what
+# the time grid can tell apart, so that the grid never merges two dates that the terms keep apart.
+_SAME_DATE = 4 * RESOLUTION
 
-_increasing = check.years(check.increasing)
+# A window may end this share of the maturity after it, as rounding may put it there.
+_WINDOW_OVERRUN = 1e-12
+
+# A state variable cannot have the name of another argument of `Contract.settle` or of `Outcome`.
+_RESERVED_NAMES = frozenset({"t", "spot", "v", "pay", "end"})
+
+_increasing_years = check.years(check.increasing)
+
+Result = TypeVar("Result")
 
 
 class Settlement(NamedTuple):
-    """An outcome for each of some scenarios."""
+    """What happens on a date, in each of some scenarios."""
 
     pay: Array
-    alive: Any
+    alive: Flags
+    """Whether the contract goes on after the date."""
     state: Array
-    """By variable and scenario."""
+    """The state after the date, by variable and scenario."""
 
 
 class ContinuousBarrier(NamedTuple):
-    """A :class:`Touch`, with what it leaves open filled in."""
+    """A `Touch` in plain numbers. A level that it does not have is infinite."""
 
     lower: float
     upper: float
     start: float
+    """When the monitoring starts."""
     end: float
+    """When the monitoring ends."""
     pay: float
+    """The payment at the touch."""
     ends: bool
+    """Whether the touch ends the contract."""
     sets: tuple[tuple[int, float], ...]
-    """The state variables that it sets, by their place."""
+    """The row and the new value of each state variable that the touch sets."""
 
-    def pending(self, state: Array) -> Any:
-        """Whether it is yet to take effect, for states by variable."""
-        differs = [state[row] != value for row, value in self.sets]
-        return np.full(state.shape[1:], True) if self.ends else np.any(differs, axis=0)
+    def pending(self, state: Array) -> np.ndarray:
+        """Whether the barrier has yet to take effect, for states by variable and scenario."""
+        pending = np.full(state.shape[1:], self.ends)
+        for row, value in self.sets:
+            pending |= state[row] != value
+        return pending
 
     def applied(self, state: Array) -> Array:
-        """The states after it."""
+        """The states after a touch."""
         after = state.copy()
         for row, value in self.sets:
             after[row] = value
         return after
 
-    def reached(self, spot: Array) -> Any:
-        """Whether spots are on or past a level."""
+    def reached(self, spot: Array) -> np.ndarray:
+        """Whether each spot is on or past a level."""
         return (spot <= self.lower) | (spot >= self.upper)
 
 
 class Terms:
-    """The terms behind one price.
+    """The checked terms behind a single price.
 
-    Spots are flat for one asset, and by asset and scenario for several. States are by variable and
-    scenario.
+    In the arguments of its methods, ``spot`` is by scenario for one asset, and by asset and
+    scenario for several. ``v`` and ``state`` are by variable and scenario, and may have a single
+    column for all scenarios.
+
+    Attributes:
+        contract: The user's object, with a single strike and maturity.
+        name: The name of its class, for messages.
+        dates: The dates on which the contract settles, in increasing order.
+        maturity: The last of those.
+        variables: The names of the state variables, in the order of the rows of a state.
+        flags: Whether each state variable is a bool.
+        start: The state today, as a column.
+        barriers: The continuous barriers whose windows have not closed before today.
+        exercise_dates: The dates on which the holder may exercise.
+        exercise_window: The times between which the holder may exercise, or None.
+        exercisable: Whether the holder may ever exercise.
+        never_negative: Whether the contract declares that no payment is below 0.
+        vanilla: The payoff, if the contract declares that it only pays that at maturity; or None.
     """
 
     def __init__(self, contract: Contract, spot: tuple[float, ...]) -> None:
-        self.contract, self.name = contract, type(contract).__name__
-        if not hasattr(contract, "schedule"):
+        self.contract = contract
+        self.name = type(contract).__name__
+        self._read_schedule()
+        self._read_state()
+        self._read_barriers(assets=len(spot))
+        self._read_exercise(spot)
+        self.never_negative = contract.never_negative()
+        self.vanilla = contract.vanilla() if self.single else None
+        self._levels_by_date: dict[float, Array | None] = {}
+
+    # Reading the contract
+
+    def _read_schedule(self) -> None:
+        if not hasattr(self.contract, "schedule"):
             raise TypeError(f"{self.name} must define schedule, the dates on which it settles")
-        first, *later = written = self._dates("schedule", contract.schedule, math.inf)
+        written = self._checked_dates("schedule", self.contract.schedule, math.inf)
         self.maturity = written[-1]
-        self.dates = (first * (first > 4 * RESOLUTION * self.maturity), *later)
-        self._times = sorted({0.0, *self.dates})
+        self._slack = _SAME_DATE * self.maturity
+        first = written[0] if written[0] > self._slack else 0.0
+        self.dates = (first, *written[1:])
+        self._known_times = sorted({0.0, *self.dates})
+        # The contract is called with each date as it wrote it, since it may look the date up.
+        self._written_settle_dates = {first: written[0]}
 
-        state = check.instance(f"{self.name}.state", contract.state, of=Mapping)
-        if reserved := {"t", "spot", "v", "pay", "end"} & state.keys():
-            raise ValueError(f"{self.name}.state cannot have a variable named {reserved.pop()!r}")
-        self.variables = list(state)
+    def _read_state(self) -> None:
+        state = check.instance(f"{self.name}.state", self.contract.state, of=Mapping)
+        if reserved := _RESERVED_NAMES.intersection(state):
+            raise ValueError(f"{self.name}.state cannot have a variable named {min(reserved)!r}")
+        self.variables: list[str] = list(state)
         self.flags = [isinstance(value, bool | np.bool_) for value in state.values()]
-        self.start = np.array(
-            [check.number(f"{self.name}.state[{name!r}]", 1 * state[name]) for name in state]
-        ).reshape(-1, 1)
+        values = [number_or_flag(f"{self.name}.state[{name!r}]", state[name]) for name in state]
+        self.start = np.array(values).reshape(-1, 1)
 
-        touches = contract.touches
-        touches = [touches] if isinstance(touches, Touch) else touches
+    def _read_barriers(self, assets: int) -> None:
+        given = self.contract.touches
+        touches = [given] if isinstance(given, Touch) else given
         barriers = [self._barrier(check.instance("touches", touch, of=Touch)) for touch in touches]
-        self.barriers = [barrier for barrier in barriers if barrier.end >= 0]
-        if touches and len(spot) > 1:
+        if barriers and assets > 1:
             raise ValueError(
                 f"contract {self.name} is for one asset, as it has a continuous barrier, but the "
-                f"model has {len(spot)}"
+                f"model has {assets}"
             )
+        self.barriers = [barrier for barrier in barriers if barrier.end >= 0]
 
-        dates, window = contract.exercise_dates, contract.exercise_window
+    def _barrier(self, touch: Touch) -> ContinuousBarrier:
+        start, end = self._window("window", touch.window) if touch.window else (0.0, self.maturity)
+        outcome = touch.outcome
+        sets = tuple((self._row(name), float(value)) for name, value in outcome.state.items())
+        return ContinuousBarrier(
+            lower=touch.lower or -math.inf,
+            upper=touch.upper or math.inf,
+            start=start,
+            end=end,
+            pay=float(outcome.pay),
+            ends=bool(outcome.end),
+            sets=() if outcome.end else sets,
+        )
+
+    def _read_exercise(self, spot: tuple[float, ...]) -> None:
+        window = self.contract.exercise_window
         self.exercise_window = None if window is None else self._window("exercise_window", window)
-        dates = self._dates("exercise_dates", dates, self.maturity) if np.size(dates) else ()
-        # The terms get each date as it was written, since they may look it up.
-        self._written = {"settle": {self.dates[0]: first}}
-        self._written["exercise"] = dict(zip(self._aligned(dates), dates, strict=True))
-        self.exercise_dates = tuple(self._written["exercise"])
+        dates = self.contract.exercise_dates
+        written = (
+            self._checked_dates("exercise_dates", dates, self.maturity) if _size(dates) else ()
+        )
+        self._written_exercise_dates = {self._aligned(t): t for t in written}
+        self.exercise_dates = tuple(self._written_exercise_dates)
         self.exercisable = bool(self.exercise_dates or self.exercise_window)
-        if self.maturity and not self.exercisable and type(contract).exercise != Contract.exercise:
+        if self.maturity and not self.exercisable and self._offers_exercise(spot):
             raise TypeError(f"{self.name}.exercise needs exercise_dates or exercise_window")
 
-        self.never_negative = contract.never_negative()
-        self._levels: dict[float, Array | None] = {}
-        self.vanilla = contract.vanilla() if self.single else None
+    def _offers_exercise(self, spot: tuple[float, ...]) -> bool:
+        """Whether the contract's `exercise` does anything but say that it is not implemented."""
+        spots = np.array(spot) if len(spot) == 1 else np.array(spot)[:, None]
+        state = dict(zip(self.variables, self.start.copy(), strict=True))
+        try:
+            self.contract.exercise(self.maturity, spots, np.ones((1, 1)), **state)
+        except Exception as error:  # any other failure comes from a user's own method
+            return not isinstance(error, NotImplementedError)
+        return True
 
-    def _dates(self, name: str, dates: Any, last: float) -> tuple[float, ...]:
-        name = f"{self.name}.{name}"
-        if np.size(dates) > MOST_DATES:
-            raise ValueError(f"{name} has {np.size(dates):,} dates; the limit is {MOST_DATES:,}")
-        return _increasing(name, dates, minimum=0, maximum=last * (1 + RESOLUTION))
+    def _checked_dates(self, term: str, dates: Sequence[float], last: float) -> tuple[float, ...]:
+        name = f"{self.name}.{term}"
+        if _size(dates) > MOST_DATES:
+            raise ValueError(f"{name} has {_size(dates):,} dates; the limit is {MOST_DATES:,}")
+        return _increasing_years(name, dates, minimum=0, maximum=last * (1 + RESOLUTION))
 
-    def _window(self, name: str, window: Any) -> tuple[float, float]:
-        start, end = period(f"{self.name}.{name}", window)
-        check.number(f"the end of {self.name}.{name}", end, maximum=self.maturity * (1 + 1e-12))
-        start, end = self._aligned((max(start, 0.0), min(end, self.maturity)))
-        self._times = sorted({*self._times, start, end})
+    def _window(self, term: str, window: Floats) -> tuple[float, float]:
+        """A checked window that starts today at the earliest. Its ends become known times."""
+        name = f"{self.name}.{term}"
+        start, end = time_window(name, window)
+        check.number(f"the end of {name}", end, maximum=self.maturity * (1 + _WINDOW_OVERRUN))
+        start = self._aligned(max(start, 0.0))
+        end = self._aligned(min(end, self.maturity))
+        insort(self._known_times, start)
+        insort(self._known_times, end)
         return start, end
 
-    def _aligned(self, times: Sequence[float]) -> list[float]:
-        """Some times, each replaced by a known one that it equals up to rounding: 3 * 0.1 by 0.3.
+    def _aligned(self, t: float) -> float:
+        """A known time that equals ``t`` up to rounding, as 0.3 does 3 * 0.1; or else ``t`` itself.
 
         The time steps cannot tell the two apart, so the order of a date's events must not either.
         """
-        if not times:
-            return []
-        slack, known = 4 * RESOLUTION * self.maturity, np.array([*self._times, math.inf])
-        nearest = known[known.searchsorted(np.subtract(times, slack))]
-        return np.where(nearest - times <= slack, nearest, times).tolist()
+        known = self._known_times
+        index = bisect_left(known, t - self._slack)
+        return known[index] if index < len(known) and known[index] - t <= self._slack else t
 
-    def _barrier(self, touch: Touch) -> ContinuousBarrier:
-        outcome = touch.outcome
-        window = self._window("window", touch.window) if touch.window else (0.0, self.maturity)
-        sets = [(self._row(name), float(value)) for name, value in outcome.state.items()]
-        levels = touch.lower or -math.inf, touch.upper or math.inf
-        ends = bool(outcome.end)
-        return ContinuousBarrier(
-            *levels, *window, float(outcome.pay), ends, () if ends else tuple(sets)
-        )
-
-    def _row(self, name: str) -> int:
-        if name not in self.variables:
+    def _row(self, variable: str) -> int:
+        if variable not in self.variables:
             raise ValueError(
-                f"an Outcome of {self.name} sets {name!r}, but its state has {self.variables}"
+                f"an Outcome of {self.name} sets {variable!r}, but its state has {self.variables}"
             )
-        return self.variables.index(name)
+        return self.variables.index(variable)
+
+    # Dates
 
     @property
     def single(self) -> bool:
-        """Whether it makes one payment, with no barrier or exercise before."""
+        """Whether the contract makes one payment, with no barrier or exercise before it."""
         return len(self.dates) == 1 and not (self.barriers or self.exercisable)
 
     @property
     def open_to_exercise(self) -> bool:
         """Whether the holder may exercise today and at any time just after."""
-        return (
-            self.exercise_window is not None
-            and self.exercise_window[0] == 0 < self.exercise_window[1]
-        )
+        if self.exercise_window is None:
+            return False
+        opens, closes = self.exercise_window
+        return opens == 0 < closes
 
     @property
     def knots(self) -> set[float]:
-        """The times at which something happens."""
+        """The times that a time grid must hit: all dates, and both ends of each window."""
         windows = [time for barrier in self.barriers for time in (barrier.start, barrier.end)]
         return {*self.dates, *self.exercise_dates, *(self.exercise_window or ()), *windows}
 
     def chances(self, start: float, end: float) -> list[float]:
-        """Times that stand for the holder's chances to exercise after ``start``, up to ``end``."""
-        dates = [t for t in self.exercise_dates if start < t <= end]
-        opens, closes = self.exercise_window or (0, -1)
-        return dates + [min(closes, end)] * (opens <= end and closes > start)
+        """The exercise dates in ``(start, end]``, and the last time there of an exercise window."""
+        times = [t for t in self.exercise_dates if start < t <= end]
+        if self.exercise_window:
+            opens, closes = self.exercise_window
+            if opens <= end and closes > start:
+                times.append(min(closes, end))
+        return times
 
-    def _declared_levels(self, t: float) -> Sequence[float] | None:
-        written = self._written["settle" if t in self.dates else "exercise"]
-        return self.contract.declared_levels(written.get(t, t))
+    def may_exercise(self, t: float) -> bool:
+        """Whether the holder may exercise at ``t``, up to rounding."""
+        if self.exercise_window:
+            opens, closes = self.exercise_window
+            if opens - self._slack <= t <= closes + self._slack:
+                return True
+        return any(abs(t - date) <= self._slack for date in self.exercise_dates)
 
-    def levels(self, t: float) -> Array | None:
-        """The distinct spots at which the terms break at a time, if the contract declares them."""
-        if t not in self._levels:
-            given = self._declared_levels(t)
-            spots = check.array(f"{self.name}.declared_levels", () if given is None else given)
-            self._levels[t] = None if given is None else np.unique(spots[spots > 0])
-        return self._levels[t]
+    # Declared levels
 
     @cached_property
     def declared(self) -> bool:
-        """Whether the contract declares its levels for each date and each chance to exercise."""
+        """Whether the contract declares its levels for each date and each time of exercise."""
         times = (*self.dates, *self.chances(0, self.maturity))
         return all(self._declared_levels(t) is not None for t in times)
 
-    def may_exercise(self, t: float) -> bool:
-        """Whether the holder may exercise at ``t``."""
-        slack, (start, end) = 4 * RESOLUTION * self.maturity, self.exercise_window or (0, -1)
-        dated = any(abs(t - date) <= slack for date in self.exercise_dates)
-        return dated or start - slack <= t <= end + slack
+    def levels(self, t: float) -> Array | None:
+        """The increasing spots at which the terms jump or bend at ``t``, or None if undeclared."""
+        if t not in self._levels_by_date:
+            given = self._declared_levels(t)
+            if given is None:
+                self._levels_by_date[t] = None
+            else:
+                spots = check.array(f"{self.name}.declared_levels", given).ravel().tolist()
+                self._levels_by_date[t] = np.array(sorted({spot for spot in spots if spot > 0}))
+        return self._levels_by_date[t]
+
+    def _declared_levels(self, t: float) -> Sequence[float] | None:
+        written = self._written_settle_dates if t in self.dates else self._written_exercise_dates
+        return self.contract.declared_levels(written.get(t, t))
+
+    # Calling the contract
 
     def settle(self, t: float, spot: Array, v: Array, state: Array) -> Settlement:
-        """What happens on a date of the schedule. ``v`` and ``state`` may have one column."""
+        """What happens on a date of the schedule."""
         count = spot.shape[-1]
-        outcome = self._call("settle", t, spot, v, state)
+        outcome = self._call("settle", self._written_settle_dates.get(t, t), spot, v, state)
         if not isinstance(outcome, Outcome):
             raise TypeError(f"{self.name}.settle must return an Outcome, got {check.show(outcome)}")
-        after = self._spread(state, count)
+        after = _by_scenario(state, count)
         for name, value in outcome.state.items():
             row = self._row(name)
-            after[row] = self._values(f"{name} from {self.name}.settle", t, value, count)
-            if self.flags[row] and np.any(after[row] != after[row] ** 2):
+            after[row] = _checked_values(f"{name} from {self.name}.settle", t, value, count)
+            if self.flags[row] and np.any((after[row] != 0) & (after[row] != 1)):
                 raise ValueError(f"{name} starts as a bool, so {self.name}.settle must keep it one")
-        end = self._values(f"end from {self.name}.settle", t, outcome.end, count)
-        pay = self._values(f"pay from {self.name}.settle", t, outcome.pay, count)
+        end = _checked_values(f"end from {self.name}.settle", t, outcome.end, count)
+        pay = _checked_values(f"pay from {self.name}.settle", t, outcome.pay, count)
         return Settlement(pay, (end == 0) & (t != self.maturity), after)
 
     def exercise(self, t: float, spot: Array, v: Array, state: Array) -> Array:
-        """What exercise pays."""
+        """What the holder receives on exercise at ``t``."""
+        if type(t) is float:  # and not a stand-in from `ignores`, which a look-up would read
+            t = self._written_exercise_dates.get(t, t)
         amount = self._call("exercise", t, spot, v, state)
-        return self._values(f"the result of {self.name}.exercise", t, amount, spot.shape[-1])
+        return _checked_values(f"the result of {self.name}.exercise", t, amount, spot.shape[-1])
 
     def settle_or_exercise(self, t: float, spot: Array, v: Array, state: Array) -> Settlement:
-        """`settle`, but at maturity the better of that and exercise, which needs no forecast."""
+        """`settle`, with exercise at maturity included.
+
+        Only at maturity can the holder's choice be made without knowing the value of holding on.
+        """
         outcome = self.settle(t, spot, v, state)
         if t != self.maturity or not self.may_exercise(t):
             return outcome
         return outcome._replace(pay=np.maximum(outcome.pay, self.exercise(t, spot, v, state)))
 
     def require_elementwise(self, t: float, spot: Array, v: Array, state: Array) -> None:
-        """Refuse terms whose result for one of these scenarios depends on the others."""
+        """Refuse terms whose result for one of these scenarios depends on the other scenarios."""
         count = spot.shape[-1]
-        scenarios = spot, self._spread(v, count), self._spread(state, count)
-        results = {"settle": lambda *s: np.vstack(self.settle(t, *s))} if t in self.dates else {}
+        scenarios = spot, _by_scenario(v, count), _by_scenario(state, count)
+        terms: dict[str, Callable[[Array, Array, Array], Array]] = {}
+        if t in self.dates:
+            terms["settle"] = lambda *scenarios: np.vstack(self.settle(t, *scenarios))
         if self.may_exercise(t):
-            results["exercise"] = lambda *s: self.exercise(t, *s)
-        order = np.argsort(spot.reshape(-1, count)[0])
-        for term, result in results.items():
-            together = result(*scenarios)
-            for part in (order[:1], order[:0:-1]):
-                gap = np.abs(result(*(rows[..., part] for rows in scenarios)) - together[..., part])
-                if np.any(gap > 1e-6 * (1 + np.abs(together[..., part]))):
-                    raise ValueError(
-                        f"{self.name}.{term} must be elementwise: it gets many scenarios at once, "
-                        f"and at t={t:g} its result for one changed with the others; use "
-                        "np.maximum(a, b), not np.max, and keep the past in state variables"
-                    )
+            terms["exercise"] = lambda *scenarios: self.exercise(t, *scenarios)
+        for term, evaluate in terms.items():
+            if not _is_elementwise(evaluate, scenarios):
+                raise ValueError(
+                    f"{self.name}.{term} must be elementwise: it gets many scenarios at once, "
+                    f"and at t={t:g} its result for one changed with the others; use "
+                    "np.maximum(a, b), not np.max, and keep the past in state variables"
+                )
 
-    @staticmethod
-    def _spread(rows: Array, count: int) -> Array:
-        """A copy with a column for each scenario. The terms may change it in place."""
-        copy = np.empty((len(rows), count))
-        copy[:] = rows
-        return copy
-
-    def _call(self, term: str, t: float, spot: Array, v: Any, state: Array) -> Any:
-        rows = zip(self.variables, self.flags, self._spread(state, spot.shape[-1]), strict=True)
+    def _call(self, term: str, t: float, spot: Array, v: Array, state: Array) -> object:
+        """Call the contract's `settle` or `exercise` on copies, which it may change in place."""
+        count = spot.shape[-1]
+        rows = zip(self.variables, self.flags, _by_scenario(state, count), strict=True)
         named = {name: row != 0 if flag else row for name, flag, row in rows}
-        v = self._spread(v, spot.shape[-1]) if type(v) is np.ndarray else v  # see `without_v`
-        t = self._written[term].get(t, t) if type(t) is float else t  # a stand-in must stay unread
+        if type(v) is np.ndarray:  # and not the stand-in from `without_v`
+            v = _by_scenario(v, count)
         try:
             return getattr(self.contract, term)(t, spot.copy(), v, **named)
         except ValueError as error:
@@ -269,44 +357,77 @@ class Terms:
                 "place of if, and, or and max"
             ) from error
 
-    @staticmethod
-    def _values(name: str, t: float, given: Values, count: int) -> Array:
-        values = np.asarray(given)
-        if values.dtype.kind not in "biuf" or not math.isfinite(values.sum()):
-            check.array(f"{name} at t={t:g}", given)
-        if values.ndim and not values.size == values.shape[-1] == count:
-            raise ValueError(
-                f"{name} must be a number or have one entry for each of {count} scenarios, got the "
-                f"shape {values.shape}"
-            )
-        return values.reshape(-1).astype(float) if values.ndim else np.full(count, float(values))
+
+def _size(dates: Sequence[float]) -> int:
+    """How many dates are given, in a sequence, in an array or as a single number."""
+    return len(dates) if isinstance(dates, tuple | list) else np.size(dates)
 
 
-def without_v(term: Callable[..., T], t: float, spot: Array, state: Array) -> T | None:
-    """The result of `Terms.settle` or `Terms.exercise`, or None if it looks at V."""
+def _by_scenario(rows: Array, count: int) -> Array:
+    """A copy of some rows with a column for each of ``count`` scenarios."""
+    copy = np.empty((len(rows), count))
+    copy[:] = rows
+    return copy
+
+
+def _checked_values(name: str, t: float, given: Values, count: int) -> Array:
+    """A contract's result as a finite float for each of ``count`` scenarios."""
+    values = np.asarray(given)
+    if values.dtype.kind not in "biuf" or not math.isfinite(values.sum()):
+        check.array(f"{name} at t={t:g}", given)  # which says what is wrong
+    if values.ndim == 0:
+        return np.full(count, float(values))
+    if not values.size == values.shape[-1] == count:
+        raise ValueError(
+            f"{name} must be a number or have one entry for each of {count} scenarios, got the "
+            f"shape {values.shape}"
+        )
+    return values.reshape(-1).astype(float)
+
+
+def _is_elementwise(evaluate: Callable[..., Array], scenarios: Sequence[Array]) -> bool:
+    """Whether the results stay the same when the scenarios, ``(spot, v, state)``, are parted.
+
+    The scenario with the lowest spot is evaluated alone, and the others in decreasing order.
+    """
+    together = evaluate(*scenarios)
+    order = np.argsort(np.atleast_2d(scenarios[0])[0])
+    for part in (order[:1], order[:0:-1]):
+        expected = together[..., part]
+        gap = np.abs(evaluate(*(rows[..., part] for rows in scenarios)) - expected)
+        if np.any(gap > ELEMENTWISE_TOLERANCE * (1 + np.abs(expected))):
+            return False
+    return True
+
+
+def without_v(term: Callable[..., Result], t: float, spot: Array, state: Array) -> Result | None:
+    """The result of `Terms.settle` or `Terms.exercise`, or None if the contract reads V there."""
     results = []
     return results[0] if ignores(lambda v: results.append(term(t, spot, v, state))) else None
 
 
 class Strip(NamedTuple):
-    """The terms behind each of a contract's prices."""
+    """The terms behind all of a contract's prices, which may be of many strikes and maturities."""
 
     contract: Contract
     members: list[Terms]
+    """The terms of each price. The strike varies fastest."""
     shape: tuple[int, ...]
-    """Of the prices: maturities, then strikes."""
+    """The shape of the prices: an axis for several maturities, then one for several strikes."""
 
     @classmethod
     def of(cls, contract: Contract, spot: tuple[float, ...]) -> "Strip":
-        """Read a contract on assets with these spots."""
-        axes = {name: len(at) for name, at in contract.columns().items() if isinstance(at, tuple)}
+        """Read and check a contract on assets with these spots."""
+        labels = contract.columns()
+        axes = {name: len(values) for name, values in labels.items() if isinstance(values, tuple)}
         if (count := math.prod(axes.values())) > MOST_PRICES:
             raise ValueError(
                 f"{' and '.join(axes)} ask for {count:,} prices; the limit is {MOST_PRICES:,}"
             )
-        return cls(contract, [Terms(one, spot) for one in contract.split(spot)], (*axes.values(),))
+        members = [Terms(member, spot) for member in contract.split(spot)]
+        return cls(contract, members, tuple(axes.values()))
 
     @property
     def maturities(self) -> list[float]:
-        """Those of its members, each once."""
+        """The distinct maturities of the members, in increasing order."""
         return sorted({terms.maturity for terms in self.members})

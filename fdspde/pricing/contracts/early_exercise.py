@@ -1,0 +1,91 @@
+"""The American and the Bermudan option, which differ only in when the holder may exercise."""
+
+from collections.abc import Sequence
+
+import attrs
+
+from ...common import validation as check
+from ...common.arrays import Array, Values
+from .base import Outcome
+from .declarations import recordable
+from .option import Option
+from .payoffs import Floats
+
+
+@attrs.frozen
+class _Exercisable(Option):
+    """An option that pays its payoff on exercise, or else at maturity."""
+
+    @recordable
+    def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
+        return Outcome(self.payoff(spot))
+
+    @recordable
+    def exercise(self, t: float, spot: Array, v: Array, **state: Array) -> Values:
+        return self.payoff(spot)
+
+    def never_negative(self) -> bool:
+        """:meta private:"""
+        return self._payoff_never_negative
+
+    def declared_levels(self, t: float) -> Sequence[float] | None:
+        """:meta private:"""
+        return self._payoff_levels
+
+
+@attrs.frozen
+class American(_Exercisable):
+    """An option that may be exercised at any time.
+
+    The option is priced as a :class:`Bermudan` with a date at every time step, and ``tolerance=``
+    extrapolates in the count of steps.
+
+    Args:
+        payoff: As for :class:`European`.
+        maturity: In years.
+
+    Example:
+        >>> option = fd.American(fd.Put(100), maturity=1)
+    """
+
+    maturity: float = check.field(check.years(check.number), minimum=0)
+
+    @property
+    def schedule(self) -> Sequence[float]:
+        return (self.maturity,)
+
+    @property
+    def exercise_window(self) -> tuple[float, float] | None:
+        return (0.0, self.maturity) if self.maturity else None
+
+
+@attrs.frozen
+class Bermudan(_Exercisable):
+    """An option that may be exercised on given dates.
+
+    :class:`MixedPDE` prices it by an exercise rule that is fitted on other paths, so that price is
+    biased low. With ``tolerance=``, ``error`` allows for the bias.
+
+    Args:
+        payoff: As for :class:`European`.
+        dates: Increasing, in years. The last is the maturity.
+
+    Example:
+        >>> fd.Bermudan(fd.Put(100), dates=[0.25, 0.5, 0.75, 1]).maturity
+        1.0
+    """
+
+    dates: Floats = check.field(check.years(check.increasing), minimum=0)
+
+    @property
+    def maturity(self) -> float:
+        """The last date."""
+        return self.dates[-1]
+
+    @property
+    def schedule(self) -> Sequence[float]:
+        return (self.maturity,)
+
+    @property
+    def exercise_dates(self) -> Sequence[float]:
+        return tuple(self.dates)
