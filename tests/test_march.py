@@ -57,7 +57,7 @@ class BySciPy(fd.Operator):
 
 @attrs.frozen
 class Alone(fd.TimeStepper):
-    """Another stepper, one step and one path at a time, with no kernel."""
+    """Runs another stepper one step and one path at a time, with no kernel."""
 
     stepper: fd.TimeStepper
 

@@ -1,3 +1,5 @@
+"""The solver and its steppers, against closed forms and against each other."""
+
 import attrs
 import numpy as np
 import pytest

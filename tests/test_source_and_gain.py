@@ -18,7 +18,7 @@ GRID = fd.UniformGrid(-7, 7, 281)
 GRID_ERROR = 0.05**2 / 12
 HESTON = {"spot": 100, "v0": 0.04, "kappa": 2, "theta": 0.04, "vol_of_vol": 0.3, "rho": -0.7}
 
-# Each with its order along a path.
+# Each stepper, with its order along a path.
 STEPPERS = [
     (fd.SemiImplicit(), 0.5),
     (fd.CrankNicolson(), 0.5),
@@ -97,7 +97,7 @@ def test_the_mean_converges_at_the_weak_order(stepper):
 
 
 class Sensor(Wave):
-    """Its gain is V = B, so u is exp((B² - t) / 2 - int B² dt / 2) times that without one."""
+    """The gain is V = B, which multiplies u by exp((B² - t) / 2 - int B² dt / 2)."""
 
     rho = 0
 

@@ -33,7 +33,7 @@ class BatchEvaluation(Evaluation):
         self._partner: BatchEvaluation | None = None
 
     def share_calls_with(self, other: "BatchEvaluation") -> None:
-        """Let each call of the model also serve the states of ``other``, which has our times."""
+        """Let each call of the model also serve the states of ``other``, at the same times."""
         self._partner = other
 
     def _read(self, name: str) -> Rows:

@@ -62,7 +62,7 @@ class Reader:
     def read(self, name: str, t: float, x: Array, v: Array) -> Rows | None:
         """Call the function ``name``. The coefficients are finite and fit the nodes and paths.
 
-        The result is None if the function's is, which only ``correction`` is allowed.
+        The result is None only for a ``correction`` that the model leaves to the solver.
         """
         on_grid = self._trace and x.ndim == 3
         forms = self._forms_of(name, t, x, v) if on_grid else [_on_plain, _on_flat]
