@@ -40,6 +40,7 @@ from .simd import (
     address,
     constant,
     constant_tile,
+    larger,
     load,
     load_tile,
     spread_tile,
@@ -69,8 +70,8 @@ FACTORS = 2
 LEADING_WEIGHTS = 2
 
 # Elimination without pivoting loses about as many digits as its largest ratio has. `_solve_steps`
-# gives up if the squares of its ratios add up to this, and so loses at most four.
-_MOST_GROWTH = 1e8
+# gives up at this ratio, and so loses at most three.
+_LARGEST_RATIO = 1e3
 
 # Registers start on a cache line, so that no vector straddles two.
 _CACHE_LINE_BYTES = 64
@@ -179,28 +180,26 @@ def _eliminate(
     ratios: int,
     direction: int,
     substitute: bool,
-) -> Vector:
+) -> None:
     """The elimination for ``left @ u = right @ source``, with the product formed on the way.
 
     Args:
         direction: 1 to eliminate from the first node, or -1 from the last.
         substitute: Whether ``source`` and ``ratios`` hold an elimination in the other direction,
             whose substitution is then also done on the way.
-
-    Returns:
-        The sum of the squares of the ratios, which is large if a pivot has nearly vanished.
     """
     j = 0 if direction > 0 else tile.length - 1
-    before = y = ratio = growth = constant_tile(0.0)
+    before = y = ratio = constant_tile(0.0)
     here = load_tile(source, j * TILE)
     for _ in range(tile.length):
-        after = load_tile(source, (j + direction) * TILE)
-        if substitute:
-            after = after - load_tile(ratios, (j + direction) * TILE) * here
-
         behind, main, ahead = _row(tile, right, j)
         if direction < 0:
             behind, ahead = ahead, behind
+        after = load_tile(source, (j + direction) * TILE)
+        if substitute:
+            after = after - load_tile(ratios, (j + direction) * TILE) * here
+        else:
+            here = load_tile(source, j * TILE)  # cheaper than to hold it through `_row`'s loop
         rhs = behind * before + main * here + ahead * after
 
         behind, main, ahead = _row(tile, left, j)
@@ -209,13 +208,11 @@ def _eliminate(
         pivot = constant_tile(1.0) / (main - behind * ratio)
         ratio = ahead * pivot
         y = (rhs - behind * y) * pivot
-        growth = growth + ratio * ratio
 
         store(target, j * TILE, y)
         store(ratios, j * TILE, ratio)
         before, here = here, after
         j += direction
-    return growth
 
 
 @inlined
@@ -335,28 +332,31 @@ def _solve_steps(
     """Take ``values`` through steps for which `_is_one_short_solve` holds, at one pass a step.
 
     Successive steps eliminate in opposite directions. A step's substitution then runs the same way
-    as the next step's elimination, and the two share a pass, which saves about a fifth of the time.
+    as the next step's elimination, and the two share a pass, which saves about a sixth of the time.
     With further weights that pass would run out of the processor's registers, and be the slower.
 
     Returns False, and spoils ``values``, if a pivot nearly vanished in an elimination from the last
     node. That can happen where a drift leads out of the grid. ``lanes`` is room for one tile.
     """
     _clear(ratios, tile.length)  # so that the first step's substitution changes nothing
-    growth = constant_tile(0.0)
+    largest_square = constant_tile(0.0)
     for step in range(first, last + 1):
         # Ranges of a constant length let the compiler drop the loop over further terms in `_row`.
         left = _matrix(tile, step, code[0, 3], code[0, 3] + LEADING_WEIGHTS, 0)
         right = _matrix(tile, step, code[0, 6], code[0, 6] + LEADING_WEIGHTS, 0)
         if (last - step) % 2:
-            growth = growth + _eliminate(tile, left, right, values, values, ratios, -1, True)
+            _eliminate(tile, left, right, values, values, ratios, -1, True)
+            for at in range(0, tile.length * TILE, TILE):
+                ratio = load_tile(ratios, at)
+                largest_square = larger(largest_square, ratio * ratio)
         else:
             _eliminate(tile, left, right, values, values, ratios, 1, True)
     _substitute(tile.length, ratios, values, values)
 
-    store(lanes, 0, growth)
+    store(lanes, 0, largest_square)
     stable = True
     for lane in range(TILE):
-        stable &= lanes[lane] < _MOST_GROWTH
+        stable &= lanes[lane] < _LARGEST_RATIO * _LARGEST_RATIO
     return stable
 
 
