@@ -1,153 +1,227 @@
-"""Which terms an estimate has, and how the work is shared between them."""
+"""Choose the summands of a multilevel estimate, and share the work between them.
+
+If summand ``k`` has the variance ``V[k]`` and the work ``C[k]`` a path, a given noise is cheapest
+with a count of paths in proportion to ``sqrt(V[k] / C[k])`` (Giles, 2008). `optimal_work` uses that
+rule for forecasts. The paths themselves are added greedily by `more_paths`, which tends to the same
+proportions but keeps to counts that suit Sobol points. A summand can also cut its variance with a
+better fit of its control variates, and `with_better_fit` says when that is cheaper.
+
+The notation and the kinds of summand are described in `estimator`.
+"""
 
 import numpy as np
 
 from ...common.arrays import Array
-from .bounds import CHECKS, Summary
-from .estimator import Estimator, Summand, Term
-from .levels import Cost, Resolution
+from .bounds import MEASURED_ONLY, Summary
+from .estimator import Estimator, Summand, SummandSample
+from .levels import Cost, Hierarchy, Resolution
 from .moments import group_count
 
-# The variance falls like this power of the paths: 1 for independent ones, more for Sobol's.
-_DECAY = 1.1
-
-# Each round's counts are a guess, so a term grows by at most a factor before the next look. It is
-# the smaller one once its paths cost so many times the look itself.
-_MOST_GROWTH = 12, 4
-_CHEAP_LOOK = 3
-
-# The first paths of each group: the fewest that show the tail of a term's distribution, for the
-# base and for a link. Where that would pass the work below, there are fewer, down to two.
-_FIRST_PER_GROUP = (16, 4)
-_FIRST_WORK = 3e7
-
-# The first link in space is the noisiest. It starts with paths for this share of Python's work on
-# them, which mostly spares it a second round.
-_FREE_SHARE = 0.6
-
-# A term gets the next fit, and starts afresh, once the paths that it still needs would cost this
-# many times the fit's own work. The first fit cuts the variance far more than later ones.
-_WORTH_A_FIT = (1.5, 3)
-
-# A better fit only saves time, so it is not taken past this level, or where it needs more bytes.
-_BEST_FIT = 5
+#: A better fit only saves time, so it is not taken if it would keep more than this many bytes.
 FIT_MEMORY = 2e8
 
+#: Nor is it taken past this level.
+BEST_FIT = 5
 
-def links_to(estimator: Estimator, levels: Resolution) -> list[Summand]:
-    """The terms that reach these levels. The domain is one level short of the one that checks it.
+# A summand gets its first fit, and starts afresh, once the paths that it still needs would cost
+# this many times the work of fitting.
+_FIRST_FIT_PAYBACK = 1.5
 
-    Links are small, so they start without a fit unless a rule needs one, and those that say nothing
-    of the error in time do with fewer steps.
+# The same multiple for later fits, which cut the variance far less than the first.
+_LATER_FIT_PAYBACK = 3
+
+# The base starts with the fewest paths that show the tail of its distribution.
+_FIRST_BASE_PATHS = 256
+
+# A correction has far less weight in the error, and starts with fewer.
+_FIRST_CORRECTION_PATHS = 64
+
+# A summand starts with fewer paths, down to two a group, where those would exceed this work.
+_MOST_FIRST_WORK = 3e7
+
+# The first correction in space is the noisiest. It starts with as many paths as cost this share of
+# Python's overhead on them, which mostly spares it a second round.
+_FIRST_SPACE_OVERHEAD_SHARE = 0.6
+
+# The variance of a mean falls like this power of the count of paths: 1 for independent paths, and a
+# little more for Sobol's.
+_VARIANCE_DECAY = 1.1
+
+# A round aims at this share of the noise that is allowed, so that it seldom just misses.
+_NOISE_AIM = 0.95
+
+# The variances are only estimates, so a sample grows by at most this factor before the next look.
+_MOST_GROWTH = 12
+
+# The factor is smaller for a large sample, for which another round costs little in comparison.
+_MOST_GROWTH_IF_LARGE = 4
+
+# A sample is large once its paths have cost this many times the overhead of a block.
+_LARGE_SAMPLE_OVERHEADS = 3
+
+# A summand that only measures a bias has no weight in the value, but its noise enters that bias's
+# bound. It is given paths as if it had this weight.
+_LEAST_WEIGHT = 0.5
+
+
+def summands_for(estimator: Estimator, levels: Resolution) -> list[Summand]:
+    """The summands of an estimate that reaches these levels, with the base first.
+
+    Corrections are small, so they start without a fit unless the sampler's decisions need one.
+    Those that say nothing of the error in time take fewer steps.
     """
     hierarchy = estimator.hierarchy
-    ruled, coupled = "rule" in hierarchy.orders, hierarchy.coupled
+    has_rule = "rule" in hierarchy.orders
+    # The base's domain is one level narrower than the domain that checks it.
     base = Resolution(time=levels.time, domain=max(levels.domain - 1, 0), fit=levels.fit)
-    plain = base if ruled else base._replace(fit=0)
-    halved = plain._replace(time=max(base.time - 1, 0))
-    summands = [Summand(base, halvings=2)]
-    for k in range(1, levels.space + 1):
-        if k == 1 or coupled or hierarchy.orders.get("time") != 2:
-            # A poorer rule loses nearly the same on each grid, which cancels after the first link.
-            fit = plain.fit - (ruled and k > 1)
-            summands.append(Summand(plain._replace(space=k, fit=fit), "space", 1 + coupled))
-        elif k < levels.space:
-            summands.append(Summand(halved._replace(space=k), "space"))
-        else:
-            summands.append(Summand(halved._replace(space=k), "space", extrapolated=False))
-    # A coarse grid or a long step would distort what the second grid fails to resolve.
-    finest = plain._replace(space=levels.space)
+    correction = base if has_rule else base._replace(fit=0)
+
+    summands = [Summand(base, halvings=2), *_space_summands(hierarchy, correction, levels.space)]
+    # A coarse grid or a long step would distort what the state's axis fails to resolve.
+    finest = correction._replace(space=levels.space)
     for k in range(1, levels.state + 1):
         summands.append(Summand(finest._replace(state=k), "state", extrapolated=False))
-    check = plain._replace(time=max(base.time - 2, 0))
+    few_steps = correction._replace(time=max(base.time - 2, 0))
     if levels.domain:
-        wider = check._replace(space=1, domain=levels.domain, fit=min(check.fit, 1))
+        wider = few_steps._replace(space=1, domain=levels.domain, fit=min(few_steps.fit, 1))
         summands.append(Summand(wider, "domain", extrapolated=False))
-    if ruled:
-        summands.append(Summand(check, "rule"))
+    if has_rule:
+        summands.append(Summand(few_steps, "rule"))
+    return [_with_earlier_fit(estimator, summand) for summand in summands]
 
-    return [_as_earned(estimator, summand) for summand in summands]
+
+def _space_summands(hierarchy: Hierarchy, coarsest: Resolution, levels: int) -> list[Summand]:
+    """The corrections ``Y[1]`` to ``Y[levels]`` in space."""
+    summands = []
+    for k in range(1, levels + 1):
+        resolution = coarsest._replace(space=k)
+        if k == 1 or hierarchy.coupled or hierarchy.orders.get("time") != 2:
+            if k > 1 and "rule" in hierarchy.orders:
+                # A poorer rule loses nearly the same on each grid, which cancels after Y[1].
+                resolution = resolution.refined("fit", -1)
+            summands.append(Summand(resolution, "space", halvings=2 if hierarchy.coupled else 1))
+        else:
+            # This correction hardly depends on the time step, so it does with half of the steps.
+            resolution = resolution._replace(time=max(resolution.time - 1, 0))
+            summands.append(Summand(resolution, "space", extrapolated=k < levels))
+    return summands
 
 
-def _as_earned(estimator: Estimator, summand: Summand) -> Summand:
-    """A link with any better fit that its forerunner has earned, as far as memory allows."""
-    for term in estimator.terms:
-        if _role(term.summand) == _role(summand):
-            for fit in range(term.summand.resolution.fit, summand.resolution.fit, -1):
-                better = summand.fitted(fit)
+def _with_earlier_fit(estimator: Estimator, summand: Summand) -> Summand:
+    """A summand with the better fit of the summand that it replaces, as far as memory allows."""
+    for sample in estimator.terms:
+        if _role(sample.summand) == _role(summand):
+            for fit in range(sample.summand.resolution.fit, summand.resolution.fit, -1):
+                better = summand.with_fit(fit)
                 if estimator.cost(better).kept <= FIT_MEMORY:
                     return better
     return summand
 
 
 def _role(summand: Summand) -> tuple[str | None, int]:
-    """What a link is for, whatever its steps and its fit."""
-    counted = summand.direction is not None and summand.direction not in CHECKS
-    return summand.direction, getattr(summand.resolution, summand.direction or "") if counted else 0
+    """A summand's direction and its number in that direction, whatever its steps and its fit."""
+    direction = summand.direction
+    if direction is None or direction in MEASURED_ONLY:
+        return direction, 0
+    return direction, summand.resolution.level(direction)
 
 
 def first_paths(estimator: Estimator, summand: Summand, cost: Cost) -> int:
-    """How many paths a new term starts with."""
+    """How many paths a new sample starts with. Each group gets a power of two of them."""
     groups = group_count(estimator.hierarchy.noise)
-    most = _FIRST_PER_GROUP[summand.direction is not None] * 16 / groups
+    wanted: float = _FIRST_BASE_PATHS if summand.direction is None else _FIRST_CORRECTION_PATHS
     if _role(summand) == ("space", 1):
-        most = max(most, _FREE_SHARE * cost.overhead / cost.work / groups)
-    return groups << max(int(np.log2(min(most, _FIRST_WORK / cost.work / groups))), 1)
+        wanted = max(wanted, _FIRST_SPACE_OVERHEAD_SHARE * cost.overhead / cost.work)
+    per_group = min(wanted, _MOST_FIRST_WORK / cost.work) / groups
+    return groups * 2 ** max(int(np.log2(per_group)), 1)
 
 
-def _variances(summary: Summary, answer: int) -> Array:
-    """The terms' parts in the noise. A check has no weight in the answer, but adds to its error."""
-    return np.maximum(summary.weights, 0.5) ** 2 * summary.doubted[:, 0, answer]
+def _noise_variances(summary: Summary, answer: int) -> Array:
+    """What each summand adds to the variance of one answer at the first point."""
+    weights = np.maximum(summary.weights, _LEAST_WEIGHT)
+    return weights**2 * summary.inflated_variances[:, 0, answer]
 
 
 def spent_work(estimator: Estimator) -> Array:
-    """What each term's paths have cost, in full blocks."""
-    return np.array([term.paths * term.cost.work_in_bulk for term in estimator.terms])
+    """What each summand's paths have cost, if they had come in full blocks."""
+    return np.array([sample.paths * sample.cost.work_in_bulk for sample in estimator.terms])
 
 
-def best_work(estimator: Estimator, summary: Summary, answer: int) -> Array:
-    """What each term's paths would cost if the same noise were had as cheaply as possible."""
-    variances = _variances(summary, answer)
+def optimal_work(estimator: Estimator, summary: Summary, answer: int) -> Array:
+    """What each summand's paths would cost if an answer's present noise were had most cheaply.
+
+    For the total variance ``s``, that is ``sqrt(V[k] C[k]) * sum(sqrt(V C)) / s``. The product
+    ``V[k] C[k]`` is the variance of the summand's mean times the work spent on it.
+    """
+    variances = _noise_variances(summary, answer)
     roots = np.sqrt(variances / (variances.sum() or 1) * spent_work(estimator))
     return roots * roots.sum()
 
 
-def worth_fitting(estimator: Estimator, term: Term, needed: float, memory: float) -> Summand:
-    """The term's link, with the next fit if that is cheaper than the work that it still needs."""
-    resolution = term.summand.resolution
-    if not (estimator.hierarchy.fits and needed > 0 and resolution.fit < _BEST_FIT):
-        return term.summand
-    better = term.summand.fitted(resolution.fit + 1)
+def with_better_fit(
+    estimator: Estimator, summand: Summand, needed_work: float, memory_limit: float
+) -> Summand:
+    """A summand with the next fit if that pays, given the work that its paths still need."""
+    fit = summand.resolution.fit
+    if not (estimator.hierarchy.fits and needed_work > 0 and fit < BEST_FIT):
+        return summand
+    better = summand.with_fit(fit + 1)
     cost = estimator.cost(better)
-    worth = needed > _WORTH_A_FIT[resolution.fit > 0] * cost.setup
-    return better if worth and cost.kept <= FIT_MEMORY and cost.memory <= memory else term.summand
+    payback = _LATER_FIT_PAYBACK if fit else _FIRST_FIT_PAYBACK
+    affordable = cost.kept <= FIT_MEMORY and cost.memory <= memory_limit
+    return better if affordable and needed_work > payback * cost.setup else summand
 
 
 def more_paths(
     estimator: Estimator, summary: Summary, answer: int, goal: float, bias: float, work: float
-) -> dict[Term, int]:
-    """Grow, one at a time, the terms that buy the most variance for their work."""
-    terms, variances = estimator.terms, _variances(summary, answer)
-    paths = np.array([term.paths for term in terms])
-    costs = np.array([term.cost.work_of(term.paths) / term.paths for term in terms])
-    fitted = np.array([term.summand.resolution.fit > 0 for term in terms])
-    cheap = [term.paths * term.cost.work > _CHEAP_LOOK * term.cost.overhead for term in terms]
-    most = paths * np.take(_MOST_GROWTH, cheap)
-    # What the error has beyond the sure biases is noise, and shrinks with the standard error.
+) -> dict[SummandSample, int]:
+    """New counts of paths for the samples that should grow, to bring an error down to ``goal``.
+
+    The sample that removes the most variance for its work grows by a step, again and again.
+
+    Args:
+        estimator: The estimator whose samples they are.
+        summary: Its present estimate.
+        answer: The index of the answer whose error is too large.
+        goal: The error to reach.
+        bias: The significant part of the error. The rest shrinks with the standard error.
+        work: The most work to spend.
+    """
     noise = summary.error[0, answer] - bias
     if noise <= goal - bias:
         return {}
-    wanted = variances.sum() * (0.95 * (goal - bias) / noise) ** 2
-    targets = paths.copy()
-    while variances.sum() > wanted:
-        # Sobol points do best in powers of two, but gain little on what controls leave.
-        per_group = targets // group_count(estimator.hierarchy.noise)
-        steps = np.where(per_group % 3 == 0, 4 / 3, np.where(fitted & (per_group > 2), 1.5, 2))
-        extra, gain = targets * (steps - 1) * costs, variances * (1 - steps**-_DECAY)
-        k = int(np.argmax(gain / extra))
-        if extra[k] > work or not variances[k] or targets[k] >= most[k]:
+    samples = estimator.terms
+    variances = _noise_variances(summary, answer)
+    wanted_variance = variances.sum() * (_NOISE_AIM * (goal - bias) / noise) ** 2
+    path_work = np.array([sample.cost.work_of(sample.paths) / sample.paths for sample in samples])
+    targets = np.array([sample.paths for sample in samples])
+    groups = group_count(estimator.hierarchy.noise)
+    while variances.sum() > wanted_variance:
+        pairs = zip(samples, targets // groups, strict=True)
+        factors = np.array([_growth_step(sample, per_group) for sample, per_group in pairs])
+        extra_work = targets * (factors - 1) * path_work
+        gains = variances * (1 - factors**-_VARIANCE_DECAY)
+        best = int(np.argmax(gains / extra_work))
+        at_limit = targets[best] >= _most_paths_this_round(samples[best])
+        if extra_work[best] > work or not variances[best] or at_limit:
             break
-        work -= extra[k]
-        targets[k] = round(targets[k] * steps[k])
-        variances[k] -= gain[k]
-    return {term: int(n) for term, n in zip(terms, targets, strict=True) if n > term.paths}
+        work -= extra_work[best]
+        targets[best] = round(targets[best] * factors[best])
+        variances[best] -= gains[best]
+    return {sample: int(n) for sample, n in zip(samples, targets, strict=True) if n > sample.paths}
+
+
+def _growth_step(sample: SummandSample, paths_per_group: int) -> float:
+    """The factor from one count of paths to the next.
+
+    Sobol points do best in powers of two, so the count doubles. They gain little on what control
+    variates leave, so a fitted sample also stops in between: 4, 6, 8, 12, 16 and so on.
+    """
+    if paths_per_group % 3 == 0:
+        return 4 / 3
+    return 1.5 if sample.summand.resolution.fit > 0 and paths_per_group > 2 else 2.0
+
+
+def _most_paths_this_round(sample: SummandSample) -> int:
+    large = sample.paths * sample.cost.work > _LARGE_SAMPLE_OVERHEADS * sample.cost.overhead
+    return sample.paths * (_MOST_GROWTH_IF_LARGE if large else _MOST_GROWTH)

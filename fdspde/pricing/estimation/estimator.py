@@ -1,213 +1,279 @@
-"""A mean as a sum of independent terms: a solve on a coarse grid, and corrections to it.
+"""A multilevel Monte Carlo estimator: a mean on a coarse grid, plus corrections on fewer paths.
 
-A correction, or link, is the difference between two resolutions on the same paths. Its variance is
-small, so it needs few paths: the coarse grid is a control variate for the fine one. The error in
-space falls at its order path by path, so each link in space is in turn a control variate for the
-next, and only the first has much variance. Together they extrapolate that error away, and the last
-says how much of it may be left.
+Write ``P[k]`` for a path's answer on the grid of level ``k``. Multilevel Monte Carlo (Giles, 2008)
+estimates the mean of each summand of ``P[L] = P[0] + sum(P[k] - P[k-1])`` on paths of its own.
+A difference is taken on one path, so it varies little and needs few. Three things differ here.
 
-Time is different. The difference between two counts of steps is as noisy as the answer itself. So
-each term extrapolates in time by itself, with all counts on the same paths.
+**Space.** The error of a grid falls at its order ``p`` along each path, and not only in the mean.
+With ``r = 2**-p``, each difference is then nearly ``r`` times the one before, and only the rest is
+sampled::
+
+    Y[1] = P[1] - P[0]
+    Y[k] = (P[k] - P[k-1]) - r * (P[k-1] - P[k-2])
+
+So only ``Y[1]`` has much variance. With Richardson's weight ``w = 1 / (1 - r)``, the sum
+``P[0] + w * sum(Y[k])`` is ``P[L-1] + w * (P[L] - P[L-1])``, the extrapolation of the two finest
+grids. The last summand ``w * Y[L]`` is what the last level changed in it, which bounds its error.
+
+**Time.** The difference between two counts of steps is about as noisy as the answer itself, so time
+has no summands. Instead each ``P`` above is itself extrapolated from ``n`` and ``n / 2`` steps on
+the same Brownian motions. To bound the error in time, a summand also reports the changes from
+``n / 2`` to ``n`` steps and from ``n / 4`` to ``n / 2``. These and its value are its *readouts*.
+
+**Other directions** of a `Resolution` have no known order. Their summands are plain differences.
+
+This module runs the paths. `allocation` chooses the summands, and `bounds` adds them up.
 """
 
-from collections import deque
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from functools import partial
+import math
+from collections.abc import Hashable, Iterator, Mapping
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from ...common.arrays import Array, padded_count
+from ...common.caching import cached_method
+from ...common.richardson import richardson_weight
 from .levels import Cost, Hierarchy, Resolution, Sampler
 from .moments import Moments, Task
 from .runner import Runner
 
+#: A linear combination of the answers at some resolutions: the weight of each.
 Combination = dict[Resolution, float]
 
 # Fits that take less than this many times Python's work on a block gain nothing from threads.
 _FIT_OVERHEADS = 4
 
+# A block's rows are as long as its count of paths. If that is a multiple of this number, the rows
+# compete for the same lines of the cache.
+_CACHE_CONFLICT_PATHS = 512
+
+# Such a block takes this many paths more, which is a whole number of vectors.
+_CACHE_OFFSET_PATHS = 64
+
+# The estimator's paths have this number in their seed. Regressions are fitted on stream 0.
+_ESTIMATION_STREAM = 1
+
 
 class Summand(NamedTuple):
-    """The solve at ``resolution`` or, with a ``direction``, its change from one level before.
-
-    In a direction with an order, a change is taken less what the one before it predicts.
-    """
+    """Which random variable is sampled: the base ``P[0]``, or a correction ``Y[k]``."""
 
     resolution: Resolution
+    """The finest resolution that it uses."""
     direction: str | None = None
+    """The direction in which it takes a difference, or None for the base."""
     halvings: int = 0
-    """How many halvings of the step it shows, up to 2."""
+    """How many halvings of the time step it measures, up to 2."""
     extrapolated: bool = True
-    """In time. A term that is about as large as the error allowed for it can do without."""
+    """Whether it is extrapolated in time. A summand as small as the error allowed need not be."""
 
-    def fitted(self, fit: int) -> "Summand":
-        """The same at another level of fit."""
+    def with_fit(self, fit: int) -> "Summand":
+        """This summand at another level of fit."""
         return self._replace(resolution=self.resolution._replace(fit=fit))
 
 
-def _extrapolated(resolution: Resolution, order: float | None) -> Combination:
-    """Richardson's combination of a resolution with the one of half as many steps."""
-    if order is None or not resolution.time:
-        return {resolution: 1.0}
-    gain = 1 / (1 - 2.0**-order)
-    return {resolution: gain, resolution.refined("time", -1): 1 - gain}
+class Readouts(NamedTuple):
+    """The three combinations of resolutions that a summand measures on each path."""
+
+    value: Combination
+    last_halving: Combination
+    """The change from ``n / 2`` to ``n`` time steps."""
+    earlier_halving: Combination
+    """The change from ``n / 4`` to ``n / 2`` time steps."""
+
+    def minus(self, other: "Readouts", multiple: float = 1.0) -> "Readouts":
+        """``self - multiple * other``, readout by readout."""
+        pairs = zip(self, other, strict=True)
+        return Readouts(*(_difference(ours, theirs, multiple) for ours, theirs in pairs))
+
+    def resolutions(self) -> list[Resolution]:
+        """The resolutions that must be solved, in order of decreasing count of steps."""
+        return sorted({resolution for readout in self for resolution in readout}, reverse=True)
 
 
-def _difference(a: Combination, b: Combination, share: float = 1.0) -> Combination:
-    return {key: a.get(key, 0.0) - share * b.get(key, 0.0) for key in a | b}
+def _difference(a: Combination, b: Combination, multiple: float = 1.0) -> Combination:
+    return {key: a.get(key, 0.0) - multiple * b.get(key, 0.0) for key in a | b}
 
 
-def _used(rows: Sequence[Combination]) -> list[Resolution]:
-    """The resolutions in some combinations, the one with the most steps first."""
-    return sorted({key for row in rows for key in row}, reverse=True)
+def _readouts_on_grid(summand: Summand, finest: Resolution, order: float | None) -> Readouts:
+    """The readouts of one ``P[k]`` in a summand, given the order in time."""
+    half = finest.refined("time", -1)
+    value = {finest: 1.0}
+    if summand.extrapolated and order is not None and finest.time:
+        weight = richardson_weight(order)
+        value = {finest: weight, half: 1 - weight}
+
+    halvings = min(summand.halvings, finest.time)
+    last = {finest: 1.0, half: -1.0} if halvings >= 1 else {}
+    if halvings >= 2:
+        earlier = {half: 1.0, half.refined("time", -1): -1.0}
+    elif order:  # a halving that is not measured is taken to follow the order
+        earlier = {resolution: weight * 2.0**order for resolution, weight in last.items()}
+    else:
+        earlier = {}
+    return Readouts(value, last, earlier)
+
+
+def _readouts(summand: Summand, hierarchy: Hierarchy) -> Readouts:
+    """A summand's readouts, by the formulas in the module's docstring."""
+    finest, direction = summand.resolution, summand.direction
+    time_order = hierarchy.orders.get("time")
+    fine = _readouts_on_grid(summand, finest, time_order)
+    if direction is None:
+        return fine
+    coarse = _readouts_on_grid(summand, finest.refined(direction, -1), time_order)
+    order = hierarchy.orders[direction]
+    if order is None or finest.level(direction) == 1:
+        return fine.minus(coarse)
+    coarser = _readouts_on_grid(summand, finest.refined(direction, -2), time_order)
+    return fine.minus(coarse).minus(coarse.minus(coarser), 2.0**-order)
 
 
 @attrs.define(eq=False)
-class Term:
-    """A link with its samplers, and the paths that it has had."""
+class SummandSample:
+    """The paths that have been drawn for one summand, and the samplers that draw more."""
 
     summand: Summand
     samplers: list[Sampler]
     cost: Cost
-    readouts: Array
-    """Rows of weights on its samplers: for its value, and for its last two halvings of the step."""
+    """The cost of all of those samplers together."""
+    weights: Array
+    """The weight of each sampler in each of the `Readouts`, by readout and sampler."""
     moments: Moments | None = None
-    _last: tuple[Moments, Hashable, Array] | None = attrs.field(init=False, default=None)
+    _last_reading: tuple[Hashable, Array] | None = attrs.field(init=False, default=None)
 
     @property
     def paths(self) -> int:
-        """How many paths it has had."""
+        """How many paths have been drawn."""
         return self.moments.paths if self.moments else 0
 
+    def add(self, moments: Moments) -> None:
+        """Take in the moments of further paths."""
+        self._last_reading = None
+        self.moments = self.moments.merged(moments) if self.moments else moments
+
     def read(self, query: Hashable) -> Array:
-        """Its readouts, by point, answer and group of paths."""
+        """The means over each group of paths, by readout, point, answer and group."""
         assert self.moments is not None
-        if self._last is None or self._last[0] is not self.moments or self._last[1] != query:
+        reading = self._last_reading
+        if reading is None or reading[0] != query:
             pairs = zip(self.samplers, self.moments.group_means(), strict=True)
             answers = np.array([sampler.read(means, query) for sampler, means in pairs])
-            self._last = self.moments, query, np.einsum("rs,s...->r...", self.readouts, answers)
-        return self._last[2]
+            reading = self._last_reading = query, np.einsum("rs,s...->r...", self.weights, answers)
+        return reading[1]
 
 
 class Estimator:
-    """The terms of one hierarchy."""
+    """The samples of one hierarchy's summands.
+
+    Attributes:
+        hierarchy: The source of the samplers.
+        terms: The sample of each summand in the estimate, with the base first.
+        samplers: The samplers in use, by resolution. Summands share them, and with them their fits.
+        work: All the work so far, including that on samples which have since been replaced.
+    """
 
     def __init__(self, hierarchy: Hierarchy) -> None:
-        self.hierarchy, self.work = hierarchy, 0.0
-        self.terms: list[Term] = []
+        self.hierarchy = hierarchy
+        self.terms: list[SummandSample] = []
         self.samplers: dict[Resolution, Sampler] = {}
-        self._costs: dict[Resolution, Cost] = {}
+        self.work = 0.0
         self._unfitted: list[Resolution] = []
-        self._rows: dict[Summand, list[Combination]] = {}
 
-    def _readouts(self, summand: Summand) -> list[Combination]:
-        """The combinations that give a link's value, and its last two halvings of the step."""
-        resolution, direction, shown, extrapolated = summand
-        order = self.hierarchy.orders.get("time")
+    @cached_method
+    def _sampler_cost(self, resolution: Resolution) -> Cost:
+        return self.hierarchy.cost(resolution)
 
-        def at(end: Resolution) -> list[Combination]:
-            levels = [{end.refined("time", -k): 1.0} for k in range(min(end.time, shown) + 1)]
-            halvings: list[Combination] = [*map(_difference, levels, levels[1:]), {}, {}]
-            last, before = halvings[:2]
-            if order and not before:  # it is taken to follow the order
-                before = {key: weight * 2.0**order for key, weight in last.items()}
-            return [_extrapolated(end, order if extrapolated else None), last, before]
-
-        def change(end: Resolution, direction: str) -> list[Combination]:
-            return list(map(_difference, at(end), at(end.refined(direction, -1))))
-
-        if direction is None:
-            return at(resolution)
-        own = self.hierarchy.orders[direction]
-        if own is None or getattr(resolution, direction) == 1:
-            return change(resolution, direction)
-        changes = (
-            change(end, direction) for end in (resolution, resolution.refined(direction, -1))
-        )
-        return list(map(partial(_difference, share=2.0**-own), *changes))
+    @cached_method
+    def _readouts(self, summand: Summand) -> Readouts:
+        return _readouts(summand, self.hierarchy)
 
     def cost(self, summand: Summand) -> Cost:
-        """What a link's term would need."""
-        if summand not in self._rows:
-            self._rows[summand] = self._readouts(summand)
-        used = _used(self._rows[summand])
-        for key in used:
-            if key not in self._costs:
-                self._costs[key] = self.hierarchy.cost(key)
-        costs = [self._costs[key] for key in used]
-        return self._costs[summand.resolution]._replace(
-            work=sum(cost.work for cost in costs),
-            overhead=sum(cost.overhead for cost in costs),
-            setup=sum(self._costs[key].setup for key in used if key not in self.samplers),
+        """What a sample of a summand would need. Samplers that exist already need no setup."""
+        costs = {key: self._sampler_cost(key) for key in self._readouts(summand).resolutions()}
+        return costs[summand.resolution]._replace(
+            work=sum(cost.work for cost in costs.values()),
+            overhead=sum(cost.overhead for cost in costs.values()),
+            setup=sum(cost.setup for key, cost in costs.items() if key not in self.samplers),
         )
 
-    def term(self, summand: Summand) -> Term:
-        """A new term, without paths as yet."""
-        cost, rows = self.cost(summand), self._rows[summand]
-        used = _used(rows)
+    def term(self, summand: Summand) -> SummandSample:
+        """A new sample of a summand, without paths. It is not yet a part of the estimate."""
+        cost = self.cost(summand)
         self.work += cost.setup
-        for key in used:
-            if key not in self.samplers:
-                self.samplers[key] = self.hierarchy.sampler(key)
-                self._unfitted += [key] if key.fit else []
-        readouts = np.array([[row.get(key, 0.0) for key in used] for row in rows])
-        return Term(summand, [self.samplers[key] for key in used], cost, readouts)
+        readouts = self._readouts(summand)
+        resolutions = readouts.resolutions()
+        for resolution in resolutions:
+            if resolution not in self.samplers:
+                self.samplers[resolution] = self.hierarchy.sampler(resolution)
+                if resolution.fit:
+                    self._unfitted.append(resolution)
+        weights = np.array([[readout.get(key, 0.0) for key in resolutions] for readout in readouts])
+        return SummandSample(summand, [self.samplers[key] for key in resolutions], cost, weights)
 
-    def adopt(self, terms: list[Term]) -> None:
-        """Take these terms in place of the old, and let go of the samplers that they do not use."""
-        self.terms, used = terms, {id(sampler) for term in terms for sampler in term.samplers}
-        self.samplers = {key: s for key, s in self.samplers.items() if id(s) in used}
+    def adopt(self, samples: list[SummandSample]) -> None:
+        """Make these samples the estimate, and free the samplers that they do not use."""
+        self.terms = samples
+        used = {id(sampler) for sample in samples for sampler in sample.samplers}
+        self.samplers = {key: one for key, one in self.samplers.items() if id(one) in used}
 
-    def _fit(self, runner: Runner) -> None:
-        """Fit the new samplers side by side, the longest first."""
-        new = sorted(self._unfitted, key=lambda key: -self._costs[key].setup)
-        costs, self._unfitted = [self._costs[key] for key in new], []
-        work = sum(cost.setup for cost in costs)
-        light = work < _FIT_OVERHEADS * sum(cost.overhead for cost in costs)
-        tasks = [(key, self.samplers[key].fit, self._costs[key].setup) for key in new]
-        memory = max(cost.memory for cost in costs)
-        deque(runner.map(tasks, work, light, memory, local=True), 0)
-
-    def run(self, targets: Mapping[Term, int], runner: Runner) -> None:
-        """Bring terms up to their target counts of paths."""
-        query, noise = self.hierarchy.query, self.hierarchy.noise
+    def run(self, targets: Mapping[SummandSample, int], runner: Runner) -> None:
+        """Draw paths until each sample has its target count of them."""
         if self._unfitted:
-            self._fit(runner)
-
-        def tasks(term: Term, first: int, last: int) -> Iterator[tuple[Term, Task, float]]:
-            blocks = -(-(last - first) // term.cost.block_paths)
-            count = padded_count(-(-(last - first) // blocks))
-            # Rows that are a large power of two apart would fight over the same cache lines.
-            count += 64 * (count % 512 == 0 and blocks > 1)
-            seed = (self.hierarchy.seed, 1, *term.summand.resolution)
-            for start in range(first, last, count):
-                paths = range(start, min(start + count, last))
-                task = Task(term.samplers, term.readouts[0], query, noise, seed, paths)
-                yield term, task, len(paths) * term.cost.work
-
-        spans = [(term, term.paths, last) for term, last in targets.items() if last > term.paths]
-        if not spans:
+            self._fit_new_samplers(runner)
+        wanted = {
+            sample: range(sample.paths, target)
+            for sample, target in targets.items()
+            if target > sample.paths
+        }
+        if not wanted:
             return
-        work = sum((last - first) * term.cost.work for term, first, last in spans)
-        whole = sum(term.cost.work_of(last - first) for term, first, last in spans)
-        self.work, light = self.work + whole, 2 * work < whole
-        memory = max(term.cost.memory for term, *_ in spans)
-        for term, moments in runner.map(
-            (task for span in spans for task in tasks(*span)), work, light, memory
-        ):
-            term.moments = term.moments.merged(moments) if term.moments else moments
+        path_work = sum(len(paths) * sample.cost.work for sample, paths in wanted.items())
+        all_work = sum(sample.cost.work_of(len(paths)) for sample, paths in wanted.items())
+        self.work += all_work
+        mostly_overhead = 2 * path_work < all_work
+        memory = max(sample.cost.memory for sample in wanted)
+        tasks = (task for sample, paths in wanted.items() for task in self._tasks(sample, paths))
+        for sample, moments in runner.map(tasks, path_work, mostly_overhead, memory):
+            sample.add(moments)
+
+    def _tasks(
+        self, sample: SummandSample, paths: range
+    ) -> Iterator[tuple[SummandSample, Task, float]]:
+        """Cut some paths into blocks of equal size, in the form that `Runner.map` takes."""
+        blocks = math.ceil(len(paths) / sample.cost.block_paths)
+        size = padded_count(math.ceil(len(paths) / blocks))
+        if blocks > 1 and size % _CACHE_CONFLICT_PATHS == 0:
+            size += _CACHE_OFFSET_PATHS
+        # Summands have different resolutions, so this seed makes their samples independent.
+        seed = (self.hierarchy.seed, _ESTIMATION_STREAM, *sample.summand.resolution)
+        query, noise = self.hierarchy.query, self.hierarchy.noise
+        for start in range(0, len(paths), size):
+            block = paths[start : start + size]
+            task = Task(sample.samplers, sample.weights[0], query, noise, seed, block)
+            yield sample, task, len(block) * sample.cost.work
+
+    def _fit_new_samplers(self, runner: Runner) -> None:
+        """Fit the new samplers side by side, starting with the slowest."""
+        slowest_first = sorted(self._unfitted, key=lambda key: -self._sampler_cost(key).setup)
+        self._unfitted = []
+        costs = {key: self._sampler_cost(key) for key in slowest_first}
+        work = sum(cost.setup for cost in costs.values())
+        mostly_overhead = work < _FIT_OVERHEADS * sum(cost.overhead for cost in costs.values())
+        memory = max(cost.memory for cost in costs.values())
+        tasks = [(key, self.samplers[key].fit, cost.setup) for key, cost in costs.items()]
+        for _ in runner.map(tasks, work, mostly_overhead, memory, local=True):
+            pass
 
     def repeated(self, hierarchy: Hierarchy, runner: Runner) -> "Estimator":
-        """The same terms on the same Brownian motions, for another problem or another query."""
+        """The same summands on the same Brownian motions, for another problem or another query."""
         other = Estimator(hierarchy)
-        other.terms = [other.term(term.summand) for term in self.terms]
-        other.run(
-            {new: old.paths for new, old in zip(other.terms, self.terms, strict=True)}, runner
-        )
+        targets = {other.term(sample.summand): sample.paths for sample in self.terms}
+        other.terms = list(targets)
+        other.run(targets, runner)
         return other
 
     def readings(self, query: Hashable) -> list[Array]:
-        """Each term's readouts, by point, answer and group of paths."""
-        return [term.read(query) for term in self.terms]
+        """For each summand, its means by readout, point, answer and group of paths."""
+        return [sample.read(query) for sample in self.terms]

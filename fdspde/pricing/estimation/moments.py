@@ -1,4 +1,10 @@
-"""Running moments: all that a block of paths leaves behind."""
+"""A block of paths as a task for a worker, and the running moments that it returns.
+
+The paths fall into independent *groups*, and only the sums of the outputs over each group are kept.
+So memory does not grow with the count of paths, and any query can be answered afterwards: its
+standard error comes from the spread of the groups' means. That is the method of batch means, and
+under scrambled Sobol points, where a group is one scramble, it is randomised quasi-Monte Carlo.
+"""
 
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
@@ -10,7 +16,11 @@ from ...common.arrays import Array
 from ...drivers.noise import Noise, Sobol
 from .levels import Sampler
 
+# Independent paths are put into this many groups, which gives a standard error to about 9%.
 _PSEUDO_RANDOM_GROUPS = 64
+
+#: A number that is added to keep a division from being 0 / 0, and is too small to matter otherwise.
+TINY = 1e-300
 
 
 def group_count(noise: Noise) -> int:
@@ -19,96 +29,101 @@ def group_count(noise: Noise) -> int:
 
 
 class Moments(NamedTuple):
-    """Sums over paths, from which any linear reading gets its mean and its standard error."""
+    """Sums over some paths, from which the answers to any query get a mean and a variance."""
 
     counts: Array
-    """Paths by group."""
+    """How many paths each group has."""
     sums: Sequence[Array]
-    """For each sampler, of its outputs, by group."""
+    """For each sampler, the sums of its outputs, by output and group."""
     mean: Array
-    """Of the answers to the main query, path by path; empty if a sampler pools its outputs."""
+    """The mean of each main answer. It is empty unless the paths' own answers are independent."""
     scatter: Array
-    """Their sum of squared deviations."""
+    """The sum over the paths of the squared deviations from that mean."""
 
     @property
     def paths(self) -> int:
-        """How many paths."""
+        """How many paths there are in all."""
         return int(self.counts.sum())
 
     def merged(self, other: "Moments") -> "Moments":
-        """The moments of both sets of paths."""
-        share, gap = other.paths / (self.paths + other.paths), other.mean - self.mean
+        """The moments of both sets of paths, by the pairwise update of Chan, Golub and LeVeque."""
+        share = other.paths / (self.paths + other.paths)
+        gap = other.mean - self.mean
         return Moments(
-            self.counts + other.counts,
-            list(map(np.add, self.sums, other.sums)),
-            self.mean + gap * share,
-            self.scatter + other.scatter + gap * gap * (share * self.paths),
+            counts=self.counts + other.counts,
+            sums=[ours + theirs for ours, theirs in zip(self.sums, other.sums, strict=True)],
+            mean=self.mean + gap * share,
+            scatter=self.scatter + other.scatter + gap * gap * (share * self.paths),
         )
 
     def group_means(self) -> list[Array]:
-        """Each sampler's mean outputs, by group."""
+        """For each sampler, the means of its outputs in each group that has paths."""
         filled = self.counts > 0
         return [sums[:, filled] / self.counts[filled] for sums in self.sums]
 
-    def statistics(self, reading: Array) -> tuple[Array, Array]:
-        """The mean of a reading of `group_means`, and the variance of that mean."""
+    def statistics(self, by_group: Array) -> tuple[Array, Array]:
+        """The mean of some values over the groups on their last axis, and that mean's variance."""
         shares = self.counts[self.counts > 0] / self.paths
-        # Measured from the first group, so that equal readings give their value and no error.
-        gaps = reading - reading[..., :1]
-        mean = (gaps * shares).sum(axis=-1)
-        scatter = ((gaps - mean[..., None]) ** 2 * shares).sum(axis=-1)
-        return reading[..., 0] + mean, scatter / (len(shares) - 1)
-
-    def carriers(self, reading: Array) -> Array:
-        """About how many groups carry the variance of a reading; all of them if it has none."""
-        squares = (reading - reading.mean(axis=-1, keepdims=True)) ** 2
-        squares = (squares + 1e-300) / (squares.max(axis=-1, keepdims=True) + 1e-300)
-        return squares.sum(axis=-1) ** 2 / (squares * squares).sum(axis=-1)
+        # Measuring from the first group gives equal values exactly that mean, and no variance.
+        gaps = by_group - by_group[..., :1]
+        mean_gap = (gaps * shares).sum(axis=-1)
+        scatter = ((gaps - mean_gap[..., None]) ** 2 * shares).sum(axis=-1)
+        return by_group[..., 0] + mean_gap, scatter / (len(shares) - 1)
 
     def independent_variance(self) -> Array:
-        """The variance of the main answers' mean if the paths are independent."""
+        """The variance of each main answer's mean, from the single paths and not from groups."""
         return self.scatter / (self.paths * (self.paths - 1))
 
 
 @attrs.frozen(eq=False)
 class Task:
-    """A seed and a range of paths. Calling it gives their moments.
+    """A block of paths to be run through some samplers. Calling it gives their `Moments`.
 
-    The samplers share the Brownian motions. The one with the most steps comes first.
+    All samplers get the same Brownian motions, on their own time grids.
     """
 
     samplers: Sequence[Sampler]
+    """In order of decreasing count of steps. Each count is a power of two times the next."""
     weights: Array
-    """Of the samplers in the answer."""
+    """The weight of each sampler in the main answers."""
     query: Hashable
     noise: Noise
     seed: tuple[int, ...]
     paths: range
 
     def __call__(self) -> Moments:
-        first, groups = self.samplers[0], group_count(self.noise)
-        dB = self.noise.increments(first.times, first.motions, self.paths, self.seed)
-        by_path = not (isinstance(self.noise, Sobol) or any(s.pooled for s in self.samplers))
-        sums, answers, simulated = [], np.empty((0, 1)), None
+        finest = self.samplers[0]
+        groups = group_count(self.noise)
+        pooled = any(sampler.pooled for sampler in self.samplers)
+        independent = not (isinstance(self.noise, Sobol) or pooled)
+
+        dB = self.noise.increments(finest.times, finest.motions, self.paths, self.seed)
+        simulated = None
+        sums, weighted_answers = [], []
         for sampler, weight in zip(self.samplers, self.weights, strict=True):
-            while len(dB) >= len(sampler.times):
-                dB, simulated = dB[::2] + dB[1::2], None
+            while len(dB) > len(sampler.times) - 1:
+                dB = dB[::2] + dB[1::2]
+                simulated = None
             if simulated is None:
                 simulated = sampler.simulate(dB)
             outputs = sampler.outputs(simulated, groups)
             sums.append(self._group_sums(outputs, groups))
-            if by_path:
-                own = weight * sampler.read(outputs, self.query)[0]
-                answers = answers + own if len(answers) else own
+            if independent:
+                weighted_answers.append(weight * sampler.read(outputs, self.query)[0])
+
         counts = self._group_sums(np.ones((1, len(self.paths))), groups)[0]
+        if not independent:
+            return Moments(counts, sums, mean=np.empty(0), scatter=np.empty(0))
+        answers = sum(weighted_answers[1:], start=weighted_answers[0])
         mean = answers.mean(axis=1)
         return Moments(counts, sums, mean, ((answers - mean[:, None]) ** 2).sum(axis=1))
 
     def _group_sums(self, values: Array, groups: int) -> Array:
+        """Sum values by row and path into values by row and group."""
         whole = len(self.paths) // groups * groups
         sums = values[:, :whole].reshape(len(values), -1, groups).sum(axis=1)
         sums[:, : len(self.paths) - whole] += values[:, whole:]
         if not np.isfinite(sums).all():
             raise FloatingPointError("a path gave NaN or infinity; the method may need more steps")
-        shift = self.paths.start % groups
-        return np.roll(sums, shift, axis=1) if shift else sums
+        first_group = self.paths.start % groups
+        return np.roll(sums, first_group, axis=1) if first_group else sums

@@ -1,126 +1,129 @@
-"""Run tasks on threads or on the user's executor, and hand their results back in order."""
+"""Run tasks on threads or on the user's executor, and hand their results back in order.
+
+The caller adds up the results in that fixed order, so a seed gives the same bits whoever runs the
+tasks. Only a few tasks are under way at a time, which bounds the memory, and an error or Ctrl-C
+stops the rest.
+"""
 
 import math
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from itertools import chain, islice
-from typing import Any
+from typing import Generic, Protocol, TypeVar
 
 import cloudpickle
 
 from ...common import validation as check
 from ...common.cancellation import stop_signal
 from .cores import usable_cores
+from .progress import ProgressBar, has_audience
 
-# How often a waiting caller wakes, so that Ctrl-C gets through on every platform.
+Label = TypeVar("Label")
+Result = TypeVar("Result")
+
+# A waiting caller wakes this often, so that Ctrl-C gets through on every platform.
 _POLL_SECONDS = 0.1
 
-# A run shorter than this shows no bar, unless asked to.
-_QUIET_SECONDS = 1
+# This many tasks are handed over for each thread, so that none idles.
+_TASKS_PER_THREAD = 2
 
-# Tasks handed over for each worker, so that none idles. An executor's may have far to travel.
-_AHEAD_ON_THREADS, _AHEAD_ON_EXECUTOR = 2, 4
+# An executor's worker gets more, since its tasks may have far to travel.
+_TASKS_PER_EXECUTOR_WORKER = 4
 
-# The workers of an executor that does not tell.
-_UNKNOWN_SIZE = 16
+# An executor that does not tell its count of workers is assumed to have this many.
+_ASSUMED_WORKERS = 16
 
 
-class _Parcel:
-    """A task that pickles even if it holds a lambda, or a class from a script."""
+class DaskClient(Protocol):
+    """The part of Dask's client that is needed to run tasks on it."""
 
-    def __init__(self, task: Callable[[], Any], signal: threading.Event | None = None) -> None:
-        self._task, self._signal = task, signal
+    def get_executor(self, *, pure: bool) -> Executor: ...
 
-    def __reduce__(self) -> Any:
-        return _unpack, (cloudpickle.dumps(self._task),)
 
-    def __call__(self) -> Any:
-        token = stop_signal.set(self._signal)
+class _PortableTask(Generic[Result]):
+    """A task that pickles even if it holds a lambda, or a class from a script.
+
+    In this process it also carries the signal that stops it. A pickled copy has none.
+    """
+
+    def __init__(self, task: Callable[[], Result], stop: threading.Event | None = None) -> None:
+        self._task = task
+        self._stop = stop
+
+    def __reduce__(self) -> tuple[Callable[[bytes], object], tuple[bytes]]:
+        return _unpickled, (cloudpickle.dumps(self._task),)
+
+    def run(self) -> Result:
+        token = stop_signal.set(self._stop)
         try:
             return self._task()
         finally:
             stop_signal.reset(token)
 
 
-def _unpack(data: bytes) -> _Parcel:
-    return _Parcel(cloudpickle.loads(data))
+def _unpickled(data: bytes) -> _PortableTask[object]:
+    return _PortableTask(cloudpickle.loads(data))
 
 
-def _run(parcel: _Parcel) -> Any:
-    return parcel()
+def _run(task: _PortableTask[Result]) -> Result:
+    return task.run()
 
 
-def _capacity(executor: Any) -> tuple[int, int]:
+def _capacity(executor: Executor | DaskClient) -> tuple[int, int]:
     """How many tasks an executor or a Dask client runs at once, and on how many machines."""
-    client = getattr(executor, "_client", executor)
+    client = getattr(executor, "_client", executor)  # Dask's own executor knows its client
     if hasattr(client, "nthreads"):
         threads = client.nthreads()
         hosts = {address.rpartition(":")[0] for address in threads}
-        # A cluster that scales on demand starts with none.
-        return sum(threads.values()) or _UNKNOWN_SIZE, len(hosts) or 1
-    return getattr(executor, "_max_workers", None) or _UNKNOWN_SIZE, 1
-
-
-def _watched() -> bool:
-    """Whether someone sees the output, on a terminal or in a notebook."""
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+        # A cluster that scales on demand starts with no workers.
+        return sum(threads.values()) or _ASSUMED_WORKERS, len(hosts) or 1
+    return getattr(executor, "_max_workers", None) or _ASSUMED_WORKERS, 1
 
 
 class Runner:
-    """The workers and the progress bar of one call. Leaving it stops all of its work.
+    """The workers and the progress bar of one call, as a context. Leaving it stops all its work.
+
+    Args:
+        workers: The count of threads, by default one for each usable core.
+        executor: Runs the tasks in place of those threads.
+        progress: Whether to show a bar. With None, a long run shows one to a terminal or notebook.
+        memory_limit: The bytes that the tasks on one machine may take together.
 
     Attributes:
         workers: The count of threads on this machine, for when there is no executor.
         size: How many tasks can run at once: the executor's own size, or else ``workers``.
-        memory_limit: The bytes that the tasks on one machine may take together.
     """
 
     def __init__(
         self,
         workers: int | None = None,
-        executor: Any = None,
+        executor: Executor | DaskClient | None = None,
         progress: bool | None = False,
         memory_limit: float = math.inf,
     ) -> None:
         if workers is not None and executor is not None:
             raise ValueError("give workers or executor, not both")
-        self.workers = (
-            usable_cores() if workers is None else check.integer("workers", workers, minimum=1)
-        )
-        self.size, self._machines = (self.workers, 1) if executor is None else _capacity(executor)
+        if workers is None:
+            workers = usable_cores()
+        self.workers = check.integer("workers", workers, minimum=1)
         self.memory_limit = memory_limit
-        if hasattr(executor, "get_executor"):  # a Dask client
-            executor = executor.get_executor(pure=False)
-        elif executor is not None:
-            check.instance("executor", executor, of=Executor)
-        self._given: Executor | None = executor
+        self.size, self._machines = (self.workers, 1) if executor is None else _capacity(executor)
+        self._executor: Executor | None = None
+        if executor is not None:
+            if hasattr(executor, "get_executor"):
+                self._executor = executor.get_executor(pure=False)
+            else:
+                self._executor = check.instance("executor", executor, of=Executor)
         self._progress = None if progress is None else check.flag("progress", progress)
 
     def __enter__(self) -> "Runner":
         self._stop = threading.Event()
-        self._pending: deque[Future[Any]] = deque()
-        self._threads: Executor | None = None
-        self._bar: Any = None
-        if self._progress or (self._progress is None and _watched()):
-            from tqdm.auto import tqdm  # slow to import
-            from tqdm.std import TqdmDefaultWriteLock
-
-            # The bar has no monitor, which is a thread that would outlive the call. It takes only
-            # tqdm's lock for threads: making the one for processes would fix the start method of
-            # multiprocessing for the whole program.
-            bar: Any = type("Bar", (tqdm,), {"monitor_interval": 0})
-            bar.set_lock(TqdmDefaultWriteLock.th_lock)
-            layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-            self._bar = bar(
-                total=1,
-                bar_format=layout,
-                delay=0 if self._progress else _QUIET_SECONDS,
-                leave=False,
-            )
+        self._pending: deque[Future] = deque()
+        self._threads: Executor | None = None  # started by the first tasks that need them
+        shown = has_audience() if self._progress is None else self._progress
+        self._bar = ProgressBar(at_once=bool(self._progress)) if shown else None
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -134,57 +137,73 @@ class Runner:
 
     def map(
         self,
-        tasks: Iterable[tuple[Any, Callable[[], Any], float]],
+        tasks: Iterable[tuple[Label, Callable[[], Result], float]],
         work: float,
         light: bool,
         task_bytes: float = 0.0,
         local: bool = False,
-    ) -> Iterator[Any]:
-        """For each ``(label, task, work)``, in order, the label and the task's result.
-
-        Only a few tasks are under way at a time, so memory does not grow with their count.
+    ) -> Iterator[tuple[Label, Result]]:
+        """For each ``(label, task, work)``, in order, give the label and the task's result.
 
         Args:
-            tasks: May be a generator.
-            work: Of all of them, for the progress bar.
-            light: They are mostly Python, which threads would only slow down.
-            task_bytes: The most memory that one needs. No more run at once than fit, but one does.
-            local: They change objects of this process, so an executor must not get them.
+            tasks: The tasks. A generator is read only as far as needed.
+            work: The work of all of them, for the progress bar.
+            light: Whether the tasks are mostly Python, which threads would only slow down.
+            task_bytes: The most memory that a task needs. No more tasks run at once than fit in the
+                limit, but at least one does.
+            local: Whether the tasks change objects of this process, so no executor may get them.
         """
         if self._bar is not None:
-            self._bar.total = self._bar.n + work
-        window = self.size * (_AHEAD_ON_EXECUTOR if self._given else _AHEAD_ON_THREADS)
-        if task_bytes * self.size > self.memory_limit * self._machines:
-            window = max(int(self.memory_limit / task_bytes), 1) * self._machines
-        waiting = iter(tasks)
-        first = list(islice(waiting, 2))
-        waiting = chain(first, waiting)
-        alone = light or min(self.size, window, len(first)) <= 1
-        if alone if self._given is None else local:
-            results: Iterator[Any] = ((label, task(), cost) for label, task, cost in waiting)
+            self._bar.expect(work)
+        most_pending = self._most_pending(task_bytes)
+        remaining = iter(tasks)
+        first_two = list(islice(remaining, 2))
+        remaining = chain(first_two, remaining)
+        if self._executor is None:
+            in_this_thread = light or min(self.size, most_pending, len(first_two)) <= 1
         else:
-            results = self._submitted(waiting, window)
-        for label, result, cost in results:
+            in_this_thread = local
+
+        results: Iterator[tuple[Label, Result, float]]
+        if in_this_thread:
+            results = ((label, task(), task_work) for label, task, task_work in remaining)
+        else:
+            results = self._on_workers(remaining, most_pending)
+        for label, result, task_work in results:
             yield label, result
             if self._bar is not None:
-                self._bar.update(min(cost, self._bar.total - self._bar.n))
+                self._bar.advance(task_work)
 
-    def _submitted(self, waiting: Iterator[Any], window: int) -> Iterator[Any]:
-        pool = self._given or self._threads
+    def _most_pending(self, task_bytes: float) -> int:
+        """How many tasks may have been handed over, and not yet collected, at any time."""
+        if task_bytes * self.size > self.memory_limit * self._machines:
+            return max(int(self.memory_limit / task_bytes), 1) * self._machines
+        per_worker = _TASKS_PER_THREAD if self._executor is None else _TASKS_PER_EXECUTOR_WORKER
+        return self.size * per_worker
+
+    def _on_workers(
+        self, tasks: Iterator[tuple[Label, Callable[[], Result], float]], most_pending: int
+    ) -> Iterator[tuple[Label, Result, float]]:
+        """Keep the workers supplied, and give each task's label, result and work in order."""
+        pool = self._executor or self._threads
         if pool is None:
             pool = self._threads = ThreadPoolExecutor(self.workers, "fdspde")
-        labels = deque[Any]()
+        labels: deque[tuple[Label, float]] = deque()
         while True:
-            for label, task, cost in islice(waiting, window - len(self._pending)):
-                self._pending.append(pool.submit(_run, _Parcel(task, self._stop)))
-                labels.append((label, cost))
+            for label, task, work in islice(tasks, most_pending - len(self._pending)):
+                self._pending.append(pool.submit(_run, _PortableTask(task, self._stop)))
+                labels.append((label, work))
             if not self._pending:
                 return
-            while not self._pending[0].done():
-                for future in self._pending:
-                    if future.done():
-                        future.result()  # an error need not wait for its turn
-                running = [future for future in self._pending if not future.done()]
-                wait(running, _POLL_SECONDS, FIRST_COMPLETED)
-            label, cost = labels.popleft()
-            yield label, self._pending.popleft().result(), cost
+            self._wait_for_oldest()
+            label, work = labels.popleft()
+            yield label, self._pending.popleft().result(), work
+
+    def _wait_for_oldest(self) -> None:
+        """Wait until the oldest task is done, but raise a later task's error at once."""
+        while not self._pending[0].done():
+            for future in self._pending:
+                if future.done():
+                    future.result()
+            running = [future for future in self._pending if not future.done()]
+            wait(running, _POLL_SECONDS, FIRST_COMPLETED)
