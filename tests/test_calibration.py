@@ -11,8 +11,8 @@ from markets import bp, ssvi, ssvi_surface, strikes_at
 from matplotlib.figure import Figure
 
 import fdspde as fd
-from fdspde.pricing.calibration.estimate import Settings, first_domain
-from fdspde.pricing.calibration.leverage import LeverageFit
+from fdspde.pricing.calibration.leverage_fit import LeverageFit
+from fdspde.pricing.calibration.projector import SweepSettings, first_domain
 from fdspde.pricing.estimation.runner import Runner
 
 VARIANCE = {"v0": 0.03, "kappa": 2, "theta": 0.05, "vol_of_vol": 0.3, "rho": -0.6}
@@ -32,7 +32,7 @@ def priced(model, t, strikes, method=None):
 
 
 class Mine(fd.AssetModel):
-    """Its volatility does not separate, and it keeps an attribute that is no field."""
+    """A model whose volatility does not separate, and which has an attribute that is no field."""
 
     driver = fd.OrnsteinUhlenbeck(v0=0, kappa=2, volatility=0.5, power=0)
     rho = -0.4
@@ -98,7 +98,7 @@ STEEP_FACTORS = fd.MultiFactorHeston(
 
 @cache
 def steep_surface():
-    """Its right wing rises where the models' own falls, which takes a leverage of 10 and more."""
+    """A smile whose right wing rises where the models' falls, which takes a leverage of 10."""
     return fd.VolSurface(**STEEP_MARKET, maturities=MONTH, strikes=STEEP_STRIKES, vols=STEEP_VOLS)
 
 
@@ -123,14 +123,14 @@ def test_the_errors_on_a_steep_wing_are_those_of_pricing_the_model(model, method
 
 def test_the_domain_widens_on_the_side_where_the_leverage_is_large():
     surface = steep_surface()
-    fit, domain = LeverageFit(STEEP_HESTON, surface), first_domain(surface._extent)
-    knots = surface._fit.sheet.knots
+    fit, domain = LeverageFit(STEEP_HESTON, surface), first_domain(surface._fit.scales)
+    knots = surface._fit.spline.knots
 
     def needed(parameters):
         with Runner(1) as runner:
-            settings = Settings(256, (0,), 0.25, 0.22, domain)
-            estimate = fit.projector.estimate(fit.model(parameters), settings, runner, False)
-        return np.divide(fit.needed_domain(parameters, estimate, 2e-5), domain)
+            settings = SweepSettings(256, (0,), 0.25, 0.22, domain)
+            projection = fit.projector.coarse(fit.model(parameters), settings, runner)
+        return np.divide(fit.needed_domain(parameters, projection, 2e-5), domain)
 
     assert needed(0 * knots).tolist() == [1, 1]
     for side, sign in enumerate((-1, 1)):
@@ -145,15 +145,15 @@ def test_a_fit_that_ends_on_too_coarse_a_grid_doubts_its_own_errors():
 
 
 def test_extrapolation_removes_most_of_the_error_in_space():
-    """The same paths and steps on a grid four times as fine leave only the error in space."""
+    """A grid four times as fine, with equal paths and steps, shows only the error in space."""
     surface = ssvi_surface((0.25,))
     fit, vols = LeverageFit(HESTON, surface), []
     for spacing in (0.3, 0.075):
-        settings = Settings(4096, (0,), 0.25, spacing, first_domain(surface._extent))
+        settings = SweepSettings(4096, (0,), 0.25, spacing, first_domain(surface._fit.scales))
         with Runner(1) as runner:
-            estimate = fit.projector.estimate(fit.model(fit.first), settings, runner)
+            projection = fit.projector.extrapolated(fit.model(fit.first_guess), settings, runner)
         # The last two strikes are in a tail that this leverage leaves too thin for either grid.
-        vols.append(fit.measure(fit.first, estimate).vols[:-2])
+        vols.append(fit.measure(fit.first_guess, projection).vols[:-2])
     # The coarse grid alone is off by 3.5 bp, and so one twice as fine by 0.9 bp.
     assert bp(vols[0] - vols[1]) < 0.45
 
@@ -207,17 +207,17 @@ def test_errors_come_from_paths_that_were_not_fitted(monkeypatch):
 
     monkeypatch.setattr(fd.Sobol, "increments", recorded)
     fit = fd.calibrate(HESTON, ssvi_surface(EXPIRIES), tolerance=1e-3, **ONE_CORE)
-    assert seeds[-1] != fit._outcome.fitted.seed
+    assert seeds[-1] != fit._record.settings.seed
     assert set(seeds[seeds.index(seeds[-1]) :]) == {seeds[-1]}
 
 
 def test_memory_does_not_grow_with_the_paths():
     fit, peaks = heston_fit(), []
     for paths in (8192, 16384):
-        sweeps = LeverageFit(HESTON, fit.surface).projector
+        projector = LeverageFit(HESTON, fit.surface).projector
         with Runner(1) as runner:
             tracemalloc.start()
-            sweeps.estimate(fit.model, fit._outcome.fitted._replace(paths=paths), runner, False)
+            projector.coarse(fit.model, fit._record.settings._replace(paths=paths), runner)
             peaks.append(tracemalloc.get_traced_memory()[1])
             tracemalloc.stop()
     assert peaks[1] < 1.4 * peaks[0]

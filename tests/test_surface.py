@@ -12,9 +12,13 @@ from hypothesis import strategies as st
 from markets import MATURITIES, bp, quoted, ssvi, ssvi_surface, strikes_at
 from matplotlib.figure import Figure
 from scipy.special import ndtr
+from scipy.stats import poisson
 
 import fdspde as fd
+from fdspde.jumps.table import JumpTable
 from fdspde.pricing.market import surface as surface_module
+from fdspde.pricing.market.dupire_grids import COARSE, FINE, solver_for
+from fdspde.pricing.market.spline_pricer import SplinePricer
 
 SMALL = {"spot": 100, "maturities": [0.05, 0.1], "strikes": [95, 100, 104]}
 VOLS = np.array([[0.23, 0.2, 0.185], [0.225, 0.205, 0.192]])
@@ -154,6 +158,36 @@ def test_each_quote_may_have_a_maturity_of_its_own():
     assert bp(surface.implied_vol(0.5, strikes_at(0.5)) - ssvi(0.5, strikes_at(0.5))) < 3
 
 
+def pricer_of(surface, fineness, jumps=None):
+    fit = surface._fit
+    solver = solver_for(fit.scales, fineness, jumps=jumps)
+    return SplinePricer.of(fit.spline, solver, fit.quotes.maturities, fit.quotes.strikes)
+
+
+def test_the_jacobian_of_the_fit_agrees_with_differences():
+    surface = fd.VolSurface(**SMALL, vols=VOLS, dividends={0.07: 1})
+    pricer, parameters = pricer_of(surface, COARSE), surface._fit.parameters
+    direction = np.sin(np.arange(len(parameters)) / 5)
+    up, down = (pricer.vols(parameters + step * direction) for step in (1e-5, -1e-5))
+    _, slopes = pricer.vols_and_slopes(parameters)
+    # The Jacobian takes the spline at each node, where the prices interpolate its table.
+    np.testing.assert_allclose(slopes @ direction, (up - down) / 2e-5, atol=2e-4)
+
+
+def test_jumps_are_complete_at_each_of_many_scattered_maturities():
+    """Only some of such maturities end a period, but the splitting must stop at all of them."""
+    t, intensity, size = np.linspace(0.1, 1, 80), 1.0, -0.15
+    surface = fd.VolSurface(spot=100, maturities=t, strikes=100, vols=np.full(80, 0.2))
+    model = fd.BlackScholes(spot=100, vol=0.2, jumps=fd.MertonJumps(intensity, size, 0))
+    vols = pricer_of(surface, FINE, JumpTable.of(model)).vols(surface._fit.parameters)
+    counts, put = np.arange(20)[:, None], fd.Put(100)
+    spots = 100 * np.exp(counts * size - intensity * t * np.expm1(size))
+    given_count = fd.black_scholes(put, spot=spots, maturity=t, volatility=0.2)
+    merton = (poisson.pmf(counts, intensity * t) * given_count).sum(axis=0)
+    exact = fd.implied_volatility(merton, put, spot=100, maturity=t)
+    np.testing.assert_allclose(vols, exact, atol=1e-4)
+
+
 def test_repeated_quotes_are_averaged():
     surface = fd.VolSurface(spot=100, maturities=0.1, strikes=100, vols=[0.2, 0.2004])
     assert surface.implied_vol(0.1, 100) == pytest.approx(0.2002, abs=1e-5)
@@ -217,7 +251,8 @@ def test_likely_mistakes_warn(change, message):
 
 def test_a_shift_stays_in_its_expiry():
     surface, strikes = ssvi_surface(), strikes_at(MATURITIES[:, None])
-    moved = surface._shifted(0.5, 0.001).implied_vol(MATURITIES[:, None], strikes)
+    shifted = surface._with_fit(surface._fit.shifted(0.5, 0.001))
+    moved = shifted.implied_vol(MATURITIES[:, None], strikes)
     moved -= surface.implied_vol(MATURITIES[:, None], strikes)
     np.testing.assert_allclose(moved, 0.001 * (MATURITIES[:, None] == 0.5) + 0 * moved, atol=1e-5)
 

@@ -1,1 +1,12 @@
-"""Fit the leverage of a model to a surface."""
+"""Fit the leverage of a model to a surface.
+
+`calibrator` checks the arguments and calls `rounds`, which repeats two steps:
+
+1. `projector` runs the forward sweeps of `projection`. They give the mean of the model's variance
+   given the spot, under the present leverage.
+2. `leverage_fit` prices the vanillas from that mean by Dupire's equation, and fits a better
+   leverage to it.
+
+`calibration` is the result, `diagnosis` explains a miss, and `fitted_leverage` repeats the fit on
+shifted quotes for a vega.
+"""

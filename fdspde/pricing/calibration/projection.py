@@ -1,14 +1,14 @@
-"""A model's coefficients averaged over its driver, given the spot.
+"""The Markovian projection of a model: its coefficients averaged over the driver, given the spot.
 
-The forward sweep gives each path's discounted density ``p`` of the spot. The mean of ``a p`` over
-the mean of ``p`` is then the mean of a coefficient ``a`` given the spot, with no bins or bandwidth.
-By Gyöngy's theorem, a spot with those means as its own coefficients has the model's vanilla prices.
+The forward sweep gives each path's discounted density ``p`` of the spot. The mean of a coefficient
+``a`` given the spot is then ``sum(a p) / sum(p)`` over the paths, with no bins or bandwidth. By
+Gyöngy's theorem, a spot with those means as its own coefficients has the model's vanilla prices.
 """
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -18,153 +18,237 @@ from scipy.linalg import solveh_banded
 from ...boundaries import Dirichlet
 from ...common.arrays import Array, padded_count
 from ...drivers.noise import Sobol
+from ...drivers.paths import Paths
 from ...evaluation.coefficients import Coefficient
 from ...evaluation.reading import Reader
-from ...events import Moment
+from ...events import Event, Moment
 from ...grids.base import PointGrid
 from ...model import Evaluation
 from ...solver.backward import BackwardSolver
 from ...solver.march import March
+from ...solver.sweeps import Observer, sweep_forward
 from ...steppers.ito_taylor import ItoTaylor
 from ...steppers.pathwise import Pathwise
-from ..market.dupire import Chain, Coefficients
+from ..market.dupire import DupireSolver, LocalCoefficients
 from ..methods.frame import Frame
 from ..methods.grid.dividends import vanilla_dividends
 
-# The values and the increments that a block of paths may hold. This bounds the memory, and never
-# depends on the workers, so neither do the bits.
-_BLOCK_VALUES, _BLOCK_INCREMENTS = 2**18, 2**20
+# The densities of a block of paths have at most so many values. This bounds the memory. It never
+# depends on the workers, so neither do the bits of the result.
+_VALUES_PER_BLOCK = 2**18
 
-# A mean at a node is trusted if about so many paths share the node's mass. With fewer, it gives
-# way to its neighbours.
+# The paths of a block have at most so many Brownian increments, for the same reason.
+_INCREMENTS_PER_BLOCK = 2**20
+
+# A mean at a node is trusted if about so many paths share the node's probability. With fewer, it
+# gives way to its neighbours.
 _ENOUGH_PATHS = 4.0
 
-# The variance given the spot is kept within this factor of its overall mean.
-_MOST_CONTRAST = 1e3
+# Every inner node is trusted at least this much, so that the smoothing always has a solution.
+_LEAST_TRUST = 1e-12
 
-# Each sum that a sweep keeps, by what multiplies the density in it.
-_ONE, _ITSELF, _VARIANCE, _DRIFT, _DISCOUNT = range(5)
+# The variance given the spot is kept within this factor of its mean over all spots. More than that
+# is noise in a far tail.
+_MOST_VARIANCE_RATIO = 1e3
+
+# For the same reason, the drift and the rate of discount given the spot are at most this in size.
+_LARGEST_RATE = 1.0
+
+# A variance counts as at least this, so that it has a logarithm.
+_LEAST_VARIANCE = 1e-12
+
+# A sum of densities counts as at least this, so that a node that no path reaches has a mean of 0.
+_LEAST_DENSITY = 1e-140
+
+# A sum of their squares counts as at least this. Being far above the square of the last, it leaves
+# such a node no trust.
+_LEAST_SQUARED_DENSITY = 1e-250
+
+# The sums over the paths that a sweep keeps: of p, of p squared, and of p times each coefficient.
+_DENSITY, _SQUARED_DENSITY, _VARIANCE, _DRIFT, _DISCOUNT = _KINDS = range(5)
+
+# The two ends of a step.
+_START, _END = range(2)
+
+
+class Projection(NamedTuple):
+    """The means of a model's coefficients given the spot, by step, end of the step and node."""
+
+    times: Array
+    logs: Array
+    """The logarithms of the nodes over today's spot."""
+    log_variance: Array
+    """The logarithm of the variance of the returns, without the leverage."""
+    drift: Array
+    discount: Array
+
+    def on(self, solver: DupireSolver) -> LocalCoefficients:
+        """The means at a solver's steps and nodes. Beyond the sweep's nodes they are flat."""
+        step = np.searchsorted(self.times, solver.middles) - 1
+        share = ((solver.middles - self.times[step]) / np.diff(self.times)[step])[:, None]
+        logs = np.log(solver.x).clip(self.logs[0], self.logs[-1])
+
+        def at_nodes(values: Array) -> Array:
+            return CubicSpline(self.logs, values, axis=-1)(logs)
+
+        def at_steps(values: Array) -> Array:
+            return values[step, _START] * (1 - share) + values[step, _END] * share
+
+        def rate(values: Array) -> Array | float:
+            return at_steps(at_nodes(values)) if values.any() else 0.0
+
+        variance = at_steps(np.exp(at_nodes(self.log_variance)))
+        return LocalCoefficients(variance, rate(self.drift), rate(self.discount))
 
 
 @attrs.frozen(eq=False)
-class Sweep:
-    """The forward sweep of a model with leverage, on some nodes and times."""
+class DensitySweep:
+    """The forward sweep of the spot's density along paths of the driver, on one grid.
+
+    Attributes:
+        frame: The model, with its leverage.
+        separates: Whether its volatility is a function of the spot times one of the driver.
+        logs: The logarithms of the nodes over today's spot. One is 0.
+        noise_times: The times at which the noise is drawn. Sweeps that agree in them share paths.
+        stride: How many steps of the noise make one step of the sweep.
+    """
 
     frame: Frame
     separates: bool
     logs: Array
-    """Of the nodes over the spot. One is 0."""
-    times: Array
+    noise_times: Array
     stride: int = 1
-    """How many steps of the noise make one of its own. Sweeps with one noise share their paths."""
+
+    @property
+    def times(self) -> Array:
+        """The ends of the sweep's own steps."""
+        return self.noise_times[:: self.stride]
+
+    @property
+    def x(self) -> Array:
+        """The nodes."""
+        return self.frame.spot[0] * np.exp(self.logs)
 
     def tasks(self, paths: range, seed: tuple[int, ...]) -> list[tuple[Callable[[], Array], float]]:
         """Calls whose results add up to the sums over some paths, each with its work."""
-        history = len(self.times) * self.frame.motions
-        most = max(min(_BLOCK_VALUES // len(self.logs), _BLOCK_INCREMENTS // history), 1)
-        size = padded_count(math.ceil(len(paths) / math.ceil(len(paths) / most)))
+        increments = len(self.noise_times) * self.frame.motions
+        most_paths = min(_VALUES_PER_BLOCK // len(self.logs), _INCREMENTS_PER_BLOCK // increments)
+        count = math.ceil(len(paths) / max(most_paths, 1))
+        size = padded_count(math.ceil(len(paths) / count))
         blocks = [paths[first : first + size] for first in range(0, len(paths), size)]
-        work = len(self.logs) * len(self.times) / self.stride
+        work = len(self.logs) * len(self.times)
         return [(partial(self._sums, block, seed), work * len(block)) for block in blocks]
 
+    def _paths(self, block: range, seed: tuple[int, ...]) -> Paths:
+        dB = Sobol(2).increments(self.noise_times, self.frame.motions, block, seed)
+        by_step = dB.reshape(-1, self.stride, *dB.shape[1:]).sum(axis=1)
+        return self.frame.driver.evolve(self.times, by_step)
+
     def _sums(self, block: range, seed: tuple[int, ...]) -> Array:
-        """Over a block of paths: by kind, step, end of the step, and node."""
-        frame, times = self.frame, self.times[:: self.stride]
-        x = frame.spot[0] * np.exp(self.logs)
-        grid, reader = PointGrid(x), Reader(frame)
-        dB = Sobol(2).increments(self.times, frame.motions, block, seed)
-        paths = frame.driver.evolve(times, dB.reshape(-1, self.stride, *dB.shape[1:]).sum(axis=1))
+        """The sums over a block of paths, by kind, step, end of the step and node."""
+        frame, grid, paths = self.frame, PointGrid(self.x), self._paths(block, seed)
         # The Taylor step is of order 2 with leverage, but noisy where a rough variance spikes.
         stepper = Pathwise() if frame.driver.rough else ItoTaylor()
-        solver = BackwardSolver(frame, grid, stepper, Dirichlet())
-        march, due = March(solver, paths, (), self.separates), vanilla_dividends(frame, grid, times)
-        drifts = not frame.known_rates
-        sums = np.zeros((5, len(times) - 1, 2, len(x)))
-        density = np.zeros((len(x), len(block)))
-        density[self.logs == 0] = 1
-        for i, t in enumerate(((times[1:] + times[:-1]) / 2).tolist()):
-            before = density.copy()
-            density = march.forward(density[None], i, i + 1)[0]
-            fresh = not i or i in due
-            sums[:_VARIANCE, i, 0] = _powers(before) if fresh else sums[:_VARIANCE, i - 1, 1]
-            sums[:_VARIANCE, i, 1] = _powers(density)
-            # Both ends take the step's own time, since the model may jump at either.
-            at = Evaluation(frame, t, x, np.hstack([*paths.v[i : i + 2]]), len(x), reader)
-            (shared,), (private,) = at.diffusion()
-            variance = sum((c * c for c in (*shared, *private)), Coefficient([]))
-            sums[_VARIANCE, i] = _weighed(variance, before, density) / x**2
-            if drifts:
-                sums[_DRIFT, i] = _weighed(at.mu()[0], before, density) / x
-                sums[_DISCOUNT, i] = _weighed(at.discount(), before, density)
-            if i + 1 in due:
-                density = due[i + 1].adjoint(density[None], Moment(grid, paths, i + 1))[0]
-        return sums
+        march = March(BackwardSolver(frame, grid, stepper, Dirichlet()), paths, (), self.separates)
 
-    def means(self, sums: Array) -> "Projection":
-        """What the total of some tasks shows."""
-        frame, times = self.frame, self.times[:: self.stride]
-        middles = (times[1:] + times[:-1]) / 2
-        x, leverage = frame.spot[0] * np.exp(self.logs), frame.model.leverage
+        # A schedule lists events backward in time. So at each time the sweep first sees the end of
+        # the step before, then pays any dividend, and then sees the start of the next step.
+        steps = len(paths.dB)
+        sums = _PathSums(frame, self.x, steps)
+        schedule: dict[int, list[Event]] = {i: [] for i in range(steps + 1)}
+        for i in range(steps):
+            schedule[i].append(Observer(sums.start_of_step))
+        for i, dividend in vanilla_dividends(frame, grid, paths.times).items():
+            schedule[i].append(dividend)
+        for i in range(steps):
+            schedule[i + 1].append(Observer(sums.end_of_step))
+
+        density = np.zeros((1, len(self.logs), len(block)))
+        density[0, self.logs == 0] = 1
+        sweep_forward(density, march, schedule, grid, paths)
+        return sums.values
+
+    def projection(self, sums: Array) -> Projection:
+        """The means, from the total of the results of `tasks`."""
+        frame, times, x = self.frame, self.times, self.x
+        leverage = frame.model.leverage
         assert leverage is not None
-        levels = np.array([leverage(t, frame.spots(t, x)) for t in middles.tolist()])
+        middles = (times[1:] + times[:-1]) / 2
+        leverages = np.array([leverage(t, frame.spots(t, x)) for t in middles.tolist()])
 
-        mass = np.maximum(sums[_ONE], 1e-140)
-        trust = (mass**2 / np.maximum(sums[_ITSELF], 1e-250) / _ENOUGH_PATHS) ** 2 + 1e-12
-        trust[..., [0, -1]] = 0  # what reaches an end stays there
-        means = sums[_VARIANCE:] / mass
-        means[0] /= levels[:, None] ** 2
-        overall = np.maximum((means[0] * mass).sum(axis=-1) / mass.sum(axis=-1), 1e-12)
-        ratios = (means[0] / overall[..., None]).clip(1 / _MOST_CONTRAST, _MOST_CONTRAST)
-        means[0] = np.log(ratios * overall[..., None])
-        means[1:] = means[1:].clip(-1, 1)
-        return Projection(times, self.logs, _filled(means, trust))
+        density = np.maximum(sums[_DENSITY], _LEAST_DENSITY)
+        variance = sums[_VARIANCE] / density / (leverages[:, None] * x) ** 2
+        overall = np.maximum(np.average(variance, axis=-1, weights=density), _LEAST_VARIANCE)
+        overall = overall[..., None]
+        variance = variance.clip(overall / _MOST_VARIANCE_RATIO, overall * _MOST_VARIANCE_RATIO)
+        rates = np.array([sums[_DRIFT] / x, sums[_DISCOUNT]]) / density
+        rates = rates.clip(-_LARGEST_RATE, _LARGEST_RATE)
+
+        # Kish's effective sample size says how many paths share each node's probability.
+        effective_paths = density**2 / np.maximum(sums[_SQUARED_DENSITY], _LEAST_SQUARED_DENSITY)
+        trust = (effective_paths / _ENOUGH_PATHS) ** 2 + _LEAST_TRUST
+        trust[..., [0, -1]] = 0  # the ends only collect what has left the grid
+        means = _smoothed(np.array([np.log(variance), *rates]), trust)
+        return Projection(times, self.logs, *means)
 
 
-def _powers(density: Array) -> list[Array]:
-    """The sums over the paths of the density and of its square."""
-    return [density.sum(axis=1), np.einsum("np,np->n", density, density)]
+class _PathSums:
+    """Observes a sweep, and keeps the sums over its paths at both ends of each step."""
+
+    def __init__(self, frame: Frame, x: Array, steps: int) -> None:
+        self._frame, self._x, self._reader = frame, x, Reader(frame)
+        self._coefficients: dict[int, Coefficient] = {}
+        self.values = np.zeros((len(_KINDS), steps, 2, len(x)))
+
+    def start_of_step(self, weights: Array, moment: Moment) -> None:
+        """Evaluate the model for the step that starts, and take the sums at its start."""
+        step, paths, x = moment.index, moment.paths, self._x
+        # Both ends take the time at the step's middle, since the model may jump at either.
+        middle = float(paths.times[step] + paths.times[step + 1]) / 2
+        both_ends = np.hstack([paths.v[step], paths.v[step + 1]])
+        at = Evaluation(self._frame, middle, x, both_ends, len(x), self._reader)
+        (shared,), (private,) = at.diffusion()
+        squares = (loading * loading for loading in (*shared, *private))
+        self._coefficients = {_VARIANCE: sum(squares, Coefficient([]))}
+        if not self._frame.known_rates:
+            self._coefficients |= {_DRIFT: at.mu()[0], _DISCOUNT: at.discount()}
+        self._record(step, _START, weights[0])
+
+    def end_of_step(self, weights: Array, moment: Moment) -> None:
+        """Take the sums at the end of the step that has just been made."""
+        self._record(moment.index - 1, _END, weights[0])
+
+    def _record(self, step: int, end: int, density: Array) -> None:
+        sums = self.values[:, step, end]
+        sums[_DENSITY] = np.einsum("np->n", density)
+        sums[_SQUARED_DENSITY] = np.einsum("np,np->n", density, density)
+        for kind, coefficient in self._coefficients.items():
+            sums[kind] = _weighted_sum(coefficient, end, density)
 
 
-def _weighed(coefficient: Coefficient, *ends: Array) -> Array:
-    """The sum over the paths of a coefficient times the density, at each end of a step."""
-    (nodes, paths), total = ends[0].shape, np.zeros((2, len(ends[0])))
-    for node, path, field in coefficient.terms:
-        factors = np.broadcast_to(path, 2 * paths).reshape(2, paths)
-        for end, density in enumerate(ends):
-            values = density if field is None else density * field.reshape(nodes, 2, paths)[:, end]
-            total[end] += np.einsum("np,p->n", values, factors[end]) * (1 if node is None else node)
+def _weighted_sum(coefficient: Coefficient, end: int, density: Array) -> Array:
+    """At each node, the sum over the paths of a coefficient times the density.
+
+    The coefficient has the paths twice over: at the start of a step, and then at its end.
+    """
+    nodes, paths = density.shape
+    own = slice(end * paths, (end + 1) * paths)
+    total = np.zeros(nodes)
+    for by_node, by_path, by_both in coefficient.terms:
+        values = density if by_both is None else density * by_both[:, own]
+        term = np.einsum("np,p->n", values, np.broadcast_to(by_path, 2 * paths)[own])
+        total += term if by_node is None else term * by_node
     return total
 
 
-def _filled(values: Array, trust: Array) -> Array:
-    """Rows that follow the values where the trust is large, and are flat where it is small."""
-    links = np.ones(trust.size)
-    links[:: trust.shape[-1]] = 0  # so that each row is a system of its own
-    bands = np.array([-links, trust.ravel() + links + np.roll(links, -1)])
+def _smoothed(values: Array, trust: Array) -> Array:
+    """Rows that follow the values where the trust is large, and are flat where it is small.
+
+    Each row ``y`` minimises ``sum(trust * (y - values) ** 2) + sum(diff(y) ** 2)``, which is
+    Whittaker's smoother. All rows are solved as one tridiagonal system.
+    """
+    coupled = np.ones(trust.size)  # whether each entry is coupled to the one before
+    coupled[:: trust.shape[-1]] = 0
+    bands = np.array([-coupled, trust.ravel() + coupled + np.roll(coupled, -1)])
     weighted = (values * trust).reshape(len(values), -1)
     return solveh_banded(bands, weighted.T).T.reshape(values.shape)
-
-
-class Projection(NamedTuple):
-    """The means given the spot, at both ends of each step."""
-
-    times: Array
-    logs: Array
-    values: Array
-    """The logarithm of the variance over the squared leverage, the drift, and the rate of discount;
-    by step, end and node."""
-
-    def on(self, chain: Chain) -> Coefficients:
-        """The means at a chain's steps and nodes."""
-        step = np.searchsorted(self.times, chain.middles) - 1
-        share = ((chain.middles - self.times[step]) / np.diff(self.times)[step])[:, None]
-        logs = np.log(chain.x).clip(self.logs[0], self.logs[-1])
-
-        def spread(values: Array, finish: Any = np.asarray) -> Any:
-            if not values.any():
-                return 0.0
-            ends = finish(CubicSpline(self.logs, values, axis=-1)(logs))
-            return ends[step, 0] * (1 - share) + ends[step, 1] * share
-
-        variance, drift, discount = self.values
-        return Coefficients(spread(variance, np.exp), spread(drift), spread(discount))

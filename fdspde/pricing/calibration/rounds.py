@@ -1,8 +1,9 @@
 """Sweep and fit in turn, until a leverage meets the tolerance on paths that it has not seen.
 
-A new leverage changes the means given the spot, but by less than it corrects, so the turns
-converge. The first reuse a few paths. Each later round draws new ones: it measures the leverage of
-the round before, and if that is not good enough, it fits the next.
+A new leverage changes the model's projection, but by less than it corrects, so this fixed-point
+iteration converges. A warm-up reuses a few paths. Each round after it draws new ones, and measures
+the leverage of the round before. If that is not good enough, the round fits the next leverage, and
+chooses the paths and the grid of the next round.
 """
 
 import math
@@ -10,40 +11,67 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ...common.arrays import Array
+from ...common.arrays import Array, Flags
 from ..estimation.runner import Runner
-from .estimate import Settings, first_domain
-from .leverage import LeverageFit, Measure
+from .leverage_fit import LeverageFit, Measurement
+from .projector import ExtrapolatedProjection, SweepSettings, first_domain
 
-# At a tolerance of 2 bp, the coarsest steps and nodes that leave about 0.5 bp after extrapolation.
-# That error falls at least like the cube of the two; they never get coarser than the next factor.
-_TOLERANCE, _GROWTH, _SPACING, _COARSEST = 2e-4, 0.25, 0.22, 1.4
+# The first grid is tuned to this tolerance, at which it leaves about 0.5 bp after extrapolation.
+_TUNED_TOLERANCE = 2e-4
 
-# Below order 2 in time, the steps are this share as long.
-_LOW_ORDER = 0.35
+# At that tolerance, the length of a step as a share of its time.
+_TUNED_GROWTH = 0.25
 
-# The first turns use so many paths. They end with an error like their noise, or when it stays.
-_FIRST_PATHS, _MOST_TURNS, _NEAR, _STUCK = 256, 12, 25e-4, 0.9
+# At that tolerance, the gap between two nodes as a share of their distance from the spot.
+_TUNED_SPACING = 0.22
+
+# The error after extrapolation falls at least like this power of the steps and the gaps.
+_EXTRAPOLATED_ORDER = 3
+
+# A loose tolerance coarsens the grid by at most this factor. Extrapolation needs a small error.
+_MOST_COARSENING = 1.4
+
+# Where the sweep's order in time is below 2, its steps are this share as long.
+_LOW_ORDER_STEP_SHARE = 0.35
+
+# The warm-up uses so many paths, which cost next to nothing.
+_WARM_UP_PATHS = 256
+
+# The warm-up ends at this error, which is about the noise of its paths.
+_WARM_UP_ERROR = 25e-4
+
+# The warm-up also ends if two iterations have not cut the error to this share.
+_WARM_UP_PROGRESS = 0.9
+
+# The warm-up ends after so many iterations in any case, and leaves the rest to the rounds.
+_MOST_WARM_UPS = 12
 
 # The rounds start with so many paths, and a leverage counts only if fitted on at least as many.
 _LEAST_PATHS = 1024
 
-# Noise falls like this power of the paths: between Monte Carlo's, and the best of Sobol's.
-_DECAY = 0.6
+# The noise falls like this power of the paths: between Monte Carlo's 0.5, and the best of Sobol's.
+_NOISE_DECAY = 0.6
 
-# With less noise than the first count of tolerances, the paths are enough; with more than the
-# second, twice as many would not be.
-_QUIET, _LOUD = 0.65, 2.0
+# Stop adding paths once the noise over the tolerance is below this.
+_ENOUGH_PATHS_NOISE = 0.65
 
-# The error that extrapolation leaves, as a share of its largest correction: in time, and in space.
-# The share in time is large because a steep leverage changes much within the move of one step.
-_RESIDUES = np.array([0.5, 0.15])
+# Twice the paths would not be enough if the noise over the tolerance is above this, so take four
+# times as many.
+_QUADRUPLE_PATHS_NOISE = 2.0
+
+# The error that extrapolation in time leaves, as a share of its correction. The share is large
+# because a steep leverage changes much within the move of one step.
+_RESIDUE_SHARE_IN_TIME = 0.5
+
+# The error that extrapolation in space leaves, as a share of its correction.
+_RESIDUE_SHARE_IN_SPACE = 0.15
 
 # A grid is refined while it may leave so many tolerances at the worst strike. The tolerance is a
 # root-mean-square over strikes, which is about half of the worst.
 _MOST_RESIDUE = 2.0
 
-# A refinement multiplies the steps, or the cells, by this factor.
+# A refinement multiplies the length of the steps, or of the cells, by this. That halves an error
+# of order 2.
 _REFINEMENT = 0.7
 
 # The noise in a correction at its worst strike is at most about this multiple of a round's error.
@@ -51,128 +79,203 @@ _CORRECTION_NOISE = 2.0
 
 # The domain is widened if its ends move a volatility by this share of the tolerance. The share is
 # small because the ends also bias the means given the spot, by about twice as much again.
-_DOMAIN_SHARE = 0.1
+_DOMAIN_ERROR_SHARE = 0.1
 
-# The first and the least weight of the roughness. It falls by the next factor while the misfit that
-# it causes is more than the last share of the error.
-_STIFFNESS, _LEAST_STIFFNESS, _SOFTENING, _MISFIT_SHARE = 5.0, 0.02, 4.0, 0.35
+# The first weight of the spline's penalty, which keeps the noise of a few paths out of a leverage.
+_FIRST_STIFFNESS = 5.0
 
-# The rounds end if the last few together have not cut the error to this share, although they had
-# so many times the paths; or anyway if it is this many tolerances, which more paths cannot explain.
-_PATIENCE, _PROGRESS, _MORE_PATHS, _HOPELESS = 3, 0.75, 8, 15.0
+# The weight is lowered while the misfit that it causes is more than this share of the error.
+_SMOOTHING_ERROR_SHARE = 0.35
+
+# Each lowering divides the weight by this, as in the fit of a surface.
+_SOFTENING = 4.0
+
+# A weight below this is not lowered. The spline then bends as freely as a surface's ever does.
+_LEAST_STIFFNESS = 0.02
+
+# Each fit takes so many Gauss-Newton steps. More are wasted, since the projection then changes.
+_FIT_STEPS = 2
+
+# The rounds have stalled if the last so many together have made no progress.
+_PATIENCE = 3
+
+# Progress means that the error falls to this share.
+_PROGRESS = 0.75
+
+# A lack of progress counts only if the paths grew by this factor meanwhile, since it may be noise.
+_CONVINCING_PATHS_RATIO = 8
+
+# An error of so many tolerances is not noise, so more paths cannot remove it.
+_HOPELESS_ERROR = 15.0
+
+Ending = Literal["met", "stalled", "max_work"]
 
 
-class Outcome(NamedTuple):
-    """The last leverage, how it was fitted, and how it did on fresh paths."""
+class FitRecord(NamedTuple):
+    """A leverage, how it was fitted, and its error on fresh paths."""
 
     parameters: Array
     stiffness: float
-    fitted: Settings
-    measure: Measure
-    end: Literal["met", "stalled", "max_work"]
-    bias: float
-    """How far grids that were too coarse may have moved the measured volatilities, or else 0."""
+    settings: SweepSettings
+    error: float
+
+
+class LastRound(NamedTuple):
+    """The leverage with which the rounds ended, its measurement, and why they ended."""
+
+    record: FitRecord
+    measurement: Measurement
+    ending: Ending
+    grid_bias: float
+    """How far a grid that was too coarse may have moved the measured volatilities, or else 0."""
 
 
 class _Round(NamedTuple):
     paths: int
-    excess: float
+    relative_error: float
     """The error over the tolerance."""
 
 
-def _approach(fit: LeverageFit, settings: Settings, runner: Runner) -> Array:
-    """A leverage that is as good as a few paths on the coarsest grid allow."""
-    parameters, errors = fit.first, [math.inf] * 2
-    for _ in range(_MOST_TURNS):
-        estimate = fit.projector.estimate(
-            fit.model(parameters), settings, runner, extrapolated=False
-        )
-        error = fit.measure(parameters, estimate).error
-        parameters = fit.improved(parameters, _STIFFNESS, steps=2)[0]
-        if error < _NEAR or error > _STUCK * errors[-2]:
+class _GridVerdict(NamedTuple):
+    """What a round shows of its grid. Each array has an entry for time and one for space."""
+
+    too_coarse: Flags
+    suspect: Flags
+    """Where the error seems too large, but may be noise."""
+    bias: float
+    """The sum of the errors that seem too large."""
+
+
+def fit_in_rounds(
+    fit: LeverageFit, tolerance: float, seed: int, max_work: float, runner: Runner
+) -> LastRound:
+    """Meet the tolerance, or come as near as the model and the work allow."""
+    fitted_on = _warm_up_settings(fit, tolerance, seed)
+    parameters, stiffness = _warm_up(fit, fitted_on, runner), _FIRST_STIFFNESS
+    settings = fitted_on._replace(paths=_LEAST_PATHS, seed=(seed, 1))
+    rounds: list[_Round] = []
+    suspect = np.zeros(2, dtype=bool)
+    while True:
+        projection, work = _project_widely_enough(fit, parameters, settings, tolerance, runner)
+        settings = settings._replace(domain=projection.domain)
+        max_work -= work
+
+        measurement = fit.measure(parameters, projection)
+        error = measurement.error
+        rounds.append(_Round(settings.paths, error / tolerance))
+        grid = _judge_grid(fit.correction_sizes(parameters, projection), error, tolerance, suspect)
+        following = _next_settings(settings, rounds, grid)._replace(seed=(seed, 1 + len(rounds)))
+
+        if ending := _ending(rounds, grid, affordable=fit.projector.work(following) <= max_work):
+            record = FitRecord(parameters, stiffness, fitted_on, error)
+            return LastRound(record, measurement, ending, grid.bias)
+        parameters, stiffness = _refit(measurement, parameters, stiffness, tolerance)
+        fitted_on, settings, suspect = settings, following, grid.suspect
+
+
+def _warm_up_settings(fit: LeverageFit, tolerance: float, seed: int) -> SweepSettings:
+    """A few paths, on a grid that usually suffices for the tolerance."""
+    coarsening = min((tolerance / _TUNED_TOLERANCE) ** (1 / _EXTRAPOLATED_ORDER), _MOST_COARSENING)
+    growth, spacing = _TUNED_GROWTH * coarsening, _TUNED_SPACING * coarsening
+    if fit.projector.order < 2:
+        growth *= _LOW_ORDER_STEP_SHARE
+    domain = first_domain(fit.market.scales)
+    return SweepSettings(_WARM_UP_PATHS, (seed, 0), growth, spacing, domain)
+
+
+def _warm_up(fit: LeverageFit, settings: SweepSettings, runner: Runner) -> Array:
+    """A leverage that is as good as a few paths on the coarse grid allow."""
+    parameters, errors = fit.first_guess, [math.inf, math.inf]
+    for _ in range(_MOST_WARM_UPS):
+        projection = fit.projector.coarse(fit.model(parameters), settings, runner)
+        measurement = fit.measure(parameters, projection)
+        parameters, _ = measurement.improved(parameters, _FIRST_STIFFNESS, _FIT_STEPS)
+        if measurement.error < _WARM_UP_ERROR or measurement.error > _WARM_UP_PROGRESS * errors[-2]:
             break
-        errors.append(error)
+        errors.append(measurement.error)
     return parameters
 
 
-def run(fit: LeverageFit, tolerance: float, seed: int, max_work: float, runner: Runner) -> Outcome:
-    """Meet the tolerance, or come as near as the model and the work allow."""
-    projector, rounds = fit.projector, list[_Round]()
-    scale = min((tolerance / _TOLERANCE) ** (1 / 3), _COARSEST)
-    growth = _GROWTH * scale * (1 if projector.order >= 2 else _LOW_ORDER)
-    domain = first_domain(fit.surface._extent)
-    fitted = Settings(_FIRST_PATHS, (seed, 0), growth, _SPACING * scale, domain)
-    parameters, stiffness = _approach(fit, fitted, runner), _STIFFNESS
-    settings = fitted._replace(paths=_LEAST_PATHS)
-    suspect = np.zeros(len(_RESIDUES), dtype=bool)
+def _project_widely_enough(
+    fit: LeverageFit, parameters: Array, settings: SweepSettings, tolerance: float, runner: Runner
+) -> tuple[ExtrapolatedProjection, float]:
+    """The projection under a leverage, on a domain whose ends do not matter; and the work spent."""
+    work = 0.0
     while True:
-        settings = settings._replace(seed=(seed, 1 + len(rounds)))
-        estimate = projector.estimate(fit.model(parameters), settings, runner)
-        max_work -= projector.work(settings)
-        domain = fit.needed_domain(parameters, estimate, _DOMAIN_SHARE * tolerance)
-        if domain != settings.domain:  # the sweep is then no measure of this leverage
-            settings = settings._replace(domain=domain)
-            continue
-        measure = fit.measure(parameters, estimate)
-        rounds.append(_Round(settings.paths, measure.error / tolerance))
+        projection = fit.projector.extrapolated(fit.model(parameters), settings, runner)
+        work += fit.projector.work(settings)
+        needed = fit.needed_domain(parameters, projection, _DOMAIN_ERROR_SHARE * tolerance)
+        if needed == settings.domain:
+            return projection, work
+        settings = settings._replace(domain=needed)
 
-        # A residue counts if it stands out from its noise, or if two rounds on one grid show it.
-        residues = _RESIDUES * fit.corrections(parameters, estimate)
-        large = residues > _MOST_RESIDUE * tolerance
-        noise = _RESIDUES * _CORRECTION_NOISE * measure.error
-        coarse = (large & suspect) | (residues > np.hypot(_MOST_RESIDUE * tolerance, noise))
-        suspect = large & ~coarse
-        outcome = Outcome(parameters, stiffness, fitted, measure, "met", float(residues @ large))
-        in_time, in_space = coarse.tolist()
-        if measure.error <= tolerance and len(rounds) > 1 and not (in_time or in_space):
-            return outcome
-        if _stalled(rounds):
-            return outcome._replace(end="stalled")
-        fitted = settings
-        settings = settings._replace(
-            paths=_next_paths(rounds),
-            growth=settings.growth * _REFINEMENT**in_time,
-            spacing=settings.spacing * _REFINEMENT**in_space,
-        )
-        if projector.work(settings) > max_work:
-            return outcome._replace(end="max_work")
 
-        allowed = _MISFIT_SHARE * max(measure.error / 2, tolerance)
-        parameters, misfit = fit.improved(parameters, stiffness, steps=2)
-        while misfit > allowed and stiffness > _LEAST_STIFFNESS:
-            stiffness /= _SOFTENING
-            parameters, misfit = fit.improved(parameters, stiffness, steps=2)
+def _judge_grid(corrections: Array, error: float, tolerance: float, suspect: Flags) -> _GridVerdict:
+    """Judge a grid by the sizes of its corrections, given where the round before suspected it.
+
+    The error that extrapolation leaves counts if it stands out from its noise, or if two rounds on
+    one grid both show it.
+    """
+    shares = np.array([_RESIDUE_SHARE_IN_TIME, _RESIDUE_SHARE_IN_SPACE])
+    residues, noise = shares * corrections, shares * _CORRECTION_NOISE * error
+    allowed = _MOST_RESIDUE * tolerance
+    large = residues > allowed
+    too_coarse = (residues > np.hypot(allowed, noise)) | (large & suspect)
+    return _GridVerdict(too_coarse, large & ~too_coarse, float(residues[large].sum()))
+
+
+def _ending(rounds: list[_Round], grid: _GridVerdict, affordable: bool) -> Ending | None:
+    """Why the rounds end here, or None if they go on."""
+    # The first round measures the warm-up's leverage, which was fitted on too few paths to count.
+    if rounds[-1].relative_error <= 1 and len(rounds) > 1 and not grid.too_coarse.any():
+        return "met"
+    if _stalled(rounds):
+        return "stalled"
+    return None if affordable else "max_work"
 
 
 def _stalled(rounds: list[_Round]) -> bool:
+    """Whether the last rounds made no progress, for a reason other than noise."""
     if len(rounds) <= _PATIENCE:
         return False
     old, new = rounds[-1 - _PATIENCE], rounds[-1]
-    tried = new.paths >= _MORE_PATHS * old.paths or new.excess > _HOPELESS
-    return tried and new.excess > max(_PROGRESS * old.excess, 1)
+    more_paths = new.paths >= _CONVINCING_PATHS_RATIO * old.paths
+    not_noise = more_paths or new.relative_error > _HOPELESS_ERROR
+    return not_noise and new.relative_error > max(_PROGRESS * old.relative_error, 1)
+
+
+def _next_settings(
+    settings: SweepSettings, rounds: list[_Round], grid: _GridVerdict
+) -> SweepSettings:
+    """The paths and the grid of the next round."""
+    in_time, in_space = np.where(grid.too_coarse, _REFINEMENT, 1.0).tolist()
+    return settings._replace(
+        paths=_next_paths(rounds),
+        growth=settings.growth * in_time,
+        spacing=settings.spacing * in_space,
+    )
 
 
 def _next_paths(rounds: list[_Round]) -> int:
-    """Enough that the next error may meet the tolerance, but at most four times as many."""
-    old, new = [_Round(_FIRST_PATHS, math.inf), *rounds][-2:]
-    if new.excess > max(_HOPELESS, _PROGRESS * old.excess):
+    """Enough paths that the next error may meet the tolerance, but at most four times as many."""
+    new = rounds[-1]
+    old = rounds[-2] if len(rounds) > 1 else _Round(_WARM_UP_PATHS, math.inf)
+    if new.relative_error > max(_HOPELESS_ERROR, _PROGRESS * old.relative_error):
         return new.paths
     # An error is the noise of the paths that were fitted and of those that measured, together.
-    noise = new.excess / math.hypot(1, (new.paths / old.paths) ** _DECAY)
-    if noise < _QUIET and new.paths > old.paths:
+    noise = new.relative_error / math.hypot(1, (new.paths / old.paths) ** _NOISE_DECAY)
+    if noise < _ENOUGH_PATHS_NOISE and new.paths > old.paths:
         return new.paths
-    return new.paths * (4 if noise > _LOUD else 2)
+    return new.paths * (4 if noise > _QUADRUPLE_PATHS_NOISE else 2)
 
 
-def repeat(
-    fit: LeverageFit, outcome: Outcome, start: Array, turns: int, runner: Runner
-) -> tuple[Array, Array]:
-    """Fit again on an outcome's own paths and grids, with no choice that could jump.
-
-    With the parameters come the volatilities at the quotes before the last turn.
-    """
-    for _ in range(turns):
-        estimate = fit.projector.estimate(fit.model(start), outcome.fitted, runner)
-        vols = fit.measure(start, estimate).vols
-        start = fit.improved(start, outcome.stiffness, steps=1)[0]
-    return start, vols
+def _refit(
+    measurement: Measurement, parameters: Array, stiffness: float, tolerance: float
+) -> tuple[Array, float]:
+    """A leverage fitted to a round's projection, and the stiffness that let it fit closely."""
+    expected_error = max(measurement.error / 2, tolerance)
+    while True:
+        parameters, misfit = measurement.improved(parameters, stiffness, _FIT_STEPS)
+        if not (misfit > _SMOOTHING_ERROR_SHARE * expected_error and stiffness > _LEAST_STIFFNESS):
+            return parameters, stiffness
+        stiffness /= _SOFTENING

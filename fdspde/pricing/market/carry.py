@@ -1,11 +1,10 @@
 """What takes a spot to its forwards: the interest rate, a yield and cash dividends."""
 
-import math
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...common import validation as check
 from ...common.arrays import Array
@@ -13,42 +12,59 @@ from ...common.parameters import Parameter, value_at
 from ...grids.times import RESOLUTION, not_after
 from .curves import Curve
 
-_GAUSS = [
-    (0.5 + node / 2, mass / 2)
-    for node, mass in zip(*np.polynomial.legendre.leggauss(3), strict=True)
+# A rate that is a function is integrated over so many equal pieces of the horizon, which resolves
+# seasonal changes over ten years.
+_PIECES = 128
+
+# Gauss-Legendre quadrature on [0, 1] with three points, as pairs of a node and a weight.
+_GAUSS_RULE = [
+    (0.5 + node / 2, weight / 2)
+    for node, weight in zip(*np.polynomial.legendre.leggauss(3), strict=True)
 ]
+
+# The midpoint rule, which is exact for a `Curve` between its knots.
+_MIDPOINT_RULE = [(0.5, 1.0)]
 
 
 class Accrual:
-    """The integral of a rate from a start to any time up to a horizon."""
+    """The integral of a rate from a start to any time.
+
+    Args:
+        name: The rate's name, for messages.
+        rate: A number or a function of time.
+        start: Where the integral is 0.
+        knots: The times at which the rate may jump, in order. The last is the horizon.
+    """
 
     def __init__(self, name: str, rate: Parameter, start: float, knots: Sequence[float]) -> None:
         self._name, self._rate, self._start = name, rate, start
-        # A curve is constant between the knots.
-        self._rule = [(0.5, 1.0)] if isinstance(rate, Curve) else _GAUSS
         if callable(rate):
-            self._knots = np.union1d(np.linspace(0, knots[-1], 129), knots).tolist()
-            pieces = map(self._over, self._knots, self._knots[1:])
+            self._rule = _MIDPOINT_RULE if isinstance(rate, Curve) else _GAUSS_RULE
+            self._knots = np.union1d(np.linspace(0, knots[-1], _PIECES + 1), knots).tolist()
+            pieces = map(self._over_piece, self._knots, self._knots[1:])
             self._totals = np.cumsum([0.0, *pieces]).tolist()
-            self._offset = 0.0
-            self._offset = self(start)
+            self._before_start = self._from_zero(start)
 
-    def _over(self, start: float, end: float) -> float:
+    def _over_piece(self, start: float, end: float) -> float:
         length = end - start
         return length * sum(
-            m * value_at(self._name, self._rate, start + s * length) for s, m in self._rule
+            weight * value_at(self._name, self._rate, start + node * length)
+            for node, weight in self._rule
         )
 
-    def __call__(self, t: float) -> float:
-        if not callable(self._rate):
-            return self._rate * (t - self._start)
+    def _from_zero(self, t: float) -> float:
         i = bisect_right(self._knots, t) - 1
-        return float(self._totals[i] + self._over(self._knots[i], t)) - self._offset
+        return float(self._totals[i] + self._over_piece(self._knots[i], t))
+
+    def __call__(self, t: float) -> float:
+        if callable(self._rate):
+            return self._from_zero(t) - self._before_start
+        return self._rate * (t - self._start)
 
 
-def cash_dividends(name: str, value: Any) -> tuple[tuple[float, float], ...]:
+def cash_dividends(name: str, value: object) -> tuple[tuple[float, float], ...]:
     """Pairs of a time and an amount, in order, from such pairs or from a mapping."""
-    pairs = list(value.items()) if isinstance(value, Mapping) or hasattr(value, "items") else value
+    pairs = list(value.items()) if hasattr(value, "items") else value
     table = check.array(name, pairs, minimum=0)
     if table.size and (table.ndim != 2 or table.shape[1] != 2 or not table[:, 0].all()):
         raise ValueError(f"{name} must be (time, amount) pairs, each after 0: {check.show(value)}")
@@ -59,8 +75,8 @@ def cash_dividends(name: str, value: Any) -> tuple[tuple[float, float], ...]:
 class Carry:
     """The forwards of one asset up to a horizon, and on from there.
 
-    Its unit at a time is the spot grown at the rate less the yield. In that unit the asset starts
-    at 1 and has no drift, except for its drops on the dates of the dividends.
+    The carry's *unit* at a time is the spot grown at the rate less the yield. In that unit the
+    asset starts at 1 and has no drift, except for its drops on the dates of the dividends.
     """
 
     def __init__(
@@ -79,25 +95,20 @@ class Carry:
         self._interest = accrual("rate", rate)
         self._payout = accrual("dividend_yield", dividend_yield)
 
-    def units(self, times: Any) -> Array:
+    def units(self, times: ArrayLike) -> Array:
         """The unit at each time."""
         logs = [self._interest(t) - self._payout(t) for t in np.ravel(times).tolist()]
         return self.spot * np.exp(logs).reshape(np.shape(times))
-
-    def discounts(self, times: Any) -> Array:
-        """The discount factor at each time."""
-        factors = [math.exp(-self._interest(t)) for t in np.ravel(times).tolist()]
-        return np.reshape(factors, np.shape(times))
 
     def drops(self, horizon: float) -> list[tuple[float, float]]:
         """The dividends up to a time, each in the unit of its date."""
         due = [(t, cash) for t, cash in self.dividends if not_after(t, horizon)]
         return [(t, cash / float(self.units(t))) for t, cash in due]
 
-    def forwards(self, times: Any) -> Array:
+    def forwards(self, times: ArrayLike) -> Array:
         """The forward at each time."""
-        paid = sum(
-            drop * (np.asarray(times) * (1 + RESOLUTION) >= t)
-            for t, drop in self.drops(np.max(times))
-        )
-        return self.units(times) * (1 - paid)
+        at = np.asarray(times, dtype=float)
+        paid = np.zeros(at.shape)
+        for t, drop in self.drops(at.max()):
+            paid[at * (1 + RESOLUTION) >= t] += drop
+        return self.units(at) * (1 - paid)

@@ -1,113 +1,147 @@
-"""Read quotes as they come, and say how much each counts."""
+"""Read a market's quotes in whatever layout they come, and say how much each of them counts."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...common import validation as check
-from ...common.arrays import Array
+from ...common.arrays import Array, Flags, Indices
 from ...common.parameters import Parameter
 from .carry import Carry
 from .curves import Curve, ImpliedCurve
-from .local_vol_table import Extent
-from .units import PLAUSIBLE_VOL
+from .units import check_typical_vol
 
-# Beyond this a typical volatility is a percentage for sure.
-_IMPOSSIBLE_VOL = 5.0
+#: The distance of the 10-delta strikes from the money, in standard deviations. The quotes between
+#: them are the core of a smile, and those beyond are its wings.
+CORE_DISTANCE = 1.2816
 
-# Maturities beyond this are days or dates.
-_IMPOSSIBLE_YEARS = 50
+#: An option that is more standard deviations than this from the money is worth nothing.
+REMOTE_DISTANCE = 6.0
 
-# The whole numbers of years at which markets quote options.
-_YEAR_TENORS = (*range(1, 11), 12, *range(15, _IMPOSSIBLE_YEARS + 1, 5))
+# A distance counts as no more than this, so that the exponential in `leeway` cannot overflow.
+_LARGEST_DISTANCE = 20.0
 
-# Any other whole number of years is plausible in a run of maturities that are at most so far apart.
-_YEARLY_STEP = 2
-
-# Among years a 7 is followed by 10 or so. Followed by twice itself or more, it is a week.
-_WEEK = 7
-
-# Strikes that span this many deviations, from 25 to 75 delta, confirm that a maturity is in years.
-# Were it in days, they would span 26.
-_CONFIRMING_SPAN = 1.35
-
-# No surface has all of its strikes more than so many deviations from the forward, as well as more
-# than this factor from it.
-_REMOTE = 6.0, 1.5
-
-# A range of deltas starts below this one, and ends between 50 delta and 100.
-_WING_DELTA = 0.3
-
-# Markets quote deltas in multiples of this.
-_DELTA_STEP = 0.05
-
-# A true strike is seldom more deviations from the forward than this, where its delta is 0.1%.
-_UNUSUAL_DISTANCE = 3.0
-
-# Strikes whose range is centred on the spot to within this share of it were laid out around it.
-_CENTRED = 0.1
-
-# Maturities closer than this many years, which is half a minute, are one.
+# Maturities closer than this many years, which is half a minute, are one expiry.
 _SAME_TIME = 1e-6
 
 # Repeated forwards or discount factors of one expiry may differ by this share, from rounding.
 _SAME_FORWARD = 1e-4
 
-#: The distance of the 10-delta strikes from the forward, in deviations.
-CORE = 1.2816
+# Forwards or discount factors that imply a larger yearly rate than this are in a wrong unit.
+_IMPOSSIBLE_RATE = 1.0
 
-# Where a surface that is given as a function is sampled, in deviations from the forward.
-_SAMPLED = np.sinh(np.linspace(-2.0, 1.8, 27))
+# A huge rate is accepted if less than this accrues, as when a dividend precedes a short expiry.
+_IMPOSSIBLE_ACCRUAL = 0.5
 
-# The forward variance that a surface's extent assumes is at least this share of the mean so far.
-_LEAST_FORWARD_VARIANCE = 0.25
+# Bids or asks that are typically this many times the volatilities, or less than its inverse, are in
+# another unit.
+_IMPOSSIBLE_SIDE_RATIO = 4.0
+
+# Where a surface that is given as a function is sampled, in standard deviations from the forward:
+# from -3.6 to 2.9, and most densely at the money.
+_SAMPLED_DEVIATIONS = np.sinh(np.linspace(-2.0, 1.8, 27))
 
 
 class Quotes(NamedTuple):
-    """The usable quotes, in order of maturity and strike. Bids and asks may be NaN."""
+    """The usable quotes, in order of maturity and then of strike. Bids and asks may be NaN."""
 
     maturities: Array
     strikes: Array
     vols: Array
     bid: Array
     ask: Array
-    places: Any
-    """Where each stands among those given, flattened."""
+    positions: Indices
+    """The flat index of each quote in the ``vols`` that the user gave."""
     shape: tuple[int, ...]
-    """Of those given."""
+    """The shape of the ``vols`` that the user gave."""
 
-    def as_given(self, values: Any, gap: Any = np.nan) -> Array:
-        """One value for each usable quote, laid out like the quotes that were given."""
-        result = np.full(self.shape, gap)
-        result.flat[self.places] = values
+    @property
+    def expiries(self) -> Array:
+        """The different maturities, in order."""
+        return np.unique(self.maturities)
+
+    def at_expiry(self, expiry: float | None) -> Flags:
+        """Which quotes have an expiry. None stands for all expiries."""
+        if expiry is None:
+            return np.ones(len(self.maturities), dtype=bool)
+        return self.maturities == expiry
+
+    def means_by_expiry(self, values: Array, weights: Array) -> Array:
+        """For each expiry, the weighted mean of its quotes' values."""
+        expiry = np.searchsorted(self.expiries, self.maturities)
+        return np.bincount(expiry, values * weights) / np.bincount(expiry, weights)
+
+    def shifted(self, shifts: Array) -> "Quotes":
+        """The quotes with their volatilities, bids and asks raised."""
+        return self._replace(vols=self.vols + shifts, bid=self.bid + shifts, ask=self.ask + shifts)
+
+    def as_given(self, values: Array) -> Array:
+        """A value for each quote, laid out as the user gave the quotes, with NaN in the gaps."""
+        result = np.full(self.shape, np.nan)
+        result.flat[self.positions] = values
         return result
 
     def distances(self, carry: Carry) -> Array:
-        """How many deviations each strike is from the forward, by its Black-Scholes delta."""
+        """How many standard deviations each quote is from the money."""
         return distances(carry, self.maturities, self.strikes, self.vols)
 
 
 def distances(carry: Carry, maturities: Array, strikes: Array, vols: Array) -> Array:
-    """The size of Black and Scholes's d1."""
+    """How many standard deviations options are from the money: Black and Scholes's ``|d1|``."""
     expiries, expiry = np.unique(maturities, return_inverse=True)
     deviations = vols * np.sqrt(maturities)
     return np.abs(np.log(carry.forwards(expiries)[expiry] / strikes) / deviations + deviations / 2)
 
 
 def leeway(distances: Array) -> Array:
-    """How many times larger an error in volatility may be than from 10 to 90 delta.
+    """How many times larger an error in volatility may be than in the core of the smile.
 
-    It is the fall in vega to the power 2/3: between equal errors in volatility and in price.
+    In a wing it is ``(vega at 10 delta / vega) ** (2/3)``. The power 0 would ask for equal errors
+    in volatility, and the power 1 for equal errors in price.
     """
-    return np.exp(np.maximum(distances.clip(max=20) ** 2 - CORE**2, 0) / 3)
+    squares = distances.clip(max=_LARGEST_DISTANCE) ** 2
+    return np.exp(np.maximum(squares - CORE_DISTANCE**2, 0) / 3)
 
 
-def with_gaps(name: str, value: Any, **limits: float) -> Array:
-    """An array of floats within the limits, in which NaN, None or a mask marks a gap."""
+def read_quotes(
+    maturities: ArrayLike,
+    strikes: ArrayLike,
+    vols: ArrayLike,
+    bid: ArrayLike | None,
+    ask: ArrayLike | None,
+) -> Quotes:
+    """Check quotes and sort them. A gap, a volatility of 0 and an expired quote drop out."""
+    given = np.atleast_1d(_with_gaps("vols", vols, minimum=0))
+    check_typical_vol("vols", given)
+    times, levels = _laid_out(maturities, strikes, given.shape)
+    bids, asks = _spreads(bid, ask, given)
+    mids = given.ravel()
+
+    usable = np.flatnonzero((mids > 0) & (times > 0) & (levels > 0))
+    if not len(usable):
+        raise ValueError("vols must have a quote above 0, with a strike and a maturity after 0")
+    expiries = expiries_of(times[usable])
+    times[usable] = expiries[np.searchsorted(expiries, times[usable], side="right") - 1]
+    kept = usable[np.lexsort((mids[usable], levels[usable], times[usable]))]
+    return Quotes(times[kept], levels[kept], mids[kept], bids[kept], asks[kept], kept, given.shape)
+
+
+def expiries_of(maturities: ArrayLike) -> Array:
+    """The different maturities after today."""
+    times = _with_gaps("maturities", maturities, minimum=0)
+    times = np.unique(times[times > 0])
+    if not len(times):
+        raise ValueError("maturities must have an entry after 0")
+    return times[np.diff(times, prepend=-1) > _SAME_TIME]
+
+
+def _with_gaps(name: str, value: ArrayLike, **limits: float) -> Array:
+    """An array of floats within the limits, with NaN wherever NaN, None or a mask marks a gap."""
     if hasattr(value, "isna"):  # pandas, whose own mark for a gap is no number
         value = np.where(np.asarray(value.isna()), np.nan, np.asarray(value, dtype=object))
-    elif np.ma.isMaskedArray(value):
+    elif isinstance(value, np.ma.MaskedArray):
         value = np.where(np.ma.getmaskarray(value), np.nan, value.data.astype(object))
     try:
         given = np.asarray(value)
@@ -115,68 +149,112 @@ def with_gaps(name: str, value: Any, **limits: float) -> Array:
         raise ValueError(
             f"{name} has rows of different lengths; give one flat entry a quote, or pad with NaN"
         ) from None
-    gaps = np.equal(given, np.array(None)) | (given != given) if given.dtype.kind in "fO" else False
+    known = np.ones(given.shape, dtype=bool)
+    if given.dtype.kind in "fO":
+        known &= np.not_equal(given, np.array(None)) & (given == given)  # NaN differs from itself
     result = np.full(given.shape, np.nan)
-    known = ~np.broadcast_to(gaps, given.shape)
     result[known] = check.array(name, given[known], **limits)
     return result
 
 
-def laid_out(maturities: Any, strikes: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """The maturity and the strike of each entry of ``vols``, which has this shape."""
-    times, levels = with_gaps("maturities", maturities, minimum=0), with_gaps("strikes", strikes)
-    check.array("strikes", levels[np.isfinite(levels)], above=0)
-    given = f"maturities has the shape {times.shape}, strikes {levels.shape} and vols {shape}"
+def _laid_out(
+    maturities: ArrayLike, strikes: ArrayLike, shape: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """The maturity and the strike of each entry of ``vols``, which has this shape; flattened."""
+    times = _with_gaps("maturities", maturities, minimum=0)
+    levels = _with_gaps("strikes", strikes, above=0)
+    by_row = times[:, None] if len(shape) == 2 and times.ndim == 1 else times
     try:
-        by_row = times[:, None] if len(shape) == 2 and times.ndim == 1 else times
-        return np.broadcast_to(by_row, shape), np.broadcast_to(levels, shape)
+        return np.broadcast_to(by_row, shape).flatten(), np.broadcast_to(levels, shape).flatten()
     except ValueError:
-        turned = "; transpose vols" if shape == (levels.size, times.size) else ""
+        hint = "; transpose vols" if shape == (levels.size, times.size) else ""
         raise ValueError(
-            f"{given}; give one entry a quote in each, or vols as a table with a row for each "
-            f"maturity and a column for each strike{turned}"
+            f"maturities has the shape {times.shape}, strikes {levels.shape} and vols {shape}; "
+            "give one entry a quote in each, or vols as a table with a row for each maturity and "
+            f"a column for each strike{hint}"
         ) from None
 
 
-def expiries_of(maturities: Any) -> Array:
-    """The different maturities after today."""
-    times = with_gaps("maturities", maturities, minimum=0)
-    times = np.unique(times[times > 0])
-    if not len(times):
-        raise ValueError("maturities must have an entry after 0")
-    return times[np.diff(times, prepend=-1) > _SAME_TIME]
+def _spreads(bid: ArrayLike | None, ask: ArrayLike | None, vols: Array) -> tuple[Array, Array]:
+    """The bid and the ask of each entry of ``vols``, flattened, and NaN where they are unknown."""
+    bids, asks = _side("bid", bid, vols), _side("ask", ask, vols)
+    if np.sum(bids > asks) > np.sum(bids <= asks):
+        raise ValueError("bid must be at most ask, but most bids are above; are the two swapped?")
+    # A crossed quote says nothing of its spread, and nor does an ask of 0.
+    unknown = (bids > asks) | (asks == 0)
+    return np.where(unknown, np.nan, bids), np.where(unknown, np.nan, asks)
 
 
-def refuse_dates(expiries: Array) -> None:
-    """Refuse maturities that are too large to be years."""
-    if expiries[-1] > _IMPOSSIBLE_YEARS:
+def _side(name: str, value: ArrayLike | None, vols: Array) -> Array:
+    """The bids or the asks, flattened, and checked against the volatilities."""
+    if value is None:
+        return np.full(vols.size, np.nan)
+    side = _with_gaps(name, value, minimum=0)
+    if side.squeeze().shape != vols.squeeze().shape:
+        raise ValueError(f"{name} must have the shape of vols, {vols.shape}, got {side.shape}")
+    side, mids = side.ravel(), vols.ravel()
+    both = (side > 0) & (mids > 0)
+    ratio = np.median(side[both] / mids[both]) if both.any() else 1.0
+    if not 1 / _IMPOSSIBLE_SIDE_RATIO < ratio < _IMPOSSIBLE_SIDE_RATIO:
         raise ValueError(
-            f"maturities must be in years from today, but {expiries[-1]:g} looks like days or a "
-            "date; write (date - today).days / 365"
+            f"{name} must be volatilities like vols, not percentages or prices, but is about "
+            f"{ratio:.3g} times as large"
         )
+    return side
 
 
-def warn_of_days(quotes: Quotes, own_strikes: bool) -> None:
-    """Warn of whole maturities that markets do not quote as years.
+def sampled(
+    function: Callable[[float, float], float],
+    maturities: ArrayLike,
+    strikes: ArrayLike | None,
+    carry: Carry,
+) -> tuple[Array, Array, Array]:
+    """The maturities, strikes and volatilities of a table that stands for a function of the two."""
+    times = expiries_of(maturities)
 
-    ``own_strikes`` says that the user chose the strikes, whose range then shows the unit too.
-    """
-    expiries, last = np.unique(quotes.maturities), quotes.maturities == quotes.maturities[-1]
-    unusual = ~np.isin(expiries, _YEAR_TENORS) & (np.diff(expiries, prepend=0) > _YEARLY_STEP)
-    weekly = (expiries[:-1] == _WEEK) & (expiries[1:] >= 2 * _WEEK)
-    if np.any(expiries % 1) or not (unusual.any() or weekly.any()):
-        return
-    deviation = np.median(quotes.vols[last]) * np.sqrt(expiries[-1])
-    if not (own_strikes and np.ptp(np.log(quotes.strikes[last])) > _CONFIRMING_SPAN * deviation):
-        check.warn(
-            f"maturities is in years from today, but {check.show(expiries)} looks like days; "
-            "7 days is written 7 / 365"
-        )
+    def vols_at(levels: Array) -> Array:
+        rows = zip(times.tolist(), levels.tolist(), strict=True)
+        values = [[function(t, strike) for strike in row] for t, row in rows]
+        return _with_gaps("vols", values, minimum=0).reshape(levels.shape)
+
+    if strikes is None:
+        forwards = carry.forwards(times)[:, None]
+        at_the_money = check.array("vols at the forward", vols_at(forwards))
+        check_typical_vol("vols", at_the_money)
+        levels = forwards * np.exp(at_the_money * np.sqrt(times)[:, None] * _SAMPLED_DEVIATIONS)
+    else:
+        levels = np.tile(np.unique(check.array("strikes", strikes, above=0)), (len(times), 1))
+    return times, levels, vols_at(levels)
 
 
-def curve_through(name: str, values: Any, maturities: Any, base: Callable[[Array], Any]) -> Curve:
-    """The rate that makes ``values`` fall from ``base``: one value a quote, or one an expiry."""
-    given, times = with_gaps(name, values, above=0), with_gaps("maturities", maturities)
+def rate_and_yield(
+    spot: float,
+    maturities: ArrayLike,
+    rate: Parameter,
+    dividend_yield: Parameter,
+    dividends: Sequence[tuple[float, float]],
+    discounts: ArrayLike | None,
+    forwards: ArrayLike | None,
+) -> tuple[Parameter, Parameter]:
+    """The rate and the yield, implied by discount factors and forwards where those are given."""
+    expiries = expiries_of(maturities)
+    if discounts is not None:
+        if rate:
+            raise ValueError("give rate or discounts, not both")
+        factors = _by_expiry("discounts", discounts, maturities)
+        rate = _implied_curve("discounts", expiries, factors)
+    if forwards is not None:
+        if dividend_yield or dividends:
+            raise ValueError("give forwards, or dividend_yield and dividends, not both")
+        without_yield = Carry(spot, rate, 0.0, (), expiries[-1]).forwards(expiries)
+        factors = _by_expiry("forwards", forwards, maturities) / without_yield
+        dividend_yield = _implied_curve("forwards", expiries, factors)
+    return rate, dividend_yield
+
+
+def _by_expiry(name: str, values: ArrayLike, maturities: ArrayLike) -> Array:
+    """A value for each expiry, from values that are given for each quote or for each expiry."""
+    given, times = _with_gaps(name, values, above=0), _with_gaps("maturities", maturities)
     expiries = expiries_of(maturities)
     if given.ndim and given.size != times.size:
         if given.size != len(expiries):
@@ -192,159 +270,16 @@ def curve_through(name: str, values: Any, maturities: Any, base: Callable[[Array
         if not len(own) or np.ptp(own) > _SAME_FORWARD * own[0]:
             raise ValueError(f"{name} must have one value at maturity {t:g}, got {check.show(own)}")
         found.append(own.mean())
-    rates = -np.log(found / base(expiries)) / expiries
-    if np.abs(rates).max() > 1 and np.abs(rates * expiries).max() > 0.5:
+    return np.array(found)
+
+
+def _implied_curve(name: str, expiries: Array, factors: Array) -> Curve:
+    """The rate that has these discount factors."""
+    accruals = -np.log(factors)
+    rates = accruals / expiries
+    if np.abs(rates).max() > _IMPOSSIBLE_RATE and np.abs(accruals).max() > _IMPOSSIBLE_ACCRUAL:
         raise ValueError(
             f"{name} implies a yearly rate of {rates[np.abs(rates).argmax()]:.0%}; forwards are in "
             "the currency of the spot, and discount factors are near 1"
         )
     return ImpliedCurve.from_zero_rates(expiries, rates)
-
-
-def rates_of(
-    spot: float,
-    maturities: Any,
-    rate: Parameter,
-    dividend_yield: Parameter,
-    dividends: Any,
-    discounts: Any,
-    forwards: Any,
-) -> tuple[Parameter, Parameter]:
-    """The rate and the yield, from discount factors and forwards where those are given."""
-    if discounts is not None:
-        if rate:
-            raise ValueError("give rate or discounts, not both")
-        rate = curve_through("discounts", discounts, maturities, np.ones_like)
-    if forwards is not None:
-        if dividend_yield or dividends:
-            raise ValueError("give forwards, or dividend_yield and dividends, not both")
-        grown = Carry(spot, rate, 0.0, (), expiries_of(maturities)[-1]).units
-        dividend_yield = curve_through("forwards", forwards, maturities, grown)
-    return rate, dividend_yield
-
-
-def sampled(
-    function: Callable[..., Any], maturities: Any, strikes: Any, carry: Carry
-) -> tuple[Array, Array, Array]:
-    """The maturities, strikes and volatilities of a table that stands for a function."""
-
-    def vols(levels: Array) -> Array:
-        values = [
-            [function(t, k) for k in row] for t, row in zip(times, levels.tolist(), strict=True)
-        ]
-        return with_gaps("vols", values, minimum=0).reshape(levels.shape)
-
-    times = expiries_of(maturities).tolist()
-    if strikes is None:
-        forwards = carry.forwards(times)[:, None]
-        deviations = check.array("vols at the forward", vols(forwards)) * np.sqrt(times)[:, None]
-        check_level("vols", deviations[:, 0] / np.sqrt(times))
-        levels = forwards * np.exp(deviations * _SAMPLED)
-    else:
-        levels = np.tile(np.unique(check.array("strikes", strikes, above=0)), (len(times), 1))
-    return np.array(times), levels, vols(levels)
-
-
-def check_level(name: str, vols: Array) -> None:
-    """Refuse percentages."""
-    known = vols[vols > 0]
-    if len(known) and (typical := np.median(known)) > PLAUSIBLE_VOL:
-        message = f"{name}={typical:g} looks like a percentage; 20% is written 0.2"
-        if typical > _IMPOSSIBLE_VOL:
-            raise ValueError(message)
-        check.warn(message)
-
-
-def read(maturities: Any, strikes: Any, vols: Any, bid: Any, ask: Any) -> Quotes:
-    """Check quotes and sort them. A gap, a volatility of 0 and an expired quote drop out."""
-    mids = np.atleast_1d(with_gaps("vols", vols, minimum=0))
-    check_level("vols", mids)
-    times, levels = laid_out(maturities, strikes, mids.shape)
-    sides = []
-    for name, given in (("bid", bid), ("ask", ask)):
-        side = np.full(mids.shape, np.nan) if given is None else with_gaps(name, given, minimum=0)
-        if side.size != mids.size or side.squeeze().shape != mids.squeeze().shape:
-            raise ValueError(f"{name} must have the shape of vols, {mids.shape}, got {side.shape}")
-        ratios = (side.ravel() / np.where(mids > 0, mids, np.nan).ravel())[side.ravel() > 0]
-        if np.isfinite(ratios).any() and not 0.25 < np.nanmedian(ratios) < 4:
-            raise ValueError(
-                f"{name} must be volatilities like vols, not percentages or prices, but is about "
-                f"{np.nanmedian(ratios):.3g} times as large"
-            )
-        sides.append(side.ravel())
-    if np.sum(sides[0] > sides[1]) > np.sum(sides[0] <= sides[1]):
-        raise ValueError("bid must be at most ask, but most bids are above; are the two swapped?")
-    # A crossed quote says nothing of its spread, and nor does an ask of 0.
-    low, high = np.where((sides[0] > sides[1]) | (sides[1] == 0), np.nan, sides)
-
-    (places,) = np.nonzero(((mids > 0) & (times > 0) & (levels > 0)).ravel())
-    if not len(places):
-        raise ValueError("vols must have a quote above 0, with a strike and a maturity after 0")
-    times, levels = times.ravel()[places], levels.ravel()[places]
-    expiries = expiries_of(times)
-    times = expiries[np.searchsorted(expiries, times, side="right") - 1]
-    order = np.lexsort((mids.ravel()[places], levels, times))
-    places = places[order]
-    vols, bid, ask = (column.ravel()[places] for column in (mids, low, high))
-    return Quotes(times[order], levels[order], vols, bid, ask, places, mids.shape)
-
-
-def _look_like_deltas(quotes: Quotes, carry: Carry) -> bool:
-    """Whether the strikes have the range of deltas, or of deltas in percent, and suit no smile.
-
-    Round numbers that are symmetric about 50 delta need less evidence against them than others.
-    """
-    strikes, away = np.unique(quotes.strikes), quotes.distances(carry)
-    low, high = strikes[[0, -1]]
-    deltas = strikes if high < 1 else strikes / 100
-    if not (deltas[0] < _WING_DELTA and 0.5 <= deltas[-1] < 1):
-        return False
-    if abs((low + high) / 2 / carry.spot - 1) < _CENTRED:
-        return False
-    steps, far = deltas / _DELTA_STEP, away.max() > _UNUSUAL_DISTANCE
-    usual = np.allclose(steps, steps.round()) and np.allclose(deltas + deltas[::-1], 1)
-    one_sided = not low < carry.spot < high
-    if high >= 1:
-        # Many a share has round strikes below 100, but an exchange spaces those evenly.
-        return usual and (one_sided or (far and bool(np.ptp(np.diff(steps.round())))))
-    first = np.unique(quotes.maturities, return_index=True)[1]
-    worthless = np.maximum.reduceat(away, first).min() > _REMOTE[0]
-    return worthless or (usual and (one_sided or far))
-
-
-def check_strikes(quotes: Quotes, carry: Carry) -> None:
-    """Refuse strikes that are all remote from the spot, and warn of those that may be deltas."""
-    message = (
-        f"strikes must be in the currency of the spot, {carry.spot:g}, but run from "
-        f"{quotes.strikes.min():g} to {quotes.strikes.max():g}"
-    )
-    if deltas := _look_like_deltas(quotes, carry):
-        message += (
-            ", which looks like deltas; a call's forward delta has the strike "
-            "forward * exp(vol**2 * t / 2 - vol * sqrt(t) * scipy.special.ndtri(delta))"
-        )
-    ratios = np.abs(np.log(quotes.strikes / carry.spot))
-    if quotes.distances(carry).min() > _REMOTE[0] and ratios.min() > np.log(_REMOTE[1]):
-        raise ValueError(message if deltas else f"{message}; multiply moneyness by the spot")
-    if deltas:
-        check.warn(message)
-
-
-def extent_of(quotes: Quotes, carry: Carry) -> Extent:
-    """The size of the surface that the quotes show."""
-    expiries, first = np.unique(quotes.maturities, return_index=True)
-    forwards, away = carry.forwards(expiries), quotes.distances(carry)
-    variances, reach = [0.0], []
-    columns = (np.split(column, first[1:]) for column in (quotes.strikes, quotes.vols, away))
-    earlier = np.append(0, expiries[:-1])
-    for t, before, forward, strikes, vols, far in zip(
-        expiries, earlier, forwards, *columns, strict=True
-    ):
-        logs = np.log(strikes / forward)
-        # The median of three is not led astray by one bad quote.
-        variance = np.median(vols[np.argsort(np.abs(logs), kind="stable")[:3]]) ** 2 * t
-        least = _LEAST_FORWARD_VARIANCE * variances[-1] * (t - before) / (before or 1)
-        variances.append(max(variance, variances[-1] + least))
-        logs = np.append(logs[far < _REMOTE[0]], 0)
-        reach.append(np.arcsinh(np.array([logs.min(), logs.max()]) / np.sqrt(variances[-1])))
-    return Extent(carry, expiries, np.array(variances[1:]), np.transpose(reach))

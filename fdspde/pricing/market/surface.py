@@ -1,15 +1,18 @@
-"""The surface of implied and local volatility."""
+"""The public surface of implied and local volatility.
+
+`VolSurface` checks a user's quotes, has `surface_fit` fit them, and reports how well that went.
+"""
 
 import copy
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...common import validation as check
-from ...common.arrays import Array
+from ...common.arrays import Array, Flags
 from ...common.parameters import Parameter
 from .. import display
 from ..errors import warn
@@ -17,33 +20,27 @@ from . import plots
 from .black_scholes import scalar_or_array
 from .carry import Carry, cash_dividends
 from .curves import LeverageTable
-from .local_fit import LocalFit, fit_quotes, fit_shifted
-from .local_vol_table import Extent
-from .quotes import (
-    CORE,
-    Quotes,
-    check_strikes,
-    expiries_of,
-    extent_of,
-    leeway,
-    rates_of,
-    read,
-    refuse_dates,
-    sampled,
-    warn_of_days,
-)
-from .smiles import Smiles
+from .quote_checks import check_strikes, refuse_dates, warn_of_days
+from .quotes import CORE_DISTANCE, expiries_of, rate_and_yield, read_quotes, sampled
+from .surface_fit import SurfaceFit, fit_quotes
+from .surface_scales import SurfaceScales
 from .units import PLAUSIBLE_RATE, check_units
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: The note under which a table shows the columns of `error_columns`.
+ERRORS_CAPTION = "errors are from 10 to 90 delta"
 
 # A quote without a spread is missed if the surface is further from it than this, from 10 to 90
 # delta. Quotes are often rounded to so much.
-_ALLOWED = 0.001
+_ALLOWED_ERROR = 0.001
 
-# A miss gets a warning if it is so much larger than allowed.
-_GROSS = 0.004
+# A miss gets a warning if it is so much larger than allowed, which no rounding explains.
+_GROSS_MISS = 0.004
 
-# A warning lists so many quotes.
-_LISTED = 3
+# A warning lists at most so many quotes, to stay readable.
+_MOST_LISTED = 3
 
 
 class VolSurface:
@@ -57,15 +54,15 @@ class VolSurface:
 
     Args:
         spot: Today's price.
-        maturities: In years: one for each quote, or for each row of a table.
-        strikes: In the currency of the spot: one for each quote, or for each column of a table.
+        maturities: Times in years: one for each quote, or for each row of a table.
+        strikes: Levels of the spot: one for each quote, or for each column of a table.
         vols: Black-Scholes volatilities, as fractions: one for each quote, a table, or a function
             of ``(maturity, strike)``. A function is read at ``maturities``; without ``strikes``,
             out to about three standard deviations.
         rate: As for :class:`AssetModel`.
-        dividend_yield: The same.
-        bid: Volatilities like ``vols``. A quote with a wide spread counts for less.
-        ask: The same.
+        dividend_yield: As for :class:`AssetModel`.
+        bid: Bid volatilities, laid out like ``vols``.
+        ask: Ask volatilities, likewise. A quote with a wide spread counts for less.
         discounts: Discount factors in place of ``rate``: one for each of ``maturities``, or for
             each different one in increasing order.
         forwards: Forwards in place of ``dividend_yield``, likewise.
@@ -90,13 +87,7 @@ class VolSurface:
     rate: Parameter
     dividend_yield: Parameter
     dividends: tuple[tuple[float, float], ...]
-    _quotes: Quotes
-    _extent: Extent
-    _fit: LocalFit
-    _local_vol: LeverageTable
-    _smiles: Smiles
-    _fitted: Array
-    _distances: Array
+    _fit: SurfaceFit
 
     def __init__(
         self,
@@ -111,15 +102,18 @@ class VolSurface:
         ask: ArrayLike | None = None,
         discounts: ArrayLike | None = None,
         forwards: ArrayLike | None = None,
-        dividends: Any = (),
+        dividends: Mapping[float, float] | Iterable[tuple[float, float]] = (),
     ) -> None:
         spot = check.number("spot", spot, above=0)
         dividends = cash_dividends("dividends", dividends)
         for name, given in (("rate", rate), ("dividend_yield", dividend_yield)):
             check_units(name, check.function_or_number(name, given), PLAUSIBLE_RATE)
-        refuse_dates(expiries := expiries_of(maturities))
-        curves = rates_of(spot, maturities, rate, dividend_yield, dividends, discounts, forwards)
-        rate, dividend_yield = (check.function_or_number("rate", c) for c in curves)
+        expiries = expiries_of(maturities)
+        refuse_dates(expiries)
+        curves = rate_and_yield(
+            spot, maturities, rate, dividend_yield, dividends, discounts, forwards
+        )
+        rate, dividend_yield = (check.function_or_number("rate", curve) for curve in curves)
         horizon = expiries[-1]
         carry = Carry(spot, rate, dividend_yield, dividends, horizon)
         if carry.forwards(horizon) <= 0:
@@ -130,54 +124,33 @@ class VolSurface:
             maturities, strikes, vols = sampled(vols, maturities, strikes, carry)
         elif strikes is None:
             raise TypeError("strikes must be given, unless vols is a function")
-        quotes = read(maturities, strikes, vols, bid, ask)
+        quotes = read_quotes(maturities, strikes, vols, bid, ask)
         check_strikes(quotes, carry)
         warn_of_days(quotes, own_strikes)
-        extent = extent_of(quotes, carry)
-        vars(self).update(
-            spot=spot, rate=rate, dividend_yield=dividend_yield, dividends=dividends, _extent=extent
-        )
-        self._adopt(quotes, fit_quotes(quotes, extent))
-        self._warn_of_misses()
 
-    def _adopt(self, quotes: Quotes, fit: LocalFit) -> None:
-        """Finish a surface that no one else holds yet."""
-        local_vol = fit.sheet.table(fit.parameters)
-        smiles = Smiles(self._extent, local_vol)
-        fitted = smiles(quotes.maturities, quotes.strikes)
-        # A quote that is far off must not count as far out for that reason.
-        both = quotes, quotes._replace(vols=fitted)
+        fit = fit_quotes(quotes, SurfaceScales.of(quotes, carry))
         vars(self).update(
-            _quotes=quotes,
-            _fit=fit,
-            _local_vol=local_vol,
-            _smiles=smiles,
-            _fitted=fitted,
-            _distances=np.minimum(*(one.distances(self._extent.carry) for one in both)),
+            spot=spot, rate=rate, dividend_yield=dividend_yield, dividends=dividends, _fit=fit
         )
+        _warn_of_misses(fit)
 
-    def _with(self, quotes: Quotes, fit: LocalFit) -> "VolSurface":
-        """A surface in the same market, with other quotes or another fit."""
+    def _with_fit(self, fit: SurfaceFit) -> "VolSurface":
+        """A surface in the same market with another fit."""
         other = copy.copy(self)
-        other._adopt(quotes, fit)
+        vars(other)["_fit"] = fit
         return other
 
-    def _shifted(self, expiry: float | None, shift: float) -> "VolSurface":
-        """A copy whose volatility is higher by ``shift`` at one expiry's quotes, or at all."""
-        quotes = self._quotes
-        check.choice("expiry", expiry, among=(None, *self.expiries.tolist()))
-        shifts = shift * ((quotes.maturities == expiry) | (expiry is None))
-        risen = quotes._replace(
-            vols=quotes.vols + shifts, bid=quotes.bid + shifts, ask=quotes.ask + shifts
-        )
-        return self._with(risen, fit_shifted(self._fit, quotes, shifts))
+    @property
+    def _local_vol(self) -> LeverageTable:
+        """The local volatility without the checks of :meth:`local_vol`, for a model's steps."""
+        return self._fit.local_vol
 
     def _refuse_change(self, name: str) -> None:
-        """A subclass may keep attributes of its own, as one of a frozen dataclass may."""
+        """Keep the surface frozen. A subclass may add attributes, as with a frozen dataclass."""
         if type(self) is VolSurface or name in VolSurface.__annotations__:
             raise attrs.exceptions.FrozenInstanceError
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         self._refuse_change(name)
         super().__setattr__(name, value)
 
@@ -185,9 +158,9 @@ class VolSurface:
         self._refuse_change(name)
         super().__delattr__(name)
 
-    def _numbers(self) -> tuple[Any, ...]:
+    def _numbers(self) -> tuple[object, ...]:
         """All that defines the surface but its rates. As bytes, a gap equals a gap."""
-        *columns, shape = self._quotes
+        *columns, shape = self._fit.quotes
         arrays = (np.asarray(array).tobytes() for array in (*columns, self._fit.parameters))
         return self.spot, self.dividends, shape, *arrays
 
@@ -201,69 +174,50 @@ class VolSurface:
         # The rates are left out, since a function of time need not have a hash.
         return hash(self._numbers())
 
-    def _excess(self) -> Array:
-        """How far the surface is outside what each quote allows."""
-        quotes, allowed = self._quotes, _ALLOWED * leeway(self._distances)
-        low = np.where(np.isnan(quotes.bid), quotes.vols - allowed, quotes.bid)
-        high = np.where(np.isnan(quotes.ask), quotes.vols + allowed, quotes.ask)
-        return np.maximum(low - self._fitted, self._fitted - high)
-
-    def _warn_of_misses(self) -> None:
-        quotes, excess = self._quotes, self._excess() / leeway(self._distances)
-        gross = np.argsort(-excess)[: np.sum(excess > _GROSS)]
-        if len(gross):
-            worst = "; ".join(
-                f"maturity {quotes.maturities[i]:.4g}, strike {quotes.strikes[i]:g}: "
-                f"{quotes.vols[i]:.2%} quoted, {self._fitted[i]:.2%} fitted"
-                for i in gross[:_LISTED]
-            )
-            warn(
-                f"the surface is far from {len(gross)} of {len(excess)} quotes, which have "
-                f"arbitrage or noise in them ({worst}); surface.missed marks all that it misses"
-            )
-
     @property
     def expiries(self) -> Array:
         """The different maturities of the quotes, in order."""
-        return self._extent.expiries.copy()
+        return self._fit.scales.expiries.copy()
 
     @property
     def errors(self) -> Array:
         """The surface less each quote, in volatility; laid out like ``vols``, with its gaps."""
-        return self._quotes.as_given(self._fitted - self._quotes.vols)
+        quotes = self._fit.quotes
+        return quotes.as_given(self._fit.vols - quotes.vols)
 
     @property
-    def missed(self) -> Any:
+    def missed(self) -> Flags:
         """Whether the surface misses each quote, laid out like ``vols``.
 
-        It does if it is outside the spread. With no spread, it does if it is more than 10 bp away
-        from 10 to 90 delta, or further in the wings, where an error is worth less.
+        A quote is missed if the surface is outside its spread. With no spread, the limit is 10 bp
+        from 10 to 90 delta, and more in the wings, where an error is worth less.
         """
-        return self._quotes.as_given(self._excess() > 0, gap=False)
+        return self._fit.quotes.as_given(_excess(self._fit)) > 0
 
     def forward(self, maturity: ArrayLike) -> Any:
         """The forward for delivery at a time, or at each of an array of them."""
         times = check.years(check.array)("maturity", maturity, minimum=0)
-        return scalar_or_array(self._extent.carry.forwards(times))
+        return scalar_or_array(self._fit.scales.carry.forwards(times))
 
     def implied_vol(self, maturity: ArrayLike, strike: ArrayLike) -> Any:
         """The Black-Scholes volatility at any maturity and strike. The two broadcast."""
         times = check.years(check.array)("maturity", maturity, minimum=0)
         times, strikes = _broadcast(maturity=times, strike=check.array("strike", strike, above=0))
-        vols = self._smiles(times.ravel(), strikes.ravel()) if times.size else times
+        vols = self._fit.implied_vol(times.ravel(), strikes.ravel()) if times.size else times
         return scalar_or_array(vols.reshape(times.shape))
 
     def local_vol(self, t: ArrayLike, spot: ArrayLike) -> Any:
         """The local volatility that gives :meth:`implied_vol`. The two arguments broadcast."""
         times = check.years(check.array)("t", t, minimum=0)
         times, spots = _broadcast(t=times, spot=check.array("spot", spot, minimum=0))
-        order, vols = np.argsort(times, axis=None), np.empty(times.shape)
+        vols = np.empty(times.shape)
+        order = np.argsort(times, axis=None)  # the table takes one time at once
         dates, first = np.unique(times.flat[order], return_index=True)
         for date, places in zip(dates.tolist(), np.split(order, first[1:]), strict=False):
             vols.flat[places] = self._local_vol(date, spots.flat[places])
         return scalar_or_array(vols)
 
-    def plot(self, kind: str = "smiles", ax: Any = None) -> Any:
+    def plot(self, kind: str = "smiles", ax: "Axes | None" = None) -> "Axes":
         """Draw the surface with Matplotlib, and return the axes.
 
         Args:
@@ -271,32 +225,24 @@ class VolSurface:
                 that is missed; or ``"local_vol"``, the local volatility at each expiry.
             ax: Axes to draw on. By default new ones.
         """
+        fit = self._fit
         if check.choice("kind", kind, among=("smiles", "local_vol")) == "local_vol":
-            return plots.slices(self._extent, self._local_vol, "local volatility (%)", 100, ax)
-        lines = plots.lines_over(self._quotes, self.implied_vol)
-        return plots.smiles(self._quotes, lines, self._excess() > 0, ax)
+            return plots.slices(fit.scales, fit.local_vol, "local volatility (%)", 100, ax)
+        lines = plots.SmileLines.over(fit.quotes, self.implied_vol)
+        return plots.smiles(fit.quotes, lines, ax, missed=_excess(fit) > 0)
 
-    def _table(self) -> tuple[str, dict[str, Any]]:
-        quotes, missed = self._quotes, self._excess() > 0
+    def _table(self) -> tuple[str, dict[str, list[float]]]:
+        """The caption and the columns with which the surface prints."""
+        fit, expiries = self._fit, self.expiries
+        missed, forwards = _excess(fit) > 0, self.forward(expiries)
         caption = f"VolSurface at spot {self.spot:g}: {len(missed)} quotes, {missed.sum()} missed"
-        forwards = self.forward(self.expiries)
         columns = {
-            "maturity": self.expiries,
-            "forward": forwards,
-            "atm_vol": self.implied_vol(self.expiries, forwards),
-            "missed": [missed[quotes.maturities == t].sum() for t in self.expiries],
+            "maturity": list(expiries),
+            "forward": list(forwards),
+            "atm_vol": list(self.implied_vol(expiries, forwards)),
+            "missed": [missed[fit.quotes.at_expiry(t)].sum() for t in expiries],
         }
-        return f"{caption}; {ERRORS_CAPTION}", columns | self._summary(self._fitted - quotes.vols)
-
-    def _summary(self, errors: Array) -> dict[str, Any]:
-        """By expiry: the count of quotes, and the size of their errors from 10 to 90 delta."""
-        rows = []
-        for t in self.expiries:
-            own = self._quotes.maturities == t
-            core = 1e4 * errors[own & (self._distances <= CORE)]
-            core = core if len(core) else np.full(1, np.nan)
-            rows.append((own.sum(), np.sqrt(np.mean(core**2)), core[np.abs(core).argmax()]))
-        return dict(zip(("quotes", "rms_bp", "worst_bp"), np.transpose(rows).round(1), strict=True))
+        return f"{caption}; {ERRORS_CAPTION}", columns | error_columns(fit, fit.vols)
 
     def __repr__(self) -> str:
         return display.text(*self._table())
@@ -305,12 +251,47 @@ class VolSurface:
         return display.html(*self._table())
 
 
-ERRORS_CAPTION = "errors are from 10 to 90 delta"
+def error_columns(fit: SurfaceFit, vols: Array) -> dict[str, list[float]]:
+    """For each expiry: the count of quotes, and how far some volatilities are from the core's."""
+    errors_bp = 1e4 * (vols - fit.quotes.vols)
+    columns: dict[str, list[float]] = {"quotes": [], "rms_bp": [], "worst_bp": []}
+    for t in fit.quotes.expiries:
+        own = fit.quotes.at_expiry(t)
+        core = errors_bp[own & (fit.distances <= CORE_DISTANCE)]
+        if not len(core):
+            core = np.full(1, np.nan)
+        columns["quotes"].append(own.sum())
+        columns["rms_bp"].append(np.sqrt(np.mean(core**2)).round(1))
+        columns["worst_bp"].append(core[np.abs(core).argmax()].round(1))
+    return columns
 
 
-def _broadcast(**arrays: Array) -> Any:
+def _excess(fit: SurfaceFit) -> Array:
+    """How far the fit is outside what each quote allows. It is negative inside."""
+    quotes, allowed = fit.quotes, _ALLOWED_ERROR * fit.leeway
+    low = np.where(np.isnan(quotes.bid), quotes.vols - allowed, quotes.bid)
+    high = np.where(np.isnan(quotes.ask), quotes.vols + allowed, quotes.ask)
+    return np.maximum(low - fit.vols, fit.vols - high)
+
+
+def _warn_of_misses(fit: SurfaceFit) -> None:
+    quotes, excess = fit.quotes, _excess(fit) / fit.leeway
+    gross = np.argsort(-excess)[: np.sum(excess > _GROSS_MISS)]
+    if len(gross):
+        worst = "; ".join(
+            f"maturity {quotes.maturities[i]:.4g}, strike {quotes.strikes[i]:g}: "
+            f"{quotes.vols[i]:.2%} quoted, {fit.vols[i]:.2%} fitted"
+            for i in gross[:_MOST_LISTED]
+        )
+        warn(
+            f"the surface is far from {len(gross)} of {len(excess)} quotes, which have "
+            f"arbitrage or noise in them ({worst}); surface.missed marks all that it misses"
+        )
+
+
+def _broadcast(**arrays: Array) -> tuple[Array, ...]:
     try:
-        return np.broadcast_arrays(*arrays.values())
+        return tuple(np.broadcast_arrays(*arrays.values()))
     except ValueError:
         shapes = " and ".join(f"{name} {array.shape}" for name, array in arrays.items())
         raise ValueError(
