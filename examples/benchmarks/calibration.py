@@ -31,13 +31,14 @@ failures = []
 
 
 def check(what, value, limit, unit):
+    """Print a figure beside its limit, and note a miss."""
     print(f"{what:<72}{value:8.2f} {unit:<5} (at most {limit:.3g})", flush=True)
     if not value <= limit:
         failures.append(what)
 
 
 def ssvi_local_vol(t, spots):
-    """Dupire's formula on it, by differences."""
+    """The local volatility of the SSVI surface, by Dupire's formula with differences."""
     k, h = np.log(spots / 100), 1e-3 * np.sqrt(t)
     low, w, high = (t * ssvi(t, spots * np.exp(step)) ** 2 for step in (-h, 0, h))
     slope, bend = (high - low) / (2 * h), (high - 2 * w + low) / h**2
@@ -98,7 +99,7 @@ def ssvi_error(model, leverage):
 
 
 def their_leverage(model, local_vol, nodes):
-    """That of `HestonSLVFDMModel` on a square grid, with 400 steps a year that thin out to 30."""
+    """QuantLib's leverage on a square grid, with 400 steps a year that thin out to 30."""
     greens, scheme = ql.FdmHestonGreensFct.Gaussian, ql.FdmSchemeDesc.ModifiedCraigSneyd()
     settings = ql.HestonSLVFokkerPlanckFdmParams(
         nodes, nodes, 400, 30, 2.0, 0, 2, 0.1, 1e-4, 10000, 1e-5, 1e-5, 2.5e-6, 1.0, 0.1, 0.9,
@@ -111,6 +112,7 @@ def their_leverage(model, local_vol, nodes):
 
 
 def surfaces():
+    """Fit each file of real quotes."""
     ssvi_surface()  # compiles
     for name, limit in (
         ("spx_1995_10", 3),
@@ -129,7 +131,7 @@ def surfaces():
 
 
 def race():
-    """QuantLib is given the exact local volatility; our time includes the fit to the quotes."""
+    """Race QuantLib, which is given the exact local volatility. Our time includes fitting it."""
     times, spots = (
         np.geomspace(1e-4, 2.1, 200),
         100 * np.exp(0.02 * np.sinh(np.linspace(-6, 6, 601))),
@@ -159,7 +161,7 @@ def race():
 
 
 def draw(panels):
-    """Each panel has each rival's (seconds, error) by setting."""
+    """Plot error against time. A panel maps each library to its (seconds, error) by setting."""
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained", sharey=True)
     for ax, (name, rivals) in zip(axes, panels.items(), strict=True):
         for (label, points), style in zip(rivals.items(), ("C2o-", "C0s--"), strict=True):
@@ -173,6 +175,7 @@ def draw(panels):
 
 
 def euro_stoxx():
+    """Calibrate Heston's model to real quotes, and reprice them with QuantLib."""
     quotes = quoted("sx5e_2010_03_01")
     surface = fd.VolSurface(**quotes)
     t, strikes, vols = (np.array(quotes[key]) for key in ("maturities", "strikes", "vols"))
@@ -190,7 +193,7 @@ def euro_stoxx():
         check(f"Euro Stoxx, {name} ({seconds:.1f} s): repriced by QuantLib", bp(errors), 6, "bp")
 
 
-def others(spot):
+def other_models(spot):
     factors = {"v0": [0.015, 0.015, 0.01], "theta": [0.015, 0.015, 0.01], "kappa": [0.5, 2, 8]}
     rates = {"rate_reversion": 0.05, "rate_vol": 0.015, "rate_rho": 0.4}
     return {
@@ -223,8 +226,9 @@ def simulated(model, t):
 
 
 def drivers():
+    """Calibrate models that QuantLib lacks, and reprice them by full Monte Carlo."""
     surface = ssvi_surface()
-    for name, model in others(100).items():
+    for name, model in other_models(100).items():
         fit, seconds = timed(lambda model=model: fd.calibrate(model, surface, **ONE_CORE))
         errors = [simulated(fit.model, t) - ssvi(t, strikes_at(t)) for t in MATURITIES[::2]]
         error, limit = (5, 10) if model.driver.rough else (3, 3)
@@ -234,7 +238,7 @@ def drivers():
 
 
 def cost():
-    """Each is priced to one tolerance under both leverages, and then again to check its error."""
+    """Time contracts under a fitted and a smooth leverage, and check them against finer prices."""
     for market, surface in (
         ("SSVI", ssvi_surface()),
         ("Euro Stoxx", fd.VolSurface(**quoted("sx5e_2010_03_01"))),
