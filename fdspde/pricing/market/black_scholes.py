@@ -4,7 +4,7 @@ The first functions are Black's undiscounted formulas, without checks. They take
 standard deviation of the log spot: the volatility times the root of the maturity.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,9 +14,6 @@ from ...common import validation as check
 from ...common.arrays import Array, bisect
 from ..errors import warn
 from .units import PLAUSIBLE_RATE, check_units
-
-if TYPE_CHECKING:  # the payoffs import their formulas from here
-    from ..contracts.payoffs import Payoff, StrikePayoff
 
 # Beyond this a volatility is more likely a percentage than meant. It is above a model's limit,
 # since a single option far out of the money may have such a volatility.
@@ -33,6 +30,19 @@ _LARGEST_D1 = 40.0
 
 # Rounding may put a price this share of the forward or the strike below its intrinsic value.
 _ROUNDING = 1e-12
+
+
+class _ClosedForm(Protocol):
+    """A payoff that has a Black-Scholes price."""
+
+    def black(self, forward: Array, deviation: Array | float, /) -> Array: ...
+
+
+class _CallOrPut(_ClosedForm, Protocol):
+    """A payoff whose price has an implied volatility."""
+
+    @property
+    def strike(self) -> ArrayLike: ...
 
 
 def _d1_d2(forward: ArrayLike, strike: ArrayLike, deviation: ArrayLike) -> tuple[Array, Array]:
@@ -97,7 +107,7 @@ def scalar_or_array(values: ArrayLike) -> Any:
 
 
 def black_scholes(
-    payoff: "Payoff",
+    payoff: _ClosedForm,
     *,
     spot: ArrayLike,
     maturity: ArrayLike,
@@ -128,7 +138,7 @@ def black_scholes(
 
 def implied_volatility(
     price: ArrayLike,
-    payoff: "StrikePayoff",
+    payoff: _CallOrPut,
     *,
     spot: ArrayLike,
     maturity: ArrayLike,
@@ -167,7 +177,7 @@ def _listed(strikes: Array) -> str:
 
 def invert(
     value: Array,
-    payoff: "StrikePayoff",
+    payoff: _CallOrPut,
     forward: Array,
     time: Array,
     noise: Array | float = 0.0,
