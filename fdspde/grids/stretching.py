@@ -1,5 +1,6 @@
 """The stretched coordinate behind every axis whose nodes crowd around some points."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -40,6 +41,15 @@ class Stretch:
         """The coordinate ``y`` at some points."""
         terms = [c.weight * np.arcsinh(np.subtract(x, c.centre) / c.width) for c in self.crowds]
         return sum(terms[1:], terms[0])
+
+    def at(self, x: float) -> float:
+        """The coordinate ``y`` at one point."""
+        return sum(c.weight * math.asinh((x - c.centre) / c.width) for c in self.crowds)
+
+    def nodes(self, lower: float, upper: float, count: int) -> Array:
+        """So many points from one end to the other, evenly spaced in ``y``."""
+        start, end = self.at(lower), self.at(upper)
+        return self.inverse(start + (end - start) / (count - 1) * np.arange(count))
 
     def inverse(self, y: Array) -> Array:
         """The points with the coordinates ``y``, which must increase if the crowds are several."""

@@ -11,7 +11,8 @@ from ...grids.base import Grid
 from ...steppers.base import TimeStepper
 from ..errors import Unsuitable, warn
 from ..estimation.levels import Cost, Orders, Resolution, Sampler
-from .grid.spot_axis import SpotAxes, lay_out_spots, spacing_on_paths
+from .grid.spot_axis import SpotAxes
+from .grid.spot_layout import lay_out_spots
 from .mixed.backward import BackwardSampler
 from .mixed.cost import sweep_cost
 from .mixed.forward import ForwardSampler
@@ -25,6 +26,17 @@ from .sampling import SamplingMethod
 from .survey.schedule import window_order
 from .survey.survey import Survey
 from .time_steps import barrier_steps, even_steps
+
+# The coarsest spacing in the spot's stretched coordinate, by the count of assets.
+_SPACING = {1: 0.25, 2: 0.36}
+_SPACING_ON_MANY = 0.48
+
+# On each path a kink is smoothed by sqrt(1 - rho²) of the volatility alone. Below this share the
+# spacing shrinks with it, to half at most, or the grid would add much noise.
+_OWN_VOLATILITY_SHARE = 0.65
+
+# Each level of widening adds this many whole cells, so the grids of all levels stay nested.
+_WIDENING_CELLS = 2
 
 # With fixed settings and no ``nodes``, each axis has this many, by the count of assets.
 _DEFAULT_NODES = {1: 301, 2: 81}
@@ -140,10 +152,12 @@ class MixedPDE(SamplingMethod):
         if self.grid is not None:
             return SpotAxes(moving=False, given=self.grid)
         assets, pilot = problem.frame.dimension, survey.pilot
-        spacing = spacing_on_paths(assets, pilot.driven)
-        axes = lay_out_spots(problem, pilot, survey.dates_to_resolve, spacing, still=False)
+        spacing = _SPACING.get(assets, _SPACING_ON_MANY)
+        if assets == 1:
+            spacing *= min(max(math.sqrt(1 - pilot.driven) / _OWN_VOLATILITY_SHARE, 0.5), 1)
+        moving, axes = lay_out_spots(problem, pilot, survey.dates_to_resolve, spacing, still=False)
         default = _DEFAULT_NODES.get(assets, _DEFAULT_NODES_ON_MANY) if self.fixed else None
-        return attrs.evolve(axes, decorrelation=pilot.matrix, nodes=self.nodes or default)
+        return SpotAxes(moving, axes, _WIDENING_CELLS, pilot.matrix, self.nodes or default)
 
     def plan(self, job: MixedJob) -> Orders:
         """Refuse a job that the method cannot do, and otherwise give its orders of convergence."""

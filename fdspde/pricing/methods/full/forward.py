@@ -11,7 +11,7 @@ from ....grids.base import LineInterpolation, PointGrid
 from ....grids.times import indices
 from ....solver.sweeps import Observer, sweep_forward
 from ..frame import Frame
-from ..grid.barriers import Corridor
+from ..grid.corridors import Corridor
 from ..grid.dividends import vanilla_dividends
 from ..grid.factor_axis import weights_at
 from ..grid.payments import vanilla_payments

@@ -1,6 +1,5 @@
 """FullPDE's nodes in the spot and in V, and its times, at one level of refinement."""
 
-import math
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from ....grids.base import Grid
 from ....solver.averaged.generator import constant_paths, nodes_of
 from ....solver.averaged.march import FREE, AveragedMarch
 from ..frame import Frame
-from ..grid.barriers import Corridor
+from ..grid.corridors import Corridor
 from ..plan import GridLevel
 from .planning import FullJob, factor_nodes, grid_level
 
@@ -52,8 +51,8 @@ class Mesh(NamedTuple):
         if (grid := corridor.part(self.grid)) is None:
             return None
         (x,), leans = grid.axes, FREE.copy()
-        for side, level in enumerate(corridor.levels):
-            if math.isclose(x[-side], level, rel_tol=1e-9):
+        for side in (0, 1):
+            if corridor.ends_at(side, x.item(-side)):
                 leans[side] = 0.0
         still = not self.frame.moving
         return AveragedMarch(self.frame, [x, *self.axes], self.times, kinks, leans, carries=still)

@@ -8,16 +8,14 @@ from bisect import bisect_left
 from itertools import pairwise
 from typing import NamedTuple
 
-import attrs
-import numpy as np
-
 from ....common.arrays import Array
 from ....grids.times import RESOLUTION, Span, TimeGrid
 from ....jumps import flow
 from ...estimation.grid_sequence import Demand, parts_at
 from ..grid.factor_axis import FactorAxis
-from ..grid.layers import layer_counts, transfer_work
-from ..grid.spot_axis import lay_out_spots
+from ..grid.layer_costs import LayerCosts
+from ..grid.spot_axis import WIDENING_LENGTH, SpotAxes
+from ..grid.spot_layout import lay_out_spots
 from ..plan import GridLevel, Job, Plan
 from ..problem import Problem
 from ..survey.quantiles import QuantileScales
@@ -53,9 +51,6 @@ _MOST_REVERSION_FACTOR = 6
 
 # Each level adds this much of a unit of widening.
 _WIDENING = 0.5
-
-# A unit of widening adds this length of the spot's stretched coordinate at each open end.
-_WIDENING_LENGTH = 0.5
 
 # A lone continuous state starts this many halvings finer. On a coarser axis its error is far from
 # regular where a last fixing leaves a kink. Two such states cannot afford it.
@@ -109,13 +104,16 @@ def lay_out(problem: Problem, survey: Survey) -> Plan[FactorGrid]:
     # Nodes that stand still spare a floor, or coefficients, from changing at every step.
     constant = scales.steady and not any(map(callable, (model.rate, *model.yields)))
     still = bool(terms.exercise_window) or (constant and not scales.lognormal)
-    spots = lay_out_spots(problem, scales, survey.dates_to_resolve, spacing, still)
-    spots = attrs.evolve(spots, widening_cells=_WIDENING_LENGTH / spacing)
+    moving, axes = lay_out_spots(problem, scales, survey.dates_to_resolve, spacing, still)
+    spots = SpotAxes(moving, axes, widening_cells=WIDENING_LENGTH / spacing)
 
     periods = [date.period for date in survey.schedule(terms)] if terms.variables else []
     tied = {p.t for p in periods if p.layers.shrinkage < _TIED and not p.declared}
-    low, *_, high = np.sort(scales.variances[-1])[1:-1]
-    factors = [FactorAxis.of(scales, k) for k in range(len(scales.laws))]
+    low, *_, high = sorted(scales.variances[-1].tolist())[1:-1]
+    factors = [
+        FactorAxis.of(law, passive, len(scales.laws))
+        for law, passive in zip(scales.laws, scales.passive, strict=True)
+    ]
     steps = (_ONE_DATE if coarsest is _ONE_DATE else _SEVERAL_DATES).steps
     reversion = max(law.reversion for law in scales.laws)
     times = _time_grid(problem, spots.moving, steps, reversion, tied)
@@ -171,15 +169,15 @@ def demand(job: FullJob, level: int, sweeps: int) -> Demand:
     parts, widening, states = grid_level(job, level)
     spots, steps = job.plan.spots.size(parts, widening), parts * job.plan.times.steps
     nodes_in_v = math.prod(axis.size(parts, level) for axis in factors)
-    periods = [date.period for date in job.survey.schedule(terms, states, widening)]
-    (mean_layers, most_layers), (each, once) = layer_counts(periods), transfer_work(periods, spots)
+    dates = job.survey.schedule(terms, states, widening)
+    layers = LayerCosts.of(dates, spots)
 
-    values = spots * nodes_in_v * mean_layers * sweeps
+    values = spots * nodes_in_v * layers.mean * sweeps
     work = steps * ((1 + len(factors)) * values + _STEP_WORK)
-    points = _POINTS_IN_V ** len(factors) if any(period.reads_v for period in periods) else 1
-    dates = len(periods) + len(terms.exercise_dates)
-    work += sweeps * (each * points * nodes_in_v + once + dates * _DATE_WORK)
-    numbers = _NUMBERS_A_NODE + _NUMBERS_A_LAYER * most_layers + 2 * sweeps
+    points = _POINTS_IN_V ** len(factors) if any(date.period.reads_v for date in dates) else 1
+    python = (len(dates) + len(terms.exercise_dates)) * _DATE_WORK
+    work += sweeps * (layers.each_column * points * nodes_in_v + layers.once + python)
+    numbers = _NUMBERS_A_NODE + _NUMBERS_A_LAYER * layers.most + 2 * sweeps
     memory = 8.0 * spots * nodes_in_v * numbers
     if job.frame.jumps:
         work += steps * flow.WORK * spots * values

@@ -9,8 +9,8 @@ from ....common.arrays import Array
 from ....evaluation.probing import ignores
 from ....solver.averaged.march import AveragedMarch, Floor
 from ...errors import Unsuitable
-from ..grid.barriers import Corridor
 from ..grid.contract import ContractOnGrid
+from ..grid.corridors import Corridor
 from ..grid.exercise_chance import ExerciseChance
 from ..grid.layers import scenarios_of
 from .mesh import Mesh
@@ -103,8 +103,10 @@ class ContractSteps:
         A remainder has no floor, so each layer is solved whole, and at a barrier it meets the layer
         that a touch leads to.
         """
-        before = u.copy()
-        for corridor, nodes, layers, references in self.timeline.regions[earlier].groups:
+        before, regions = u.copy(), self.timeline.regions[earlier]
+        for (corridor, layers, references), nodes in zip(
+            regions.groups, regions.nodes, strict=True
+        ):
             march, rebates = self._march(corridor), self._rebates(corridor, later, earlier)
             for k, layer in enumerate(layers.tolist()):
                 data, inside, beyond = rebates, u[layer, None, nodes].copy(), 0 * u[layer]

@@ -213,8 +213,8 @@ class ContractOnGrid:
         breaks = np.append(breaks, date.exercise_levels(t))
         cells = CellAverage(self.grid.axes[0], breaks / self.frame.units(t)[0])
         x, order = np.unique(cells.points, return_inverse=True)
-        lookup = regions[1 if settles else 0].lookup(self.frame, x[None])
-        to_points = Resampling(lookup, None, self.frame.present(t))
+        lookup = regions[1 if settles else 0].lookup(self.frame, x[None], self.frame.present(t))
+        to_points = Resampling(lookup, None)
         chance = ExerciseChance.of(self.terms, self.frame, t, date.layers, x, [x], on_nodes=False)
         if settles:
             settlement = settlement_at_points(date, self.frame, x)

@@ -10,7 +10,7 @@ from ....grids.base import Grid, LineInterpolation
 from ....grids.smoothing import CellAverage
 from ..frame import Frame
 from ..simulation.spot_paths import dividends_due
-from .barriers import BarrierRegions, Lookup
+from .barriers import BarrierRegions, Interpolation
 
 
 def _lower_spots(grid: Grid, drop: float, levels: list[float]) -> tuple[Array, CellAverage | None]:
@@ -25,10 +25,9 @@ def _lower_spots(grid: Grid, drop: float, levels: list[float]) -> tuple[Array, C
 class Resampling(Event):
     """Reads every layer at other spots, with the barriers applied there."""
 
-    lookup: Lookup
+    lookup: Interpolation
     cells: CellAverage | None
     """What averages the result back onto the nodes, if it has kinks between them."""
-    discount: float
 
     @classmethod
     def dividend(
@@ -37,10 +36,10 @@ class Resampling(Event):
         """A drop in ``x``, after which the spot meets some barriers. A drop of 0 applies those."""
         levels = [level for group in regions.groups for level in group.corridor.levels]
         spots, cells = _lower_spots(grid, drop, levels)
-        return cls(regions.lookup(frame, spots), cells, frame.present(t))
+        return cls(regions.lookup(frame, spots, frame.present(t)), cells)
 
     def apply(self, u: Array, moment: Moment) -> Array:
-        values = self.lookup(u, self.discount)
+        values = self.lookup(u)
         return np.array([self.cells(layer, False) for layer in values]) if self.cells else values
 
 

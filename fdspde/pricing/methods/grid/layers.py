@@ -11,41 +11,26 @@ from typing import NamedTuple
 import numpy as np
 
 from ....common.arrays import Array, Flags, Indices
-from ....kernels.states import STENCIL
 from ...errors import Unsuitable
 from .state_axis import StateAxis, StateRange, distinct, matches
 
 # A path holds all of its layers at once, so more would not fit the cache, and would take minutes.
 _MOST_LAYERS = 4096
 
-# In node-steps: the terms in one scenario, and finding and applying one weight of a later layer.
-_TERMS_WORK = 20.0
-_BUILDING_WORK = 5.0
-_ENTRY_WORK = 0.3
-
-# Python spends this many on searching one layer for its breaks, and on its averages.
-_LAYER_WORK = 1e5
-
-# A cell has this many points of a quadrature.
-_POINTS = 3
-
-# The transfers between so few layers are lost in Python's work on a date.
-_FEW_LAYERS = 16
-
 
 class Layers:
-    """Each state of the discrete variables, with each node of the continuous ones.
+    """A period's layers: each state of the discrete variables with each node of the continuous.
 
     Args:
-        name: The contract's, for messages.
+        name: The contract's name, for messages.
         states: By variable and case. Repeats, and the rows of continuous variables, are ignored.
-        ranges: Of the continuous variables, by their row.
-        levels: Of refinement, by variable.
-        domain: The level of widening of their axes.
+        ranges: The ranges of the continuous variables, by their row.
+        levels: How often the spacing of each variable's axis is halved.
+        widening: The level of widening of their axes.
 
     Attributes:
         states: By variable and layer.
-        axes: Of the continuous variables, by their row.
+        axes: The axes of the continuous variables, by their row.
     """
 
     def __init__(
@@ -54,9 +39,9 @@ class Layers:
         states: Array,
         ranges: dict[int, StateRange],
         levels: Sequence[float],
-        domain: float,
+        widening: float,
     ) -> None:
-        self.axes = {row: StateAxis(span, levels[row], domain) for row, span in ranges.items()}
+        self.axes = {row: StateAxis(span, levels[row], widening) for row, span in ranges.items()}
         self._name = name
         self._rows = [row for row in range(len(states)) if row not in ranges]
         self._values = [distinct(states[row]) for row in self._rows]
@@ -86,10 +71,10 @@ class Layers:
         return min((axis.range.shrinkage for axis in self.axes.values()), default=1.0)
 
     def remade(
-        self, ranges: dict[int, StateRange], levels: Sequence[float], domain: float
+        self, ranges: dict[int, StateRange], levels: Sequence[float], widening: float
     ) -> "Layers":
-        """The same discrete states with other axes."""
-        return Layers(self._name, self._discrete, ranges, levels, domain) if ranges else self
+        """Layers with these discrete states and other axes."""
+        return Layers(self._name, self._discrete, ranges, levels, widening) if ranges else self
 
     def _code(self, states: Array) -> Indices:
         """A number for each state of the discrete variables; -1 if one has an unknown value."""
@@ -124,8 +109,12 @@ class Layers:
         return layers, weights, known
 
 
+#: The one layer of a contract that remembers nothing.
+STATELESS = Layers("", np.empty((0, 1)), {}, (), 0)
+
+
 class Period(NamedTuple):
-    """A date of the schedule, with the period that leads up to it."""
+    """The time up to a date of the schedule, with what trying the terms showed of that date."""
 
     t: float
     layers: Layers
@@ -135,37 +124,13 @@ class Period(NamedTuple):
     reads_v: bool
     """Whether the outcome depends on V."""
     declared: bool
-    """Whether it does not, and the contract declares its levels."""
+    """Whether the contract declares its levels, and the outcome does not depend on V."""
     spots: Array
-    """Where the terms are tried, as the contract takes them."""
+    """The spots at which the terms are tried, as the contract takes them."""
     v: Array
-    """The states of the driver at which they are tried, as columns."""
+    """The states of the driver at which the terms are tried, as columns."""
 
 
 def scenarios_of(layers: Layers, spots: Array) -> tuple[Array, Array]:
     """The spots and the states of each layer at each spot, with the layers outermost."""
     return np.tile(spots, len(layers)), layers.states.repeat(spots.shape[-1], axis=1)
-
-
-def transfer_work(periods: Sequence[Period], nodes: float) -> tuple[float, float]:
-    """The node-steps that the dates add on a grid of so many nodes: for each path, and once.
-
-    A date with few layers and no axis adds nothing to speak of.
-    """
-    each = once = 0.0
-    for period, later in zip(periods, [*periods[1:], None], strict=True):
-        entries, count = STENCIL ** len(later.layers.axes) if later else 0, len(period.layers)
-        points = nodes * (1 if period.declared else _POINTS)
-        building = count * points * (_TERMS_WORK + _BUILDING_WORK * entries)
-        if period.reads_v:
-            each += building
-        elif period.layers.axes or entries > 1 or count > _FEW_LAYERS:
-            each += count * nodes * _ENTRY_WORK * entries
-            once += building + count * _LAYER_WORK * (not period.declared)
-    return each, once
-
-
-def layer_counts(periods: Sequence[Period]) -> tuple[float, int]:
-    """The mean count of layers over time, and the largest."""
-    counts, times = [len(period.layers) for period in periods], [period.t for period in periods]
-    return float(np.diff(times, prepend=0) @ counts / (times[-1] or 1)), max(counts)

@@ -1,11 +1,15 @@
-"""A price or its derivative, from today's values on the grid and what the terms do today."""
+"""Read a price or its derivative from today's values on the grid.
+
+A price is what the terms pay today plus a share of each layer. A date of 0 can make those shares
+depend on the spot, so a derivative follows the product rule.
+"""
 
 from itertools import combinations
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ....common.arrays import Array
+from ....common.arrays import Array, Flags
 from ....common.caching import cached_method
 from ...contracts.terms import Settlement
 from ..frame import Frame
@@ -15,51 +19,59 @@ from ..today import differentiated
 from .barriers import BarrierRegions
 
 
-class Reading:
-    """The answer to one query.
+class _ProductTerm(NamedTuple):
+    """One term of the product rule: a derivative of the shares times one of the layers."""
 
-    A price is today's payment plus a share of each layer. A date of 0 can make the shares depend on
-    the spot, so a derivative follows the product rule.
-    """
+    alive: Flags
+    """The points at which the term is not 0."""
+    shares: Array
+    """By layer and such point, with an axis for the columns."""
+    spots: Array
+    derivative: list[int]
+    """The assets along which the layers are differentiated."""
+
+
+class Reading:
+    """What answers one query from values by layer, node and column."""
 
     def __init__(
         self, first: ScheduleDate, frame: Frame, regions: BarrierRegions, query: Query
     ) -> None:
-        self._paid, parts = _today(first, frame, query)
-        self._parts = [(alive, rows, regions.lookup(frame, *where)) for alive, rows, where in parts]
+        self._paid, self._terms = _today(first, frame, query)
+        self._lookups = [regions.lookup(frame, t.spots, 1.0, t.derivative) for t in self._terms]
 
     def __call__(self, u: Array) -> Array:
-        """By point and column, from values by layer, node and column."""
+        """The answer, by point and column."""
         total = self._paid[:, None].repeat(u.shape[2], axis=1)
-        for alive, shares, lookup in self._parts:
-            total[alive] += np.einsum("ls,lsp->sp", shares, lookup(u, 1.0))
+        for term, lookup in zip(self._terms, self._lookups, strict=True):
+            total[term.alive] += (term.shares * lookup(u)).sum(axis=0)
         return total
 
 
 @cached_method
-def _today(first: ScheduleDate, frame: Frame, query: Query) -> tuple[Array, list[Any]]:
-    """What is paid, and the product rule's terms: the points alive, their shares, what to read."""
-    terms, layers = first.terms, first.layers
+def _today(first: ScheduleDate, frame: Frame, query: Query) -> tuple[Array, list[_ProductTerm]]:
+    """What is paid today, and the terms of the product rule. They serve every grid."""
+    terms, layers, assets = first.terms, first.layers, query.derivative
+    settles_today = not terms.dates[0]
 
     def outcome(settled: Settlement) -> Array:
         """The payment, and then the share of each layer."""
+        if len(layers) == 1 and not settles_today:
+            return np.array([settled.pay, settled.alive])
         rows = np.zeros((1 + len(layers), len(settled.pay)))
         rows[0] = settled.pay
-        if len(layers) == 1 and terms.dates[0]:
-            rows[1] = settled.alive
-        else:
-            targets, weights = layers.locate(settled.state, settled.alive)
-            np.add.at(rows, (1 + targets, np.arange(rows.shape[1])), weights)
+        targets, weights = layers.locate(settled.state, settled.alive)
+        np.add.at(rows, (1 + targets, np.arange(rows.shape[1])), weights)
         return rows
 
-    axes, parts = query.derivative, []
-    whole = differentiated(terms, frame, query, outcome)
-    # Without a date of 0 the shares change only at barriers, where the walls see to it.
-    for count in range(1 if terms.dates[0] else len(axes) + 1):
-        for moved in combinations(range(len(axes)), count):
-            own = query._replace(derivative=tuple(axes[k] for k in moved))
-            rows = (whole if own == query else differentiated(terms, frame, own, outcome))[1:]
-            if (alive := rows.any(axis=0)).any():
-                rest = [axis for k, axis in enumerate(axes) if k not in moved]
-                parts.append((alive, rows[:, alive], (query.spots[:, alive], rest)))
-    return whole[0], parts
+    whole, found = differentiated(terms, frame, query, outcome), []
+    # Without a date of 0 the shares change only at barriers, which the lookup allows for.
+    for count in range(len(assets) + 1 if settles_today else 1):
+        for moved in combinations(range(len(assets)), count):
+            own = query._replace(derivative=tuple(assets[k] for k in moved))
+            shares = (whole if own == query else differentiated(terms, frame, own, outcome))[1:]
+            if (alive := shares.any(axis=0)).any():
+                rest = [asset for k, asset in enumerate(assets) if k not in moved]
+                spots = query.spots[:, alive]
+                found.append(_ProductTerm(alive, shares[:, alive, None], spots, rest))
+    return whole[0], found

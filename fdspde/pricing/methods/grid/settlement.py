@@ -1,10 +1,10 @@
 """A date of the schedule, run backward: ``u(x, s) = pay(x, s) + alive(x, s) u(x, next(x, s))``.
 
-Values have the shape ``(layers, nodes, paths)``, and are in today's money. Where the outcome has a
-kink or a jump it is averaged over the cells, so the error does not depend on where that falls.
+Here ``s`` is the contract's state, and values are in today's money. Where the outcome has a kink or
+a jump it is averaged over the cells, so the error does not depend on where that falls.
 """
 
-from typing import Any
+from itertools import accumulate, pairwise
 
 import attrs
 import numpy as np
@@ -26,41 +26,69 @@ _MOST_STORED = 2**22
 _NEGLIGIBLE = 1e-15
 
 
-@attrs.frozen(eq=False)
-class _Fixed(Event):
-    """Terms that do not read V: a payment, and one matrix for all paths."""
+def settlements(dates: list[ScheduleDate], frame: Frame, grid: Grid, smoothed: bool) -> list[Event]:
+    """The event of each date. Unless ``smoothed``, the last payment keeps its point values."""
+    if frame.dimension > 1:
+        return [_on_several_assets(date, frame, grid, smoothed) for date in dates]
+    builder, events = _Builder(frame, grid), list[Event]()
+    for date in dates:
+        full = builder.stored > _MOST_STORED
+        events.append(_BuiltOnUse(frame, date, smoothed) if full else builder.build(date, smoothed))
+    return events
 
-    pay: Array
-    matrix: Any = None
-    discount: float = 1.0
+
+def settlement_at_points(date: ScheduleDate, frame: Frame, x: Array) -> Event:
+    """A date's event for values at any points ``x`` of one asset, with no averaging."""
+    spots, discount = frame.spots(date.t, x), frame.present(date.t)
+    if date.period.reads_v:
+        return _ByPath(date, spots, discount)
+    tried, states = scenarios_of(date.layers, spots)
+    pay, alive, reached = date.settle(tried, frame.v0, states)
+    paid = discount * pay.reshape(-1, len(x))
+    if date.after is None:
+        return _Linear(paid)
+    targets, weights = date.after.locate(reached, alive)
+    columns = targets * len(x) + np.resize(np.arange(len(x)), len(pay))
+    entries = weights.T.ravel(), columns.T.ravel(), np.arange(0, weights.size + 1, len(weights))
+    return _Linear(paid, sparse.csr_array(entries, shape=(len(pay), len(date.after) * len(x))))
+
+
+@attrs.frozen(eq=False)
+class _Linear(Event):
+    """A settlement that does not read V: a payment, and one matrix for all columns."""
+
+    paid: Array
+    """By layer and node."""
+    matrix: sparse.csr_array | None = None
+    """Takes the later layers to the earlier ones. The last date has none."""
 
     def apply(self, u: Array, moment: Moment) -> Array:
-        pay = self.discount * self.pay
         if self.matrix is None:
-            return pay[..., None].repeat(u.shape[2], axis=2)
-        values = sparse_matmul(self.matrix, u.reshape(-1, u.shape[2]), pay.ravel())
-        return values.reshape(*pay.shape, -1)
+            return self.paid[..., None].repeat(u.shape[2], axis=2)
+        values = sparse_matmul(self.matrix, u.reshape(-1, u.shape[2]), self.paid.ravel())
+        return values.reshape(*self.paid.shape, -1)
 
 
 @attrs.frozen(eq=False)
 class _ByPath(Event):
-    """Terms that read V, which are evaluated at every point of every path."""
+    """A settlement that reads V, and so is evaluated at every point of every path."""
 
     date: ScheduleDate
     spots: Array
     discount: float
     cells: CellAverage | None = None
-    to_points: Any = None
+    """If given, the spots are those of this quadrature, and the result is averaged."""
+    to_points: sparse.csr_array | None = None
+    """Interpolates the later values at those spots."""
 
     def apply(self, u: Array, moment: Moment) -> Array:
-        v = moment.v
-        points, paths, later = len(self.spots), v.shape[1], self.date.after
-        spots, states = self.spots.repeat(paths), np.tile(v, points)
-        if later is not None and self.cells:
+        points, paths, later = len(self.spots), u.shape[2], self.date.after
+        spots, v = self.spots.repeat(paths), np.tile(moment.v, points)
+        if self.to_points is not None:
             u = np.array([self.to_points @ layer for layer in u])
         layers = []
         for state in self.date.layers.states.T:
-            pay, alive, after = self.date.settle(spots, states, state[:, None])
+            pay, alive, after = self.date.settle(spots, v, state[:, None])
             value = self.discount * pay
             if later is not None:
                 targets, weights = later.locate(after, alive)
@@ -70,101 +98,85 @@ class _ByPath(Event):
         return np.array(layers)
 
 
-def settlements(dates: list[ScheduleDate], frame: Frame, grid: Grid, smoothed: bool) -> list[Event]:
-    """One for each date. Unless ``smoothed``, the last payment keeps its values."""
-    if frame.dimension > 1:
-        return [_on_several(date, frame, grid, smoothed) for date in dates]
-    line = _OnLine(frame, grid)
-    return [
-        _BuiltOnUse(frame, date, smoothed)
-        if line.stored > _MOST_STORED
-        else line.settlement(date, smoothed)
-        for date in dates
-    ]
-
-
 @attrs.frozen(eq=False)
 class _BuiltOnUse(Event):
-    """A date's settlement whose matrix is built for each use, and not stored."""
+    """A settlement whose matrix is built for each use, and not stored."""
 
     frame: Frame
     date: ScheduleDate
     smoothed: bool
 
     def apply(self, u: Array, moment: Moment) -> Array:
-        settlement = _OnLine(self.frame, moment.grid).settlement(self.date, self.smoothed)
-        return settlement.apply(u, moment)
+        return _Builder(self.frame, moment.grid).build(self.date, self.smoothed).apply(u, moment)
 
 
-def settlement_at_points(date: ScheduleDate, frame: Frame, x: Array) -> Event:
-    """A date's transfer for values at any points ``x`` of one asset, with no averaging."""
-    spots, discount = frame.spots(date.t, x), frame.present(date.t)
-    if date.period.reads_v:
-        return _ByPath(date, spots, discount)
-    tried, states = scenarios_of(date.layers, spots)
-    pay, alive, reached = date.settle(tried, frame.v0, states)
-    if date.after is None:
-        return _Fixed(pay.reshape(-1, len(x)), None, discount)
-    targets, weights = date.after.locate(reached, alive)
-    columns = targets * len(x) + np.resize(np.arange(len(x)), len(pay))
-    entries = weights.T.ravel(), columns.T.ravel(), np.arange(0, weights.size + 1, len(weights))
-    matrix = sparse.csr_array(entries, shape=(len(pay), len(date.after) * len(x)))
-    return _Fixed(pay.reshape(-1, len(x)), matrix, discount)
+class _Builder:
+    """Builds the settlements for one asset, date after date.
 
+    A daily schedule repeats itself, so each date reuses what it can of the one before.
 
-class _OnLine:
-    """Transfers for one asset. A daily schedule repeats itself, so the last parts are kept."""
+    Attributes:
+        stored: The count of entries in the matrices built so far.
+    """
 
     def __init__(self, frame: Frame, grid: Grid) -> None:
         self._frame, self._grid, (self._x,) = frame, grid, grid.axes
-        self._cells: dict[bytes, CellAverage] = {}
-        self._last: tuple[tuple[Any, ...], Any] = (), None
+        self._quadratures: dict[bytes, CellAverage] = {}  # by their breaks
+        self._last_inputs: tuple[Array | Indices, ...] = ()
+        self._last_matrix: sparse.csr_array | None = None
         self.stored = 0
 
-    def _averages(self, breaks: list[Array]) -> list[CellAverage]:
-        """The rule that averages across each of some sets of breaks."""
-        kept, self._cells = self._cells, {}
+    def build(self, date: ScheduleDate, smoothed: bool) -> Event:
+        frame, t, last = self._frame, date.t, date.after is None
+        if not (smoothed if last else any(map(len, date.breaks))):
+            event = settlement_at_points(date, frame, self._x)
+            if isinstance(event, _Linear) and event.matrix is not None:
+                self.stored += event.matrix.nnz
+            return event
+        unit = frame.units(t)[0]
+        if not date.period.reads_v:
+            return self._averaged(date, self._quadratures_for([x / unit for x in date.breaks]))
+        (cells,) = self._quadratures_for([np.unique(np.concatenate(date.breaks)) / unit])
+        to_points = None if last else self._grid.interpolation(cells.points)
+        return _ByPath(date, frame.spots(t, cells.points), frame.present(t), cells, to_points)
+
+    def _quadratures_for(self, breaks: list[Array]) -> list[CellAverage]:
+        """The quadrature that averages across each of some sets of breaks."""
+        kept, self._quadratures = self._quadratures, {}
         for points in breaks:
-            if (key := points.tobytes()) not in self._cells:
-                self._cells[key] = kept.get(key) or CellAverage(self._x, points)
-        return [self._cells[points.tobytes()] for points in breaks]
+            if (key := points.tobytes()) not in self._quadratures:
+                self._quadratures[key] = kept.get(key) or CellAverage(self._x, points)
+        return [self._quadratures[points.tobytes()] for points in breaks]
 
-    def settlement(self, date: ScheduleDate, smoothed: bool) -> Event:
-        frame, t, after = self._frame, date.t, date.after
-        breaks, discount = [points / frame.units(t)[0] for points in date.breaks], frame.present(t)
-        if not (any(map(len, breaks)) if after else smoothed):
-            plain = settlement_at_points(date, frame, self._x)
-            self.stored += plain.matrix.nnz if isinstance(plain, _Fixed) and after else 0
-            return plain
-        if date.period.reads_v:
-            (cells,) = self._averages([np.unique(np.concatenate(breaks))])
-            to_points = self._grid.interpolation(cells.points) if after else None
-            return _ByPath(date, frame.spots(t, cells.points), discount, cells, to_points)
-
-        rules = self._averages(breaks)
-        points, counts = np.concatenate([c.points for c in rules]), [len(c.points) for c in rules]
+    def _averaged(self, date: ScheduleDate, quadratures: list[CellAverage]) -> Event:
+        """A settlement that does not read V, with each layer averaged by its own quadrature."""
+        frame, after = self._frame, date.after
+        points = np.concatenate([cells.points for cells in quadratures])
+        counts = [len(cells.points) for cells in quadratures]
         states = date.layers.states.repeat(counts, axis=1)
-        pay, alive, reached = date.settle(frame.spots(t, points), frame.v0, states)
-        parts = [slice(end - n, end) for n, end in zip(counts, np.cumsum(counts), strict=True)]
-        averaged = np.zeros((len(rules), len(self._x)))
-        for layer, (cells, part) in enumerate(zip(rules, parts, strict=True) if pay.any() else ()):
-            averaged[layer] = cells(pay[part], filtered=not after)
+        pay, alive, reached = date.settle(frame.spots(date.t, points), frame.v0, states)
+        parts = [slice(*ends) for ends in pairwise([0, *accumulate(counts)])]
+        paid = np.zeros((len(quadratures), len(self._x)))
+        if pay.any():
+            for row, cells, part in zip(paid, quadratures, parts, strict=True):
+                row[:] = frame.present(date.t) * cells(pay[part], filtered=after is None)
         if after is None:
-            return _Fixed(averaged, None, discount)
+            return _Linear(paid)
+
         targets, weights = after.locate(reached, alive)
-        inputs: tuple[Any, ...] = len(after), points, targets, weights
-        if not (self._last[0] and all(map(np.array_equal, self._last[0], inputs))):
-            shares = (
+        inputs = np.array([len(after)]), points, targets, weights
+        if self._last_matrix is None or not all(map(np.array_equal, self._last_inputs, inputs)):
+            shares = [
                 cells.of_sparse(targets[:, part], weights[:, part])
-                for cells, part in zip(rules, parts, strict=True)
-            )
-            self._last = inputs, _by_node(list(shares), len(after))
-            self.stored += self._last[1].nnz
-        return _Fixed(averaged, self._last[1], discount)
+                for cells, part in zip(quadratures, parts, strict=True)
+            ]
+            self._last_inputs, self._last_matrix = inputs, _by_node(shares, len(after))
+            self.stored += self._last_matrix.nnz
+        return _Linear(paid, self._last_matrix)
 
 
-def _by_node(shares: list[tuple[Indices, Array]], after: int) -> Any:
-    """The matrix that takes the later layers to the earlier ones, node by node.
+def _by_node(shares: list[tuple[Indices, Array]], after: int) -> sparse.csr_array:
+    """The matrix that takes ``after`` later layers to the earlier ones, node by node.
 
     For each earlier layer, ``shares`` has some later ones and their weights, by node and layer.
     """
@@ -178,11 +190,13 @@ def _by_node(shares: list[tuple[Indices, Array]], after: int) -> Any:
     return sparse.csr_array(parts, shape=(len(parts[2]) - 1, after * len(counts[1])))
 
 
-def _on_several(date: ScheduleDate, frame: Frame, grid: Grid, smoothed: bool) -> Event:
-    """A date's transfer for several assets, whose breaks are not known."""
+def _on_several_assets(date: ScheduleDate, frame: Frame, grid: Grid, smoothed: bool) -> Event:
+    """A date's event for several assets, whose breaks are not known. Every cell is averaged."""
     t, layers, after = date.t, date.layers, date.after
 
     def averaged(layer: int, target: int | None) -> Array:
+        """A layer's payment or, with a target, its share of that later layer."""
+
         def part(x: Array) -> Array:
             spots = frame.spots(t, x.reshape(len(x), -1))
             pay, alive, reached = date.settle(spots, frame.v0, layers.states[:, layer, None])
@@ -193,12 +207,12 @@ def _on_several(date: ScheduleDate, frame: Frame, grid: Grid, smoothed: bool) ->
 
         return smooth(part, grid, filtered=not after) if smoothed or after else part(grid.points)
 
-    pay = np.array([averaged(layer, None) for layer in range(len(layers))])
+    paid = frame.present(t) * np.array([averaged(layer, None) for layer in range(len(layers))])
     if after is None:
-        return _Fixed(pay, None, frame.present(t))
+        return _Linear(paid)
     targets = np.arange(len(after))
     shares = [
         (targets, np.transpose([averaged(layer, target) for target in range(len(after))]))
         for layer in range(len(layers))
     ]
-    return _Fixed(pay, _by_node(shares, len(after)), frame.present(t))
+    return _Linear(paid, _by_node(shares, len(after)))

@@ -13,8 +13,8 @@ from ....solver.sweeps import Observer, sweep_backward
 from ...contracts.terms import Terms
 from ...estimation.levels import Resolution, Sampler
 from ..frame import Frame
-from ..grid.barriers import Corridor
 from ..grid.contract import ContractOnGrid, Timeline
+from ..grid.corridors import Corridor
 from ..grid.exercise_boundary import ExerciseBoundary
 from ..grid.exercise_chance import ExerciseChance
 from ..query import Query

@@ -5,7 +5,7 @@ Work is counted in node-steps: one node of one path, taken through one time step
 
 from ....jumps import flow
 from ...estimation.levels import Cost, Resolution
-from ..grid.layers import layer_counts, transfer_work
+from ..grid.layer_costs import LayerCosts
 from ..sampling import BLOCK_WORK, DRIVER_WORK, STEP_WORK
 from .forward import combination_count
 from .scheme import MixedJob, grid_level, recipe_for
@@ -61,14 +61,13 @@ def sweep_cost(job: MixedJob, resolution: Resolution) -> Cost:
         widest = combination_count(maturities, prices // maturities) * maturities
         fitted = (widest + 1) / 2 if maturities > 1 else widest
     else:
-        mean, widest = 1.0, 1
+        layers = LayerCosts()
         if not terms.vanilla:
             last = problem.strip.members[-1]
-            periods = [d.period for d in job.survey.schedule(last, level.states, level.widening)]
-            mean, widest = layer_counts(periods)
-            date_work, building_work = (prices * work for work in transfer_work(periods, nodes))
-        sweeps, held = prices, widest + prices - 1
-        stepped = fitted = mean * prices
+            layers = LayerCosts.of(job.survey.schedule(last, level.states, level.widening), nodes)
+        date_work, building_work = prices * layers.each_column, prices * layers.once
+        sweeps, widest, held = prices, layers.most, layers.most + prices - 1
+        stepped = fitted = layers.mean * prices
 
     step = _step_work(job, nodes)
     kept = 8 * nodes * (_OPERATOR_NUMBERS * 3**frame.dimension + 4 * prices)

@@ -21,7 +21,7 @@ from ....kernels.simd import LANES
 from ....solver.march import March
 from ....solver.sweeps import Observer, Schedule, sweep_backward, sweep_forward
 from ...estimation.levels import Resolution, Sampler
-from ..grid.barriers import Corridor
+from ..grid.corridors import Corridor
 from ..grid.dividends import vanilla_dividends
 from ..grid.payments import vanilla_payments
 from ..query import Query

@@ -1,6 +1,5 @@
 """How the mixed method solves along paths of V: its steppers, solvers and training paths."""
 
-import math
 from typing import NamedTuple
 
 import attrs
@@ -16,7 +15,7 @@ from ....steppers.base import TimeStepper
 from ....steppers.ito_taylor import ItoTaylor
 from ...estimation.levels import Resolution
 from ..frame import Frame
-from ..grid.barriers import Corridor
+from ..grid.corridors import Corridor
 from ..plan import GridLevel, Job
 from ..sampling import training_increments
 from .recipe import Recipe
@@ -126,7 +125,7 @@ def solver_of(
             boundaries[0][1] = HeldSlope()  # volatile paths would multiply an extrapolated one
     at_barrier = False
     for side, end in enumerate(grid.axes[0][[0, -1]].tolist()):
-        if math.isclose(end, corridor.levels[side], rel_tol=1e-9):
+        if corridor.ends_at(side, end):
             pay = corridor.pays[side]
             boundaries[0][side] = Dirichlet(_Rebate(pay, job.frame) if pay else 0.0)
             at_barrier = True

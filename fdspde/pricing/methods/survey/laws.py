@@ -22,6 +22,12 @@ from ...models.time_dependence import is_users
 SCORES = np.arange(-7, 7.1, 0.5)
 MEDIAN = len(SCORES) // 2
 
+
+def place_of(score: float) -> int:
+    """Where a multiple of one half stands among the `SCORES`."""
+    return MEDIAN + round(2 * score)
+
+
 _PROBABILITIES = special.ndtr(SCORES)
 
 # A factor's ladder of states has these distances from today's, in units of its size, which counts

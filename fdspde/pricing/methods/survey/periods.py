@@ -15,7 +15,7 @@ from ....common.arrays import Array, Flags
 from ....grids.breaks import Breaks, locate_breaks, sides
 from ...contracts.terms import Terms, without_v
 from ...errors import Unsuitable
-from ..grid.layers import Layers, Period, scenarios_of
+from ..grid.layers import STATELESS, Layers, Period, scenarios_of
 from ..grid.state_axis import SAME, StateRange, distinct, matches
 from . import trials
 
@@ -111,7 +111,9 @@ def _forward(
             raise Unsuitable(
                 f"a Touch of {terms.name} sets a continuous variable; use FullMonteCarlo"
             )
-        layers = Layers(terms.name, states, ranges, _trial_levels(terms, ranges), domain)
+        layers = STATELESS
+        if terms.variables:
+            layers = Layers(terms.name, states, ranges, _trial_levels(terms, ranges), domain)
         known = periods[-1].levels if periods else np.empty(0)
         period, breaks = _stage(terms, scenarios, t, layers, known)
         periods.append(period)

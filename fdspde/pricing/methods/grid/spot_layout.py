@@ -1,0 +1,170 @@
+"""Choose the axes in the spots for a contract: where they end, and where their nodes crowd.
+
+The nodes always crowd at the spot, over the *bulk* of its law at the first maturity. They also
+crowd wherever the contract leaves a layer that is thinner than that. Lengths are in the logarithm
+``y`` of `spot_axis`.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from ....grids.stretching import Crowd, Stretch
+from ..problem import Problem
+from ..survey.scales import Scales
+from ..survey.schedule import ScheduleDate, window_levels
+from .spot_axis import (
+    LEAST_CELLS,
+    NEAR_ZERO,
+    NEVER_REACHED,
+    SpotAxis,
+    expanded,
+    forward_range,
+    reach_of,
+)
+
+# An axis of one piece has at least this many cells.
+_LEAST_CELLS_IN_ALL = 10
+
+# The spacing follows that of a continuous state down to this share. Refinement does the rest.
+_LEAST_SHRINKAGE = 0.4
+
+# The weight of each crowd besides the bulk's, which has the weight 1.
+_CROWD_WEIGHT = 0.5
+
+# The most levels of a contract's dates at which the nodes crowd.
+_MOST_CROWDS = 4
+
+# The width of a crowd at a continuous barrier, where paths of low volatility leave a thin layer.
+# This and the next widths are shares of the bulk's.
+_BARRIER_WIDTH = 0.1
+
+# The width of a crowd at the spot if the exercise boundary, where gamma jumps, may lie beside it.
+_EXERCISE_WIDTH = 0.2
+
+# The width of a crowd at a lone strike outside the bulk, where a thin tail may end abruptly.
+_STRIKE_WIDTH = 0.5
+
+# The least width of any crowd.
+_LEAST_WIDTH = 0.01
+
+# A date's levels stay sharp if the spot spreads by less than this share of the bulk in its period.
+_SHARP_SHARE = 0.25
+
+# A leverage that changes before this share of the maturity is fitted to a short expiry. It then
+# varies within the little that the spot has spread by that time, so the nodes crowd at the spot.
+_EARLY_SHARE = 0.025
+
+
+class _Levels(NamedTuple):
+    """The spots that a contract's axis must respect."""
+
+    nodes: set[float]
+    """Barriers, which must be nodes."""
+    sharp: dict[float, float]
+    """Spots at which a date jumps or bends soon after the date before, with the spread since."""
+    lowest: float
+    """A barrier that ends the contract at all times, and so ends the axis; or minus infinity."""
+    highest: float
+
+
+def _levels_of(problem: Problem, scales: Scales, dates: Sequence[ScheduleDate]) -> _Levels:
+    barriers, maturity = problem.terms.barriers, problem.terms.maturity
+    nodes = {x for barrier in barriers for x in (barrier.lower, barrier.upper) if 0 < x < math.inf}
+    # A holder who may exercise at any time does so on touching a jump in the amount.
+    for level in window_levels(dates):
+        if not any(math.isclose(level, x, rel_tol=1e-5) for x in nodes):
+            nodes.add(level)
+
+    bulk, sharp = scales.core.item(0), dict[float, float]()
+    for earlier, date in zip([0.0, *(date.t for date in dates)], dates, strict=False):
+        spread = bulk * math.sqrt((date.t - earlier) / scales.horizon)
+        if spread < _SHARP_SHARE * bulk:
+            for level in date.period.levels.tolist():
+                same = next((x for x in sharp if abs(math.log(level / x)) < spread), level)
+                sharp[same] = min(sharp.get(same, spread), spread)
+    sharpest = dict(sorted(sharp.items(), key=lambda item: item[1])[:_MOST_CROWDS])
+
+    always = [one for one in barriers if one.ends and not one.start and one.end == maturity]
+    lowest = max((barrier.lower for barrier in always), default=-math.inf)
+    highest = min((barrier.upper for barrier in always), default=math.inf)
+    return _Levels(nodes, sharpest, lowest, highest)
+
+
+def lay_out_spots(
+    problem: Problem, scales: Scales, dates: Sequence[ScheduleDate], spacing: float, still: bool
+) -> tuple[bool, list[SpotAxis]]:
+    """Whether the axes move with the forward, and each asset's axis.
+
+    Args:
+        problem: What is priced.
+        scales: Its model's.
+        dates: Those whose levels the axes should resolve.
+        spacing: Of the coarsest nodes, in the stretched coordinate.
+        still: Whether the axes must stand still, even if no level of the contract holds them.
+    """
+    levels = _levels_of(problem, scales, dates)
+    moving = not (still or levels.nodes or levels.sharp)
+    # Where the value turns on the move since a recent fixing, the spot needs cells as fine as it.
+    spacing *= max(min([1.0, *(date.layers.shrinkage for date in dates)]), _LEAST_SHRINKAGE)
+    assets = range(problem.frame.dimension)
+    return moving, [_axis(problem, scales, dates, levels, moving, spacing, i) for i in assets]
+
+
+def _axis(
+    problem: Problem,
+    scales: Scales,
+    dates: Sequence[ScheduleDate],
+    levels: _Levels,
+    moving: bool,
+    spacing: float,
+    asset: int,
+) -> SpotAxis:
+    frame, terms, spot = problem.frame, problem.terms, problem.frame.spot[asset]
+    centre, shift = min(max(spot, levels.lowest), levels.highest), scales.shift.item(asset)
+    down, up = reach_of(scales, asset)
+    fall, rise = (0.0, 0.0) if moving else forward_range(frame, scales.horizon, asset)
+    bottom, top = fall - down, rise + up
+    bulk = max(scales.core.item(asset), -fall / 2, rise / 2)
+
+    def y_of(x: float) -> float:
+        return math.log((x + shift) / (centre + shift))
+
+    def reached(x: float) -> bool:
+        return levels.lowest <= x <= levels.highest and bottom < y_of(x) / NEVER_REACHED < top
+
+    barriers = sorted(filter(reached, levels.nodes))
+    thin = [(y_of(x), _BARRIER_WIDTH * bulk) for x in barriers]
+    for x, spread in levels.sharp.items():
+        if x not in levels.nodes and reached(x):
+            thin.append((y_of(x), max(spread / 2, _LEAST_WIDTH * bulk)))
+    if terms.open_to_exercise and frame.dimension == 1:
+        thin.append((0.0, _EXERCISE_WIDTH * bulk))
+    if len(dates) == 1 and len(strikes := dates[0].period.levels) <= _MOST_CROWDS:
+        unit = frame.growth(terms.maturity)[0] if moving else 1.0
+        far = (y for y in map(y_of, (strikes / unit).tolist()) if abs(y) > bulk)
+        thin += [(y, _STRIKE_WIDTH * bulk) for y in far if bottom < y < top]
+    crowds = [Crowd(0.0, bulk), *(Crowd(expanded(y), width, _CROWD_WEIGHT) for y, width in thin)]
+    first = problem.knots[0]
+    early = not (frame.lognormal or first in terms.knots) and first < _EARLY_SHARE * terms.maturity
+    if early and not levels.nodes:
+        crowds.append(Crowd(0.0, 2 * math.sqrt(first / terms.maturity) * bulk, _CROWD_WEIGHT / 2))
+    stretch = Stretch(crowds)
+
+    # The pieces run from barrier to barrier, and on to an end unless a barrier is one.
+    ends: list[float | None] = [*barriers]
+    cuts = [stretch.at(expanded(y_of(x))) for x in barriers]
+    beyond = LEAST_CELLS * spacing
+    if levels.highest not in barriers:
+        cuts.append(max([stretch.at(expanded(top)), *(cut + beyond for cut in cuts)]))
+        ends.append(None)
+    if levels.lowest not in barriers and shift:
+        cuts.insert(0, stretch.at(expanded(y_of(0.0))))
+        ends.insert(0, NEAR_ZERO * spot)
+    elif levels.lowest not in barriers:
+        cuts.insert(0, min(stretch.at(expanded(bottom)), cuts[0] - beyond))
+        ends.insert(0, None)
+    least = _LEAST_CELLS_IN_ALL if len(cuts) == 2 else LEAST_CELLS
+    cells = [max(math.ceil((b - a) / spacing), least) for a, b in pairwise(cuts)]
+    return SpotAxis(centre, shift, stretch, cuts, ends, cells)
