@@ -1,104 +1,150 @@
-"""Values and matrices on a grid in x and in the factors of V, whose nodes stand for paths.
+"""How the ADI kernels store values and matrices on a grid in x and in one or two factors of V.
 
-The generator is a sum of products of tridiagonal matrices::
+The generator of the averaged equation is a sum of products of tridiagonal matrices::
 
     F = L + sum over k of (A_k + M_k D_k) + C D_1
 
 ``L`` and ``M_k`` act along x, and have entries for each node. ``A_k``, the first difference ``D_k``
 and ``C`` (with the first factor's difference, for two factors) act along a factor, and are the same
-at every x. ``L`` and the ``A_k`` are taken implicitly, and the rest explicitly.
+at every x. ``L`` and the ``A_k`` are taken implicitly, and the mixed terms explicitly.
 
-Everything lives in one flat array, ``work``. A *sheet* of it has a row for each x, and a *strip* is
-one such row. Both lie between zeros, so that no product needs a special case at an edge. A matrix
-is three neighbouring sheets or strips, and its transpose is the same numbers read at other places.
+Everything lives in one flat array, ``work``. A *plane* of it has a row for each node in x and a
+column for each node in V. A *line* is one such row. Both lie between zeros, so that no product
+needs a special case at an edge. A tridiagonal matrix is three neighbouring planes or lines, and its
+transpose is the same numbers read at other places.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .array_types import Array, Indices
 from .compile import inlined, kernel
 from .simd import LANES, address, constant, load, store
 
-Array = NDArray[np.float64]
-Indices = NDArray[np.intp]
+# The numbers of planes and lines are NumPy's integers, since Numba compiles a function anew for
+# each value of a Python one.
 
-# These are NumPy's integers, since Numba compiles a function anew for each value of a Python one.
-# The sheets. Those of M_k are the three from M + 3 k on.
+#: The planes of values: zeros, u, F u, a solve's result, scratch, and four for a floor.
 ZERO, VALUES, SLOPE, SOLVED, SCRATCH, FLOOR, LEAST, GIVEN, RATIOS, L = np.arange(10)
-PIVOTS, M = L + 3, L + 6
-# The strips. Each factor has A, A made monotone, D, and factorisations from both ends. C is last.
-A, MONOTONE, D, FACTORS, _PER_FACTOR = np.array([0, 3, 6, 9, 15])
+
+#: After the three bands of L come three planes for its factorisation.
+PIVOTS = L + 3
+
+#: The bands of M_k are the three planes from M + 3 k on.
+M = L + 6
+
+#: Each factor's lines: A, A made monotone, D, and a factorisation from each end. C comes last.
+A, MONOTONE, D, FACTORS, _LINES_A_FACTOR = np.array([0, 3, 6, 9, 15])
+
+#: The first row and the one after the last.
+Rows = tuple[int, int]
+
+#: Where a matrix's three bands start, how far a node's neighbours are, and how far a band's rows.
+Bands = tuple[int, int, int, int, int]
+
+
+class Layout(NamedTuple):
+    """The offsets and sizes within ``work``."""
+
+    planes: int
+    """Where the first plane starts."""
+    plane: int
+    """The distance from one plane to the next."""
+    lines: int
+    """Where the first line starts."""
+    tile: int
+    """Where the room for transposed rows starts."""
+    nodes: int
+    """The count of nodes in x."""
+    columns: int
+    """The count of nodes in V."""
+    width: int
+    """That count, rounded up to whole vectors."""
 
 
 @inlined
-def _plan(origin: int, sizes: Indices) -> Any:
-    """Where things are, from the counts of nodes in x and in each factor."""
+def _layout(origin: int, sizes: Indices) -> Layout:
     nodes, factors = sizes[0], len(sizes) - 1
-    paths = sizes[1] * (sizes[2] if factors > 1 else 1)
-    width = -(-paths // LANES) * LANES
-    # An odd count of cache lines keeps the sheets from competing for the same ones.
-    sheet = (((nodes + LANES + 1) * width // LANES) | 1) * LANES
-    strips = origin + (M + 3 * factors) * sheet + 2 * width
-    tile = strips + 2 * width * (_PER_FACTOR * factors + 3)
-    return origin + width, sheet, strips, tile, nodes, paths, width
+    columns = sizes[1] * (sizes[2] if factors > 1 else 1)
+    width = -(-columns // LANES) * LANES
+    # An odd count of cache lines keeps the planes from competing for the same ones.
+    plane = (((nodes + LANES + 1) * width // LANES) | 1) * LANES
+    lines = origin + (M + 3 * factors) * plane + 2 * width
+    tile = lines + 2 * width * (_LINES_A_FACTOR * factors + 3)
+    return Layout(origin + width, plane, lines, tile, nodes, columns, width)
 
 
 @inlined
-def plan_of(work: Array, sizes: Indices) -> Any:
-    # The first two entries say for which weight it is factorised, and for which kind of step.
-    return _plan(2 * LANES - address(work) // 8 % LANES, sizes)
+def layout_of(work: Array, sizes: Indices) -> Layout:
+    """The layout for these counts of nodes in x and in each factor, aligned to whole vectors.
+
+    The first two entries of ``work`` say for which weight and kind of step it is factorised.
+    """
+    return _layout(2 * LANES - address(work) // 8 % LANES, sizes)
 
 
 @kernel
-def workspace(sizes: Indices) -> Array:
-    """The array ``work`` for these counts of nodes in x and in each factor."""
-    plan = _plan(2 * LANES, sizes)
-    return np.zeros(plan[3] + 4 * LANES * plan[6])
+def work_size(sizes: Indices) -> int:
+    """The length of ``work``, which must start as zeros."""
+    layout = _layout(2 * LANES, sizes)
+    return layout.tile + 4 * LANES * layout.width
 
 
 @inlined
-def sheet_at(plan: Any, number: int) -> int:
-    return plan[0] + number * plan[1]
+def plane_at(layout: Layout, number: int) -> int:
+    return layout.planes + number * layout.plane
 
 
 @inlined
-def strip_at(plan: Any, factor: int, number: int) -> int:
-    return plan[2] + 2 * plan[6] * (_PER_FACTOR * factor + number)
+def line_at(layout: Layout, factor: int, number: int) -> int:
+    return layout.lines + 2 * layout.width * (_LINES_A_FACTOR * factor + number)
 
 
 @inlined
 def stride_of(sizes: Indices, factor: int) -> int:
+    """How many columns apart two neighbours along a factor are."""
     return sizes[2] if factor + 2 < len(sizes) else 1
 
 
 @inlined
-def _matrix(first: int, apart: int, shift: int, gap: int, transposed: bool) -> Any:
-    """Where the three bands start, how far the neighbours are, and how far the rows of a band."""
+def _matrix(first: int, apart: int, shift: int, gap: int, transposed: bool) -> Bands:
     if transposed:
         return first + 2 * apart - shift, first + apart, first + shift, shift, gap
     return first, first + apart, first + 2 * apart, shift, gap
 
 
 @inlined
-def along_x(plan: Any, number: int, transposed: bool) -> Any:
-    return _matrix(sheet_at(plan, number), plan[1], plan[6], plan[6], transposed)
+def along_x(layout: Layout, number: int, transposed: bool) -> Bands:
+    """The matrix along x whose first plane has a number."""
+    return _matrix(plane_at(layout, number), layout.plane, layout.width, layout.width, transposed)
 
 
 @inlined
-def along_v(plan: Any, factor: int, number: int, stride: int, transposed: bool) -> Any:
-    return _matrix(strip_at(plan, factor, number), 2 * plan[6], stride, 0, transposed)
+def along_v(layout: Layout, factor: int, number: int, stride: int, transposed: bool) -> Bands:
+    """The matrix along a factor whose first line has a number."""
+    return _matrix(line_at(layout, factor, number), 2 * layout.width, stride, 0, transposed)
 
 
 @inlined
 def product(
-    work: int, plan: Any, rows: Any, matrix: Any, weight: float, source: int, base: int, target: int
+    work: int,
+    layout: Layout,
+    rows: Rows,
+    matrix: Bands,
+    weight: float,
+    source: int,
+    base: int,
+    target: int,
 ) -> None:
-    """``target = base + weight * matrix @ source``, on a range of the rows of these sheets."""
+    """``target = base + weight * matrix @ source``, on a range of the rows of these planes."""
     lower, main, upper, shift, gap = matrix
-    width, scale = plan[6], constant(weight)
-    source, base, target = sheet_at(plan, source), sheet_at(plan, base), sheet_at(plan, target)
+    width, scale = layout.width, constant(weight)
+    source, base, target = (
+        plane_at(layout, source),
+        plane_at(layout, base),
+        plane_at(layout, target),
+    )
     for i in range(rows[0], rows[1]):
         band, at = i * gap, i * width
         for _ in range(width // LANES):
@@ -116,25 +162,26 @@ def copy(work: int, source: int, target: int, count: int) -> None:
 
 
 @inlined
-def add(work: int, plan: Any, weight: float, source: int, target: int) -> None:
-    source, target, scale = sheet_at(plan, source), sheet_at(plan, target), constant(weight)
-    for at in range(0, plan[4] * plan[6], LANES):
+def add(work: int, layout: Layout, weight: float, source: int, target: int) -> None:
+    """``target += weight * source``, for two planes."""
+    source, target, scale = plane_at(layout, source), plane_at(layout, target), constant(weight)
+    for at in range(0, layout.nodes * layout.width, LANES):
         store(work, target + at, load(work, target + at) + scale * load(work, source + at))
 
 
 @inlined
-def read(work: Array, plan: Any, number: int, values: Array) -> None:
-    """Fill a sheet from values by node and path, or by node alone."""
+def read(work: Array, layout: Layout, number: int, values: Array) -> None:
+    """Fill a plane from values by node in x and in V, or by node in x alone."""
     several = values.shape[1] > 1
-    for i in range(plan[4]):
-        at = np.uintp(sheet_at(plan, number) + i * plan[6])
-        for p in range(plan[5]):
+    for i in range(layout.nodes):
+        at = np.uintp(plane_at(layout, number) + i * layout.width)
+        for p in range(layout.columns):
             work[at + np.uintp(p)] = values[i, p if several else 0]
 
 
 @inlined
-def write(work: Array, plan: Any, number: int, values: Array) -> None:
-    for i in range(plan[4]):
-        at = np.uintp(sheet_at(plan, number) + i * plan[6])
-        for p in range(plan[5]):
+def write(work: Array, layout: Layout, number: int, values: Array) -> None:
+    for i in range(layout.nodes):
+        at = np.uintp(plane_at(layout, number) + i * layout.width)
+        for p in range(layout.columns):
             values[i, p] = work[at + np.uintp(p)]

@@ -1,17 +1,18 @@
-"""The law of one diffusion, from its forward equation on a ladder of states."""
+"""The law of one diffusion, from its forward equation on a line of states."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .array_types import Array
 from .compile import inlined, kernel
 
-Array = NDArray[np.float64]
+# Where the drift outweighs the diffusion this many times over a cell, it alone moves the state.
+_PURE_DRIFT = 40
 
 
 @inlined
 def _rate(drift: float, variance: float, gap: float, cell: float) -> float:
-    """Of jumps to a neighbour, fitted to the exponential as by Scharfetter and Gummel."""
-    if 2 * abs(drift) * gap >= 40 * variance:
+    """The rate of moves to a neighbour, fitted to the exponential as by Scharfetter and Gummel."""
+    if 2 * abs(drift) * gap >= _PURE_DRIFT * variance:
         return max(drift, 0.0) / cell
     pull = 2 * drift * gap / variance
     return variance / (2 * gap * cell) * (-pull / np.expm1(-pull) if pull else 1.0)
@@ -19,38 +20,38 @@ def _rate(drift: float, variance: float, gap: float, cell: float) -> float:
 
 @kernel
 def quantiles_in_time(
-    ladder: Array, start: int, drift: Array, variance: Array, times: Array, shares: Array
+    states: Array, start: int, drift: Array, variance: Array, times: Array, shares: Array
 ) -> Array:
-    """Quantiles by time and share, of a chain that jumps between neighbouring states.
+    """Quantiles by time and share, of a Markov chain that moves between neighbouring states.
 
-    Its steps are implicit, so its law is a little too wide.
+    The time steps are implicit, so the law is a little too wide.
 
     Args:
-        ladder: The states, increasing.
+        states: The states, increasing.
         start: The place of the first state.
-        drift: By step, or one row for all; and by state. A NaN is never reached.
-        variance: The same.
+        drift: By step (or one row for all) and state. A state with a NaN is never reached.
+        variance: The squared diffusion coefficient, in the drift's shape.
         times: The ends of the steps.
         shares: The probabilities, increasing.
     """
-    count = len(ladder)
-    out, mass = np.full((len(times), len(shares)), ladder[start]), np.zeros(count)
+    count = len(states)
+    out, mass = np.full((len(times), len(shares)), states[start]), np.zeros(count)
     up, down, ratios = np.zeros(count), np.zeros(count), np.zeros(count)
     mass[start] = 1.0
     for step in range(len(times) - 1):
         if step < len(drift):
             for j in range(count):
                 below, above = max(j - 1, 0), min(j + 1, count - 1)
-                cell = (ladder[above] - ladder[below]) / 2
+                cell = (states[above] - states[below]) / 2
                 up[j] = down[j] = 0.0
                 if not np.isfinite(drift[step, j] + variance[step, j]):
                     continue
                 if above > j and np.isfinite(drift[step, above] + variance[step, above]):
                     up[j] = _rate(
-                        drift[step, j], variance[step, j], ladder[above] - ladder[j], cell
+                        drift[step, j], variance[step, j], states[above] - states[j], cell
                     )
                 if below < j and np.isfinite(drift[step, below] + variance[step, below]):
-                    gap = ladder[j] - ladder[below]
+                    gap = states[j] - states[below]
                     down[j] = _rate(-drift[step, j], variance[step, j], gap, cell)
         # Thomas's sweep, arranged to subtract nothing: the rates span many orders of magnitude.
         dt, kept = times[step + 1] - times[step], 0.0
@@ -69,5 +70,5 @@ def quantiles_in_time(
                 j, total = j + 1, total + mass[j]
             offset = min((shares[k] - total) / max(mass[j], 1e-300), 1.0) - 0.5
             near = min(j + 1, count - 1) if offset > 0 else max(j - 1, 0)
-            out[step + 1, k] = ladder[j] + abs(offset) * (ladder[near] - ladder[j])
+            out[step + 1, k] = states[j] + abs(offset) * (states[near] - states[j])
     return out

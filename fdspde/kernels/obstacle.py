@@ -1,7 +1,6 @@
 """The implicit half of an ADI step, for values that may not fall below a floor."""
 
-from typing import Any
-
+from .array_types import Indices
 from .averaged_layout import (
     FACTORS,
     FLOOR,
@@ -13,42 +12,45 @@ from .averaged_layout import (
     SLOPE,
     SOLVED,
     VALUES,
-    Indices,
     L,
+    Layout,
+    Rows,
     along_v,
     along_x,
     copy,
+    line_at,
+    plane_at,
     product,
-    sheet_at,
     stride_of,
-    strip_at,
 )
 from .compile import inlined, kernel
-from .simd import LANES, constant, larger, load, spread, store, transpose
+from .simd import LANES, Vector, constant, larger, load, spread, store, transpose
 
 
 @inlined
-def _monotone(work: int, plan: Any, lower: int, main: int, upper: int, at: int) -> Any:
-    """The entries of L, with the diffusion that they lack."""
+def _monotone(
+    work: int, layout: Layout, lower: int, main: int, upper: int, at: int
+) -> tuple[Vector, Vector, Vector]:
+    """The three bands of L at some nodes, with diffusion added until no neighbour's is negative."""
     below, above, lacking = load(work, lower + at), load(work, upper + at), constant(0.0)
-    if plan[6] <= at < (plan[4] - 1) * plan[6]:
+    if layout.width <= at < (layout.nodes - 1) * layout.width:
         lacking = larger(larger(lacking - below, lacking - above), lacking)
     return below + lacking, load(work, main + at) - lacking - lacking, above + lacking
 
 
 @inlined
-def _hold_along_v(work: int, plan: Any, factor: int, stride: int, target: int) -> None:
-    """Solve along a factor for the given sheet, no lower than the least."""
-    tile, nodes, paths, width = plan[3:]
+def _hold_along_v(work: int, layout: Layout, factor: int, stride: int, target: int) -> None:
+    """Solve along a factor for the plane `GIVEN`, with a result no lower than `LEAST`."""
+    tile, nodes, columns, width = layout.tile, layout.nodes, layout.columns, layout.width
     least, swept, best = tile + LANES * width, tile + 2 * LANES * width, tile + 3 * LANES * width
     for row in range(0, nodes * width, LANES * width):
         for p in range(0, width, LANES):
-            transpose(work, sheet_at(plan, GIVEN) + row + p, width, tile + p * LANES, LANES)
-            transpose(work, sheet_at(plan, LEAST) + row + p, width, least + p * LANES, LANES)
+            transpose(work, plane_at(layout, GIVEN) + row + p, width, tile + p * LANES, LANES)
+            transpose(work, plane_at(layout, LEAST) + row + p, width, least + p * LANES, LANES)
         for turn in range(2):
-            pivots, move = strip_at(plan, factor, FACTORS + 3 * turn), -stride if turn else stride
+            pivots, move = line_at(layout, factor, FACTORS + 3 * turn), -stride if turn else stride
             for line in range(stride):
-                first, last = line, paths - stride + line
+                first, last = line, columns - stride + line
                 first, last = (last, first) if turn else (first, last)
                 value = constant(0.0)
                 for p in range(first, last + move, move):
@@ -67,20 +69,25 @@ def _hold_along_v(work: int, plan: Any, factor: int, stride: int, target: int) -
 
 
 @inlined
-def _hold_along_x(work: int, plan: Any, weight: float, target: int) -> None:
-    """The same along x, where it also adds the result's implicit term to the given sheet.
+def _hold_along_x(work: int, layout: Layout, weight: float, target: int) -> None:
+    """Solve along x likewise, and add the result's implicit term to the plane `GIVEN`.
 
     The steps near a floor all differ, so it factorises as it goes.
     """
-    size, width, one, scale = plan[4] * plan[6], plan[6], constant(1.0), constant(weight)
-    given, least = sheet_at(plan, GIVEN), sheet_at(plan, LEAST)
-    ratios, swept = sheet_at(plan, RATIOS), sheet_at(plan, SCRATCH)
-    lower, main, upper, _, _ = along_x(plan, L, False)
+    size, width, one, scale = (
+        layout.nodes * layout.width,
+        layout.width,
+        constant(1.0),
+        constant(weight),
+    )
+    given, least = plane_at(layout, GIVEN), plane_at(layout, LEAST)
+    ratios, swept = plane_at(layout, RATIOS), plane_at(layout, SCRATCH)
+    lower, main, upper, _, _ = along_x(layout, L, False)
     for turn in range(2):
         first, last, back = (size - LANES, 0, width) if turn else (0, size - LANES, -width)
         behind, ahead, move = (upper, lower, -LANES) if turn else (lower, upper, LANES)
         for at in range(first, last + move, move):
-            near, own, far = _monotone(work, plan, behind, main, ahead, at)
+            near, own, far = _monotone(work, layout, behind, main, ahead, at)
             pivot = one / (one - scale * (own + near * load(work, ratios + at + back)))
             carried = scale * near * load(work, swept + at + back)
             store(work, ratios + at, scale * far * pivot)
@@ -93,7 +100,7 @@ def _hold_along_x(work: int, plan: Any, weight: float, target: int) -> None:
                 value = larger(value, load(work, target + at))
             store(work, target + at, value)
     for at in range(0, size, LANES):
-        below, own, above = _monotone(work, plan, lower, main, upper, at)
+        below, own, above = _monotone(work, layout, lower, main, upper, at)
         change = below * load(work, target + at - width) + above * load(work, target + at + width)
         change = change + own * load(work, target + at)
         store(work, given + at, load(work, given + at) + scale * change)
@@ -101,9 +108,9 @@ def _hold_along_x(work: int, plan: Any, weight: float, target: int) -> None:
 
 @kernel
 def solve_above(
-    work: int, plan: Any, sizes: Indices, moving: Any, weight: float, dt: float, scale: float
+    work: int, layout: Layout, sizes: Indices, moving: Rows, weight: float, dt: float, scale: float
 ) -> None:
-    """`_solve` for a slope that in ``dt`` takes the values no lower than a multiple of the floor.
+    """Solve for a rate of change that in ``dt`` leaves the values above ``scale`` times the floor.
 
     Brennan and Schwartz's sweep is exact if it substitutes away from where the floor binds, and is
     too low otherwise. So it is made from both ends, and the larger result is kept. What held one
@@ -113,24 +120,24 @@ def solve_above(
     it adds the diffusion that is lacking. F stays as it is, so the error is that of a step times a
     cell.
     """
-    width, solved, given = plan[6], sheet_at(plan, SOLVED), sheet_at(plan, GIVEN)
-    for at in range(0, plan[4] * width, LANES):
-        floor = constant(scale) * load(work, sheet_at(plan, FLOOR) + at)
-        least = (floor - load(work, sheet_at(plan, VALUES) + at)) * constant(1 / dt)
-        store(work, sheet_at(plan, LEAST) + at, least)
-        store(work, given + at, load(work, sheet_at(plan, SLOPE) + at))
-    _hold_along_x(work, plan, weight, solved)
+    width, solved, given = layout.width, plane_at(layout, SOLVED), plane_at(layout, GIVEN)
+    for at in range(0, layout.nodes * width, LANES):
+        floor = constant(scale) * load(work, plane_at(layout, FLOOR) + at)
+        least = (floor - load(work, plane_at(layout, VALUES) + at)) * constant(1 / dt)
+        store(work, plane_at(layout, LEAST) + at, least)
+        store(work, given + at, load(work, plane_at(layout, SLOPE) + at))
+    _hold_along_x(work, layout, weight, solved)
     # An end with a condition is done.
-    ends = (0, moving[0] * width), (moving[1] * width, plan[4] * width)
+    ends = (0, moving[0] * width), (moving[1] * width, layout.nodes * width)
     for first, last in ends:
-        copy(work, solved + first, sheet_at(plan, RATIOS) + first, last - first)
+        copy(work, solved + first, plane_at(layout, RATIOS) + first, last - first)
     for k in range(len(sizes) - 1):
-        for at in range(0, plan[4] * width, LANES):
+        for at in range(0, layout.nodes * width, LANES):
             value = load(work, solved + at)
             store(work, given + at, value - larger(value - load(work, given + at), constant(0.0)))
-        _hold_along_v(work, plan, k, stride_of(sizes, k), solved)
+        _hold_along_v(work, layout, k, stride_of(sizes, k), solved)
         if k + 2 < len(sizes):
-            own = along_v(plan, k, MONOTONE, stride_of(sizes, k), False)
-            product(work, plan, moving, own, weight, SOLVED, GIVEN, GIVEN)
+            own = along_v(layout, k, MONOTONE, stride_of(sizes, k), False)
+            product(work, layout, moving, own, weight, SOLVED, GIVEN, GIVEN)
     for first, last in ends:
-        copy(work, sheet_at(plan, RATIOS) + first, solved + first, last - first)
+        copy(work, plane_at(layout, RATIOS) + first, solved + first, last - first)

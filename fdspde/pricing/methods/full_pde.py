@@ -3,7 +3,7 @@
 import attrs
 
 from ...drivers.base import Driver
-from ...solver.averaged.generator import obstacle
+from ...solver.averaged.generator import why_unsuitable
 from ..errors import Unsuitable
 from ..estimation.refinement import Limits
 from ..models.base import AssetModel
@@ -66,7 +66,7 @@ class FullPDE(Method):
 
     def survey(self, problem: Problem) -> Survey:
         """:meta private:"""
-        if reason := obstacle(problem.model):
+        if reason := why_unsuitable(problem.model):
             raise Unsuitable(
                 "method FullPDE takes one asset and one or two Markov factors, which rules out "
                 f"{type(problem.model).__name__}: {reason}; use MixedPDE"

@@ -1,1 +1,1 @@
-"""The equation of the mean of ``u`` given V, on a grid in V too."""
+"""The PDE in x and V that the mean of ``u`` given V obeys, solved on a grid in both."""

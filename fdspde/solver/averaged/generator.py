@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from ...model import Model, defines
 MOST_FACTORS = 2
 
 
-def obstacle(model: Model) -> str | None:
+def why_unsuitable(model: Model) -> str | None:
     """What keeps a model off a grid in V, if anything does."""
     driver = model.driver
     if driver.rough or not driver.markov:
@@ -56,10 +55,18 @@ def dynamics(driver: Driver, t: float, v: Array, out: Array | None = None) -> Ar
 class Generator:
     """The tables that the kernel builds its matrices from. They hold for one time.
 
+    Args:
+        model: Of one dimension.
+        x: The nodes in x.
+        axes: The nodes in each factor.
+        added_drift: A function of time that is added to the drift of the returns.
+        steady: Whether the caller knows that no coefficient changes in time. Otherwise each is
+            tried, to see whether it reads the time.
+
     Attributes:
-        v: The states that the model sees: the nodes in V, moved into the driver's domain.
-        table: The rate of discount, the drift of x and its loadings, by node in x and in V.
-        dynamics: See `dynamics`.
+        table: The rate of discount, the drift of x, its loading on each factor's noise, and that on
+            its own noise; by node in x and in V.
+        dynamics: For each factor its drift and then its loadings, by node in V.
     """
 
     def __init__(
@@ -67,22 +74,26 @@ class Generator:
         model: Model,
         x: Array,
         axes: Sequence[Array],
-        growth: Callable[[float], float] | None = None,
+        added_drift: Callable[[float], float] | None = None,
+        steady: bool = False,
     ) -> None:
-        """``growth`` is a function of time that is added to the drift of the returns."""
-        self._growth = growth
-        self._driver, self._reader, self._x = model.driver, Reader(model, False), x[None, :, None]
-        self.v = self._driver.restrict(nodes_of(axes))
-        factors, paths = self.v.shape
-        self.table = np.zeros((factors + 3, len(x), paths))
-        self.dynamics = np.empty((factors, factors + 1, paths))
-        parts: list[tuple[Callable[[float], None], Array]] = [
-            (self._driver_at, self.dynamics),
-            (partial(self._fill, "discount", self.table[:1]), self.table[:1]),
-            (self._drift_at, self.table[1:2]),
-            (partial(self._fill, "diffusion", self.table[2:]), self.table[2:]),
-        ]
-        self._varying = [(part, table) for part, table in parts if not ignores(part)]
+        self._model, self._reader, self._added_drift = model, Reader(model, False), added_drift
+        self._x, self._v = x[None, :, None], model.driver.restrict(nodes_of(axes))
+        factors, columns = self._v.shape
+        self.table = np.zeros((factors + 3, len(x), columns))
+        self.dynamics = np.empty((factors, factors + 1, columns))
+        # Each function fills a part of the tables for a time.
+        self._varying: list[tuple[Callable[[float], None], Array]] = []
+        for fill, part in (
+            (self._fill_driver, self.dynamics),
+            (self._fill_discount, self.table[0]),
+            (self._fill_drift, self.table[1]),
+            (self._fill_loadings, self.table[2:]),
+        ):
+            if steady:
+                fill(0.0)
+            elif not ignores(fill):
+                self._varying.append((fill, part))
 
     @property
     def steady(self) -> bool:
@@ -92,29 +103,37 @@ class Generator:
     def move_to(self, t: float) -> bool:
         """Evaluate again what reads the time, and say whether anything has changed."""
         changed = False
-        for part, table in self._varying:
-            before = None if changed else table.tobytes()
-            part(t)
-            changed = changed or before != table.tobytes()
+        for fill, part in self._varying:
+            before = None if changed else part.tobytes()
+            fill(t)
+            changed = changed or before != part.tobytes()
         return changed
 
-    def _driver_at(self, t: float) -> None:
-        if not math.isfinite(dynamics(self._driver, t, self.v, self.dynamics).sum()):
+    def _fill_driver(self, t: float) -> None:
+        driver = self._model.driver
+        if not math.isfinite(dynamics(driver, t, self._v, self.dynamics).sum()):
             finite = np.isfinite(self.dynamics)
-            name, state = ("beta", "alpha")[finite[:, 1:].all().item()], finite.all(axis=(0, 1))
+            name = "alpha" if finite[:, 1:].all() else "beta"
+            state = self._v[:, finite.all(axis=(0, 1)).argmin()]
             raise ValueError(
-                f"{type(self._driver).__name__}.{name} gave NaN or infinity at t={t:g} and "
-                f"v={self.v[:, state.argmin()]}; if that is outside its domain, set `lower`"
+                f"{type(driver).__name__}.{name} gave NaN or infinity at t={t:g} and v={state}; "
+                "if that is outside its domain, set `lower`"
             )
 
-    def _drift_at(self, t: float) -> None:
-        self._fill("mu", self.table[1:2], t)
-        if self._growth:
-            self.table[1] += self._growth(t) * self._x[0]
+    def _fill_discount(self, t: float) -> None:
+        if not self._model._vanishes("discount"):
+            self.table[:1] = self._reader.dense("discount", t, self._x, self._v)
 
-    def _fill(self, name: str, rows: Array, t: float) -> None:
-        """Evaluate one of the model's functions. Its own noises share the last row."""
-        entries = self._reader.dense(name, t, self._x, self.v)
-        rows[: len(entries)] = entries[: len(rows)]
-        if len(entries) > len(rows):
-            rows[-1] = np.sqrt((entries[len(rows) - 1 :] ** 2).sum(axis=0))
+    def _fill_drift(self, t: float) -> None:
+        vanishes = self._model._vanishes("mu")
+        self.table[1:2] = 0.0 if vanishes else self._reader.dense("mu", t, self._x, self._v)
+        if self._added_drift:
+            self.table[1] += self._added_drift(t) * self._x[0]
+
+    def _fill_loadings(self, t: float) -> None:
+        loadings, factors = self._reader.dense("diffusion", t, self._x, self._v), len(self._v)
+        if len(loadings) == factors + 1:
+            self.table[2:] = loadings
+        else:  # any count of the spot's own noises acts as one
+            self.table[2:-1] = loadings[:factors]
+            self.table[-1] = np.sqrt((loadings[factors:] ** 2).sum(axis=0))

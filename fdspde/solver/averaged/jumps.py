@@ -1,11 +1,12 @@
-"""Jumps on either side of each step of the averaged equation, as in `splitting`.
+"""Jumps in the averaged equation, by Strang splitting: half of a step's act on either side of it.
 
-Between two half steps of jumps the values are a little ahead of the true ones, or behind. So a
-floor and the data of the ends move by as much: ahead at the start of a step, and behind at its end.
-If they stayed, the error would be of order 1 at a floor and 1.5 at an end.
+Between two such halves the values are a little ahead of the true ones, or behind. So a floor and
+the boundary data are moved by as much: ahead at the start of a step, and behind at its end. If they
+stayed in place, the error would be of order 1 at a floor and of order 1.5 at a boundary.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,76 +20,96 @@ _MOST_CARRIED = 0.5
 # A value within this share of its floor rests on it.
 _RESTING = 1e-12
 
-#: Takes values through the step with an index, given the ends' data, a floor, its multiples,
-#: and how much higher the floor is at the start of the step.
-Back = Callable[[Array, int, Array, Array, Array, Array], None]
+#: Stands for an array of values that is not given.
+ABSENT = np.empty((0, 0, 0))
+
+
+class Constraints(NamedTuple):
+    """What holds the values during some steps. Times are in the order in which they are reached."""
+
+    data: Array
+    """The boundary data by time, end of the axis, and node in V or 1. NaN holds a datum."""
+    floor: Array
+    """What the values stay above, by layer, node in x, and node in V or 1; or `ABSENT`."""
+    scales: Array
+    """The floor's multiple at each time."""
+    lift: Array = ABSENT
+    """How much higher the floor is at the start of each step than at its end."""
 
 
 class SplitJumps:
-    """Those of one march.
+    """The jumps of one march.
 
     Args:
-        table: The law.
+        table: The law of the jumps.
         x: The nodes.
         times: The ends of the steps.
-        leans: The conditions at the two ends.
+        conditions: The boundary conditions, as `AveragedMarch` takes them.
         carries: Whether the steps take the drift that makes up for the jumps. That is cheaper and
             better at a floor or an end with data, but leaves straight lines an error in time.
     """
 
     def __init__(
-        self, table: JumpTable, x: Array, times: Array, leans: Array, carries: bool
+        self, table: JumpTable, x: Array, times: Array, conditions: Array, carries: bool
     ) -> None:
         drift = abs(table.mean_return) * (table.counts(times) / np.diff(times)).max()
-        self._carried = carries * table.mean_return * _MOST_CARRIED / max(drift, _MOST_CARRIED)
-        self._table, self._times, self._leans = table, times, leans
-        self._flow = Flow.of(table, x, leans, table.mean_return - self._carried)
+        share = _MOST_CARRIED / max(drift, _MOST_CARRIED) if carries else 0.0
+        self._carried = share * table.mean_return
+        self._table, self._times, self._conditions = table, times, conditions
+        self._flow = Flow.of(table, x, conditions, table.mean_return - self._carried)
 
     def drift(self, t: float) -> float:
         """What the steps add to the drift of the returns."""
-        return self._carried and -self._carried * self._table.rate(t)
+        return -self._carried * self._table.rate(t) if self._carried else 0.0
 
     def _halves(self, earlier: int, later: int) -> list[list[float]]:
+        """By step, the expected counts of jumps at its two ends. Halves that meet are joined."""
         return self._table.halves(self._times[earlier : later + 1], ()).tolist()
 
     def back(
-        self, step: Back, u: Array, earlier: int, data: Array, floor: Array, scales: Array
+        self,
+        step: Callable[[Array, int, Constraints], None],
+        u: Array,
+        later: int,
+        earlier: int,
+        constraints: Constraints,
     ) -> None:
-        """Take values back to a time, in place. The last three are by time from that one on."""
-        halves, floored = self._halves(earlier, earlier + len(data) - 1), len(floor) > 0
-        ends = np.flatnonzero(~np.isnan(self._leans[:, 0] + data[0, :, 0]))
-        stops = ~self._leans.any(axis=1, keepdims=True)
-        lowered, lift, owed = floor, floor, 0.0
-        for k in reversed(range(len(halves))):
-            count, given = halves[k][1], data[k : k + 2][::-1].copy()
-            owed = count - owed  # the step's own half, of the two that are joined at its later end
+        """Take values back in place. ``step`` takes them through the step with an index."""
+        data, floor, scales, _ = constraints
+        halves, floored = self._halves(earlier, later)[::-1], len(floor) > 0
+        # The ends with data, as 0 and 1. Their negatives index the first and the last node.
+        ends = np.flatnonzero(~np.isnan(self._conditions[:, 0] + data[-1, :, 0]))
+        dirichlet = ~self._conditions.any(axis=1, keepdims=True)
+        lowered, lift, own_count = floor, ABSENT, 0.0
+        for k, (_, count) in enumerate(halves):
+            own_count = count - own_count  # this step's part of the two halves at its later end
             if len(ends):
-                u[:, -ends] = given[0, ends]
+                u[:, -ends] = data[k, ends]
             before = u.copy()
             self._flow.apply(u, count)
-            half = np.subtract(u, before, out=before)
-            half *= owed / count if count else 0.0
+            change = np.subtract(u, before, out=before)  # what this step's own half does
+            change *= own_count / count if count else 0.0
             if floored:
-                lowered, lift = floor - half / scales[k], half * (2 / scales[k])
-            multiples = scales[k : k + 2][::-1].copy()
+                lowered, lift = floor - change / scales[k + 1], change * (2 / scales[k + 1])
+            i, given, multiples = later - 1 - k, data[k : k + 2], scales[k : k + 2]
             if not len(ends):
-                step(u, earlier + k, given, lowered, multiples, lift)
+                step(u, i, Constraints(given, lowered, multiples, lift))
                 continue
-            for j in range(len(u)):
-                moved = given + np.multiply.outer([1, -1], half[j, [1, -2]] * stops)
-                own = slice(j, j + 1)
-                step(u[own], earlier + k, moved, lowered[own], multiples, lift[own])
-        rests = u <= scales[0] * lowered + _RESTING * np.abs(u) if floored else False
+            for layer in range(len(u)):
+                moved = given + np.multiply.outer([1, -1], change[layer, [1, -2]] * dirichlet)
+                own = slice(layer, layer + 1)
+                step(u[own], i, Constraints(moved, lowered[own], multiples, lift[own]))
+        resting = u <= scales[-1] * lowered + _RESTING * np.abs(u) if floored else False
         if halves:
-            u[:, -ends] = data[0, ends]
-            self._flow.apply(u, halves[0][0])
+            u[:, -ends] = data[-1, ends]
+            self._flow.apply(u, halves[-1][0])
         if floored:
-            np.copyto(u, scales[0] * floor, where=rests | (u < scales[0] * floor))
+            np.copyto(u, scales[-1] * floor, where=resting | (u < scales[-1] * floor))
 
     def forward(
         self, step: Callable[[Array, int], None], weights: Array, earlier: int, later: int
     ) -> None:
-        """The transpose of `back` for data that are held."""
+        """The transpose of `back`, for data that are held and no floor."""
         for i, (early, late) in enumerate(self._halves(earlier, later), start=earlier):
             self._flow.apply(weights, early, transposed=True)
             step(weights, i)

@@ -1,4 +1,4 @@
-"""Take values on a grid in x and V through time steps."""
+"""Take values on a grid in x and V through the time steps of the averaged equation."""
 
 import math
 from collections.abc import Collection, Sequence
@@ -10,10 +10,10 @@ from ...common.arrays import Array
 from ...jumps.table import JumpTable
 from ...kernels.adi import march
 from ...kernels.assembly import assemble
-from ...kernels.averaged_layout import workspace
+from ...kernels.averaged_layout import work_size
 from ...model import Model
 from .generator import Generator
-from .jumps import SplitJumps
+from .jumps import ABSENT, Constraints, SplitJumps
 
 # A step is damped unless this share of its length has passed since the last kink.
 _SMOOTHED = 0.26
@@ -21,10 +21,10 @@ _SMOOTHED = 0.26
 # The most node-steps in one call of the kernel, which Ctrl-C cannot stop.
 _MOST_WORK = 2**25
 
-_NONE = np.empty((0, 0, 0))
-
-#: The ``leans`` of two ends without conditions.
+#: The ``conditions`` of an axis that has none at either end.
 FREE = np.full((2, 2), np.nan)
+
+_UNCONSTRAINED = Constraints(ABSENT, ABSENT, np.empty(0))
 
 
 class Floor(NamedTuple):
@@ -33,7 +33,16 @@ class Floor(NamedTuple):
     values: Array
     """By layer, node in x, and node in V or 1."""
     scales: Array
-    """Their multiple at each of the times from the earlier to the later."""
+    """The multiple of the values at each time, from the earlier to the later."""
+
+
+def _damped_steps(times: list[float], kinks: Collection[int]) -> Array:
+    """1 for each step that a backward sweep takes so soon after a kink that it must damp it."""
+    damped, kink = [0.0] * (len(times) - 1), math.inf
+    for i in range(max(kinks, default=0), 0, -1):
+        kink = times[i] if i in kinks else kink
+        damped[i - 1] = float(kink - times[i] < _SMOOTHED * (times[i] - times[i - 1]))
+    return np.array(damped)
 
 
 class AveragedMarch:
@@ -45,11 +54,12 @@ class AveragedMarch:
         model: Of one dimension, with one or two Markov factors.
         axes: The nodes in x, and those in each factor.
         times: The ends of the steps.
-        rough: The indices of the times at which the values may have kinks.
-        leans: For each end in x, its condition: the value there is a datum plus these multiples of
-            the next two. The end then stores its datum, as in `space`. With NaN the equation holds
-            there, without its second derivatives in x.
+        kinks: The indices of the times at which the values may have kinks.
+        conditions: For each end in x, two weights: the value there is a datum plus these multiples
+            of the next two values, and the end's node stores the datum. With NaN the equation holds
+            at that end, without its second derivatives in x.
         carries: For a model with jumps; see `SplitJumps`.
+        steady: Whether the caller knows that no coefficient changes in time.
     """
 
     def __init__(
@@ -57,26 +67,20 @@ class AveragedMarch:
         model: Model,
         axes: Sequence[Array],
         times: Array,
-        rough: Collection[int],
-        leans: Array = FREE,
+        kinks: Collection[int],
+        conditions: Array = FREE,
         carries: bool = False,
+        steady: bool = False,
     ) -> None:
         table = JumpTable.of(model)
-        self._jumps = jumps = table and SplitJumps(table, axes[0], times, leans, carries)
-        self.generator = Generator(model, axes[0], axes[1:], jumps.drift if jumps else None)
-        self._times = times.tolist()
-        self._axes = np.concatenate(axes)
-        sizes = np.array([len(axis) for axis in axes], np.intp)
-        self._grid, self._leans = (workspace(sizes), sizes), leans
-        self._shape, self._assembled = self.generator.table.shape[1:], False
-        self._lengths, self._damped = times[1:] - times[:-1], np.zeros(len(times) - 1)
-        kink = math.inf
-        for i in range(max(rough, default=0), 0, -1):
-            t = self._times[i]
-            kink = t if i in rough else kink
-            self._damped[i - 1] = kink - t < _SMOOTHED * (t - self._times[i - 1])
-        if self.generator.steady:
-            self._assemble()
+        self._jumps = SplitJumps(table, axes[0], times, conditions, carries) if table else None
+        added_drift = self._jumps.drift if self._jumps else None
+        self._generator = Generator(model, axes[0], axes[1:], added_drift, steady)
+        self._times, self._lengths = times.tolist(), times[1:] - times[:-1]
+        self._damped = _damped_steps(self._times, kinks)
+        self._axes, self._conditions = np.concatenate(axes), conditions
+        self._sizes = np.array([len(axis) for axis in axes], np.intp)
+        self._work, self._assembled = np.zeros(work_size(self._sizes)), False
 
     def back(
         self,
@@ -86,85 +90,67 @@ class AveragedMarch:
         data: Array | None = None,
         floor: Floor | None = None,
     ) -> Array:
-        """The values at ``times[earlier]`` from ``u`` at ``times[later]``, which is used up.
+        """The values at ``times[earlier]`` from ``u`` at ``times[later]``, which is overwritten.
 
-        ``data`` are those of the ends: by each of the times from the earlier to the later, end, and
-        node in V or 1. With NaN, as by default, a datum is held. A free end ignores them.
+        ``data`` are the boundary data: by time from the earlier to the later, end, and node in V or
+        1. With NaN, as by default, a datum is held. An end without a condition ignores them.
         """
-        u, most = self._checked(u, earlier, later)
-        count = later + 1 - earlier
+        u, count = self._checked(u, earlier, later), later + 1 - earlier
         data = np.full((count, 2, 1), np.nan) if data is None else data
         if data.shape not in ((count, 2, 1), (count, 2, u.shape[2])):
             raise ValueError(f"data must fit {count} times and the shape {u.shape}")
-        values, scales = floor or (_NONE, np.empty(count))
-        fits = values.shape in (u.shape, (*u.shape[:2], 1))
-        if floor and not (fits and len(scales) == count):
+        values, scales = floor or (ABSENT, np.empty(count))
+        if floor and not (values.shape in (u.shape, (*u.shape[:2], 1)) and len(scales) == count):
             raise ValueError(f"floor must fit {count} times and the shape {u.shape}")
+        data, scales = data[::-1].copy(), scales[::-1].copy()
         if self._jumps:
-            self._jumps.back(self._one_back, u, earlier, data, values, scales)
+            self._jumps.back(self._one_back, u, later, earlier, Constraints(data, values, scales))
             return u
-        for end in range(later, earlier, -most):
-            start = max(end - most, earlier)
-            own = slice(start - earlier, end + 1 - earlier)
-            self._run(u, start, end, -1, data[own][::-1].copy(), values, scales[own][::-1].copy())
+        for end in range(later, earlier, -(most := self._steps_at_once(u))):
+            left = Constraints(data[later - end :], values, scales[later - end :])
+            self._run(u, max(end - most, earlier), end, left, backward=True)
         return u
 
     def forward(self, weights: Array, earlier: int, later: int) -> Array:
-        """The transpose of `back` for data that are held. It uses up ``weights``."""
-        weights, most = self._checked(weights, earlier, later)
+        """The transpose of `back` for data that are held. It overwrites ``weights``."""
+        weights = self._checked(weights, earlier, later)
         if self._jumps:
             self._jumps.forward(self._one_forward, weights, earlier, later)
             return weights
-        for start in range(earlier, later, most):
-            end = min(start + most, later)
-            self._run(weights, start, end, 1, _NONE, _NONE, self._lengths)
+        for start in range(earlier, later, most := self._steps_at_once(weights)):
+            self._run(weights, start, min(start + most, later), _UNCONSTRAINED, backward=False)
         return weights
 
-    def _one_back(self, u: Array, i: int, *conditions: Array) -> None:
-        self._run(u, i, i + 1, -1, *conditions)
+    def _one_back(self, u: Array, i: int, constraints: Constraints) -> None:
+        self._run(u, i, i + 1, constraints, backward=True)
 
     def _one_forward(self, weights: Array, i: int) -> None:
-        self._run(weights, i, i + 1, 1, _NONE, _NONE, self._lengths)
+        self._run(weights, i, i + 1, _UNCONSTRAINED, backward=False)
 
-    def _checked(self, u: Array, earlier: int, later: int) -> tuple[Array, int]:
-        """``u`` as the kernel takes it, and the most steps that one call may take."""
-        if u.shape[1:] != self._shape:
-            raise ValueError(f"u must have layers of the shape {self._shape}, got {u.shape}")
+    def _checked(self, u: Array, earlier: int, later: int) -> Array:
+        """``u`` as the kernel takes it."""
+        if u.shape[1:] != (shape := self._generator.table.shape[1:]):
+            raise ValueError(f"u must have layers of the shape {shape}, got {u.shape}")
         if not 0 <= earlier <= later < len(self._times):
             raise ValueError(f"no steps lead from time {earlier} to {later}")
-        return np.ascontiguousarray(u, float), 1 + self.generator.steady * _MOST_WORK // u.size
+        return np.ascontiguousarray(u, float)
 
-    def _assemble(self) -> None:
-        tables = self.generator.table, self.generator.dynamics
-        assemble(*self._grid, self._axes, *tables, self._leans)
-        self._assembled = True
+    def _steps_at_once(self, u: Array) -> int:
+        return 1 + _MOST_WORK // u.size if self._generator.steady else 1
 
     def _run(
-        self,
-        u: Array,
-        start: int,
-        end: int,
-        direction: int,
-        data: Array,
-        floor: Array,
-        scales: Array,
-        lift: Array = _NONE,
+        self, u: Array, start: int, end: int, constraints: Constraints, backward: bool
     ) -> None:
-        if not self.generator.steady:
-            changed = self.generator.move_to((self._times[start] + self._times[end]) / 2)
-            if changed or not self._assembled:
-                self._assemble()
-        total = march(
-            *self._grid,
-            self._leans,
-            u,
-            self._lengths[start:end][::direction].copy(),
-            self._damped[start:end][::direction].copy(),
-            direction > 0,
-            data,
-            floor if len(floor) else None,
-            scales,
-            lift,
-        )
-        if not math.isfinite(total):
+        """Take the steps between two indices of time in one call of the kernel."""
+        generator, grid = self._generator, (self._work, self._sizes)
+        if generator.move_to((self._times[start] + self._times[end]) / 2) or not self._assembled:
+            assemble(*grid, self._axes, generator.table, generator.dynamics, self._conditions)
+            self._assembled = True
+        order = -1 if backward else 1
+        lengths, damped = (own[start:end][::order].copy() for own in (self._lengths, self._damped))
+        data, floor, scales, lift = constraints
+        held = data, floor if len(floor) else None, scales, lift
+        if not math.isfinite(
+            march(*grid, self._conditions, u, lengths, damped, not backward, *held)
+        ):
             raise FloatingPointError("the averaged equation's steps gave NaN or infinity")

@@ -16,7 +16,7 @@ from ...grids.base import Grid
 from ...model import Model
 from ..space import Space
 from ..sweeps import checked_events, schedule_of, sweep_backward
-from .generator import constant_paths, nodes_of, obstacle
+from .generator import constant_paths, nodes_of, why_unsuitable
 from .march import AveragedMarch
 
 
@@ -78,7 +78,7 @@ class AveragedSolver:
     def __attrs_post_init__(self) -> None:
         model = self.model
         driver = check.instance("the model's driver", getattr(model, "driver", None), of=Driver)
-        if reason := obstacle(model):
+        if reason := why_unsuitable(model):
             raise ValueError(
                 f"model must have one dimension and one or two Markov factors, but {reason}; use "
                 "BackwardSolver"

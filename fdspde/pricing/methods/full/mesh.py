@@ -50,12 +50,14 @@ class Mesh(NamedTuple):
         """The steps between a corridor's levels, or None if the spot cannot be there."""
         if (grid := corridor.part(self.grid)) is None:
             return None
-        (x,), leans = grid.axes, FREE.copy()
+        (x,), conditions = grid.axes, FREE.copy()
         for side in (0, 1):
             if corridor.ends_at(side, x.item(-side)):
-                leans[side] = 0.0
+                conditions[side] = 0.0
         still = not self.frame.moving
-        return AveragedMarch(self.frame, [x, *self.axes], self.times, kinks, leans, carries=still)
+        return AveragedMarch(
+            self.frame, [x, *self.axes], self.times, kinks, conditions, carries=still
+        )
 
     def discounts(self, earlier: int, later: int) -> Array:
         """The discount factors at the times from one index to another."""

@@ -42,7 +42,7 @@ class Corridor(NamedTuple):
         return slice(first, max(last, first))
 
     def part(self, grid: Grid) -> Grid | None:
-        """The grid of the corridor's nodes, or None if they are too few for the spot to be there."""
+        """The grid of the corridor's nodes, or None if they are too few to hold the spot."""
         nodes = self.nodes(grid)
         if nodes == slice(0, grid.size):
             return grid

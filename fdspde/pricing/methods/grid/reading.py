@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....common.arrays import Array, Flags
+from ....common.arrays import Array, Indices
 from ....common.caching import cached_method
 from ...contracts.terms import Settlement
 from ..frame import Frame
@@ -22,7 +22,7 @@ from .barriers import BarrierRegions
 class _ProductTerm(NamedTuple):
     """One term of the product rule: a derivative of the shares times one of the layers."""
 
-    alive: Flags
+    alive: Indices
     """The points at which the term is not 0."""
     shares: Array
     """By layer and such point, with an axis for the columns."""
@@ -70,7 +70,7 @@ def _today(first: ScheduleDate, frame: Frame, query: Query) -> tuple[Array, list
         for moved in combinations(range(len(assets)), count):
             own = query._replace(derivative=tuple(assets[k] for k in moved))
             shares = (whole if own == query else differentiated(terms, frame, own, outcome))[1:]
-            if (alive := shares.any(axis=0)).any():
+            if len(alive := np.flatnonzero(shares.any(axis=0))):
                 rest = [asset for k, asset in enumerate(assets) if k not in moved]
                 spots = query.spots[:, alive]
                 found.append(_ProductTerm(alive, shares[:, alive, None], spots, rest))

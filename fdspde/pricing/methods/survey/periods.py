@@ -57,11 +57,11 @@ class Simulated(NamedTuple):
     """States of the live contract after a date, by variable and path."""
 
     own: Array
-    """From the model's spot."""
+    """The states on paths that start from the model's spot."""
     spots: Array
     """The logarithm of the spot on each of those paths, on the next date."""
     others: Array
-    """From the farthest spots that a result serves."""
+    """The states on paths from the farthest spots that a result serves."""
 
 
 class Scenarios(NamedTuple):
@@ -74,16 +74,17 @@ class Scenarios(NamedTuple):
     today: Array
     """V today, as a column."""
     states: Callable[[float], Simulated]
+    """Simulated states of the contract after a date."""
 
 
-def find_periods(terms: Terms, scenarios: Scenarios, domain: float) -> list[Period]:
-    """A contract's dates, with states that cover every grid up to a level of widening."""
-    periods, coarsened = _forward(terms, scenarios, domain, _FEW_VALUES)
+def find_periods(terms: Terms, scenarios: Scenarios, widening: float) -> list[Period]:
+    """A contract's periods, with states that cover every grid up to a level of widening."""
+    periods, coarsened = _reachable_states(terms, scenarios, widening, _FEW_VALUES)
     if coarsened:
-        if cut := _with_cuts(terms, periods, domain, most=0):
+        if cut := _with_cuts(terms, periods, widening, most=0):
             return cut
-        periods, _ = _forward(terms, scenarios, domain, _MOST_VALUES)
-    if cut := _with_cuts(terms, periods, domain, _MOST_CUTS):
+        periods, _ = _reachable_states(terms, scenarios, widening, _MOST_VALUES)
+    if cut := _with_cuts(terms, periods, widening, _MOST_CUTS):
         return cut
     raise Unsuitable(
         f"the value of {terms.name} jumps or bends at more than {_MOST_CUTS} values of a "
@@ -96,16 +97,15 @@ def _trial_levels(terms: Terms, ranges: dict[int, StateRange]) -> list[float]:
     return [1.0 - len(ranges)] * len(terms.variables)
 
 
-def _forward(
-    terms: Terms, scenarios: Scenarios, domain: float, most_values: int
+def _reachable_states(
+    terms: Terms, scenarios: Scenarios, widening: float, most_values: int
 ) -> tuple[list[Period], bool]:
-    """The stages without cuts, and whether a variable got an axis only for its count of values."""
+    """The periods without cuts, and whether a variable got an axis only for its count of values."""
     periods: list[Period] = []
     states, ranges, coarsened = terms.start, dict[int, StateRange](), False
     for earlier, t in zip((0.0, *terms.dates), terms.dates, strict=False):
-        for barrier in 2 * [
-            w for w in terms.barriers if w.start <= t and w.end >= earlier and w.sets
-        ]:
+        live = [one for one in terms.barriers if one.sets and one.start <= t and one.end >= earlier]
+        for barrier in live + live:  # they may be touched in either order
             states = np.hstack([states, barrier.applied(states)])
         if any(row in ranges for barrier in terms.barriers for row, _ in barrier.sets):
             raise Unsuitable(
@@ -113,9 +113,9 @@ def _forward(
             )
         layers = STATELESS
         if terms.variables:
-            layers = Layers(terms.name, states, ranges, _trial_levels(terms, ranges), domain)
+            layers = Layers(terms.name, states, ranges, _trial_levels(terms, ranges), widening)
         known = periods[-1].levels if periods else np.empty(0)
-        period, breaks = _stage(terms, scenarios, t, layers, known)
+        period, breaks = _try_date(terms, scenarios, t, layers, known)
         periods.append(period)
         if t != terms.maturity and terms.variables:
             states, moving = _next_states(terms, period, breaks)
@@ -126,20 +126,23 @@ def _forward(
     return periods, coarsened
 
 
-def _stage(
+def _try_date(
     terms: Terms, scenarios: Scenarios, t: float, layers: Layers, known: Array
 ) -> tuple[Period, Breaks]:
-    """A date's stage, and its breaks in the spot for each of its cases."""
-    spots, declared = scenarios.spots(_SAMPLES), terms.levels(t)
-    few = scenarios_of(layers, spots[..., ::_THINNING])
-    reads_v = terms.vanilla is None and without_v(terms.settle_or_exercise, t, *few) is None
+    """The period that ends on a date, and the date's breaks in the spot for each case."""
+    declared = terms.levels(t)
+    spots = scenarios.spots(_SAMPLES)
+    reads_v = False
+    if terms.vanilla is None:
+        few = scenarios_of(layers, spots[..., ::_THINNING])
+        reads_v = without_v(terms.settle_or_exercise, t, *few) is None
     v = scenarios.v(t) if reads_v else scenarios.today
     trusted, cases = declared is not None and not reads_v, len(layers) * v.shape[1]
     period = Period(t, layers, np.empty(0), reads_v, trusted, spots, v)
     if spots.ndim > 1 or trusted:
         levels = np.empty(0) if spots.ndim > 1 or declared is None else declared
         rows = np.arange(cases).repeat(len(levels))
-        return period._replace(levels=levels), Breaks(rows, np.tile(levels, cases))
+        return period._replace(levels=levels), Breaks(rows, np.concatenate([levels] * cases))
 
     term, (v, states) = partial(trials.outcomes, terms, t, None), trials.cases_of(period)
     some = np.unique(np.linspace(0, cases - 1, _DENSE_LAYERS).astype(int))
@@ -201,8 +204,8 @@ def _range(
     return StateRange.of(resting, bounds, own[row], spots, others[row])
 
 
-def _with_cuts(terms: Terms, periods: list[Period], domain: float, most: int) -> list[Period]:
-    """The stages with the cuts of each axis, or none if an axis would have more than ``most``."""
+def _with_cuts(terms: Terms, periods: list[Period], widening: float, most: int) -> list[Period]:
+    """The periods with the cuts of each axis, or none if an axis would have more than ``most``."""
     done: list[Period] = []
     for k, period in reversed(list(enumerate(periods))):
         later = done[-1].layers if done else None
@@ -218,13 +221,13 @@ def _with_cuts(terms: Terms, periods: list[Period], domain: float, most: int) ->
         )
         parts = [settled, *(partial(trials.exercise_amounts, terms, t) for t in chances)]
         for row, span in ranges.items():
-            samples = span.samples(domain, _SAMPLES)
+            samples = span.samples(widening, _SAMPLES)
             place, term = len(period.v) + row, partial(_stacked, parts)
             cuts, _ = trials.search_input(terms, period, term, place, samples, span.size)
             if len(cuts) > most:
                 return []
             ranges[row] = span._replace(cuts=cuts)
-        layers = period.layers.remade(ranges, _trial_levels(terms, ranges), domain)
+        layers = period.layers.remade(ranges, _trial_levels(terms, ranges), widening)
         done.append(period._replace(layers=layers))
     return done[::-1]
 
