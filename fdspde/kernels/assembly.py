@@ -36,7 +36,7 @@ def _differences(x: Array, first: int, count: int, i: int) -> tuple[Stencil, Ste
 
 @inlined
 def _eliminated(weights: Stencil, conditions: Array, side: int) -> Stencil:
-    """A difference next to an end whose value is its stored datum plus multiples of the next two."""
+    """A difference beside an end whose value is its stored datum plus multiples of the next two."""
     lower, main, upper = weights
     if side:
         return lower + upper * conditions[1, 1], main + upper * conditions[1, 0], upper

@@ -27,18 +27,18 @@ from .risk.solution import Solution, error_of, exercise_values
 # A grid that has begun is given this much work, about half a second, before its forecast stops it.
 _TRIAL_WORK = 2e8
 
-# Forecasts can be a few times too high. So a grid that needs no audit, and thus converges steadily,
-# stops only if it expects this multiple of `max_work`.
-_DOUBT = 3.0
+# A grid that needs no audit converges steadily, and forecasts can be a few times too high. Such a
+# grid stops only if it expects to need this multiple of `max_work`.
+_FORECAST_MARGIN = 3.0
 
 
 class _Attempt:
     """One method at work on the price.
 
     Attributes:
-        solution: What it has so far, once it has been set up.
-        shortfall: How far that is from the tolerance; None once it is met.
-        failure: Why it gave up, if it raised.
+        solution: What the method has so far, once it has been set up.
+        shortfall: How far the solution is from the tolerance; None once it is met.
+        failure: Why the method gave up, if it raised.
     """
 
     def __init__(self, candidate: Candidate, contest: "Contest") -> None:
@@ -66,18 +66,19 @@ class _Attempt:
 
     @property
     def forecast(self) -> float:
-        """The work that it expects to need in all. It is infinite if it cannot go on."""
-        going = self.solution and self.shortfall and not self.shortfall.limit
-        return self.shortfall.work if going and self.shortfall else math.inf
+        """The work that the method expects to need in all, or infinity if it cannot go on."""
+        if self.solution is None or self.shortfall is None or self.shortfall.limit:
+            return math.inf
+        return self.shortfall.work
 
     @property
     def started(self) -> bool:
-        """Whether it has a price."""
+        """Whether the attempt has a price."""
         return self.solution is not None and self.solution.run.started
 
     @property
     def audited(self) -> bool:
-        """Whether its price needs an audit."""
+        """Whether the attempt's price needs an audit."""
         assert self.solution is not None
         return self.solution.run.method.auditable and rests_on_trial(self.solution.survey)
 
@@ -88,7 +89,7 @@ class Contest:
     Args:
         candidates: In the order in which they are tried.
         problem: Makes the problem for a method.
-        tolerance: Gives the tolerance for a problem. All attempts take that of the first.
+        tolerance: Gives the tolerance for a surveyed problem. All attempts take that of the first.
     """
 
     def __init__(
@@ -101,13 +102,16 @@ class Contest:
     ) -> None:
         self.problem, self.runner, self.limits = problem, runner, limits
         self._waiting, self._attempts = deque(candidates), list[_Attempt]()
-        self._find_tolerance, self._tolerance = tolerance, list[Array]()
+        self._find_tolerance = tolerance
+        self._tolerance: Array | None = None
 
     def tolerance(self, method: Method, survey: Survey) -> Array | None:
         """What a method is refined to. Fixed settings have none."""
-        if not (method.fixed or self._tolerance):
-            self._tolerance.append(self._find_tolerance(survey))
-        return None if method.fixed else self._tolerance[0]
+        if method.fixed:
+            return None
+        if self._tolerance is None:
+            self._tolerance = self._find_tolerance(survey)
+        return self._tolerance
 
     def winner(self) -> Solution:
         """The first solution that is sound and meets the tolerance, or the best with a warning."""
@@ -143,7 +147,7 @@ class Contest:
             return False
         if attempt.forecast <= limit or (run.started and run.work < _TRIAL_WORK):
             return False
-        return attempt.forecast > _DOUBT * limit or attempt.audited
+        return attempt.forecast > _FORECAST_MARGIN * limit or attempt.audited
 
     def _passes(self, attempt: _Attempt) -> bool:
         """Audit an attempt if it needs that, and keep the finding with its solution."""

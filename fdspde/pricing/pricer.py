@@ -108,6 +108,7 @@ def _tolerances(tolerance: ArrayLike | None, survey: Survey) -> Array:
         return survey.default_tolerance
     problem = survey.problem
     values, shape = check.array("tolerance", tolerance, above=0), problem.strip.shape
-    if values.shape not in ((), shape, np.shape(problem.strip.contract.columns().get("strike", 0))):
+    strikes = problem.strip.contract.columns().get("strike", 0) if values.ndim else 0
+    if values.shape not in ((), shape, np.shape(strikes)):
         raise ValueError(f"tolerance must be a number or of the shape {shape}, got {values.shape}")
-    return np.broadcast_to(values, shape).ravel()
+    return (values + np.zeros(shape)).ravel()

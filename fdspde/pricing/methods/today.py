@@ -9,7 +9,7 @@ from ..contracts.terms import Settlement, Terms
 from .frame import Frame
 from .query import Query
 
-# Terms are linear or smooth between their breaks, so the spot moves as little as rounding allows.
+# Terms are smooth between their breaks, so a difference moves the spot by only this small share.
 _BUMP = 1e-4
 
 
@@ -58,7 +58,7 @@ def paid_today(terms: Terms, frame: Frame, query: Query) -> Array:
 
 
 def exercised_today(terms: Terms, frame: Frame, query: Query) -> Array:
-    """What exercise today pays, or its derivative, by point. Where it may not, minus infinity."""
+    """What exercise today pays, or its derivative, by point; minus infinity if it is not allowed."""
     if not terms.may_exercise(0.0):
         return np.full(len(query.points), -np.inf)
     spots, weights = query.stencil(np.full(frame.dimension, _BUMP))

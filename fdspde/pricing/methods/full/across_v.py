@@ -1,6 +1,7 @@
 """Average a date's outcome over the cells in V, where it jumps or bends along a factor."""
 
 from functools import partial, reduce
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -34,35 +35,41 @@ class AcrossV(Event):
 
     @classmethod
     def of(cls, settlement: Event, date: ScheduleDate, mesh: Mesh) -> Event:
-        """The transfer of a date that reads V, averaged along each factor in which it breaks."""
-        term, parts = partial(outcomes, date.terms, date.t, date.after), []
-        for factor, nodes in enumerate(mesh.axes):
-            samples = np.interp(np.linspace(0, len(nodes) - 1, _SAMPLES), range(len(nodes)), nodes)
-            samples = np.unique(samples.clip(np.broadcast_to(mesh.frame.driver.lower, 2)[factor]))
-            size = float(np.median(np.abs(nodes)))
-            fixed, breaks = search_input(date.terms, date.period, term, factor, samples, size)
-            if breaks:
-                cells = CellAverage(nodes, fixed)
-                to_points = LineInterpolation(nodes, cells.points).matrix().toarray()
-                parts.append((cells.points, to_points, cells(np.eye(len(to_points)), False)))
-            else:
-                parts.append((nodes, np.eye(len(nodes)), np.eye(len(nodes))))
-        points, to_points, to_nodes = zip(*parts, strict=True)
-        if all(own is nodes for own, nodes in zip(points, mesh.axes, strict=True)):
+        """The settlement of a date that reads V, averaged along each factor in which it breaks."""
+        rules = [_quadrature(date, mesh, factor) for factor in range(len(mesh.axes))]
+        if all(rule.points is nodes for rule, nodes in zip(rules, mesh.axes, strict=True)):
             return settlement
-        v = mesh.frame.driver.restrict(nodes_of(points))
-        return cls(
-            settlement,
-            constant_paths(mesh.times[:1], v),
-            reduce(np.kron, to_points).T,
-            reduce(np.kron, to_nodes).T,
-        )
+        points, to_points, to_nodes = zip(*rules, strict=True)
+        paths = constant_paths(mesh.times[:1], mesh.frame.driver.restrict(nodes_of(points)))
+        return cls(settlement, paths, reduce(np.kron, to_points).T, reduce(np.kron, to_nodes).T)
 
     def apply(self, u: Array, moment: Moment) -> Array:
         at_points = Moment(moment.grid, self.points, 0)
         return _along_v(
             self.settlement.apply(_along_v(u, self.to_points), at_points), self.to_nodes
         )
+
+
+class _Quadrature(NamedTuple):
+    """Points along one factor, and the matrices that take values to them and back to the nodes."""
+
+    points: Array
+    to_points: Array
+    to_nodes: Array
+
+
+def _quadrature(date: ScheduleDate, mesh: Mesh, factor: int) -> _Quadrature:
+    """The quadrature along a factor. If the outcome is smooth there, its points are the nodes."""
+    nodes, lower = mesh.axes[factor], np.broadcast_to(mesh.frame.driver.lower, 2)[factor]
+    samples = np.interp(np.linspace(0, len(nodes) - 1, _SAMPLES), range(len(nodes)), nodes)
+    term, size = partial(outcomes, date.terms, date.t, date.after), float(np.median(np.abs(nodes)))
+    samples = np.unique(samples.clip(lower))
+    fixed, breaks = search_input(date.terms, date.period, term, factor, samples, size)
+    if not breaks:
+        return _Quadrature(nodes, np.eye(len(nodes)), np.eye(len(nodes)))
+    cells = CellAverage(nodes, fixed)
+    to_points = LineInterpolation(nodes, cells.points).matrix().toarray()
+    return _Quadrature(cells.points, to_points, cells(np.eye(len(to_points)), False))
 
 
 def _along_v(u: Array, matrix: Array) -> Array:

@@ -1,4 +1,7 @@
-"""What a backward sweep passes on its way: where to exercise, and the values over time."""
+"""What FullPDE's backward sweep passes on its way: where to exercise, and the values over time.
+
+A price keeps only today's values, so each of these sweeps again, with observers.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,8 +19,10 @@ from ..survey.quantiles import QuantileScales
 from ..survey.scales import SHARES
 from .backward import ContractSweep
 
+# Where the reported quantiles of the volatility stand among those of the scales.
 _REPORTED = [SHARES.index(share) for share in QUANTILES]
 
+# A row of the boundary for a time that has none yet.
 _NONE = np.full((3, 1), np.nan)
 
 
@@ -28,7 +33,11 @@ def _around(axes: list[Array], state: Array) -> tuple[Indices, Array]:
 
 
 def _contact(spots: Array, paid: Array, u: Array) -> float:
-    """The edge of a region where the values rest on the payment, and leave it like a parabola."""
+    """The edge of a region where the values rest on the payment.
+
+    By smooth pasting they leave it like a parabola, so the root of the gap is a straight line that
+    vanishes at the edge.
+    """
     root = np.sqrt(np.maximum(u - paid, 0))
     rests = (u - paid <= 1e-10 * paid) & (paid > 0)
     edges = np.flatnonzero(rests[4:-3] != rests[3:-4]) + 3
@@ -37,9 +46,8 @@ def _contact(spots: Array, paid: Array, u: Array) -> float:
     j = edges[np.argmin(paid[edges] + paid[edges + 1])]
     # The first free node is too near the edge to be trusted.
     inside, near, far = (j - 1, j + 2, j + 3) if rests[j] else (j + 2, j - 1, j - 2)
-    edge = spots[near] - root[near] * (spots[far] - spots[near]) / max(
-        root[far] - root[near], 1e-99
-    )
+    slope = max(root[far] - root[near], 1e-99) / (spots[far] - spots[near])
+    edge = spots[near] - root[near] / slope
     return float(np.clip(edge, *sorted(spots[[inside, near]])))
 
 

@@ -25,11 +25,12 @@ from .planning import FullJob, demand
 # The errors are also measured this share of the bulk's width to either side of each spot.
 _NEIGHBOURS = 0.25
 
-# A rule of exercise is kept at every node and time, and is good enough on this level.
+# The audit's rule of exercise is kept at every node and time, and is good enough at this level.
 _RULE_LEVEL = 3
 
 # Within a few cells of an exercise boundary, the error depends on where that falls between two
-# nodes, and levels can agree by chance. So it is measured at this many halving distances.
+# nodes, and levels can agree by chance. So it is measured at this many distances, each
+# half of the one before.
 _BOUNDARY_DISTANCES = 6
 
 Solved = BackwardLevel | ForwardLevel
