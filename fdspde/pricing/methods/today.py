@@ -58,7 +58,7 @@ def paid_today(terms: Terms, frame: Frame, query: Query) -> Array:
 
 
 def exercised_today(terms: Terms, frame: Frame, query: Query) -> Array:
-    """What exercise today pays, or its derivative, by point; minus infinity if it is not allowed."""
+    """What exercise today pays, or its derivative, by point; minus infinity if not allowed."""
     if not terms.may_exercise(0.0):
         return np.full(len(query.points), -np.inf)
     spots, weights = query.stencil(np.full(frame.dimension, _BUMP))
