@@ -222,6 +222,25 @@ def larger(_: object, a: types.Type, b: types.Type) -> _Typed:
     return a(a, a), build
 
 
+@intrinsic
+def align_stack(_: object) -> _Typed:
+    """Align the stack of the calling kernel to a vector.
+
+    Vectors that do not fit in the processor's registers are spilled to the stack. If they straddle
+    cache lines there, which is otherwise a matter of luck, a kernel on AVX2 can take twice as long.
+    """
+
+    def build(context: BaseContext, builder: ir.IRBuilder, _: object, args: _Values) -> ir.Value:
+        attributes = builder.function.attributes
+        attributes.alignstack = LANES * DOUBLE_BYTES
+        # llvmlite writes the alignment only beside another attribute. This one holds for any
+        # function of Numba's, which reports an exception by its return code.
+        attributes.add("nounwind")
+        return context.get_dummy_value()
+
+    return types.none(), build
+
+
 def _overload_arithmetic(function: Callable[..., object], instruction: str) -> None:
     """Make a Python operator on two vectors of one length emit an LLVM instruction."""
 

@@ -38,6 +38,7 @@ from .simd import (
     TILE,
     Vector,
     address,
+    align_stack,
     constant,
     constant_tile,
     larger,
@@ -404,6 +405,7 @@ def run(
     The result goes to ``out``, which may be ``u``. The nodes form independent lines of ``length``
     nodes, ``stride`` rows apart. Returns the sum of the result, which shows whether it is finite.
     """
+    align_stack()
     layers, nodes, paths = u.shape
     last = first + count - 1
     fused = layers == 1 and count > 1 and _is_one_short_solve(code)
