@@ -1,7 +1,8 @@
 """Finite differences for backward SPDEs, and the mixed Monte-Carlo PDE pricer built on them."""
 
 from .boundaries import BoundaryCondition, Dirichlet, LinearExtrapolation, Neumann
-from .drivers.base import Diffusion, Driver, Move
+from .drivers.base import Driver, Move
+from .drivers.diffusion import Diffusion
 from .drivers.independent import Independent
 from .drivers.noise import PseudoRandom, Sobol
 from .drivers.ornstein_uhlenbeck import OrnsteinUhlenbeck
@@ -48,18 +49,17 @@ from .pricing.methods.grid.exercise_boundary import ExerciseBoundary
 from .pricing.methods.mixed_pde import MixedPDE
 from .pricing.methods.mixing_solution import MixingSolution
 from .pricing.models.base import AssetModel, OneFactorModel
-from .pricing.models.black_scholes import BlackScholes
-from .pricing.models.garch import Garch
-from .pricing.models.heston import Heston
-from .pricing.models.heston_hull_white import HestonHullWhite
-from .pricing.models.inverse_gamma import InverseGamma
-from .pricing.models.local_vol import LocalVol
-from .pricing.models.multi_asset_heston import MultiAssetHeston
-from .pricing.models.multi_factor_heston import MultiFactorHeston
-from .pricing.models.rough_bergomi import RoughBergomi
-from .pricing.models.sabr import Sabr
-from .pricing.models.stein_stein import SteinStein
-from .pricing.models.verhulst import Verhulst
+from .pricing.models.declaration import ModelDeclaration
+from .pricing.models.deterministic_vol import BlackScholes, LocalVol
+from .pricing.models.heston import Heston, HestonHullWhite, MultiAssetHeston, MultiFactorHeston
+from .pricing.models.stochastic_vol import (
+    Garch,
+    InverseGamma,
+    RoughBergomi,
+    Sabr,
+    SteinStein,
+    Verhulst,
+)
 from .pricing.pricer import price
 from .pricing.risk.result import Estimate, Result, SpotCurve
 from .pricing.risk.table import Sensitivities
@@ -135,6 +135,7 @@ __all__ = [
     "MixedPDE",
     "MixingSolution",
     "Model",
+    "ModelDeclaration",
     "Moment",
     "Move",
     "MultiAssetHeston",

@@ -67,7 +67,7 @@ def test_imports_run_one_way():
         elif part(name) in PRICING:
             below = PRICING[: PRICING.index(part(name))]
             assert parts <= {*below, *["estimation"] * ("contracts" in below)}, name
-        elif name not in ("fdspde.__init__", "fdspde.testing.contracts"):
+        elif name not in ("fdspde.__init__", "fdspde.testing.contracts", "fdspde.testing.models"):
             assert not parts, name
             assert part(name) in (None, "__init__"), name
 

@@ -13,8 +13,8 @@ from scipy.special import erf
 
 import fdspde as fd
 from fdspde.evaluation.probing import ignores
+from fdspde.pricing.models.facts import describe
 from fdspde.pricing.models.forwards import discounts_and_forwards
-from fdspde.pricing.models.time_dependence import model_dates
 from fdspde.pricing.models.time_scan import scanned_dates
 
 DAY = 1 / 365
@@ -22,6 +22,11 @@ FIVE = {"v0": 0.04, "kappa": 2, "theta": 0.04, "vol_of_vol": 0.3, "rho": -0.7}
 HESTON = fd.Heston(spot=100, **FIVE)
 HYBRID = {"spot": 100, "rate": 0.02, "rate_reversion": 0.05, "rate_vol": 0.02, **FIVE}
 STILL = fd.GeometricBrownian(v0=1, volatility=0)
+
+
+def model_dates(model, horizon, rates=True):
+    facts = describe(model, horizon)
+    return list(facts.dates_with_rates if rates else facts.dates)
 
 
 def flat(fields=(), **members):

@@ -1,28 +1,28 @@
-"""The abstract driver, and the one that is given by two functions."""
+"""The abstract driver, which makes paths of the auxiliary process V from Brownian increments.
+
+`Driver` has two default schemes, so that a subclass need give only its coefficients: Euler's, and
+for a process with a lower bound the moment matching of `matching`.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from ..common import validation as check
 from ..common.arrays import Array, Values
 from ..common.cancellation import checkpoint
-from ..common.parameters import Parameter, value_at
 from ..evaluation.coefficients import entries
-from ..evaluation.probing import regardless
+from ..evaluation.overrides import built_in, keeps
 from ..kernels.euler import euler_steps
 from . import matching
 from .innovations import Innovations
 from .noise import Noise, PseudoRandom
 from .paths import Paths, checked_times
-
-_PROBES = np.array([[0.0, 1.0, 4.0]])
 
 
 class Move(NamedTuple):
@@ -48,7 +48,18 @@ class Move(NamedTuple):
     """The increment that gives ``I``."""
 
 
-def _per_path(name: str, entry: Values, paths: int) -> Any:
+class EulerForm(NamedTuple):
+    """``dV = (a + b V + c V**2) dt + volatility V**power dB``, which has compiled Euler steps."""
+
+    drift: tuple[float, float, float]
+    """The constants ``a``, ``b`` and ``c``."""
+    volatility: float
+    power: float
+    """0, 0.5 or 1."""
+
+
+def _per_path(name: str, entry: Values, paths: int) -> Array | float:
+    """An entry of a coefficient as one number, or as a flat array with one for each path."""
     value = np.asarray(entry, dtype=float)
     if value.size != 1 and (value.size != paths or value.shape[-1] != paths):
         raise ValueError(f"{name} has an entry of shape {value.shape} for {paths} paths")
@@ -63,7 +74,9 @@ class _DefaultOrder:
     """The order of the default scheme. Unlike a property, an instance may assign its own."""
 
     def __get__(self, driver: "Driver | None", owner: type) -> float:
-        return matching.weak_order(driver) if driver is not None and _matched(driver) else 1
+        if driver is not None and _matches_moments(driver):
+            return matching.weak_order(driver)
+        return 1
 
 
 class Driver(ABC):
@@ -84,6 +97,9 @@ class Driver(ABC):
         markov: Whether the state says all about the future of V, so that there are ``alpha``,
             ``beta`` and C. True by default.
         rough: Whether the paths of V are rougher than Brownian motion. False by default.
+        follows_coefficients: Set it to True in a class with a step of its own, if that step solves
+            the equation that ``alpha`` and ``beta`` state. :class:`FullPDE` reads only those two,
+            so it is otherwise not chosen for such a driver. A subclass does not inherit the value.
 
     Example:
         >>> class Drifting(fd.Driver):
@@ -96,8 +112,16 @@ class Driver(ABC):
 
     __slots__ = ()
 
-    if TYPE_CHECKING:  # read-only, so that a subclass may use a field or a property
+    follows_coefficients: ClassVar[bool | None] = None
 
+    #: The built-in class that this class is, or stems from. `built_in_driver` sets it.
+    _built_in_class: ClassVar[type["Driver"]]
+
+    #: The methods that must be those of that class for the step to follow ``alpha`` and ``beta``.
+    _step_methods: ClassVar[tuple[str, ...]] = ("advance", "evolve", "restrict")
+
+    if TYPE_CHECKING:  # read-only, so that a subclass may use a field or a property
+        # A subclass may give v0 and lower as a number, or as any sequence.
         @property
         def v0(self) -> Any: ...
         @property
@@ -131,6 +155,7 @@ class Driver(ABC):
         start = self.v0
         return 1 if isinstance(start, float) else int(np.size(start))
 
+    @built_in
     def advance(self, t: float, dt: float, v: Array, dB: Array) -> Array | Move:
         """The state at ``t + dt``, or a :class:`Move` that also holds the step integrals.
 
@@ -144,23 +169,28 @@ class Driver(ABC):
             result[p] += sum((b * dB[q] for q, b in enumerate(row) if np.any(b)), rate * dt)
         return result
 
+    @built_in
     def scale(self, v: Array) -> Values:
         """The function ``f`` whose integrals a :class:`Move` holds, for each factor.
 
         NaN goes with a driver that supplies no integrals. That is the default, except for one
         factor with a ``lower``: there it is ``sqrt(v)``, or ``sqrt(v - lower)`` if ``lower < 0``.
         """
-        if self.factors == 1 and _matched(self):
+        if self.factors == 1 and _matches_moments(self):
             return np.sqrt(v - matching.origin(np.ravel(self.lower)[0]))
         return math.nan
 
     def euler(self) -> "Driver":
         """This process under Euler's scheme. A driver that replaces its step stays as it is."""
-        return Truncated(self) if _matched(self) else self
+        return Truncated(self) if _matches_moments(self) else self
 
-    def _euler_form(self) -> tuple[Array, float, float] | None:
-        """The drift, volatility and power of `euler_steps`, if they describe it at all times."""
+    def _euler_form(self) -> EulerForm | None:
+        """The equation in the form that has compiled Euler steps, if it has that form."""
         return None
+
+    def _keeps(self, *methods: str) -> bool:
+        """Whether these methods do just what those of the driver's built-in class do."""
+        return keeps(self, self._built_in_class, *methods)
 
     def score(self, t: float, v: Array) -> Values:
         """The drift of the backward Brownian motion, for a driver that knows its density ``p``.
@@ -172,16 +202,17 @@ class Driver(ABC):
             "does not define score(t, v)"
         )
 
+    @built_in
     def features(self, paths: Paths, index: int) -> Array:
-        """What ``paths.times[index]`` knows of the future of V, as rows. By default the state."""
+        """What is known at ``paths.times[index]`` of the future of V, as rows. By default V."""
         return paths.v[index]
 
     def innovations(self, times: Array, dB: Array) -> Innovations:
-        """What :meth:`evolve` gives, with each step's shocks.
+        """The paths of :meth:`evolve`, with each step's shocks.
 
         :meta private:
         """
-        if not (_matched(self) and self.factors + self.extra_motions == 1):
+        if not (_matches_moments(self) and self.factors + self.extra_motions == 1):
             return Innovations.plain(self.evolve(times, dB), dB)
         laws: list[Array] = []
         paths = self._matched_march(*checked_noise(self, times, dB), laws)
@@ -194,6 +225,7 @@ class Driver(ABC):
         """
         return 0
 
+    @built_in
     def restrict(self, v: Array) -> Array:
         """``v`` moved into the domain."""
         lower = self.lower
@@ -201,50 +233,64 @@ class Driver(ABC):
             return v if lower == -math.inf else np.maximum(v, lower)
         return np.maximum(v, np.reshape(lower, (-1, 1)))
 
-    def coefficients(self, t: float, v: Array) -> tuple[list[Any], list[list[Any]]]:
+    def coefficients(self, t: float, v: Array) -> tuple[list[Values], list[list[Values]]]:
         """:meth:`alpha` and :meth:`beta` as nested lists, each entry a number or one a path."""
         count, paths = v.shape
-        alpha, beta = f"{type(self).__name__}.alpha", f"{type(self).__name__}.beta"
-        drift, diffusion = self.alpha(t, v.copy()), self.beta(t, v.copy())
-        if count == 1 < paths and all(_is_like(entry, v) for entry in (drift, diffusion)):
+        drift = self.alpha(t, v.copy())
+        diffusion = self.beta(t, v.copy())
+        if count == 1 < paths and _is_like(drift, v) and _is_like(diffusion, v):
             return [drift[0]], [[diffusion[0]]]
-        drift, diffusion = entries(alpha, drift, (count,)), entries(beta, diffusion, (count, count))
+        alpha, beta = f"{type(self).__name__}.alpha", f"{type(self).__name__}.beta"
+        drift = entries(alpha, drift, (count,))
+        diffusion = entries(beta, diffusion, (count, count))
         return (
             [_per_path(alpha, entry, paths) for entry in drift],
             [[_per_path(beta, entry, paths) for entry in row] for row in diffusion],
         )
 
+    @built_in
     def evolve(self, times: Array, dB: Array) -> Paths:
         """The paths that increments of shape ``(steps, D + extra_motions, paths)`` give.
 
         Replace it for a process that is not Markov.
         """
         times, dB = checked_noise(self, times, dB)
-        if not _matched(self):
-            return self._march(self.advance, times, dB)
-        return self._matched_march(times, dB, [])
+        if _matches_moments(self):
+            return self._matched_march(times, dB, [])
+        return self._march(self.advance, times, dB)
 
     def _matched_march(self, times: Array, dB: Array, laws: list[Array]) -> Paths:
+        """Paths by moment matching. The law of each step's Itô integral is added to ``laws``."""
         with np.errstate(all="ignore"):  # coefficients are tried on the bound, where V may never be
             steps = matching.MatchedSteps(self, times, dB.shape[2], laws)
-            if self.factors == 1:
-                return self._march(lambda *step: Move(*steps(*step)), times, dB)
-            return self._march(lambda *step: steps(*step)[0], times, dB)
 
-    def _march(self, advance: Callable[..., Array | Move], times: Array, dB: Array) -> Paths:
+            def advance(t: float, dt: float, v: Array, increments: Array) -> Array | Move:
+                move = Move(*steps(t, dt, v, increments))
+                return move if len(v) == 1 else move.v  # only one factor has step integrals
+
+            return self._march(advance, times, dB)
+
+    def _march(
+        self,
+        advance: Callable[[float, float, Array, Array], Array | Move],
+        times: Array,
+        dB: Array,
+    ) -> Paths:
+        """Paths from a function that takes one step, with a check of each result."""
         start = check.sequence("v0", self.v0)
         v = np.empty((len(times), len(start), dB.shape[2]))
+        # The paths record the restricted state, while the scheme goes on from the unrestricted one.
         v[0] = state = np.repeat(np.array(start)[:, None], dB.shape[2], axis=1)
-        integrals: Any = None
+        mean = increment = None
         for i, (t, dt) in enumerate(zip(times.tolist(), np.diff(times).tolist(), strict=False)):
             checkpoint()
             moved = advance(t, dt, state, dB[i])
             if isinstance(moved, Move):
-                if integrals is None:
+                if mean is None or increment is None:
                     if np.isnan(self.scale(v[0])).any():
                         raise TypeError(f"{type(self).__name__} returns a Move, so it needs scale")
-                    integrals = np.empty((2, *v[1:].shape))
-                moved, integrals[0, i], integrals[1, i] = moved
+                    mean, increment = np.empty((2, *v[1:].shape))
+                moved, mean[i], increment[i] = moved
             moved = np.asarray(moved)
             if moved.size != state.size:
                 raise ValueError(
@@ -252,12 +298,13 @@ class Driver(ABC):
                     f"got {moved.shape}"
                 )
             if not math.isfinite(moved.sum()):
-                raise ValueError(self._blame(t, dt, self.restrict(state)))
+                raise ValueError(self._not_finite_message(t, dt, self.restrict(state)))
             state = moved.reshape(state.shape)
             v[i + 1] = self.restrict(state)
-        return Paths(times, v, dB[:, : len(start)], *(() if integrals is None else integrals))
+        return Paths(times, v, dB[:, : len(start)], mean, increment)
 
-    def _blame(self, t: float, dt: float, v: Array) -> str:
+    def _not_finite_message(self, t: float, dt: float, v: Array) -> str:
+        """The message for a step that gave NaN or infinity. It names the method at fault."""
         with np.errstate(all="ignore"):
             drift, diffusion = zip(*(self.coefficients(s, v) for s in (t, t + dt / 2)), strict=True)
             sums = {
@@ -277,8 +324,8 @@ class Driver(ABC):
 
         Args:
             times: Strictly increasing. V is ``v0`` at the first.
-            paths: How many.
-            seed: The same seed gives the same paths. None draws a fresh one.
+            paths: The count of paths.
+            seed: Equal seeds give equal paths. None draws a fresh seed.
             noise: :class:`PseudoRandom` by default, or :class:`Sobol`.
         """
         grid = np.array(check.increasing("times", times, least=2))
@@ -293,7 +340,8 @@ class Driver(ABC):
         Args:
             times: Strictly increasing.
             dB: Shape ``(steps, D, paths)``; for one factor also ``(steps, paths)``.
-            v: The same with ``steps + 1``. If None, the driver's scheme makes them from ``dB``.
+            v: The states, shaped like ``dB`` but with ``steps + 1`` rows. If None, the driver's
+                scheme makes them from ``dB``.
         """
         grid = np.array(check.increasing("times", times, least=2))
 
@@ -312,13 +360,13 @@ class Driver(ABC):
         return Paths(grid, shaped("v", v, len(grid), *increments.shape[1:]), increments)
 
     def well_posed(self, paths: Paths, lead: float = 0.0) -> Paths:
-        """The same paths in the paper's well-posed form, for a driver that defines :meth:`score`.
+        """Convert paths to the paper's well-posed form, for a driver that defines :meth:`score`.
 
-        Their ``dB`` are the increments of the backward Brownian motion, and their ``correction``
-        the integral of the score over each step, by the trapezoidal rule.
+        In the result, ``dB`` holds the increments of the backward Brownian motion, and
+        ``correction`` the integral of the score over each step, by the trapezoidal rule.
 
         Args:
-            paths: Of this driver, sampled from time 0.
+            paths: Paths of this driver, sampled from time 0.
             lead: V starts from a point, where the score is singular. Either leave that time out
                 with :meth:`Paths.since`, or start the density's clock ``lead`` before time 0.
         """
@@ -337,23 +385,31 @@ class Driver(ABC):
         return attrs.evolve(paths, dB=forward + correction, correction=correction)
 
 
-def inherits(driver: Driver, owner: type, *methods: str) -> bool:
-    """Whether ``driver`` has these methods as ``owner`` does, and no replacements for them."""
-    return all(getattr(type(driver), name) is getattr(owner, name) for name in methods)
+DriverClass = TypeVar("DriverClass", bound=type[Driver])
 
 
-def _matched(driver: Driver) -> bool:
+def built_in_driver(cls: DriverClass) -> DriverClass:
+    """Mark a class as the one with which `Driver._keeps` compares its subclasses."""
+    cls._built_in_class = cls
+    return cls
+
+
+built_in_driver(Driver)
+
+
+def _matches_moments(driver: Driver) -> bool:
     """Whether the driver has a lower bound and leaves its scheme to the default."""
-    own = not inherits(driver, Driver, "advance", "evolve", "restrict", "scale")
-    return not own and bool(np.max(driver.lower) > -math.inf)
+    if not np.max(driver.lower) > -math.inf:
+        return False
+    return keeps(driver, Driver, "advance", "evolve", "restrict", "scale")
 
 
 def checked_noise(driver: Driver, times: ArrayLike, dB: ArrayLike) -> tuple[Array, Array]:
     """A copy of ``times``, and ``dB`` as the kernels take it, if the two suit the driver."""
     grid = checked_times(times, least=2)
-    plain = isinstance(dB, np.ndarray) and dB.dtype == float and math.isfinite(dB.sum())
-    given: Any = dB if plain else check.array("dB", dB)
-    noise = np.require(np.asarray(given), requirements=["C", "W"])
+    if not (isinstance(dB, np.ndarray) and dB.dtype == float and math.isfinite(dB.sum())):
+        dB = check.array("dB", dB)  # this copies, so a sound array is spared it
+    noise = np.require(np.asarray(dB), requirements=["C", "W"])
     shape = len(grid) - 1, driver.factors + driver.extra_motions
     if noise.ndim != 3 or noise.shape[:2] != shape:
         raise ValueError(f"dB must have the shape {(*shape, 'paths')}, got {noise.shape}")
@@ -369,51 +425,7 @@ def one_factor_paths(
     return Paths(times, v[:, None], dB[:, :1], mean[:, None], increment[:, None])
 
 
-def values_at(name: str, parameter: Parameter, times: Array, minimum: float = -math.inf) -> Array:
-    """The parameter at each of the times."""
-    if not callable(parameter):
-        return np.full(len(times), parameter)
-    return np.array([value_at(name, parameter, t, minimum) for t in times.tolist()])
-
-
-def _lower(name: str, value: Any) -> Any:
-    bounds = np.asarray(value, dtype=float)
-    check.array(name, bounds[bounds != -math.inf])
-    return tuple(bounds.tolist()) if bounds.ndim else float(bounds)
-
-
-@attrs.frozen(kw_only=True)
-class Diffusion(Driver):
-    """A driver given by two functions.
-
-    Without ``lower`` it takes Euler's steps, of weak order 1. If the noise vanishes at ``lower``,
-    as for a variance, each step matches the moments of V and never passes the bound. One factor
-    then supplies the step integrals of ``sqrt(V)``, and has order 2 if ``beta**2`` vanishes at
-    least linearly.
-
-    Args:
-        v0: The initial state: a number, or one for each factor.
-        alpha: The drift, a function of ``(t, v)``.
-        beta: The diffusion, a function of ``(t, v)``.
-        lower: The least value, such as 0 for a variance. If the noise does not vanish there, V is
-            not reflected: it rests on the bound while the process goes on beneath.
-
-    Example:
-        >>> driver = fd.Diffusion(v0=0.2, alpha=lambda t, v: -v, beta=lambda t, v: 0.3 * v)
-    """
-
-    v0: Any = check.field(check.number_or(check.sequence))
-    _alpha: Callable[[float, Array], Values] = check.field(check.function)
-    _beta: Callable[[float, Array], Values] = check.field(check.function)
-    lower: Any = check.field(_lower, -math.inf)
-
-    def alpha(self, t: float, v: Array) -> Values:
-        return self._alpha(t, v)
-
-    def beta(self, t: float, v: Array) -> Values:
-        return self._beta(t, v)
-
-
+@built_in_driver
 @attrs.frozen
 class Truncated(Driver):
     """Another driver's process under Euler's scheme, with full truncation at its bound."""
@@ -421,11 +433,11 @@ class Truncated(Driver):
     driver: Driver
 
     @property
-    def v0(self) -> Any:
+    def v0(self) -> ArrayLike:
         return self.driver.v0
 
     @property
-    def lower(self) -> Any:
+    def lower(self) -> ArrayLike:
         return self.driver.lower
 
     @property
@@ -444,43 +456,13 @@ class Truncated(Driver):
     def features(self, paths: Paths, index: int) -> Array:
         return self.driver.features(paths, index)
 
+    @built_in
     def evolve(self, times: Array, dB: Array) -> Paths:
         times, dB = checked_noise(self, times, dB)
         if form := self.driver._euler_form():
             v = np.full((len(times), dB.shape[2]), np.ravel(self.v0)[0], dtype=float)
-            euler_steps(np.diff(times), *form, float(self.lower), dB[:, 0], v)
+            drift, lower = np.array(form.drift), float(self.driver.lower)
+            euler_steps(np.diff(times), drift, form.volatility, form.power, lower, dB[:, 0], v)
             if math.isfinite(v[-1].sum()):  # or else the steps below say what failed
                 return Paths(times, v[:, None], dB)
         return self._march(self.advance, times, dB)
-
-
-class SecondOrderDriver(Driver):
-    """A diffusion with a scheme of weak order 2 in place of Euler's."""
-
-    __slots__ = ()
-    order = 2
-
-    def euler(self) -> Driver:
-        return Truncated(self)
-
-    def _is_built_in(self, *methods: str) -> bool:
-        """Whether it has one factor, and these methods as our class that it stems from has them."""
-        ours = next(c for c in type(self).__mro__ if c.__module__.startswith(__package__))
-        return self.factors + self.extra_motions == 1 and inherits(self, ours, *methods)
-
-    def _euler_form(self) -> tuple[Array, float, float] | None:
-        # Each of ours has a quadratic drift and a power for its noise, so three states tell them.
-        if self._is_built_in("alpha", "beta", "lower"):
-            for drift, diffusion in regardless(lambda t: self.coefficients(t, _PROBES.copy())):
-                at_0, at_1, at_4 = drift[0] + np.zeros(3)
-                square = (at_4 - 4 * at_1 + 3 * at_0) / 12
-                square *= abs(square) > 1e-14 * (abs(at_0) + abs(at_4))  # or it is rounding
-                _, unit, far = diffusion[0][0] + np.zeros(3)
-                power = round(math.log2(far / unit)) / 2 if unit else 0.0
-                return np.array([at_0, at_1 - at_0 - square, square]), float(unit), power
-        return None
-
-
-def decay(rate: Values, time: Values) -> Values:
-    """The integral of ``exp(-rate s)`` from 0 to ``time``, also where the rate vanishes."""
-    return time * special.exprel(-rate * time)

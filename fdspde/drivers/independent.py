@@ -1,7 +1,6 @@
-"""Drivers side by side."""
+"""Several independent drivers joined into one, so that each keeps its own scheme and order."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import attrs
 import numpy as np
@@ -9,23 +8,25 @@ import numpy as np
 from ..common import validation as check
 from ..common.arrays import Array, Values
 from ..evaluation.coefficients import entries
-from .base import Driver, checked_noise, inherits
+from ..evaluation.overrides import built_in, keeps
+from .base import Driver, built_in_driver, checked_noise
 from .innovations import Innovations
 from .paths import Paths
 
 
-def _drivers(name: str, value: Any) -> tuple[Driver, ...]:
+def _drivers(name: str, value: object) -> tuple[Driver, ...]:
     if not isinstance(value, list | tuple) or not value:
         raise ValueError(f"{name} must be a non-empty list of drivers, got {check.show(value)}")
     return tuple(check.instance(name, driver, of=Driver) for driver in value)
 
 
+@built_in_driver
 @attrs.frozen
 class Independent(Driver):
     """Several drivers on independent Brownian motions, each with its own scheme.
 
     Args:
-        drivers: Their factors follow one another in this order.
+        drivers: The parts, whose factors follow one another in this order.
 
     Example:
         >>> variance = fd.SquareRoot(v0=0.04, kappa=2, theta=0.04, volatility=0.3)
@@ -36,26 +37,30 @@ class Independent(Driver):
 
     drivers: Sequence[Driver] = check.field(_drivers)
 
+    _step_methods = (*Driver._step_methods, "alpha", "beta")
+
     def _parts(self) -> Iterator[tuple[Driver, slice]]:
+        """Each part with its rows of the state."""
         start = 0
         for driver in self.drivers:
             yield driver, slice(start, start + driver.factors)
             start += driver.factors
 
-    def _motions(self) -> Iterator[tuple[Driver, slice, slice | list[int]]]:
-        """Each part with its factors, and with its rows of ``dB``."""
+    def _motions(self) -> Iterator[tuple[Driver, slice | list[int]]]:
+        """Each part with its rows of ``dB``, where all extra motions follow all factors."""
         extra = self.factors
         for driver, own in self._parts():
             rows = [*range(own.start, own.stop), *range(extra, extra + driver.extra_motions)]
-            yield driver, own, rows if driver.extra_motions else own
+            yield driver, rows if driver.extra_motions else own  # a slice spares a copy
             extra += driver.extra_motions
 
     def _joined(self, name: str) -> tuple[float, ...]:
+        """An attribute of the parts, with one entry for each factor."""
         parts = [np.broadcast_to(getattr(d, name), d.factors) for d in self.drivers]
         return tuple(np.concatenate(parts).tolist())
 
     @property
-    def v0(self) -> Any:
+    def v0(self) -> tuple[float, ...]:
         return self._joined("v0")
 
     @property
@@ -63,7 +68,7 @@ class Independent(Driver):
         return sum(driver.factors for driver in self.drivers)
 
     @property
-    def lower(self) -> Any:
+    def lower(self) -> tuple[float, ...]:
         return self._joined("lower")
 
     @property
@@ -82,9 +87,11 @@ class Independent(Driver):
     def rough(self) -> bool:
         return any(driver.rough for driver in self.drivers)
 
+    @built_in
     def alpha(self, t: float, v: Array) -> Values:
         return [a for d, own in self._parts() for a in d.coefficients(t, v[own])[0]]
 
+    @built_in
     def beta(self, t: float, v: Array) -> Values:
         return [
             [0.0] * own.start + row + [0.0] * (len(v) - own.stop)
@@ -107,44 +114,47 @@ class Independent(Driver):
     def euler(self) -> Driver:
         return Independent([driver.euler() for driver in self.drivers])
 
+    @built_in
     def features(self, paths: Paths, index: int) -> Array:
-        if all(inherits(driver, Driver, "features") for driver in self.drivers):
-            return paths.v[index]
+        if all(keeps(driver, Driver, "features") for driver in self.drivers):
+            return paths.v[index]  # which is far quicker than cutting the paths up
         return np.concatenate([d.features(paths.factors(own), index) for d, own in self._parts()])
 
     def innovations(self, times: Array, dB: Array) -> Innovations:
-        """Those of the parts.
+        """The innovations of the parts, side by side.
 
         :meta private:
         """
-        if not inherits(self, Independent, "evolve"):
+        if not self._keeps("evolve"):
             return Driver.innovations(self, times, dB)
         times, dB = checked_noise(self, times, dB)
         shocks, variances = np.empty(dB.shape), np.empty(dB.shape)
-        parts, laws = [], dict[int, Array | None]()
-        for driver, _, rows in self._motions():
-            paths, _, shocks[:, rows], variances[:, rows], own = driver.innovations(
-                times, dB[:, rows]
-            )
-            parts.append(paths)
-            laws.update(zip(np.arange(dB.shape[1])[rows].tolist(), own, strict=True))
-        return Innovations(
-            _beside(parts), dB, shocks, variances, tuple(map(laws.get, sorted(laws)))
-        )
+        laws: list[Array | None] = [None] * dB.shape[1]
+        paths = []
+        for driver, rows in self._motions():
+            part = driver.innovations(times, dB[:, rows])
+            paths.append(part.paths)
+            shocks[:, rows] = part.shocks
+            variances[:, rows] = part.variances
+            for row, law in zip(np.arange(len(laws))[rows].tolist(), part.laws, strict=True):
+                laws[row] = law
+        return Innovations(_side_by_side(paths), dB, shocks, variances, tuple(laws))
 
     def memory(self, steps: int) -> int:
-        """That of the parts together.
+        """The bytes that the parts need together.
 
         :meta private:
         """
         return sum(driver.memory(steps) for driver in self.drivers)
 
+    @built_in
     def evolve(self, times: Array, dB: Array) -> Paths:
         times, dB = checked_noise(self, times, dB)
-        return _beside([driver.evolve(times, dB[:, rows]) for driver, _, rows in self._motions()])
+        return _side_by_side([d.evolve(times, dB[:, rows]) for d, rows in self._motions()])
 
 
-def _beside(parts: list[Paths]) -> Paths:
+def _side_by_side(parts: list[Paths]) -> Paths:
+    """Paths with the factors of all parts. A part without step integrals gives its left points."""
     columns = [[part.v for part in parts], [part.dB for part in parts]]
     if any(part.mean is not None for part in parts):
         columns.append([p.v[:-1] if p.mean is None else p.mean for p in parts])

@@ -1,7 +1,7 @@
 """What is new in each step of a driver, with the laws that make control variates of it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ class Innovations(NamedTuple):
 
     paths: Paths
     dB: Array
-    """The increments that they were made of."""
+    """The Brownian increments from which the paths were made."""
     shocks: Array
     variances: Array
     laws: tuple[Array | None, ...]
@@ -33,10 +33,13 @@ class Innovations(NamedTuple):
         return cls(paths, dB, dB, dt, (None,) * dB.shape[1])
 
     @classmethod
-    def integrals(cls, paths: Paths, scale: Callable[[Any], Values], law: Array) -> "Innovations":
-        """One factor's step integrals, under its `Driver.scale`.
+    def integrals(
+        cls, paths: Paths, scale: Callable[[Values], Values], law: Array
+    ) -> "Innovations":
+        """The step integrals of a single factor, under its `Driver.scale`.
 
-        They follow V better than ``dB`` does where V reaches its bound.
+        These shocks follow V better than ``dB`` does where V reaches its bound.
         """
-        size, dt = scale(paths.mean), np.diff(paths.times)[:, None, None]
+        size = scale(paths.mean)
+        dt = np.diff(paths.times)[:, None, None]
         return cls(paths, paths.dB, size * paths.increment, size * size * dt, (law,))

@@ -1,16 +1,17 @@
 """The default scheme of a diffusion with a lower bound, from its ``alpha`` and ``beta`` alone.
 
-A bound at which the noise vanishes is a wall: V cannot pass it, and Euler's scheme, which does,
-converges slowly and irregularly. Any other bound is a floor under a process that does pass it,
-and there Euler's scheme is sound.
+Where the noise vanishes on the bound, V cannot pass it. Euler's scheme does pass it, and converges
+slowly and irregularly, so each step matches the moments of V instead, as Andersen's QE step does.
+Where the noise does not vanish, the process does pass the bound, and Euler's scheme is sound.
 """
 
 import math
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..common.arrays import Array
+from ..common.arrays import Array, Values
 from ..kernels.matching import SILENT, matched_step, straddle, straddle_again
 
 # How far inside the domain the noise is compared with that on the bound, if V starts there.
@@ -19,20 +20,24 @@ _INSIDE = 1e-3
 # A measured power this near to 1 is a line with some curvature.
 _CURVATURE = 0.02
 
-# Where a coefficient is steeper than a line at the wall, its value at V says little about a step.
+# Where a coefficient is steeper than a line at the bound, its value at V says little about a step.
 # Each improvement of the guess takes out 60% of its error.
 _IMPROVEMENTS = 2
+
+# The coefficients are read at these shares of the way from the bound to V. The middle two are two
+# decades apart, and show the power with which a coefficient leaves the bound.
+_DISTANCES = np.array([0, 1e-4, 1e-2, 1])
 
 
 class Process(Protocol):
     """What the scheme needs of a driver."""
 
     @property
-    def v0(self) -> Any: ...
+    def v0(self) -> ArrayLike: ...
     @property
-    def lower(self) -> Any: ...
-    def coefficients(self, t: float, v: Array) -> tuple[list[Any], list[list[Any]]]: ...
-    def advance(self, t: float, dt: float, v: Array, dB: Array) -> Any: ...
+    def lower(self) -> ArrayLike: ...
+    def coefficients(self, t: float, v: Array) -> tuple[list[Values], list[list[Values]]]: ...
+    def advance(self, t: float, dt: float, v: Array, dB: Array) -> Values: ...
 
 
 def origin(lower: float) -> float:
@@ -41,6 +46,7 @@ def origin(lower: float) -> float:
 
 
 def _tabulated(driver: Process, t: float, v: Array) -> tuple[Array, Array]:
+    """Alpha by factor and path, and beta by factor, motion and path."""
     drift, diffusion = driver.coefficients(t, v)
     alpha, beta = np.empty(v.shape), np.empty((len(v), *v.shape))
     for p, row in enumerate(diffusion):
@@ -66,21 +72,22 @@ def _power(values: Array) -> float:
 
 
 def _order_at(driver: Process, t: float) -> float:
+    """The scheme's order for the coefficients at one time."""
     lower, inside = _bounds(driver)
-    # Above zero, sqrt(V) and beta part ways at the wall, and their product has no derivative there.
+    # Above zero, sqrt(V) and beta part ways at the bound, where their product has no derivative.
     order: float = 2 if len(lower) == 1 and lower[0] <= SILENT * inside[0] else 1
     for k in np.flatnonzero(lower > -math.inf):
         v = np.repeat(inside[:, None], 4, axis=1)
-        v[k] = lower[k] + (inside[k] - lower[k]) * np.array([0, 1e-4, 1e-2, 1])
+        v[k] = lower[k] + (inside[k] - lower[k]) * _DISTANCES
         alpha, beta = _tabulated(driver, t, v)
         variances = (beta[k] ** 2).sum(axis=0)
         power = _power(np.nan_to_num(variances))
-        if variances[0] > SILENT * variances[-1] or not power > 0:
+        if variances[0] > SILENT * variances[-1] or not power > 0:  # the noise does not vanish
             order = min(order, 1)
             continue
-        if alpha[k, 0] < -SILENT * abs(alpha[k, -1]):
+        if alpha[k, 0] < -SILENT * abs(alpha[k, -1]):  # the drift pushes V through the bound
             order = min(order, 1)
-        if power < 1 + _CURVATURE and _power(alpha[k]) > 0:  # V may reach the wall
+        if power < 1 + _CURVATURE and _power(alpha[k]) > 0:  # V may reach the bound
             power = min(power, _power(alpha[k]))
         if power < 1 - _CURVATURE:
             order = min(order, round(1 / (2 - power), 2))
@@ -88,7 +95,7 @@ def _order_at(driver: Process, t: float) -> float:
 
 
 def weak_order(driver: Process) -> float:
-    """The scheme's order, from the powers with which alpha and beta squared leave the wall.
+    """The scheme's order, from the powers with which alpha and beta squared leave the bound.
 
     No line follows a power below 1, and the error is then of the size of the excursions that last
     one step.
@@ -112,24 +119,32 @@ class MatchedSteps:
         self._driver, self._lower, self._laws = driver, lower, laws
         steep = _order_at(driver, float(times[0] + times[-1]) / 2) < 1
         self._improvements = _IMPROVEMENTS if steep else 0
+        # After the paths come one state on each factor's bound and one that is clear of all, so
+        # that one call of the coefficients also tells on which bounds the noise vanishes.
         self._states = np.empty((count, paths + count + 1))
         self._states[:, paths:] = inside[:, None]
         np.fill_diagonal(self._states[:, paths:], np.where(lower > -math.inf, lower, inside))
-        self._walls, self._points = np.empty(count), np.empty((count, count, 2, paths))
+        # `straddle` fills in the bounds that V cannot pass, and two states around each path's.
+        self._impassable = np.empty(count)
+        self._points = np.empty((count, count, 2, paths))
 
     def __call__(self, t: float, dt: float, v: Array, dB: Array) -> tuple[Array, Array, Array]:
-        driver, lower, walls, points = self._driver, self._lower, self._walls, self._points
+        """The fields of a `Move`."""
+        driver, lower = self._driver, self._lower
+        impassable, points = self._impassable, self._points
         count, paths = v.shape
         inside = np.maximum(v, lower[:, None], out=self._states[:, :paths])
         alpha, beta = _tabulated(driver, t + dt / 2, self._states)
-        if not straddle(dt, v, lower, alpha, beta, walls, points):
-            self._laws.append(np.sqrt((inside[0] - origin(lower[0])) * dt) * [[1.0], [0.0]])
+        if not straddle(dt, v, lower, alpha, beta, impassable, points):
+            # V can pass every bound, so this is Euler's step, whose shock is normal.
+            deviation = np.sqrt((inside[0] - origin(lower[0])) * dt)
+            self._laws.append(np.array([deviation, np.zeros(paths)]))
             return driver.advance(t, dt, v, dB), inside, dB[:count]
-        for left in range(self._improvements, -1, -1):
+        alpha, beta = _tabulated(driver, t + dt / 2, points.reshape(count, -1))
+        for _ in range(self._improvements):
+            straddle_again(dt, v, lower, alpha, beta, impassable, points)
             alpha, beta = _tabulated(driver, t + dt / 2, points.reshape(count, -1))
-            if left:
-                straddle_again(dt, v, lower, alpha, beta, walls, points)
         out, law = np.empty((3, count, paths)), np.empty((2, paths))
-        matched_step(dt, v, lower, walls, points, alpha, beta, dB, origin(lower[0]), out, law)
+        matched_step(dt, v, lower, impassable, points, alpha, beta, dB, origin(lower[0]), out, law)
         self._laws.append(law)
         return out[0], out[1], out[2]

@@ -4,10 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cache
 from importlib import resources
-from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from ..common import validation as check
@@ -15,8 +15,13 @@ from ..common.arrays import Array
 from ..kernels.sobol import DEGREE, PIECES, bridge_increments, sobol_normals
 from .paths import checked_times
 
+# Each run of so many paths has its own generator, so that any path can be drawn without the rest.
 _PATHS_PER_GENERATOR = 128
+
+# The dimensions that joe_kuo.txt has direction numbers for. Later ones are pseudo-random.
 _SOBOL_DIMENSIONS = 256
+
+# The binary digits of a Sobol point.
 _BITS = 32
 
 # Each scramble keeps its own statistics, and far fewer already give a steady standard error.
@@ -36,13 +41,15 @@ class Noise(ABC):
 
         Args:
             times: The ends of the steps.
-            motions: How many Brownian motions.
+            motions: The count of Brownian motions.
             paths: Which paths, of the endless sequence that the seed defines.
             seed: A non-negative integer, or several.
         """
 
 
-def _checked(times: Array, motions: int, paths: range, seed: Any) -> tuple[Array, int, list[int]]:
+def _checked(
+    times: Array, motions: int, paths: range, seed: int | Sequence[int]
+) -> tuple[Array, int, list[int]]:
     if check.instance("paths", paths, of=range).step != 1 or not 0 <= paths.start <= paths.stop:
         raise ValueError(f"paths must be a range that counts up by 1 from 0 or more, got {paths}")
     words = seed if isinstance(seed, list | tuple | range | np.ndarray) else [seed]
@@ -51,15 +58,14 @@ def _checked(times: Array, motions: int, paths: range, seed: Any) -> tuple[Array
 
 
 def _normals(count: int, paths: range, seed: int | Sequence[int]) -> Array:
-    chunk = _PATHS_PER_GENERATOR
+    """So many pseudo-random normal draws for each path, as rows."""
+    size = _PATHS_PER_GENERATOR
     out = np.empty((count, len(paths)))
-    for k in range(paths.start // chunk, -(-paths.stop // chunk)):
-        generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0, k)))
-        start, stop = max(paths.start, k * chunk), min(paths.stop, (k + 1) * chunk)
-        drawn = generator.standard_normal((count, chunk))
-        out[:, start - paths.start : stop - paths.start] = drawn[
-            :, start - k * chunk : stop - k * chunk
-        ]
+    for first in range(paths.start - paths.start % size, paths.stop, size):
+        entropy = np.random.SeedSequence(seed, spawn_key=(0, first // size))
+        drawn = np.random.default_rng(entropy).standard_normal((count, size))
+        start, stop = max(paths.start, first), min(paths.stop, first + size)
+        out[:, start - paths.start : stop - paths.start] = drawn[:, start - first : stop - first]
     return out
 
 
@@ -83,7 +89,7 @@ class PseudoRandom(Noise):
 
 
 @cache
-def direction_numbers() -> Any:
+def direction_numbers() -> NDArray[np.uint32]:
     """Sobol's direction numbers, by dimension and bit.
 
     SciPy's engine has the same ones, but it cannot jump to an index, has no nested scrambling,
@@ -119,7 +125,7 @@ def _quantile_table() -> Array:
     return table
 
 
-def _scrambles(name: str, value: Any) -> int:
+def _scrambles(name: str, value: object) -> int:
     count = check.integer(name, value, minimum=2)
     if count > _MOST_SCRAMBLES:
         raise ValueError(
@@ -138,7 +144,7 @@ class Sobol(Noise):
     ``2**32`` points.
 
     Args:
-        scrambles: From 2 to 65,536. Fewer give a smaller error, and a rougher estimate of it.
+        scrambles: From 2 to 65,536. Fewer give a smaller error, and a noisier estimate of it.
 
     Example:
         >>> dB = fd.Sobol().increments(fd.time_grid(1, 8), 1, range(4096), seed=0)

@@ -1,7 +1,6 @@
-"""A batch of driver paths."""
+"""A batch of paths of V and its Brownian motion: what a driver makes and a solver follows."""
 
 import math
-from typing import Any
 
 import attrs
 import numpy as np
@@ -14,11 +13,11 @@ from ..grids.times import indices
 
 def checked_times(times: ArrayLike, least: int) -> Array:
     """A copy of ``times``, which must increase strictly."""
-    plain = isinstance(times, np.ndarray) and times.dtype == float and times.ndim == 1
-    grid: Any = times
-    if plain and len(grid) >= least and (grid[1:] > grid[:-1]).all():  # noqa: SIM102
-        if math.isfinite(grid[-1] - grid[0]):
-            return np.array(grid)
+    # An array that is already sound is spared the general check, which is slow for many times.
+    if isinstance(times, np.ndarray) and times.dtype == float and times.ndim == 1:
+        increases = len(times) >= least and (times[1:] > times[:-1]).all()
+        if increases and math.isfinite(times[-1] - times[0]):
+            return np.array(times)
     return np.array(check.increasing("times", times, least=least))
 
 
@@ -52,23 +51,23 @@ class Paths:
     correction: Array | None = attrs.field(default=None, repr=False)
 
     def __attrs_post_init__(self) -> None:
-        times = checked_times(self.times, least=1)
-        for name in ("times", "v", "dB", "mean", "increment", "correction"):
-            array = times if name == "times" else getattr(self, name)
-            if array is None and name not in ("v", "dB"):
-                continue
-            plain = type(array) is np.ndarray and array.dtype == float
-            array = array.view() if plain else check.array(name, array)
-            if name == "v" and (array.ndim != 3 or len(array) != len(times)):
-                wanted = len(times), "D", "paths"
-                raise ValueError(f"v must have the shape {wanted}, got {array.shape}")
-            if name not in ("times", "v") and array.shape != self.v[1:].shape:
-                raise ValueError(
-                    f"{name} must have the shape {self.v[1:].shape}, got {array.shape}"
-                )
-            # Models and events see these arrays, and a write by one would corrupt the rest.
-            array.flags.writeable = False
-            object.__setattr__(self, name, array)
+        self._store("times", checked_times(self.times, least=1))
+        self._store("v", self.v)
+        if self.v.ndim != 3 or len(self.v) != len(self.times):
+            wanted = len(self.times), "D", "paths"
+            raise ValueError(f"v must have the shape {wanted}, got {self.v.shape}")
+        for name in ("dB", "mean", "increment", "correction"):
+            if name == "dB" or getattr(self, name) is not None:
+                self._store(name, getattr(self, name))
+                if (shape := getattr(self, name).shape) != self.v[1:].shape:
+                    raise ValueError(f"{name} must have the shape {self.v[1:].shape}, got {shape}")
+
+    def _store(self, name: str, given: Array) -> None:
+        """Keep an array read-only: models and events see it, and a write would corrupt the rest."""
+        is_float_array = type(given) is np.ndarray and given.dtype == float
+        array = given.view() if is_float_array else check.array(name, given)
+        array.flags.writeable = False
+        object.__setattr__(self, name, array)
 
     def __len__(self) -> int:
         return self.v.shape[2]
@@ -86,20 +85,21 @@ class Paths:
         return self.v[:-1], self.dB
 
     def factors(self, rows: slice) -> "Paths":
-        """The same paths for some of the factors.
+        """The paths of some of the factors.
 
         :meta private:
         """
-        arrays = self.v, self.dB, self.mean, self.increment, self.correction
-        return Paths(self.times, *(a if a is None else a[:, rows] for a in arrays))  # type: ignore[arg-type]
+        arrays = attrs.asdict(self, recurse=False)
+        times = arrays.pop("times")
+        return Paths(times, **{name: a[:, rows] for name, a in arrays.items() if a is not None})
 
     def since(self, t: float) -> "Paths":
-        """The same paths from the time ``t`` on."""
+        """The part of the paths from the time ``t`` on."""
         (first,) = indices("t", t, self.times)
         return self.between(first, len(self.dB))
 
     def between(self, first: int, last: int) -> "Paths":
-        """The same paths from ``times[first]`` to ``times[last]``."""
+        """The part of the paths from ``times[first]`` to ``times[last]``."""
         arrays = attrs.asdict(self, recurse=False).items()
         ends = {"times": last + 1, "v": last + 1}
         return Paths(**{k: a[first : ends.get(k, last)] for k, a in arrays if a is not None})

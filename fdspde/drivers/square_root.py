@@ -1,4 +1,4 @@
-"""The square-root (CIR) driver."""
+"""The square-root (Cox-Ingersoll-Ross) process, which drives the variance in Heston's model."""
 
 import math
 
@@ -8,35 +8,30 @@ from scipy import special
 
 from ..common import validation as check
 from ..common.arrays import Array, Values
-from ..common.parameters import Parameter, value_at
+from ..common.parameters import Parameter, value_at, values_at
+from ..evaluation.overrides import built_in
 from ..kernels.matching import TINY, square_root_steps
-from .base import (
-    Move,
-    SecondOrderDriver,
-    checked_noise,
-    decay,
-    inherits,
-    one_factor_paths,
-    values_at,
-)
+from .base import Driver, EulerForm, Move, built_in_driver, checked_noise, one_factor_paths
 from .innovations import Innovations
 from .paths import Paths
+from .second_order import SecondOrderDriver, decay
 
 _PARAMETERS = ("kappa", "theta", "volatility")
 
 
+@built_in_driver
 @attrs.frozen(kw_only=True)
 class SquareRoot(SecondOrderDriver):
     """``dV = kappa (theta - V) dt + volatility sqrt(V) dB``, by Andersen's QE step (order 2).
 
     V stays non-negative and keeps its exact conditional mean and variance, also where the Feller
-    condition fails. The step integrals are those of ``sqrt(V)``. It knows its density.
+    condition fails. The step integrals are those of ``sqrt(V)``. The driver has a ``score``.
 
     Args:
         v0: The initial value.
         kappa: The speed of reversion. Like the next two, a number or a function of time.
         theta: The level of reversion.
-        volatility: May be 0.
+        volatility: The factor of ``sqrt(V) dB``, which may be 0.
 
     Example:
         >>> driver = fd.SquareRoot(v0=0.04, kappa=0.5, theta=0.04, volatility=1)
@@ -53,57 +48,73 @@ class SquareRoot(SecondOrderDriver):
     def _parameters(self, t: float) -> list[float]:
         return [value_at(name, getattr(self, name), t, minimum=0) for name in _PARAMETERS]
 
+    @built_in
     def alpha(self, t: float, v: Array) -> Values:
         kappa, theta, _ = self._parameters(t)
         return kappa * (theta - v)
 
+    @built_in
     def beta(self, t: float, v: Array) -> Values:
-        return self._parameters(t)[2] * np.sqrt(v)
+        _, _, volatility = self._parameters(t)
+        return volatility * np.sqrt(v)
 
+    @built_in
     def scale(self, v: Array) -> Values:
         return np.sqrt(v)
 
+    def _constant_form(self) -> EulerForm | None:
+        if callable(self.kappa) or callable(self.theta) or callable(self.volatility):
+            return None
+        return EulerForm((self.kappa * self.theta, -self.kappa, 0.0), self.volatility, 0.5)
+
     def _steps(self, starts: Array, dt: Array, v0: Values, dB: Array) -> tuple[Array, ...]:
-        """The states and the kernel's integrals, for ``dB`` of the shape ``(steps, paths)``."""
+        """The states, and each step's mean, increment and law. ``dB`` is by step and path."""
         middles = starts + dt / 2
-        parameters = np.array([values_at(n, getattr(self, n), middles, 0) for n in _PARAMETERS])
-        v, integrals = np.empty((len(dt) + 1, dB.shape[1])), np.empty((4, *dB.shape))
+        parameters = [values_at(name, getattr(self, name), middles, 0) for name in _PARAMETERS]
+        v = np.empty((len(dt) + 1, dB.shape[1]))
         v[0] = v0
-        square_root_steps(dt, parameters, dB, v, integrals)
+        integrals = np.empty((4, *dB.shape))
+        square_root_steps(dt, np.array(parameters), dB, v, integrals)
         return v, integrals[0], integrals[1], integrals[2:]
 
+    @built_in
     def advance(self, t: float, dt: float, v: Array, dB: Array) -> Move:
         start, noise = np.broadcast_arrays(v, dB[:1])
         starts, lengths = np.array([[t], [dt]], dtype=float)
         found = self._steps(starts, lengths, start.ravel(), noise.astype(float).reshape(1, -1))
         return Move(*(array[-1].reshape(start.shape) for array in found[:3]))
 
+    @built_in
     def evolve(self, times: Array, dB: Array) -> Paths:
-        return self._walk(times, dB)[0] if self._own else SecondOrderDriver.evolve(self, times, dB)
+        if not self._compiles("advance", "restrict"):
+            return Driver.evolve(self, times, dB)
+        paths, _ = self._paths_and_law(times, dB)
+        return paths
 
     def innovations(self, times: Array, dB: Array) -> Innovations:
-        """:meta private:"""
-        if not (self._own and inherits(self, SquareRoot, "evolve", "scale")):
-            return SecondOrderDriver.innovations(self, times, dB)
-        paths, law = self._walk(times, dB)
+        """The Itô integrals of ``sqrt(V)``, whose law the QE step knows.
+
+        :meta private:
+        """
+        if not self._compiles("advance", "restrict", "evolve", "scale"):
+            return Driver.innovations(self, times, dB)
+        paths, law = self._paths_and_law(times, dB)
         return Innovations.integrals(paths, self.scale, law)
 
-    @property
-    def _own(self) -> bool:
-        """Whether no subclass has changed the step."""
-        return self._is_built_in("advance", "restrict", "lower")
-
-    def _walk(self, times: Array, dB: Array) -> tuple[Paths, Array]:
+    def _paths_and_law(self, times: Array, dB: Array) -> tuple[Paths, Array]:
         times, dB = checked_noise(self, times, dB)
-        *found, law = self._steps(times[:-1], times[1:] - times[:-1], self.v0, dB[:, 0])
-        return one_factor_paths(self, times, dB, *found), law
+        v, mean, increment, law = self._steps(times[:-1], np.diff(times), self.v0, dB[:, 0])
+        return one_factor_paths(self, times, dB, v, mean, increment), law
 
     def score(self, t: float, v: Array) -> Values:
+        # The density is the non-central chi-squared one, in the notation of Cox, Ingersoll and
+        # Ross: a Bessel function of this order, at the argument z.
         kappa, theta, volatility = (
             check.number(f"{name} (for the density)", getattr(self, name), above=0)
             for name in _PARAMETERS
         )
-        c, order = 2 / (volatility**2 * decay(kappa, t)), 2 * kappa * theta / volatility**2 - 1
+        c = 2 / (volatility**2 * decay(kappa, t))
+        order = 2 * kappa * theta / volatility**2 - 1
         inside = np.maximum(v, TINY)
         z = 2 * c * np.sqrt(self.v0 * math.exp(-kappa * t) * inside)
         with np.errstate(all="ignore"):

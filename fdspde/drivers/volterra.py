@@ -1,4 +1,10 @@
-"""A rough driver, which is not Markov."""
+"""The driver of the rough Bergomi model, whose paths are rough and not Markov.
+
+The process Y in its exponent is Gaussian, and is sampled exactly by Cholesky's method: Y at all
+times is a lower triangular matrix times the increments of B, plus another times those of a second
+motion. These matrices, the *loadings*, depend only on the Hurst exponent and the times, and are
+cached.
+"""
 
 from functools import lru_cache
 from threading import Lock
@@ -11,9 +17,10 @@ from scipy import special
 from ..common import validation as check
 from ..common.arrays import Array, Values, matmul
 from ..common.cancellation import checkpoint
-from ..common.parameters import Parameter, value_at
+from ..common.parameters import Parameter, value_at, values_at
+from ..evaluation.overrides import built_in
 from ..kernels.triangular import add_lower_product, factorise_rest
-from .base import Driver, checked_noise, inherits, one_factor_paths, values_at
+from .base import Driver, built_in_driver, checked_noise, one_factor_paths
 from .innovations import Innovations
 from .paths import Paths
 
@@ -28,8 +35,12 @@ _FEW_STEPS = 1024
 _ROWS = 32
 
 # Gauss's rule on [0, 1] after x -> x**3, which tames the power of time at a first step's start.
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-_NODES, _WEIGHTS = (1 + _NODES) ** 3 / 8, 3 / 8 * (1 + _NODES) ** 2 * _WEIGHTS
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(8)
+_NODES = (1 + _GAUSS_NODES) ** 3 / 8
+_WEIGHTS = 3 / 8 * (1 + _GAUSS_NODES) ** 2 * _GAUSS_WEIGHTS
+
+# The features forecast Y at these shares of the time that is left: soon, later, and at the end.
+_FORECAST_SHARES = np.array([0.03, 0.2, 1.0])
 
 
 class _Loadings(NamedTuple):
@@ -38,11 +49,11 @@ class _Loadings(NamedTuple):
     explained: Array
     """Y at the step's end, given the increments of B."""
     rest: Array
-    """The rest of it, on the increments of a second motion."""
+    """The rest of Y at the step's end, on the increments of a second motion."""
     averaged: Array
     """The average of Y over the step, given the increments of B."""
     variances: Array
-    """Of that average, by step."""
+    """The variance of that average, by step."""
 
 
 def _rise(start: Array, length: Array, power: float) -> Array:
@@ -59,19 +70,24 @@ def _kernel_means(hurst: float, at: Array, times: Array) -> Array:
 
 
 def _covariances(hurst: float, early: Array, late: Array) -> Array:
+    """The covariance of Y at pairs of times."""
     scale = early ** (hurst + 0.5) * late ** (hurst - 0.5) * (2 * hurst / (hurst + 0.5))
     return scale * special.hyp2f1(0.5 - hurst, 1, hurst + 1.5, early / late)
 
 
-def _build(hurst: float, times: bytes) -> _Loadings:
+def _build_loadings(hurst: float, times: bytes) -> _Loadings:
+    """The loadings on a time grid, which comes as bytes so that a cache can hash it."""
     grid = np.frombuffer(times)
-    dt, steps = np.diff(grid), len(grid) - 1
+    dt = np.diff(grid)
+    steps = len(dt)
     explained, rest, averaged = np.zeros((3, steps, steps))
-    variances, size = np.empty(steps), np.sqrt(2 * hurst) / (hurst + 0.5) / (hurst + 1.5)
+    variances = np.empty(steps)
+    size = np.sqrt(2 * hurst) / (hurst + 0.5) / (hurst + 1.5)  # of the kernel's second primitive
     for first in range(0, steps, _ROWS):
         checkpoint()
         last = min(first + _ROWS, steps)
-        rows, past, lengths = slice(first, last), grid[: last + 1], dt[:last]
+        rows = slice(first, last)
+        past, lengths = grid[: last + 1], dt[:last]
         rises = _rise(past[rows, None] - past, dt[rows, None], hurst + 1.5) / dt[rows, None]
         averaged[rows, :last] = -size * np.diff(rises) / lengths
         variances[rows] = (averaged[rows, :last] ** 2 * lengths).sum(axis=1)
@@ -84,14 +100,17 @@ def _build(hurst: float, times: bytes) -> _Loadings:
     return _Loadings(explained, rest, averaged, variances)
 
 
-_small, _large, _building = lru_cache(8)(_build), lru_cache(3)(_build), Lock()
+_small_loadings = lru_cache(maxsize=8)(_build_loadings)
+_large_loadings = lru_cache(maxsize=3)(_build_loadings)
+_building = Lock()
 
 
 def _loadings(hurst: float, times: Array) -> _Loadings:
     steps = len(times) - 1
     _check_steps(steps)
+    cached = _small_loadings if steps <= _FEW_STEPS else _large_loadings
     with _building:  # so that threads on one grid share one copy
-        return (_small if steps <= _FEW_STEPS else _large)(hurst, times.tobytes())
+        return cached(hurst, times.tobytes())
 
 
 def _check_steps(steps: int) -> None:
@@ -102,6 +121,7 @@ def _check_steps(steps: int) -> None:
         )
 
 
+@built_in_driver
 @attrs.frozen(kw_only=True)
 class RoughLognormal(Driver):
     r"""The exponential of a Riemann-Liouville process, sampled exactly on any time grid.
@@ -109,9 +129,9 @@ class RoughLognormal(Driver):
     .. math:: V_t = m(t) \exp(\eta Y_t - \tfrac12 \eta^2 t^{2H}), \qquad
               Y_t = \sqrt{2H} \int_0^t (t - s)^{H - 1/2} dB_s
 
-    It is no diffusion, so it has no C and needs a stepper that does without, such as the default.
-    It supplies the step integrals of ``sqrt(V)``. A path costs the square of its count of steps,
-    which may be at most 5,000.
+    V is no diffusion, so there is no C, and the stepper must do without, as the default does. The
+    driver supplies the step integrals of ``sqrt(V)``. A path costs the square of its count of
+    steps, which may be at most 5,000.
 
     Args:
         mean: :math:`m`, a number or a function of time.
@@ -153,6 +173,7 @@ class RoughLognormal(Driver):
 
     beta = alpha
 
+    @built_in
     def scale(self, v: Array) -> Values:
         return np.sqrt(v)
 
@@ -162,7 +183,7 @@ class RoughLognormal(Driver):
         return _WithoutIntegrals(mean=self.mean, hurst=self.hurst, volatility=self.volatility)
 
     def memory(self, steps: int) -> int:
-        """That of the loadings. Too many steps are refused.
+        """The bytes of the three loadings. Too many steps are refused.
 
         :meta private:
         """
@@ -171,7 +192,7 @@ class RoughLognormal(Driver):
 
     def _exact_integrals(self) -> bool:
         # A subclass that changes the paths would be ignored in favour of their integrals.
-        return inherits(self, RoughLognormal, "evolve", "scale")
+        return self._keeps("evolve", "scale")
 
     def _exponential(self, y: Array, variances: Array, times: Array) -> Array:
         """V from Y, in place."""
@@ -187,7 +208,8 @@ class RoughLognormal(Driver):
         Given the increments of B, sqrt(V) has a mean below the root of V's mean. The second motion
         makes up the Itô integral's variance.
         """
-        dt, loadings = times[1:] - times[:-1], _loadings(self.hurst, times - times[0])
+        dt = np.diff(times)
+        loadings = _loadings(self.hurst, times - times[0])
         within = (times[:-1] - times[0])[:, None] + dt[:, None] * _NODES
         unseen = within ** (2 * self.hurst) - loadings.variances[:, None]
         correction = self.volatility / 2 * loadings.averaged.diagonal() * dt
@@ -196,10 +218,12 @@ class RoughLognormal(Driver):
         second = np.sqrt(1 - (first / most) ** 2)
         return correction[:, None], first[:, None], second[:, None]
 
+    @built_in
     def evolve(self, times: Array, dB: Array) -> Paths:
         times, dB = checked_noise(self, times, dB)
         elapsed = times - times[0]
-        loadings, seen = _loadings(self.hurst, elapsed), dB[:, :1].copy()
+        loadings = _loadings(self.hurst, elapsed)
+        seen = dB[:, :1].copy()  # the increments of B, which the model shares
         y = np.zeros((len(times), dB.shape[2]))
         add_lower_product(loadings.explained, dB, 0, y[1:])
         add_lower_product(loadings.rest, dB, 1, y[1:])
@@ -234,14 +258,14 @@ class RoughLognormal(Driver):
     def features(self, paths: Paths, index: int) -> Array:
         """V, and the forecasts of Y at three horizons that the past of B gives."""
         now, end = paths.times[index], paths.times[-1]
-        ahead = now + (end - now) * np.array([0.03, 0.2, 1.0])
+        ahead = now + (end - now) * _FORECAST_SHARES
         weights = _kernel_means(self.hurst, ahead, paths.times[: index + 1])
         forecasts = matmul(weights, paths.dB[:index, 0])
         return np.concatenate([paths.v[index], np.exp(self.volatility * forecasts / 2)])
 
 
 class _WithoutIntegrals(RoughLognormal):
-    """The same paths, for sums at the left end points."""
+    """The rough driver with no step integrals, for sums at the left end points."""
 
     __slots__ = ()
 

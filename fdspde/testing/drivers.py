@@ -1,4 +1,4 @@
-"""Check a driver against its own coefficients."""
+"""Check a user's driver: its paths, its step integrals, and its step against its coefficients."""
 
 from contextlib import suppress
 
@@ -8,10 +8,15 @@ from ..common.arrays import Array
 from ..drivers.base import Driver, Move
 from ..drivers.noise import PseudoRandom
 from ..drivers.paths import Paths
+from ..evaluation.overrides import keeps
 from ..grids.times import time_grid
 from .report import close, mean_is, require, running
 
+# Enough paths to see an error of a few percent in a mean.
 _PATHS = 20_000
+
+_STEPS = 64
+_MIDDLE = _STEPS // 2
 
 
 def check_driver(driver: Driver, horizon: float = 0.5) -> None:
@@ -27,7 +32,7 @@ def check_driver(driver: Driver, horizon: float = 0.5) -> None:
         >>> from fdspde.testing import check_driver
         >>> check_driver(fd.SquareRoot(v0=0.04, kappa=2, theta=0.04, volatility=0.2))
     """
-    times = time_grid(horizon, 64)
+    times = time_grid(horizon, _STEPS)
     dB = PseudoRandom().increments(times, driver.factors + driver.extra_motions, range(_PATHS), 0)
     with running(driver):
         paths = driver.evolve(times, dB)
@@ -36,9 +41,9 @@ def check_driver(driver: Driver, horizon: float = 0.5) -> None:
         require(np.array(driver.v0) == paths.v[0].T, driver, "the paths do not start at v0")
         require(paths.v >= np.reshape(driver.lower, (-1, 1)), driver, "V falls below `lower`")
         other = dB[..., :8].copy()
-        other[32:] *= -1
+        other[_MIDDLE:] *= -1
         require(
-            close(driver.evolve(times, other).v[:33], paths.v[:33, :, :8]),
+            close(driver.evolve(times, other).v[: _MIDDLE + 1], paths.v[: _MIDDLE + 1, :, :8]),
             driver,
             "a path depends on later noise, on other paths, or on randomness other than dB",
         )
@@ -49,13 +54,16 @@ def check_driver(driver: Driver, horizon: float = 0.5) -> None:
 
 
 def _check_integrals(driver: Driver, paths: Paths) -> None:
+    """The step integrals of the scale f have the moments of ∫ f² dt and ∫ f dB."""
     if paths.mean is None or paths.increment is None:
         return
     f, ends = (
         np.array([driver.scale(v) + 0 * v for v in states]) for states in (paths.mean, paths.v)
     )
-    given, dt = np.isfinite(f[0, :, 0]), paths.times[1] - paths.times[0]
-    variance, ito = (f**2).sum(axis=0)[given] * dt, (f * paths.increment).sum(axis=0)[given]
+    given = np.isfinite(f[0, :, 0])  # the factors that have step integrals
+    dt = paths.times[1] - paths.times[0]
+    variance = (f**2).sum(axis=0)[given] * dt
+    ito = (f * paths.increment).sum(axis=0)[given]
     plain = (ends[:-1] * paths.dB).sum(axis=0)[given]
     typical = variance.mean(axis=1)
     trapezoid = ((ends[1:] ** 2 + ends[:-1] ** 2).sum(axis=0) * dt / 2)[given]
@@ -75,23 +83,23 @@ def _check_integrals(driver: Driver, paths: Paths) -> None:
 
 
 def _check_step(driver: Driver, paths: Paths) -> None:
-    """One short step has the mean alpha dt, and the covariance beta dt with B."""
-    t, dt = float(paths.times[32]), 1e-4 * float(paths.times[-1])
-    start = np.repeat(
-        np.quantile(paths.v[32], 0.75, axis=1, method="lower")[:, None], _PATHS, axis=1
-    )
-    alpha, beta = driver.coefficients(t, start[:, :1])
-    motions = driver.factors + driver.extra_motions
-    dB = PseudoRandom().increments(np.array([0, dt]), motions, range(_PATHS), 1)[0]
-    if driver.extra_motions or (type(driver).advance is Driver.advance):
+    """A short step has the mean alpha dt, and the covariance beta dt with B."""
+    t = float(paths.times[_MIDDLE])
+    dt = 1e-4 * float(paths.times[-1])
+    state = np.quantile(paths.v[_MIDDLE], 0.75, axis=1, method="lower")[:, None]
+    alpha, beta = driver.coefficients(t, state)
+    if driver.extra_motions or keeps(driver, Driver, "advance"):
         return  # the default is right by construction, and extra motions are not in alpha or beta
+    start = np.repeat(state, _PATHS, axis=1)
+    dB = PseudoRandom().increments(np.array([0, dt]), driver.factors, range(_PATHS), 1)[0]
 
     def moved(increments: Array) -> Array:
         result = driver.advance(t, dt, start, increments)
         return (result.v if isinstance(result, Move) else result) - start
 
     up, down = moved(dB), moved(-dB)
-    drift, loadings = (up + down) / (2 * dt), (up - down)[:, None] * dB / (2 * dt)
+    drift = (up + down) / (2 * dt)
+    loadings = (up - down)[:, None] * dB / (2 * dt)
     require(
         mean_is(drift, np.array(alpha), 0.02 * np.abs(alpha) + 1e-3 * np.abs(beta).sum(axis=1)),
         driver,
@@ -105,7 +113,7 @@ def _check_step(driver: Driver, paths: Paths) -> None:
 
 
 def _check_score(driver: Driver, paths: Paths) -> None:
-    """By parts, E[score] = 0 and E[V score] = -E[beta]."""
+    """Integration by parts gives E[score] = 0 and E[V score] = -E[beta]."""
     v, t = paths.v[-1], float(paths.times[-1])
     score = np.reshape(driver.score(t, v), v.shape)
     beta = np.array([[b + 0 * v[0] for b in row] for row in driver.coefficients(t, v)[1]])

@@ -1,23 +1,29 @@
-"""Market data in tables: curves over time, and leverage over time and spot."""
+"""Market data in tables: curves over time, and leverage over time and spot.
+
+Both report each reading of the time, so that the pricer finds their dates wherever they are called;
+`common.parameters` says how.
+"""
 
 import json
 from bisect import bisect_left
 from functools import cached_property
-from typing import Any
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...common import validation as check
-from ...common.arrays import Array
-from ...common.parameters import watcher
+from ...common.arrays import Array, Values
+from ...common.parameters import reported
+
+# A curve whose last time but one is within so many years is taken to be in years.
+_PLAINLY_YEARS = 5
 
 
-def _curve_times(name: str, value: Any) -> tuple[float, ...]:
+def _curve_times(name: str, value: ArrayLike) -> tuple[float, ...]:
     times = check.increasing(name, value, above=0)
     # The last value holds for ever, so a curve that starts in years may end on any large time.
-    endless = len(times) == 1 or times[0] < 1 or times[-2] <= 5
+    endless = len(times) == 1 or times[0] < 1 or times[-2] <= _PLAINLY_YEARS
     check.years(check.array)(name, times[:-1] if endless else times)
     return times
 
@@ -38,8 +44,8 @@ class Curve:
         0.04
     """
 
-    times: Any = check.field(_curve_times)
-    values: Any = check.field(check.sequence)
+    times: Values = check.field(_curve_times)
+    values: Values = check.field(check.sequence)
 
     def __attrs_post_init__(self) -> None:
         if len(self.values) != len(self.times):
@@ -53,15 +59,14 @@ class Curve:
         return cls(zero.times, np.diff(accrued, prepend=0) / np.diff(zero.times, prepend=0))
 
     def __call__(self, t: float) -> float:
-        if (watch := watcher.get()) is not None:
-            t = watch(self, t, True)
-        return self.values[bisect_left(self.times, t, 0, len(self.times) - 1)]
+        return self.values[bisect_left(self.times, reported(self, t), 0, len(self.times) - 1)]
 
 
 class ImpliedCurve(Curve):
     """A rate that was derived from discount factors or forwards, and so is known to be a fraction.
 
-    It can be huge, as when a dividend falls before a short first expiry. It equals a plain curve.
+    Such a rate can be huge, as when a dividend falls before a short first expiry, and must not be
+    mistaken for a percentage. The curve compares equal to a plain one with the same entries.
     """
 
     def __eq__(self, other: object) -> bool:
@@ -78,12 +83,14 @@ class ImpliedCurve(Curve):
         return repr(Curve(self.times, self.values))
 
 
-# What a stored table calls itself. A release that changes the format raises the version, and goes
-# on reading the earlier ones.
-_FORMAT, _VERSION = "fdspde.LeverageTable", 1
+# What a stored table calls itself.
+_FORMAT = "fdspde.LeverageTable"
+
+# A release that changes the format raises the version, and goes on reading the earlier ones.
+_VERSION = 1
 
 
-def _table(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
+def _table(name: str, value: ArrayLike) -> tuple[tuple[float, ...], ...]:
     return tuple(map(tuple, np.atleast_2d(check.array(name, value, minimum=0)).tolist()))
 
 
@@ -102,9 +109,9 @@ class LeverageTable:
         1.075
     """
 
-    times: Any = check.field(check.years(check.increasing), minimum=0)
-    spots: Any = check.field(check.increasing, minimum=0)
-    values: Any = check.field(_table)
+    times: Values = check.field(check.years(check.increasing), minimum=0)
+    spots: Values = check.field(check.increasing, minimum=0)
+    values: Values = check.field(_table)
 
     def __attrs_post_init__(self) -> None:
         shape = len(self.times), len(self.spots)
@@ -153,17 +160,17 @@ class LeverageTable:
         rows = np.array(self.values)
         return np.array(self.spots), rows, np.diff(rows, axis=0)
 
+    def _row(self, t: float) -> Array:
+        """The leverage at each of the table's spots."""
+        _, rows, changes = self._arrays
+        times = self.times
+        if len(times) == 1 or t <= times[0]:  # with one row the time is left unread
+            return rows[0]
+        if t > times[-1]:
+            return rows[-1]
+        i = bisect_left(times, t) - 1
+        return rows[i] + changes[i] * ((t - times[i]) / (times[i + 1] - times[i]))
+
     def __call__(self, t: float, spot: ArrayLike) -> Array:
-        if (watch := watcher.get()) is not None:
-            t = watch(self, t, True)
-        times, (spots, rows, changes) = self.times, self._arrays
-        row = rows[0]
-        if len(times) > 1 and t > times[0]:
-            i = bisect_left(times, t) - 1
-            inside = i < len(changes)
-            row = (
-                rows[i] + changes[i] * ((t - times[i]) / (times[i + 1] - times[i]))
-                if inside
-                else rows[i]
-            )
-        return np.interp(np.asarray(spot, dtype=float), spots, row)
+        spots, _, _ = self._arrays
+        return np.interp(np.asarray(spot, dtype=float), spots, self._row(reported(self, t)))

@@ -6,11 +6,11 @@ the drift leaves too. Both are then exact, whatever the curves.
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
+from scipy import sparse
 
 from ...common.arrays import Array, Values
 from ...common.parameters import value_at
@@ -22,7 +22,9 @@ from ...jumps.table import JumpTable
 from ...model import Model, defines
 from ..market.carry import Accrual
 from ..models.base import AssetModel
+from ..models.facts import ModelFacts, describe
 
+# The terms of a `Model` that a price cannot have, each with what to do instead.
 _NOT_PRICED = {
     "source": "make the payments part of the Contract",
     "gain": "it changes the measure, so put its drift into the driver",
@@ -34,18 +36,30 @@ class Frame(Model):
     """An asset model as the pricer solves it."""
 
     model: AssetModel
+    facts: ModelFacts
     driver: Driver
+    """The model's driver, or its process under Euler's scheme."""
     interest: Accrual
+    """The integral of ``rate``."""
     payouts: tuple[Accrual, ...]
+    """The integral of each asset's dividend yield."""
     moving: bool = True
+    """Whether ``x`` is the spot over its forward growth. Otherwise it is the spot itself."""
     lognormal: bool = False
-    """Whether the coefficients are known to be proportional to the spot, and so ignore its unit."""
+    """Whether the model may be called with ``x`` in place of the spot, as a lognormal one may."""
     jumps: JumpTable | None = None
     stretch: tuple[float, ...] = ()
     """What multiplies each asset's volatility, for a sensitivity; by default nothing."""
 
     @classmethod
-    def of(cls, model: AssetModel, driver: Driver, start: float, knots: Sequence[float]) -> "Frame":
+    def of(
+        cls,
+        model: AssetModel,
+        driver: Driver,
+        start: float,
+        knots: Sequence[float],
+        facts: ModelFacts | None = None,
+    ) -> "Frame":
         """The moving frame from ``start`` to the last knot. The rates may jump at the knots."""
         for name, remedy in _NOT_PRICED.items():
             if defines(model, name):
@@ -55,7 +69,9 @@ class Frame(Model):
                 )
         payouts = tuple(Accrual("dividend_yield", q, start, knots) for q in model.yields)
         interest = Accrual("rate", model.rate, start, knots)
-        return cls(model, driver, interest, payouts, jumps=JumpTable.of(model))
+        facts = facts or describe(model, knots[-1])
+        jumps = JumpTable.of(model)
+        return cls(model, facts, driver, interest, payouts, lognormal=facts.lognormal, jumps=jumps)
 
     @property
     def dimension(self) -> int:
@@ -77,8 +93,18 @@ class Frame(Model):
         """How many Brownian motions the driver draws."""
         return self.driver.factors + self.driver.extra_motions
 
+    @property
+    def plain(self) -> bool:
+        """Whether drift and discount are the risk-neutral ones, which make ``x`` a martingale."""
+        return self.facts.risk_neutral
+
+    @property
+    def known_rates(self) -> bool:
+        """Whether drift and discount come from the curves, and so vanish in the moving frame."""
+        return self.facts.known_rates
+
     def present(self, t: float) -> float:
-        """The discount factor."""
+        """The discount factor of ``rate``, from today to ``t``."""
         return math.exp(-self.interest(t))
 
     def growth(self, t: float) -> list[float]:
@@ -103,7 +129,7 @@ class Frame(Model):
         """The ``x`` at points of the grid."""
         return points
 
-    def reading(self, grid: Grid, spots: Array, derivative: Sequence[int]) -> Any:
+    def reading(self, grid: Grid, spots: Array, derivative: Sequence[int]) -> sparse.csr_array:
         """The matrix that takes today's values on the grid to a derivative at some spots."""
         return grid.interpolation(spots, derivative)
 
@@ -114,8 +140,8 @@ class Frame(Model):
         grows = callable(rate) or any(q != rate for q in self.model.yields)
         return self.moving and grows and not self.lognormal
 
-    def _call(self, method: Any, t: float, x: Values, v: Array) -> Any:
-        """One of the model's methods, at the spots that ``x`` stands for."""
+    def _call(self, method: Callable[..., Values], t: float, x: Values, v: Array) -> Values:
+        """Call one of the model's methods at the spots that ``x`` stands for."""
         if not self._rescales:
             return method(t, x, v)
         if self.dimension == 1:
@@ -123,11 +149,11 @@ class Frame(Model):
         return method(t, np.stack([x[i] * unit for i, unit in enumerate(self.units(t))]), v)
 
     def _shrinkage(self, t: float, asset: int) -> Values:
-        """What turns a move of an asset's spot into one of ``x``."""
+        """The factor that turns a move of an asset's spot into one of ``x``."""
         return 1 / self.units(t)[asset] if self._rescales else 1.0
 
     def _loading_scales(self, t: float) -> list[Values]:
-        """The same by asset, for what is in proportion to the volatility."""
+        """For each asset, the factor that turns a loading of the spot into one of ``x``."""
         stretch = self.stretch or (1.0,) * self.dimension
         return [self._shrinkage(t, i) * factor for i, factor in enumerate(stretch)]
 
@@ -144,17 +170,6 @@ class Frame(Model):
         drift = entries("mu", drift, (self.dimension,))
         return [self._shrinkage(t, i) * mu - x[i] * carry[i] for i, mu in enumerate(drift)]
 
-    @property
-    def plain(self) -> bool:
-        """Whether drift and discount are the risk-neutral ones, which make ``x`` a martingale."""
-        kind = type(self.model)
-        return kind.mu is AssetModel.mu and kind.discount is AssetModel.discount
-
-    @property
-    def known_rates(self) -> bool:
-        """Whether they are also those of the curves, and so leave nothing in the moving frame."""
-        return self.plain and type(self.model).short_rate is AssetModel.short_rate
-
     def _vanishes(self, name: str) -> bool:
         return self.known_rates and (self.moving or name == "discount")
 
@@ -162,16 +177,16 @@ class Frame(Model):
         if self.known_rates:
             return 0.0
         if self.plain:
-            return self._excess(t, v)
-        return self._call(self.model.discount, t, x, v) - value_at("rate", self.model.rate, t)
-
-    def _excess(self, t: float, v: Array) -> Values:
-        return self.model.short_rate(t, v) - value_at("rate", self.model.rate, t)
+            own = self.model.short_rate(t, v)
+        else:
+            own = self._call(self.model.discount, t, x, v)
+        return own - value_at("rate", self.model.rate, t)
 
     def diffusion(self, t: float, x: Values, v: Array) -> tuple[Values, Values]:
         if not (self._rescales or self.stretch):
             return self.model.diffusion(t, x, v)
-        (tilde, hat), scales = self._call(self.model.diffusion, t, x, v), self._loading_scales(t)
+        tilde, hat = self._call(self.model.diffusion, t, x, v)
+        scales = self._loading_scales(t)
 
         def scaled(name: str, rows: Values, columns: int | None) -> Values:
             rows = entries(f"{name} of diffusion", rows, (self.dimension, columns))
@@ -190,6 +205,6 @@ class Frame(Model):
 def volatility_at_spot(frame: Frame, t: float, v: Array) -> Array:
     """The first asset's instantaneous volatility at today's spot, for states as columns."""
     rows = Reader(frame).dense("diffusion", t, np.array(frame.spot)[:, None], v)[:, 0]
-    shared, own = rows[: frame.dimension * len(v)], rows[frame.dimension * len(v) :]
+    shared, own = np.split(rows, [frame.dimension * len(v)])
     parts = (part[: len(part) // frame.dimension] for part in (shared, own))
     return np.sqrt(sum(np.einsum("kp,kp->p", part, part) for part in parts)) / frame.spot[0]

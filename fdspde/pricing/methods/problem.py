@@ -1,24 +1,27 @@
 """The description of one price: a model and a contract, checked and ready for any method."""
 
+from collections.abc import Iterable, Sequence
+
 import attrs
 import numpy as np
 
-from ...common import validation as check
-from ...drivers.base import Driver
 from ...grids.times import time_grid
 from ..contracts.base import Contract
 from ..contracts.terms import MOST_DATES, Strip, Terms
 from ..models.base import AssetModel
-from ..models.time_dependence import model_dates
+from ..models.facts import ModelFacts, describe
 from .frame import Frame
 
 # An expired contract still needs a horizon, which sets the range of spots that its result serves.
 _EXPIRED_HORIZON = 1e-4
 
+# Each of a model's dates costs a time step, as each of a contract's does.
+_MOST_MODEL_DATES = 2 * MOST_DATES
+
 
 @attrs.frozen(eq=False)
 class Problem:
-    """What is priced. It says nothing about grids, steps or paths; a `Plan` has those."""
+    """What is priced. Grids, steps and paths are no part of a problem; a `Plan` has those."""
 
     strip: Strip
     frame: Frame
@@ -30,7 +33,7 @@ class Problem:
     """Whether V takes Euler's steps in place of its driver's own."""
     seed: int
     start: float = 0.0
-    """Today. It is later than 0 only for theta, and a contract's date of 0 moves with it."""
+    """Today, which is later than 0 only for theta, and a contract's date of 0 moves with it."""
     hedged: bool = True
     """Whether a static hedge in the assets may serve as a control variate."""
 
@@ -39,13 +42,21 @@ class Problem:
         """Check that a model and a contract fit together, and describe the pair."""
         strip = contract if isinstance(contract, Strip) else strip_of(model, contract)
         horizon = strip.maturities[-1] or _EXPIRED_HORIZON
-        dates = list(set().union(*(terms.knots for terms in strip.members)))
-        knots, rate_knots = _knots(model, horizon, dates)
-        return cls(strip, _frame(model, euler, 0.0, rate_knots), knots, rate_knots, euler, seed)
+        dates = set().union(*(terms.knots for terms in strip.members))
+        facts = describe(model, horizon)
+        knots = rate_knots = _knots(horizon, dates, facts.dates)
+        if facts.dates_with_rates != facts.dates:
+            rate_knots = _knots(horizon, dates, facts.dates_with_rates)
+        frame = _frame(model, facts, euler, 0.0, rate_knots)
+        return cls(strip, frame, knots, rate_knots, euler, seed)
 
     def varied(self, model: AssetModel | None = None, start: float = 0.0) -> "Problem":
         """The problem under another model or on a later day, with the same knots."""
-        frame = _frame(model or self.model, self.euler, start, self.rate_knots)
+        if model is None or model is self.model:
+            model, facts = self.model, self.frame.facts
+        else:
+            facts = describe(model, self.horizon)
+        frame = _frame(model, facts, self.euler, start, self.rate_knots)
         return attrs.evolve(self, frame=frame, start=start)
 
     def stretched(self, factors: tuple[float, ...]) -> "Problem":
@@ -53,9 +64,10 @@ class Problem:
         return attrs.evolve(self, frame=attrs.evolve(self.frame, stretch=factors))
 
     def hitting(self, other: AssetModel) -> "Problem":
-        """The problem with another model's dates among its knots. It is itself if they are."""
-        knots, rate_knots = _knots(other, self.horizon, list(self.knots))
-        rate_knots = tuple(time_grid(self.horizon, 1, rate_knots + self.rate_knots)[1:].tolist())
+        """The problem with another model's dates among its knots; this very one if they are."""
+        facts = describe(other, self.horizon)
+        knots = _knots(self.horizon, self.knots, facts.dates)
+        rate_knots = _knots(self.horizon, self.rate_knots, facts.dates_with_rates)
         if (len(knots), len(rate_knots)) == (len(self.knots), len(self.rate_knots)):
             return self
         return attrs.evolve(self, knots=knots, rate_knots=rate_knots)
@@ -97,23 +109,19 @@ def strip_of(model: AssetModel, contract: Contract) -> Strip:
 
 
 def _knots(
-    model: AssetModel, horizon: float, dates: list[float]
-) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """Some dates with the model's, up to a horizon: without those of the rates, and with them."""
-
-    def hit(rates: bool) -> tuple[float, ...]:
-        changes = model_dates(model, horizon, rates)
-        if len(changes) > 2 * MOST_DATES:
-            raise ValueError(
-                f"model changes on {len(changes):,} dates before maturity; the limit is "
-                f"{2 * MOST_DATES:,}"
-            )
-        return tuple(time_grid(horizon, 1, dates + changes)[1:].tolist())
-
-    every = hit(rates=True)
-    return hit(rates=False) if any(map(callable, (model.rate, *model.yields))) else every, every
+    horizon: float, dates: Iterable[float], model_dates: Sequence[float]
+) -> tuple[float, ...]:
+    """Some dates and a model's, in order and without repeats, from after today to the horizon."""
+    if len(model_dates) > _MOST_MODEL_DATES:
+        raise ValueError(
+            f"model changes on {len(model_dates):,} dates before maturity; the limit is "
+            f"{_MOST_MODEL_DATES:,}"
+        )
+    return tuple(time_grid(horizon, 1, [*dates, *model_dates])[1:].tolist())
 
 
-def _frame(model: AssetModel, euler: bool, start: float, knots: tuple[float, ...]) -> Frame:
-    driver = check.instance("the model's driver", getattr(model, "driver", None), of=Driver)
-    return Frame.of(model, driver.euler() if euler else driver, start, knots)
+def _frame(
+    model: AssetModel, facts: ModelFacts, euler: bool, start: float, knots: tuple[float, ...]
+) -> Frame:
+    driver = model.driver.euler() if euler else model.driver
+    return Frame.of(model, driver, start, knots, facts)

@@ -1,1 +1,1 @@
-"""Asset models, one a file."""
+"""Asset models, and `facts.describe`, which says what a pricing method may assume about one."""

@@ -1,26 +1,34 @@
-"""What all asset models share."""
+"""The base classes of asset models, which hold the market inputs that all of them share.
+
+An `AssetModel` builds the coefficients of a `Model` from a volatility, the curves and a leverage.
+A `OneFactorModel` adds the five parameters of a mean-reverting factor.
+"""
 
 import copy
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypedDict
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...common import validation as check
 from ...common.arrays import Array, Values
 from ...common.parameters import Parameter, accounted_for, value_at
 from ...evaluation.coefficients import Coefficient
+from ...evaluation.overrides import built_in, keeps
 from ...jumps.base import Jumps
+from ...model import Model
 from ..market.carry import cash_dividends
 from ..market.units import PLAUSIBLE_RATE, check_units
+from .cached_driver import CachesDrivers, TakesCurves
+from .declaration import UNDECLARED, ModelDeclaration
 from .jumps_field import jumps_field, keep_own_jumps, law_of, refuse_own_law
-from .kept_driver import KeepsDrivers, TakesCurves
 
 
-def parameters(name: str, value: Any, **limits: float) -> tuple[Parameter, ...]:
-    """A sequence with a number or a function of time in each place."""
+def parameters(name: str, value: Values, **limits: float) -> tuple[Parameter, ...]:
+    """Check a sequence that has a number or a function of time in each place."""
     if callable(value) or np.ndim(value) != 1 or not len(value):
         raise TypeError(
             f"{name} must be a flat, non-empty sequence, got {check.show(value)}; "
@@ -29,22 +37,16 @@ def parameters(name: str, value: Any, **limits: float) -> tuple[Parameter, ...]:
     return tuple(check.function_or_number(name, entry, **limits) for entry in value)
 
 
-def one_or_more(name: str, value: Any, **limits: float) -> Any:
-    """One parameter, or a sequence of them."""
-    return (parameters if np.ndim(value) else check.function_or_number)(name, value, **limits)
+def _one_or_more(name: str, value: Values) -> Parameter | tuple[Parameter, ...]:
+    """Check a parameter, or a sequence of them."""
+    return parameters(name, value) if np.ndim(value) else check.function_or_number(name, value)
 
 
-def is_users(owner: Any, method: str) -> bool:
-    """Whether a method was written outside this package."""
-    found = getattr(owner, method, None)
-    return found is not None and not str(getattr(found, "__module__", "")).startswith("fdspde.")
-
-
-def _spot(value: Any, model: Any) -> float | tuple[float, ...]:
-    """One spot, or several for a subclass whose own ``diffusion`` can say how the assets covary."""
+def _spot(value: ArrayLike, model: Any) -> float | tuple[float, ...]:
+    """Check a spot, or several for a model whose own ``diffusion`` says how the assets covary."""
     if not check.array("spot", value, above=0).ndim:
         return check.number("spot", value)
-    if not is_users(type(model), "diffusion"):
+    if model._is_for_one_asset():
         raise TypeError(
             f"spot must be a single number, got {check.show(value)}: {type(model).__name__} is a "
             "model of one asset. For several, use MultiAssetHeston, or a subclass of AssetModel "
@@ -53,7 +55,7 @@ def _spot(value: Any, model: Any) -> float | tuple[float, ...]:
     return check.sequence("spot", value)
 
 
-def _leverage_function(name: str, value: Any) -> Any:
+def _leverage_function(name: str, value: object) -> Callable[[float, Array], Values]:
     if not callable(value):
         raise TypeError(
             f"{name} must be a function of (t, spot) or a LeverageTable(times, spots, values), "
@@ -63,7 +65,7 @@ def _leverage_function(name: str, value: Any) -> Any:
 
 
 @attrs.frozen(kw_only=True)
-class AssetModel(KeepsDrivers):
+class AssetModel(CachesDrivers):
     """A :class:`Model` whose ``x`` is the spot, under the risk-neutral measure.
 
     A subclass gives ``driver``, ``rho`` and :meth:`volatility`; for several assets, ``driver``
@@ -72,7 +74,8 @@ class AssetModel(KeepsDrivers):
     Args:
         spot: Today's price, or one for each asset.
         rate: The instantaneous interest rate: a number, a :class:`Curve` or a function of time.
-        dividend_yield: The same; with several assets it may have one entry for each.
+        dividend_yield: The instantaneous yield, in any of the forms of ``rate``. With several
+            assets it may have one entry for each.
         leverage: A function of ``(t, spot)`` or a :class:`LeverageTable` that multiplies the
             volatility. For one asset.
         dividends: Cash dividends as ``{time: amount}`` or as pairs. The spot drops by the amount,
@@ -88,11 +91,13 @@ class AssetModel(KeepsDrivers):
         8.0
     """
 
-    spot: Any = attrs.field(converter=attrs.Converter(_spot, takes_self=True))  # type: ignore[misc]
+    # A field's type is also its argument's. `Values` marks one that takes any sequence, and holds a
+    # tuple.
+    spot: Values = attrs.field(converter=attrs.Converter(_spot, takes_self=True))  # type: ignore[misc]
     rate: Parameter = check.field(check.function_or_number, 0.0)
-    dividend_yield: Any = check.field(one_or_more, 0.0)
-    leverage: Callable[[float, Array], Any] | None = check.field(_leverage_function, None)
-    dividends: Any = check.field(cash_dividends, ())
+    dividend_yield: Values = check.field(_one_or_more, 0.0)
+    leverage: Callable[[float, Array], Values] | None = check.field(_leverage_function, None)
+    dividends: Values = check.field(cash_dividends, ())
     jumps: Jumps | None = jumps_field()
 
     if not TYPE_CHECKING:
@@ -109,11 +114,17 @@ class AssetModel(KeepsDrivers):
         "rate_vol": 0.25,
     }
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         keep_own_jumps(cls)
 
     def __attrs_post_init__(self) -> None:
+        self._refuse_shadowed_arguments()
+        self._check_assets()
+        for name, limit in self._plausible.items():
+            check_units(name, getattr(self, name, 0.0), limit * self._unit(name))
+
+    def _refuse_shadowed_arguments(self) -> None:
         for field in attrs.fields(type(self)):
             shadow = getattr(type(self), field.name, property())
             if field.name != "jumps" and not inspect.isdatadescriptor(shadow):
@@ -122,6 +133,9 @@ class AssetModel(KeepsDrivers):
                     "of that name would be ignored; pass it when you make the model"
                 )
         refuse_own_law(self)
+
+    def _check_assets(self) -> None:
+        """Refuse arguments that do not suit the count of assets."""
         if (count := np.size(self.spot)) != self.dimension:
             raise ValueError(
                 f"spot must have one entry for each of the {self.dimension} assets of "
@@ -140,8 +154,6 @@ class AssetModel(KeepsDrivers):
                 f"dividend_yield must have one entry for each of {self.dimension} assets; "
                 f"{check.CURVE_HINT}"
             )
-        for name, limit in self._plausible.items():
-            check_units(name, getattr(self, name, 0.0), limit * self._unit(name))
 
     def _unit(self, name: str) -> float:
         """The size of a parameter that means 100%."""
@@ -155,28 +167,54 @@ class AssetModel(KeepsDrivers):
         """The volatility of the returns, before leverage."""
         raise NotImplementedError(f"{type(self).__name__} must define volatility or diffusion")
 
+    @built_in
     def short_rate(self, t: float, v: Array) -> Values:
         """The interest rate, which both drives and discounts. By default ``rate``."""
         return value_at("rate", self.rate, t)
 
+    # The short rate, the volatility and the leverage are examined apart for their dates, so the
+    # methods that call them say that their use of the time is accounted for.
+
+    @built_in
     def mu(self, t: float, x: Values, v: Array) -> Values:
-        rate = self.short_rate(t, v)
+        rate = self.short_rate(accounted_for(t), v)
         return [x[i] * (rate - value_at("dividend_yield", q, t)) for i, q in enumerate(self.yields)]
 
+    @built_in
     def discount(self, t: float, x: Values, v: Array) -> Values:
-        return self.short_rate(t, v)
+        return self.short_rate(accounted_for(t), v)
 
     def sigma(self, t: float, x: Values, v: Array) -> Values:
-        volatility = Coefficient.of(self.volatility(t, x.copy(), v), "volatility")
+        volatility = Coefficient.of(self.volatility(accounted_for(t), x.copy(), v), "volatility")
         return volatility * self.levered(t, x)
 
-    @property
-    def bonds_match_rate(self) -> bool:
-        """Whether discounting at :meth:`short_rate` gives, on average, the bonds of ``rate``.
+    @built_in
+    def diffusion(self, t: float, x: Values, v: Array) -> tuple[Values, Values]:
+        return Model.diffusion(self, t, x, v)
 
-        :meta private:
+    def declare(self) -> ModelDeclaration:
+        """State facts about the model, which the pricer would otherwise find by trial.
+
+        A declaration counts only for the class that defines this method, since a subclass may
+        change a coefficient. A subclass for which it still holds may return ``super().declare()``.
         """
-        return type(self).short_rate is AssetModel.short_rate
+        return UNDECLARED
+
+    def _is_for_one_asset(self) -> bool:
+        """Whether ``diffusion`` is a built-in one that has a single row."""
+        return keeps(self, AssetModel, "diffusion")
+
+    def _is_risk_neutral(self) -> bool:
+        """Whether the drift and the discount rate follow from :meth:`short_rate` and the yields."""
+        return keeps(self, AssetModel, "mu", "discount")
+
+    def _has_known_rates(self) -> bool:
+        """Whether the drift and the discount rate follow from ``rate`` and the yields."""
+        return keeps(self, AssetModel, "mu", "discount", "short_rate")
+
+    def _short_rate_fits_curve(self) -> bool:
+        """Whether the model's own :meth:`short_rate` gives the bonds of ``rate`` on average."""
+        return False
 
     @property
     def yields(self) -> tuple[Parameter, ...]:
@@ -192,6 +230,7 @@ class AssetModel(KeepsDrivers):
         return x if self.leverage is None else x * self._leverage(t, x)
 
     def _leverage(self, t: float, x: Values) -> Array:
+        """The leverage's values, checked and in the shape of ``x``."""
         assert self.leverage is not None
         spot = np.asarray(x)
         values = self.leverage(accounted_for(t), spot.flatten())
@@ -206,6 +245,23 @@ class AssetModel(KeepsDrivers):
         return values.reshape(spot.shape if values.size > 1 else ())
 
 
+def declaration_of(model: AssetModel) -> ModelDeclaration:
+    """What a model's own class declares. An inherited declaration may no longer be true."""
+    if "declare" not in vars(type(model)):
+        return UNDECLARED
+    name = f"what {type(model).__name__}.declare returns"
+    return check.instance(name, model.declare(), of=ModelDeclaration)
+
+
+class _Dynamics(TypedDict):
+    """The arguments of a built-in driver that reverts to a level."""
+
+    v0: float
+    kappa: Parameter
+    theta: Parameter
+    volatility: Parameter
+
+
 @attrs.frozen(kw_only=True)
 class OneFactorModel(AssetModel):
     """An :class:`AssetModel` with the five usual parameters of a mean-reverting factor.
@@ -215,10 +271,10 @@ class OneFactorModel(AssetModel):
 
     Args:
         v0: The factor today.
-        kappa: Its yearly speed of reversion. Like the next three, a number or a function of time.
-        theta: Its level of reversion, in the units of ``v0``.
-        vol_of_vol: Its volatility.
-        rho: Its correlation with the spot, from -1 to 1.
+        kappa: The yearly speed of reversion. Like the next three, a number or a function of time.
+        theta: The level of reversion, in the units of ``v0``.
+        vol_of_vol: The factor's volatility.
+        rho: The factor's correlation with the spot, from -1 to 1.
 
     Example:
         >>> import attrs
@@ -232,7 +288,7 @@ class OneFactorModel(AssetModel):
     vol_of_vol: Parameter = check.field(check.function_or_number, minimum=0)
     rho: Parameter = check.field(check.function_or_number, minimum=-1, maximum=1)
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         written = vars(cls).get("driver")
         if type(written) is property:
@@ -240,16 +296,17 @@ class OneFactorModel(AssetModel):
 
     def at(self, t: float) -> "OneFactorModel":
         """The model with ``kappa``, ``theta``, ``vol_of_vol`` and ``rho`` as numbers, at ``t``."""
-        fixed = self
-        for name in ("kappa", "theta", "vol_of_vol", "rho"):
-            if callable(parameter := getattr(self, name)):
-                fixed = copy.copy(self) if fixed is self else fixed
-                limits = getattr(attrs.fields(type(self)), name).metadata.get("limits", {})
-                object.__setattr__(fixed, name, value_at(name, parameter, t, **limits))
+        names = ("kappa", "theta", "vol_of_vol", "rho")
+        varying = [name for name in names if callable(getattr(self, name))]
+        if not varying:
+            return self
+        fixed = copy.copy(self)  # a subclass may have an __init__ that `attrs.evolve` cannot call
+        for name in varying:
+            limits = getattr(attrs.fields(type(self)), name).metadata.get("limits", {})
+            object.__setattr__(fixed, name, value_at(name, getattr(self, name), t, **limits))
         return fixed
 
-    def _dynamics(self) -> dict[str, Any]:
-        """The arguments of the built-in drivers."""
+    def _dynamics(self) -> _Dynamics:
         return {
             "v0": self.v0,
             "kappa": self.kappa,
@@ -257,9 +314,20 @@ class OneFactorModel(AssetModel):
             "volatility": named("vol_of_vol", self.vol_of_vol),
         }
 
+    def _declaration(self, *others: Parameter, may_explode: bool | None) -> ModelDeclaration:
+        """The declaration of a built-in model whose volatility is its driver's scale."""
+        return ModelDeclaration(
+            varies_with=(self.kappa, self.theta, self.vol_of_vol, self.rho, *others),
+            lognormal=True,
+            separates=True,
+            may_explode=may_explode,
+        )
+
 
 @attrs.frozen
 class _Named:
+    """A non-negative function of time whose errors carry a name."""
+
     name: str
     function: Callable[[float], float]
 

@@ -1,37 +1,47 @@
-"""A model's own discount factors and forwards, against which a volatility is implied."""
+"""A model's own discount factors and forwards, against which a volatility is implied.
 
-from collections.abc import Callable, Sequence
+Usually they are those of the curves ``rate`` and ``dividend_yield``. A model with its own drift or
+discounting has a *discount rate* and a *yield*, which is what its drift falls short of that rate
+by. The two are integrated over time, and along simulated paths if they depend on V.
+"""
+
+from collections.abc import Sequence
+from functools import cache
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...common.arrays import Array
-from ...common.parameters import value_at
+from ...common.parameters import Parameter
+from ...common.richardson import richardson_weight
 from ...drivers.noise import Sobol
-from ...grids.times import indices, time_grid
+from ...grids.times import TimeGrid, indices, time_grid
 from ...model import Evaluation
+from ..market.carry import Accrual
 from .base import AssetModel
-from .time_dependence import model_dates, spots_and_states, states
+from .facts import describe
+from .probes import spots_and_states, state_sizes, states
 
-_NODES, _MASSES = np.polynomial.legendre.leggauss(4)
+# The rates are tried in at least so many periods, and simulated in at least so many coarse steps.
+_LEAST_STEPS = 32
 
-# Pieces of the quadrature besides those that the model's dates make, on each of which the rates
-# are close to a polynomial. Also the coarser count of steps in a simulation, or so many a year.
-_PIECES, _STEPS_A_YEAR = 32, 8
+# A long simulation has so many coarse steps a year.
+_STEPS_A_YEAR = 8
 
-# With these a Hull-White bond is right to about 1e-5 at ten years, and 1e-4 at thirty.
-_PATHS, _SEED = 2**14, 0
+# With so many paths a Hull-White bond is right to about 1e-5 at ten years, and 1e-4 at thirty.
+_PATHS = 2**14
 
-# The most increments that are held at once.
-_BLOCK = 2**21
+# Paths are simulated in batches that hold at most so many increments, but at least so many paths.
+_MOST_INCREMENTS = 2**21
+_LEAST_BATCH = 64
 
 # Two rates that differ by less than this are the same but for rounding.
-_SAME = 1e-10
+_ROUNDING = 1e-10
 
 
 class Forwards(NamedTuple):
-    """One entry for each maturity."""
+    """Discount factors and forwards, with one entry for each maturity."""
 
     discounts: Array
     forwards: Array
@@ -41,121 +51,148 @@ class Forwards(NamedTuple):
 
 
 def discounts_and_forwards(model: AssetModel, spot: float, maturities: Sequence[float]) -> Forwards:
-    """The bonds and forwards of a model of one asset, under its own drift and discounting.
-
-    Rates that depend on V take a simulation, unless the model declares ``bonds_match_rate``.
-    """
+    """The bonds and forwards of a model of one asset, under its own drift and discounting."""
     horizon = max(maturities)
     if not horizon:
         return Forwards(np.ones(len(maturities)), np.full(len(maturities), float(spot)))
-    dates = [*model_dates(model, horizon), *maturities]
-    kind, reason, start = type(model), None, states(model.driver)[:, :1]
-    if model.bonds_match_rate and kind.mu is AssetModel.mu and kind.discount is AssetModel.discount:
-        (payout,) = model.yields
-        varying = callable(model.rate) or callable(payout)
-        times = time_grid(horizon, _PIECES if varying else 1, dates)
-        logs = _integrals(
-            lambda t: (value_at("rate", model.rate, t), value_at("dividend_yield", payout, t)),
-            times,
-        )
-    else:
-        times = time_grid(horizon, _PIECES, dates)
-        reason, random = _dependence(model, times)
-        if random.any():
-            return Forwards(*_simulated(model, spot, maturities, dates, bool(random[1])), reason)
-        logs = _integrals(
-            lambda t: _rates(model, t, np.full((1, 1), float(spot)), start)[:, 0], times
-        )
-    bonds, assets = _prices(model, spot, maturities, times, logs[..., None])
-    return Forwards(bonds, assets / bonds, reason)
+    facts = describe(model, horizon)
+    dates = [*facts.dates_with_rates, *maturities]
+    if facts.bonds_match_rate:
+        return Forwards(*_accrued(model, spot, maturities, dates, model.rate, *model.yields))
+
+    found = _dependence(model, time_grid(horizon, _LEAST_STEPS, dates))
+    if found.random_discount or found.random_yield:
+        prices = _simulated(model, spot, maturities, dates, found.random_yield)
+        return Forwards(*prices, found.reason)
+
+    @cache
+    def rates(t: float) -> list[float]:
+        today, _ = state_sizes(model.driver)
+        return _rates(model, t, np.full((1, 1), float(spot)), today)[:, 0].tolist()
+
+    prices = _accrued(model, spot, maturities, dates, lambda t: rates(t)[0], lambda t: rates(t)[1])
+    return Forwards(*prices, found.reason)
 
 
 def _rates(model: AssetModel, t: float, x: Array, v: Array) -> Array:
-    """On each path, the rate of discount and the yield: what the drift falls short of it by."""
-    at, rates = Evaluation(model, t, x, v), np.empty((2, v.shape[1]))
+    """The discount rate and the yield, as two rows with an entry for each path."""
+    at = Evaluation(model, t, x, v)
+    rates = np.empty((2, v.shape[1]))
     rates[0] = at.discount().dense()
     rates[1] = rates[0] - at.mu()[0].dense() / x[0]
     return rates
 
 
-def _integrals(rates: Callable[[float], Any], times: Array) -> Array:
-    """The integrals of the two rates up to each time."""
-    halves = np.diff(times)[:, None] / 2
-    nodes = times[:-1, None] + halves * (1 + _NODES)
-    values = np.array([rates(t) for t in nodes.ravel().tolist()]).reshape(*nodes.shape, 2)
-    return np.cumsum([[0, 0], *halves * (values * _MASSES[:, None]).sum(axis=1)], axis=0)
+class _RateDependence(NamedTuple):
+    """What the discount rate and the yield depend on, besides the time."""
+
+    random_discount: bool
+    random_yield: bool
+    reason: str | None
+    """Why there is no forward, if one of them depends on the spot."""
 
 
-def _dependence(model: AssetModel, times: Array) -> tuple[str | None, Array]:
-    """The reason why there is no forward, and whether each of the two rates depends on V."""
+def _dependence(model: AssetModel, times: Array) -> _RateDependence:
+    """Try the two rates at many spots and states, in the middle of each step."""
     few = states(model.driver)
     # Factors that all move together could cancel, so each also moves alone.
     alone = np.where(np.eye(len(few)), few[:, -1:], few[:, :1])
     few = np.concatenate([few, alone], axis=1)
     x, v = spots_and_states(model, few)
     rates = np.array([_rates(model, (a + b) / 2, x, v) for a, b in pairwise(times.tolist())])
-    rates = rates.reshape(len(rates), 2, -1, few.shape[1])
-    local, random = (np.ptp(rates, axis=axis).max(axis=(0, 2)) > _SAME for axis in (2, 3))
+    rates = rates.reshape(len(rates), 2, -1, few.shape[1])  # by time, rate, spot and state
+    local_discount, local_yield = np.ptp(rates, axis=2).max(axis=(0, 2)) > _ROUNDING
+    random_discount, random_yield = np.ptp(rates, axis=3).max(axis=(0, 2)) > _ROUNDING
     reason = None
-    if local.any():
-        what = "discount depends on the spot" if local[0] else "mu is not proportional to the spot"
+    if local_discount or local_yield:
+        why = "discount depends on" if local_discount else "mu is not proportional to"
         reason = (
-            f"the model has no Black-Scholes forward, as its {what}; "
+            f"the model has no Black-Scholes forward, as its {why} the spot; "
             "the rates at today's spot stand in"
         )
-    return reason, random
+    return _RateDependence(bool(random_discount), bool(random_yield), reason)
 
 
-def _prices(
-    model: AssetModel, spot: float, maturities: Sequence[float], times: Array, logs: Array
+def _mean_prices(
+    model: AssetModel, spot: float, maturities: Sequence[float], times: Array, integrals: Array
 ) -> Array:
     """The mean prices of a bond and the spot, from the rates' integrals by time, rate and path."""
-    discount, kept = np.exp(-logs).swapaxes(0, 1)
-    held = np.full(discount.shape, float(spot))
+    discount, retained = np.exp(-integrals).swapaxes(0, 1)
+    held = np.full(discount.shape, float(spot))  # the spot less the cash dividends so far
     for time, cash in model.dividends:
         if time <= times[-1]:
             (i,) = indices("dividends", time, times)
-            held[i:] -= cash * discount[i] / kept[i]
+            held[i:] -= cash * discount[i] / retained[i]
     due = indices("maturity", maturities, times)
-    return np.array(
-        [discount[due].mean(axis=1), np.maximum((held * kept)[due].mean(axis=1), 1e-300)]
-    )
+    assets = np.maximum((held * retained)[due].mean(axis=1), np.finfo(float).tiny)
+    return np.array([discount[due].mean(axis=1), assets])
+
+
+def _accrued(
+    model: AssetModel,
+    spot: float,
+    maturities: Sequence[float],
+    dates: Sequence[float],
+    rate: Parameter,
+    payout: Parameter = 0.0,
+) -> tuple[Array, Array]:
+    """Bonds and forwards under a discount rate and a yield that are smooth between the dates."""
+    times = time_grid(max(maturities), 1, dates)
+    knots = times.tolist()
+    interest = Accrual("rate", rate, 0.0, knots)
+    paid_out = Accrual("dividend_yield", payout, 0.0, knots)
+    integrals = np.array([[[interest(t)], [paid_out(t)]] for t in knots])
+    bonds, assets = _mean_prices(model, spot, maturities, times, integrals)
+    return bonds, assets / bonds
 
 
 def _simulated(
-    model: AssetModel, spot: float, maturities: Sequence[float], dates: list[float], tilted: bool
+    model: AssetModel,
+    spot: float,
+    maturities: Sequence[float],
+    dates: Sequence[float],
+    random_yield: bool,
 ) -> tuple[Array, Array]:
     """Bonds and forwards from the driver's paths, extrapolated from two counts of steps.
 
-    With ``tilted`` the yield is random, so the spot's share of the driver's noise matters too.
+    A random yield is correlated with the spot. Each path is then weighted by the exponential
+    martingale of the spot's loadings on the driver's noise, whose left-point sums have order 1.
     """
-    driver, horizon, x = model.driver, max(maturities), np.full((1, 1), float(spot))
-    coarse = time_grid(horizon, max(_PIECES, round(_STEPS_A_YEAR * horizon)), dates)
-    fine = np.interp(np.arange(2 * len(coarse) - 1) / 2, np.arange(len(coarse)), coarse)
+    driver, horizon = model.driver, max(maturities)
+    x = np.full((1, 1), float(spot))
 
     def prices(times: Array, dB: Array) -> Array:
-        v, logs = driver.evolve(times, dB).v, np.zeros((len(times), 2, dB.shape[2]))
-        martingale = np.zeros_like(logs)
-        for i, (a, b) in enumerate(pairwise(times.tolist())):
-            t, dt = (a + b) / 2, b - a
-            logs[i + 1] = logs[i] + dt / 2 * (
-                _rates(model, t, x, v[i]) + _rates(model, t, x, v[i + 1])
-            )
-            if tilted:
-                row = Evaluation(model, t, x, v[i]).diffusion()[0][0]
-                loadings = [entry.dense() / spot for entry in row]
+        v = driver.evolve(times, dB).v
+        integrals = np.zeros((len(times), 2, dB.shape[2]))
+        log_weights = np.zeros((len(times), dB.shape[2]))
+        for i, (start, end) in enumerate(pairwise(times.tolist())):
+            t, dt = (start + end) / 2, end - start
+            trapezoid = (_rates(model, t, x, v[i]) + _rates(model, t, x, v[i + 1])) * (dt / 2)
+            integrals[i + 1] = integrals[i] + trapezoid
+            if random_yield:
+                shared, _ = Evaluation(model, t, x, v[i]).diffusion()
+                loadings = [entry.dense() / spot for entry in shared[0]]
                 moves = (c * (dB[i, k] - c * dt / 2) for k, c in enumerate(loadings))
-                martingale[i + 1, 1] = martingale[i, 1] + sum(moves)
-        whole = _prices(model, spot, maturities, times, logs - martingale)
-        if tilted:  # the martingale's mean is 1, so what it misses that by is noise
-            whole[1] /= np.exp(martingale[indices("maturity", maturities, times), 1]).mean(axis=1)
-        return whole
+                log_weights[i + 1] = log_weights[i] + sum(moves)
+        integrals[:, 1] -= log_weights
+        means = _mean_prices(model, spot, maturities, times, integrals)
+        # The weights have the mean 1, so what they miss that by is noise.
+        means[1] /= np.exp(log_weights[indices("maturity", maturities, times)]).mean(axis=1)
+        return means
 
+    steps = max(_LEAST_STEPS, round(_STEPS_A_YEAR * horizon))
+    grid = TimeGrid.through(time_grid(horizon, steps, dates))
+    coarse_times, fine_times = grid.times(), grid.times(parts=2)
+    weight = richardson_weight(1 if random_yield else driver.order)
     motions = driver.factors + driver.extra_motions
-    block = min(_PATHS, 2 ** max(int(np.log2(_BLOCK / (len(fine) * motions))), 6))
-    total = np.zeros((2, len(maturities)))
-    for first in range(0, _PATHS, block):
-        dB = Sobol().increments(fine, motions, range(first, first + block), _SEED)
-        good, rough = prices(fine, dB), prices(coarse, dB[::2] + dB[1::2])
-        total += good + (good - rough) / (2 ** (1 if tilted else driver.order) - 1)
-    return total[0] * (block / _PATHS), total[1] / total[0]
+    batch = _PATHS
+    while batch > _LEAST_BATCH and batch * len(fine_times) * motions > _MOST_INCREMENTS:
+        batch //= 2
+    extrapolated = []
+    for first in range(0, _PATHS, batch):
+        dB = Sobol().increments(fine_times, motions, range(first, first + batch), seed=0)
+        fine = prices(fine_times, dB)
+        coarse = prices(coarse_times, dB[::2] + dB[1::2])
+        extrapolated.append(coarse + weight * (fine - coarse))
+    bonds, assets = np.mean(extrapolated, axis=0)
+    return bonds, assets / bonds

@@ -9,47 +9,62 @@ it as a drift.
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ...common.arrays import Array
-from ...drivers.base import Driver
-from ...drivers.independent import Independent
+from ...common.arrays import Array, Values
+from ...drivers.base import Driver, Move
+from ...drivers.facts import evolves_by_steps
 from ...drivers.noise import Sobol
 from ...evaluation.coefficients import entries
-from ...evaluation.probing import ignores
+from ...evaluation.probing import regardless
 from ...grids.times import time_grid
-from .base import AssetModel
-from .time_dependence import is_users, model_dates, state_sizes
+from .base import AssetModel, declaration_of
+from .probes import OUT_OF_REACH, state_sizes
+from .time_dependence import time_dependence
 
 # Pairs of multiples of the spot, between which a local volatility shows how it ends. The second
 # serves a model that cannot be evaluated as far out as the first.
 _FAR_SPOTS = ((1e6, 1e12), (5.0, 25.0))
 
-# From the first of a pair to the second, sqrt(log(spot)), the slowest growth that explodes, gains
-# 41%. A power of the spot that falls by a tenth is enough to rule explosion out.
-_RISES, _FALLS = 1.2, 0.9
+# A volatility that grows by this factor within a pair may explode. The slowest growth that does
+# explode, sqrt(log(spot)), gains 41%.
+_RISING = 1.2
+
+# A volatility that falls to this share within a pair is a negative power, and cannot explode.
+_FALLING = 0.9
 
 # Moves of a factor, in units of its size. The last that the model can take shows how it ends.
-_LADDER = 4.0 ** np.arange(1, 9)
-
-# What a function may raise at a spot or a state that it was not written for.
-_OUT_OF_REACH = (ValueError, ArithmeticError, IndexError, NotImplementedError)
+_FAR_MOVES = 4.0 ** np.arange(1, 9)
 
 # The times at which a model that reads the time is screened, as shares of the horizon.
-_SCREENED = (0.03, 0.2, 0.4, 0.6, 0.8, 0.97)
+_SCREENED_SHARES = (0.03, 0.2, 0.4, 0.6, 0.8, 0.97)
 
 # A path has exploded once its log spot has had this variance, which takes the spot up by e^50.
-_EXPLODED = 100.0
+_EXPLODED_VARIANCE = 100.0
 
-# Enough for a defect to within about a tenth of itself. A driver that is not Markov is evolved
-# whole in each round, so it gets fewer steps.
-_PATHS, _STEPS, _WHOLE_STEPS, _MOST_ROUNDS = 4096, 256, 48, 24
+# So many paths and steps give a defect to within about a tenth of itself.
+_PATHS = 4096
+_STEPS = 256
 
-# Equal shares of the paths are pushed towards explosion by these many standard deviations, and
-# weighted to make up for it, so that a defect as small as 1e-6 is seen.
+# A driver that makes whole paths at once is evolved anew in each round, so it gets fewer steps.
+_WHOLE_PATH_STEPS = 48
+
+# The rounds end once the defect moves by less than this share, within these counts of rounds. The
+# first few rounds may show no explosion at all.
+_SETTLED = 0.01
+_LEAST_ROUNDS = 7
+_MOST_ROUNDS = 24
+
+# Importance sampling: equal shares of the paths are pushed towards explosion by these many standard
+# deviations, and weighted to make up for it, so that a defect as small as 1e-6 is seen.
 _PUSHES = np.array([0.0, 1.5, 3.0, 4.5])
+
+#: A driver's alpha and beta, as `Driver.coefficients` gives them.
+_Dynamics: TypeAlias = tuple[list[Values], list[list[Values]]]
 
 
 class _Suspicion(NamedTuple):
@@ -66,7 +81,8 @@ class _Suspicion(NamedTuple):
 def martingale_defect(model: AssetModel, horizon: float) -> float:
     """The share of the forward that the mean spot falls short by; the largest, of several assets.
 
-    It is exactly 0, at once, unless the model's growth far from today's state allows a defect.
+    The defect is exactly 0, with no simulation, unless the model's growth far from today's state
+    allows one.
     """
     defect = 0.0
     with np.errstate(all="ignore"):
@@ -78,7 +94,7 @@ def martingale_defect(model: AssetModel, horizon: float) -> float:
 
 
 def may_explode(model: AssetModel, horizon: float) -> bool:
-    """Whether the model's growth far from today's state allows a defect. It is quick to tell."""
+    """Whether the model's growth far from today's state allows a defect, without simulating."""
     with np.errstate(all="ignore"):
         return any(_screened(model, k, horizon) is not None for k in range(model.dimension))
 
@@ -101,114 +117,128 @@ def _loadings(model: AssetModel, asset: int, t: float, multiples: Array, v: Arra
 
 
 def _screened(model: AssetModel, asset: int, horizon: float) -> _Suspicion | None:
+    """A way in which an asset may explode, judged by its volatility at far spots and states."""
     driver = model.driver
     start, sizes = state_sizes(driver)
-    # Each factor alone goes up the ladder and down it. The last two paths have the far spots.
+    # Each factor alone moves far up and far down. The last two paths have the far spots.
     factors = len(start)
-    moves = np.eye(factors)[:, :, None] * np.concatenate([_LADDER, -_LADDER])
+    moves = np.eye(factors)[:, :, None] * np.concatenate([_FAR_MOVES, -_FAR_MOVES])
     moves = np.concatenate([moves.reshape(factors, -1), np.ones((factors, 2))], axis=1)
     v = driver.restrict(start + sizes * moves)
-    found: list[_Suspicion | None] = []
+    stepwise = evolves_by_steps(driver)
 
-    def screen(t: float) -> None:
+    def screen(t: float) -> _Suspicion | None:
         dynamics = None
-        with suppress(*_OUT_OF_REACH):
-            dynamics = driver.coefficients(t, v) if _stepwise(driver) else None
-        for far in _FAR_SPOTS:
+        with suppress(*OUT_OF_REACH, NotImplementedError):
+            dynamics = driver.coefficients(t, v) if stepwise else None
+        for near, far in _FAR_SPOTS:
             multiples = np.ones(v.shape[1])
-            multiples[-2:] = far
-            with suppress(*_OUT_OF_REACH):
+            multiples[-2:] = near, far
+            with suppress(*OUT_OF_REACH, NotImplementedError):
                 push = _push(v, _loadings(model, asset, t, multiples, v), dynamics)
-                return found.append(
-                    None if push is None else _Suspicion(push, far[1], bool(dynamics))
-                )
+                return None if push is None else _Suspicion(push, far, dynamics is not None)
+        return None
 
-    if not ignores(screen):
-        for share in _SCREENED:
-            screen(share * horizon)
+    found = regardless(screen) or (screen(share * horizon) for share in _SCREENED_SHARES)
     return next(filter(None, found), None)
 
 
-def _stepwise(driver: Driver) -> bool:
-    """Whether ``advance`` makes the driver's paths."""
-    parts = driver.drivers if isinstance(driver, Independent) else ()
-    return driver.markov and not is_users(driver, "evolve") and all(map(_stepwise, parts))
-
-
-def _push(v: Array, loadings: Array, dynamics: Any) -> Array | None:
+def _push(v: Array, loadings: Array, dynamics: _Dynamics | None) -> Array | None:
     """The direction of the noise in which the volatility may explode, if there is one."""
-    volatility, rungs = np.sqrt((loadings * loadings).sum(axis=0)), len(_LADDER)
+    volatility = np.sqrt((loadings * loadings).sum(axis=0))
     near, far = volatility[-2:].tolist()
-    if far < _FALLS * near:
+    if far < _FALLING * near:
         return None
-    if far > _RISES * near:
+    if far > _RISING * near:
         return np.nan_to_num(loadings[:, -2] / near)
-    level = np.log(volatility)
-    rise = level[1:] - level[:-1]
+    rises = np.diff(np.log(volatility))
+    moves = len(_FAR_MOVES)
     for k, state in enumerate(v):
-        if dynamics is None:  # taken to move with its own motion, in proportion to itself
-            drift = np.abs(state) * loadings[k]
-        else:
-            drift = dynamics[0][k] + np.zeros(len(state))
-            for b, loading in zip(dynamics[1][k], loadings, strict=False):
-                if not isinstance(b, float) or b:
-                    drift += b * (loading - b / (2 * state))  # with Itô's term for a power of V
-        rates = (rise / (state[1:] - state[:-1]) * drift[1:]).tolist()
-        for first in (2 * k * rungs, (2 * k + 1) * rungs):
-            ends = [rate for rate in rates[first : first + rungs - 1] if math.isfinite(rate)][-2:]
+        drift = _share_measure_drift(k, state, loadings, dynamics)
+        growth_rates = (rises / np.diff(state) * drift[1:]).tolist()  # of the log volatility
+        for first in (2 * k * moves, (2 * k + 1) * moves):  # the moves up, and those down
+            finite = list(filter(math.isfinite, growth_rates[first : first + moves - 1]))
             # To explode, the rate at which the log volatility grows must itself grow with it.
-            if len(ends) == 2 and ends[1] > max(_RISES * ends[0], 0) and rise[first + 1] > 0:
+            speeds_up = len(finite) > 1 and finite[-1] > max(_RISING * finite[-2], 0)
+            if speeds_up and rises[first + 1] > 0:
                 push = np.append(loadings[:-1, first], 0.0)
                 return push / (np.linalg.norm(push) or 1)
     return None
+
+
+def _share_measure_drift(
+    k: int, state: Array, loadings: Array, dynamics: _Dynamics | None
+) -> Array:
+    """The drift of factor ``k`` under the share measure, with Itô's term for a power of it."""
+    if dynamics is None:  # the factor is taken to move with its own motion, in proportion to itself
+        return np.abs(state) * loadings[k]
+    alpha, beta = dynamics
+    drift = alpha[k] + np.zeros(len(state))
+    for b, loading in zip(beta[k], loadings, strict=False):
+        if not isinstance(b, float) or b:  # a plain 0 must not meet an infinite loading
+            drift += b * (loading - b / (2 * state))
+    return drift
 
 
 def _explosions(model: AssetModel, asset: int, horizon: float, suspicion: _Suspicion) -> float:
     """The probability of explosion under the share measure, by simulation."""
     driver = model.driver
     factors, motions = driver.factors, driver.factors + driver.extra_motions
-    times = time_grid(
-        horizon,
-        _STEPS if suspicion.stepwise else _WHOLE_STEPS,
-        model_dates(model, horizon, rates=False),
-    )
-    lengths = np.diff(times)
-    noise = Sobol().increments(times, motions + 1, range(_PATHS), 0)
-    seen = [*range(factors), motions]  # the motions that the spot has a loading on
-    pushes = _PUSHES.repeat(_PATHS // len(_PUSHES)) / math.sqrt(horizon)
-    noise[:, seen] += lengths[:, None, None] * suspicion.push[:, None] * pushes
-    reached = suspicion.push @ noise[:, seen].sum(axis=0) / math.sqrt(horizon)
-    weights = 1 / np.exp(_PUSHES[:, None] * (reached - _PUSHES[:, None] / 2)).mean(axis=0)
+    dates = time_dependence(model, horizon, declaration_of(model)).dates
+    times = time_grid(horizon, _STEPS if suspicion.stepwise else _WHOLE_PATH_STEPS, dates)
+    loaded = [*range(factors), motions]  # the motions that the spot has a loading on
+    noise, weights = _pushed_noise(times, motions + 1, loaded, suspicion.push)
     start = state_sizes(driver)[0].repeat(_PATHS, axis=1)
 
-    def sweep(following: Callable[[int, Array, Array], Array]) -> tuple[float, Array]:
-        """The probability and the tilted increments, given a way to the state after each step."""
-        tilted, v = noise.copy(), start
-        level, variance = np.zeros((2, _PATHS))
-        for i, (t, dt) in enumerate(zip(times.tolist(), lengths.tolist(), strict=False)):
-            multiples = np.exp(level).clip(1 / suspicion.farthest, suspicion.farthest)
+    def simulate(next_state: Callable[[int, Array, Array], Array]) -> tuple[float, Array]:
+        """The probability, and the driver's increments with the share measure's drift."""
+        dB, v = noise[:, :motions].copy(), start
+        log_spot, variance = np.zeros((2, _PATHS))
+        for i, (t, end) in enumerate(pairwise(times.tolist())):
+            dt = end - t
+            multiples = np.exp(log_spot).clip(1 / suspicion.farthest, suspicion.farthest)
             loadings = _loadings(model, asset, t + dt / 2, multiples, driver.restrict(v))
             added = (loadings * loadings).sum(axis=0) * dt
             variance += added
-            alive = variance < _EXPLODED  # and not NaN
+            alive = variance < _EXPLODED_VARIANCE  # and not NaN
             loadings = np.where(alive, loadings, 0.0)
-            level += np.where(alive, (loadings * noise[i, seen]).sum(axis=0) + added / 2, 0.0)
-            tilted[i, :factors] += loadings[:factors] * dt
-            v = np.where(alive, following(i, v, tilted[i, :motions]), start)
-        return float(weights[~alive].sum() / _PATHS), tilted[:, :motions]
+            log_spot += np.where(alive, (loadings * noise[i, loaded]).sum(axis=0) + added / 2, 0.0)
+            dB[i, :factors] += loadings[:factors] * dt
+            v = np.where(alive, next_state(i, v, dB[i]), start)
+        return min(float(weights[~alive].sum() / _PATHS), 1.0), dB
 
     if suspicion.stepwise:
-        return min(sweep(lambda i, v, dB: _advanced(driver, times[i], lengths[i], v, dB))[0], 1.0)
-    # The tilt depends on V and V on the tilt, so go round until both settle.
+        defect, _ = simulate(partial(_advanced, driver, times))
+        return defect
+    # The drift depends on V and V on the drift, so go round until both settle.
     defect, dB = 0.0, noise[:, :motions]
-    for done in range(_MOST_ROUNDS):
-        path, earlier = driver.evolve(times, np.ascontiguousarray(dB)).v, defect
-        defect, dB = sweep(lambda i, *_, path=path: path[i + 1])  # type: ignore[misc]
-        if done >= _MOST_ROUNDS // 4 and abs(defect - earlier) <= 0.01 * defect:
+    for rounds in range(1, _MOST_ROUNDS + 1):
+        earlier = defect
+        defect, dB = simulate(partial(_looked_up, driver.evolve(times, dB).v))
+        if rounds >= _LEAST_ROUNDS and abs(defect - earlier) <= _SETTLED * defect:
             break
-    return min(defect, 1.0)
+    return defect
 
 
-def _advanced(driver: Driver, t: float, dt: float, v: Array, dB: Array) -> Array:
-    moved = driver.advance(float(t), float(dt), v, dB)
-    return np.reshape(moved[0] if isinstance(moved, tuple) else moved, v.shape)
+def _pushed_noise(
+    times: Array, motions: int, loaded: list[int], push: Array
+) -> tuple[Array, Array]:
+    """Increments whose ``loaded`` motions drift along ``push``, and each path's weight."""
+    root = math.sqrt(times[-1])
+    noise = Sobol().increments(times, motions, range(_PATHS), 0)
+    drifts = _PUSHES.repeat(_PATHS // len(_PUSHES)) / root
+    noise[:, loaded] += np.diff(times)[:, None, None] * push[:, None] * drifts
+    # The weight is the normal density over that of the mixture, at the distance along the push.
+    distance = push @ noise[:, loaded].sum(axis=0) / root
+    return noise, 1 / np.exp(_PUSHES[:, None] * (distance - _PUSHES[:, None] / 2)).mean(axis=0)
+
+
+def _advanced(driver: Driver, times: Array, i: int, v: Array, dB: Array) -> Array:
+    """The state after step ``i``, by the driver's own step."""
+    moved = driver.advance(float(times[i]), float(times[i + 1] - times[i]), v, dB)
+    return np.reshape(moved.v if isinstance(moved, Move) else moved, v.shape)
+
+
+def _looked_up(path: Array, i: int, v: Array, dB: Array) -> Array:
+    """The state after step ``i``, from the paths of the round before."""
+    return path[i + 1]

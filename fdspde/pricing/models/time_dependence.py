@@ -1,322 +1,310 @@
-"""The times that a grid must hit for a model's coefficients to be smooth between them.
+"""The dates that a time grid must hit for a model's coefficients to be smooth between them.
 
-The model and its driver are taken apart into functions of time. Each is first called with a
-stand-in for ``t`` that fails when it is read, except by a parameter, a curve or a table, which say
-so and get a real time instead. If the call succeeds, those are all that can depend on time, and
-they are examined in its place. If it fails, its values are scanned.
+A model that declares its functions of time has just those examined. Any other is taken apart into
+its coefficients and its driver's, and each is called with a stand-in for ``t`` that fails when it
+is read. Parameters, curves and tables report that they are about to read it (see
+`common.parameters`), and get a real time instead. If the call succeeds, only they can depend on
+time, and they are examined in its place. A curve or a table gives its dates exactly. A function
+that reads the time by itself has its values scanned by `time_scan`.
 """
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
-import attrs
 import numpy as np
 
 from ...common import validation as check
-from ...common.arrays import Array
-from ...common.parameters import value_at, watcher
-from ...drivers.base import Driver
-from ...drivers.independent import Independent
+from ...common.arrays import Array, Values
+from ...common.parameters import Parameter, TimeObserver, time_observer, value_at
+from ...drivers.base import Driver, Move
+from ...drivers.facts import keeps_built_in_step, parts_of
 from ...evaluation.coefficients import entries
 from ...evaluation.probing import ignores
 from ..market.curves import Curve, LeverageTable
-from .base import AssetModel, is_users
+from .base import AssetModel
+from .declaration import ModelDeclaration
 from .jumps_field import law_of
+from .probes import spots_and_states, states, within_reach
 from .time_scan import scanned_dates, tabled_dates
-
-# Multiples of the spot at which to look: 6% apart near it, and out to a factor of 4.4.
-_SPOTS = np.exp(0.3 * np.sinh(np.linspace(-2.3, 2.3, 25)))
-
-# Moves of each factor, in units of its size, which counts as at least that of a usual variance.
-_MOVES, _LEAST_STATE = np.array([0.0, -0.75, 0.5, 2.5]), 0.04
-
-# The share of that reach that is left for a model which fails at those spots or states.
-_NEAR = 0.05
 
 # The step, of half a minute, on which a user's scheme is tried. Its rounding stays negligible.
 _INSTANT = 2.0**-20
 
+#: A date that a scan finds is right to within this time, since a scheme reads it within its step.
+SCAN_ERROR = 2 * _INSTANT
+
 # Dates closer than this share of the horizon are one.
 _ROUNDING = 1e-13
 
-_PLAIN = float, int, type(None)
+# A table is read at one of its own dates if the time that it gets is this close to that date.
+_SHIFT_ROUNDING = 1e-9
 
-# The methods of a driver in which a scheme of its own can read the time.
-_SCHEME = ("evolve", "advance", "drift_flow", "noise_flow")
+Table: TypeAlias = Curve | LeverageTable
 
 
-class _Part(NamedTuple):
-    """A function of time, and how to make a number or a flat array of what it returns."""
+class TimeDependence(NamedTuple):
+    """The fields of these names in `ModelFacts`."""
 
-    call: Callable[[Any], Any]
-    flatten: Callable[[Any], Any] | None = None
+    dates: tuple[float, ...]
+    dates_with_rates: tuple[float, ...]
+    steady: bool
+
+
+class _TimeFunction(NamedTuple):
+    """A coefficient at fixed spots and states, or a parameter, as a function of time alone."""
+
+    call: Callable[[float], Values]
+    flatten: Callable[[Values], Values] | None = None
+    """Makes a flat array of what ``call`` returns, unless that is a number."""
     excused: type[Exception] = NotImplementedError
-    """What it raises if it has no such coefficient, as with the alpha of a rough driver."""
+    """What ``call`` raises if there is no such coefficient, as with a rough driver's alpha."""
 
 
-def model_dates(model: AssetModel, horizon: float, rates: bool = True) -> list[float]:
-    """The times in ``(0, horizon)`` where a coefficient jumps, bends or moves fast, and dividends.
+def time_dependence(
+    model: AssetModel, horizon: float, declared: ModelDeclaration
+) -> TimeDependence:
+    """How a model depends on the time in ``(0, horizon)``."""
+    dividends = sorted({time for time, _ in model.dividends if 0 < time < horizon})
+    intensity = getattr(law_of(model.jumps), "intensity", 0.0)
+    rates = [("rate", model.rate), *(("dividend_yield", q) for q in model.yields)]
+    if declared.varies_with is not None:
+        inputs = (*declared.varies_with, model.leverage, intensity, model.rate, *model.yields)
+        if not any(map(callable, inputs)):
+            return TimeDependence(tuple(dividends), tuple(dividends), steady=True)
+    known_rates = model._has_known_rates()
 
-    Args:
-        model: With its driver.
-        horizon: The last time of interest.
-        rates: False leaves out the dates that only ``rate`` and ``dividend_yield`` cause, provided
-            that ``short_rate``, ``mu`` and ``discount`` are the default ones.
-    """
-    driver = check.instance("the model's driver", getattr(model, "driver", None), of=Driver)
+    def search_within(reach: float) -> TimeDependence:
+        search = _Search(horizon, dividends)
+        _examine_leverage(search, model, reach)
+        if declared.varies_with is None:
+            search.examine(*_diffusion_functions(model, reach))
+            search.examine(*_driver_functions(model.driver, reach))
+        for parameter in declared.varies_with or ():
+            search.add(parameter)
+        steady = search.steady
+        search.add_named("intensity", intensity)
+        without_rates = search.dates()
+        for name, rate in rates:
+            search.add_named(name, rate)
+        if declared.varies_with is None and not known_rates:
+            search.examine(*_rate_functions(model, reach))
+        with_rates = search.dates()
+        return TimeDependence(without_rates if known_rates else with_rates, with_rates, steady)
 
-    if _constant(model):
-        return sorted({time for time, _ in model.dividends if 0 < time < horizon})
-
-    def dates(reach: float) -> list[float]:
-        search = _Search(horizon)
-        with np.errstate(all="ignore"):
-            for part in (*_model_parts(model, driver, rates, reach), *_driver_parts(driver, reach)):
-                search.examine(part)
-        return search.dates([time for time, _ in model.dividends])
-
-    with suppress(ValueError, ArithmeticError, IndexError):
-        return dates(1.0)
-    return dates(_NEAR)
-
-
-def _constant(model: AssetModel) -> bool:
-    """Whether it is one of our models, and all that it was given is numbers."""
-
-    def numbers(value: Any) -> bool:
-        return all(map(numbers, value)) if type(value) is tuple else type(value) in _PLAIN
-
-    ours = type(model).__module__.startswith("fdspde.")
-    return ours and all(numbers(getattr(model, f.name)) for f in attrs.fields(type(model)))
+    return within_reach(search_within)
 
 
-def state_sizes(driver: Driver) -> tuple[Array, Array]:
-    """Today's state, and the size of a large move in each factor, as columns."""
-    start = np.array(driver.v0, dtype=float).reshape(-1, 1)
-    return start, np.maximum(np.abs(start), _LEAST_STATE)
+def is_users(driver: Driver, method: str) -> bool:
+    """Whether a subclass changes what one of a built-in driver's methods does."""
+    return not driver._keeps(method)
 
 
-def states(driver: Driver, reach: float = 1.0) -> Array:
-    """A few states within the driver's reach, of shape ``(D, 4)``. The first is today's."""
-    start, sizes = state_sizes(driver)
-    return driver.restrict(start + sizes * (reach * _MOVES))
-
-
-def spots_and_states(model: AssetModel, v: Array, reach: float = 1.0) -> tuple[Array, Array]:
-    """Each of many spots with each of the states ``v``, as one path each. States change fastest."""
-    x = np.reshape(model.spot, (-1, 1)) * _SPOTS**reach
-    for asset in range(1, len(x)):
-        x[asset] = np.roll(x[asset], 7 * asset)
-    return x.repeat(v.shape[1], axis=1), np.concatenate([v] * len(_SPOTS), axis=1)
-
-
-def _by_path(paths: int, *shape: int | None) -> Callable[[Any], Array]:
+def _flattener(paths: int, *shape: int | None) -> Callable[[Values], Array]:
     """Flatten nested lists whose entries may be one number at one time, and arrays at another."""
     zeros = np.zeros(paths)
 
-    def flatten(value: Any) -> Array:
-        if value is None:
-            return np.zeros(paths * int(np.prod(shape)))  # type: ignore[arg-type]
-        rows = entries("a coefficient", value, shape) if shape else value
+    def flatten(value: Values) -> Array:
+        if not shape:
+            return (np.asarray(value) + zeros).ravel()
+        if value is None:  # a `correction` that is left to the default
+            return np.tile(zeros, shape[0] or 1)
+        rows = entries("a coefficient", value, shape)
         for _ in shape[1:]:
             rows = [entry for row in rows for entry in row]
-        if not shape:
-            return (np.asarray(rows) + zeros).ravel()
         return np.concatenate([np.asarray(entry) + zeros for entry in rows], axis=None)
 
     return flatten
 
 
-def _model_parts(model: AssetModel, driver: Driver, rates: bool, reach: float) -> Iterator[_Part]:
-    """The package's own methods read the time only through these parts, so they are left out."""
-    assets, few = model.dimension, states(driver, reach)
-    x, v = spots_and_states(model, few, reach)
-    paths = v.shape[1]
+def _at(method: Callable[..., Values], *arrays: Array) -> Callable[[float], Values]:
+    """A method as a function of time. The method gets copies, since it may write to them."""
+    return lambda t: method(t, *(array.copy() for array in arrays))
 
-    def method(name: str) -> Callable[[Any], Any]:
-        bound = getattr(model, name)
-        return lambda t: bound(t, x.copy(), v.copy())
 
-    if rates or not _default_rates(model):
-        yield _Part(lambda t: model.short_rate(t, few.copy()), _by_path(few.shape[1]))
-        yield _Part(lambda t: [value_at("dividend_yield", q, t) for q in model.yields])
-    if model.rho is not None or is_users(model, "correlations"):
-        yield _Part(model.correlations)
-    if callable(intensity := getattr(law_of(model.jumps), "intensity", None)):
-        yield _Part(lambda t: value_at("intensity", intensity, t))
+def _examine_leverage(search: "_Search", model: AssetModel, reach: float) -> None:
     if isinstance(model.leverage, LeverageTable):
-        yield _Part(lambda t: model.leverage(t, x[0, 0]))  # type: ignore[misc]
+        search.add(model.leverage)
     elif model.leverage is not None:
-        spots, leverage = x[0, :: few.shape[1]], model.leverage
         model._leverage(_INSTANT, np.full(3, model.spot))  # says what is wrong with it, if anything
-        yield _Part(lambda t: leverage(t, spots.copy()), _by_path(len(spots)))
-    if type(model).volatility is not AssetModel.volatility:
-        yield _Part(method("volatility"), _by_path(paths))
-    if is_users(model, "levered"):
-        yield _Part(lambda t: model.levered(t, x[0].copy()), _by_path(paths))
-    for name, shape in (
-        ("discount", ()),
-        ("sigma", (1,)),
-        ("mu", (assets,)),
-        ("correction", (assets,)),
-    ):
-        if is_users(model, name):
-            yield _Part(method(name), _by_path(paths, *shape))
-    if is_users(model, "diffusion"):
-        rows = _by_path(paths, assets, None)
-        yield _Part(method("diffusion"), lambda pair: np.concatenate([*map(rows, pair)]))
+        (spots,), _ = spots_and_states(model, np.zeros((1, 1)), reach)
+        search.examine(_TimeFunction(_at(model.leverage, spots), _flattener(len(spots))))
 
 
-def _default_rates(model: AssetModel) -> bool:
-    names = "short_rate", "mu", "discount"
-    return all(getattr(type(model), name) is getattr(AssetModel, name) for name in names)
+def _diffusion_functions(model: AssetModel, reach: float) -> Iterator[_TimeFunction]:
+    """The coefficients of the spot's noise.
+
+    The built-in ``diffusion`` passes a real time on to ``volatility`` and to the leverage. So it is
+    scanned only if a subclass makes it read the time in some other way.
+    """
+    x, v = spots_and_states(model, states(model.driver, reach), reach)
+    assets, paths = x.shape
+    flat_rows = _flattener(paths, assets, None)
+    yield _TimeFunction(_at(model.volatility, x, v), _flattener(paths))
+    yield _TimeFunction(_at(model.diffusion, x, v), lambda pair: np.hstack([*map(flat_rows, pair)]))
+    yield _TimeFunction(_at(model.correction, x, v), _flattener(paths, assets))
 
 
-def _driver_parts(driver: Driver, reach: float) -> Iterator[_Part]:
-    if isinstance(driver, Independent):
-        for one in driver.drivers:
-            yield from _driver_parts(one, reach)
-        if type(driver) is Independent:
+def _rate_functions(model: AssetModel, reach: float) -> Iterator[_TimeFunction]:
+    """The short rate, the discount rate and the drift."""
+    few = states(model.driver, reach)
+    x, v = spots_and_states(model, few, reach)
+    assets, paths = x.shape
+    yield _TimeFunction(_at(model.short_rate, few), _flattener(few.shape[1]))
+    yield _TimeFunction(_at(model.discount, x, v), _flattener(paths))
+    yield _TimeFunction(_at(model.mu, x, v), _flattener(paths, assets))
+
+
+def _driver_functions(driver: Driver, reach: float) -> Iterator[_TimeFunction]:
+    """A driver's coefficients, and its scheme if that may read the time by itself."""
+    built_in_step = keeps_built_in_step(driver)
+    if parts := parts_of(driver):
+        for part in parts:
+            yield from _driver_functions(part, reach)
+        if built_in_step:
             return
     v = states(driver, reach)
     factors, paths = v.shape
     if driver.markov:
-        yield _Part(lambda t: driver.alpha(t, v.copy()), _by_path(paths, factors))
-        yield _Part(lambda t: driver.beta(t, v.copy()), _by_path(paths, factors, factors))
-    elif attrs.has(type(driver)):
-        for field in attrs.fields(type(driver)):  # type: ignore[arg-type]
+        yield _TimeFunction(_at(driver.alpha, v), _flattener(paths, factors))
+        yield _TimeFunction(_at(driver.beta, v), _flattener(paths, factors, factors))
+    else:  # there are no coefficients, but a built-in class marks its parameters
+        for field in getattr(driver, "__attrs_attrs__", ()):
             if field.metadata.get("check") is check.function_or_number:
-                yield _Part(lambda t, n=field.name: value_at(n, getattr(driver, n), t))  # type: ignore[misc]
-    if any(is_users(driver, name) for name in _SCHEME):
-        yield _scheme(driver, v)
+                yield _TimeFunction(partial(value_at, field.name, getattr(driver, field.name)))
+    if not built_in_step:
+        yield _scheme_function(driver, v)
 
 
-def _scheme(driver: Driver, v: Array) -> _Part:
+def _scheme_function(driver: Driver, v: Array) -> _TimeFunction:
     """The drift and the noise that a driver's own scheme shows over an instant."""
+    # Each state takes two steps: one with no noise, and one with a shock of one deviation.
     shock = np.full((1, driver.factors + driver.extra_motions, v.shape[1]), _INSTANT**0.5)
-    dB, both = np.concatenate([0 * shock, shock], axis=2), np.concatenate([v, v], axis=1)
-    whole = is_users(driver, "evolve")
+    dB = np.concatenate([np.zeros(shock.shape), shock], axis=2)
+    both = np.concatenate([v, v], axis=1)
 
-    def step(t: float) -> Array:
-        if whole:
-            start, end = driver.evolve(np.array([t, t + _INSTANT]), dB.copy()).v
-        else:
-            start, moved = both, driver.advance(t, _INSTANT, both.copy(), dB[0].copy())
-            end = np.reshape(moved[0] if isinstance(moved, tuple) else moved, both.shape)
+    def rates(start: Array, end: Array) -> Array:
         calm, shocked = np.split(end - start, 2, axis=1)
-        rates = [start[:, : v.shape[1]], calm / _INSTANT, (shocked - calm) / _INSTANT**0.5]
-        return np.concatenate(rates, axis=None)
+        drift, noise = calm / _INSTANT, (shocked - calm) / _INSTANT**0.5
+        return np.concatenate([start[:, : v.shape[1]], drift, noise], axis=None)
 
+    def by_advance(t: float) -> Array:
+        moved = driver.advance(t, _INSTANT, both.copy(), dB[0].copy())
+        return rates(both, np.reshape(moved.v if isinstance(moved, Move) else moved, both.shape))
+
+    def by_evolve(t: float) -> Array:
+        return rates(*driver.evolve(np.array([t, t + _INSTANT]), dB.copy()).v)
+
+    if driver._keeps("evolve"):
+        return _TimeFunction(by_advance)
     # A driver's own evolve may take only grids that start at 0, and is then not examined.
-    return _Part(step, excused=Exception if whole else NotImplementedError)
+    return _TimeFunction(by_evolve, excused=Exception)
 
 
 @contextmanager
-def _watching(watch: Callable[[Any, Any, bool], float] | None) -> Iterator[None]:
-    token = watcher.set(watch)
+def _observed_by(observer: TimeObserver) -> Iterator[None]:
+    token = time_observer.set(observer)
     try:
         yield
     finally:
-        watcher.reset(token)
+        time_observer.reset(token)
 
 
 class _Search:
-    """The dates found so far."""
+    """Collects the dates of functions of time, up to a horizon."""
 
-    def __init__(self, horizon: float) -> None:
+    def __init__(self, horizon: float, known_dates: Sequence[float]) -> None:
+        #: Whether everything so far has ignored the time.
+        self.steady = True
         self._horizon = horizon
-        self._exact: set[float] = set()
+        self._exact = set(known_dates)
         self._scanned: list[float] = []
-        self._seen: dict[int, Any] = {}  # holds each, so that no other can take its id
-        self._knots: dict[Any, tuple[Any, list[float]]] = {}
+        # Both are keyed by id, and hold the object so that no other can take its id.
+        self._added: dict[int, object] = {}
+        self._known_tables: dict[tuple[int, float, float], tuple[Table, list[float]]] = {}
 
-    def dates(self, more: list[float]) -> list[float]:
-        """All of them, in order. One that a scan found gives way to another that is next to it."""
-        dates = sorted(t for t in {*self._exact, *more} if 0 < t < self._horizon)
-        dates = [b for a, b in pairwise([0.0, *dates]) if b - a > _ROUNDING * self._horizon]
-        near = 2 * _INSTANT
-        for t in self._scanned:
+    def dates(self) -> tuple[float, ...]:
+        """The dates so far, in order. A scanned date gives way to another that is next to it."""
+        exact = sorted(t for t in self._exact if 0 < t < self._horizon)
+        dates = [b for a, b in pairwise([0.0, *exact]) if b - a > _ROUNDING * self._horizon]
+        for t in sorted(self._scanned):
             i = bisect_left(dates, t)
-            if all(
-                abs(t - other) > near for other in (0, self._horizon, *dates[max(i - 1, 0) : i + 1])
-            ):
+            neighbours = (0, self._horizon, *dates[max(i - 1, 0) : i + 1])
+            if all(abs(t - other) > SCAN_ERROR for other in neighbours):
                 dates.insert(i, t)
-        return dates
+        return tuple(dates)
 
-    def examine(self, part: _Part) -> None:
-        """Add the dates of a function of time."""
-        readers = self._readers(part.call)
-        if readers is None:
-            self._scan(part)
-        for reader in readers or ():
-            if id(reader) not in self._seen:
-                self._seen[id(reader)] = reader
-                if isinstance(reader, Curve | LeverageTable):
-                    self._exact.update(self._table_dates(reader, 0.0, self._horizon))
-                else:
-                    self.examine(_Part(reader))
+    def add(self, parameter: object) -> None:
+        """Add the dates of a number, a curve, a table or a function of time."""
+        if not callable(parameter) or id(parameter) in self._added:
+            return
+        self._added[id(parameter)] = parameter
+        if isinstance(parameter, Table):
+            self.steady &= len(parameter.times) == 1
+            self._exact.update(self._table_dates(parameter, 0.0, self._horizon))
+        else:
+            self.examine(_TimeFunction(parameter))
 
-    def _readers(self, call: Callable[[Any], Any]) -> list[Any] | None:
+    def add_named(self, name: str, parameter: Parameter) -> None:
+        """Add the dates of a parameter, after a check of one value whose errors carry the name."""
+        value_at(name, parameter, self._horizon / 2)
+        self.add(parameter)
+
+    def examine(self, *functions: _TimeFunction) -> None:
+        """Add the dates of some functions of time."""
+        for function in functions:
+            call = partial(_call_if_defined, function.call)
+            if ignores(call):
+                continue
+            self.steady = False
+            readers = self._readers(call)
+            if readers is None:
+                self._scan(function)
+            for reader in readers or ():
+                self.add(reader)
+
+    def _readers(self, call: Callable[[float], object]) -> list[object] | None:
         """The parameters and tables through which ``call`` reads the time, if that is all."""
-        readers: dict[int, Any] = {}
+        readers: dict[int, object] = {}
         knots: set[float] = set()
-        stand_in: Any = None
         tried: set[float] = set()
         waiting = [self._horizon / 2]
 
-        def watch(reader: Any, t: Any, table: bool) -> float:
-            if t is not stand_in:
-                return t
-            if reader is not None and id(reader) not in readers:
-                readers[id(reader)] = reader
-                if table:
-                    knots.update(self._table_dates(reader, 0.0, self._horizon))
-            return now
+        def call_at(now: float, stand_in: float) -> None:
+            def observer(reader: object, t: float) -> float:
+                if t is not stand_in:
+                    return t
+                if reader is not None and id(reader) not in readers:
+                    readers[id(reader)] = reader
+                    if isinstance(reader, Table):
+                        knots.update(self._table_dates(reader, 0.0, self._horizon))
+                return now
 
-        def watched(t: Any) -> None:
-            nonlocal stand_in
-            stand_in = t
-            call(t)
+            with _observed_by(observer):
+                call(stand_in)
 
-        with _watching(watch):
-            while waiting:
-                for now in waiting:
-                    if not ignores(watched):
-                        return None
-                    tried.add(now)
-                # Code that calls a curve may take another branch for each of its values.
-                waiting = [t for t in self._middles(sorted(knots)) if t not in tried]
+        while waiting:
+            if not all(ignores(partial(call_at, now)) for now in waiting):
+                return None
+            tried.update(waiting)
+            # Code that calls a curve may take another branch for each of its values.
+            middles = ((a + b) / 2 for a, b in pairwise([0.0, *sorted(knots), self._horizon]))
+            waiting = [t for t in middles if t not in tried]
         return list(readers.values())
 
-    def _middles(self, dates: list[float]) -> list[float]:
-        return [(a + b) / 2 for a, b in pairwise([0.0, *dates, self._horizon])]
-
-    def _table_dates(self, table: Curve | LeverageTable, start: float, end: float) -> list[float]:
+    def _table_dates(self, table: Table, start: float, end: float) -> list[float]:
         """The dates that matter in a curve or a table, between two of its own times."""
         key = id(table), start, end
-        if key not in self._knots:
-            inside = slice(bisect_right(table.times, start), bisect_left(table.times, end))
-            if isinstance(table, Curve):
-                knots = zip(
-                    table.times[inside],
-                    table.values[inside],
-                    table.values[inside.start + 1 :],
-                    strict=False,
-                )
-                dates = [t for t, before, after in knots if before != after]
-            else:
-                times = [start, *table.times[inside], end]
-                with _watching(None):
-                    first, last = table(start, table.spots), table(end, table.spots)
-                dates = tabled_dates(times, np.vstack([first, table._arrays[1][inside], last]))
-            self._knots[key] = table, dates
-        return self._knots[key][1]
+        if key not in self._known_tables:
+            self._known_tables[key] = table, _dates_between(table, start, end)
+        return self._known_tables[key][1]
 
-    def _scan(self, part: _Part) -> None:
-        call, flatten, excused = part
+    def _scan(self, function: _TimeFunction) -> None:
+        """Add the dates of a function that reads the time by itself."""
+        call, flatten, excused = function
         try:
             found = scanned_dates(
                 call if flatten is None else lambda t: flatten(call(t)), self._horizon
@@ -325,35 +313,64 @@ class _Search:
             return
         self._scanned += found
         for start, end in pairwise([0.0, *found, self._horizon]):
-            self._add_tables(call, start, end)
+            self._add_shifted_tables(call, start, end)
 
-    def _add_tables(self, call: Callable[[float], Any], start: float, end: float) -> None:
-        """Add the exact dates of the tables that ``call`` reads at a shifted or scaled time."""
+    def _add_shifted_tables(
+        self, call: Callable[[float], object], start: float, end: float
+    ) -> None:
+        """Add the exact dates of the tables that ``call`` reads at ``shift + scale * t``.
 
-        def readings(t: float) -> list[tuple[Any, float]]:
-            def watch(reader: Any, time: Any, table: bool) -> float:
-                if table:
-                    seen.append((reader, float(time)))
-                return time
-
-            seen: list[tuple[Any, float]] = []
-            with _watching(watch):
-                call(t)
-            return seen
-
+        The shift and the scale come from two readings within a period where ``call`` is smooth.
+        """
         early, late = (2 * start + end) / 3, (start + 2 * end) / 3
-        first = readings(early)
-        for (table, a), (other, b) in zip(first, first and readings(late), strict=False):
+        first = _table_readings(call, early)
+        second = _table_readings(call, late) if first else []
+        for (table, a), (other, b) in zip(first, second, strict=False):
             if table is not other or a == b:
                 continue
             # A scheme reads a parameter within its step, which is no shift.
-            plain = max(abs(a - early), abs(b - late)) < 2 * _INSTANT
-            scale = 1.0 if plain else (b - a) / (late - early)
-            shift = 0.0 if plain else a - scale * early
-            ends = sorted(shift + scale * t for t in (start - 2 * _INSTANT, end + 2 * _INSTANT))
+            unshifted = max(abs(a - early), abs(b - late)) < SCAN_ERROR
+            scale = 1.0 if unshifted else (b - a) / (late - early)
+            shift = 0.0 if unshifted else a - scale * early
+            ends = sorted(shift + scale * t for t in (start - SCAN_ERROR, end + SCAN_ERROR))
             for knot in self._table_dates(table, *ends):
                 t = (knot - shift) / scale
-                if 0 < t < self._horizon and (
-                    plain or any(r is table and abs(time - knot) < 1e-9 for r, time in readings(t))
-                ):
+                if 0 < t < self._horizon and (unshifted or _reads_at(call, t, table, knot)):
                     self._exact.add(t)
+
+
+def _call_if_defined(call: Callable[[float], object], t: float) -> None:
+    with suppress(NotImplementedError):
+        call(t)
+
+
+def _dates_between(table: Table, start: float, end: float) -> list[float]:
+    """The times between two others at which a curve changes, or a table bends enough to matter."""
+    inside = range(bisect_right(table.times, start), bisect_left(table.times, end))
+    if isinstance(table, Curve):
+        values = (*table.values, table.values[-1])  # the last value holds for ever
+        return [table.times[i] for i in inside if values[i] != values[i + 1]]
+    times = [start, *(table.times[i] for i in inside), end]
+    return tabled_dates(times, np.array([table._row(t) for t in times]))
+
+
+def _table_readings(call: Callable[[float], object], t: float) -> list[tuple[Table, float]]:
+    """Each table that ``call`` reads when it is given ``t``, with the time at which it reads it."""
+    readings: list[tuple[Table, float]] = []
+
+    def observer(reader: object, time: float) -> float:
+        if isinstance(reader, Table):
+            readings.append((reader, float(time)))
+        return time
+
+    with _observed_by(observer):
+        call(t)
+    return readings
+
+
+def _reads_at(call: Callable[[float], object], t: float, table: Table, knot: float) -> bool:
+    """Whether ``call``, when it is given ``t``, reads a table at one of its knots."""
+    return any(
+        read is table and abs(time - knot) < _SHIFT_ROUNDING
+        for read, time in _table_readings(call, t)
+    )

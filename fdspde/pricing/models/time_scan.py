@@ -8,11 +8,10 @@ narrow bump gets several, and a gentle curve gets no cut at all.
 import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
-from ...common.arrays import Array
+from ...common.arrays import Array, Indices, Values
 
 #: The share of a function's size by which it may stray from the polynomial, at the worst time. For
 #: a volatility of 20% that is 0.2 bp; on average over the piece, which is what a price feels, it
@@ -22,11 +21,17 @@ TOLERANCE = 1e-4
 # The lowest degree that leaves a yearly season with a handful of cuts.
 _DEGREE = 4
 
-# More than one sample a day, and never so few that a short maturity is scanned coarsely.
-_SAMPLES_A_YEAR, _LEAST_SAMPLES = 400, 384
+# More than one sample a day, so that a feature which lasts a day is seen.
+_SAMPLES_A_YEAR = 400
 
-# Where the samples bend they are refined, to about 20 minutes apart, as far as memory allows.
-_HALVINGS, _MOST_VALUES = 6, 10**7
+# A short maturity is scanned with no fewer samples than this.
+_LEAST_SAMPLES = 384
+
+# Where the samples bend, their spacing is halved so often, to about 20 minutes.
+_HALVINGS = 6
+
+# The halving stops early once the samples hold so many values, for the sake of memory.
+_MOST_VALUES = 10**7
 
 # The share of the horizon that is left out at each end, where a function may be singular.
 _MARGIN = 1e-8
@@ -40,8 +45,17 @@ _LEAST_SIZE = 1e-3
 # A row this many tolerances off the line through its neighbours is past any polynomial's reach.
 _SHARP = 8
 
+# A table is sampled at so many times from each row to the next, both rows included.
+_SAMPLES_A_ROW = 4
 
-def scanned_dates(function: Callable[[float], Any], horizon: float) -> list[float]:
+# The slope beside a jump is the median over so many cells on each side.
+_TREND_CELLS = 3
+
+# Keeps a size from being exactly 0.
+_TINY = 1e-300
+
+
+def scanned_dates(function: Callable[[float], Values], horizon: float) -> list[float]:
     """The cuts of a function that gives a number or a flat array, from its values alone."""
 
     def sample(times: Array) -> Array:
@@ -81,26 +95,30 @@ def tabled_dates(times: Sequence[float], rows: Array) -> list[float]:
     columns, sizes = _varying(rows)
     if len(times) < 3 or not len(columns):
         return []
-    knots, rows = np.array(times), rows[:, columns] / sizes
-    # Four samples from each row to the next, so that every fourth cell is a row and has no width.
-    shares = np.linspace(0, 1, 4)
+    knots = np.array(times)
+    rows = rows[:, columns] / sizes
+    # Each inner row is sampled twice, so it gets a cell of no width, where the table can be cut.
+    shares = np.linspace(0, 1, _SAMPLES_A_ROW)
     samples = (knots[:-1, None] + np.diff(knots)[:, None] * shares).ravel()
     values = rows[:-1, None] + np.diff(rows, axis=0)[:, None] * shares[:, None]
-    bends, kinks = _bends(knots, rows), np.zeros(len(samples) - 1)
-    kinks[3::4] = bends / np.diff(knots)[1:] + bends / np.diff(knots)[:-1] + 1e-300
-    sharp = (4 * np.flatnonzero(bends > _SHARP * TOLERANCE) + 3).tolist()
+    row_cells = np.arange(_SAMPLES_A_ROW - 1, len(samples) - 1, _SAMPLES_A_ROW)
+    bends = _bends(knots, rows)
+    kinks = np.zeros(len(samples) - 1)
+    kinks[row_cells] = bends / np.diff(knots)[1:] + bends / np.diff(knots)[:-1] + _TINY
+    sharp = row_cells[bends > _SHARP * TOLERANCE].tolist()
     cuts = _cuts(samples, values.reshape(len(samples), -1), sharp, kinks, 0.0)
-    return [times[(cell + 1) // 4] for cell in cuts]
+    return [times[(cell + 1) // _SAMPLES_A_ROW] for cell in cuts]
 
 
-def _varying(values: Array) -> tuple[Any, Array]:
+def _varying(values: Array) -> tuple[Indices, Array]:
     """The columns that change, without those that are multiples of others, and their sizes."""
     sizes = np.abs(values).mean(axis=0)
-    sizes = np.maximum(sizes, _LEAST_SIZE * sizes.max() + 1e-300)
+    sizes = np.maximum(sizes, _LEAST_SIZE * sizes.max() + _TINY)
     columns = np.flatnonzero(np.ptp(values, axis=0) > TOLERANCE / 2 * sizes)
     if len(columns) > 1:
-        marks = np.sin(np.arange(len(values)) ** 2.0) @ values[:, columns] / sizes[columns]
-        columns = columns[np.unique(marks.round(9), return_index=True)[1]]
+        # Scaled columns are equal if their sums under some irregular weights are.
+        checksums = np.sin(np.arange(len(values)) ** 2.0) @ values[:, columns] / sizes[columns]
+        columns = columns[np.unique(checksums.round(9), return_index=True)[1]]
     return columns, sizes[columns]
 
 
@@ -126,21 +144,25 @@ def _kinks(times: Array, slopes: Array) -> tuple[Array, Array]:
 def _jumps(
     sample: Callable[[Array], Array], times: Array, values: Array, slopes: Array
 ) -> dict[int, float]:
-    """The cells that hold a jump, each with its time, to rounding."""
+    """The cells that hold a jump, each with its time, which bisection finds to rounding."""
     widths = np.diff(times)[:, None]
     turns = np.pad(np.abs(np.diff(slopes, axis=0)).max(axis=1), 1)
     cells = np.flatnonzero(np.maximum(turns[:-1], turns[1:]) * widths[:, 0] > TOLERANCE)
     # The median slope nearby is the function's own, even beside another jump.
-    nearby = np.pad(np.arange(len(slopes)), 3, mode="reflect")[cells[:, None] + np.arange(7)]
+    mirrored = np.pad(np.arange(len(slopes)), _TREND_CELLS, mode="reflect")
+    nearby = mirrored[cells[:, None] + np.arange(2 * _TREND_CELLS + 1)]
     trend = np.median(slopes[nearby], axis=1)
     excess = np.abs(slopes[cells] - trend) * widths[cells]
     steep = np.flatnonzero(excess.max(axis=1) > TOLERANCE)
-    cells, column, each = cells[steep], excess[steep].argmax(axis=1), np.arange(len(steep))
-    early, late, trend = times[cells], times[cells + 1], trend[steep, column]
+    # Each steep cell is bisected in the column where it is steepest.
+    cells = cells[steep]
+    column = excess[steep].argmax(axis=1)
+    trend = trend[steep, column]
+    early, late = times[cells], times[cells + 1]
     first, last = values[cells, column], values[cells + 1, column]
     while np.any((late - early > 4e-16 * late) & (np.abs(last - first) > TOLERANCE / 2)):
         middle = (early + late) / 2
-        value = sample(middle)[each, column]
+        value = sample(middle)[np.arange(len(cells)), column]
         left = np.abs(value - first - trend * (middle - early))
         passed = left > np.abs(last - value - trend * (late - middle))
         early, first = np.where(passed, early, middle), np.where(passed, first, value)
@@ -157,6 +179,7 @@ def _cuts(times: Array, values: Array, sure: list[int], kinks: Array, moment: fl
     widths = np.gradient(times)
 
     def good(after: int, last: int) -> bool:
+        """Whether a polynomial follows the samples from ``after + 1`` to ``last``."""
         if last - after <= _DEGREE + 1:
             return True
         t, y, weights = (array[after + 1 : last + 1] for array in (times, values, widths))
@@ -167,7 +190,8 @@ def _cuts(times: Array, values: Array, sure: list[int], kinks: Array, moment: fl
         return bool(misfit.max() <= TOLERANCE or weights @ misfit <= TOLERANCE * moment)
 
     ends = [-1, *sure, len(times) - 1]
-    pieces, added = list(pairwise(ends)), set()
+    pieces = list(pairwise(ends))
+    added = set()
     while pieces:
         after, last = pieces.pop()
         if not good(after, last):
@@ -178,8 +202,8 @@ def _cuts(times: Array, values: Array, sure: list[int], kinks: Array, moment: fl
             added.add(cell)
             pieces += [(after, cell), (cell, last)]
     # Halving leaves cuts on its way to a narrow feature that are not needed once it is found.
-    found, kept = sorted([*ends[1:], *added]), [-1]
-    for cell, following in pairwise(found):
+    kept = [-1]
+    for cell, following in pairwise(sorted([*ends[1:], *added])):
         if cell not in added or not good(kept[-1], following):
             kept.append(cell)
     return kept[1:]

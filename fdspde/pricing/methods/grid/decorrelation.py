@@ -7,10 +7,10 @@ cell. So each axis after the first holds what its asset does beyond the earlier 
 
 from collections.abc import Sequence
 from itertools import product
-from typing import Any
 
 import attrs
 import numpy as np
+from scipy import sparse
 
 from ....common.arrays import Array, Values
 from ....evaluation.coefficients import Coefficient
@@ -27,7 +27,8 @@ def transformed(matrix: Array, spot: Sequence[float], x: Array) -> Array:
     return (spot * np.exp(np.einsum("ij,...j->...i", matrix, np.log(x.T / spot)))).T
 
 
-def _combined(weights: Array, entries: Sequence[Coefficient]) -> Any:
+def _combined(weights: Array, entries: Sequence[Coefficient]) -> Values:
+    """The weighted sum of one coefficient of each asset."""
     return sum(weight * entry.dense() for weight, entry in zip(weights, entries, strict=True))
 
 
@@ -35,36 +36,40 @@ def _combined(weights: Array, entries: Sequence[Coefficient]) -> Any:
 class Decorrelated(Frame):
     """The moving frame of a lognormal model, in the coordinates ``z``."""
 
-    matrix: Any = None
+    matrix: Array = attrs.field(kw_only=True)
+    """A, of the module's formula."""
 
     def coordinates(self, points: Array) -> Array:
-        return transformed(np.linalg.inv(self.matrix), self.model.spot, points)
+        inverse = np.linalg.inv(self.matrix).astype(float)
+        return transformed(inverse, self.model.spot, points)
 
     def points(self, t: float, spots: Array) -> Array:
         return transformed(self.matrix, self.model.spot, Frame.points(self, t, spots))
 
-    def reading(self, grid: Grid, spots: Array, derivative: Sequence[int]) -> Any:
+    def reading(self, grid: Grid, spots: Array, derivative: Sequence[int]) -> sparse.csr_array:
         cell = min(np.diff(np.log(axis)).min() for axis in grid.axes)
         offsets = np.array([-1.0, 0.0, 1.0]) * _BUMP * cell / np.abs(self.matrix).max()
-        assets, total = sorted(set(derivative)), 0
+        assets = sorted(set(derivative))
         stencils = [
             zip(offsets, difference_weights(offsets, 0.0, derivative.count(a)), strict=True)
             for a in assets
         ]
+        terms = []
         for moves in product(*stencils):
-            moved, weight = spots.copy(), 1 / spots[list(derivative)].prod(axis=0)
+            moved = spots.copy()
+            weight = 1 / spots[list(derivative)].prod(axis=0)  # since the offsets are relative
             for asset, (offset, share) in zip(assets, moves, strict=True):
                 moved[asset] *= 1 + offset
                 weight = weight * share
             weights = grid.interpolation(transformed(self.matrix, self.model.spot, moved))
-            total = weights.multiply(weight[:, None]).tocsr() + total
-        return total
+            terms.append(weights.multiply(weight[:, None]).tocsr())
+        return sum(terms[1:], terms[0])
 
-    def _relative(self, t: float, v: Array) -> tuple[Evaluation, list[list[list[Any]]]]:
+    def _relative(self, t: float, v: Array) -> tuple[Evaluation, list[list[list[Values]]]]:
         """The coefficients of the returns of ``x``, and the two loadings of those of ``z``."""
-        parts = self.model, self.driver, self.interest, self.payouts
-        plain = Frame(*parts, lognormal=True, stretch=self.stretch)
-        at = Evaluation(plain, t, np.ones((self.dimension, 1)), v)
+        parts = self.model, self.facts, self.driver, self.interest, self.payouts
+        in_spots = Frame(*parts, lognormal=True, stretch=self.stretch)
+        at = Evaluation(in_spots, t, np.ones((self.dimension, 1)), v)
         columns = [list(zip(*rows, strict=True)) for rows in at.diffusion()]
         return at, [[[_combined(row, c) for c in part] for row in self.matrix] for part in columns]
 
@@ -79,6 +84,7 @@ class Decorrelated(Frame):
         return name == "discount" and self.known_rates
 
     def mu(self, t: float, x: Values, v: Array) -> Values:
+        # By Itô's formula the logarithms of x drift at mu - variance / 2, and A combines those.
         at, (tilde, hat) = self._relative(t, v)
         variances = at.covariance().diagonal().T
         logs = [mu - variance / 2 for mu, variance in zip(at.mu(), variances, strict=True)]

@@ -1,7 +1,12 @@
-"""A small simulation that finds the scales of a problem. It is the same for every seed."""
+"""The pilot simulation: a few paths that show how far the spot and V move, and how fast.
+
+The axes, the count of steps and the default tolerance are chosen from it. Its noise is fixed, so
+those choices never depend on the user's seed.
+"""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -10,46 +15,64 @@ from ....common.arrays import Array
 from ....drivers.base import Driver
 from ....drivers.noise import Sobol
 from ....drivers.paths import Paths
-from ....evaluation.probing import ignores
 from ....grids.times import indices, time_grid
-from ....model import Evaluation, separates
+from ....model import Evaluation
 from ....solver.simulation import own_motions
+from ...models.probes import times_in_periods
 from ..frame import Frame, volatility_at_spot
 from ..simulation.jump_paths import JUMP_MOTIONS
 from ..simulation.spot_paths import SpotStep, spot_steps
-from .scales import LEAST_SPREAD, RATIOS, SHARES, proportional, shift_of
+from .scales import LEAST_SPREAD, RATIOS, SHARES, shift_of
 
+# Enough paths for the 2.5% quantiles, from which the spread is measured.
 _PATHS = 512
-_STEPS = 8, 2048
+
+# The pilot takes a step for each reversion time of V, within these counts.
+_LEAST_STEPS = 8
+_MOST_STEPS = 2048
+
+# A driver of order 1 or less takes this many times the steps.
+_LOW_ORDER_STEPS = 8
 
 # More jumps than this on a path add up to a normal move, which so many larger ones show as well.
 _MOST_JUMPS = 50
 
-# With longer steps the error does not yet fall regularly. The second is their count over the
-# horizon, for each unit by which the noise moves a factor relative to its height in that time.
+# A price's steps last at most so many reversion times, or the error does not yet fall regularly.
 _REVERSION_PER_STEP = 1.25
-_AGITATION_STEPS = 1.7
 
-# The share of steps that end on the edge of V's domain, beyond those where Euler merely overshoots.
+# For the same reason a price takes so many steps for each time that the noise moves a bounded
+# factor by its own height, over the horizon.
+_STEPS_PER_HEIGHT = 1.7
+
+# V reaches the edge of its domain if more than this share of steps end there. Euler's scheme may
+# overshoot in fewer.
 _AT_EDGE = 4e-3
 
 # A spot this far below the median, in the logarithm, has collapsed. Values are linear there, so how
 # much further it falls says nothing about the scale on which they vary.
 _COLLAPSED = math.log(100)
 
+# The widths of the middle 50% and 95% of a normal law, in standard deviations.
+_MIDDLE_50 = 1.35
+_MIDDLE_95 = 3.92
+
+# The core is at least this share of the spread, so that an axis need not be stretched too far.
+_LEAST_CORE = 0.02
+
 
 @attrs.frozen(eq=False)
 class Pilot:
-    """Facts about ``x`` in the moving frame. Lengths are in ``y = log(x + shift)``, by asset."""
+    """The scales of ``x`` in the moving frame. Lengths are in ``y = log(x + shift)``, by asset."""
 
     paths: Paths
     dB: Array
-    """What the driver drew for them."""
+    """The increments of all of the driver's Brownian motions."""
     walk: list[SpotStep]
+    """The steps of the spot along those paths."""
     x: Array
-    """By time, asset and path."""
+    """The values of ``x``, by time, asset and path."""
     matrix: Array | None
-    """What decorrelates several lognormal assets. The lengths are then in those coordinates."""
+    """The matrix that decorrelates several lognormal assets, if the lengths are along its axes."""
     shift: Array
     """Positive where the spot can reach zero, which the grid must then include."""
     core: Array
@@ -73,10 +96,11 @@ class Pilot:
     driven: float
     """The share of the spot's variance that comes from the driver's noise: rho squared."""
     own_motions: int
+    """The count of Brownian motions that the spots and their jumps need besides the driver's."""
 
     @property
     def horizon(self) -> float:
-        """The last of its times."""
+        """The last time of the paths."""
         return float(self.paths.times[-1])
 
     def states(self, t: float) -> Array:
@@ -84,77 +108,69 @@ class Pilot:
         return quantiles(self.paths.v[self.place(t)], SHARES).T
 
     def place(self, t: float) -> int:
-        """The index of a date among its times."""
+        """The index of a date among the times of the paths."""
         return int(np.abs(self.paths.times - t).argmin())
 
     def describes(self, frame: Frame, knots: Sequence[float]) -> bool:
         """Whether another model is lognormal, and separates, if this one does."""
-        if self.lognormal and not _structure(frame, self.paths, knots)[0]:
+        if self.lognormal and not frame.facts.lognormal:
             return False
-        return not self.separates or _separates(frame, self.paths)
+        return frame.facts.separates or not self.separates
 
 
 def _reversion(driver: Driver, v: Array, t: float) -> float:
     """The fastest rate at which the drift pulls a factor back from one state."""
     if not driver.markov:
         return 0.0
-    step = 1e-4 * np.abs(v[:, 0]) + 1e-9
+    bumps = 1e-4 * np.abs(v[:, 0]) + 1e-9
+    # The first column is the state itself, and each later one has one factor bumped.
+    states = v + np.column_stack([np.zeros(len(v)), np.diag(bumps)])
     try:
-        drift = driver.coefficients(t, v + np.diag(step, 1)[:-1])[0]
+        drift, _ = driver.coefficients(t, states)
     except NotImplementedError:
         return 0.0
     rows = np.array([row + np.zeros(len(v) + 1) for row in drift])
-    rates = np.abs(rows.diagonal(1) - rows[:, 0]) / step
+    rates = np.abs(rows.diagonal(1) - rows[:, 0]) / bumps
     # The driver's first step reports a NaN, by name.
     return float(rates[np.isfinite(rates)].max(initial=0))
 
 
-def _agitation(driver: Driver, paths: Paths) -> float:
-    """The fastest rate at which its noise moves a bounded factor by its own mean height."""
+def _relative_variance(driver: Driver, paths: Paths) -> float:
+    """The largest ``(beta / (V - lower))**2`` of any factor, at the mean state."""
+    if not driver.markov:
+        return 0.0
     mean = paths.v.mean(axis=(0, 2))
     try:
-        beta = driver.coefficients(float(paths.times[-1]) / 2, mean[:, None])[1]
+        _, beta = driver.coefficients(float(paths.times[-1]) / 2, mean[:, None])
     except NotImplementedError:
         return 0.0
     heights = mean - driver.lower
-    rates = np.square(beta).sum(axis=1) / np.maximum(heights, 1e-100) ** 2
-    return float(np.max(rates * (heights > 1e-8)))
+    clear = heights > 1e-8  # a factor that rests on its bound asks for no steps
+    return float(np.max(np.square(beta).sum(axis=1)[clear] / heights[clear] ** 2, initial=0))
 
 
-def _relative(frame: Frame, t: float, v: Array) -> Array:
-    """Drift, discount and loadings, each over ``x``, by asset, kind, multiple of the spot and V."""
-    x = np.multiply.outer(frame.spot, RATIOS)[..., None]
-    at = Evaluation(frame, t, x, v, len(RATIOS))
-    tilde, hat = at.diffusion()
-    rows = np.zeros((len(x), 2 + len(tilde[0]) + len(hat[0]), len(RATIOS), v.shape[1]))
-    rows[:, 0] = at.discount().dense()
-    for i, mu in enumerate(at.mu()):
-        for k, entry in enumerate((mu, *tilde[i], *hat[i]), start=1):
-            rows[i, k] = entry.dense() / x[i]
-    return rows
+def _step_rate(driver: Driver, paths: Paths, early_reversion: float) -> float:
+    """The fewest steps a year that follow the driver's drift and its noise."""
+    horizon = float(paths.times[-1])
+    median = quantiles(paths.v[-1], [0.5]).T
+    reversion = max(early_reversion, _reversion(driver, median, horizon))
+    for_noise = _STEPS_PER_HEIGHT * math.sqrt(_relative_variance(driver, paths) / horizon)
+    return max(reversion / _REVERSION_PER_STEP, for_noise)
 
 
-def _dependence_on_spot(frame: Frame, v: Array, times: Array) -> tuple[bool, Array]:
-    """Whether the model is lognormal, and by what factor each volatility grows towards 0."""
-    still, steady = attrs.evolve(frame, moving=False), list[Array]()
-    ignores(lambda t: steady.append(_relative(still, t, v)))
-    lognormal, growth = True, np.ones(frame.dimension)
-    for rows in steady or (_relative(still, t, v) for t in times.tolist()):
-        lognormal &= proportional(rows)
-        low, usual = (rows[:, 2:, [0, len(RATIOS) // 2]] ** 2).sum(axis=(1, 3)).T
+def _steepness(frame: Frame, paths: Paths) -> Array:
+    """The factor by which each asset's volatility grows as the spots go towards 0, if it does."""
+    growth = np.ones(frame.dimension)
+    if frame.facts.lognormal:
+        return growth
+    few = paths.v[-1, :, :4]
+    x = np.outer(frame.spot, [RATIOS[0], 1.0]).repeat(few.shape[1], axis=1)
+    times = times_in_periods(float(paths.times[-1]), frame.facts.dates)
+    for t in times[:1] if frame.facts.steady else times:
+        variances = Evaluation(frame.model, t, x, np.tile(few, 2)).covariance().diagonal().T / x**2
+        low, usual = variances.reshape(len(x), 2, -1).sum(axis=2).T
         growth = np.maximum(growth, np.sqrt(low / np.maximum(usual, 1e-300)))
-    return lognormal and frame.model.leverage is None, growth
-
-
-def _structure(frame: Frame, paths: Paths, knots: Sequence[float]) -> tuple[bool, Array]:
-    """`_dependence_on_spot` in each period between two knots, which may be a model of its own."""
-    probed = np.union1d((np.diff(knots, prepend=0) * -0.37 + knots)[:: 1 + len(knots) // 64],
-                        knots[-1] * np.array([0.14, 0.39, 0.64, 0.89]))  # fmt: skip
-    return _dependence_on_spot(frame, paths.v[-1, :, :4].copy(), probed)
-
-
-def _separates(frame: Frame, paths: Paths) -> bool:
-    return separates(frame, paths, np.outer(frame.spot, RATIOS[28:-28]))
+    return growth
 
 
 def _decorrelating(returns: Array) -> Array:
@@ -171,45 +187,74 @@ def quantiles(samples: Array, shares: Sequence[float]) -> Array:
     return np.moveaxis(np.sort(samples)[..., places], -1, 0)
 
 
+class _Widths(NamedTuple):
+    """The fields of these names in `Pilot`."""
+
+    core: Array
+    spread: Array
+    reach: Array
+
+
+def _widths(frame: Frame, y: Array, times: Array, first: float) -> _Widths:
+    """The widths of the law of ``y``, which is by time, asset and path and starts at 0."""
+    (place,) = indices("maturity", first, times)
+    lower_quartile, early_median, upper_quartile = quantiles(y[place], [0.25, 0.5, 0.75])
+    low, median, high = quantiles(y[-1], [0.025, 0.5, 0.975])
+    spread = np.maximum((high - np.maximum(low, median - _COLLAPSED)) / _MIDDLE_95, LEAST_SPREAD)
+    reach = np.array([-y.min(axis=(0, 2)), y.max(axis=(0, 2))])
+    if jumps := frame.jumps:  # they may be too rare for these paths to show
+        reach = np.maximum(reach, jumps.reach(times)[:, None] + spread)
+        spread = np.maximum(spread, math.sqrt(jumps.variance(times)))
+    bulk = (upper_quartile - lower_quartile) / _MIDDLE_50
+    core = np.maximum.reduce([bulk, np.abs(early_median) / 2, _LEAST_CORE * spread])
+    return _Widths(core, spread, reach)
+
+
+def _high_variance(frame: Frame, walk: list[SpotStep], x: Array, times: Array) -> float:
+    """The 99% quantile of the yearly variance, with that of the jumps.
+
+    A spot that has halved is left out, since a local volatility may grow without limit there.
+    """
+    halved = x[:-1] <= 0.5 * np.array(frame.spot)[:, None]
+    variances = np.where(halved, 0.0, [step.variance for step in walk]).max(axis=1)
+    (high,) = quantiles((variances / np.diff(times)[:, None]).ravel(), [0.99])
+    return float(high + (frame.jumps.variance(times) / times[-1] if frame.jumps else 0.0))
+
+
+def _driven_share(frame: Frame, t: float, v: Array) -> float:
+    """The share of the first asset's mean variance that comes from the driver's noise."""
+    loadings = Evaluation(frame, t, np.array(frame.spot)[:, None], v).diffusion()
+    shared, own = (sum(np.mean(c.dense() ** 2) for c in rows[0]) for rows in loadings)
+    return float(shared / max(shared + own, 1e-300))
+
+
 def run_pilot(frame: Frame, first: float, knots: Sequence[float]) -> Pilot:
     """Simulate a few paths that hit the knots. ``first`` is the first maturity after today."""
-    driver, horizon, spot = frame.driver, knots[-1], np.array(frame.spot)
+    driver, facts = frame.driver, frame.facts
+    horizon = knots[-1]
+    spot = np.array(frame.spot)
     reversion = _reversion(driver, frame.v0, 0.0)
-    steps = math.ceil(max(_STEPS[0], reversion * horizon) * (1 if driver.order > 1 else 8))
-    times = time_grid(horizon, min(steps, _STEPS[1]), knots)
-    own = own_motions(frame, 0.0, spot) + JUMP_MOTIONS * bool(frame.jumps)
+    steps = max(_LEAST_STEPS, reversion * horizon) * (1 if driver.order > 1 else _LOW_ORDER_STEPS)
+    times = time_grid(horizon, min(math.ceil(steps), _MOST_STEPS), knots)
+    own = own_motions(frame, 0.0, spot) + (JUMP_MOTIONS if frame.jumps else 0)
     noise = Sobol(2).increments(times, frame.motions + own, range(_PATHS), seed=0)
     dB, dW = noise[:, : frame.motions], noise[:, frame.motions :]
     paths = driver.evolve(times, dB)
 
-    lognormal, steepness = _structure(frame, paths, knots)
-    frame = attrs.evolve(frame, lognormal=lognormal)
-    separable = _separates(frame, paths)
-    drawn = attrs.evolve(frame, jumps=frame.jumps and frame.jumps.thinned(times, _MOST_JUMPS))
-    walk = list(spot_steps(drawn, paths, dW, spot, separable))
+    separates = facts.separates and paths.mean is not None  # Euler's steps have no integrals
+    thinned = frame.jumps and frame.jumps.thinned(times, _MOST_JUMPS)
+    walk = list(spot_steps(attrs.evolve(frame, jumps=thinned), paths, dW, spot, separates))
     x = np.array([walk[0].start, *(step.settled for step in walk)])
 
-    shift = shift_of(spot, steepness, x.min(axis=(0, 2)))
+    shift = shift_of(spot, _steepness(frame, paths), x.min(axis=(0, 2)))
     y = np.log((x + shift[:, None]) / (spot + shift)[:, None])
-    matrix = _decorrelating(y[-1]) if lognormal and len(spot) > 1 else None
-    y = y if matrix is None else np.einsum("ij,sjp->sip", matrix, y)
-    q = quantiles(y[[*indices("maturity", first, times), -1]], [0.025, 0.25, 0.5, 0.75, 0.975])
-    low = np.maximum(q[0, 1], q[2, 1] - _COLLAPSED)
-    spread = np.maximum((q[4, 1] - low) / 3.92, LEAST_SPREAD)
-    reach, jump_variance = np.array([-y.min(axis=(0, 2)), y.max(axis=(0, 2))]), 0.0
-    if jumps := frame.jumps:  # they may be too rare for these paths to show
-        jump_variance = jumps.variance(times)
-        reach = np.maximum(reach, jumps.reach(times)[:, None] + spread)
-        spread = np.maximum(spread, math.sqrt(jump_variance))
-    core = np.maximum.reduce([(q[3, 0] - q[1, 0]) / 1.35, np.abs(q[2, 0]) / 2, spread / 50])
+    matrix = None
+    if facts.lognormal and len(spot) > 1:
+        matrix = _decorrelating(y[-1])
+        y = np.einsum("ij,sjp->sip", matrix, y)
+    core, spread, reach = _widths(frame, y, times, first)
 
-    near = np.array([step.variance for step in walk]) * (x[:-1] > 0.5 * spot[:, None])
-    late = quantiles(paths.v[-1], [0.5]).T
-    reversion = max(reversion, _reversion(driver, late, horizon))
-    agitation = _agitation(driver, paths) if driver.markov else 0.0
-    loadings = Evaluation(frame, horizon / 2, spot[:, None], paths.v[-1]).diffusion()
-    shared, private = (sum(np.mean(c.dense() ** 2) for c in rows[0]) for rows in loadings)
-    states = np.hstack(list(paths.v[:: 1 + len(times) // 16]))
+    some_states = np.hstack(list(paths.v[:: 1 + len(times) // 16]))
     at_edge = paths.v[1:] == np.reshape(driver.lower, (-1, 1))
     return Pilot(
         paths=paths,
@@ -221,17 +266,12 @@ def run_pilot(frame: Frame, first: float, knots: Sequence[float]) -> Pilot:
         core=core,
         spread=spread,
         reach=reach,
-        step_rate=max(
-            reversion / _REVERSION_PER_STEP, _AGITATION_STEPS * math.sqrt(agitation / horizon)
-        ),
-        high_variance=float(
-            quantiles((near.max(axis=1) / np.diff(times)[:, None]).ravel(), [0.99])[0]
-            + jump_variance / horizon
-        ),
-        peak_variance=float(volatility_at_spot(frame, horizon / 2, states).max() ** 2),
+        step_rate=_step_rate(driver, paths, reversion),
+        high_variance=_high_variance(frame, walk, x, times),
+        peak_variance=float(volatility_at_spot(frame, horizon / 2, some_states).max() ** 2),
         hits_edge=bool(np.any(at_edge.mean(axis=(0, 2)) > _AT_EDGE)),
-        lognormal=lognormal,
-        separates=separable,
-        driven=float(shared / max(shared + private, 1e-300)),
+        lognormal=facts.lognormal,
+        separates=separates,
+        driven=_driven_share(frame, horizon / 2, paths.v[-1]),
         own_motions=own,
     )

@@ -14,15 +14,24 @@ SHARES = (0.001, 0.1, 0.5, 0.9, 0.999)
 #: Below this spread of the log spot, differences on a grid would drown in rounding.
 LEAST_SPREAD = 1e-5
 
-#: Multiples of the spot at which a model is probed: close together near 1, and out to 850 times.
+#: Multiples of the spot at which a volatility is read: close together near 1, and out to 850 times.
 RATIOS = np.exp(np.sinh(np.linspace(-5, 5, 201)) / 11)
+
+# The spot may reach 0 if its volatility grows by more than this factor on the way there.
+_STEEP_VOLATILITY = 1.5
+
+# Reaching 0 matters only if the spot comes below this share of today's.
+_LOW_SPOT = 0.2
+
+# The axis is then even, and no longer logarithmic, below about this share of today's spot.
+_SHIFT_SHARE = 0.1
 
 
 class Scales(Protocol):
-    """Facts about ``x`` in the moving frame, as `Pilot` defines them.
+    """How far ``x`` and V move, in the moving frame. `Pilot` defines each attribute.
 
-    A pilot finds them by simulation, and a `QuantileScales` without. The paths need only be
-    of about the right size: contracts are tried on them, and never priced.
+    A `Pilot` finds them by simulation, and `QuantileScales` without. The paths need only be of
+    about the right size: contracts are tried on them, and never priced.
     """
 
     @property
@@ -60,4 +69,5 @@ def proportional(rows: Array) -> bool:
 
 def shift_of(spot: Array, steepness: Array, lowest: Array) -> Array:
     """The ``shift``, from how many times the volatility grows towards 0, and the least ``x``."""
-    return 0.1 * spot * ((steepness > 1.5) & (lowest < 0.2 * spot))
+    reaches_zero = (steepness > _STEEP_VOLATILITY) & (lowest < _LOW_SPOT * spot)
+    return np.where(reaches_zero, _SHIFT_SHARE * spot, 0.0)

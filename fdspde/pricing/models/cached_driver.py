@@ -1,27 +1,31 @@
-"""Build a model's driver once, for it is asked for at every step."""
+"""Build a model's driver once, since the solver asks for it at every step.
+
+Models are frozen and have slots, so `functools.cached_property` has nowhere to keep the driver.
+"""
 
 from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 
-from ...drivers.base import Diffusion, Driver
+from ...drivers.base import Driver
+from ...drivers.diffusion import Diffusion
 from ...model import Model
 
 # A time at which to try a parameter, which may be singular at 0.
 _SOON = 1e-6
 
 
-class KeepsDrivers(Model):
-    """Has room for drivers outside the fields, so that they are neither compared nor pickled."""
+class CachesDrivers(Model):
+    """A model with room for drivers outside its fields, where they are not compared or pickled."""
 
     __slots__ = ("_drivers",)
 
 
-class _Kept(property):
-    """A ``driver`` property whose result is kept, one for each class that defines it."""
+class _CachedDriver(property):
+    """A ``driver`` property whose result is cached, apart for each class that defines one."""
 
-    def __get__(self, model: Any, owner: Any = None) -> Any:
+    def __get__(self, model: Any, owner: type | None = None) -> Any:
         if model is None:
             return self
         try:
@@ -32,34 +36,39 @@ class _Kept(property):
             pass
         return model._drivers.setdefault(self, self.build(model))
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[object]]:
         return type(self), (self.fget,)
 
     def build(self, model: Any) -> Driver | None:
+        """The driver to cache."""
         return property.__get__(self, model)
 
 
 if TYPE_CHECKING:
-    kept_driver = property
+    cached_driver = property
 else:
-    kept_driver = _Kept
+    cached_driver = _CachedDriver
 
 
-class TakesCurves(_Kept):
-    """The ``driver`` of a user's model, which may be written for parameters that are numbers.
+class TakesCurves(_CachedDriver):
+    """The ``driver`` of a user's `OneFactorModel`, which may be written for plain numbers.
 
-    Where a parameter that is a function makes its :class:`Diffusion` fail, the coefficients at each
+    If a parameter that is a function makes its :class:`Diffusion` fail, the coefficients at each
     time are those of the model with its parameters fixed at that time.
     """
 
-    def __get__(self, model: Any, owner: Any = None) -> Any:
-        # What the user wrote is not kept, as it may read more than the fields.
-        return _Kept.__get__(self, model) or property.__get__(self, model)
+    def __get__(self, model: Any, owner: type | None = None) -> Any:
+        # The user's own driver is never cached, since it may read more than the fields.
+        return _CachedDriver.__get__(self, model) or property.__get__(self, model)
 
     def build(self, model: Any) -> Driver | None:
-        written: Any = self.fget
+        """A driver that takes functions of time, or None if the user's own driver serves."""
         if not any(map(callable, (model.kappa, model.theta, model.vol_of_vol, model.rho))):
             return None
+
+        def written(model: Model) -> Driver:
+            return property.__get__(self, model)
+
         try:
             if isinstance(driver := written(model), Diffusion):
                 with np.errstate(all="ignore"):
