@@ -99,7 +99,7 @@ class Driver(ABC):
         rough: Whether the paths of V are rougher than Brownian motion. False by default.
         follows_coefficients: Set it to True in a class with a step of its own, if that step solves
             the equation that ``alpha`` and ``beta`` state. :class:`FullPDE` reads only those two,
-            so it is otherwise not chosen for such a driver. A subclass does not inherit the value.
+            so it is otherwise not chosen for such a driver. The value counts for no subclass.
 
     Example:
         >>> class Drifting(fd.Driver):

@@ -27,6 +27,8 @@ def follows_coefficients(driver: Driver) -> bool:
 
 def evolves_by_steps(driver: Driver) -> bool:
     """Whether repeating `Driver.advance` gives paths of the law that `Driver.evolve` gives."""
+    if follows_coefficients(driver):
+        return True
     if not (driver.markov and driver._keeps("evolve")):
         return False
     return all(map(evolves_by_steps, parts_of(driver)))

@@ -51,6 +51,7 @@ class OrnsteinUhlenbeck(SplittingDriver):
     theta: Any = check.field(_parameter, 0.0)
     volatility: Any = check.field(_parameter)
     power: float = check.field(check.choice, 1, among=(0, 1))
+    follows_coefficients = True
     _proportional = False
 
     def __attrs_post_init__(self) -> None:

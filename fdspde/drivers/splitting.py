@@ -130,6 +130,7 @@ class GeometricBrownian(_Lognormal):
     """
 
     drift: Parameter = check.field(check.function_or_number, 0.0)
+    follows_coefficients = True
 
     @built_in
     def alpha(self, t: float, v: Array) -> Values:
@@ -181,6 +182,8 @@ class RevertingLognormal(_Reverting):
         >>> driver = fd.RevertingLognormal(v0=0.2, kappa=5, theta=0.18, volatility=0.9)
     """
 
+    follows_coefficients = True
+
     @built_in
     def alpha(self, t: float, v: Array) -> Values:
         kappa, theta = self._reversion(t)
@@ -214,6 +217,8 @@ class Logistic(_Reverting):
     Example:
         >>> driver = fd.Logistic(v0=0.2, kappa=8, theta=0.22, volatility=0.7)
     """
+
+    follows_coefficients = True
 
     @built_in
     def alpha(self, t: float, v: Array) -> Values:

@@ -44,6 +44,7 @@ class SquareRoot(SecondOrderDriver):
     theta: Parameter = check.field(check.function_or_number, minimum=0)
     volatility: Parameter = check.field(check.function_or_number, minimum=0)
     lower = 0.0
+    follows_coefficients = True
 
     def _parameters(self, t: float) -> list[float]:
         return [value_at(name, getattr(self, name), t, minimum=0) for name in _PARAMETERS]
