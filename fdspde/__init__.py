@@ -17,8 +17,8 @@ from .grids.base import (
     PointGrid,
     ProductGrid,
     UniformGrid,
-    difference_weights,
 )
+from .grids.differences import difference_weights
 from .grids.smoothing import smooth
 from .grids.times import time_grid
 from .jumps.base import Jumps

@@ -1,3 +1,5 @@
+"""The built-in European, barrier, Bermudan and American options against independent prices."""
+
 import attrs
 import numpy as np
 import pytest

@@ -1,3 +1,8 @@
+"""Grids in space and time, their difference and interpolation matrices, and smoothing."""
+
+import pickle
+
+import attrs
 import numpy as np
 import pytest
 from hypothesis import given
@@ -35,6 +40,18 @@ def test_forward_differences_survive_a_product():
     np.testing.assert_allclose((grid.derivative(1) @ y**2)[y < 1], 2 * y[y < 1] + 0.25)
 
 
+def test_a_point_grid_is_a_value_that_keeps_its_own_nodes():
+    nodes = np.array([1.0, 2, 4, 8])
+    grid = fd.PointGrid(nodes)
+    nodes[0] = grid.axes[0][1] = -1
+    assert grid.nodes == (1, 2, 4, 8)
+    assert len({grid, fd.PointGrid(nodes=[1, 2, 4, 8]), pickle.loads(pickle.dumps(grid))}) == 1
+    assert grid != fd.PointGrid([1, 2, 4, 9])
+    assert repr(attrs.evolve(grid, differences="forward")) == (
+        "PointGrid(differences='forward', nodes=(1.0, 2.0, 4.0, 8.0))"
+    )
+
+
 def test_a_concentrated_grid_is_finest_at_its_points():
     (x,) = fd.ConcentratedGrid(0, 10, 201, around=[2, 7], width=0.2).axes
     gaps = np.interp([2, 4.5, 7], x[1:], np.diff(x))
@@ -62,6 +79,9 @@ def test_smoothing_keeps_linear_functions(a, b):
     ("make", "name"),
     [
         (lambda: fd.PointGrid([0, 2, 1, 3]), "nodes must be sorted"),
+        (lambda: fd.PointGrid([0, 1, 1, 3]), "nodes must be sorted"),
+        (lambda: fd.PointGrid([0, 1, 2]), "nodes must have at least 4"),
+        (lambda: fd.PointGrid(np.eye(4)), "nodes must be a flat"),
         (lambda: fd.PointGrid([0, 1, np.nan, 3]), "nodes must be finite"),
         (lambda: fd.UniformGrid(1, 0, 5), "lower"),
         (lambda: fd.UniformGrid(0, 1, 2), "nodes"),

@@ -1,3 +1,5 @@
+"""Threads, executors, interruption, memory limits and the progress bar."""
+
 import io
 import multiprocessing
 import os

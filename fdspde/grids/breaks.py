@@ -1,4 +1,9 @@
-"""Find the breaks, which are the kinks and jumps, of functions known only by their values."""
+"""Find the breaks, which are the kinks and jumps, of functions known only by their values.
+
+A smooth function's curvature changes slowly from sample to sample, and a break makes it stand out
+from that nearby (`kernels.breaks.sharpness`). Each run of samples that stand out is a bracket. The
+bracket is sampled again, more finely, until it is tiny or the function proves smooth there.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,7 +13,7 @@ import numpy as np
 from ..common.arrays import Array, Indices
 from ..kernels.breaks import sharpness
 
-#: Takes pairs of a row and a point, and gives some functions' values there, by function and pair.
+#: A callable from pairs of a row and a point to some functions' values, by function and pair.
 #: Each row is a separate case, such as one state of a contract, and has breaks of its own.
 Functions = Callable[[Indices, Array], Array]
 
@@ -18,11 +23,14 @@ MARGIN = 1e-7
 # Breaks are located to this share of their size, well within the margin.
 _PRECISION = 1e-9
 
+# Two located breaks that are closer than this share of their size are one.
+_SAME_BREAK = 4 * MARGIN
+
 # A bracket that has shrunk to this share of its size holds a break, even if rounding then hides it.
-_SURE = 1e-6
+_SURE_WIDTH = 1e-6
 
 # Each round samples a bracket at these shares of its width, and keeps a twentieth of it or so.
-_SHARES = np.linspace(0, 1, 65)
+_BRACKET_SHARES = np.linspace(0, 1, 65)
 
 # A bracket that is still wide after this many rounds holds steep, smooth growth and no break.
 _MOST_ROUNDS = 14
@@ -33,9 +41,13 @@ _MOST_BREAKS = 128
 # The most pairs in one call of the functions, which bounds the memory.
 _MOST_PAIRS = 2**17
 
+# A known break is tested on samples at these multiples of the margin from it. The two in the middle
+# lie on its two sides, and the others give the curvature to compare with.
+_TEST_OFFSETS = np.arange(-4.5, 5)
+
 
 class Breaks(NamedTuple):
-    """Each break's row and point."""
+    """Some breaks, as the row and the point of each."""
 
     rows: Indices
     points: Array
@@ -48,13 +60,18 @@ class Breaks(NamedTuple):
     def grouped(self, size: float = 0.0) -> tuple[Array, Indices]:
         """The distinct points, in order, and how many rows break at each."""
         points = np.sort(self.points)
-        apart = np.diff(points, prepend=-np.inf) > 4 * MARGIN * np.maximum(np.abs(points), size)
-        return points[apart], np.diff(np.append(np.flatnonzero(apart), len(points)))
+        is_new = np.diff(points, prepend=-np.inf) > _SAME_BREAK * _sizes(points, size)
+        return points[is_new], np.diff(np.flatnonzero(is_new), append=len(points))
+
+
+def _sizes(points: Array, least: float) -> Array:
+    """What distances near some points are relative to: their magnitudes, but at least ``least``."""
+    return np.maximum(np.abs(points), least)
 
 
 def sides(points: Array, size: float = 0.0) -> Array:
     """The points just below and just above some breaks, along a last axis."""
-    gaps = MARGIN * np.maximum(np.abs(points), size)
+    gaps = MARGIN * _sizes(points, size)
     return np.stack([points - gaps, points + gaps], axis=-1)
 
 
@@ -66,67 +83,83 @@ def locate_breaks(
     A feature is missed if it lies wholly between two samples and leaves no trace on them.
 
     Args:
-        functions: See `Functions`.
-        rows: How many rows.
+        functions: The functions of each row; see `Functions`.
+        rows: The count of rows.
         samples: Increasing points. Their spacing should change smoothly.
-        known: Distinct, increasing points where breaks are likely. They are tested, which is far
-            cheaper than a search, and however close together they are.
-        size: A point's size is its magnitude, but at least this.
+        known: Distinct, increasing points where breaks are likely. Testing those is far cheaper
+            than a search, and works however close together they are.
+        size: Precision is relative to a point's magnitude, or to this if that is smaller.
     """
     known = np.empty(0) if known is None else known[(samples[0] < known) & (known < samples[-1])]
-    pairs = sides(known, size)
-    samples = samples[np.searchsorted(pairs.ravel(), samples) % 2 == 0]
-    samples = np.union1d(samples, pairs)
-    below = np.searchsorted(samples, pairs[:, 0])
+    # Each known point gets a sample on either side, with no other sample between the two.
+    known_sides = sides(known, size)
+    between_sides = np.searchsorted(known_sides.ravel(), samples) % 2 == 1
+    samples = np.union1d(samples[~between_sides], known_sides)
+    below = np.searchsorted(samples, known_sides[:, 0])
+    above = below + 1
 
-    found, step = [], max(_MOST_PAIRS // len(samples), 1)
-    for first in range(0, rows, step):
-        some = np.arange(first, min(first + step, rows))
-        sharp = _sharpness(functions, some, samples[None])
-        row, level = np.nonzero(sharp[:, below] + sharp[:, below + 1])
-        found.append(Breaks(some[row], known[level]))
-        sharp[:, below] = sharp[:, below + 1] = 0
-        found += _narrowed(functions, some, np.broadcast_to(samples, sharp.shape), sharp, size)
+    found = []
+    rows_per_call = max(_MOST_PAIRS // len(samples), 1)
+    for first in range(0, rows, rows_per_call):
+        some_rows = np.arange(first, min(first + rows_per_call, rows))
+        sharp = _sharpness(functions, some_rows, samples[None])
+        row, which = np.nonzero(sharp[:, below] + sharp[:, above])
+        found.append(Breaks(some_rows[row], known[which]))
+        sharp[:, below] = sharp[:, above] = 0
+        points = np.broadcast_to(samples, sharp.shape)
+        found += _narrow_down(functions, some_rows, points, sharp, size)
     return Breaks(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def persist(functions: Functions, breaks: Breaks, size: float = 0.0) -> Indices:
-    """Which of some breaks these functions have too."""
+    """The indices of the given breaks at which these functions break too."""
     if not len(breaks.rows):
         return breaks.rows
-    gaps = MARGIN * np.maximum(np.abs(breaks.points), size)
-    near = breaks.points[:, None] + np.outer(gaps, np.arange(-4.5, 5))
-    return np.flatnonzero(_sharpness(functions, breaks.rows, near)[:, 4:6].any(axis=1))
+    gaps = MARGIN * _sizes(breaks.points, size)
+    sharp = _sharpness(
+        functions, breaks.rows, breaks.points[:, None] + np.outer(gaps, _TEST_OFFSETS)
+    )
+    return np.flatnonzero(sharp[:, np.abs(_TEST_OFFSETS) < 1].any(axis=1))
 
 
 def _sharpness(functions: Functions, rows: Indices, points: Array) -> Array:
-    """`sharpness` at points by row, or at the same points in all rows."""
+    """How far each sample's bend stands out, or 0. ``points`` is by row, or has one for all."""
     shape = len(rows), points.shape[1]
     values = functions(rows.repeat(shape[1]), np.broadcast_to(points, shape).ravel())
     return sharpness(np.ascontiguousarray(values, dtype=float).reshape(-1, *shape), points)
 
 
-def _narrowed(
+def _narrow_down(
     functions: Functions, rows: Indices, points: Array, sharp: Array, size: float
 ) -> list[Breaks]:
-    """Bracket each run of sharp samples and sample it again. Breaks that were close then part."""
+    """Locate the breaks that some sharp samples point to. Close breaks part on the way.
+
+    ``points`` and ``sharp`` are by entry of ``rows`` and sample. After the first round, each entry
+    is one bracket, so a row may occur several times.
+    """
     found = []
     for _ in range(_MOST_ROUNDS):
         if not sharp.any():
             break
-        starts, ends = np.flatnonzero(np.diff(sharp.ravel() > 0)).reshape(-1, 2).T
-        rows, strengths = rows[starts // sharp.shape[1]], np.maximum.reduceat(sharp.ravel(), starts)
-        order = np.lexsort((-strengths, rows))
-        kept = order[
-            np.arange(len(rows)) - np.searchsorted(rows[order], rows[order]) < _MOST_BREAKS
-        ]
-        rows, lower, upper = rows[kept], points.flat[starts[kept]], points.flat[ends[kept] + 1]
-
-        widths = (upper - lower) / np.maximum(np.maximum(np.abs(lower), np.abs(upper)), size)
-        points = lower[:, None] + np.outer(upper - lower, _SHARES)
-        sharp, wide = np.zeros(points.shape), widths > _PRECISION
+        rows, lower, upper = _brackets(rows, points, sharp)
+        widths = (upper - lower) / np.maximum(_sizes(lower, size), _sizes(upper, size))
+        points = lower[:, None] + np.outer(upper - lower, _BRACKET_SHARES)
+        sharp = np.zeros(points.shape)
+        wide = widths > _PRECISION
         if wide.any():
             sharp[wide] = _sharpness(functions, rows[wide], points[wide])
-        done = (widths < _SURE) & ~sharp.any(axis=1)
+        done = (widths < _SURE_WIDTH) & ~sharp.any(axis=1)
         found.append(Breaks(rows[done], (lower + upper)[done] / 2))
     return found
+
+
+def _brackets(rows: Indices, points: Array, sharp: Array) -> tuple[Indices, Array, Array]:
+    """The row of each run of sharp samples, and the samples just before and just after it."""
+    # The first and last samples are never sharp, so in the flat array no run spans two rows.
+    before, last = np.flatnonzero(np.diff(sharp.ravel() > 0)).reshape(-1, 2).T
+    run_rows = rows[before // sharp.shape[1]]
+    strengths = np.maximum.reduceat(sharp.ravel(), before)
+    order = np.lexsort((-strengths, run_rows))
+    rank_in_row = np.arange(len(order)) - np.searchsorted(run_rows[order], run_rows[order])
+    kept = order[rank_in_row < _MOST_BREAKS]
+    return run_rows[kept], points.flat[before[kept]], points.flat[last[kept] + 1]

@@ -1,8 +1,14 @@
-"""Put a function with kinks or jumps on a grid without losing the order of convergence."""
+"""Put a function with kinks or jumps on a grid without losing the order of convergence.
+
+The point values of such a function carry an error that depends on where the kink falls between two
+nodes. That error does not shrink smoothly with the grid, and so defeats extrapolation. Replacing
+each value by a local average removes it (Kreiss, Thomée and Widlund, 1970). The averages are taken
+by Gauss's rule, which is split at the kinks where those are known.
+"""
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -10,9 +16,19 @@ from ..common.arrays import Array, Indices, Values
 from ..kernels.cells import averages, corrected, quadrature, sparse_averages
 from .base import Grid
 
-_CHUNK = 2**20
+# On several axes a function is called on about this many points at a time, to bound the memory.
+_POINTS_PER_CALL = 2**20
 
-_gauss = cache(np.polynomial.legendre.leggauss)
+# Gauss's rule has this many points in a cell on one axis, where it is split at the kinks.
+_GAUSS_POINTS = 3
+
+# On two axes the kinks are not known, so the rule needs more points.
+_GAUSS_POINTS_ON_TWO_AXES = 6
+
+# On more axes the product of the rules would be too large with more than this many.
+_GAUSS_POINTS_ON_MORE_AXES = 2
+
+_gauss_rule = cache(np.polynomial.legendre.leggauss)
 
 
 def smooth(
@@ -23,9 +39,9 @@ def smooth(
 ) -> Array:
     """Values on a grid that stand for ``function`` better than its point values do.
 
-    Each is a local average under a fourth-order kernel, so the error of a solve no longer depends
-    on where a kink falls between two nodes. Linear functions are kept exactly, and the two nodes
-    at each end keep their point values.
+    Each value is a local average under a fourth-order kernel, so the error of a solve no longer
+    depends on where a kink falls between two nodes. Linear functions are kept exactly, and the two
+    nodes at each end keep their point values.
 
     Args:
         function: Takes ``x``, flat for one axis and with a first axis of length N otherwise. On
@@ -45,49 +61,67 @@ def smooth(
         cells = CellAverage(axes[0], breaks)
         return cells(np.asarray(function(cells.points), dtype=float), filtered)
 
-    rules = [CellAverage(x, (), 6 if len(axes) == 2 else 2) for x in axes]
-    leading, *rest = rules
-    chunks = 1 + math.prod(len(rule.points) for rule in rules) // _CHUNK
+    order = _GAUSS_POINTS_ON_TWO_AXES if len(axes) == 2 else _GAUSS_POINTS_ON_MORE_AXES
+    rules = [CellAverage(x, (), order) for x in axes]
+    first, *others = rules
+    calls = 1 + math.prod(len(rule.points) for rule in rules) // _POINTS_PER_CALL
+    # Each call takes some points of the first axis, and is averaged along the other axes at once.
     slabs = []
-    for part in np.array_split(leading.points, min(chunks, len(leading.points))):
-        x = np.stack(np.meshgrid(part, *(rule.points for rule in rest), indexing="ij"))
+    for part in np.array_split(first.points, min(calls, len(first.points))):
+        x = np.stack(np.meshgrid(part, *(rule.points for rule in others), indexing="ij"))
         slab = np.broadcast_to(np.asarray(function(x), dtype=float), x.shape[1:])
-        for axis, rule in enumerate(rest, start=1):
-            slab = _along(axis, slab, partial(rule, filtered=filtered))
+        for axis, rule in enumerate(others, start=1):
+            slab = np.moveaxis(rule(np.moveaxis(slab, axis, 0), filtered), 0, axis)
         slabs.append(slab)
-    return leading(np.concatenate(slabs), filtered).ravel()
+    return first(np.concatenate(slabs), filtered).ravel()
 
 
 class CellAverage:
-    """`smooth` on one axis, for values by each of its `points`, as the caller takes them."""
+    """`smooth` on one axis, for a caller who evaluates the function at `points` itself.
 
-    def __init__(self, x: Array, breaks: Sequence[float] | Array, order: int = 3) -> None:
-        self._x, cuts = np.array(x, dtype=float), np.array(sorted(breaks), dtype=float)
-        self.points, *self._rule = quadrature(self._x, cuts, *_gauss(order))
-        self._centres = averages(len(x), *self._rule, self.points[:, None]).reshape(-1)
+    Args:
+        x: The nodes.
+        breaks: Where the function has kinks or jumps.
+        order: The count of Gauss points in each cell, or in each part of a cell between breaks.
+
+    Attributes:
+        points: The quadrature points of all cells.
+    """
+
+    def __init__(
+        self, x: Array, breaks: Sequence[float] | Array, order: int = _GAUSS_POINTS
+    ) -> None:
+        self._x = np.array(x, dtype=float)
+        cuts = np.array(sorted(breaks), dtype=float)
+        self.points, self._nodes, self._weights = quadrature(self._x, cuts, *_gauss_rule(order))
+        # On an uneven grid a kernel's centre of mass is beside its node, which `corrected` mends.
+        self._centres = self._averages(self.points[:, None]).reshape(-1)
 
     def __call__(self, values: Array, filtered: bool = True) -> Array:
+        """Take values whose first axis is the point to averages whose first axis is the node."""
         if len(values) != len(self.points):
             raise ValueError(
                 f"expected a value for each of {len(self.points)} points, got {len(values)}"
             )
         columns = np.array(values, dtype=float, order="C").reshape(len(values), -1)
-        means = averages(len(self._x), *self._rule, columns)
-        return corrected(means, self._x, self._centres, filtered).reshape(-1, *values.shape[1:])
+        result = corrected(self._averages(columns), self._x, self._centres, filtered)
+        return result.reshape(-1, *values.shape[1:])
 
     def of_sparse(self, columns: Indices, values: Array) -> tuple[Indices, Array]:
-        """The unfiltered averages of a sparse table: the columns that it fills, and their values.
+        """The unfiltered averages of a table that has few nonzero columns at each point.
 
-        ``columns`` and ``values`` are by entry and point.
+        Args:
+            columns: The column of each nonzero entry, by entry and point.
+            values: The entries, in the same layout.
+
+        Returns:
+            The columns that have any entry, and their averages, by node and column.
         """
         if not columns.shape == values.shape == (len(values), len(self.points)):
             raise ValueError(f"expected entries for each of {len(self.points)} points")
         table = np.ascontiguousarray(columns), np.ascontiguousarray(values)
-        used, means = sparse_averages(len(self._x), *self._rule, *table)
+        used, means = sparse_averages(len(self._x), self._nodes, self._weights, *table)
         return used, corrected(means, self._x, self._centres, False)
 
-
-def _along(axis: int, values: Array, action: Callable[..., Array]) -> Array:
-    moved = np.moveaxis(values, axis, 0)
-    result = action(moved.reshape(len(moved), -1))
-    return np.moveaxis(result.reshape(-1, *moved.shape[1:]), 0, axis)
+    def _averages(self, columns: Array) -> Array:
+        return averages(len(self._x), self._nodes, self._weights, columns)

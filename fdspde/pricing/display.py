@@ -1,40 +1,58 @@
-"""Tables as text and as HTML, and axes to draw on."""
+"""How results show themselves: as a table in text or in HTML, or on Matplotlib's axes.
 
+Matplotlib is optional, so it is imported here alone, and only when a plot is asked for.
+"""
+
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: The columns of a table, by name.
+Columns = Mapping[str, Sequence[float | str]]
+
+# A price shows the digits that a tight tolerance gives it, and an error only its size.
 _FORMATS = {"price": ".7g", "stderr": ".2g", "error": ".2g", "implied_vol": ".3%", "atm_vol": ".2%"}
 
+# The format of any other column.
+_DEFAULT_FORMAT = ".5g"
 
-def _cell(name: str, value: Any) -> str:
+
+def _cell(name: str, value: float | str) -> str:
     if isinstance(value, str):
         return value
-    return format(value, _FORMATS.get(name, ".5g")) if value == value else "n/a"
+    return "n/a" if math.isnan(value) else format(value, _FORMATS.get(name, _DEFAULT_FORMAT))
 
 
-def _cells(columns: Mapping[str, Sequence[Any]]) -> list[list[str]]:
-    """Each column as strings, its name first."""
+def _cells(columns: Columns) -> list[list[str]]:
+    """Each column as strings, with its name first."""
     return [[name, *(_cell(name, value) for value in values)] for name, values in columns.items()]
 
 
-def text(caption: str, columns: Mapping[str, Sequence[Any]]) -> str:
-    """Right-aligned columns under a caption."""
-    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in _cells(columns)]
-    return "\n".join([caption, *("  ".join(row) for row in zip(*padded, strict=True))])
+def text(caption: str, columns: Columns) -> str:
+    """A table as right-aligned columns under a caption."""
+    aligned = []
+    for column in _cells(columns):
+        width = max(map(len, column))
+        aligned.append([cell.rjust(width) for cell in column])
+    return "\n".join([caption, *("  ".join(row) for row in zip(*aligned, strict=True))])
 
 
-def html(caption: str, columns: Mapping[str, Sequence[Any]]) -> str:
-    """The same for a notebook."""
+def html(caption: str, columns: Columns) -> str:
+    """A table as HTML, for a notebook."""
     head, *body = zip(*_cells(columns), strict=True)
-    rows = ["".join(f"<th>{cell}</th>" for cell in head)]
-    rows += ["".join(f"<td>{cell}</td>" for cell in row) for row in body]
-    return (
-        f"<table><caption>{caption}</caption>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
-    )
+    rows = [_html_row(head, "th"), *(_html_row(row, "td") for row in body)]
+    return f"<table><caption>{caption}</caption>{''.join(rows)}</table>"
 
 
-def axes(ax: Any, x: str, y: str) -> Any:
-    """The given axes or new ones, with these labels. Only this imports Matplotlib."""
+def _html_row(cells: Sequence[str], tag: str) -> str:
+    return "<tr>" + "".join(f"<{tag}>{cell}</{tag}>" for cell in cells) + "</tr>"
+
+
+def axes(ax: "Axes | None", x: str, y: str) -> Any:
+    """The given axes or new ones, with the labels ``x`` and ``y``."""
     if ax is None:
         try:
             from matplotlib import pyplot

@@ -1,4 +1,4 @@
-"""What the pricer warns of and raises, beyond ValueError and TypeError."""
+"""The pricer's own warnings and exceptions, which a caller may want to tell from others."""
 
 from typing import Any
 
@@ -32,11 +32,12 @@ class Interrupted(KeyboardInterrupt):
         ...     result = stop.result
     """
 
+    # The result is a `Result`, whose module imports this one.
     def __init__(self, result: Any = None) -> None:
         super().__init__("the estimate so far is this exception's .result")
         self.result = result
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
-    """Warn at the user's line, by default of accuracy."""
+    """Issue a warning that points at the user's own line of code."""
     validation.warn(message, category)

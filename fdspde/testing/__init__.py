@@ -1,4 +1,4 @@
-"""Checks to run on your own subclasses. Each raises AssertionError with what is wrong."""
+"""Checks to run on your own subclasses. A check that fails raises AssertionError and says why."""
 
 from .contracts import check_contract
 from .drivers import check_driver
