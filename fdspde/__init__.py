@@ -61,8 +61,9 @@ from .pricing.models.stochastic_vol import (
     Verhulst,
 )
 from .pricing.pricer import price
-from .pricing.risk.result import Estimate, Result, SpotCurve
-from .pricing.risk.table import Sensitivities
+from .pricing.risk.profiles import SpotCurve
+from .pricing.risk.result import Estimate, Result
+from .pricing.risk.tables import Sensitivities
 from .solver.averaged.solver import AveragedSolver
 from .solver.backward import BackwardSolver
 from .solver.equation import Operators

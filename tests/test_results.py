@@ -1,3 +1,5 @@
+"""The errors, tables and plots of a result."""
+
 import sys
 
 import matplotlib

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from functools import cached_property
 
 import attrs
 import numpy as np
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from oracles import black_call, black_put, heston_put, knock_out
 
 import fdspde as fd
+from fdspde.pricing.methods.method import Run
 
 ONE_CORE = {"seed": 0, "workers": 1}
 PUT = fd.European(fd.Put(100), 1)
@@ -20,7 +22,7 @@ QUICK = fd.MixedPDE(paths=256, steps=8, nodes=61)
 
 @attrs.frozen(kw_only=True)
 class Black(fd.AssetModel):
-    """It ignores a leverage, as a user's model may."""
+    """A flat volatility that ignores the leverage, as a user's model may."""
 
     vol: object = 0.2
     driver = fd.GeometricBrownian(v0=1, volatility=0)
@@ -45,6 +47,18 @@ def assert_within(table, exact, most):
     columns = table.to_dict()
     assert np.all(np.abs(np.subtract(columns["value"], exact)) <= np.add(columns["error"], 1e-7))
     assert max(columns["error"]) < most
+
+
+def record_differences(monkeypatch):
+    """A list that gains the weights of each finite difference that is solved from now on."""
+    found, solve = [], Run.differences
+
+    def recorded(run, query, jobs, weights):
+        found.append(weights.tolist())
+        return solve(run, query, jobs, weights)
+
+    monkeypatch.setattr(Run, "differences", recorded)
+    return found
 
 
 @pytest.mark.parametrize("method", [fd.FullPDE(), fd.MixingSolution()])
@@ -225,14 +239,105 @@ def test_a_users_jumps_and_own_arguments_are_kept():
             super().__init__(**others)
             object.__setattr__(self, "level", level)
 
+        @cached_property
+        def product(self):
+            return self.vol * self.level
+
         def sigma(self, t, x, v):
-            return x * self.vol * self.level
+            return x * self.product
 
     result = fd.price(
         Own(2, spot=100, jumps=Ruin()), fd.European(fd.Call(100), 1), QUICK, **ONE_CORE
     )
     exact = slope(lambda rate: black_call(100, 100 * math.exp(-rate), 0.4), 0.1)
     assert result.sensitivity("jumps.intensity").value == pytest.approx(exact, rel=0.01)
+    exact = slope(lambda vol: black_call(100, 100 * math.exp(-0.1), 2 * vol), 0.2)
+    assert result.sensitivity("vol").value == pytest.approx(exact, rel=0.01)
+
+
+class AddsNothing(fd.Heston):
+    pass
+
+
+class CallsSuper(fd.Heston):
+    def __init__(self, **arguments):
+        super().__init__(**arguments)
+
+    def volatility(self, t, spot, v):
+        return super().volatility(t, spot, v)
+
+
+@pytest.mark.parametrize("subclass", [AddsNothing, CallsSuper])
+@pytest.mark.parametrize("method", [fd.FullPDE(), QUICK, fd.MixingSolution(paths=256, steps=8)])
+def test_a_subclass_gets_the_same_sensitivities_by_the_same_route(subclass, method, monkeypatch):
+    # After maturity theta is at the edge of its range, and so is the second dividend.
+    curves = {"rate": flat(0.02), "theta": fd.Curve([0.5, 1, 2], [0.05, 0.04, 0])}
+    arguments = attrs.asdict(HESTON) | curves
+    if not isinstance(method, fd.MixingSolution):
+        arguments["dividends"] = {0.5: 1, 1.5: 0}
+    results = [
+        fd.price(kind(**arguments), PUT, method, **ONE_CORE) for kind in (fd.Heston, subclass)
+    ]
+    differences = record_differences(monkeypatch)
+    built_in = results[0].sensitivities().to_dict()
+    built_in_differences = differences.copy()
+    differences.clear()
+    np.testing.assert_equal(results[1].sensitivities().to_dict(), built_in)
+    assert differences == built_in_differences
+
+
+def test_all_buckets_after_maturity_cost_one_comparison(monkeypatch):
+    model = Black(spot=100, rate=fd.Curve(np.arange(1, 31), np.linspace(0.02, 0.04, 30)))
+    result = fd.price(model, PUT, fd.FullPDE())
+    differences = record_differences(monkeypatch)
+    first, *late = result.sensitivities("rate").to_dict()["value"]
+    assert first < 0
+    assert late == [0] * 29
+    assert len(differences) == 2
+
+
+def test_a_model_that_looks_ahead_in_a_curve_is_sensitive_to_its_late_buckets():
+    class LooksAhead(fd.BlackScholes):
+        def volatility(self, t, spot, v):
+            return self.vol(t) + self.vol(2.5) - self.vol(1.5)  # equal moves of these two cancel
+
+    model = LooksAhead(spot=100, vol=fd.Curve([1, 2, 3, 4], [0.2] * 4))
+    vega = slope(lambda vol: black_put(100, 100, vol), 0.2)
+    table = fd.price(model, PUT, fd.FullPDE()).sensitivities("vol")
+    assert_within(table, [vega, -vega, vega, 0], most=0.1)
+
+
+def test_a_subclass_may_fix_some_arguments_in_its_own_constructor():
+    class Fixed(fd.Heston):
+        def __init__(self, spot):
+            super().__init__(**attrs.asdict(HESTON) | {"spot": spot})
+
+    built_in, fixed = (
+        fd.price(model, PUT, fd.FullPDE()).sensitivities().to_dict()
+        for model in (HESTON, Fixed(100))
+    )
+    np.testing.assert_equal(fixed, built_in)
+
+
+def test_a_field_declares_its_range_and_whether_it_is_a_count():
+    @attrs.frozen(kw_only=True)
+    class Bounded(Black):
+        share: float = attrs.field(default=1.0, validator=attrs.validators.le(1))
+        count: int = 2
+
+        def sigma(self, t, x, v):
+            assert self.share <= 1
+            return x * self.vol * self.share
+
+    table = fd.price(Bounded(spot=100), PUT, fd.FullPDE()).sensitivities("share", "count")
+    assert table.to_dict()["name"] == ["share"]
+    assert_within(table, slope(lambda share: black_put(100, 100, 0.2 * share), 1), most=0.02)
+
+
+def test_the_sensitivity_to_the_only_spot_is_delta_at_every_strike():
+    result = fd.price(Black(spot=100), fd.European(fd.Put([90, 110]), 1), fd.FullPDE())
+    for index in (None, 0):
+        np.testing.assert_array_equal(result.sensitivity("spot", index).value, result.delta)
 
 
 def test_a_shift_that_ends_a_short_cut_is_solved_afresh_or_refused():
@@ -261,10 +366,17 @@ def test_the_table_has_a_row_for_each_input_and_price():
         np.testing.assert_array_equal(*(result.sensitivity(name, i) for i in (index, given_back)))
 
 
-def test_a_result_is_pickled_with_what_it_has_kept():
-    result = fd.price(HESTON, PUT, fd.MixingSolution(paths=64, steps=4), **ONE_CORE)
-    in_rho = result.sensitivity("rho")
-    assert pickle.loads(pickle.dumps(result)).sensitivity("rho") == in_rho
+@pytest.mark.parametrize("method", [fd.MixingSolution(paths=64, steps=4), QUICK, fd.FullPDE()])
+def test_a_result_is_pickled_with_what_it_has_kept(method, monkeypatch):
+    def numbers(result):
+        rates = result.sensitivities("rate").to_dict()
+        return result.sensitivity("rho"), result.theta, result.vega, result.curve, rates
+
+    result = fd.price(attrs.evolve(HESTON, rate=flat(0.02)), PUT, method, **ONE_CORE)
+    before = numbers(result)
+    differences = record_differences(monkeypatch)
+    np.testing.assert_equal(numbers(pickle.loads(pickle.dumps(result))), before)
+    assert not differences
 
 
 @pytest.mark.parametrize(

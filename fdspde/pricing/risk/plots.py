@@ -1,57 +1,105 @@
-"""Pictures of results. Matplotlib is imported only when one is drawn."""
+"""The plots of `Result.plot`. Matplotlib is imported only when one is drawn."""
 
-from collections.abc import Sequence
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...common import validation as check
 from ...common.arrays import Array
 from ..display import axes
-from ..methods.grid.exercise_boundary import QUANTILES, ExerciseBoundary
+from ..methods.grid.exercise_boundary import QUANTILES
+from .implied import determined_vols, has_implied_vol, implied_vols, price_uncertainty
+from .profiles import exercise_boundary, has_exercise_boundary, spot_curve, value_along_path
+from .solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# An exercise boundary with fewer dates than this has a marker on each. More would run together.
+_MOST_MARKED_DATES = 20
+
+# The shades of a contour plot.
+_CONTOUR_LEVELS = 20
 
 
-def _band(ax: Any, x: Any, low: Array, middle: Array, high: Array, **style: Any) -> None:
-    (line,) = ax.plot(x, middle, **style)
+def plot(solution: Solution, kind: str | None, ax: Axes | None) -> Axes:
+    """Draw one kind of plot on the given axes or on new ones. None picks a kind that suits."""
+    drawers = {"curve": _curve, "smile": _smile, "boundary": _boundary, "field": _field}
+    if kind is None:
+        kind = _default_kind(solution)
+    check.choice("kind", kind, among=tuple(drawers))
+    return drawers[kind](solution, ax)
+
+
+def _default_kind(solution: Solution) -> str:
+    if _strikes(solution).ndim:
+        return "smile"
+    return "boundary" if has_exercise_boundary(solution) else "curve"
+
+
+def _strikes(solution: Solution) -> Array:
+    """The contract's strikes. The array has an axis only if they were given as a sequence."""
+    return np.array(solution.problem.strip.contract.columns().get("strike", np.nan))
+
+
+def _line_with_band(
+    ax: Axes, x: Array, low: Array, middle: Array, high: Array, label: str | None = None
+) -> None:
+    (line,) = ax.plot(x, middle, label=label)
     ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
-def curve(values: tuple[Array, Array, Array], ax: Any) -> Any:
-    """Prices over spots, with bands of two standard errors."""
+def _curve(solution: Solution, ax: Axes | None) -> Axes:
+    """Each price over the spots, with a band of two standard errors."""
+    spots, prices, stderrs = spot_curve(solution)
     ax = axes(ax, "spot", "price")
-    spots, prices, errors = (part.reshape(len(part), -1).T for part in values)
-    for price, error in zip(prices, errors, strict=True):
-        _band(ax, spots[0], price - 2 * error, price, price + 2 * error)
+    by_spot = len(spots), -1
+    for price, stderr in zip(prices.reshape(by_spot).T, stderrs.reshape(by_spot).T, strict=True):
+        _line_with_band(ax, spots, price - 2 * stderr, price, price + 2 * stderr)
     return ax
 
 
-def smile(
-    strikes: Any, maturities: Sequence[float], lines: Sequence[Array], label: str, ax: Any
-) -> Any:
-    """One line for each maturity; ``lines`` are the lower edge, the middle and the upper edge."""
-    ax, order = axes(ax, "strike", label), np.argsort(strikes)
-    rows = np.reshape(lines, (3, len(maturities), -1))[..., order].swapaxes(0, 1)
-    for maturity, row in zip(maturities, rows, strict=True):
-        _band(ax, np.take(strikes, order), *row, label=f"T = {maturity:g}")
+def _smile(solution: Solution, ax: Axes | None) -> Axes:
+    """The implied volatility, or else the price, over the strikes: a line for each maturity."""
+    strikes, maturities = _strikes(solution), solution.problem.strip.maturities
+    if not strikes.ndim or len(solution.points) > 1:
+        raise ValueError("kind='smile' needs a sequence of strikes, at one spot")
+    price, uncertainty = solution.shaped(solution.value()), price_uncertainty(solution)
+    lines = [price - uncertainty, price, price + uncertainty]
+    quantity = "price"
+    if has_implied_vol(solution):
+        hidden = np.isnan(determined_vols(solution))
+        lines = [np.where(hidden, np.nan, 100 * implied_vols(solution, line)[0]) for line in lines]
+        quantity = "implied volatility (%)"
+    ax = axes(ax, "strike", quantity)
+    order = np.argsort(strikes)
+    low, middle, high = (np.reshape(line, (len(maturities), -1))[:, order] for line in lines)
+    for k, maturity in enumerate(maturities):
+        _line_with_band(ax, strikes[order], low[k], middle[k], high[k], f"T = {maturity:g}")
     ax.legend()
     return ax
 
 
-def boundary(values: ExerciseBoundary, ax: Any) -> Any:
-    """The exercise boundary over time, for three levels of volatility."""
+def _boundary(solution: Solution, ax: Axes | None) -> Axes:
+    """The exercise boundary over time, for each strike and three levels of volatility."""
+    times, _, spots = exercise_boundary(solution)
     ax = axes(ax, "time (years)", "spot at which exercise begins")
-    marker = "o" if len(values.times) < 20 else None
-    for strike, spots in enumerate(values.spot if values.spot.ndim == 3 else [values.spot]):
+    marker = "o" if len(times) < _MOST_MARKED_DATES else None
+    by_strike = spots if spots.ndim == 3 else spots[None]
+    for strike, boundary in enumerate(by_strike):
         for k, quantile in enumerate(QUANTILES):
-            label = None if strike else f"volatility at its {quantile:.0%} quantile"
-            ax.plot(values.times, spots[:, k], marker=marker, color=f"C{k}", label=label)
+            label = f"volatility at its {quantile:.0%} quantile" if strike == 0 else None
+            ax.plot(times, boundary[:, k], marker=marker, color=f"C{k}", label=label)
     ax.legend()
     return ax
 
 
-def field(times: Array, spots: Array, values: Array, ax: Any) -> Any:
-    """The value over time and spot, along one path."""
+def _field(solution: Solution, ax: Axes | None) -> Axes:
+    """The value over time and spot, along one path of V."""
+    times, spots, values = value_along_path(solution)
     ax = axes(ax, "time (years)", "spot")
-    ax.figure.colorbar(
-        ax.contourf(times, spots, values.T, levels=20), ax=ax, label="u along one path"
-    )
+    contours = ax.contourf(times, spots, values.T, levels=_CONTOUR_LEVELS)
+    ax.figure.colorbar(contours, ax=ax, label="u along one path")
     return ax

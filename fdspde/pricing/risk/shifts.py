@@ -1,314 +1,208 @@
-"""The inputs of a model, and how each is shifted."""
+"""Move one input of a model by a small amount, and choose that amount for a finite difference.
 
-import copy
-import dataclasses
-import inspect
+``inputs.py`` explains the entries and buckets of an input. A `Shift` says nothing of how a price is
+found: it only gives the model for each size of the move.
+"""
+
 import math
-import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from ...common import validation as check
-from ...common.arrays import Array
-from ...jumps.base import Jumps
+from ...common.arrays import Array, Flags, Values
 from ..market.curves import Curve
-from ..market.units import trusting_units
 from ..methods.problem import Problem
 from ..models.base import AssetModel
+from .inputs import JUST_AFTER_TODAY, Index, ModelInput, replaced
 
-#: Large enough that the few paths whose exercise or branch flips add little noise.
+#: The step of a difference as a share of the input's size. It is large enough that the few paths on
+#: which an exercise or a branch flips add little noise.
 RELATIVE_STEP = 0.01
 
-# A parameter near 0 is shifted as if it had this size: a rate over a year, a correlation or a
-# probability, the log of a jump, a dividend as a share of the spot, and anything else.
-_RATE, _CORRELATION, _JUMP, _DIVIDEND, _LEAST = 0.05, 0.2, 0.05, 0.01, 1e-3
+# An input near 0 would get too small a step, so it counts as having at least a usual size.
+_USUAL_RATE = 0.05  # up to a year; a longer contract is more sensitive, and takes a smaller step
+_USUAL_CORRELATION = 0.2  # also of a probability or another share
+_USUAL_JUMP_PARAMETER = 0.05  # such as the mean of the log jump
+_USUAL_DIVIDEND_SHARE = 0.01  # of the spot
+_LEAST_SIZE = 1e-3  # of any other input, about whose unit nothing is known
 
-# Equal values of a curve are told apart by this share of a step, to find the dates between them.
-_NUDGE = 0.25
+# A function of time is sampled at this many times up to maturity, for its size and its extremes.
+_SAMPLE_TIMES = 33
 
-#: The names of fields and the places in sequences that lead from a model to one of its inputs.
-Path = tuple[str | int, ...]
+# Equal neighbours in a curve are moved apart by at most this share of a step, to stay in range.
+_SEPARATION = 0.25
 
 
 class Shift(NamedTuple):
     """A model as a function of how far one input is moved."""
 
     moved: Callable[[float], AssetModel]
-    """It raises ValueError beyond the input's range."""
+    """Gives the model for a move. It raises ValueError if the move leaves the input's range."""
     step: float
-    dated: AssetModel | None = None
-    """A model with every date that the shift may add."""
-    idle: bool = False
-    """Whether it is known to change nothing before maturity."""
-
-
-class Label(NamedTuple):
-    """The arguments of `Result.sensitivity`, and the time at which a bucket ends."""
-
-    name: str
-    entry: Any = None
-    time: float = math.nan
+    with_all_dates: AssetModel | None = None
+    """A model that changes on every date on which a moved one may, if the move can add dates."""
 
 
 @attrs.frozen
-class Shifted:
-    """A function plus a number."""
+class _PlusConstant:
+    """A function plus a number. Unlike a closure, it can be pickled."""
 
-    function: Callable[..., Any]
-    by: float
+    function: Callable[..., Values]
+    constant: float
 
-    def __call__(self, *arguments: Any) -> Any:
-        return np.add(self.function(*arguments), self.by)
-
-
-@attrs.frozen
-class _SameLaw(Jumps):
-    """Shows the intensity of jumps that have no field for it."""
-
-    intensity: Any
-    law: Jumps
-
-    def cdf(self, y: Array) -> Array:
-        return self.law.cdf(y)
+    def __call__(self, *arguments: object) -> Values:
+        return np.add(self.function(*arguments), self.constant)
 
 
-def fields(owner: Any) -> dict[str, Any]:
-    """The fields that are arguments of an attrs class or a dataclass."""
-    found: Any = ()
-    if attrs.has(type(owner)):
-        found = attrs.fields(type(owner))
-    elif dataclasses.is_dataclass(type(owner)):
-        found = dataclasses.fields(owner)
-    return {field.name: field for field in found if field.init}
-
-
-def _part(whole: Any, key: str | int) -> Any:
-    if isinstance(key, int):
-        return whole[key]
-    part = getattr(whole, key)
-    if key == "jumps" and isinstance(part, Jumps) and "intensity" not in fields(part):
-        return _SameLaw(part.intensity, part)
-    return part
-
-
-@trusting_units()
-def replaced(whole: Any, path: Path, new: Any) -> Any:
-    """A copy with something new at the end of a path."""
-    if not path:
-        return new
-    key, new = path[0], replaced(_part(whole, path[0]), path[1:], new)
-    if isinstance(key, int):
-        parts = [new if k == key else part for k, part in enumerate(whole)]
-        if isinstance(whole, np.ndarray):
-            return np.array(parts)
-        return getattr(whole, "_make", type(whole))(parts)
-    if not attrs.has(type(whole)):
-        return dataclasses.replace(whole, **{key: new})
-    known = fields(whole)
-    arguments = inspect.signature(type(whole).__init__).parameters.values()
-    named = {a.name for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)}
-    if len(named - {field.alias for field in known.values()}) <= 1:
-        return attrs.evolve(whole, **{known[key].alias: new})
-    # An `__init__` with arguments of its own cannot be called again.
-    if convert := known[key].metadata.get("check"):
-        new = convert(key, new, **known[key].metadata["limits"])
-    other = copy.copy(whole)
-    getattr(other, "__dict__", {}).update(getattr(whole, "__dict__", {}))
-    object.__setattr__(other, key, new)
-    return other
-
-
-def _is_sequence(value: Any) -> bool:
-    return isinstance(value, tuple | list) or getattr(value, "ndim", 0) > 0
-
-
-def _is_parameter(value: Any) -> bool:
-    """Whether it is a number, or a function that gives one for a time."""
-    if callable(value):
-        try:
-            with np.errstate(all="ignore"):
-                value = value(1e-6)
-        except Exception:  # it is a function of something else
-            return False
-    value = value.item() if isinstance(value, np.ndarray) and not value.ndim else value
-    return isinstance(value, numbers.Real) and type(value) is not bool and math.isfinite(value)
-
-
-def _is_symmetric(value: Any) -> bool:
-    square = _is_sequence(value) and all(_is_sequence(r) and len(r) == len(value) for r in value)
-    with suppress(TypeError, ValueError):
-        matrix = np.array(value, dtype=float)
-        return square and matrix.ndim == 2 and np.allclose(matrix, matrix.T)
-    return False
-
-
-def _entries(value: Any, place: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ...], Any]]:
-    if _is_sequence(value):
-        for k, part in enumerate(value):
-            yield from _entries(part, (*place, k))
-    elif _is_parameter(value):
-        yield place, value
-
-
-class Input(NamedTuple):
-    """A field that holds parameters."""
-
-    path: Path
-    value: Any
-    discrete: bool
-    """Whether it is a count or a choice."""
-    share: bool
-    """Whether it is at most 1, like a correlation."""
-
-
-def _inputs(owner: Any, path: Path = ()) -> Iterator[Input]:
-    for name, field in fields(owner).items():
-        value = _part(owner, name)
-        if fields(value) and not callable(value):
-            yield from _inputs(value, (*path, name))
-        elif (*path, name) not in (("spot",), ("leverage",)) and any(_entries(value)):
-            discrete = field.metadata.get("check") in (check.choice, check.integer)
-            share = field.metadata.get("limits", {}).get("maximum") == 1
-            yield Input((*path, name), value, discrete or field.type in (int, "int"), share)
-
-
-def inputs(model: AssetModel) -> dict[str, Input]:
-    """Those of a model besides its spot and leverage, its own first. Parts of parts have dots."""
-    found = sorted(_inputs(model), key=lambda one: one.path[0] in attrs.fields_dict(AssetModel))
-    return {".".join(map(str, one.path)): one for one in found}
-
-
-def labels(name: str, one: Input) -> list[Label]:
-    """The smallest parts of an input: its entries, and their buckets if they are curves."""
-    if name == "dividends":
-        return [Label(name, k, time) for k, (time, _) in enumerate(one.value)]
-    if one.discrete:
-        return []
-    found, symmetric = [], _is_symmetric(one.value)
-    unit = symmetric and np.allclose(np.diagonal(one.value), 1)
-    for place, entry in _entries(one.value):
-        if isinstance(entry, Curve):
-            found += [((*place, k), time) for k, time in enumerate(entry.times)]
-        elif not symmetric or place[0] + unit <= place[1]:
-            found.append((place, math.nan))
-    return [Label(name, p if len(p) > 1 else p[0] if p else None, time) for p, time in found]
-
-
-def restored(index: Any) -> Any:
-    """An index as it was before pandas made floats of a table's, and NaN of None."""
-    if isinstance(index, float) and (math.isnan(index) or index.is_integer()):
-        return None if math.isnan(index) else int(index)
-    return index
-
-
-def place_of(index: Any) -> tuple[int, ...]:
-    """An index as a tuple."""
-    place = () if index is None else tuple(np.ravel(index).tolist())
-    if not all(type(k) in (int, bool) for k in place):
-        raise ValueError(f"index must be a whole number or a tuple of them, got {index!r}")
-    return place
-
-
-def one_of(count: int, what: str, place: tuple[int, ...]) -> int | None:
-    """The number in a place, if it has one."""
-    if place and (len(place) > 1 or place[0] not in range(count)):
-        raise ValueError(
-            f"index must pick one of the {count} {what}, counted from 0, or be left out for all "
-            f"of them; got {place if len(place) > 1 else place[0]}"
-        )
-    return place[0] if place else None
-
-
-def shift_of(problem: Problem, name: str, one: Input, place: tuple[int, ...]) -> Shift:
-    """That of one entry, or of one bucket of an entry."""
-    if name == "dividends":
-        return _of_dividends(problem, one_of(len(one.value), "dividends", place))
-    model, entries = problem.model, dict(_entries(one.value))
-    own = place[:-1] if isinstance(entries.get(place[:-1]), Curve) else place
-    if own not in entries:
-        known = [p[0] if len(p) == 1 else p or None for p in entries]
-        raise ValueError(
-            f"index must pick one entry of {name}, among {known}, and then perhaps a bucket of a "
-            f"Curve; got {place[0] if len(place) == 1 else place or None}"
-        )
-    entry = entries[own]
-
-    def model_with(new: Any) -> AssetModel:
-        whole = replaced(one.value, own, new)
-        if _is_symmetric(one.value):
-            whole = replaced(whole, own[::-1], new)
-        return replaced(model, one.path, whole)
-
-    def require_in_range(values: list[float]) -> None:
-        for extreme in {min(values), max(values)}:  # a function is not checked until it is called
-            with suppress(TypeError, AttributeError):  # the field may take no number
-                model_with(extreme)
-
-    times = np.linspace(0, problem.horizon, 33).tolist()
-    with np.errstate(all="ignore"):
-        samples = [entry(t or 1e-6) for t in times] if callable(entry) else [entry]
-    step = RELATIVE_STEP * max(float(np.median(np.abs(samples))), _least_size(problem, name, one))
-    if not callable(entry):
-        return Shift(lambda by: model_with(entry + by), step)
-    if not isinstance(entry, Curve):
-
-        def moved(by: float) -> AssetModel:
-            require_in_range([value + by for value in samples])
-            return model_with(Shifted(entry, by))
-
-        return Shift(moved, step)
-
-    bucket = one_of(len(entry.times), f"buckets of {name}", place[len(own) :])
-    values, starts = np.array(entry.values), np.array([0, *entry.times[:-1]])
-    chosen = np.full(len(values), True) if bucket is None else np.arange(len(values)) == bucket
-    # A user's model may look ahead in a curve.
-    ours = type(model).__module__.startswith("fdspde.")
-    read = (starts < problem.horizon) | (not ours)
-
-    def curve(new: Array) -> AssetModel:
-        return model_with(attrs.evolve(entry, values=new))
-
-    def moved_curve(by: float) -> AssetModel:
-        require_in_range((values[chosen & read] + by).tolist())
-        return curve(values + by * chosen)
-
-    equal = np.append(False, values[1:] == values[:-1])
-    nudges = equal * np.where(values > step, -step, step) * _NUDGE / (1 + np.arange(len(equal)) % 2)
-    return Shift(moved_curve, step, curve(values + nudges), idle=not np.any(chosen & read))
-
-
-def _least_size(problem: Problem, name: str, one: Input) -> float:
-    if name in ("rate", "dividend_yield"):
-        return _RATE / math.sqrt(max(problem.horizon, 1))
-    if one.share or name.endswith(("rho", "correlation")):
-        return _CORRELATION
-    return _JUMP if name.startswith("jumps.") else _LEAST
-
-
-def _of_dividends(problem: Problem, which: int | None) -> Shift:
-    model = problem.model
-    times, amounts = np.transpose(model.dividends)
-    chosen = np.full(len(times), True) if which is None else np.arange(len(times)) == which
-    chosen &= times <= problem.horizon
+def entry_shift(problem: Problem, source: ModelInput, index: Index) -> Shift:
+    """The shift of an entry without buckets: a number, or a function moved in parallel."""
+    model, entry = problem.model, source.entries[index]
+    samples = _samples(problem, source, index)
+    step = _step(problem, source, samples)
 
     def moved(by: float) -> AssetModel:
-        return replaced(model, ("dividends",), np.transpose([times, amounts + by * chosen]))
+        if not callable(entry):
+            return source.model_with(model, index, entry + by)
+        _require_in_range(model, source, index, samples + by)
+        return source.model_with(model, index, _PlusConstant(entry, by))
 
-    step = RELATIVE_STEP * max(amounts.mean(), _DIVIDEND * model.spot)
-    return Shift(moved, step, idle=not chosen.any())
+    return Shift(moved, step)
 
 
 def leverage_shift(problem: Problem) -> Shift:
-    """That of a model's leverage, by the same amount at all times and spots."""
+    """The shift of a model's leverage, by the same amount at all times and spots."""
     model, leverage = problem.model, problem.model.leverage
     assert leverage is not None
-    times = np.linspace(0, problem.horizon, 9)[1:].tolist()
-    size = np.mean([np.abs(leverage(t, np.array([model.spot]))) for t in times])
-    with_leverage = partial(replaced, model, ("leverage",))
-    step = RELATIVE_STEP * max(float(size), _LEAST)
-    return Shift(lambda by: with_leverage(Shifted(leverage, by)), step)
+    spot = np.array([model.spot])
+    size = np.mean([np.abs(leverage(t, spot.copy())) for t in _sample_times(problem)])
+
+    def moved(by: float) -> AssetModel:
+        return replaced(model, ("leverage",), _PlusConstant(leverage, by))
+
+    return Shift(moved, RELATIVE_STEP * max(float(size), _LEAST_SIZE))
+
+
+class Buckets(NamedTuple):
+    """The values of a curve, or the amounts of the dividends, as things to shift."""
+
+    values: Array
+    late: Flags
+    """Which of the buckets lie wholly after the last maturity."""
+    step: float
+    model_with: Callable[[Array], AssetModel]
+    """Gives the model with other values."""
+    require_in_range: Callable[[Array], None] | None = None
+    """Raises ValueError for values out of range, where `model_with` does not."""
+    with_all_dates: AssetModel | None = None
+    """As in `Shift`."""
+
+    def shift(self, bucket: int | None) -> Shift:
+        """The shift of one bucket, or with None of all in parallel."""
+        chosen = slice(None) if bucket is None else slice(bucket, bucket + 1)
+
+        def moved(by: float) -> AssetModel:
+            values = self.values.copy()
+            values[chosen] += by
+            if self.require_in_range:
+                self.require_in_range(values[chosen])
+            return self.model_with(values)
+
+        return Shift(moved, self.step, self.with_all_dates)
+
+    def with_late_buckets_moved(self) -> AssetModel:
+        """The model with all late buckets moved, each by its own amount so that none cancel."""
+        steps = _inward_steps(self.values, self.step) / np.sqrt(1 + np.arange(len(self.values)))
+        return self.model_with(np.where(self.late, self.values + steps, self.values))
+
+
+def buckets_of(problem: Problem, source: ModelInput, index: Index) -> Buckets | None:
+    """The buckets of an entry, if it has any."""
+    if source.is_dividends:
+        return _dividend_buckets(problem)
+    entry = source.entries[index]
+    return _curve_buckets(problem, source, index, entry) if isinstance(entry, Curve) else None
+
+
+def _dividend_buckets(problem: Problem) -> Buckets:
+    model = problem.model
+    dates, amounts = np.transpose(model.dividends)
+
+    def model_with(new: Array) -> AssetModel:
+        return replaced(model, ("dividends",), np.column_stack([dates, new]))
+
+    step = RELATIVE_STEP * max(amounts.mean(), _USUAL_DIVIDEND_SHARE * model.spot)
+    return Buckets(amounts, dates > problem.horizon, step, model_with)
+
+
+def _curve_buckets(problem: Problem, source: ModelInput, index: Index, curve: Curve) -> Buckets:
+    model, values = problem.model, np.array(curve.values)
+    starts = np.array([0.0, *curve.times[:-1]])
+    step = _step(problem, source, _samples(problem, source, index))
+
+    def model_with(new: Array) -> AssetModel:
+        return source.model_with(model, index, attrs.evolve(curve, values=new))
+
+    def require_in_range(new: Array) -> None:
+        _require_in_range(model, source, index, new)
+
+    with_all_dates = model_with(_with_distinct_neighbours(values, step))
+    late = starts >= problem.horizon
+    return Buckets(values, late, step, model_with, require_in_range, with_all_dates)
+
+
+def _with_distinct_neighbours(values: Array, step: float) -> Array:
+    """A curve's values, moved a little so that no two neighbours are equal.
+
+    A time grid skips the date between two equal values, but a shift of one of them needs that date.
+    """
+    repeats = np.append(False, values[1:] == values[:-1])
+    shares = np.resize([_SEPARATION, _SEPARATION / 2], len(values))
+    return np.where(repeats, values + shares * _inward_steps(values, step), values)
+
+
+def _inward_steps(values: Array, step: float) -> Array:
+    """A step down for each positive value and up for the others, away from limits like 0 and 1."""
+    return np.where(values > step, -step, step)
+
+
+def _sample_times(problem: Problem) -> Sequence[float]:
+    return [JUST_AFTER_TODAY, *np.linspace(0, problem.horizon, _SAMPLE_TIMES)[1:].tolist()]
+
+
+def _samples(problem: Problem, source: ModelInput, index: Index) -> Array:
+    """Values that an entry takes up to the last maturity."""
+    entry = source.entries[index]
+    if not callable(entry):
+        return np.array([entry], dtype=float)
+    with np.errstate(all="ignore"):
+        return np.array([entry(t) for t in _sample_times(problem)], dtype=float)
+
+
+def _step(problem: Problem, source: ModelInput, samples: Array) -> float:
+    size = float(np.median(np.abs(samples)))
+    return RELATIVE_STEP * max(size, _usual_size(problem, source))
+
+
+def _usual_size(problem: Problem, source: ModelInput) -> float:
+    if source.name in ("rate", "dividend_yield"):
+        return _USUAL_RATE / math.sqrt(max(problem.horizon, 1))
+    # A user's plain field declares no range, so its name is all that marks it as a correlation.
+    if source.limits.get("maximum") == 1 or source.name.endswith(("rho", "correlation")):
+        return _USUAL_CORRELATION
+    if source.name.startswith("jumps."):
+        return _USUAL_JUMP_PARAMETER
+    return _LEAST_SIZE
+
+
+def _require_in_range(model: AssetModel, source: ModelInput, index: Index, values: Array) -> None:
+    """Raise ValueError unless the field takes these values of a function of time.
+
+    A field cannot check a function, so it is given the extremes as numbers. That applies the limits
+    that it declares, and the model's own conditions too, as on the sum of squared correlations.
+    """
+    for extreme in {float(values.min()), float(values.max())}:
+        with suppress(TypeError, AttributeError):  # a user's field may take only functions
+            source.model_with(model, index, extreme)

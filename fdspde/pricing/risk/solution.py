@@ -1,24 +1,29 @@
-"""Put questions to a finished run, and allow for what the holder does today."""
+"""A finished run read at some spots: its prices, their derivatives, and the bounds on both.
+
+A method's `Run` gives the continuation value, which is the value of not exercising today. This
+module adds the two things that hold for every method. The holder may exercise today, so the price
+is ``max(exercise value, continuation value)``. And a price that failed its audit gets a bound wide
+enough to cover the simulation's price too.
+
+Arrays have a row for each point (a spot for every asset) and a column for each of the contract's
+prices. A ``derivative`` lists the assets along which to differentiate: ``()`` is the price,
+``(0,)`` is delta and ``(0, 0)`` is gamma.
+"""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import attrs
 import numpy as np
 
-from ...common.arrays import Array
+from ...common.arrays import Array, Flags
 from ...common.caching import cached_method
 from ..contracts.base import Contract
-from ..contracts.european import European
-from ..contracts.payoffs import Spike
-from ..contracts.terms import Strip
-from ..errors import warn
 from ..estimation.refinement import Limits
 from ..estimation.runner import Runner
-from ..market.black_scholes import invert, scalar_or_array
+from ..market.black_scholes import scalar_or_array
 from ..methods.audit import Audit
-from ..methods.grid.spot_axis import served
 from ..methods.method import Answer, Method, Run
 from ..methods.plan import Job
 from ..methods.problem import Problem
@@ -26,38 +31,40 @@ from ..methods.query import Query
 from ..methods.survey.survey import Survey
 from ..methods.today import exercised_today, opening
 from ..models.base import AssetModel
-from ..models.forwards import Forwards, discounts_and_forwards
 
-# A far strike is paid on paths too rare to have been drawn, which no spread over the drawn ones
-# shows. So no error is claimed below this share of the tolerance.
-_UNSEEN_SHARE = 0.05
+#: What the user gets: a float for one price, and an array for several.
+Numbers: TypeAlias = float | Array
+
+# A far strike pays on paths too rare to have been drawn, which the spread of the drawn paths cannot
+# show. So the bound on a live contract's price is at least this share of the tolerance.
+_LEAST_ERROR_SHARE = 0.05
 
 
 def exercise_values(problem: Problem, query: Query) -> Array:
-    """What exercise today pays, by point and price. The sweeps leave that choice until the end."""
-    return np.transpose([exercised_today(t, problem.frame, query) for t in problem.strip.members])
+    """What exercise today pays, by point and price; minus infinity where it is not allowed."""
+    members = problem.strip.members
+    return np.transpose([exercised_today(terms, problem.frame, query) for terms in members])
 
 
-def error_of(exercise: Array, waiting: Array, error: Array) -> Array:
-    """The bound on a price that is the larger of a value of waiting and one of exercise."""
-    return np.minimum(np.maximum(waiting + error - exercise, 0), error)
+def error_of(exercise: Array, continuation: Array, error: Array) -> Array:
+    """The bound on ``max(exercise, continuation)``, given the bound on the continuation value."""
+    return np.minimum(np.maximum(continuation + error - exercise, 0), error)
 
 
 @attrs.frozen(eq=False, slots=False)
 class Solution:
-    """A run, read at some points."""
+    """A run, and the points at which it is read. Nothing is computed until it is asked for."""
 
     run: Run
     tolerance: Array | None
-    """What it was refined to, if it was."""
+    """The tolerance of each price, or None if the method's settings were fixed."""
     points: tuple[tuple[float, ...], ...]
     workers: int
     limits: Limits
     audit: Audit | None = None
-    """What a simulation made of the prices at the model's spot, if they needed one."""
-    doubt: Array | float = 0.0
-    """For each price that failed that audit, how far off it may be."""
-    _waiting: dict[Query, Answer] = attrs.field(init=False, factory=dict)
+    """The simulation that checked the prices at the model's spot, if they needed one."""
+    audit_gap: Array | float = 0.0
+    """How far off each price may be if it failed the audit, and 0 for the others."""
 
     @property
     def problem(self) -> Problem:
@@ -70,203 +77,159 @@ class Solution:
         return self.run.job.survey
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """That of the price."""
-        return (len(self.points),) * (len(self.points) > 1) + self.problem.strip.shape
+    def assets(self) -> int:
+        """The count of the model's assets."""
+        return self.problem.frame.dimension
 
     @property
-    def quoted(self) -> bool:
-        """Whether the contract is a European call or put, and so has an implied volatility."""
-        payoff = self.problem.strip.members[0].vanilla
-        return payoff is not None and payoff.quoted
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the price as the user gets it. Several points add a first axis."""
+        if len(self.points) > 1:
+            return (len(self.points), *self.problem.strip.shape)
+        return self.problem.strip.shape
+
+    def shaped(self, values: Array) -> Numbers:
+        """A copy of values by point and price, in the `shape` that the user gets."""
+        return scalar_or_array(values.reshape(self.shape).copy())
+
+    def filled(self, number: float) -> Answer:
+        """An answer whose values and errors all equal one number."""
+        shape = len(self.points), len(self.problem.strip.members)
+        return Answer(*np.full((3, *shape), number))
+
+    def at(self, points: tuple[tuple[float, ...], ...]) -> "Solution":
+        """The same run, read at other points."""
+        return attrs.evolve(self, points=points)
+
+    def has_ready(self, *derivative: int) -> bool:
+        """Whether the run can give a derivative without solving again."""
+        return self.run.serves(Query(self.points, derivative))
+
+    def value(self, *derivative: int) -> Array:
+        """The price, or a derivative in the spots."""
+        value = self._continuation(derivative).value
+        if self.problem.terms.exercisable:
+            value = np.where(self._exercised(), self._exercise_value(derivative), value)
+        if not derivative and all(terms.never_negative for terms in self.problem.strip.members):
+            # Noise may take the price of a far option below 0, which is then nearer the truth.
+            return np.maximum(value, 0.0)
+        return value
+
+    def stderr(self, *derivative: int) -> Array:
+        """The sampling error of `value`."""
+        return self._continuation(derivative).stderr
+
+    def error(self, *derivative: int) -> Array | None:
+        """A 95% bound on all errors of `value`, or None if the method's settings were fixed."""
+        if self.tolerance is None:
+            return None
+        if derivative:
+            return self._derivative_error(derivative)
+        return self._price_error(self.tolerance)
+
+    def _price_error(self, tolerance: Array) -> Array:
+        problem, spots = self.problem, Query(self.points).spots
+        continuation, _, error = self._continuation(())
+        exercise = self._exercise_value(())
+        alive = [opening(terms, problem.frame, spots).alive for terms in problem.strip.members]
+        continues = np.transpose(alive) & (exercise < continuation)
+        least = np.where(continues, _LEAST_ERROR_SHARE * tolerance, 0.0)
+        return np.maximum(error_of(exercise, continuation, error), least)
+
+    def _derivative_error(self, derivative: tuple[int, ...]) -> Array:
+        answer = self._continuation(derivative)
+        _, _, nodes = self.run.size
+        if not nodes:
+            # Without a grid the derivative is a central difference in the spot. Twice the step has
+            # four times the bias, so the bias is a third of the change. Half of it leaves a margin.
+            change = self._continuation(derivative, stride=2).value - answer.value
+            answer = answer._replace(error=answer.error + np.abs(change) / 2)
+        if not self._may_exercise_today():
+            return answer.error
+        return self._with_exercise(answer, self._exercise_value(derivative)).error
+
+    def differences(self, jobs: Sequence[Job], weights: Array) -> list[Answer]:
+        """A weighted sum of the jobs' prices for each row of weights, which must add up to 0."""
+        query = Query(self.points)
+        answers = [
+            self._allowing_for_audit(answer, is_derivative=True)
+            for answer in self.run.differences(query, jobs, weights)
+        ]
+        if not self._may_exercise_today():
+            return answers
+        payments = np.nan_to_num([exercise_values(job.problem, query) for job in jobs], neginf=0)
+        return [
+            self._with_exercise(answer, np.tensordot(row, payments, axes=1))
+            for answer, row in zip(answers, weights, strict=True)
+        ]
+
+    @cached_method
+    def _continuation(self, derivative: tuple[int, ...], stride: int = 1) -> Answer:
+        """The continuation value, or a derivative of it. `Query` explains the stride."""
+        answer = self.run.answer(Query(self.points, derivative, stride))
+        return self._allowing_for_audit(answer, is_derivative=bool(derivative))
+
+    @cached_method
+    def _exercise_value(self, derivative: tuple[int, ...]) -> Array:
+        return exercise_values(self.problem, Query(self.points, derivative))
+
+    def _may_exercise_today(self) -> bool:
+        return bool(np.isfinite(self._exercise_value(())).any())
+
+    def _exercised(self) -> Flags:
+        """Where the holder exercises today."""
+        return self._exercise_value(()) > self._continuation(()).value
+
+    def _with_exercise(self, if_continued: Answer, if_exercised: Array) -> Answer:
+        """A derivative of the price, from those of the continuation and the exercise value."""
+        continuation, exercised = self._continuation(()), self._exercised()
+        # Where the choice is within the price's error, the other choice's derivative may be right.
+        undecided = np.abs(continuation.value - self._exercise_value(())) <= continuation.error
+        gap = np.where(undecided, np.abs(if_exercised - if_continued.value), 0.0)
+        return Answer(
+            value=np.where(exercised, if_exercised, if_continued.value),
+            stderr=if_continued.stderr,
+            error=np.where(exercised & ~undecided, 0.0, if_continued.error + gap),
+        )
 
     def audited(self, audit: Audit) -> "Solution":
-        """The solution with an audit's finding."""
-        doubt = (np.abs(audit.price - self._answer().value) + audit.error) * ~audit.agrees
-        return attrs.evolve(self, audit=audit, doubt=doubt[0])
+        """The solution with the finding of an audit, which was made at its one point."""
+        gap = np.abs(audit.price - self._continuation(()).value) + audit.error
+        return attrs.evolve(self, audit=audit, audit_gap=np.where(audit.agrees, 0.0, gap)[0])
 
     def disagreement(self) -> str:
-        """What a failed audit found, for the price that is furthest off."""
+        """The warning for a failed audit, about the price that is furthest off."""
         assert self.audit is not None
-        worst = 0, int(np.argmax(self.doubt))
+        worst = 0, int(np.argmax(self.audit_gap))
         return (
-            f"{type(self.run.method).__name__} gives {self._answer().value[worst]:.6g}, but a "
-            f"simulation of the terms gives {self.audit.price[worst]:.6g} ± "
+            f"{type(self.run.method).__name__} gives {self._continuation(()).value[worst]:.6g}, "
+            f"but a simulation of the terms gives {self.audit.price[worst]:.6g} ± "
             f"{self.audit.error[worst]:.2g}, so the grid has missed something in them. The error "
             "now covers both, and the Greeks have no bound; do not rely on them"
         )
 
-    def _doubted(self, error: Array, derivative: bool) -> Array:
-        """A bound that allows for a failed audit, after which nothing bounds a derivative."""
-        return np.maximum(error, np.where(self.doubt, np.inf, 0) if derivative else self.doubt)
+    def _allowing_for_audit(self, answer: Answer, is_derivative: bool) -> Answer:
+        """Widen the bound of each price that failed the audit. Nothing bounds its derivatives."""
+        least = np.where(self.audit_gap, np.inf, 0.0) if is_derivative else self.audit_gap
+        return answer._replace(error=np.maximum(answer.error, least))
 
-    def holds(self, *derivative: int) -> bool:
-        """Whether the first solve has the answer."""
-        return self.run.serves(Query(self.points, derivative))
+    def solve_under(self, model: AssetModel) -> "Solution":
+        """Solve the same contract under another model, with a new plan, at the same points."""
+        method = self.run.method
+        survey = self._new_survey(model, self.problem.strip.contract, method)
+        return self._solve(survey, method, self.tolerance).at(self.points)
 
-    def _answer(self, *derivative: int, stride: int = 1) -> Answer:
-        """The value of not exercising today, or its derivative along some assets."""
-        query = Query(self.points, derivative, stride)
-        if query not in self._waiting:
-            answer = self.run.answer(query)
-            error = self._doubted(answer.error, bool(derivative))
-            self._waiting[query] = answer._replace(error=error)
-        return self._waiting[query]
+    def solve_another(self, contract: Contract, method: Method, multiple: float) -> "Solution":
+        """Solve another contract under the same model, to a multiple of its default tolerance."""
+        survey = self._new_survey(self.problem.model, contract, method)
+        return self._solve(survey, method, multiple * survey.default_tolerance)
 
-    def _exercised(self) -> Any:
-        return exercise_values(self.problem, Query(self.points)) > self._answer().value
-
-    def _payment(self, derivative: tuple[int, ...]) -> Array:
-        return exercise_values(self.problem, Query(self.points, derivative))
-
-    def value(self, *derivative: int) -> Array:
-        """The price or a derivative, by point and price."""
-        value = self._answer(*derivative).value
-        if self.problem.strip.members[0].exercisable:
-            value = np.where(self._exercised(), self._payment(derivative), value)
-        # Noise may take the price of a far option below 0, which is then nearer the truth.
-        signed = derivative or not all(t.never_negative for t in self.problem.strip.members)
-        return value if signed else np.maximum(value, 0.0)
-
-    def stderr(self, *derivative: int) -> Array:
-        """Its sampling error."""
-        return self._answer(*derivative).stderr
-
-    def error(self, *derivative: int) -> Array | None:
-        """The bound on its error."""
-        if self.tolerance is None:
-            return None
-        problem, answer = self.problem, self._answer(*derivative)
-        exercise = self._payment(())
-        if not derivative:
-            spots = Query(self.points).spots
-            alive = np.transpose(
-                [opening(t, problem.frame, spots).alive for t in problem.strip.members]
-            )
-            unseen = _UNSEEN_SHARE * self.tolerance * (alive & (exercise < answer.value))
-            return np.maximum(error_of(exercise, answer.value, answer.error), unseen)
-        error = answer.error
-        if not self.run.size[2]:  # it moved the spot, and twice the move has four times the bias
-            error = error + np.abs(self._answer(*derivative, stride=2).value - answer.value) / 2
-        if not np.isfinite(exercise).any():
-            return error
-        # Where it is unsure whether to exercise today, the other choice's derivative may be right.
-        price = self._answer()
-        unsure = np.abs(price.value - exercise) <= price.error
-        gap = np.abs(np.where(unsure, self._payment(derivative) - answer.value, 0))
-        return np.where(self._exercised() & ~unsure, 0, error + gap)
-
-    def differences(self, jobs: Sequence[Job], weights: Array) -> list[Answer]:
-        """For each row of weights, which add up to 0, that combination of the jobs' prices."""
-        query, price = Query(self.points), self._answer()
-        answers = [
-            answer._replace(error=self._doubted(answer.error, derivative=True))
-            for answer in self.run.differences(query, jobs, weights)
-        ]
-        if not np.isfinite(exercise := self._payment(())).any():
-            return answers
-        amounts = np.nan_to_num([exercise_values(job.problem, query) for job in jobs], neginf=0)
-        exercised, unsure = self._exercised(), np.abs(price.value - exercise) <= price.error
-
-        def with_exercise(answer: Answer, paid: Array) -> Answer:
-            error = answer.error + unsure * np.abs(paid - answer.value)
-            value = np.where(exercised, paid, answer.value)
-            return Answer(value, answer.stderr, np.where(exercised & ~unsure, 0, error))
-
-        return list(map(with_exercise, answers, np.einsum("rj,j...->r...", weights, amounts)))
-
-    def under(self, model: AssetModel) -> "Solution":
-        """The same contract solved afresh under another model, and read at the same points."""
-        survey = self._surveyed(model, self.problem.strip.contract, self.run.method)
-        solved = self._solved(survey, self.run.method, self.tolerance)
-        return attrs.evolve(solved, points=self.points)
-
-    def beside(self, contract: Contract, method: Method, share: float) -> "Solution":
-        """Another contract under the same model, to a share of its default tolerance."""
-        survey = self._surveyed(self.problem.model, contract, method)
-        return self._solved(survey, method, share * survey.default_tolerance)
-
-    def _surveyed(self, model: AssetModel, contract: Contract, method: Method) -> Survey:
+    def _new_survey(self, model: AssetModel, contract: Contract, method: Method) -> Survey:
         return method.survey(Problem.of(model, contract, method.steps_by_euler, self.problem.seed))
 
-    def _solved(self, survey: Survey, method: Method, tolerance: Array | None) -> "Solution":
+    def _solve(self, survey: Survey, method: Method, tolerance: Array | None) -> "Solution":
         query = Query((survey.problem.frame.spot,))
         run = method.start(method.job(survey), query, self.workers, self.limits)
         with Runner(self.workers, memory_limit=self.limits.memory) as runner:
             run.solve(tolerance, partial(error_of, exercise_values(survey.problem, query)), runner)
         return Solution(run, tolerance, query.points, self.workers, self.limits)
-
-    def shaped(self, values: Array) -> Any:
-        """Values by point and price, in the shape of the price."""
-        return scalar_or_array(values.reshape(self.shape).copy())
-
-    @cached_method
-    def _forwards(self, spot: float) -> Forwards:
-        return discounts_and_forwards(self.problem.model, spot, self.problem.strip.maturities)
-
-    def implied(self, price: Any, noise: Any = 0.0, blank: bool = False) -> tuple[Any, list[str]]:
-        """The implied volatility of a price that is known to within ``noise``, and complaints.
-
-        With ``blank``, one that the noise leaves undetermined is NaN.
-        """
-        if not self.quoted:
-            reason = "no implied volatility: it is defined for European calls and puts alone"
-            return scalar_or_array(np.full(self.shape, np.nan)), [reason]
-        strip = self.problem.strip
-        found = [self._forwards(spot) for (spot,) in self.points]
-        shape = len(found), len(strip.maturities), -1
-        discount = found[0].discounts[:, None]
-        volatility, reasons = invert(
-            np.reshape(price, shape) / discount,
-            strip.contract.payoff,  # type: ignore[attr-defined]
-            np.array([one.forwards for one in found])[..., None],
-            np.array(strip.maturities)[:, None],
-            np.broadcast_to(noise, self.shape).reshape(shape) / discount,
-            blank,
-        )
-        return self.shaped(volatility), [*filter(None, [found[0].reason]), *reasons]
-
-    def served(self, point: tuple[float, ...], asset: int) -> Array:
-        """The range of an asset's spot that can be read accurately, the others at ``point``."""
-        spots = served(self.problem.frame, self.survey.scales, point, asset)
-        return self.run.method.served(spots, asset)
-
-    def _spots(self, count: int) -> Array:
-        lowest, highest = self.served(self.points[0], 0)
-        return np.geomspace(lowest, highest, count)
-
-    def curve(self) -> tuple[Array, Array, Array]:
-        """Spots of the first asset, with their prices and standard errors."""
-        spots = self._spots(101 if self.run.serves(Query(())) else 21)
-        along = attrs.evolve(self, points=tuple((s, *self.points[0][1:]) for s in spots.tolist()))
-        return spots, along.shaped(along.value()), along.shaped(along.stderr())
-
-    def density(self, spots: tuple[float, ...]) -> tuple[Array, Array]:
-        """The density and its standard error, by point, maturity and spot."""
-        problem, maturities = self.problem, self.problem.strip.maturities
-        suited = problem.frame.dimension == 1 and problem.strip.members[0].vanilla and maturities[0]
-        if not (suited and self.run.method.has_density):
-            raise ValueError(
-                "density needs a European contract on one asset, a positive maturity, and "
-                "FullPDE, or MixedPDE with a stepper other than the paper's"
-            )
-        if min(spots) < (lowest := 2 * self.survey.scales.shift[0]):
-            warn(f"the density below {lowest:g} is not resolved, as 0 absorbs")
-        width = 1e-4 * self.survey.scales.core[0] * min(*spots, *problem.frame.spot)
-        strip = Strip.of(European(Spike(spots, width), maturities), problem.frame.spot)
-        spikes = attrs.evolve(problem, strip=strip, hedged=False)
-        answer = self.run.summary(
-            self.run.readings(Query(self.points), self.run.job.with_problem(spikes))
-        )
-        bonds = self._forwards(problem.frame.spot[0]).discounts
-        discount = bonds.repeat(len(spots))
-        return answer.value / discount, answer.stderr / discount
-
-    def field(self) -> tuple[Array, Array, Array]:
-        """Times, spots, and the value at each along one path."""
-        spots, lone = self._spots(200), not self.problem.strip.shape and len(self.points[0]) == 1
-        if not lone or (found := self.run.field(spots)) is None:
-            raise ValueError(
-                "kind='field' needs one strike and one asset, priced by MixedPDE or FullPDE"
-            )
-        return found[0], spots, found[1]

@@ -1,0 +1,117 @@
+"""A solution's prices and sensitivities as named columns, for printing and for pandas."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...common.arrays import Array
+from .. import display
+from .implied import determined_vols, has_implied_vol
+from .inputs import as_written
+from .sensitivities import SensitivityRow
+from .solution import Numbers, Solution
+
+
+def caption(solution: Solution) -> str:
+    """The line above a table: the method, the spot, the resolution and the audit's finding."""
+    if len(solution.points) > 1:
+        where = f"{len(solution.points)} spots"
+    else:
+        where = "spot " + ", ".join(f"{spot:g}" for spot in solution.points[0])
+    paths, steps, nodes = solution.run.size
+    sizes = [f"{steps:,} steps"]
+    if paths:
+        sizes.insert(0, f"{paths:,} paths")
+    if nodes:
+        sizes.append(f"{nodes:,} nodes")
+    line = f"{type(solution.run.method).__name__} at {where}: {', '.join(sizes)}"
+    if (audit := solution.audit) is None:
+        return line
+    verdict = "audited to" if np.all(audit.agrees) else "FAILED an audit to"
+    return f"{line}; {verdict} {np.max(audit.error):.2g}"
+
+
+def _price_labels(solution: Solution) -> dict[str, list[float]]:
+    """The columns that say which price each row is for, such as its maturity and strike."""
+    strip = solution.problem.strip
+    axes = {"maturity": strip.maturities[-1], **strip.contract.columns()}
+    if len(solution.points) > 1:
+        axes = {"spot": tuple(spot for (spot,) in solution.points), **axes}
+    grids = np.meshgrid(*(np.ravel(axis) for axis in axes.values()), indexing="ij")
+    return {name: grid.ravel().tolist() for name, grid in zip(axes, grids, strict=True)}
+
+
+def price_columns(solution: Solution, all_greeks: bool) -> dict[str, list[float]]:
+    """A row for each price. Without ``all_greeks``, those that need another solve are left out."""
+    columns: dict[str, Numbers] = {"price": solution.value(), "stderr": solution.stderr()}
+    if (error := solution.error()) is not None:
+        columns["error"] = error
+    if has_implied_vol(solution):
+        columns["implied_vol"] = determined_vols(solution)
+    for greek, order in (("delta", 1), ("gamma", 2)):
+        for asset in range(solution.assets):
+            derivative = (asset,) * order
+            if all_greeks or solution.has_ready(*derivative):
+                name = f"{greek}_{asset}" if solution.assets > 1 else greek
+                columns[name] = solution.value(*derivative)
+    flat = {name: np.ravel(column).tolist() for name, column in columns.items()}
+    return _price_labels(solution) | flat
+
+
+class Sensitivities:
+    """A price's derivatives in its model's inputs. :meth:`Result.sensitivities` makes it.
+
+    The table prints in a terminal and in a notebook, with a row for each input and price.
+    ``name`` and ``index`` are the arguments of :meth:`Result.sensitivity`, and ``time`` is a
+    bucket's end, a dividend's date or an expiry. ``stderr`` is the sampling error of ``value``, and
+    ``error`` is a 95% bound on all of its errors; that is left out where :attr:`Result.error` is
+    None. With several prices, further columns say which one a row is for.
+
+    Example:
+        >>> table = fd.price(model, put, seed=0).sensitivities("v0", "rho")
+        >>> table.to_dict()["name"]
+        ['v0', 'rho']
+    """
+
+    def __init__(self, solution: Solution, rows: Sequence[SensitivityRow]) -> None:
+        self._caption = caption(solution)
+        prices = range(math.prod(solution.shape))
+        self._columns: dict[str, list[Any]] = {
+            "name": [row.name for row in rows for _ in prices],
+            "index": [as_written(row.index) for row in rows for _ in prices],
+            "time": [row.time for row in rows for _ in prices],
+        }
+        for name, labels in _price_labels(solution).items():
+            if len(set(labels)) > 1:
+                self._columns[name] = labels * len(rows)
+        self._columns["value"] = _joined([row.answer.value for row in rows])
+        self._columns["stderr"] = _joined([row.answer.stderr for row in rows])
+        if solution.tolerance is not None:
+            self._columns["error"] = _joined([row.answer.error for row in rows])
+
+    def to_dict(self) -> dict[str, list[Any]]:
+        """Plain columns, as ``pandas.DataFrame`` takes them.
+
+        A row without an index has None there, and a row without a time has NaN.
+        """
+        return {name: column.copy() for name, column in self._columns.items()}
+
+    def _printed_columns(self) -> dict[str, list[Any]]:
+        """The columns with blanks for a missing index or time, and without those that are blank."""
+        columns = self.to_dict()
+        columns["index"] = ["" if index is None else str(index) for index in columns["index"]]
+        columns["time"] = ["" if math.isnan(time) else time for time in columns["time"]]
+        return {name: column for name, column in columns.items() if set(column) != {""}}
+
+    def __repr__(self) -> str:
+        return display.text(self._caption, self._printed_columns())
+
+    def _repr_html_(self) -> str:
+        return display.html(self._caption, self._printed_columns())
+
+
+def _joined(arrays: Sequence[Array]) -> list[float]:
+    """The entries of all arrays in one list. Adding 0.0 removes the sign from -0.0."""
+    return (np.ravel(arrays) + 0.0).tolist()
