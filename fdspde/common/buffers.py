@@ -24,9 +24,6 @@ _LEAST_POOLED = 2**14
 # A thread keeps at most this many doubles (64 MB), lent or not.
 _MOST_KEPT = 2**23
 
-# A block is lent for an array of at least this share of its size, since the array may live long.
-_LEAST_FILL = 0.5
-
 
 class _Loan:
     """The base of a lent array. NumPy keeps it alive for as long as any view of that array."""
@@ -42,8 +39,28 @@ class _PooledBlock(NamedTuple):
 
 
 class _ThreadBlocks(threading.local):
+    """The blocks of the present thread, the one that was lent last in front."""
+
     def __init__(self) -> None:
-        self.blocks: list[_PooledBlock] = []  # the one that was lent last comes first
+        self._blocks: list[_PooledBlock] = []
+
+    def lend(self, shape: tuple[int, ...], size: int) -> Array:
+        # Blocks come in powers of two, so that arrays of similar sizes can take turns on one.
+        memory = self._take(1 << (size - 1).bit_length())
+        loan = _Loan(memory[:size].reshape(shape))
+        self._blocks.insert(0, _PooledBlock(memory, weakref.ref(loan)))
+        return np.asarray(loan)
+
+    def _take(self, size: int) -> Array:
+        """Remove a free block from the list, or make a new one and forget the oldest for it."""
+        for k, (memory, loan) in enumerate(self._blocks):
+            if memory.size == size and loan() is None:
+                return self._blocks.pop(k).memory
+        kept = size + sum(block.memory.size for block in self._blocks)
+        while kept > _MOST_KEPT:
+            # To forget a block that is lent is safe, since its loan holds on to the memory.
+            kept -= self._blocks.pop().memory.size
+        return np.empty(size)
 
 
 _pool = _ThreadBlocks()
@@ -52,25 +69,9 @@ _pool = _ThreadBlocks()
 def empty(shape: tuple[int, ...]) -> Array:
     """``np.empty(shape)``, on memory that this thread has used before if any is free."""
     size = math.prod(shape)
-    if not _LEAST_POOLED <= size <= _MOST_KEPT:
-        return np.empty(shape)
-    memory = _take(_pool.blocks, size)
-    loan = _Loan(memory[:size].reshape(shape))
-    _pool.blocks.insert(0, _PooledBlock(memory, weakref.ref(loan)))
-    return np.asarray(loan)
+    return _pool.lend(shape, size) if _LEAST_POOLED <= size <= _MOST_KEPT else np.empty(shape)
 
 
 def computed(function: np.ufunc, a: Array, b: Array) -> Array:
     """``function(a, b)`` for a ufunc such as ``np.multiply``, in an array from `empty`."""
     return function(a, b, out=empty(np.broadcast(a, b).shape))
-
-
-def _take(blocks: list[_PooledBlock], size: int) -> Array:
-    """Remove a free block for ``size`` doubles from the list, or make room for a new one."""
-    for k, (memory, loan) in enumerate(blocks):
-        if _LEAST_FILL * len(memory) <= size <= len(memory) and loan() is None:
-            return blocks.pop(k).memory
-    # To forget a block that is lent is safe, since its loan holds on to the memory.
-    while size + sum(len(block.memory) for block in blocks) > _MOST_KEPT:
-        blocks.pop()
-    return np.empty(size)
