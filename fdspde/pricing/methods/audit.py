@@ -78,7 +78,7 @@ class _UnderRules(FullMonteCarlo):
     given: Sequence[ExerciseRule]
 
     @property
-    def rules(self) -> Sequence[ExerciseRule]:
+    def _rules(self) -> Sequence[ExerciseRule]:
         return self.given
 
     def plan(self, job: Job) -> Orders:
@@ -109,7 +109,7 @@ def audit(run: Run, query: Query, runner: Runner) -> Audit:
     if run.method.fixed:
         bound = bound + _FIXED_BIAS * survey.default_tolerance
     method = _UnderRules(given=run.rules() if survey.problem.terms.exercisable else ())
-    loss = _RULE_LOSS * survey.default_tolerance if method.rules else 0.0
+    loss = _RULE_LOSS * survey.default_tolerance if method.given else 0.0
     # Under a fat tail, paths too rare to be drawn carry part of a payment that grows with the spot.
     tail = survey.exposure.holdings[:, 0] * survey.exposure.beyond_simulation
     job = method.job(survey)

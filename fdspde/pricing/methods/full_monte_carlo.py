@@ -1,7 +1,11 @@
-"""Monte Carlo on the spot and the driver together."""
+"""Full Monte Carlo: simulate the spot with the driver, and run the contract along each path.
 
+This method needs no grid, and uses none of the levels or ranges of states that were found by trying
+a contract's terms. So it prices what the PDE methods cannot, and it audits what they can.
+"""
+
+import math
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import zip_longest
 
 import attrs
 import numpy as np
@@ -20,20 +24,23 @@ from .simulation.spot_paths import SpotStep, spot_steps
 from .survey.survey import Survey
 from .today import opening
 
-# Payments have kinks and jumps, so a smaller move of the spot would leave the Greeks to few paths.
+# Greeks move the spot by this share of its spread. Payments have kinks and jumps, so a smaller
+# move would leave the Greeks to a few paths.
 _BUMP = 0.1
 
-# A sample that holds no far payment shows no spread. So the error counts one more path, which pays
+# A sample that holds no rare payment shows no spread. So the error counts one more path, which pays
 # this share of the largest payment within a factor of e of the spot.
 _UNSEEN_SHARE = 0.3
 
 # A step freezes a volatility that depends on the spot. Where V has a fat tail, the error of that
-# stays level up to hundreds of steps, unseen by halving them, and then falls like the step's root.
-_FROZEN_STEPS = 256
-_FROZEN_ORDER = 0.5
+# stays level up to about this many steps, so that halving fewer steps would not show it.
+_LEAST_STEPS_WHEN_FROZEN = 256
 
-# Several spots go through the steps together up to so many paths in all, which hides Python.
-_SIDE_BY_SIDE = 2**12
+# With more steps than those, that error falls like the square root of the step.
+_ORDER_WHEN_FROZEN = 0.5
+
+# Several starting spots are simulated together up to this many paths in all, to hide Python's work.
+_MOST_PATHS_TOGETHER = 2**12
 
 
 @attrs.frozen(kw_only=True)
@@ -56,45 +63,36 @@ class FullMonteCarlo(MonteCarlo):
     """
 
     @property
-    def rules(self) -> Sequence[ExerciseRule]:
-        """How it exercises each of a book's contracts. It has no rules of its own.
-
-        :meta private:
-        """
+    def _rules(self) -> Sequence[ExerciseRule]:
+        """The exercise rule of each price. Only the audit's subclass has any."""
         return ()
 
     def plan(self, job: Job) -> Orders:
-        if (terms := job.problem.terms).exercisable and not self.rules:
+        terms = job.problem.terms
+        if terms.exercisable and not self._rules:
             raise Unsuitable(
                 f"method FullMonteCarlo has no exercise rule, which {terms.name} needs; "
                 "use MixedPDE"
             )
-        return (
-            {"time": _FROZEN_ORDER} if _freezes_too_long(job.survey) else MonteCarlo.plan(self, job)
-        )
+        if _freezes_too_long(job.survey):
+            return {"time": _ORDER_WHEN_FROZEN}
+        return MonteCarlo.plan(self, job)
 
     def step_count(self, survey: Survey, least: int, gridded: bool = False) -> int:
         """:meta private:"""
         steps = MonteCarlo.step_count(self, survey, least, gridded)
-        return self.steps or max(steps, _FROZEN_STEPS * _freezes_too_long(survey))
+        if not self.steps and _freezes_too_long(survey):
+            return max(steps, _LEAST_STEPS_WHEN_FROZEN)
+        return steps
 
     def unseen(self, job: Job, resolution: Resolution, direction: str | None) -> Array:
         """:meta private:"""
         spot = np.array(job.frame.spot)[:, None]
         alive = [opening(terms, job.frame, spot).alive[0] for terms in job.problem.strip.members]
-        return _UNSEEN_SHARE * job.survey.payments.size * alive
+        return np.where(alive, _UNSEEN_SHARE * job.survey.payments.size, 0.0)
 
     def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
-        sampler = _Simulation(job, resolution, query, _BUMP)
-        sampler.motions += job.survey.pilot.own_motions
-        sampler.rules = self.rules
-
-        # Paths too rare to be drawn carry much of a call's mean under a fat tail. Less a holding of
-        # the asset it is bounded, and the holding gains nothing on average if it is a martingale.
-        found, hedged = job.survey.exposure, job.frame.plain and job.problem.terms.single
-        if found.fat and hedged and not may_explode(job.problem.model, job.problem.horizon):
-            sampler.holdings = found.holdings[:, 0]
-        return sampler
+        return _SpotSampler(job, resolution, query, self._rules, _static_hedge(job))
 
 
 def _freezes_too_long(survey: Survey) -> bool:
@@ -102,40 +100,73 @@ def _freezes_too_long(survey: Survey) -> bool:
     return not survey.pilot.lognormal and survey.outruns_steps
 
 
-class _Simulation(PointSampler):
-    rules: Sequence[ExerciseRule]
+def _static_hedge(job: Job) -> Array | None:
+    """For each price, the holding of the asset that serves as a control variate under a fat tail.
 
-    #: How much of a lone asset each price is hedged with up to its maturity, if any is.
-    holdings: Array | None = None
+    Paths too rare to be drawn then carry much of a call's mean. The call less the holding is
+    bounded, and the holding gains nothing on average if the discounted spot is a martingale.
+    """
+    problem, exposure = job.problem, job.survey.exposure
+    wanted = exposure.fat and job.frame.plain and problem.terms.single
+    if wanted and not may_explode(problem.model, problem.horizon):
+        return exposure.holdings[:, 0]
+    return None
 
-    def _hedged(self, walk: Iterable[SpotStep], gains: Array) -> Iterator[SpotStep]:
-        """The steps of a walk. It adds what the holdings gain in each to ``gains``."""
-        maturities = np.array([terms.maturity for terms in self.members])
-        for step in walk:
-            if self.holdings is not None:
-                middle = self.times[step.place - 1 : step.place + 1].mean()
-                move = step.discount * step.end - step.earlier_discount * step.start
-                gains += (self.holdings * (middle < maturities))[:, None] * move
-            yield step
+
+class _SpotSampler(PointSampler):
+    """Each path's discounted cash flows, less the gains of a static hedge if there is one."""
+
+    def __init__(
+        self,
+        job: Job,
+        resolution: Resolution,
+        query: Query,
+        rules: Sequence[ExerciseRule],
+        holdings: Array | None,
+    ) -> None:
+        super().__init__(job, resolution, query, _BUMP, job.survey.pilot.own_motions)
+        self._rules = rules
+        self._holdings = holdings
 
     def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
-        prices, count = [], len(paths)
-        for some in np.array_split(spots, -(-len(spots) // max(_SIDE_BY_SIDE // count, 1))):
-            copies, starts = _tiled(paths, len(some)), some.T.repeat(count, axis=1)
-            ledgers = [
-                CashFlows(terms, self.frame, copies, starts, waiting=rule and rule.along(copies))
-                for terms, rule in zip_longest(self.members, self.rules)
-            ]
-            walk = spot_steps(self.frame, copies, np.tile(dW, len(some)), starts, self.separates)
-            gains = np.zeros((len(ledgers), len(copies)))
-            run_forward(ledgers, self._hedged(walk, gains))
-            paid = np.array([cash_flows.paid for cash_flows in ledgers]) - gains
-            prices.append(paid.reshape(-1, len(some), count))
+        together = max(_MOST_PATHS_TOGETHER // len(paths), 1)
+        groups = np.array_split(spots, math.ceil(len(spots) / together))
+        prices = [self._side_by_side(paths, dW, group) for group in groups]
         return np.concatenate(prices, axis=1).swapaxes(0, 1)
+
+    def _side_by_side(self, paths: Paths, dW: Array, spots: Array) -> Array:
+        """The values by price, spot and path. Each spot gets a copy of the paths, in one walk."""
+        copies = _tiled(paths, len(spots))
+        starts = spots.T.repeat(len(paths), axis=1)
+        continuations = [rule.along(copies) for rule in self._rules] or [None] * len(self.members)
+        flows = [
+            CashFlows(terms, self.frame, copies, starts, continuation=continuation)
+            for terms, continuation in zip(self.members, continuations, strict=True)
+        ]
+        walk = spot_steps(self.frame, copies, np.tile(dW, len(spots)), starts, self.separates)
+        gains = np.zeros((len(flows), len(copies)))
+        if self._holdings is not None:
+            walk = self._hedging(walk, self._holdings, gains)
+        run_forward(flows, walk)
+        paid = np.array([cash_flows.paid for cash_flows in flows]) - gains
+        return paid.reshape(-1, len(spots), len(paths))
+
+    def _hedging(
+        self, walk: Iterable[SpotStep], holdings: Array, gains: Array
+    ) -> Iterator[SpotStep]:
+        """Pass on a walk's steps, and add to ``gains`` what each holding gains until it matures."""
+        maturities = np.array([terms.maturity for terms in self.members])
+        for step in walk:
+            middle = self.times[step.place - 1 : step.place + 1].mean()
+            move = step.discount * step.end - step.earlier_discount * step.start
+            gains += np.where(middle < maturities, holdings, 0.0)[:, None] * move
+            yield step
 
 
 def _tiled(paths: Paths, count: int) -> Paths:
+    """So many copies of some paths, side by side."""
     if count == 1:
         return paths
-    arrays = attrs.asdict(paths, recurse=False, filter=lambda f, a: a is not None and a.ndim > 1)
-    return attrs.evolve(paths, **{name: np.tile(array, count) for name, array in arrays.items()})
+    arrays = attrs.asdict(paths, recurse=False)
+    tiled = {k: np.tile(a, count) for k, a in arrays.items() if k != "times" and a is not None}
+    return attrs.evolve(paths, **tiled)

@@ -1,4 +1,16 @@
-"""Monte Carlo on the driver alone, with the Black-Scholes formula for the rest."""
+"""The mixing solution: Monte Carlo on the driver alone, and Black's formula for the rest.
+
+Without leverage, the spot is lognormal given a path of V and of its Brownian motion B. If the log
+spot has the loading ``g`` on B and the volatility ``s`` of its own, a European on that path is
+worth Black's price with::
+
+    forward = F * exp(∫ g dB - ∫ g² dt / 2),    variance = ∫ s² dt
+
+This is the conditional Monte Carlo of Hull and White, as Romano and Touzi extended it to correlated
+noise. The paths' prices are averaged, less the control variates in `MartingaleControls`.
+"""
+
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -15,37 +27,28 @@ from ..estimation.levels import Cost, Orders, Resolution, Sampler
 from .plan import Job
 from .query import Query
 from .sampling import training_increments
-from .simulation.importance import Tilts
 from .simulation.jump_paths import JUMP_MOTIONS, step_jumps
+from .simulation.martingale_controls import MartingaleControls
 from .simulation.point_sampler import MonteCarlo, PointSampler
 from .survey.survey import Survey
 
-# Each path's price is smooth in the spot, so a small move will do.
+# Greeks move the spot by this share of its spread. Each path's price is smooth, so it can be small.
 _BUMP = 0.02
 
 # The controls are nearly collinear, and without a ridge would get large, opposite coefficients.
 _RIDGE = 1e-6
 
+# Training paths are simulated this many at a time, which bounds the memory.
 _TRAINING_BLOCK = 1024
-
-
-def _training_paths(fit: int) -> int:
-    return 64 * 4**fit
-
-
-@cached_method
-def _controls_for(survey: Survey) -> Tilts:
-    """The control variates. Their means are known under any model, so a sensitivity keeps them."""
-    return Tilts.of(survey.problem.frame, survey.pilot)
 
 
 @attrs.frozen(kw_only=True)
 class MixingSolution(MonteCarlo):
     """Average the Black-Scholes price over the driver's paths.
 
-    It needs a spot that is lognormal given the path: European calls, puts and digitals on one
-    asset, without leverage or cash dividends. Anything else is refused. Jumps are drawn with the
-    path.
+    The spot must be lognormal given the path. So the method prices European calls, puts and
+    digitals on one asset, without leverage or cash dividends, and refuses anything else. Jumps are
+    drawn with the path.
 
     Args:
         paths: How many. If neither this nor ``steps`` is given, ``tolerance=`` chooses them.
@@ -59,26 +62,10 @@ class MixingSolution(MonteCarlo):
     """
 
     def plan(self, job: Job) -> Orders:
-        terms = job.problem.terms
-        for applies, reason in (
-            (terms.vanilla is None, f"a {terms.name} contract"),
-            (job.frame.dimension > 1, "several assets"),
-            (
-                terms.vanilla and not terms.vanilla.closed_form,
-                "a payoff other than a call, put or digital",
-            ),
-            (
-                any(
-                    not_after(time, job.problem.horizon) for time, _ in job.problem.model.dividends
-                ),
-                "cash dividends",
-            ),
-            (not job.survey.pilot.lognormal, "leverage, or a volatility that depends on the spot"),
-        ):
-            if applies:
-                raise Unsuitable(
-                    f"method MixingSolution has no closed form for {reason}; use MixedPDE"
-                )
+        if obstacle := _obstacle(job):
+            raise Unsuitable(
+                f"method MixingSolution has no closed form for {obstacle}; use MixedPDE"
+            )
         return MonteCarlo.plan(self, job)
 
     def controlled(self, job: Job) -> bool:
@@ -89,58 +76,109 @@ class MixingSolution(MonteCarlo):
     def size(self, job: Job, resolution: Resolution) -> Cost:
         """:meta private:"""
         cost = MonteCarlo.size(self, job, resolution)
-        return cost._replace(setup=resolution.fit and cost.work_of(_training_paths(resolution.fit)))
+        if not resolution.fit:
+            return cost
+        return cost._replace(setup=cost.work_of(_training_paths(resolution.fit)))
 
     def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
-        return _Mixture(job, resolution, query)
+        return _MixingSampler(job, resolution, query)
 
 
-class _Mixture(PointSampler):
+def _obstacle(job: Job) -> str | None:
+    """What keeps Black's formula from pricing a job's paths, if anything does."""
+    problem, terms = job.problem, job.problem.terms
+    if terms.vanilla is None:
+        return f"a {terms.name} contract"
+    if job.frame.dimension > 1:
+        return "several assets"
+    if not terms.vanilla.closed_form:
+        return "a payoff other than a call, put or digital"
+    if any(not_after(time, problem.horizon) for time, _ in problem.model.dividends):
+        return "cash dividends"
+    if not job.survey.pilot.lognormal:
+        return "leverage, or a volatility that depends on the spot"
+    return None
+
+
+def _training_paths(fit: int) -> int:
+    """The count of paths on which the controls' coefficients are fitted, at a level of fit."""
+    return 64 * 4**fit
+
+
+@cached_method
+def _controls_for(survey: Survey) -> MartingaleControls:
+    """The control variates. Their means are 0 under any model, so a sensitivity keeps them."""
+    return MartingaleControls.of(survey.problem.frame, survey.pilot)
+
+
+class _LognormalLaw(NamedTuple):
+    """The law of the spot at one time given the driver's path, by path."""
+
+    log_mean: Array
+    """The logarithm of the spot's mean over its forward."""
+    variance: Array
+    """The variance of the log spot."""
+    interest: Array
+    """The interest accrued beyond that of the known rates."""
+
+
+class _MixingSampler(PointSampler):
+    """Black's price on each path, less the control variates once they are fitted."""
+
     def __init__(self, job: Job, resolution: Resolution, query: Query) -> None:
-        super().__init__(job, resolution, query, _BUMP)
-        self.motions += JUMP_MOTIONS * bool(self.frame.jumps)
-        self._training, self._seed = range(_training_paths(resolution.fit)), job.problem.seed
+        jump_motions = JUMP_MOTIONS if job.frame.jumps else 0
+        super().__init__(job, resolution, query, _BUMP, own_motions=jump_motions)
+        self._seed = job.problem.seed
+        self._training = range(_training_paths(resolution.fit))
+        self._controls = _controls_for(job.survey) if resolution.fit else None
         self._coefficients: Array | None = None
-        if resolution.fit:
-            self._tilts = _controls_for(job.survey)
 
     def fit(self) -> None:
-        """Regress the prices on the controls."""
+        """Regress the prices on the controls, on paths of their own."""
+        assert self._controls is not None
         prices, controls = [], []
         for first in self._training[::_TRAINING_BLOCK]:
             block = self._training[first : first + _TRAINING_BLOCK]
             dB = training_increments(self.times, self.motions, block, self._seed)
-            prices.append(super().outputs(simulated := self.simulate(dB), 1))
-            controls.append(self._tilts.values(simulated[0]))
+            paths, dW = self.simulate(dB)
+            prices.append(super().outputs((paths, dW), groups=1))
+            controls.append(self._controls.values(paths))
         terms = np.vstack([np.ones(len(self._training)), np.hstack(controls)])
         ridge = np.append(0, np.full(len(terms) - 1, _RIDGE))
         self._coefficients = least_squares(np.hstack(prices), terms, ridge)[:, 1:]
 
     def outputs(self, simulated: tuple[Paths, Array], groups: int) -> Array:
         prices = super().outputs(simulated, groups)
-        if self._coefficients is None:
+        if self._controls is None or self._coefficients is None:
             return prices
-        return prices - matmul(self._coefficients, self._tilts.values(simulated[0]))
+        return prices - matmul(self._coefficients, self._controls.values(simulated[0]))
 
     def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
         frame, times = self.frame, self.times
-        due = indices("maturity", [max(terms.maturity, times[0]) for terms in self.members], times)
-        # The logarithm of the conditional mean of x, its variance, and the interest accrued.
-        sums, dt = np.zeros((3, len(paths))), np.diff(times)
-        kept, jumps = {0: sums.copy()}, frame.jumps and step_jumps(frame.jumps, times, dW)
-        for i, step in enumerate(increments(frame, paths, np.ones((1, 1)), self.separates)):
-            sums[0] += step.drift[0] + step.noise[0] - step.shared[0] / 2
-            if jumps:
-                sums[0] += next(jumps).move
-            sums[1] += (step.own[0] ** 2).sum(axis=0) * dt[i]
-            sums[2] += step.discount
-            if i + 1 in due:
-                kept[i + 1] = sums.copy()
+        maturities = [max(terms.maturity, times[0]) for terms in self.members]
+        due = indices("maturity", maturities, times)
+        laws = self._laws(paths, dW, set(due))
         prices = []
         for terms, i in zip(self.members, due, strict=True):
             assert terms.vanilla is not None
-            (shift, variance, interest), t = kept[i], times[i]
-            forward = spots * (frame.growth(t)[0] * np.exp(shift))
-            discount = frame.present(t) * np.exp(-interest)
-            prices.append(discount * terms.vanilla.black(forward, np.sqrt(variance)))
+            law, t = laws[i], times[i]
+            forward = spots * (frame.growth(t)[0] * np.exp(law.log_mean))
+            discount = frame.present(t) * np.exp(-law.interest)
+            prices.append(discount * terms.vanilla.black(forward, np.sqrt(law.variance)))
         return np.stack(prices, axis=1)
+
+    def _laws(self, paths: Paths, dW: Array, wanted: set[int]) -> dict[int, _LognormalLaw]:
+        """The spot's law today, and at the wanted indices of time."""
+        frame, dt = self.frame, np.diff(self.times)
+        jumps = step_jumps(frame.jumps, self.times, dW) if frame.jumps else None
+        log_mean = variance = interest = np.zeros(len(paths))
+        laws = {0: _LognormalLaw(log_mean, variance, interest)}
+        for i, step in enumerate(increments(frame, paths, np.ones((1, 1)), self.separates)):
+            log_mean = log_mean + (step.drift[0] + step.noise[0] - step.shared[0] / 2)
+            if jumps:
+                log_mean = log_mean + next(jumps).move
+            variance = variance + (step.own[0] ** 2).sum(axis=0) * dt[i]
+            interest = interest + step.discount
+            if i + 1 in wanted:
+                laws[i + 1] = _LognormalLaw(log_mean, variance, interest)
+        return laws

@@ -84,7 +84,7 @@ def sweep_cost(job: MixedJob, resolution: Resolution) -> Cost:
         return plain
 
     recipe = recipe_for(job, resolution)
-    count, martingales = len(recipe.table), len(recipe.table) - recipe.plain
+    count, martingales = len(recipe.table), len(recipe.table) - recipe.basis_size
     fitting = steps * fitted * nodes * (step + count * _FIT_TERM_WORK)
     fitting += increments * (2 * DRIVER_WORK + count * count * _FIT_TERM_WORK / 2)
     subtracting = steps * stepped * nodes * martingales * _SUBTRACT_TERM_WORK

@@ -1,17 +1,19 @@
-"""Early exercise, decided by regression across paths at each node.
+"""Early exercise in the mixed method, by a Longstaff-Schwartz regression at each node.
 
-Taking ``max(u, payment)`` path by path would look into the future of V. So the value of waiting is
-regressed on what is known of V at the date, and the fitted rule is then priced on fresh paths.
+Taking ``max(u, payment)`` path by path would look into the future of V. So at each exercise time
+``u`` is regressed on basis functions of V's state then, which gives the continuation value, and a
+path exercises at the nodes where the payment beats that. The rule is fitted on training paths and
+priced on fresh ones, so its errors can only lower the price.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from ....common.arrays import Array, padded
+from ....common.arrays import Array, Indices, padded
 from ....drivers.paths import Paths
 from ....events import Event, Moment
 from ....kernels.exercise import exercise_below
@@ -25,19 +27,20 @@ from .regressors import Regressors
 
 
 class _Decision(NamedTuple):
-    """The fitted rule at one chance, as reports need it."""
+    """The fitted rule at one exercise time, as the reported boundary and the audit need it."""
 
     chance: ExerciseChance
     v: Array
-    """The states of V on the training paths at the `QUANTILES` of the volatility."""
-    waiting: Array
-    """The value of waiting on those paths."""
-    everywhere: Waiting
+    """The states of V on the training paths that lie at the `QUANTILES` of the volatility."""
+    continuation: Array
+    """The continuation value on those paths, by row of ``u`` and path."""
+    table: Waiting
+    """The continuation value for any state of V."""
 
 
 @attrs.frozen(eq=False)
 class _Decide(Event):
-    """Exercises where the payment beats the fitted value of waiting, on one batch of paths."""
+    """Exercises where the payment beats the fitted continuation value, on one batch of paths."""
 
     exercise: "FittedExercise"
     chance: ExerciseChance
@@ -51,63 +54,69 @@ class _Decide(Event):
 
 
 class FittedExercise:
-    """The exercise rule of one sweep. It is fitted on the first paths that it meets."""
+    """The exercise rule of one sweep. The first paths that it meets are its training paths."""
 
     def __init__(self, regression: Regression) -> None:
         self._regression = regression
         self._decisions: dict[float, _Decision] = {}
-        # The regression's coefficients, by index of time and the chance's place within that time.
-        self._fits: dict[tuple[int, int], Array] = {}
+        # By index of time and place. One time can hold several chances, as around a dividend.
+        self._coefficients: dict[tuple[int, int], Array] = {}
 
     def event(self, chance: ExerciseChance, place: int, variables: Array) -> Event:
-        """The event that decides a chance, on the paths with these regression variables."""
+        """The event that decides a chance to exercise, on paths with these regression variables."""
         return _Decide(self, chance, place, variables)
 
     def decide(
         self, u: Array, chance: ExerciseChance, place: int, moment: Moment, variables: Array
     ) -> None:
-        """Exercise in ``u``, by row and padded path."""
-        i, v = moment.index, moment.v
-        terms = self._regression.plain_terms(variables, i)
-        if first := (i, place) not in self._fits:
-            self._fits[i, place] = self._regression.fit_mean(u, terms)
-        waiting = dense_product(self._fits[i, place], terms)
-        if first:
-            levels = variables[0, : self._regression.true_paths]
-            ranks = (np.array(QUANTILES) * len(levels)).astype(int)
-            chosen = np.argpartition(levels, ranks)[ranks]
-            everywhere = chance.waiting(i, self._fits[i, place])
-            decision = _Decision(chance, v[:, chosen], waiting[:, chosen], everywhere)
+        """Put the payment into ``u``, by row and padded path, wherever the rule exercises."""
+        basis = self._regression.basis(variables, moment.index)
+        key = moment.index, place
+        training = key not in self._coefficients
+        if training:
+            self._coefficients[key] = self._regression.fit_mean(u, basis)
+        continuation = dense_product(self._coefficients[key], basis)
+        if training:
+            chosen = _paths_at_quantiles(variables[0, : self._regression.true_paths])
+            table = chance.waiting(moment.index, self._coefficients[key])
+            decision = _Decision(chance, moment.v[:, chosen], continuation[:, chosen], table)
             self._decisions[chance.t] = decision
-        # Far from the money the regression's noise can take the value of waiting below 0.
-        least = 0.0 if chance.terms.never_negative else -np.inf
-        exercise_below(u, waiting, padded(chance.paid(padded(v)), 1), least)
+        # Far from the money the regression's noise can take the continuation value below 0.
+        floor = 0.0 if chance.terms.never_negative else -np.inf
+        exercise_below(u, continuation, padded(chance.paid(padded(moment.v)), 1), floor)
 
     def rule(self, frame: Frame, regressors: Regressors) -> ExerciseRule:
-        """The fitted rule, for a simulation of the spot."""
-        values = [self._decisions[t].everywhere for t in sorted(self._decisions) if t]
-        return ExerciseRule(frame, values, partial(_terms_along, self._regression, regressors))
+        """The fitted rule after today, for a simulation of the spot."""
+        tables = [self._decisions[t].table for t in sorted(self._decisions) if t]
+        return ExerciseRule(frame, tables, partial(_basis_along, self._regression, regressors))
 
     def boundary(self, frame: Frame) -> ExerciseBoundary:
         """The exercise boundary of the fitted rule, in the contract's first layer."""
-        rows: list[Any] = []
-        for t, (chance, v, waiting, _) in sorted(self._decisions.items()):
-            if 0 < t < chance.terms.maturity:
-                paid = np.broadcast_to(chance.paid(v), waiting.shape)[: len(chance.spots)].T
-                gains = paid - waiting[: len(chance.spots)].T
-                edges = [crossing(chance.spots, *pair) for pair in zip(paid, gains, strict=True)]
-                rows.append([[t] * len(edges), volatility_at_spot(frame, t, v), edges])
-        times, volatility, spots = np.array(rows).reshape(-1, 3, len(QUANTILES)).swapaxes(0, 1)
-        return ExerciseBoundary(times[:, 0], volatility, spots)
+        times = sorted(t for t, d in self._decisions.items() if 0 < t < d.chance.terms.maturity)
+        volatility, spots = np.empty((2, len(times), len(QUANTILES)))
+        for i, t in enumerate(times):
+            chance, v, continuation, _ = self._decisions[t]
+            first_layer = slice(len(chance.spots))
+            paid = np.broadcast_to(chance.paid(v), continuation.shape)[first_layer].T
+            gains = paid - continuation[first_layer].T
+            volatility[i] = volatility_at_spot(frame, t, v)
+            spots[i] = [crossing(chance.spots, *pair) for pair in zip(paid, gains, strict=True)]
+        return ExerciseBoundary(np.array(times, dtype=float), volatility, spots)
 
 
-def _terms_along(
+def _paths_at_quantiles(values: Array) -> Indices:
+    ranks = (np.array(QUANTILES) * len(values)).astype(int)
+    return np.argpartition(values, ranks)[ranks]
+
+
+def _basis_along(
     regression: Regression, regressors: Regressors, paths: Paths
 ) -> Callable[[int, int], Basis]:
+    """The basis functions along other paths, as `ExerciseRule.basis` gives them."""
     known = regressors.known(paths)
 
-    def basis(i: int, place: int) -> Basis:
-        terms = regression.plain_terms(known[i], place)[:, : len(paths)]
-        return np.arange(len(terms))[:, None], terms
+    def basis(index: int, index_on_grid: int) -> Basis:
+        functions = regression.basis(known[index], index_on_grid)[:, : len(paths)]
+        return np.arange(len(functions))[:, None], functions
 
     return basis

@@ -1,10 +1,14 @@
-"""Regression of ``u`` across paths, at each node: the control variates and the value of waiting.
+"""The mixed method's control variates, fitted by least squares at every time step and node.
 
-Just after the step back to a time, ``u`` is regressed on two kinds of terms. *Plain* ones are
-functions of what is known of V then, and their part is the mean of ``u`` given that. *Martingale*
-ones are such functions times the step's shocks, or times their centred products, and have the mean
-zero given the past. Their part is subtracted. Only earlier steps act on what was subtracted, so
-the price stays unbiased for any coefficients that were fitted on other paths.
+A step back from ``t[i + 1]`` to ``t[i]`` leaves a value ``u`` at each node that still depends on
+that step's shocks to V. Across the training paths, ``u`` is regressed on the terms of a `Recipe`::
+
+    u = sum(a[k] * basis[k]) + sum(b[j] * martingale[j]) + residual
+
+The first sum is the mean of ``u`` given V up to ``t[i]``, as in least-squares Monte Carlo. The
+second sum has the mean 0 given that past, and is the control variate: on the paths that are priced
+it is subtracted from ``u``. Only earlier steps then act on what was subtracted, so the price is
+unbiased for any ``b`` that was fitted on other paths. A poor fit costs variance and nothing else.
 """
 
 import numpy as np
@@ -13,56 +17,78 @@ from ....common.arrays import Array, matmul, padded
 from ....kernels.regression import least_squares, monomials, subtract_product
 from .recipe import Recipe
 
-# A path's weight stops falling at this level, which is that of the knee in `Regressors`. Paths with
+# A path's weight stops falling at this z, where the volatility is at `Regressors.knee`. A path with
 # next to no weight would go on from an extrapolated mean, whose error grows from step to step.
-_KNEE_LEVEL = 0.5
+_Z_OF_LEAST_WEIGHT = 0.5
 
 
 class Regression:
-    """The fits of one sweep. Each is made on the first paths that ask for it, and then kept.
+    """The regressions of one sweep. The first paths that it meets are its training paths.
 
-    Those paths go on from their fitted mean, so that what one step leaves unexplained is no noise
-    in the fits of all earlier ones. Only the recipe's ``true`` paths keep their own values, as an
-    exercise rule needs: the errors of the means would add up in it, and bias the price.
+    After a step's fit, the training paths go on from their fitted mean, so that this step's
+    residual is no noise in the fits of all earlier steps. Only the recipe's true paths keep their
+    own values, as an exercise rule needs: the errors of the means would add up and bias the rule.
+
+    Args:
+        recipe: The terms.
+        scaling: What `Regressors.scaling` gives for the training paths.
+
+    Attributes:
+        controls: The coefficients ``b`` by row of ``u`` and martingale term, for each group of
+            layers and index of time.
     """
 
     def __init__(self, recipe: Recipe, scaling: Array) -> None:
-        self._recipe, self._scaling = recipe, scaling
+        self._recipe = recipe
+        self._scaling = scaling
         self.controls: dict[tuple[int, int], Array] = {}
-
-    def plain_terms(self, variables: Array, index: int) -> Array:
-        """The plain terms, by term and path, of one time's variables as that index scales them."""
-        table = self._recipe.table[: self._recipe.plain]
-        return monomials(variables, self._scaling[index], table)
-
-    def martingales(self, variables: Array, index: int) -> Array:
-        """The martingale terms of the step that begins at a time."""
-        terms = monomials(variables[index], self._scaling[index], self._recipe.table)
-        return terms[self._recipe.plain :]
-
-    def control(self, variables: Array, part: int, layers: Array, index: int) -> None:
-        """Subtract from padded layers what the shocks of the step that begins at a time explain.
-
-        ``part`` tells apart the sets of layers that take that step.
-        """
-        recipe, u = self._recipe, layers.reshape(-1, layers.shape[2])
-        terms = monomials(variables[index], self._scaling[index], recipe.table)
-        if (part, index) in self.controls:
-            return subtract_product(u, self.controls[part, index], terms[recipe.plain :])
-        weights = (1 - np.minimum(variables[index, 0], _KNEE_LEVEL)) ** recipe.evening
-        fitted = least_squares(u * weights, terms * weights, recipe.ridge)
-        self.controls[part, index] = fitted[:, recipe.plain :].copy()
-        if recipe.true:
-            subtract_product(u, self.controls[part, index], terms[recipe.plain :])
-        plain = terms[: recipe.plain, recipe.true :]
-        u[:, recipe.true :] = matmul(fitted[:, : recipe.plain], plain)
 
     @property
     def true_paths(self) -> int:
-        """How many of the first paths that it is fitted on have the true law."""
-        return self._recipe.true
+        """How many of the training paths, from the first on, have the true law of V."""
+        return self._recipe.true_paths
 
-    def fit_mean(self, u: Array, plain_terms: Array) -> Array:
-        """The coefficients of the plain terms that give the mean of ``u``, by row."""
-        true = (padded(rows[:, : self._recipe.true]) for rows in (u, plain_terms))
-        return least_squares(*true, self._recipe.ridge)
+    def basis(self, variables: Array, index: int) -> Array:
+        """The basis functions by term and path, from the variables of the time with that index."""
+        table = self._recipe.table[: self._recipe.basis_size]
+        return monomials(variables, self._scaling[index], table)
+
+    def martingales(self, variables: Array, index: int) -> Array:
+        """The martingale terms of the step that starts at an index, from all times' variables."""
+        return self._terms(variables, index)[self._recipe.basis_size :]
+
+    def control(self, variables: Array, group: int, layers: Array, index: int) -> None:
+        """Subtract the control variate of the step that starts at an index, or first fit it.
+
+        Args:
+            variables: By time, variable and padded path.
+            group: Tells apart the sets of layers that take this step separately.
+            layers: The values after the step, by layer, node and padded path. They are changed.
+            index: Of the step's start among the times.
+        """
+        u = layers.reshape(-1, layers.shape[2])
+        terms = self._terms(variables, index)
+        if (group, index) in self.controls:
+            subtract_product(u, self.controls[group, index], terms[self._recipe.basis_size :])
+        else:
+            self.controls[group, index] = self._train(u, terms, z=variables[index, 0])
+
+    def fit_mean(self, u: Array, basis: Array) -> Array:
+        """The coefficients of the basis that give the conditional mean of each row of ``u``."""
+        true = slice(self.true_paths)
+        return least_squares(padded(u[:, true]), padded(basis[:, true]), self._recipe.ridge)
+
+    def _terms(self, variables: Array, index: int) -> Array:
+        return monomials(variables[index], self._scaling[index], self._recipe.table)
+
+    def _train(self, u: Array, terms: Array, z: Array) -> Array:
+        """Fit one step's coefficients ``b``, and leave in ``u`` what the paths go on from."""
+        recipe = self._recipe
+        weights = (1 - np.minimum(z, _Z_OF_LEAST_WEIGHT)) ** recipe.weight_exponent
+        fitted = least_squares(u * weights, terms * weights, recipe.ridge)
+        size = recipe.basis_size
+        a, b = fitted[:, :size], fitted[:, size:].copy()
+        if recipe.true_paths:
+            subtract_product(u, b, terms[size:])
+        u[:, recipe.true_paths :] = matmul(a, terms[:size, recipe.true_paths :])
+        return b

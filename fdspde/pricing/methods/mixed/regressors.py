@@ -1,147 +1,159 @@
-"""The variables of which a regression's terms are products."""
+"""The explanatory variables of the mixed method's regressions, chosen from the pilot simulation.
+
+At each time, and on each path of V, the variables are these rows in order. A `Recipe` multiplies
+them into terms. The first two kinds are known at that time:
+
+1. ``z = vol / (vol + knee)``. Here ``vol`` is the best single predictor of the variance to come:
+   the instantaneous volatility, or one of the driver's forecasts if V is not Markov. As ``z`` is
+   below 1, a rare path of huge volatility, which the fit has not seen, gets no huge control.
+2. The driver's other features ``f[k]``, leaving out those that are monotone in ``vol``.
+
+The rest are *noises* of the step that starts then. Each has the mean 0 given the past, exactly
+under the driver's discrete scheme. Together they mimic the Itô expansion of a value over the step:
+
+3. The step's shocks ``e[a]``, rotated so that the leading two move the spot and ``vol``.
+4. ``e[a] * e[b] - cov(e[a], e[b])`` for the leading shocks.
+5. Only if V is not Markov, ``y`` and ``y**2 - 1``, where ``y`` is the standardised draw that moves
+   ``vol``. Under a Markov driver the rows above do their work.
+6. ``exp(-c y)`` and ``exp(-2 c y)`` less their means. They stand for the third and higher powers,
+   which would explode along the long tail of a variance.
+"""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from ....common.arrays import Array, padded, padded_count
+from ....common.arrays import Array, Indices, padded, padded_count
 from ....common.caching import cached_method
 from ....drivers.base import Driver
 from ....drivers.innovations import Innovations
 from ....drivers.paths import Paths
 from ....kernels.martingales import mixed_shocks, tilted_shocks
-from ....kernels.products import Indices
 from ....kernels.regression import least_squares
 from ....solver.simulation import increments
 from ..frame import Frame, volatility_at_spot
 from ..survey.pilot import Pilot, quantiles
 from .recipe import Recipe, recipe_of
 
-# The functions are polynomials in level / (level + knee). That is bounded, so a rare path of huge
-# volatility, which the fit has not seen, cannot get a huge control. The knee is so many typical
-# levels, or else the volatility that spreads the log spot so far, as values then level off too.
-_KNEE = 4.0
-_SPENT_SPREAD = 6.0
+# The knee is this many times the typical vol, so z is nearly linear in vol on most paths.
+_KNEE_IN_TYPICAL_VOLS = 4.0
 
-# For the same reason a shock stops growing at twice this quantile of the pilot's level, and at the
-# latest at so many knees.
-_CAP = 0.998
-_MOST_KNEES = 2.0
+# Values level off once vol * sqrt(maturity) reaches this, so the knee lies no higher.
+_LARGEST_SPREAD_AT_KNEE = 6.0
 
-# With more shocks than this, only so many combinations get the full set of terms: the one that
-# moves the spot, and the one that moves its volatility.
+# The cap on vol is twice this quantile of the pilot's, beyond which a fit has seen no paths.
+_CAP_QUANTILE = 0.998
+
+# The cap is at most this many times the knee, since values have levelled off by then.
+_LARGEST_CAP_IN_KNEES = 2.0
+
+# Only this many shocks get the full set of terms: one moves the spot, and one its volatility.
 _LEADING_SHOCKS = 2
 
-# The terms of higher order follow the shock that moves the level. The one that moves the spot
-# counts for this share of it, and so takes over where the level stands still.
-_SPOT_SHARE = 0.1
+# The draw y also follows the spot with this weight, which takes over where vol stands still.
+_SPOT_WEIGHT = 0.1
 
+# A relative change below this is rounding.
+_ROUNDING = 1e-9
 
-def _features(driver: Driver, paths: Paths) -> Array:
-    if driver.markov and type(driver).features is Driver.features:
-        return paths.v
-    return np.array([driver.features(paths, i) for i in range(len(paths.times))])
-
-
-def _ranks(rows: Array) -> Array:
-    return np.argsort(np.argsort(rows)) - (rows.shape[-1] - 1) / 2
-
-
-def _loadings(shocks: Array, move: Array, known: Array) -> Array:
-    """The regression of a move on each step's shocks, beside what is known at its start."""
-    terms = np.concatenate([shocks, known[:-1], np.ones(move.shape)[:, None]], axis=1)
-    terms = np.ascontiguousarray(terms.swapaxes(0, 1)).reshape(terms.shape[1], -1)
-    fitted = least_squares(move.reshape(1, -1), terms, np.full(len(terms), 1e-9))
-    return fitted[0, : shocks.shape[1]]
-
-
-def _kinds(found: Innovations) -> Indices:
-    """Which shocks are plain Brownian increments."""
-    return (found.shocks[[0, -1]] == found.dB[[0, -1]]).all(axis=(0, 2)).astype(np.intp)
-
-
-def _draws(found: Innovations) -> tuple[Array, Array, Indices]:
-    """For each motion, a noise whose law is known; those laws; and which are plain increments."""
-    plain = np.array([law is None for law in found.laws], np.intp)
-    if not plain.any():
-        return found.shocks, np.array(found.laws), plain
-    laws = np.zeros((len(plain), 2, *found.dB.shape[::2]))
-    for own, law in zip(laws, found.laws, strict=True):
-        if law is None:
-            own[0] = np.sqrt(np.diff(found.paths.times))[:, None]
-        else:
-            own[:] = law
-    draws = found.dB if plain.all() else np.where(plain[:, None], found.dB, found.shocks)
-    return draws, laws, plain
+# Keeps the divisions finite if a volatility or a shock is 0 on all paths.
+_TINY = 1e-100
 
 
 @attrs.frozen(eq=False, slots=False)
 class Regressors:
-    """The variables of one problem's regressions, as its pilot suggests them.
-
-    They are a *level*, which says the most about the variance to come, other features of V, and
-    the step's shocks. The level is the volatility itself unless V has a memory.
-    """
+    """Computes the variables of one problem's regressions along any paths of V."""
 
     frame: Frame
     t: float
+    """The time at which the model's volatility is read. Any function of V is a valid regressor, so
+    one evaluation serves all steps."""
     separates: bool
-    forecast: int | None = None
-    """Which of the driver's features is the level, if any is."""
-    knee: float = 1.0
-    cap: float = 1.0
-    others: Sequence[int] = ()
-    """Which of its features say more than the level does."""
-    mixing: Array = np.eye(1)
-    """What turns the shocks into the leading ones and the rest."""
+    """Whether the model can use the driver's step integrals."""
+    forecast: int | None
+    """Which of the driver's features is ``vol``. None stands for the instantaneous volatility."""
+    knee: float
+    """The ``vol`` at which ``z`` is 1/2."""
+    cap: float
+    """The ``vol`` beyond which the noises stop growing with it."""
+    others: Sequence[int]
+    """Which of the driver's features are the ``f[k]``."""
+    rotation: Array = np.eye(1)
+    """The matrix that takes the driver's shocks to the ``e[a]``."""
     direction: Array = np.ones(1)
-    """The combination of the draws that the terms of higher order follow."""
+    """The weights of the driver's draws in ``y``."""
 
     @classmethod
     def of(cls, frame: Frame, pilot: Pilot) -> "Regressors":
-        """Those that suit the pilot's paths."""
-        paths, middle = pilot.paths, len(pilot.paths.times) // 2
-        found = cls(frame, pilot.horizon / 2, pilot.separates)
-        features = _features(frame.driver, paths)
-        if not frame.driver.markov:
-            later = np.sum([step.variance[0] for step in pilot.walk[middle:]], axis=0)
-            merit = _ranks(features[middle]) @ _ranks(later) * (features.min(axis=(0, 2)) > 0)
-            found = attrs.evolve(found, forecast=int(merit.argmax()) if merit.max() > 0 else None)
-        level = found._level(paths, features)
-        (cap,) = 2 * quantiles(level[1:].ravel(), [_CAP]) + 1e-100
-        knee = _KNEE * float(np.sqrt(np.mean(np.minimum(level, cap) ** 2))) + 1e-100
-        if found.forecast is None:
-            knee = min(knee, _SPENT_SPREAD / math.sqrt(pilot.horizon))
-        cap = min(cap, _MOST_KNEES * knee)
-        changes = np.diff(features[middle][:, np.argsort(level[middle])])
-        others = np.flatnonzero((changes < 0).any(axis=1) & (changes > 0).any(axis=1))
-        found = attrs.evolve(found, knee=knee, cap=cap, others=others.tolist())
-        return found if frame.motions == 1 else found._aligned(pilot, level)
+        """Choose the variables that suit the pilot's paths."""
+        t, middle = pilot.horizon / 2, len(pilot.paths.times) // 2
+        features = _features(frame.driver, pilot.paths)
+        forecast = None if frame.driver.markov else _best_forecast(features, pilot, middle)
+        vol = _volatility(frame, t, pilot.paths) if forecast is None else features[:, forecast]
 
-    def _aligned(self, pilot: Pilot, level: Array) -> "Regressors":
-        """With the combinations of several shocks that move the spot and the level."""
-        found = self.frame.driver.innovations(pilot.paths.times, pilot.dB)
-        sizes, (draws, _, plain) = np.stack(self._sizes(level), axis=1), _draws(found)
-        shocks, draws = found.shocks * sizes[:, _kinds(found)], draws * sizes[:, plain]
-        units = [np.sqrt((rows**2).mean(axis=(0, 2))) + 1e-100 for rows in (shocks, draws)]
-        shocks, draws = shocks / units[0][:, None], draws / units[1][:, None]
-        moves = self._spot_noise(found.paths), np.diff(np.minimum(level, self.cap) ** 2, axis=0)
-        moves = tuple(move / (move.std() + 1e-9 * self.cap**2) for move in moves)
-        loadings = [_loadings(shocks, move, found.paths.v) for move in moves]
-        rotation = np.linalg.qr(np.column_stack([*loadings, np.eye(len(plain))]))[0].T
-        of_spot, of_level = (_loadings(draws, move, found.paths.v) for move in moves)
-        direction = of_level + np.copysign(_SPOT_SHARE * of_spot, of_level)
-        mixing = np.ascontiguousarray(rotation / units[0])
-        return attrs.evolve(self, mixing=mixing, direction=direction / units[1])
+        (cap,) = 2 * quantiles(vol[1:].ravel(), [_CAP_QUANTILE]) + _TINY
+        typical = float(np.sqrt(np.mean(np.minimum(vol, cap) ** 2)))
+        knee = _KNEE_IN_TYPICAL_VOLS * typical + _TINY
+        if forecast is None:
+            knee = min(knee, _LARGEST_SPREAD_AT_KNEE / math.sqrt(pilot.horizon))
+        cap = min(cap, _LARGEST_CAP_IN_KNEES * knee)
 
-    def _spot_noise(self, paths: Paths) -> Array:
-        """By step and path, what the driver's noise adds to the first asset at today's spot."""
-        spot = np.array(self.frame.spot)[:, None]
-        return np.array(
-            [step.noise[0] for step in increments(self.frame, paths, spot, self.separates)]
-        )
+        others = _not_monotone(features[middle], vol[middle])
+        regressors = cls(frame, t, pilot.separates, forecast, knee, cap, others)
+        return regressors if frame.motions == 1 else regressors._aligned(pilot, vol)
+
+    @property
+    def variable_count(self) -> int:
+        """How many `variables` there are at each time."""
+        return self._known_count + len(self._orders)
+
+    @cached_method
+    def recipe(self, fit: int, decisions: int = 0) -> Recipe:
+        """The terms at a level of fit, for a sweep that may exercise at so many steps."""
+        memory = not self.frame.driver.markov
+        return recipe_of(len(self.others), self._orders, memory, fit, decisions)
+
+    def known(self, paths: Paths) -> Array:
+        """The variables ``z`` and ``f[k]`` alone, by time, variable and padded path."""
+        out = np.zeros((len(paths.times), self._known_count, padded_count(len(paths))))
+        self._write_known(paths, out)
+        return out
+
+    def variables(self, innovations: Innovations) -> Array:
+        """All variables, by time, variable and padded path."""
+        paths = innovations.paths
+        out = np.zeros((len(paths.times), self.variable_count, padded_count(len(paths))))
+        vol = self._write_known(paths, out)
+        sizes = self._noise_sizes(vol)
+
+        shocks, variances = padded(innovations.shocks, 1), padded(innovations.variances, 1)
+        kinds, first = _shock_kinds(innovations), self._known_count
+        mixed_shocks(shocks, variances, sizes, kinds, self.rotation, self._leading, out, first)
+
+        draws, laws, kinds = _draws(innovations)
+        memory = not self.frame.driver.markov
+        first = self.variable_count - len(self._orders_in_y)
+        tilted_shocks(padded(draws, 1), laws, sizes, kinds, self.direction, memory, out, first)
+        return out
+
+    def scaling(self, variables: Array) -> Array:
+        """How to standardise ``z`` and the ``f[k]``, from their values on the training paths.
+
+        For each time and variable it has ``(least, most, mean, factor)``. A value is clipped to the
+        training range, so that no polynomial is extrapolated, and then centred and scaled.
+        """
+        known = variables[:, : self._known_count]
+        least, most, mean = known.min(axis=2), known.max(axis=2), known.mean(axis=2)
+        varies = most - least > _ROUNDING * np.abs(most)
+        factor = np.divide(4, most - least, out=np.zeros(mean.shape), where=varies)
+        return np.stack([least, most, mean, factor], axis=2)
+
+    @property
+    def _known_count(self) -> int:
+        return 1 + len(self.others)
 
     @property
     def _leading(self) -> int:
@@ -149,75 +161,139 @@ class Regressors:
 
     @property
     def _orders(self) -> list[int]:
-        """Those of the noises among the variables, as `recipe_of` takes them.
-
-        The shocks stand for the first two powers of the draws, unless V has a memory, which moves
-        in another way than the spot.
-        """
-        leading, own = self._leading, [1, 2] * (not self.frame.driver.markov)
+        """For each noise, the power of the shocks that it stands for; 0 for a minor shock."""
+        leading = self._leading
         shocks = [1] * leading + [0] * (self.frame.motions - leading)
-        return [*shocks, *[2] * (leading * (leading + 1) // 2), *own, 3, 3]
-
-    def _level(self, paths: Paths, features: Array) -> Array:
-        """By time and path. Any function of V would do, so one evaluation serves all times."""
-        if self.forecast is not None:
-            return features[:, self.forecast]
-        states = paths.v.swapaxes(0, 1).reshape(paths.v.shape[1], -1)
-        return volatility_at_spot(self.frame, self.t, states).reshape(-1, len(paths))
-
-    def _sizes(self, level: Array) -> tuple[Array, Array]:
-        """What multiplies an Itô integral, and a Brownian increment.
-
-        The first has the size of its factor already. The second gets a weight whose products with
-        the polynomials include both 1 and the level.
-        """
-        start = level[:-1]
-        return self.cap / np.maximum(start, self.cap), np.minimum(start, self.cap) + self.knee
-
-    def known(self, paths: Paths) -> Array:
-        """The first of the `variables`, which are known at each time: those that are no noise."""
-        return self._known(paths, 0)[0]
-
-    def _known(self, paths: Paths, spare: int) -> tuple[Array, Array]:
-        """What `known` gives, with so many spare variables; and the level."""
-        features, count = _features(self.frame.driver, paths), len(paths)
-        level, known = self._level(paths, features), 1 + len(self.others)
-        out = np.zeros((len(level), known + spare, padded_count(count)))
-        np.divide(level, level + self.knee, out=out[:, 0, :count])
-        if self.others:
-            others = features[:, self.others]
-            if self.forecast is not None:  # such features have fat tails, which roots tame
-                others = np.copysign(np.sqrt(np.sqrt(np.abs(others))), others)
-            out[:, 1:known, :count] = others
-        return out, level
-
-    def variables(self, found: Innovations) -> Array:
-        """By time, variable and path: the level, other features, and the noises."""
-        driver, known = self.frame.driver, 1 + len(self.others)
-        out, level = self._known(found.paths, len(self._orders))
-        sizes, shocks = self._sizes(level), (padded(found.shocks, 1), padded(found.variances, 1))
-        mixed_shocks(*shocks, sizes, _kinds(found), self.mixing, self._leading, out, known)
-        (draws, laws, plain), memory = _draws(found), not driver.markov
-        first = out.shape[1] - 2 - 2 * memory
-        tilted_shocks(padded(draws, 1), laws, sizes, plain, self.direction, memory, out, first)
-        return out
+        products = [2] * (leading * (leading + 1) // 2)
+        return shocks + products + self._orders_in_y
 
     @property
-    def variable_count(self) -> int:
-        """How many `variables` there are at each time."""
-        return 1 + len(self.others) + len(self._orders)
+    def _orders_in_y(self) -> list[int]:
+        return [3, 3] if self.frame.driver.markov else [1, 2, 3, 3]
 
-    @cached_method
-    def recipe(self, fit: int, decisions: int = 0) -> Recipe:
-        """The terms of a level of fit, for a sweep that may decide at each of so many steps."""
-        return recipe_of(
-            len(self.others), self._orders, not self.frame.driver.markov, fit, decisions
+    def _write_known(self, paths: Paths, out: Array) -> Array:
+        """Write ``z`` and the ``f[k]`` into the first rows of ``out``, and return ``vol``."""
+        if self.forecast is None:
+            vol = _volatility(self.frame, self.t, paths)
+            others = _features(self.frame.driver, paths)[:, self.others] if self.others else None
+        else:
+            features = _features(self.frame.driver, paths)
+            vol, others = features[:, self.forecast], features[:, self.others]
+            # Forecasts have fat tails, which the fourth root tames.
+            others = np.copysign(np.sqrt(np.sqrt(np.abs(others))), others)
+        np.divide(vol, vol + self.knee, out=out[:, 0, : len(paths)])
+        if others is not None:
+            out[:, 1 : self._known_count, : len(paths)] = others
+        return vol
+
+    def _noise_sizes(self, vol: Array) -> tuple[Array, Array]:
+        """By step and path, the factor on a noise of each kind: Itô integral, and plain increment.
+
+        An Itô integral is in proportion to ``vol`` already, and is only capped. A plain Brownian
+        increment is multiplied by ``vol + knee``. Since ``(vol + knee) * z = vol``, its products
+        with the powers of ``z`` then span both ``dB`` and ``vol * dB``.
+        """
+        start = vol[:-1]
+        return self.cap / np.maximum(start, self.cap), np.minimum(start, self.cap) + self.knee
+
+    def _aligned(self, pilot: Pilot, vol: Array) -> "Regressors":
+        """A copy whose `rotation` and `direction` follow the pilot's moves in spot and ``vol``."""
+        innovations = self.frame.driver.innovations(pilot.paths.times, pilot.dB)
+        paths, draws = innovations.paths, _draws(innovations)
+        sizes = np.stack(self._noise_sizes(vol), axis=1)
+        shocks, shock_units = _standardised(
+            innovations.shocks * sizes[:, _shock_kinds(innovations)]
+        )
+        values, draw_units = _standardised(draws.values * sizes[:, draws.kinds])
+
+        spot = np.array(self.frame.spot)[:, None]
+        steps = increments(self.frame, paths, spot, self.separates)
+        spot_move = np.array([step.noise[0] for step in steps])
+        variance_move = np.diff(np.minimum(vol, self.cap) ** 2, axis=0)
+        moves = [m / (m.std() + _ROUNDING * self.cap**2) for m in (spot_move, variance_move)]
+
+        # Gram-Schmidt on the two loadings, completed to an orthonormal basis.
+        loadings = [_loadings(shocks, move, paths.v) for move in moves]
+        rotation = np.linalg.qr(np.column_stack([*loadings, np.eye(self.frame.motions)]))[0].T
+        on_spot, on_variance = (_loadings(values, move, paths.v) for move in moves)
+        direction = on_variance + np.copysign(_SPOT_WEIGHT * on_spot, on_variance)
+        return attrs.evolve(
+            self,
+            rotation=np.ascontiguousarray(rotation / shock_units),
+            direction=direction / draw_units,
         )
 
-    def scaling(self, variables: Array) -> Array:
-        """What standardises the features at each time, and holds them to the range seen here."""
-        known = variables[:, : 1 + len(self.others)]
-        least, most, mean = known.min(axis=2), known.max(axis=2), known.mean(axis=2)
-        varies = most - least > 1e-9 * np.abs(most)
-        unit = np.divide(4, most - least, out=np.zeros(mean.shape), where=varies)
-        return np.stack([least, most, mean, unit], axis=2)
+
+def _features(driver: Driver, paths: Paths) -> Array:
+    """The driver's features, by time, feature and path."""
+    return np.array([driver.features(paths, i) for i in range(len(paths.times))])
+
+
+def _volatility(frame: Frame, t: float, paths: Paths) -> Array:
+    """The volatility at today's spot and the time ``t``, for the states of V by time and path."""
+    states = paths.v.swapaxes(0, 1).reshape(paths.v.shape[1], -1)
+    return volatility_at_spot(frame, t, states).reshape(-1, len(paths))
+
+
+def _best_forecast(features: Array, pilot: Pilot, index: int) -> int | None:
+    """The positive feature at an index that best predicts the later variance, by Spearman's rho."""
+
+    def centred_ranks(rows: Array) -> Array:
+        return np.argsort(np.argsort(rows)) - (rows.shape[-1] - 1) / 2
+
+    later = np.sum([step.variance[0] for step in pilot.walk[index:]], axis=0)
+    positive = features.min(axis=(0, 2)) > 0
+    merit = np.where(positive, centred_ranks(features[index]) @ centred_ranks(later), 0.0)
+    return int(merit.argmax()) if merit.max() > 0 else None
+
+
+def _not_monotone(features: Array, vol: Array) -> list[int]:
+    """The features that are not monotone in ``vol`` across paths, and so say something new."""
+    changes = np.diff(features[:, np.argsort(vol)])
+    return np.flatnonzero((changes < 0).any(axis=1) & (changes > 0).any(axis=1)).tolist()
+
+
+def _shock_kinds(innovations: Innovations) -> Indices:
+    """For each motion: 1 if its shock is the plain Brownian increment, 0 if an Itô integral."""
+    ends = [0, -1]  # the first and last steps are enough to tell
+    return (innovations.shocks[ends] == innovations.dB[ends]).all(axis=(0, 2)).astype(np.intp)
+
+
+class _Draws(NamedTuple):
+    """For each motion, a noise whose law is known, so that its exponential can be centred."""
+
+    values: Array
+    """By step, motion and path: the shock if the driver gives its law, and otherwise ``dB``."""
+    laws: Array
+    """By motion, as in `Innovations.laws`. A normal law has the spread 0."""
+    kinds: Indices
+    """By motion: 1 for ``dB``, and 0 for the shock."""
+
+
+def _draws(innovations: Innovations) -> _Draws:
+    normal = np.array([law is None for law in innovations.laws])
+    kinds = normal.astype(np.intp)
+    if not normal.any():
+        return _Draws(innovations.shocks, np.array(innovations.laws), kinds)
+    steps, motions, paths = innovations.dB.shape
+    laws = np.zeros((motions, 2, steps, paths))
+    for k, law in enumerate(innovations.laws):
+        if law is None:
+            laws[k, 0] = np.sqrt(np.diff(innovations.paths.times))[:, None]
+        else:
+            laws[k] = law
+    return _Draws(np.where(normal[:, None], innovations.dB, innovations.shocks), laws, kinds)
+
+
+def _standardised(noises: Array) -> tuple[Array, Array]:
+    """Noises by step, motion and path over each motion's root mean square; and those divisors."""
+    units = np.sqrt((noises**2).mean(axis=(0, 2))) + _TINY
+    return noises / units[:, None], units
+
+
+def _loadings(noises: Array, move: Array, v: Array) -> Array:
+    """The coefficients on the noises when a move is regressed on them and V, over all steps."""
+    terms = np.concatenate([noises, v[:-1], np.ones(move.shape)[:, None]], axis=1)
+    terms = np.ascontiguousarray(terms.swapaxes(0, 1)).reshape(terms.shape[1], -1)
+    ridge = np.full(len(terms), _ROUNDING)
+    return least_squares(move.reshape(1, -1), terms, ridge)[0, : noises.shape[1]]

@@ -162,7 +162,8 @@ def _training(job: MixedJob, resolution: Resolution) -> tuple[Batch, Array]:
     regressors, recipe = regressors_of(job), recipe_for(job, resolution)
     times = job.times(1 << resolution.time)
     dB = training_increments(times, job.frame.motions, range(recipe.paths), job.problem.seed)
-    dB[..., recipe.true :] *= _TRAINING_SCALE_WITH_EXERCISE if recipe.true else _TRAINING_SCALE
+    scale = _TRAINING_SCALE_WITH_EXERCISE if recipe.true_paths else _TRAINING_SCALE
+    dB[..., recipe.true_paths :] *= scale
     batch = Batch.of(regressors, times, dB, fitted=True)
     return batch, regressors.scaling(batch.variables)
 

@@ -1,7 +1,16 @@
-"""Run a contract forward along simulated spots."""
+"""Run a contract forward along simulated spots, and add up its discounted cash flows.
+
+Full Monte Carlo prices with this, and the survey uses it to see which states a contract reaches.
+
+A continuous barrier may be touched between two time steps. No touch is drawn. The Brownian bridge
+gives its probability, and the path goes on in *branches*: states of the contract, each weighted by
+the probability that the contract is alive and in it. That has less variance than a draw, and keeps
+the price continuous in the spot.
+"""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,26 +20,41 @@ from ....grids.times import indices
 from ...contracts.terms import ContinuousBarrier, Terms
 from ..frame import Frame
 from ..today import opening
+from .exercise_rule import Continuation
 from .jump_paths import bridges
 from .spot_paths import SpotStep
 
-# Images of a double barrier beyond this many add nothing to a probability that is 0 by then.
+# The images of a double barrier are summed out to this many deviations of a step, each side.
+_IMAGE_REACH = 3
+
+# A step that would need more images than this has next to no probability of staying inside.
 _MOST_IMAGES = 50
 
 
+class _Branch(NamedTuple):
+    weight: Array
+    """By path, the probability that the contract is alive and in this state."""
+    state: Array
+    """By state variable and path."""
+
+
 class CashFlows:
-    """What a contract has paid on each path, in today's money.
+    """What one contract has paid so far on each path. `run_forward` takes it through the steps.
 
-    A barrier is touched between two steps with some probability. So each path has branches: states,
-    each with the probability that the contract is alive and in it.
-
-    The holder exercises only if ``waiting`` gives the value of not doing so, and never today.
+    Args:
+        terms: The contract.
+        frame: The coordinates of the simulated spots.
+        paths: The driver's paths.
+        spot: Today's spot, by asset and perhaps by path.
+        remember: Whether to keep the ``states``.
+        continuation: The value against which the holder weighs exercise after today. Without it,
+            the holder never exercises.
 
     Attributes:
-        paid: By path.
-        due: The indices of the steps' ends at which it needs to `advance`.
-        states: After each date, if it was asked to remember them: the paths on which the contract
-            may be alive, and its states on those, by variable.
+        paid: By path, in today's money.
+        due: The indices of the times at which something may happen to the contract.
+        states: After each date, the paths on which the contract may be alive, and its states there
+            by variable. A path appears once for each of its branches.
     """
 
     def __init__(
@@ -40,102 +64,117 @@ class CashFlows:
         paths: Paths,
         spot: Array,
         remember: bool = False,
-        waiting: Callable[[int, Array, Array], Array] | None = None,
+        continuation: Continuation | None = None,
     ) -> None:
-        self._terms, self._frame, self._paths, self._remember = terms, frame, paths, remember
-        later = [t for t in terms.dates if t]
-        self._dates: dict[int, list[float]] = {}
-        for i, t in zip(indices("schedule", later, paths.times), later, strict=True):
-            self._dates.setdefault(i, []).append(t)
-        last = max(self._dates, default=0)
-        self._waiting, self._chances = waiting, _chances(terms, paths.times) if waiting else {}
-        self.due = range(1, last + 1) if terms.barriers else {*self._dates, *self._chances}
+        self._terms, self._frame, self._paths = terms, frame, paths
+        self._remember = remember
+        self._continuation = continuation
+        self._dates = _dates_by_index(terms, paths.times)
+        self._exercise_times = _exercise_times(terms, paths.times) if continuation else {}
         # A jump or a dividend that passes several barriers meets the nearest first.
-        self._watches = sorted(terms.barriers, key=lambda barrier: (-barrier.lower, barrier.upper))
-        today, ones = opening(terms, frame, spot.reshape(len(spot), -1)), np.ones(len(paths))
+        self._barriers = sorted(terms.barriers, key=lambda barrier: (-barrier.lower, barrier.upper))
+        self.due = {*self._dates, *self._exercise_times}
+        if terms.barriers:
+            self.due = set(range(1, max(self._dates, default=0) + 1))
+
+        today = opening(terms, frame, spot.reshape(len(spot), -1))
+        ones = np.ones(len(paths))
         self.paid = today.pay * ones
-        self._branches = [(today.alive * ones, today.state * ones)]
-        self.states = {0.0: self._live()} if remember else {}
+        self._branches = [_Branch(today.alive * ones, today.state * ones)]
+        self.states = {0.0: self._live_states()} if remember else {}
 
     def advance(self, step: SpotStep) -> None:
-        """Take one of the steps that are `due`."""
-        frame, (before, now) = self._frame, self._paths.times[step.place - 1 : step.place + 1]
-        discount, spots = frame.present(now) * step.discount, frame.spots(now, step.settled)
-        barriers = [
-            barrier for barrier in self._watches if barrier.start < (before + now) / 2 < barrier.end
-        ]
-        for barrier in barriers:
-            ends = frame.spots(before, step.start), frame.spots(now, step.end)
-            earlier = frame.present(before) * step.earlier_discount
-            survival = np.ones(len(spots))
-            for paths, start, end, variance in bridges(step.leaps, *ends, step.variance[0]):
-                survival[paths] *= _survival(barrier, start, end, variance)
-            self._touch(barrier, survival, (earlier + discount) / 2)
-        if step.place in self._chances:
+        """Take a step whose end is `due`: its barriers, then exercise, a dividend and the dates."""
+        before, now = self._paths.times[step.place - 1 : step.place + 1]
+        middle = (before + now) / 2
+        discount = self._frame.present(now) * step.discount
+        spots = self._frame.spots(now, step.settled)
+        monitored = [barrier for barrier in self._barriers if barrier.start < middle < barrier.end]
+        for barrier in monitored:
+            self._monitor(barrier, step, discount)
+        if step.place in self._exercise_times:
             self._exercise(step, discount)
-        for barrier in barriers if step.settled is not step.end else ():  # a dividend
-            self._touch(barrier, ~barrier.reached(spots), discount)
+        if step.has_dividend:
+            for barrier in monitored:
+                self._touch(barrier, ~barrier.reached(spots), discount)
         for t in self._dates.get(step.place, ()):
-            for barrier in self._terms.barriers:
-                if barrier.start == t:  # its window opens before the date settles
-                    self._touch(barrier, ~barrier.reached(spots), discount)
-            branches, self._branches = self._branches, []
-            for weight, state in branches:
-                pay, alive, after = self._terms.settle(t, spots, self._paths.v[step.place], state)
-                self.paid += weight * pay * discount
-                self._add(weight * alive, after)
-            if self._remember:
-                self.states[t] = self._live()
+            self._settle(t, spots, self._paths.v[step.place], discount)
 
-    def _exercise(self, step: SpotStep, discount: Array) -> None:
-        assert self._waiting is not None
-        terms, t, v = self._terms, self._chances[step.place], self._paths.v[step.place]
-        spots, last = self._frame.spots(t, step.end), t == terms.maturity
-        for k, (weight, state) in enumerate(self._branches):
-            if last and step.settled is step.end:
-                waiting = terms.settle(t, spots, v, state).pay
-            else:
-                waiting = self._waiting(step.place, spots, state)
-            amount = terms.exercise(t, spots, v, state)
-            # An amount of 0 can beat a fitted value of waiting that is truly a little above it.
-            taken = weight * (amount > np.maximum(waiting, 0 if terms.never_negative else -np.inf))
-            self.paid += taken * amount * discount
-            self._branches[k] = weight - taken, state
-
-    def _live(self) -> tuple[Indices, Array]:
-        paths = [np.flatnonzero(weight) for weight, _ in self._branches]
-        states = [state[:, some] for some, (_, state) in zip(paths, self._branches, strict=True)]
-        return np.concatenate(paths), np.concatenate(states, axis=1)
+    def _monitor(self, barrier: ContinuousBarrier, step: SpotStep, discount: Array) -> None:
+        """Apply a barrier throughout a step. A rebate is paid as of the step's middle."""
+        frame = self._frame
+        before, now = self._paths.times[step.place - 1 : step.place + 1]
+        start, end = frame.spots(before, step.start), frame.spots(now, step.end)
+        survival = np.ones(len(end))
+        for bridge in bridges(step.jumps, start, end, step.variance[0]):
+            survival[bridge.paths] *= _survival(barrier, bridge.start, bridge.end, bridge.variance)
+        earlier_discount = frame.present(before) * step.earlier_discount
+        self._touch(barrier, survival, (earlier_discount + discount) / 2)
 
     def _touch(self, barrier: ContinuousBarrier, survival: Array, discount: Array) -> None:
+        """Split each branch into the part that survives a barrier, and the part that touches it."""
         branches, self._branches = self._branches, []
         for weight, state in branches:
             touched = weight * (1 - survival) * barrier.pending(state)
             if barrier.pay:
                 self.paid += barrier.pay * touched * discount
-            self._add(weight - touched, state)
+            self._add_branch(weight - touched, state)
             if not barrier.ends:
-                self._add(touched, barrier.applied(state))
+                self._add_branch(touched, barrier.applied(state))
 
-    def _add(self, weight: Array, state: Array) -> None:
-        for k, (other, known) in enumerate(self._branches):
-            if np.all((known == state).all(axis=0) | (weight == 0) | (other == 0)):
-                self._branches[k] = other + weight, np.where(other == 0, state, known)
+    def _exercise(self, step: SpotStep, discount: Array) -> None:
+        """Exercise where that pays more than the continuation value, before any dividend."""
+        assert self._continuation is not None
+        terms, t = self._terms, self._exercise_times[step.place]
+        spots, v = self._frame.spots(t, step.end), self._paths.v[step.place]
+        # An amount of 0 could beat a fitted continuation value that is truly a little above 0.
+        floor = 0.0 if terms.never_negative else -np.inf
+        for k, (weight, state) in enumerate(self._branches):
+            if t == terms.maturity and not step.has_dividend:
+                continuation = terms.settle(t, spots, v, state).pay
+            else:
+                continuation = self._continuation(step.place, spots, state)
+            amount = terms.exercise(t, spots, v, state)
+            exercised = np.where(amount > np.maximum(continuation, floor), weight, 0.0)
+            self.paid += exercised * amount * discount
+            self._branches[k] = _Branch(weight - exercised, state)
+
+    def _settle(self, t: float, spots: Array, v: Array, discount: Array) -> None:
+        """Apply the terms of one of the contract's dates."""
+        for barrier in self._terms.barriers:
+            if barrier.start == t:  # its window opens before the date settles
+                self._touch(barrier, ~barrier.reached(spots), discount)
+        branches, self._branches = self._branches, []
+        for weight, state in branches:
+            pay, alive, after = self._terms.settle(t, spots, v, state)
+            self.paid += weight * pay * discount
+            self._add_branch(weight * alive, after)
+        if self._remember:
+            self.states[t] = self._live_states()
+
+    def _add_branch(self, weight: Array, state: Array) -> None:
+        """Add a branch, or merge it into one that has the same state wherever both have weight."""
+        for k, other in enumerate(self._branches):
+            empty = other.weight == 0
+            if np.all((other.state == state).all(axis=0) | (weight == 0) | empty):
+                merged = np.where(empty, state, other.state)
+                self._branches[k] = _Branch(other.weight + weight, merged)
                 return
-        self._branches.append((weight, state))
+        self._branches.append(_Branch(weight, state))
+
+    def _live_states(self) -> tuple[Indices, Array]:
+        paths, states = [], []
+        for weight, state in self._branches:
+            live = np.flatnonzero(weight)
+            paths.append(live)
+            states.append(state[:, live])
+        return np.concatenate(paths), np.concatenate(states, axis=1)
 
 
-def _chances(terms: Terms, times: Array) -> dict[int, float]:
-    """The times after today at which the holder may exercise, by their index."""
-    stepped = {i: t for i, t in enumerate(times.tolist()) if i and terms.may_exercise(t)}
-    dates = [t for t in (*terms.exercise_dates, terms.maturity) if t and terms.may_exercise(t)]
-    return stepped | dict(zip(indices("exercise_dates", dates, times), dates, strict=True))
-
-
-def run_forward(ledgers: Sequence[CashFlows], walk: Iterable[SpotStep]) -> None:
-    """Take ledgers through the steps of one walk of the spot."""
+def run_forward(flows: Sequence[CashFlows], walk: Iterable[SpotStep]) -> None:
+    """Take the cash flows of several contracts through the steps of one walk of the spot."""
     due: dict[int, list[CashFlows]] = {}
-    for cash_flows in ledgers:
+    for cash_flows in flows:
         for place in cash_flows.due:
             due.setdefault(place, []).append(cash_flows)
     for step in walk:
@@ -143,8 +182,28 @@ def run_forward(ledgers: Sequence[CashFlows], walk: Iterable[SpotStep]) -> None:
             cash_flows.advance(step)
 
 
+def _dates_by_index(terms: Terms, times: Array) -> dict[int, list[float]]:
+    """The contract's dates after today, by their index among the times. Close dates share one."""
+    later = [t for t in terms.dates if t]
+    dates: dict[int, list[float]] = {}
+    for i, t in zip(indices("schedule", later, times), later, strict=True):
+        dates.setdefault(i, []).append(t)
+    return dates
+
+
+def _exercise_times(terms: Terms, times: Array) -> dict[int, float]:
+    """The times after today at which the holder may exercise, by their index."""
+    in_window = {i: t for i, t in enumerate(times.tolist()) if i and terms.may_exercise(t)}
+    dates = [t for t in (*terms.exercise_dates, terms.maturity) if t and terms.may_exercise(t)]
+    return in_window | dict(zip(indices("exercise_dates", dates, times), dates, strict=True))
+
+
 def _survival(barrier: ContinuousBarrier, start: Array, end: Array, variance: Array) -> Array:
-    """The chance that the log spot's Brownian bridge stays between the levels, by reflection."""
+    """The probability that the log spot's Brownian bridge does not touch a barrier.
+
+    With ``a`` and ``b`` for the log distances of the bridge's ends from a single level, it is
+    ``1 - exp(-2 a b / variance)``. Two levels need a sum over images, by repeated reflection.
+    """
     variance = np.maximum(variance, 1e-300)
     if barrier.lower <= 0 or barrier.upper == math.inf:
         level, sign = (barrier.lower, 1) if barrier.lower > 0 else (barrier.upper, -1)
@@ -152,9 +211,9 @@ def _survival(barrier: ContinuousBarrier, start: Array, end: Array, variance: Ar
         return -np.expm1(-2 * a * b / variance)
     width = math.log(barrier.upper / barrier.lower)
     a, b = (np.clip(np.log(spot / barrier.lower), 0, width) for spot in (start, end))
-    most = min(math.ceil(3 * math.sqrt(variance.max()) / width), _MOST_IMAGES)
+    images = min(math.ceil(_IMAGE_REACH * math.sqrt(variance.max()) / width), _MOST_IMAGES)
     total = sum(
         np.exp(-2 * n * (n + b - a) / variance) - np.exp(-2 * (a + n) * (b + n) / variance)
-        for n in width * np.arange(-most, most + 1)
+        for n in width * np.arange(-images, images + 1)
     )
-    return np.clip(total, 0, 1) * ~(barrier.reached(start) | barrier.reached(end))
+    return np.where(barrier.reached(start) | barrier.reached(end), 0.0, np.clip(total, 0, 1))

@@ -1,4 +1,9 @@
-"""A grid's value of waiting, read at simulated spots, so that a simulation can exercise by it."""
+"""The exercise rule that a PDE method found, in a form that a simulation of the spot can follow.
+
+The audit needs this, since full Monte Carlo has no rule of its own. Both PDE methods hold the
+continuation value at a node as a linear combination of functions of V. They are the regression's
+basis in the mixed method, and the hat functions of the grid in V in `FullPDE`.
+"""
 
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
@@ -12,65 +17,82 @@ from ....grids.times import RESOLUTION
 from ..frame import Frame
 from ..grid.layers import Layers
 
-#: Columns of a `Waiting.table` and their weights, by entry and path, for the state of V.
+#: The functions of V that matter on each path: their columns in `Waiting.table`, and their values.
+#: Both are by function and path.
 Basis = tuple[Indices, Array]
+
+#: Takes the index of a time, the spots and a contract's states, and gives the continuation value by
+#: path, in the money of that time.
+Continuation = Callable[[int, Array, Array], Array]
+
+# A simulation's time and the grid's are the same if they differ by less than this share of the
+# horizon. Each may have been moved by `RESOLUTION` when dates were merged.
+_SAME_TIME = 4 * RESOLUTION
 
 
 class Waiting(NamedTuple):
-    """The value of not exercising at one time, in today's money."""
+    """The continuation value on a grid at one time, in today's money."""
 
     t: float
     place: int
-    """Of that time among the grid's."""
+    """The index of ``t`` among the grid's times."""
     axes: Sequence[Array]
-    """The points of the grid, for each asset."""
+    """The nodes of the grid, for each asset."""
     layers: Layers
+    """The contract's states."""
     table: Array
-    """By layer and point together, and by function of V."""
+    """The coefficients. A row is a layer and a node, and a column is a function of V."""
 
 
 class ExerciseRule(NamedTuple):
-    """One contract's values of waiting, in order of time."""
+    """One contract's continuation values at all of its exercise times."""
 
     frame: Frame
-    """The grid's."""
+    """The coordinates of the grid."""
     values: list[Waiting]
+    """In order of time."""
     basis: Callable[[Paths], Callable[[int, int], Basis]]
-    """Takes paths, and then the index of a time among theirs and a `Waiting.place`."""
+    """``basis(paths)(i, place)`` is the `Basis` at ``paths.times[i]`` for a `Waiting.place`."""
 
-    def along(self, paths: Paths) -> Callable[[int, Array, Array], Array]:
-        """The value of waiting in the money of its time, from a time's index, spots and states.
+    def along(self, paths: Paths) -> Continuation:
+        """The continuation value along some paths of the driver.
 
-        Between the grid's times it takes the next one's. After the last it is infinite.
+        Between the grid's exercise times the next one's value is taken. After the last it is
+        infinite, so that nobody exercises.
         """
-        basis, times = self.basis(paths), [waiting.t for waiting in self.values]
+        basis = self.basis(paths)
+        times = [waiting.t for waiting in self.values]
 
-        def value(i: int, spots: Array, states: Array) -> Array:
-            k = bisect_left(times, paths.times[i] - 4 * RESOLUTION * paths.times[-1])
+        def continuation(i: int, spots: Array, states: Array) -> Array:
+            k = bisect_left(times, paths.times[i] - _SAME_TIME * paths.times[-1])
             if k == len(times):
                 return np.full(len(paths), np.inf)
             t, place, axes, layers, table = self.values[k]
-            nodes, shares = corners(axes, self.frame.points(t, spots))
-            own, weights, _ = layers.nearest(states)
-            columns, terms = basis(i, place)
+            nodes, node_weights = corners(axes, self.frame.points(t, spots))
+            near_layers, layer_weights, _ = layers.nearest(states)
+            columns, functions = basis(i, place)
+            first_rows = near_layers * (len(table) // len(layers))
             total = np.zeros(len(paths))
-            for layer, weight in zip(own * (len(table) // len(layers)), weights, strict=True):
-                for node, share in zip(nodes, shares, strict=True):
-                    total += weight * share * (table[layer + node, columns] * terms).sum(axis=0)
+            for first_row, layer_weight in zip(first_rows, layer_weights, strict=True):
+                for node, node_weight in zip(nodes, node_weights, strict=True):
+                    value = (table[first_row + node, columns] * functions).sum(axis=0)
+                    total += layer_weight * node_weight * value
             return total / self.frame.present(t)
 
-        return value
+        return continuation
 
 
 def corners(axes: Sequence[Array], points: Array) -> tuple[Indices, Array]:
-    """The nodes of a grid around points by axis, and their weights, by corner and point.
+    """The nodes and weights of multilinear interpolation, by corner and point.
 
-    The interpolation is linear along each axis, so it never overshoots a kink. It is flat outside.
+    ``points`` is by axis and point. Linear interpolation never overshoots at a kink. Outside the
+    grid it is flat.
     """
-    nodes, weights = np.zeros((1, points.shape[1]), np.intp), np.ones((1, points.shape[1]))
-    for axis, own in zip(axes, points, strict=True):
-        place = np.interp(own, axis, np.arange(len(axis)))
-        below = np.minimum(place.astype(np.intp), len(axis) - 2)
+    nodes = np.zeros((1, points.shape[1]), np.intp)
+    weights = np.ones((1, points.shape[1]))
+    for axis, coordinates in zip(axes, points, strict=True):
+        position = np.interp(coordinates, axis, np.arange(len(axis)))
+        below = np.minimum(position.astype(np.intp), len(axis) - 2)
         nodes = np.concatenate([nodes * len(axis) + below + k for k in (0, 1)])
-        weights = np.concatenate([weights * (1 + below - place), weights * (place - below)])
+        weights = np.concatenate([weights * (1 + below - position), weights * (position - below)])
     return nodes, weights

@@ -1,6 +1,11 @@
-"""What the methods without a grid share."""
+"""The base classes of the two methods without a grid, `FullMonteCarlo` and `MixingSolution`.
+
+Such a method refines only its time steps. It prices at given spots and nowhere else, so it finds
+delta and gamma by finite differences on common paths.
+"""
 
 from abc import abstractmethod
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -18,7 +23,7 @@ from ..survey.pilot import Pilot
 from ..survey.survey import Survey
 from ..time_steps import even_steps
 
-# The spot never moves by more than this share.
+# A finite difference never moves the spot by more than this share of it.
 _LARGEST_BUMP = 0.1
 
 # The fewest steps at the coarsest level. With fewer, the error does not yet fall at its order.
@@ -26,63 +31,24 @@ _LEAST_STEPS = 8
 
 # The numbers in a block of paths. A step reads one row of them, so they need not fit the cache,
 # and more paths hide Python's work on each step.
-_BLOCK = 2**20
+_BLOCK_NUMBERS = 2**20
+
+# About how many numbers a path holds for each price.
+_NUMBERS_PER_PRICE = 8
+
+# Python's work on a step of a simulation, in units of `STEP_WORK`.
+_OVERHEAD_PER_STEP = 4
 
 # V and the variance count as constant if they vary by less than this share, over paths and times.
 # One long step then errs by far less than that.
-_STILL = 3e-4
+_CONSTANT_WITHIN = 3e-4
 
 
-class PointSampler(Sampler):
-    """A sampler that prices at given spots, and differentiates by moving them.
+class SimulationScheme(NamedTuple):
+    """A Monte-Carlo method's part of a `Plan`."""
 
-    ``bump`` is the move, as a share of the spread of the log spot.
-    """
-
-    def __init__(self, job: Job, resolution: Resolution, query: Query, bump: float) -> None:
-        pilot, self._query = job.survey.pilot, query
-        self.frame, self.members = job.frame, job.problem.strip.members
-        self.times, self.motions = job.times(1 << resolution.time), job.frame.motions
-        self.separates = pilot.separates
-        self._spots, self._weights = query.stencil(np.minimum(bump * pilot.core, _LARGEST_BUMP))
-
-    def simulate(self, dB: Array) -> tuple[Paths, Array]:
-        driven = self.frame.motions
-        return self.frame.driver.evolve(self.times, dB[:, :driven]), dB[:, driven:]
-
-    @abstractmethod
-    def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
-        """The prices by spot, price and path. ``spots`` has one row for each."""
-
-    def outputs(self, simulated: tuple[Paths, Array], groups: int) -> Array:
-        moves, assets, points = self._spots.shape
-        prices = self.at_spots(*simulated, self._spots.swapaxes(1, 2).reshape(-1, assets))
-        prices = prices.reshape(moves, points, -1, prices.shape[-1])
-        return np.einsum("ms,mskp->skp", self._weights, prices).reshape(-1, prices.shape[-1])
-
-    def read(self, outputs: Array, query: Query) -> Array:
-        return outputs.reshape(len(query.points), -1, outputs.shape[1])
-
-    def serves(self, query: Query) -> bool:
-        return query == self._query
-
-
-def _steps_are_exact(problem: Problem, pilot: Pilot) -> bool:
-    """Whether one step from date to date is exact, as it is under a constant volatility."""
-    terms, frame, model = problem.terms, problem.frame, problem.model
-    plain = pilot.lognormal and frame.known_rates and frame.dimension == 1
-    if terms.exercise_window or not plain:
-        return False
-    # The Brownian bridge gives the chance of one touch under a steady drift, but not its time.
-    steady = not any(map(callable, (model.rate, *model.yields)))
-    if terms.barriers and (len(terms.barriers) > 1 or terms.barriers[0].pay or not steady):
-        return False
-    variances = np.array([step.variance for step in pilot.walk])
-    rates = variances / np.diff(pilot.paths.times)[:, None, None]
-    return all(
-        np.all(np.ptp(values, axis=(0, 2)) <= _STILL * np.abs(values[0, :, 0]))
-        for values in (rates, pilot.paths.v)
-    )
+    exact: bool
+    """Whether one step from date to date has no error, so that there is nothing to refine."""
 
 
 @attrs.frozen(kw_only=True)
@@ -95,30 +61,99 @@ class MonteCarlo(SamplingMethod):
     def steps_by_euler(self) -> bool:
         return self.euler
 
-    def lay_out(self, problem: Problem, survey: Survey) -> Plan[bool]:
-        """The scheme says whether one step from date to date is exact."""
+    def lay_out(self, problem: Problem, survey: Survey) -> Plan[SimulationScheme]:
+        """:meta private:"""
         exact = not self.fixed and _steps_are_exact(problem, survey.pilot)
         steps = 1 if exact else self.step_count(survey, _LEAST_STEPS)
-        # The Brownian bridge at a barrier needs a drift that is steady within each step.
+        # The Brownian bridge at a barrier needs a drift that is constant within each step.
         times = even_steps(problem, steps, moving=not problem.terms.barriers)
-        return Plan(survey, times, SpotAxes(moving=True), exact)
+        return Plan(survey, times, SpotAxes(moving=True), SimulationScheme(exact))
 
-    def plan(self, job: Job) -> Orders:
-        if job.plan.scheme:
+    def plan(self, job: Job[SimulationScheme]) -> Orders:
+        if job.plan.scheme.exact:
             return {}
         pilot = job.survey.pilot
+        # Only then is the spot's step exact given the driver's, so that the driver sets the order.
         smooth = pilot.lognormal and pilot.separates and not job.problem.terms.barriers
         return {"time": min(job.frame.driver.order, 2 if smooth else 1)}
 
     def size(self, job: Job, resolution: Resolution) -> Cost:
-        problem, steps = job.problem, job.plan.times.steps << resolution.time
-        history = steps * (job.frame.motions + job.survey.pilot.own_motions)
-        events = sum(steps if t.barriers else len(t.dates) for t in problem.strip.members)
+        members = job.problem.strip.members
+        steps = job.plan.times.steps << resolution.time
+        increments = steps * (job.frame.motions + job.survey.pilot.own_motions)
+        events = sum(steps if terms.barriers else len(terms.dates) for terms in members)
         return Cost(
-            width=8 * len(problem.strip.members),
-            history=history,
-            work=(history + events) * DRIVER_WORK,
-            overhead=BLOCK_WORK + (4 * steps + events) * STEP_WORK,
-            kept=problem.frame.driver.memory(steps),
-            block=_BLOCK,
+            width=_NUMBERS_PER_PRICE * len(members),
+            history=increments,
+            work=(increments + events) * DRIVER_WORK,
+            overhead=BLOCK_WORK + (_OVERHEAD_PER_STEP * steps + events) * STEP_WORK,
+            kept=job.frame.driver.memory(steps),
+            block=_BLOCK_NUMBERS,
         )
+
+
+def _steps_are_exact(problem: Problem, pilot: Pilot) -> bool:
+    """Whether one step from date to date is exact, as it is under a constant volatility."""
+    terms, frame, model = problem.terms, problem.frame, problem.model
+    if terms.exercise_window or not (pilot.lognormal and frame.known_rates) or frame.dimension > 1:
+        return False
+    if terms.barriers:
+        # The Brownian bridge gives the probability of one touch under a constant drift. It does not
+        # give the time of the touch, which a rebate or a second barrier would need.
+        drift_varies = any(map(callable, (model.rate, *model.yields)))
+        if drift_varies or len(terms.barriers) > 1 or terms.barriers[0].pay:
+            return False
+    variances = np.array([step.variance for step in pilot.walk])
+    variance_rates = variances / np.diff(pilot.paths.times)[:, None, None]
+    return _is_constant(variance_rates) and _is_constant(pilot.paths.v)
+
+
+def _is_constant(values: Array) -> bool:
+    """Whether each row of an array by time, row and path is the same at all times on all paths."""
+    return bool(np.all(np.ptp(values, axis=(0, 2)) <= _CONSTANT_WITHIN * np.abs(values[0, :, 0])))
+
+
+class PointSampler(Sampler):
+    """A sampler that answers one query, by pricing at each spot of its finite difference.
+
+    Args:
+        job: The problem and its plan.
+        resolution: Gives the count of steps.
+        query: The only query that it serves.
+        bump: The move of the spot, as a share of the spread of the log spot.
+        own_motions: How many Brownian motions ``dW`` it draws besides the driver's.
+    """
+
+    def __init__(
+        self, job: Job, resolution: Resolution, query: Query, bump: float, own_motions: int
+    ) -> None:
+        pilot = job.survey.pilot
+        self.frame = job.frame
+        self.members = job.problem.strip.members
+        self.times = job.times(1 << resolution.time)
+        self.motions = job.frame.motions + own_motions
+        self.separates = pilot.separates
+        self._query = query
+        self._spots, self._weights = query.stencil(np.minimum(bump * pilot.core, _LARGEST_BUMP))
+
+    @abstractmethod
+    def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
+        """The prices by starting spot, price and path. ``spots`` is by starting spot and asset."""
+
+    def simulate(self, dB: Array) -> tuple[Paths, Array]:
+        """The driver's paths, and the remaining increments ``dW``."""
+        driven = self.frame.motions
+        return self.frame.driver.evolve(self.times, dB[:, :driven]), dB[:, driven:]
+
+    def outputs(self, simulated: tuple[Paths, Array], groups: int) -> Array:
+        paths, dW = simulated
+        moves, assets, points = self._spots.shape
+        prices = self.at_spots(paths, dW, self._spots.swapaxes(1, 2).reshape(-1, assets))
+        prices = prices.reshape(moves, points, -1, len(paths))
+        return np.einsum("ms,mskp->skp", self._weights, prices).reshape(-1, len(paths))
+
+    def read(self, outputs: Array, query: Query) -> Array:
+        return outputs.reshape(len(query.points), -1, outputs.shape[1])
+
+    def serves(self, query: Query) -> bool:
+        return query == self._query

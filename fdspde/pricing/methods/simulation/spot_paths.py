@@ -1,4 +1,7 @@
-"""Simulate the spot itself, for the pilot run and for full Monte Carlo."""
+"""Simulate the spot along paths of the driver, for the pilot simulation and full Monte Carlo.
+
+The log spot takes Euler's steps. Without leverage those are exact, given the driver's integrals.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -12,34 +15,39 @@ from ....evaluation.reading import Reader
 from ....grids.times import indices, not_after
 from ....kernels.spots import log_step
 from ..frame import Frame
-from .jump_paths import Leap, step_jumps
+from .jump_paths import DrawnJump, step_jumps
 
 #: A spot that falls to this share of its start stands for one that is absorbed at 0.
 FLOOR = 1e-14
 
 
 class SpotStep(NamedTuple):
-    """A step in the frame's ``x``, with the assets as rows."""
+    """One time step of simulated spots, in the frame's ``x``, by asset and path."""
 
     place: int
-    """Of the step's end among the times."""
+    """The index of the step's end among the times."""
     start: Array
     end: Array
-    """Before that date's dividend."""
+    """The spots at the step's end, before any dividend of that date."""
     settled: Array
-    """After it."""
+    """The spots after the dividend. Without one, this is the very array ``end``."""
     variance: Array
-    """Of the logarithm."""
+    """The variance of the log spot over the step, without that of the jumps."""
     discount: Array
-    """The random part of the discount factor at the end."""
+    """By path, the random part of the discount factor from today to the step's end."""
     earlier_discount: Array
-    """The same at the start."""
-    leaps: Sequence[Leap] = ()
-    """The jumps between ``start`` and ``end``. They are no part of ``variance``."""
+    """By path, the random part of the discount factor from today to the step's start."""
+    jumps: Sequence[DrawnJump] = ()
+    """The jumps between ``start`` and ``end``."""
+
+    @property
+    def has_dividend(self) -> bool:
+        """Whether the spot may drop at the step's end."""
+        return self.settled is not self.end
 
 
 def dividends_due(frame: Frame, times: Array) -> dict[int, float]:
-    """The drop in ``x`` at each index of ``times`` that has one."""
+    """The drop in ``x`` at each index of ``times`` that has a cash dividend."""
     due: dict[int, float] = {}
     for time, amount in frame.model.dividends:
         if times[0] < time and not_after(time, times[-1]):
@@ -51,25 +59,37 @@ def dividends_due(frame: Frame, times: Array) -> dict[int, float]:
 def spot_steps(
     frame: Frame, paths: Paths, dW: Array, spot: Array, separates: bool
 ) -> Iterator[SpotStep]:
-    """Euler's scheme in the logarithm, which is exact given the path if there is no leverage.
+    """Walk the spots forward, one step at a time.
 
-    ``spot`` is by asset, and perhaps by path.
+    Args:
+        frame: The model.
+        paths: The driver's paths.
+        dW: By step, motion and path: the increments of the spots' own motions, then the jumps'.
+        spot: Today's spot, by asset and perhaps by path.
+        separates: Whether the model can use the driver's step integrals.
     """
     x = spot.reshape(len(spot), -1) + np.zeros(len(paths))
-    floor, due = FLOOR * x, dividends_due(frame, paths.times)
-    times, discount, reader = paths.times.tolist(), np.ones(len(paths)), Reader(frame)
-    jumps = frame.jumps and step_jumps(frame.jumps, paths.times, dW)
+    floor = FLOOR * x
+    discount = np.ones(len(paths))
+    times = paths.times.tolist()
+    dividends = dividends_due(frame, paths.times)
+    jumps = step_jumps(frame.jumps, paths.times, dW) if frame.jumps else None
+    reader = Reader(frame)
     for i, (v, dB) in enumerate(zip(*paths.integrals(separates), strict=True)):
         checkpoint()
-        dt, table = times[i + 1] - times[i], reader.table((times[i] + times[i + 1]) / 2, x, v)
+        dt = times[i + 1] - times[i]
+        table = reader.table((times[i] + times[i + 1]) / 2, x, v)
         move, variance = log_step(table, x, dt, padded(dB, 1), padded(dW[i], 1))
-        jumped, leaps = next(jumps) if jumps else (None, [])
-        end = np.exp(move if jumped is None else move + jumped)
-        np.maximum(np.multiply(end, x, out=end), floor, out=end)
-        settled = np.maximum(end - due[i + 1], floor) if i + 1 in due else end
-        earlier, discount = (
-            discount,
-            discount if frame.known_rates else discount * np.exp(-dt * table[0]),
-        )
-        yield SpotStep(i + 1, x, end, settled, variance, discount, earlier, leaps)
+        drawn: Sequence[DrawnJump] = ()
+        if jumps:
+            jump_move, drawn = next(jumps)
+            move += jump_move
+        end = np.exp(move)
+        end *= x
+        np.maximum(end, floor, out=end)
+        settled = np.maximum(end - dividends[i + 1], floor) if i + 1 in dividends else end
+        earlier_discount = discount
+        if not frame.known_rates:
+            discount = discount * np.exp(-dt * table[0])  # that row is the rate of discount
+        yield SpotStep(i + 1, x, end, settled, variance, discount, earlier_discount, drawn)
         x = settled
