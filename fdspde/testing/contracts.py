@@ -1,7 +1,6 @@
-"""Check a contract's terms, and that the grid and the paths read them alike."""
+"""A check for a user's contract: its terms are well formed, and grid and paths price it alike."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -19,18 +18,28 @@ from ..pricing.models.heston import Heston
 from ..pricing.pricer import price
 from .report import require, running
 
-# The two methods are asked for so many times the default tolerance, to be quick.
-_LOOSENESS = 4, 12
+# To be quick, the grid is asked for this many times the default tolerance.
+_GRID_TOLERANCES = 4
 
-# Scenarios on which each date is tried, among the pilot's.
+# The simulation converges more slowly, and is asked for this many.
+_SIMULATION_TOLERANCES = 12
+
+# The two prices may differ by this many times their 95% bounds together.
+_ALLOWED_GAP = 2
+
+# Each date is tried on this many of the pilot simulation's paths.
 _SCENARIOS = 32
+
+# A break that was found is a declared level if they agree to this share. The search is no finer.
+_SAME_LEVEL = 1e-6
 
 
 def check_contract(contract: Contract, model: AssetModel | None = None) -> None:
     """Check a contract's dates and outcomes, and that MixedPDE agrees with full Monte Carlo.
 
-    Its terms must treat each scenario on its own, and keep the past in their state alone. A right
-    to exercise must not lower the price. If it declares its levels, it must break at no others.
+    The terms must treat each scenario on its own, and keep the past in their state alone. A right
+    to exercise must not lower the price. A contract that declares its levels must jump or bend at
+    no others.
 
     Args:
         contract: The contract.
@@ -45,59 +54,70 @@ def check_contract(contract: Contract, model: AssetModel | None = None) -> None:
     )
     with running(contract):
         survey = Survey.of(Problem.of(model, contract, euler=False, seed=0))
-        members, shape = survey.problem.strip.members, survey.problem.strip.shape
-        _check_elementwise(survey, members[-1])
-        _check_levels(survey, members[-1])
-        tolerance = survey.default_tolerance.reshape(shape)
-        ours = price(model, contract, MixedPDE(), tolerance=_LOOSENESS[0] * tolerance, seed=0)
-        held = _Held(members[-1].contract) if members[-1].exercisable else members[-1].contract
-        loose = _LOOSENESS[1] * tolerance.flat[-1]
-        theirs = price(model, held, FullMonteCarlo(), tolerance=loose, seed=0)
-    value, error = np.ravel(ours.price)[-1], np.ravel(ours.error)[-1]
-    gap, slack = value - theirs.price, 2 * (error + theirs.error)
+        strip = survey.problem.strip
+        terms = strip.members[-1]  # a strip's other members differ only in strike or maturity
+        _check_elementwise(survey, terms)
+        _check_levels(survey, terms)
+        tolerance = survey.default_tolerance.reshape(strip.shape)
+        grid = price(model, contract, MixedPDE(), tolerance=_GRID_TOLERANCES * tolerance, seed=0)
+        held = _NeverExercised(terms.contract) if terms.exercisable else terms.contract
+        loose = _SIMULATION_TOLERANCES * tolerance.flat[-1]
+        simulated = price(model, held, FullMonteCarlo(), tolerance=loose, seed=0)
+    value, error = np.ravel(grid.price)[-1], np.ravel(grid.error)[-1]
+    gap = value - simulated.price
+    allowed = _ALLOWED_GAP * (error + simulated.error)
+    # The simulation does not exercise, so with exercise it is only a lower bound.
     require(
-        gap >= -slack and (members[-1].exercisable or gap <= slack),
+        gap >= -allowed and (terms.exercisable or gap <= allowed),
         contract,
-        f"MixedPDE gives {value:.6g} ± {error:.2g}, but full Monte Carlo {theirs.price:.6g} ± "
-        f"{theirs.error:.2g}; a condition may be too narrow for the grid to see",
+        f"MixedPDE gives {value:.6g} ± {error:.2g}, but full Monte Carlo {simulated.price:.6g} ± "
+        f"{simulated.error:.2g}; a condition may be too narrow for the grid to see",
     )
 
 
 def _check_elementwise(survey: Survey, terms: Terms) -> None:
+    """On every date, the result for one simulated scenario must not depend on the others."""
     frame, pilot = survey.problem.frame, survey.pilot
     cash_flows = CashFlows(terms, frame, pilot.paths, np.array(frame.spot), remember=True)
     run_forward([cash_flows], pilot.walk)
     for t in sorted({*terms.dates, *terms.exercise_dates}):
-        earlier = [s for date, (paths, s) in cash_flows.states.items() if date < t and len(paths)]
-        states = earlier[-1] if earlier else terms.start
+        states = cash_flows.states_before(t)
         states = states[:, np.arange(_SCENARIOS) % states.shape[1]]
         x, v = (rows[pilot.place(t)][:, :_SCENARIOS] for rows in (pilot.x, pilot.paths.v))
         terms.require_elementwise(t, frame.spots(t, x), v, states)
 
 
 def _check_levels(survey: Survey, terms: Terms) -> None:
-    for period in survey.periods(terms, 1) if survey.problem.frame.dimension == 1 else ():
-        parts = [(period.t, partial(outcomes, terms, period.t, None))]
-        chances = terms.chances(max((t for t in terms.dates if t < period.t), default=0), period.t)
-        for t, term in parts + [(t, partial(exercise_amounts, terms, t)) for t in chances]:
-            if (declared := terms.levels(t)) is not None:
-                found = search_spot(terms, period, term, declared).grouped()[0]
-                others = [x for x in found if not np.isclose(declared, x, rtol=1e-6).any()]
-                require(
-                    not others,
-                    terms.contract,
-                    f"at t={t:g} it jumps or bends at {np.round(others, 6)[:4]}, which "
-                    "declared_levels omits",
-                )
+    """Where a contract on one asset declares its levels, a search must find no other breaks."""
+    if survey.problem.frame.dimension > 1:
+        return
+    for period in survey.periods(terms, 1):
+        start = max((t for t in terms.dates if t < period.t), default=0)
+        searches = [(period.t, partial(outcomes, terms, period.t, None))]
+        searches += [
+            (t, partial(exercise_amounts, terms, t)) for t in terms.chances(start, period.t)
+        ]
+        for t, term in searches:
+            declared = terms.levels(t)
+            if declared is None:
+                continue
+            found, _ = search_spot(terms, period, term, declared).grouped()
+            omitted = [x for x in found if not np.isclose(declared, x, rtol=_SAME_LEVEL).any()]
+            require(
+                not omitted,
+                terms.contract,
+                f"at t={t:g} it jumps or bends at {np.round(omitted, 6)[:4]}, which "
+                "declared_levels omits",
+            )
 
 
-class _Held(Contract):
-    """A contract that is never exercised."""
+class _NeverExercised(Contract):
+    """Another contract without its right to exercise, so that full Monte Carlo can price it."""
 
     def __init__(self, contract: Contract) -> None:
         self._contract = contract
         for term in ("schedule", "state", "touches"):
             setattr(self, term, getattr(contract, term))
 
-    def settle(self, t: float, spot: Array, v: Array, **state: Any) -> Outcome:
+    def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
         return self._contract.settle(t, spot, v, **state)

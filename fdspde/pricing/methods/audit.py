@@ -2,7 +2,9 @@
 
 Refinement compares grids that all share what was found by trial: a contract's levels and the range
 of its states. If those are wrong, every grid agrees on a wrong price. The simulation uses neither.
-It takes only the rule of exercise from the grid, which can but lower its price.
+It takes only the exercise rule from the grid, and a poor rule can only lower its price.
+
+The audit starts with few paths, and looks more closely only while the two prices seem to differ.
 """
 
 from collections.abc import Sequence
@@ -11,7 +13,8 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from ..estimation.bounds import summarise
+from ...common.arrays import Array, Flags
+from ..estimation.bounds import Summary, summarise
 from ..estimation.estimator import Estimator, Summand
 from ..estimation.levels import Orders
 from ..estimation.runner import Runner
@@ -24,38 +27,42 @@ from .simulation.exercise_rule import ExerciseRule
 from .survey.schedule import window_order
 from .survey.survey import Survey
 
-# The first look takes this share of the grid's own work, or some 20 ms if that is more.
-_WORK_SHARE = 0.08
+# The first look takes this share of the grid's own work.
+_FIRST_WORK_SHARE = 0.08
+
+# The first look may always take this many node-steps, which is some 20 ms.
 _LEAST_WORK = 1e7
+
+# No closer look is taken if it would pass this many node-steps, which is about a second.
+_MOST_WORK = 5e8
 
 # With fewer paths, the spread of a payment that jumps is too uncertain to judge by.
 _LEAST_PATHS = 512
 
-# A gap beyond the grid's bound and this share of the simulation's gets a closer look. A right price
-# does so about one time in ten.
-_SUSPECT = 0.75
+# Each closer look has this many times the paths.
+_PATH_GROWTH = 4
 
-# Each closer look has this many times the paths, and they end with about a second of work.
-_GROWTH = 4
-_MOST_WORK = 5e8
+# A gap gets a closer look if it exceeds the grid's bound plus this share of the simulation's. A
+# right price has such a gap about one time in ten.
+_SUSPECT_SHARE = 0.75
 
-# The two disagree if the gap is this many times their bounds together: over four standard errors.
-_ALARM = 2.0
+# The audit fails if the gap is this many times the two bounds together: over four standard errors.
+_FAILING_GAP = 2.0
 
-# A gap of this many times their bounds needs no closer look to be sure.
-_CERTAIN = 5.0
+# A gap of this many times the two bounds together needs no closer look to be sure.
+_CERTAIN_GAP = 5.0
 
-# A rule of exercise that is read off a grid loses up to this many default tolerances.
-_RULE_LOSS = 4.0
+# An exercise rule that is read off a grid loses up to this many default tolerances.
+_RULE_LOSS_IN_TOLERANCES = 4.0
 
 # Fixed settings have no bound, and may err by this many default tolerances: 1% of volatility.
-_FIXED_BIAS = 50.0
+_FIXED_BIAS_IN_TOLERANCES = 50.0
 
 
 class Audit(NamedTuple):
     """A simulation of a contract's terms, which checks the price that a grid gave.
 
-    It exposes a mistake that is a few times its ``error``, and no smaller one.
+    An audit exposes a mistake that is a few times its ``error``, and no smaller one.
 
     Example:
         >>> audit = fd.price(model, fd.Asian(fd.Call(100), [0.25, 0.5]), seed=0).audit
@@ -63,23 +70,24 @@ class Audit(NamedTuple):
         (True, True)
     """
 
+    # Each field is a number for a single price, and an array for several, as on a `Result`.
     price: Any
-    """What the simulation gave. It leaves exercise today aside."""
+    """The simulated price, if the holder does not exercise today."""
     error: Any
-    """A 95% bound on its error, which says how sharp the audit was."""
+    """A 95% bound on the simulated price's error, which says how sharp the audit was."""
     agrees: Any
     """Whether the grid's price passed."""
 
 
 @attrs.frozen(kw_only=True)
-class _UnderRules(FullMonteCarlo):
-    """Full Monte Carlo that exercises each of a book's contracts by a given rule."""
+class _MonteCarloWithRules(FullMonteCarlo):
+    """Full Monte Carlo that exercises by a given rule for each price."""
 
-    given: Sequence[ExerciseRule]
+    rules: Sequence[ExerciseRule]
 
     @property
     def _rules(self) -> Sequence[ExerciseRule]:
-        return self.given
+        return self.rules
 
     def plan(self, job: Job) -> Orders:
         orders, terms = FullMonteCarlo.plan(self, job), job.problem.terms
@@ -102,34 +110,59 @@ def rests_on_trial(survey: Survey) -> bool:
 def audit(run: Run, query: Query, runner: Runner) -> Audit:
     """Simulate what a finished run priced, until the two agree or surely differ.
 
-    The arrays are by point and price.
+    The arrays in the result are by point and price.
     """
     survey = run.job.survey
-    value, _, bound = run.answer(query)
+    grid_price, _, grid_error = run.answer(query)
     if run.method.fixed:
-        bound = bound + _FIXED_BIAS * survey.default_tolerance
-    method = _UnderRules(given=run.rules() if survey.problem.terms.exercisable else ())
-    loss = _RULE_LOSS * survey.default_tolerance if method.given else 0.0
-    # Under a fat tail, paths too rare to be drawn carry part of a payment that grows with the spot.
-    tail = survey.exposure.holdings[:, 0] * survey.exposure.beyond_simulation
+        grid_error = grid_error + _FIXED_BIAS_IN_TOLERANCES * survey.default_tolerance
+    rules = run.rules() if survey.problem.terms.exercisable else []
+    rule_loss = _RULE_LOSS_IN_TOLERANCES * survey.default_tolerance if rules else 0.0
+
+    method = _MonteCarloWithRules(rules=rules)
     job = method.job(survey)
     estimator = Estimator(MethodLevels(method, job, query, method.plan(job)))
     summand = Summand(estimator.hierarchy.first, halvings=2)
-    affordable = max(_WORK_SHARE * run.work, _LEAST_WORK) / estimator.cost(summand).work_in_bulk
-    paths = 1 << int(np.log2(max(affordable, _LEAST_PATHS)))
+    work = max(_FIRST_WORK_SHARE * run.work, _LEAST_WORK)
+    affordable = work / estimator.cost(summand).work_in_bulk
+    paths = 1 << int(np.log2(max(affordable, _LEAST_PATHS)))  # Sobol's points want a power of 2
+    estimator.adopt([estimator.term(summand)])
     while True:
-        if not estimator.terms or estimator.terms[0].summand != summand:
-            estimator.adopt([estimator.term(summand)])
         estimator.run({estimator.terms[0]: paths}, runner)
-        found = summarise(estimator, estimator.readings(query), main=True)
-        gap = np.maximum(
-            (found.value - value) * (tail >= 0), (value - found.value - loss) * (tail <= 0)
-        )
-        suspect = gap > bound + _SUSPECT * found.error
-        certain = gap > _CERTAIN * (bound + found.error)
-        if not suspect.any() or _GROWTH * estimator.work > _MOST_WORK or certain.any():
-            return Audit(found.value, found.error + loss, gap <= _ALARM * (bound + found.error))
-        if "time" in found.biases and np.any(suspect & (found.biases["time"][1] > found.noise)):
+        simulated = summarise(estimator, estimator.readings(query), main=True)
+        gap = _unexplained_gap(survey, grid_price, simulated.value, rule_loss)
+        both_errors = grid_error + simulated.error
+        suspect = gap > grid_error + _SUSPECT_SHARE * simulated.error
+        certain = gap > _CERTAIN_GAP * both_errors
+        if not suspect.any() or certain.any() or _PATH_GROWTH * estimator.work > _MOST_WORK:
+            agrees = gap <= _FAILING_GAP * both_errors
+            return Audit(simulated.value, simulated.error + rule_loss, agrees)
+        if np.any(suspect & _needs_shorter_steps(simulated)):
             summand = summand._replace(resolution=summand.resolution.refined("time"))
+            estimator.adopt([estimator.term(summand)])
         else:
-            paths *= _GROWTH
+            paths *= _PATH_GROWTH
+
+
+def _unexplained_gap(
+    survey: Survey, grid_price: Array, simulated_price: Array, rule_loss: Array | float
+) -> Array:
+    """How far the two prices differ, beyond what the simulation is known to miss.
+
+    The simulation may be low by the loss of its exercise rule. Under a very fat tail it also misses
+    part of the spot's mean, so it is low for a payment that grows with the spot, and high for one
+    that falls. A gap in that direction says nothing against the grid.
+    """
+    exposure = survey.exposure
+    far_slope = exposure.holdings[:, 0] if exposure.beyond_simulation else 0.0
+    grid_too_low = np.where(far_slope >= 0, simulated_price - grid_price, 0.0)
+    grid_too_high = np.where(far_slope <= 0, grid_price - simulated_price - rule_loss, 0.0)
+    return np.maximum(grid_too_low, grid_too_high)
+
+
+def _needs_shorter_steps(simulated: Summary) -> Flags | bool:
+    """Whether the bias of the simulation's time steps surely exceeds its sampling error."""
+    if "time" not in simulated.biases:
+        return False
+    _, sure_bias = simulated.biases["time"]
+    return sure_bias > simulated.noise

@@ -1,4 +1,8 @@
-"""Which methods are tried, when the user names none."""
+"""The candidate methods for a price: those of the default, and those of `Auto`.
+
+`pricing.contest` runs the candidates in order. Each forecasts its work after its first round, and
+the one with the lowest forecast goes on. Work is counted in node-steps.
+"""
 
 from typing import NamedTuple
 
@@ -14,11 +18,11 @@ from .mixed_pde import MixedPDE
 _QUICK_WORK = 5e7
 
 # By default `MixedPDE` has no rival up to this work, which is some three seconds on two cores.
-_SECONDS_OF_WORK = 2e9
+_MIXED_PATIENCE = 2e9
 
-# Beyond that it gives way only to a method that expects this many times less work. Its forecasts
-# tend to be high, and its Greeks are free and smooth.
-_FAVOUR = 3.0
+# Beyond that work, `MixedPDE` gives way only to a method that expects this many times less. Its own
+# forecasts tend to be high, and its Greeks are free and smooth.
+_MIXED_FAVOUR = 3.0
 
 
 class Candidate(NamedTuple):
@@ -28,12 +32,12 @@ class Candidate(NamedTuple):
     patience: float = _QUICK_WORK
     """The next candidate is tried too if this one expects to need more node-steps in all."""
     favour: float = 1.0
-    """Its forecast is divided by this before it is compared with the others'."""
+    """The method's forecast is divided by this before it is compared with the others'."""
 
 
 #: The candidates if no method is given.
 DEFAULT = (
-    Candidate(MixedPDE(), _SECONDS_OF_WORK, _FAVOUR),
+    Candidate(MixedPDE(), _MIXED_PATIENCE, _MIXED_FAVOUR),
     Candidate(FullPDE()),
     Candidate(FullMonteCarlo()),
 )
@@ -43,10 +47,11 @@ DEFAULT = (
 class Auto:
     """Take the fastest sound method for the model and the contract.
 
-    It tries :class:`FullPDE`, :class:`MixedPDE` and :class:`FullMonteCarlo`. Each forecasts its
-    work from its first results, and the one with the lowest forecast goes on. One that cannot do
-    the contract, or fails its :attr:`~Result.audit`, drops out. Work is counted and not timed, so
-    the same seed gives the same choice on any machine. :attr:`Result.method` names it.
+    The candidates are :class:`FullPDE`, :class:`MixedPDE` and :class:`FullMonteCarlo`. Each
+    forecasts its work from its first results, and the one with the lowest forecast goes on. A
+    method that cannot do the contract, or fails its :attr:`~Result.audit`, drops out. Work is
+    counted and not timed, so the same seed gives the same choice on any machine.
+    :attr:`Result.method` names the method that was used.
 
     Example:
         >>> fd.price(model, put, fd.Auto()).method

@@ -1,4 +1,8 @@
-"""A contract at its maturity, which needs no method."""
+"""The price of a contract whose maturity is 0, which is what its terms pay today.
+
+Nothing needs solving. A trivial sampling method stands in for the user's, so that the result, its
+Greeks and its errors take the same route as any other's.
+"""
 
 import attrs
 import numpy as np
@@ -16,6 +20,8 @@ from .today import paid_today
 
 
 class _PaidToday(Sampler):
+    """A sampler whose outputs are 0 on every path. Reading them adds today's payment."""
+
     motions = 1
 
     def __init__(self, problem: Problem) -> None:
@@ -23,6 +29,7 @@ class _PaidToday(Sampler):
         self._frame, self._members = problem.frame, problem.strip.members
 
     def simulate(self, dB: Array) -> int:
+        """The count of paths, which is all that the outputs need."""
         return dB.shape[2]
 
     def outputs(self, simulated: int, groups: int) -> Array:

@@ -6,6 +6,7 @@ a contract's terms. So it prices what the PDE methods cannot, and it audits what
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import zip_longest
 
 import attrs
 import numpy as np
@@ -138,10 +139,10 @@ class _SpotSampler(PointSampler):
         """The values by price, spot and path. Each spot gets a copy of the paths, in one walk."""
         copies = _tiled(paths, len(spots))
         starts = spots.T.repeat(len(paths), axis=1)
-        continuations = [rule.along(copies) for rule in self._rules] or [None] * len(self.members)
+        continuations = [rule.along(copies) for rule in self._rules]  # empty without exercise
         flows = [
             CashFlows(terms, self.frame, copies, starts, continuation=continuation)
-            for terms, continuation in zip(self.members, continuations, strict=True)
+            for terms, continuation in zip_longest(self.members, continuations)
         ]
         walk = spot_steps(self.frame, copies, np.tile(dW, len(spots)), starts, self.separates)
         gains = np.zeros((len(flows), len(copies)))

@@ -1,4 +1,8 @@
-"""A question to a solution, and its answer by differences in the spot."""
+"""What a result asks of a solved method: the price, a delta or a gamma, at some spots.
+
+A method with a grid reads the answer off its nodes. One without takes the finite difference that
+`Query.stencil` gives.
+"""
 
 from typing import NamedTuple
 
@@ -6,8 +10,8 @@ import numpy as np
 
 from ...common.arrays import Array
 
-# Central differences of order 0, 1 and 2, on the offsets -1, 0 and 1.
-_DIFFERENCES = {0: {0: 1.0}, 1: {-1: -0.5, 1: 0.5}, 2: {-1: 1.0, 0: -2.0, 1: 1.0}}
+# The weights of the central differences for the first and second derivative, by offset in steps.
+_DIFFERENCES = {1: {-1: -0.5, 1: 0.5}, 2: {-1: 1.0, 0: -2.0, 1: 1.0}}
 
 
 class Query(NamedTuple):
@@ -15,8 +19,9 @@ class Query(NamedTuple):
 
     points: tuple[tuple[float, ...], ...]
     derivative: tuple[int, ...] = ()
+    """The assets along which to differentiate: ``(0,)`` is delta, and ``(0, 0)`` is gamma."""
     stride: int = 1
-    """A method that moves the spot moves it this many times as far as it would."""
+    """Multiplies the step of a finite difference. Comparing two strides shows its error."""
 
     @property
     def spots(self) -> Array:
@@ -24,14 +29,17 @@ class Query(NamedTuple):
         return np.array(self.points).T
 
     def stencil(self, shares: Array) -> tuple[Array, Array]:
-        """Spots by move, asset and point, and weights by move and point, that give the derivative.
+        """The finite difference for the derivative. An asset's step is its share of its spot.
 
-        Each asset moves by its share of its spot.
+        Returns:
+            The spots at which to price, by move, asset and point, and the weights of those prices,
+            by move and point.
         """
         centre = self.spots
         moves = [(centre, np.ones(len(self.points)))]
         for asset in set(self.derivative):
-            order, step = self.derivative.count(asset), np.zeros(centre.shape)
+            order = self.derivative.count(asset)
+            step = np.zeros(centre.shape)
             step[asset] = self.stride * shares[asset] * centre[asset]
             moves = [
                 (spots + offset * step, weight * part / step[asset] ** order)

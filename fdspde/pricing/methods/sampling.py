@@ -1,4 +1,10 @@
-"""What a method that draws paths gives to the machinery that averages and refines."""
+"""The base class of the methods that draw paths, and its link to the multilevel estimator.
+
+The estimator in `pricing.estimation` averages and refines, and knows no finance. A
+`SamplingMethod` knows the finance: for each `Resolution` it gives a cost and a `Sampler`.
+`MethodLevels` presents a method and a job to the estimator, and chooses the first resolution.
+`SampledRun` presents the estimator to the pricer, as a `Run`.
+"""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
@@ -23,38 +29,51 @@ from .query import Query
 from .simulation.exercise_rule import ExerciseRule
 from .survey.survey import Survey
 
-#: One step of one Brownian motion, with its driver, costs about this many node-steps.
+#: The work of one step of one Brownian motion with its driver, in node-steps. A node-step takes one
+#: node of one path through one time step.
 DRIVER_WORK = 15
 
-#: Python spends about this many on a step of a block of paths, and on the block besides.
+#: Python's work on one step of a block of paths, in node-steps.
 STEP_WORK = 1e4
+
+#: Python's work on a block of paths besides its steps, in node-steps.
 BLOCK_WORK = 2e5
 
-# Controls are fitted at once unless that costs more than so many times the first paths, and some
-# work that nobody notices. It does for a large surface, or a handful of paths on a big grid.
-_FIT_SHARE = 8
-_FREE_WORK = 1e7
+# Control variates are fitted from the start, unless that costs more than this many times the first
+# paths. It does for a large surface, or for a handful of paths on a big grid.
+_MOST_FIT_WORK_RATIO = 8
+
+# A fit may take this much work besides, about 20 ms, since nobody notices it.
+_UNNOTICED_WORK = 1e7
+
+# About how many paths the first round of refinement takes.
 _FIRST_PATHS = 512
 
-# With fixed settings, the next fit is taken if it adds no more than this share.
-_BETTER_FIT_SHARE = 0.35
+# With fixed settings, the level of fit above `FULL_FIT` is taken if it adds at most this share.
+_BETTER_FIT_WORK_RATIO = 0.35
 
 # With fixed settings and no count of steps, a method takes this many times the coarsest count.
 _FIXED_REFINEMENT = 8
 
-# Dates crowd the steps if they are this many times as many as the model needs.
-_CROWDED = 8
+# Dates crowd the steps if they are this many times as many as the steps that the model needs.
+_CROWDING_RATIO = 8
+
+# In that comparison, any model counts as needing this many steps.
+_LEAST_NEEDED_STEPS = 4
 
 # How far off an exercise boundary may be, as a share of the spread of the log spot.
-_BOUNDARY_DOUBT = 0.04
+_BOUNDARY_UNCERTAINTY = 0.04
 
-# A standard error of this many times the contract's largest payment is no sampling noise.
-_UNSTABLE = 1e3
+# Gamma at the money is about this over (spot * spread): the peak of the normal density.
+_PEAK_DENSITY = 0.4
+
+# A standard error of this many times the contract's largest payment means that a scheme blew up.
+_UNSTABLE_STDERR_RATIO = 1e3
 
 
 @attrs.frozen(kw_only=True)
 class SamplingMethod(Method):
-    """The settings that all such methods have. A subclass says how a `Job` is refined."""
+    """A method that averages over paths. A subclass says how a `Job` is sampled and refined."""
 
     paths: int | None = check.field(check.integer, None, minimum=2)
     steps: int | None = check.field(check.integer, None, minimum=1)
@@ -62,10 +81,9 @@ class SamplingMethod(Method):
 
     @property
     def fixed(self) -> list[str]:
-        """The settings given that ``tolerance=`` would choose."""
-        return [
-            n for n in ("paths", "steps", "nodes", "grid") if getattr(self, n, None) is not None
-        ]
+        """The names of the settings that were given, and that ``tolerance=`` would choose."""
+        names = ("paths", "steps", "nodes", "grid")  # only `MixedPDE` has the last two
+        return [name for name in names if getattr(self, name, None) is not None]
 
     def start(self, job: Job, query: Query, workers: int, limits: Limits) -> Run:
         return SampledRun(MethodLevels(self, job, query, self.plan(job)), workers, limits)
@@ -76,18 +94,18 @@ class SamplingMethod(Method):
 
     @abstractmethod
     def size(self, job: Job, resolution: Resolution) -> Cost:
-        """What `sampler` would need."""
+        """The work and the memory that the sampler at a resolution would need."""
 
     @abstractmethod
     def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
-        """A sampler that serves ``query``."""
+        """A sampler at a resolution, whose outputs answer the query."""
 
     def coupled(self, job: Job) -> bool:
         """Whether the error in time depends much on the grid."""
         return False
 
     def state_axes(self, job: Job) -> int:
-        """How many continuous state variables it puts on axes."""
+        """How many continuous state variables the method puts on axes."""
         return 0
 
     def singular(self, job: Job) -> bool:
@@ -95,11 +113,11 @@ class SamplingMethod(Method):
         return False
 
     def controlled(self, job: Job) -> bool:
-        """Whether its samplers fit control variates."""
+        """Whether the method's samplers fit control variates."""
         return False
 
     def unseen(self, job: Job, resolution: Resolution, direction: str | None) -> Array | float:
-        """For each price, what a path too rare to be drawn could add to a term."""
+        """For each price, what a path too rare to be drawn could add to a term of the estimator."""
         return 0.0
 
     def step_count(self, survey: Survey, least: int, gridded: bool = False) -> int:
@@ -109,61 +127,28 @@ class SamplingMethod(Method):
 
 
 def training_increments(times: Array, motions: int, paths: range, seed: int) -> Array:
-    """What regressions are fitted on. A stream of its own keeps the paths that are priced fresh."""
+    """Brownian increments on which to fit regressions. They are independent of the priced ones."""
     return Sobol(2).increments(times, motions, paths, (seed, 0))
 
 
-def _crowded(job: Job) -> bool:
-    """Whether the dates alone make the steps far shorter than the model needs."""
-    return len(job.problem.knots) > _CROWDED * max(job.survey.least_steps(gridded=True), 4)
-
-
 class MethodLevels(Hierarchy):
-    """A method's samplers for one problem."""
+    """A method's samplers for one job at all resolutions, as the estimator asks for them."""
 
     query: Query
 
     def __init__(self, method: SamplingMethod, job: Job, query: Query, orders: Orders) -> None:
         self.method, self.job, self.query, self.orders = method, job, query, orders
-        self.noise, self.seed = method.noise, job.problem.seed
-        self.coupled, self.fits = method.coupled(job), method.controlled(job)
+        self.noise = method.noise
+        self.seed = job.problem.seed
+        self.coupled = method.coupled(job)
         self.singular = method.singular(job)
-        if job.problem.terms.open_to_exercise and job.problem.frame.dimension == 1:
+        self.fits = method.controlled(job)
+        self.state_axes = method.state_axes(job)
+        self.first = self._with_first_fit(self._first_grids())
+        if self._may_be_at_exercise_boundary:
             # Beside the exercise boundary the price is right long before gamma, which jumps there.
-            at_the_money = 0.4 / (job.problem.frame.spot[0] * job.survey.pilot.spread[0])
-            self.second = query._replace(derivative=(0, 0)), at_the_money
-        # It takes two refinements to see an order. Dates that crowd the steps make one do in time.
-        levels = {name: 2 if order else 1 for name, order in orders.items()}
-        if "time" in levels and _crowded(job):
-            levels["time"] = 1
-        if method.fixed:
-            levels = {"domain": 1} if "domain" in orders else {}
-        levels["state"] = self.state_axes = method.state_axes(job)
-        self.first = Resolution(**levels | {"fit": FULL_FIT, "rule": 0})
-        if "rule" not in orders:
-            fits = range(FULL_FIT * self.fits, 0, -1)
-            fit = next((fit for fit in fits if self._affords(fit, _FIT_SHARE, _FREE_WORK)), 0)
-            self.first = self.first._replace(fit=fit)
-        better = self.first.fit + 1
-        if method.fixed and better > FULL_FIT and self._affords(better, _BETTER_FIT_SHARE, 0):
-            self.first = self.first._replace(fit=better)
-
-    def _affords(self, fit: int, share: float, free: float) -> bool:
-        cost = self.cost(self.first._replace(fit=fit))
-        work = cost.work_of(self.method.paths or _FIRST_PATHS)
-        coarsest = self.cost(Resolution(time=self.first.time, fit=fit))  # which is the one fitted
-        return cost.setup < share * work + free and coarsest.kept <= FIT_MEMORY
-
-    def unseen(self, resolution: Resolution, direction: str | None) -> Array | float:
-        return 0.0 if self.method.fixed else self.method.unseen(self.job, resolution, direction)
-
-    def neighbours(self, query: Query) -> list[Query]:
-        # Just inside a misplaced exercise boundary, every resolution gives the payment exactly.
-        if self.second is None or query.derivative or self.method.fixed:
-            return []
-        steps = np.exp(_BOUNDARY_DOUBT * self.job.survey.pilot.spread[0] * np.array([-1, 1]))
-        moved = ((query.spots.T * step).tolist() for step in steps)
-        return [query._replace(points=tuple(map(tuple, points))) for points in moved]
+            typical_gamma = _PEAK_DENSITY / (job.problem.frame.spot[0] * job.survey.pilot.spread[0])
+            self.second = query._replace(derivative=(0, 0)), typical_gamma
 
     def cost(self, resolution: Resolution) -> Cost:
         return self.method.size(self.job, resolution)
@@ -171,9 +156,60 @@ class MethodLevels(Hierarchy):
     def sampler(self, resolution: Resolution) -> Sampler:
         return self.method.sampler(self.job, resolution, self.query)
 
+    def unseen(self, resolution: Resolution, direction: str | None) -> Array | float:
+        return 0.0 if self.method.fixed else self.method.unseen(self.job, resolution, direction)
+
+    def neighbours(self, query: Query) -> list[Query]:
+        # Just inside a misplaced exercise boundary, every resolution gives the payment exactly. So
+        # the error is also read a little to each side.
+        if not self._may_be_at_exercise_boundary or query.derivative or self.method.fixed:
+            return []
+        distance = _BOUNDARY_UNCERTAINTY * self.job.survey.pilot.spread[0]
+        moved = ((query.spots.T * factor).tolist() for factor in np.exp([-distance, distance]))
+        return [query._replace(points=tuple(map(tuple, points))) for points in moved]
+
+    @property
+    def _may_be_at_exercise_boundary(self) -> bool:
+        problem = self.job.problem
+        return problem.terms.open_to_exercise and problem.frame.dimension == 1
+
+    def _first_grids(self) -> Resolution:
+        """The coarsest resolution whose levels below it show how large each error is."""
+        if self.method.fixed:
+            return Resolution(domain=1 if "domain" in self.orders else 0, state=self.state_axes)
+        # It takes two refinements to check an order of convergence, and one if no order is known.
+        levels = {direction: 2 if order else 1 for direction, order in self.orders.items()}
+        if "time" in levels and _dates_crowd_steps(self.job):
+            levels["time"] = 1
+        return Resolution(**levels)._replace(state=self.state_axes, rule=0)
+
+    def _with_first_fit(self, grids: Resolution) -> Resolution:
+        """A resolution with the best level of fit that is worth its work from the start."""
+
+        def affordable(fit: int, ratio: float, allowance: float) -> bool:
+            cost = self.cost(grids._replace(fit=fit))
+            path_work = cost.work_of(self.method.paths or _FIRST_PATHS)
+            # The regressions are fitted on the coarsest grid, so that one's memory counts.
+            memory = self.cost(Resolution(time=grids.time, fit=fit)).kept
+            return cost.setup < ratio * path_work + allowance and memory <= FIT_MEMORY
+
+        fit = FULL_FIT if self.fits or "rule" in self.orders else 0
+        if "rule" not in self.orders:  # an exercise rule needs a full fit, whatever that costs
+            while fit and not affordable(fit, _MOST_FIT_WORK_RATIO, _UNNOTICED_WORK):
+                fit -= 1
+        if self.method.fixed and fit == FULL_FIT and affordable(fit + 1, _BETTER_FIT_WORK_RATIO, 0):
+            fit += 1
+        return grids._replace(fit=fit)
+
+
+def _dates_crowd_steps(job: Job) -> bool:
+    """Whether the dates alone make the steps far shorter than the model needs."""
+    needed = max(job.survey.least_steps(gridded=True), _LEAST_NEEDED_STEPS)
+    return len(job.problem.knots) > _CROWDING_RATIO * needed
+
 
 @runtime_checkable
-class _Sweeping(Protocol):
+class _BackwardSweep(Protocol):
     """A sampler that has the values at all spots and times."""
 
     times: Array
@@ -183,39 +219,37 @@ class _Sweeping(Protocol):
     def field(self, spots: Array, seed: int) -> Array: ...
 
 
-def _answer(summary: Summary) -> Answer:
-    return Answer(summary.value, summary.stderr, summary.error)
-
-
 class SampledRun(Run):
-    """An estimator, which solves again on the same paths where it must."""
+    """A sampling method at work on one job.
+
+    A query that its outputs cannot answer, such as a sensitivity, is solved again on the same paths
+    and at the same resolutions.
+    """
 
     def __init__(self, levels: MethodLevels, workers: int, limits: Limits) -> None:
         self.method, self.job = levels.method, levels.job
-        self._levels, self._workers, self._limits = levels, workers, limits
+        self._levels = levels
+        self._workers = workers
+        self._limits = limits
         self._estimator = Estimator(levels)
 
     def rounds(
         self, tolerance: Array | None, errors: PriceErrors, runner: Runner
     ) -> Iterator[Shortfall]:
-        estimator, found = self._estimator, self.job.survey.payments
+        estimator, payments = self._estimator, self.job.survey.payments
         self.job.survey.check()
-        scale = max(found.size.max(), found.risk.max(), *self.job.problem.frame.spot)
+        scale = max(payments.size.max(), payments.risk.max(), *self.job.problem.frame.spot)
 
-        def checked(summary: Summary) -> Array:
-            if not np.all(summary.stderr < _UNSTABLE * scale):
-                raise FloatingPointError(
-                    f"the scheme is unstable here (standard error {summary.stderr.max():.2g}); try "
-                    "more steps or another stepper, or bound a coefficient that is extreme far out"
-                )
+        def price_errors(summary: Summary) -> Array:
+            _require_stable(summary, scale)
             return errors(summary.value, summary.error)[0]
 
         if tolerance is not None:
-            yield from refine(estimator, tolerance, checked, runner, self._limits)
+            yield from refine(estimator, tolerance, price_errors, runner, self._limits)
             return
         solve_once(estimator, self._levels.method.paths, runner, self._limits)
         with np.errstate(over="ignore"):
-            checked(summarise(estimator, estimator.readings(self._levels.query)))
+            _require_stable(summarise(estimator, estimator.readings(self._levels.query)), scale)
 
     @property
     def work(self) -> float:
@@ -234,15 +268,43 @@ class SampledRun(Run):
             max(term.samplers[0].nodes for term in terms),
         )
 
+    def serves(self, query: Query) -> bool:
+        return self._finest.serves(query)
+
+    def readings(self, query: Query, job: Job) -> list[Array]:
+        return self._estimator_for(query, job).readings(query)
+
+    def summary(self, readings: Sequence[Array]) -> Answer:
+        summary = summarise(self._estimator, list(readings))
+        return Answer(summary.value, summary.stderr, summary.error)
+
+    def answer(self, query: Query) -> Answer:
+        if query.derivative:
+            return super().answer(query)
+        summaries = with_neighbours(self._estimator_for(query, self.job), query)
+        error = np.max([summary.error for summary in summaries], axis=0)
+        return Answer(summaries[0].value, summaries[0].stderr, error)
+
+    def boundaries(self) -> list[ExerciseBoundary]:
+        sampler = self._finest
+        return sampler.boundaries() if isinstance(sampler, _BackwardSweep) else []
+
+    def rules(self) -> list[ExerciseRule]:
+        sampler = self._finest
+        return sampler.rules() if isinstance(sampler, _BackwardSweep) else []
+
+    def field(self, spots: Array) -> tuple[Array, Array] | None:
+        sampler = self._finest
+        if not isinstance(sampler, _BackwardSweep):
+            return None
+        return sampler.times, sampler.field(spots, self.job.problem.seed)
+
     @property
     def _finest(self) -> Sampler:
         samplers = self._estimator.samplers
         return samplers[max(samplers, key=lambda r: (r.space, r.time, r.fit))]
 
-    def serves(self, query: Query) -> bool:
-        return self._finest.serves(query)
-
-    def _serving(self, query: Query, job: Job) -> Estimator:
+    def _estimator_for(self, query: Query, job: Job) -> Estimator:
         """The run's own estimator if that has the answer, and otherwise one on the same paths."""
         if job is self.job and self.serves(query):
             return self._estimator
@@ -250,28 +312,11 @@ class SampledRun(Run):
         with Runner(self._workers, progress=None, memory_limit=self._limits.memory) as runner:
             return self._estimator.repeated(levels, runner)
 
-    def readings(self, query: Query, job: Job) -> list[Array]:
-        return self._serving(query, job).readings(query)
 
-    def summary(self, readings: Sequence[Array]) -> Answer:
-        return _answer(summarise(self._estimator, list(readings)))
-
-    def answer(self, query: Query) -> Answer:
-        if query.derivative:
-            return super().answer(query)
-        own, *beside = with_neighbours(self._serving(query, self.job), query)
-        return _answer(own)._replace(error=np.max([each.error for each in (own, *beside)], axis=0))
-
-    def boundaries(self) -> list[ExerciseBoundary]:
-        sampler = self._finest
-        return sampler.boundaries() if isinstance(sampler, _Sweeping) else []
-
-    def rules(self) -> list[ExerciseRule]:
-        sampler = self._finest
-        return sampler.rules() if isinstance(sampler, _Sweeping) else []
-
-    def field(self, spots: Array) -> tuple[Array, Array] | None:
-        sampler = self._finest
-        if not isinstance(sampler, _Sweeping):
-            return None
-        return sampler.times, sampler.field(spots, self.job.problem.seed)
+def _require_stable(summary: Summary, scale: float) -> None:
+    """Refuse an estimate whose standard error dwarfs the scale of the payments, or is NaN."""
+    if not np.all(summary.stderr < _UNSTABLE_STDERR_RATIO * scale):
+        raise FloatingPointError(
+            f"the scheme is unstable here (standard error {summary.stderr.max():.2g}); try "
+            "more steps or another stepper, or bound a coefficient that is extreme far out"
+        )

@@ -1,4 +1,4 @@
-"""Where on a grid exercise begins."""
+"""The exercise boundary that a result reports, and how it is located between a grid's nodes."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,9 @@ from ....common.arrays import Array
 
 #: The quantiles of the volatility at which the boundary is reported.
 QUANTILES = (0.1, 0.5, 0.9)
+
+# A gain from exercise below this share of the payment is rounding.
+_ROUNDING = 1e-9
 
 
 class ExerciseBoundary(NamedTuple):
@@ -28,9 +31,15 @@ class ExerciseBoundary(NamedTuple):
 
 
 def crossing(spots: Array, paid: Array, gain: Array) -> float:
-    """The edge of the exercise region at which the payment is least."""
-    stops = (gain > 1e-9 * paid) & (paid > 0)
-    edges = np.flatnonzero(stops[1:] != stops[:-1])
+    """The edge of the exercise region that is nearest the money, or NaN if there is none.
+
+    Args:
+        spots: The nodes.
+        paid: What exercise pays at each.
+        gain: The payment less the continuation value. Its zero is found by linear interpolation.
+    """
+    exercised = (gain > _ROUNDING * paid) & (paid > 0)
+    edges = np.flatnonzero(exercised[1:] != exercised[:-1])
     if not len(edges):
         return np.nan
     j = edges[np.argmin(paid[edges] + paid[edges + 1])]

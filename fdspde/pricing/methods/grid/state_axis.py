@@ -1,4 +1,9 @@
-"""The nodes of a contract's continuous state variable, such as a running maximum or a sum."""
+"""The axis of a contract's continuous state variable, such as a running maximum or a sum.
+
+The PDE is solved once for each node of the axis, and values between the nodes are interpolated on
+the contract's dates. A `StateRange` says where the variable goes, as simulated states show it. A
+`StateAxis` lays nodes over that range at one level of refinement.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,10 +12,15 @@ import numpy as np
 
 from ....common.arrays import Array, Indices
 from ....grids.breaks import MARGIN, sides
+from ....grids.stretching import Stretch
 from ....kernels.states import STENCIL, lagrange
 
 #: Values of a variable that agree to this share of its size are one value.
 SAME = 1e-9
+
+# A value matches a known one within this share. It exceeds `SAME`, so that every value that
+# `distinct` dropped matches the one that it kept.
+_MATCHING = 10 * SAME
 
 # The coarsest spacing of the nodes, in the inverse hyperbolic sine of standard deviations. Where
 # the value is smooth on that scale, interpolation leaves an error near 1e-4 deviations.
@@ -18,33 +28,41 @@ _SPACING = 0.4
 
 # The spacing shrinks if knowing the spot leaves less than this share of the variable's deviation,
 # as it does of a recent fixing. The value then turns on the difference between the two.
-_FREE_SHARE = 0.5
+_UNEXPLAINED_SHARE = 0.5
 
-# The spacing shrinks by at most this factor for that reason.
-_MOST_SHRINKAGE = 8
+# For that reason the spacing shrinks to no less than this share of the usual one.
+_LEAST_SHRINKAGE = 1 / 8
 
 # The nodes reach this many times as far from the median as the simulated states did.
 _REACH = 1.8
 
-# It takes so many simulated states to show a variable's scale.
+# Fewer simulated states than this do not show a variable's scale.
 _LEAST_SAMPLES = 8
 
-# A variable that never falls below this share of its median has its nodes in its logarithm.
-_LEAST_LEVEL = 0.1
+# Simulated states that span less than this share of their size are all alike, and show no range.
+_LEAST_SPAN = 100 * MARGIN
 
-# The stretched coordinate is even over at least this share of the range.
+# A variable that never falls below this share of its median has its nodes in its logarithm.
+_LEAST_SHARE_OF_MEDIAN = 0.1
+
+# The stretch's width is at least this share of the range, or the nodes would crowd in too little.
 _LEAST_WIDTH = 1 / 60
 
-# The fewest cells on a whole axis, and on a piece of it between two cuts.
+# The fewest cells on a whole axis, so that the interpolation's stencil has room to move.
 _LEAST_CELLS = STENCIL + 2
+
+# The fewest cells between two cuts, which is what a cubic needs.
 _LEAST_CELLS_IN_PIECE = 3
+
+# Keeps rounding from changing a count of cells that should be whole.
+_COUNT_SLACK = 1e-9
 
 
 class StateRange(NamedTuple):
     """The values that a variable takes in one period, whatever the level of refinement.
 
-    Nodes are even in ``y = asinh((z - centre) / width)``, where ``z`` is the variable or its
-    logarithm.
+    Nodes are evenly spaced in ``y = asinh((z - centre) / width)``, where ``z`` is the variable or
+    its logarithm. The centre is the median of ``z``, and the width is its standard deviation.
     """
 
     resting: Array
@@ -54,8 +72,11 @@ class StateRange(NamedTuple):
     ends: Array
     """The part of the bounds that matters, in ``y``."""
     logarithmic: bool
-    centre: float
-    width: float
+    """Whether ``z`` is the variable's logarithm."""
+    stretch: Stretch
+    """The map from ``z`` to ``y``."""
+    size: float
+    """A typical magnitude of the variable, which says what is rounding near 0."""
     shrinkage: float
     """The spacing as a share of the usual one."""
     cuts: Array = np.empty(0)
@@ -70,50 +91,56 @@ class StateRange(NamedTuple):
         Args:
             resting: See the attribute.
             bounds: See the attribute.
-            own: Simulated from the model's spot.
+            own: The variable on paths from the model's spot.
             spots: The logarithm of the spot on each of those paths, at the end of the period.
-            others: Simulated from the farthest spots that a result serves.
+            others: The variable on paths from the farthest spots that a result serves.
         """
         moving = matches(resting, own) < 0
-        own, spots, others = own[moving], spots[moving], others[matches(resting, others) < 0]
-        typical = next(a for a in (own, others, bounds) if len(a) >= _LEAST_SAMPLES or a is bounds)
-        typical, seen = typical.clip(*bounds), np.concatenate([own, others, typical]).clip(*bounds)
-        logarithmic = bounds[0] > 0 and _is_level(typical)
-        typical, seen, limits = (np.log(a) if logarithmic else a for a in (typical, seen, bounds))
+        own, spots = own[moving], spots[moving]
+        others = others[matches(resting, others) < 0]
+        if len(own) >= _LEAST_SAMPLES:
+            typical = own
+        else:
+            typical = others if len(others) >= _LEAST_SAMPLES else bounds
+        typical = typical.clip(*bounds)
+        seen = np.concatenate([own, others, typical]).clip(*bounds)
+
+        limits = bounds
+        logarithmic = bool(bounds[0] > 0) and _is_like_a_price(typical)
+        if logarithmic:
+            typical, seen, limits = np.log(typical), np.log(seen), np.log(bounds)
+
         centre = float(np.median(typical))
         wanted = np.append(centre + _REACH * (typical - centre), seen)
         ends = np.clip([wanted.min(), wanted.max()], *limits)
-        if ends[1] - ends[0] <= 100 * MARGIN * (abs(centre) + logarithmic):
-            ends = limits  # the simulated states are all alike
+        magnitude = abs(centre) + 1 if logarithmic else abs(centre)
+        if ends[1] - ends[0] <= _LEAST_SPAN * magnitude:
+            ends = limits
         width = max(float(typical.std()), _LEAST_WIDTH * (ends[1] - ends[0]))
-        free = _unexplained(typical, spots) if len(own) >= _LEAST_SAMPLES else 1.0
-        shrinkage = min(max(free / _FREE_SHARE, 1 / _MOST_SHRINKAGE), 1.0)
-        ends = np.arcsinh((ends - centre) / width)
-        return cls(resting, bounds, ends, logarithmic, centre, width, shrinkage)
+        stretch = Stretch.around(centre, width)
 
-    @property
-    def size(self) -> float:
-        """A typical magnitude of the variable, which says what is rounding near 0."""
-        return 0.0 if self.logarithmic else self.width
+        unexplained = _unexplained(typical, spots) if len(own) >= _LEAST_SAMPLES else 1.0
+        shrinkage = min(max(unexplained / _UNEXPLAINED_SHARE, _LEAST_SHRINKAGE), 1.0)
+        size = 0.0 if logarithmic else width
+        return cls(resting, bounds, stretch(ends), logarithmic, stretch, size, shrinkage)
 
     def coordinate(self, values: Array) -> Array:
         """The stretched coordinate ``y`` of some values."""
-        z = np.log(np.maximum(values, 1e-300)) if self.logarithmic else values
-        return np.arcsinh((z - self.centre) / self.width)
+        return self.stretch(np.log(np.maximum(values, 1e-300)) if self.logarithmic else values)
 
     def value(self, y: Array) -> Array:
         """The inverse of `coordinate`."""
-        z = self.centre + self.width * np.sinh(y)
+        z = self.stretch.inverse(y)
         return np.exp(z) if self.logarithmic else z
 
-    def extent(self, domain: float) -> Array:
-        """The ends in ``y`` at a level of widening. They stay clear of the bounds."""
-        inner = self.coordinate(sides(self.bounds, self.size).ravel()[1:3])
-        return np.clip(self.ends + domain * _SPACING * np.array([-1, 1]), *inner)
+    def extent(self, widening: float) -> Array:
+        """The ends in ``y`` at a level of widening. They stay just inside the bounds."""
+        (_, lowest), (highest, _) = self.coordinate(sides(self.bounds, self.size))
+        return np.clip(self.ends + widening * _SPACING * np.array([-1, 1]), lowest, highest)
 
-    def samples(self, domain: float, count: int) -> Array:
-        """So many values over the `extent`, even in ``y``."""
-        lowest, highest = self.extent(domain)
+    def samples(self, widening: float, count: int) -> Array:
+        """So many values over the `extent`, evenly spaced in ``y``."""
+        lowest, highest = self.extent(widening)
         return self.value(np.linspace(lowest, highest, count))
 
     def piece(self, values: Array) -> Indices:
@@ -124,38 +151,50 @@ class StateRange(NamedTuple):
 class StateAxis:
     """A variable's nodes at one level: its resting values, then even nodes between its cuts.
 
-    Each level halves the spacing. Each level of widening adds a coarsest cell at each end that has
-    room for it, and leaves the other nodes in place. Neither level need be whole.
+    The cuts part the axis into pieces, each with a node just beside the cut. Each level halves the
+    spacing. Each level of widening adds a coarsest cell at each end that has room for it, and
+    leaves the other nodes in place. Neither level need be whole.
     """
 
-    def __init__(self, span: StateRange, level: float, domain: float) -> None:
-        self.range, (lowest, highest) = span, span.extent(0)
-        beside = span.coordinate(sides(span.cuts, span.size))
-        inside = (lowest < beside[:, 0]) & (beside[:, 1] < highest)
+    def __init__(self, span: StateRange, level: float, widening: float) -> None:
+        self.range = span
+        lowest, highest = span.extent(0)
+        beside_cuts = span.coordinate(sides(span.cuts, span.size))
+        inside = (lowest < beside_cuts[:, 0]) & (beside_cuts[:, 1] < highest)
         self._cuts = span.cuts[inside]
-        self._starts, ends = np.array([lowest, *beside[inside].ravel(), highest]).reshape(-1, 2).T
-        spacing = min(_SPACING * span.shrinkage, (highest - lowest) / _LEAST_CELLS)
-        cells = np.maximum(np.ceil((ends - self._starts) / spacing - 1e-9), _LEAST_CELLS_IN_PIECE)
-        self._counts = np.rint(cells * 2.0**level).clip(1).astype(np.intp) + 1
-        self._spacings = (ends - self._starts) / (self._counts - 1)
 
-        limits = np.append(span.extent(domain), beside[~inside])
-        rooms = lowest - limits[limits <= lowest].max(), limits[limits >= highest].min() - highest
-        below, above = (np.divide(rooms, self._spacings[[0, -1]]) + 1e-9).astype(int)
-        self._starts[0] -= below * self._spacings[0]
-        self._counts[0] += below
-        self._counts[-1] += above
-        ends = self._starts + self._spacings * (self._counts - 1)
-        self._first = len(span.resting) + np.cumsum(self._counts) - self._counts
-        pieces = map(np.linspace, self._starts, ends, self._counts)
+        # By piece, in y: where it starts, its count of nodes, and their spacing.
+        starts = np.append(lowest, beside_cuts[inside, 1])
+        lengths = np.append(beside_cuts[inside, 0], highest) - starts
+        coarsest = min(_SPACING * span.shrinkage, (highest - lowest) / _LEAST_CELLS)
+        cells = np.maximum(np.ceil(lengths / coarsest - _COUNT_SLACK), _LEAST_CELLS_IN_PIECE)
+        counts = np.rint(cells * 2.0**level).clip(1).astype(np.intp) + 1
+        spacings = lengths / (counts - 1)
+
+        # Widening adds whole cells to the outer pieces, up to the wider extent or the next cut.
+        limits = np.append(span.extent(widening), beside_cuts[~inside])
+        below = int((lowest - limits[limits <= lowest].max()) / spacings[0] + _COUNT_SLACK)
+        above = int((limits[limits >= highest].min() - highest) / spacings[-1] + _COUNT_SLACK)
+        starts[0] -= below * spacings[0]
+        counts[0] += below
+        counts[-1] += above
+
+        self._starts, self._counts, self._spacings = starts, counts, spacings
+        self._first_nodes = len(span.resting) + np.cumsum(counts) - counts
+        pieces = map(np.linspace, starts, starts + spacings * (counts - 1), counts)
         self.nodes = np.concatenate([span.resting, *map(span.value, pieces)])
 
     def locate(self, values: Array) -> tuple[Indices, Array]:
-        """Nodes and weights that interpolate at some values, by place in the stencil and value."""
-        piece, resting = np.searchsorted(self._cuts, values), matches(self.range.resting, values)
-        places = (self.range.coordinate(values) - self._starts[piece]) / self._spacings[piece]
-        first = np.where(resting < 0, self._first[piece], resting)
-        return lagrange(places, first, np.where(resting < 0, self._counts[piece], 1))
+        """Nodes and weights that interpolate at some values, by place in the stencil and value.
+
+        A resting value takes its own node. Any other takes a Lagrange polynomial within its piece.
+        """
+        piece = np.searchsorted(self._cuts, values)
+        positions = (self.range.coordinate(values) - self._starts[piece]) / self._spacings[piece]
+        resting = matches(self.range.resting, values)
+        first = np.where(resting < 0, self._first_nodes[piece], resting)
+        counts = np.where(resting < 0, self._counts[piece], 1)
+        return lagrange(positions, first, counts)
 
 
 def distinct(values: Array) -> Array:
@@ -168,23 +207,24 @@ def distinct(values: Array) -> Array:
 
 
 def matches(known: Array, values: Array) -> Indices:
-    """The place of each value among some `distinct` ones, or -1 if it is not among them."""
+    """The index of each value among some `distinct` ones, or -1 if it is not among them."""
     if not len(known):
         return np.full(len(values), -1)
-    place = np.searchsorted((known[1:] + known[:-1]) / 2, values)
-    gaps = 10 * SAME * np.maximum(np.abs(known), np.abs(known[len(known) // 2]))
-    return np.where(np.abs(known[place] - values) <= gaps[place], place, -1)
+    nearest = np.searchsorted((known[1:] + known[:-1]) / 2, values)
+    gaps = _MATCHING * np.maximum(np.abs(known), np.abs(known[len(known) // 2]))
+    return np.where(np.abs(known[nearest] - values) <= gaps[nearest], nearest, -1)
 
 
-def _is_level(samples: Array) -> bool:
+def _is_like_a_price(samples: Array) -> bool:
     """Whether positive samples are like a price, and not like a sum of gains that may be tiny."""
-    far_from_zero = samples.min() > _LEAST_LEVEL * np.median(samples)
-    return bool(far_from_zero or _skew(np.log(samples)) < _skew(samples) / 2)
+    far_from_zero = samples.min() > _LEAST_SHARE_OF_MEDIAN * np.median(samples)
+    return bool(far_from_zero or _absolute_skew(np.log(samples)) < _absolute_skew(samples) / 2)
 
 
-def _skew(samples: Array) -> float:
+def _absolute_skew(samples: Array) -> float:
     centred = samples - samples.mean()
-    return abs(float(np.mean(centred**3))) / (float(np.mean(centred**2)) ** 1.5 or 1.0)
+    cubed_deviation = float(np.mean(centred**2)) ** 1.5
+    return abs(float(np.mean(centred**3))) / cubed_deviation if cubed_deviation else 0.0
 
 
 def _unexplained(samples: Array, spots: Array) -> float:

@@ -100,6 +100,11 @@ class CashFlows:
         for t in self._dates.get(step.place, ()):
             self._settle(t, spots, self._paths.v[step.place], discount)
 
+    def states_before(self, t: float) -> Array:
+        """The remembered states of the last date before ``t`` that any path survived."""
+        earlier = [live for date, (paths, live) in self.states.items() if date < t and len(paths)]
+        return earlier[-1] if earlier else self._terms.start
+
     def _monitor(self, barrier: ContinuousBarrier, step: SpotStep, discount: Array) -> None:
         """Apply a barrier throughout a step. A rebate is paid as of the step's middle."""
         frame = self._frame

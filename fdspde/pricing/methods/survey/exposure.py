@@ -1,4 +1,8 @@
-"""How much a contract's payments vary on sample paths, and what holding the assets offsets."""
+"""How large a contract's payments are, how much they vary, and what holding the assets offsets.
+
+All of it is measured by running the contract along the survey's sample paths. The results give the
+default tolerance, and the static hedge that the sampling methods use as a control variate.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,45 +19,81 @@ from ..simulation.cash_flows import CashFlows, run_forward
 from ..today import as_taken
 from .scales import Scales
 
-# Multiples of the spot at which a last payment shows its size and its jumps.
-_LEVELS = np.exp(np.linspace(-1, 1, 201))
+# Multiples of the spot at which a last payment shows its size and its jumps. They are 1% apart.
+_MULTIPLES = np.exp(np.linspace(-1, 1, 201))
 
-# Terms that may hide a payment from those are also tried at this many levels.
-_FINE_LEVELS = 8193
+# Terms that may hide a narrow payment between those are also tried at this many multiples.
+_FINE_MULTIPLE_COUNT = 8193
 
-# A right tail is fat if one of the sample paths passes this multiple of the spot: where the
-# volatility falls as the spot rises, and where it rises too.
-_FAT_TAIL = 20, 3
+# Evenly spaced multiples of the spot at which the last payment shows its slope at infinity.
+_FAR_MULTIPLES = np.array([[1e4, 2e4, 3e4]])
+
+# The payment is linear out there if its two slopes agree to this share.
+_LINEAR_WITHIN = 1e-5
+
+# The right tail is fat if one of the sample paths passes this multiple of the spot.
+_FAT_TAIL_MULTIPLE = 20
+
+# If the volatility rises with the spot, the tail is fat already at this multiple.
+_FAT_TAIL_MULTIPLE_IF_RISING = 3
 
 # A variance that changes by less than this share over a step is constant.
 _ROUNDING = 1e-9
 
+# Keeps the hedge's regression solvable if a spot does not move, or two move as one.
+_RIDGE = 1e-12
+
 # The mean spot may fall short of the forward by this share before a price is said to depend on it.
 _MATERIAL_DEFECT = 1e-5
 
+# For a call or put, vega is about this times sqrt(maturity) * `Payments.risk` / spread.
+_VEGA_PER_RISK = 1.3
+
+# Far from the money risk / spread vanishes, so it counts as at least this share of the payment.
+_LEAST_RISK_IN_SIZE = 0.01
+
+# A jump in the payment is hard to resolve, so vega counts as at least this share of it.
+_LEAST_VEGA_IN_JUMP = 0.2
+
+# The default tolerance of a contract with one payment is one basis point of volatility. A contract
+# with more dates, a barrier or exercise converges more slowly, and gets this many.
+_BASIS_POINTS_IF_PATH_DEPENDENT = 2.5
+
+# Under rough volatility any contract converges more slowly still, and gets this many.
+_BASIS_POINTS_IF_ROUGH = 5
+
+# The default tolerance of a contract that expires today is that of one with this maturity.
+_LEAST_YEARS = 1e-6
+
 
 class Payments(NamedTuple):
-    """Facts about each of a strip's prices, from sample paths, in today's money."""
+    """Facts about the payments behind each of a strip's prices, in today's money."""
 
     best_hedge: Array
     """The holding of each asset's ``x``, kept to maturity, that best tracks the payments."""
     risk: Array
     """The standard deviation that this hedge leaves."""
     size: Array
-    """The largest last payment for spots within a factor of e."""
+    """The largest last payment, for spots within a factor of e of today's."""
     jump: Array
-    """The largest jump in that payment, in the spot or at a barrier."""
+    """The largest jump in the last payment, in the spot or at a barrier."""
     slope: Array
-    """The slope of that payment in ``x``, at infinity."""
+    """The slope of the last payment in ``x``, at infinity."""
 
     @classmethod
     def of(cls, problem: Problem, scales: Scales) -> "Payments":
-        """Run a problem's contracts along the paths of its scales."""
+        """Run a problem's contracts along the sample paths of its scales."""
         require_elementwise(problem, scales)
-        frame, members, spot = problem.frame, problem.strip.members, np.array(problem.frame.spot)
+        frame, members = problem.frame, problem.strip.members
+        spot = np.array(frame.spot)
         flows = [CashFlows(terms, frame, scales.paths, spot, remember=True) for terms in members]
         run_forward(flows, scales.walk)
-        rows = (_of_one(problem, scales, *pair) for pair in zip(members, flows, strict=True))
+        rows = []
+        for terms, cash_flows in zip(members, flows, strict=True):
+            last = partial(_last_payments, problem, terms, _typical_state(terms, cash_flows))
+            hedge, risk = _hedge_and_risk(scales, terms, cash_flows.paid, last)
+            size, jump = _size_and_jump(problem, terms, cash_flows.paid, last)
+            rows.append((hedge, risk, size, jump, _far_slope(problem, terms, last)))
         return cls(*(np.array(column) for column in zip(*rows, strict=True)))
 
 
@@ -63,16 +103,16 @@ class Exposure(NamedTuple):
     holdings: Array
     """By price and asset, in units of ``x`` that are held to maturity."""
     fat: bool
-    """Whether one asset has so fat a right tail that it is held at the payment's far slope."""
+    """Whether a lone asset has so fat a right tail that it is held at the payment's far slope."""
     beyond_simulation: bool
     """Whether that tail is so fat that paths too rare to be drawn carry part of the spot's mean."""
 
 
 def require_elementwise(problem: Problem, scales: Scales) -> None:
-    """Refuse a user's terms whose result for one scenario depends on the others."""
+    """Refuse a user's terms whose result for one scenario depends on the other scenarios."""
     terms = problem.terms
     if terms.vanilla is None and not terms.declared:
-        spots = as_taken(np.outer(problem.frame.spot, _LEVELS[::25]))
+        spots = as_taken(np.outer(problem.frame.spot, _MULTIPLES[::25]))
         v = scales.states(terms.maturity)
         v = v[:, np.arange(spots.shape[-1]) % v.shape[1]]
         for date in {terms.dates[0], terms.maturity, *terms.exercise_dates[:1]}:
@@ -82,7 +122,10 @@ def require_elementwise(problem: Problem, scales: Scales) -> None:
 def exposure_of(
     problem: Problem, scales: Scales, payments: Payments, outruns_steps: Callable[[], bool]
 ) -> Exposure:
-    """Choose the hedges, and warn of a price that the model leaves ambiguous."""
+    """Choose the hedges, and warn of a price that the model leaves ambiguous.
+
+    ``outruns_steps`` gives `Survey.outruns_steps`. It is called only if needed, as it simulates.
+    """
     if problem.frame.dimension > 1 or not problem.strip.maturities[-1]:
         return Exposure(payments.best_hedge, fat=False, beyond_simulation=False)
     defect = martingale_defect(problem.model, problem.horizon)
@@ -93,101 +136,119 @@ def exposure_of(
             "price. The PDE methods give a European the price that keeps put-call parity, and the "
             "Monte-Carlo methods give the mean payment, which is lower"
         )
-    highest, rises = scales.x.max() / problem.frame.spot[0], _rises(scales)
-    heavy = bool(defect or outruns_steps() or (rises and highest > _FAT_TAIL[0]))
-    fat = heavy or bool(highest > _FAT_TAIL[rises])
+    highest = scales.x.max() / problem.frame.spot[0]
+    rising = _variance_rises_with_spot(scales)
+    beyond_simulation = bool(defect or outruns_steps() or (rising and highest > _FAT_TAIL_MULTIPLE))
+    limit = _FAT_TAIL_MULTIPLE_IF_RISING if rising else _FAT_TAIL_MULTIPLE
+    fat = beyond_simulation or bool(highest > limit)
     # Under a fat tail only the slope at infinity keeps the variance finite.
-    return Exposure(payments.slope[:, None] if fat else payments.best_hedge, fat, heavy)
-
-
-def _rises(scales: Scales) -> bool:
-    """Whether a lone asset's variance tends to rise after the spot does."""
-    variances = np.array([step.variance[0] for step in scales.walk])
-    moves = np.diff(np.log(scales.x[:, 0]), axis=0) + variances / 2
-    rates = variances / np.diff(scales.paths.times)[:, None]
-    changes = np.diff(rates, axis=0)
-    changes *= np.abs(changes) > _ROUNDING * rates[1:]
-    return bool(np.sum(np.sign(moves[:-1]) * np.sign(changes)) > 0)
-
-
-def _of_one(
-    problem: Problem, scales: Scales, terms: Terms, cash_flows: CashFlows
-) -> tuple[Array | float, ...]:
-    """One contract's entries of `Payments`."""
-    frame, t = problem.frame, terms.maturity
-    place, spot = scales.place(t), np.array(frame.spot)[:, None]
-    x, v = scales.x[place], scales.paths.v[place]
-    live = [
-        states for date, (_, states) in cash_flows.states.items() if date < t and states.shape[1]
-    ]
-    before = live[-1] if live else terms.start
-    typical = np.sort(before)[:, before.shape[1] // 2, None]
-    last_payments = partial(_last_payments, problem, terms, typical)
-
-    # A barrier or a date may cancel most payments, but not what an error in them would cost.
-    paid = (
-        cash_flows.paid[None] if terms.single else np.vstack([cash_flows.paid, last_payments(x, v)])
-    )
-    paid, moves = paid - paid.mean(axis=1, keepdims=True), x / x.mean(axis=1, keepdims=True) - 1
-    ridge = 1e-12 * x.shape[1] * np.eye(len(x))
-    best = np.linalg.solve(moves @ moves.T + ridge, moves @ paid.T).T
-    risk = (paid - best @ moves).std(axis=1).max()
-
-    levels = [level for w in terms.barriers for level in (w.lower, w.upper) if 0 < level < np.inf]
-    near = np.append(_LEVELS, np.divide(levels, frame.spots(t, spot)[0]))
-    profile = last_payments(spot * near, frame.v0)
-    jumps = np.diff(profile[:, : len(_LEVELS)], 2), profile[:, len(_LEVELS) :]
-    jump = np.abs(np.append(np.hstack(jumps), [barrier.pay for barrier in terms.barriers])).max()
-
-    size = np.abs(profile).max()
-    if terms.variables or not terms.declared:
-        # A band may lie between two of those levels, and the typical state may be paid nothing.
-        levels = spot * np.geomspace(_LEVELS[0], _LEVELS[-1], _FINE_LEVELS)
-        size = (
-            max(size, np.abs(last_payments(levels, frame.v0)).max())
-            or np.abs(cash_flows.paid).max()
-        )
-    slope = _slope(problem, terms, typical)
-    return best[0] / x.mean(axis=1), risk, size or spot.max(), jump, slope
-
-
-def _last_payments(problem: Problem, terms: Terms, state: Array, x: Array, v: Array) -> Array:
-    """At maturity: from a state, from those that its barriers lead to, and on exercise."""
-    frame, t = problem.frame, terms.maturity
-    states = [state, *(barrier.applied(state) for barrier in terms.barriers if not barrier.ends)]
-    spots = frame.spots(t, x)
-    paid = [terms.settle(t, spots, v, one).pay for one in states]
-    if terms.exercisable:
-        paid.append(terms.exercise(max([0.0, *terms.chances(0, t)]), spots, v, state))
-    return frame.present(t) * np.array(paid)
-
-
-def _slope(problem: Problem, terms: Terms, state: Array) -> float:
-    """That of the last payment in ``x``, at infinity."""
-    frame = problem.frame
-    if frame.dimension > 1 or any(
-        barrier.ends and barrier.upper < np.inf for barrier in terms.barriers
-    ):
-        return 0.0
-    far = frame.spot[0] * np.array([[1e4, 2e4, 3e4]])
-    try:
-        with np.errstate(all="ignore"):
-            slopes = np.diff(_last_payments(problem, terms, state, far, frame.v0)).max(axis=0)
-    except ValueError:  # it overflows so far out, where no grid may reach
-        return 0.0
-    return slopes[0] / far[0, 0] * (abs(slopes[1] - slopes[0]) <= 1e-5 * abs(slopes[0]))
+    return Exposure(payments.slope[:, None] if fat else payments.best_hedge, fat, beyond_simulation)
 
 
 def default_tolerance(problem: Problem, scales: Scales, payments: Payments) -> Array:
     """About a basis point of volatility, for each price; more where that would take too long.
 
-    The risk that a static hedge leaves, over the spread of the log spot, is close to 0.75 vega per
-    root year for a call or put, and has a meaning for any contract. It vanishes far from the
-    money, so there are floors: a small share of the payment, and a larger one of a jump in it.
+    Vega is estimated from the risk that a static hedge leaves, over the spread of the log spot.
+    Unlike vega itself, that does not vanish for a contract whose exposures happen to cancel.
     """
-    (_, risk, size, jump, _), members = payments, problem.strip.members
-    years = np.maximum([terms.maturity for terms in members], 1e-6)
+    members = problem.strip.members
+    years = np.maximum([terms.maturity for terms in members], _LEAST_YEARS)
     spread = scales.spread.max() * np.sqrt(years / problem.horizon)
-    vega = 1.3 * np.sqrt(years) * np.maximum(risk / spread, 0.01 * size)
-    points = 5 if problem.frame.driver.rough else 1 if members[0].single else 2.5
-    return 1e-4 * points * np.maximum(vega, 0.2 * jump)
+    risk = np.maximum(payments.risk / spread, _LEAST_RISK_IN_SIZE * payments.size)
+    vega = np.maximum(_VEGA_PER_RISK * np.sqrt(years) * risk, _LEAST_VEGA_IN_JUMP * payments.jump)
+    basis_points = 1 if members[0].single else _BASIS_POINTS_IF_PATH_DEPENDENT
+    if problem.frame.driver.rough:
+        basis_points = _BASIS_POINTS_IF_ROUGH
+    return 1e-4 * basis_points * vega
+
+
+def _variance_rises_with_spot(scales: Scales) -> bool:
+    """Whether a lone asset's variance more often follows a move of the spot than opposes it."""
+    variances = np.array([step.variance[0] for step in scales.walk])
+    moves = np.diff(np.log(scales.x[:, 0]), axis=0) + variances / 2
+    rates = variances / np.diff(scales.paths.times)[:, None]
+    changes = np.diff(rates, axis=0)
+    changes[np.abs(changes) <= _ROUNDING * rates[1:]] = 0.0
+    return bool(np.sum(np.sign(moves[:-1]) * np.sign(changes)) > 0)
+
+
+def _typical_state(terms: Terms, cash_flows: CashFlows) -> Array:
+    """The median of each state variable before maturity, as a column."""
+    states = cash_flows.states_before(terms.maturity)
+    return np.sort(states)[:, states.shape[1] // 2, None]
+
+
+#: Takes ``x`` and V, and gives `_last_payments` from a contract's typical state.
+_LastPayments = Callable[[Array, Array], Array]
+
+
+def _last_payments(problem: Problem, terms: Terms, state: Array, x: Array, v: Array) -> Array:
+    """What may be paid at maturity, in today's money, by scenario.
+
+    There is a row for the given state, one for each state that a barrier leads to from it, and one
+    for exercise.
+    """
+    frame, t = problem.frame, terms.maturity
+    states = [state, *(barrier.applied(state) for barrier in terms.barriers if not barrier.ends)]
+    spots = frame.spots(t, x)
+    paid = [terms.settle(t, spots, v, one).pay for one in states]
+    if terms.exercisable:
+        last_chance = max([0.0, *terms.chances(0, t)])
+        paid.append(terms.exercise(last_chance, spots, v, state))
+    return frame.present(t) * np.array(paid)
+
+
+def _hedge_and_risk(
+    scales: Scales, terms: Terms, paid: Array, last_payments: _LastPayments
+) -> tuple[Array, float]:
+    """The regression of the payments on the last spots: its slopes, and the residual deviation."""
+    place = scales.place(terms.maturity)
+    x, v = scales.x[place], scales.paths.v[place]
+    # A barrier or a date may cancel most payments, but not what an error in them would cost. So the
+    # risk is also that of the last payment, had the contract lived.
+    payments = paid[None] if terms.single else np.vstack([paid, last_payments(x, v)])
+    payments = payments - payments.mean(axis=1, keepdims=True)
+    returns = x / x.mean(axis=1, keepdims=True) - 1
+    ridge = _RIDGE * x.shape[1] * np.eye(len(x))
+    slopes = np.linalg.solve(returns @ returns.T + ridge, returns @ payments.T).T
+    risk = (payments - slopes @ returns).std(axis=1).max()
+    return slopes[0] / x.mean(axis=1), risk
+
+
+def _size_and_jump(
+    problem: Problem, terms: Terms, paid: Array, last_payments: _LastPayments
+) -> tuple[float, float]:
+    """`Payments.size` and `Payments.jump` for one contract, which paid so much on each path."""
+    frame = problem.frame
+    spot = np.array(frame.spot)[:, None]
+    levels = [x for b in terms.barriers for x in (b.lower, b.upper) if 0 < x < np.inf]
+    barrier_multiples = np.divide(levels, frame.spots(terms.maturity, spot)[0])
+    profile = last_payments(spot * np.append(_MULTIPLES, barrier_multiples), frame.v0)
+    near_spot, at_barriers = np.hsplit(profile, [len(_MULTIPLES)])
+
+    # A second difference is about as large as a jump, and is small at a kink or a smooth point.
+    jumps = np.hstack([np.diff(near_spot, 2), at_barriers])
+    jump = np.abs(np.append(jumps, [barrier.pay for barrier in terms.barriers])).max()
+
+    size = np.abs(profile).max()
+    if terms.variables or not terms.declared:
+        # A band may lie between two of the multiples, and the typical state may be paid nothing.
+        fine = np.geomspace(_MULTIPLES[0], _MULTIPLES[-1], _FINE_MULTIPLE_COUNT)
+        size = max(size, np.abs(last_payments(spot * fine, frame.v0)).max())
+        size = size or np.abs(paid).max()
+    return size or spot.max(), jump
+
+
+def _far_slope(problem: Problem, terms: Terms, last_payments: _LastPayments) -> float:
+    """The last payment's slope in a lone asset's ``x`` at infinity, or 0 if it has none."""
+    frame = problem.frame
+    knocked_out = any(barrier.ends and barrier.upper < np.inf for barrier in terms.barriers)
+    if frame.dimension > 1 or knocked_out:
+        return 0.0
+    far = frame.spot[0] * _FAR_MULTIPLES
+    try:
+        with np.errstate(all="ignore"):
+            rise, next_rise = np.diff(last_payments(far, frame.v0)).max(axis=0)
+    except ValueError:  # the payment overflows so far out, where no grid may reach
+        return 0.0
+    return rise / far[0, 0] if abs(next_rise - rise) <= _LINEAR_WITHIN * abs(rise) else 0.0
