@@ -125,7 +125,9 @@ def test_a_contract_that_declares_its_levels_needs_no_audit(method):
     tried, declared, changed = (
         fd.price(FLAT, terms(), method, seed=0) for terms in (Coupons, Declared, Changed)
     )
-    assert (tried.audit is None, declared.audit is None, changed.audit is None) == (0, 1, 0)
+    assert declared.audit is None
+    assert tried.audit is not None
+    assert changed.audit is not None
     assert declared.price == pytest.approx(tried.price, rel=1e-7)
     for built_in in (
         PUT,

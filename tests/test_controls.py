@@ -14,6 +14,8 @@ from fdspde.common.arrays import matmul, sparse_matmul
 from fdspde.kernels.martingales import mixed_shocks
 from fdspde.kernels.matching import laplace_transform
 from fdspde.kernels.regression import least_squares, pooled_products
+from fdspde.pricing.methods.problem import Problem
+from fdspde.pricing.methods.simulation.martingale_controls import MartingaleControls
 
 transform = numba.njit(lambda spread, rate: laplace_transform(spread, rate))
 COUNTS = st.integers(1, 11)
@@ -105,6 +107,30 @@ class TwoLognormalFactors(fd.AssetModel):
 
     def volatility(self, t, spot, v):
         return 0.2 * np.exp(v[0] + v[1])
+
+
+def test_the_mixing_solutions_controls_have_the_mean_zero():
+    model = TwoLognormalFactors(spot=100)
+    problem = Problem.of(model, fd.European(fd.Put(100), 1), euler=False, seed=0)
+    controls = MartingaleControls.of(problem.frame, fd.MixingSolution().survey(problem).pilot)
+    times = fd.time_grid(1, 16)
+    dB = fd.PseudoRandom().increments(times, problem.frame.motions, range(2**15), 0)
+    values = controls.values(problem.frame.driver.evolve(times, dB))
+    stderr = values.std(axis=1) / np.sqrt(values.shape[1])
+    assert np.all(np.abs(values.mean(axis=1)) < 4 * stderr)
+
+
+def test_a_driver_that_only_repeats_its_features_gets_the_same_price():
+    class Repeats(fd.OrnsteinUhlenbeck):
+        def features(self, paths, index):
+            return super().features(paths, index)
+
+    class Same(TwoLognormalFactors):
+        driver = Repeats(v0=[0, 0], kappa=[5, 0.3], volatility=[[1.3, 0], [0.2, 0.4]])
+
+    put, method = fd.European(fd.Put(100), 1), fd.MixedPDE(paths=64, steps=8, nodes=41)
+    parent = fd.price(TwoLognormalFactors(spot=100), put, method, seed=0)
+    assert fd.price(Same(spot=100), put, method, seed=0).price == parent.price
 
 
 @pytest.mark.slow

@@ -30,7 +30,7 @@ _ALLOWED_GAP = 2
 # Each date is tried on this many of the pilot simulation's paths.
 _SCENARIOS = 32
 
-# A break that was found is a declared level if they agree to this share. The search is no finer.
+# A break that was found is a declared level if they agree to this share.
 _SAME_LEVEL = 1e-6
 
 

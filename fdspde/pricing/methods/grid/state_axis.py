@@ -18,8 +18,8 @@ from ....kernels.states import STENCIL, lagrange
 #: Values of a variable that agree to this share of its size are one value.
 SAME = 1e-9
 
-# A value matches a known one within this share. It exceeds `SAME`, so that every value that
-# `distinct` dropped matches the one that it kept.
+# A value matches a known one within this share. The margin over `SAME` lets a value that
+# `distinct` dropped match the one that it kept.
 _MATCHING = 10 * SAME
 
 # The coarsest spacing of the nodes, in the inverse hyperbolic sine of standard deviations. Where

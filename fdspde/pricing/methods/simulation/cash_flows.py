@@ -24,7 +24,8 @@ from .exercise_rule import Continuation
 from .jump_paths import bridges
 from .spot_paths import SpotStep
 
-# The images of a double barrier are summed out to this many deviations of a step, each side.
+# A double barrier's images are summed until their count times its width covers this many deviations
+# of a step. The terms beyond are below exp(-18).
 _IMAGE_REACH = 3
 
 # A step that would need more images than this has next to no probability of staying inside.

@@ -50,7 +50,7 @@ _HIGHEST_EXPONENT = 2.3
 # Each round of shrinking multiplies the positive sizes by this.
 _SHRINKAGE = 0.9
 
-# After this many rounds the sizes are under half, and smaller ones would be nearly collinear.
+# The shrinking stops after this many rounds, when the sizes are under half of what they were.
 _MOST_SHRINKINGS = 8
 
 # With more factors than this, one sum of their ∫ h dB serves them all.
