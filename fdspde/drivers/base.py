@@ -26,7 +26,7 @@ from .paths import Paths, checked_times
 
 
 class Move(NamedTuple):
-    """One step of a driver, with the step integrals of its :meth:`~Driver.scale` ``f``.
+    """A step of a driver, with the step integrals of its :meth:`~Driver.scale` ``f``.
 
     They are given through a state and an increment that stand for the whole step::
 
