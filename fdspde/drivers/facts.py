@@ -1,7 +1,6 @@
 """What a pricing method may assume about a driver, which a subclass may have changed."""
 
-from ..evaluation.overrides import keeps
-from .base import Driver, Truncated
+from .base import Driver
 from .independent import Independent
 
 
@@ -32,12 +31,3 @@ def evolves_by_steps(driver: Driver) -> bool:
     if not (driver.markov and driver._keeps("evolve")):
         return False
     return all(map(evolves_by_steps, parts_of(driver)))
-
-
-def features_are_state(driver: Driver) -> bool:
-    """Whether `Driver.features` gives V and nothing else."""
-    if isinstance(driver, Truncated):
-        return features_are_state(driver.driver)
-    if parts := parts_of(driver):
-        return driver._keeps("features") and all(map(features_are_state, parts))
-    return keeps(driver, Driver, "features")

@@ -114,7 +114,6 @@ class Independent(Driver):
     def euler(self) -> Driver:
         return Independent([driver.euler() for driver in self.drivers])
 
-    @built_in
     def features(self, paths: Paths, index: int) -> Array:
         if all(keeps(driver, Driver, "features") for driver in self.drivers):
             return paths.v[index]  # which is far quicker than cutting the paths up

@@ -9,7 +9,7 @@ import attrs
 
 from ...common import validation as check
 from ...drivers.base import Driver
-from ...drivers.facts import features_are_state, follows_coefficients
+from ...drivers.facts import follows_coefficients
 from ..market.curves import LeverageTable
 from . import trials
 from .base import AssetModel, declaration_of
@@ -45,8 +45,6 @@ class ModelFacts:
     """Whether the volatility may grow so fast that the spot is no true martingale."""
     follows_coefficients: bool
     """Whether the driver's paths are known to solve the equation of its ``alpha`` and ``beta``."""
-    features_are_state: bool
-    """Whether `Driver.features` gives V and nothing else."""
 
 
 def describe(
@@ -83,5 +81,4 @@ def describe(
         bonds_match_rate=known_rates or (risk_neutral and model._short_rate_fits_curve()),
         may_explode=explodes,
         follows_coefficients=follows_coefficients(driver),
-        features_are_state=features_are_state(driver),
     )
