@@ -3,6 +3,7 @@
 import attrs
 
 from ...drivers.base import Driver
+from ...drivers.facts import follows_coefficients
 from ...solver.averaged.generator import why_unsuitable
 from ..errors import Unsuitable
 from ..estimation.refinement import Limits
@@ -13,8 +14,7 @@ from .method import Method, Run
 from .plan import Plan
 from .problem import Problem
 from .query import Query
-from .survey.laws import has_own_step
-from .survey.quantiles import sketch
+from .survey.quantiles import quantile_scales
 from .survey.survey import Survey
 
 
@@ -55,9 +55,8 @@ class FullPDE(Method):
 
         :meta private:
         """
-        return isinstance(driver := getattr(model, "driver", None), Driver) and not has_own_step(
-            driver
-        )
+        driver = getattr(model, "driver", None)
+        return isinstance(driver, Driver) and follows_coefficients(driver)
 
     @property
     def has_density(self) -> bool:
@@ -71,7 +70,7 @@ class FullPDE(Method):
                 "method FullPDE takes one asset and one or two Markov factors, which rules out "
                 f"{type(problem.model).__name__}: {reason}; use MixedPDE"
             )
-        return Survey.of(problem, sketch)
+        return Survey.of(problem, quantile_scales)
 
     def lay_out(self, problem: Problem, survey: Survey) -> Plan[FactorGrid]:
         """:meta private:"""

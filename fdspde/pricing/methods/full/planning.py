@@ -96,14 +96,15 @@ def lay_out(problem: Problem, survey: Survey) -> Plan[FactorGrid]:
     """FullPDE's plan for a problem."""
     scales, terms, model = survey.scales, problem.terms, problem.model
     assert isinstance(scales, QuantileScales)
+    facts = problem.frame.facts
     several = len({*terms.dates, *terms.exercise_dates} - {0}) > 1
     coarsest = (
         _EXERCISE_WINDOW if terms.exercise_window else _SEVERAL_DATES if several else _ONE_DATE
     )
     spacing = coarsest.spacing * (_BESIDE_TWO_FACTORS if len(scales.laws) > 1 else 1)
     # Nodes that stand still spare a floor, or coefficients, from changing at every step.
-    constant = scales.steady and not any(map(callable, (model.rate, *model.yields)))
-    still = bool(terms.exercise_window) or (constant and not scales.lognormal)
+    constant = facts.steady and not any(map(callable, (model.rate, *model.yields)))
+    still = bool(terms.exercise_window) or (constant and not facts.lognormal)
     moving, axes = lay_out_spots(problem, scales, survey.dates_to_resolve, spacing, still)
     spots = SpotAxes(moving, axes, widening_cells=WIDENING_LENGTH / spacing)
 

@@ -15,7 +15,6 @@ import numpy as np
 from ....common.arrays import Array
 from ....common.caching import cached_method
 from ...contracts.terms import Terms
-from ...models.martingale import may_explode
 from ..frame import Frame
 from ..problem import Problem
 from .exposure import Exposure, Payments, default_tolerance, exposure_of, require_elementwise
@@ -54,9 +53,7 @@ class Survey:
     @classmethod
     def of(cls, problem: Problem, find_scales: ScaleFinder = run_pilot) -> "Survey":
         """Start the survey of a problem, by finding its scales."""
-        scales = find_scales(problem.frame, problem.first_maturity, problem.knots)
-        frame = attrs.evolve(problem.frame, lognormal=scales.lognormal)
-        return cls(attrs.evolve(problem, frame=frame), scales)
+        return cls(problem, find_scales(problem.frame, problem.first_maturity, problem.knots))
 
     @cached_property
     def pilot(self) -> Pilot:
@@ -67,7 +64,10 @@ class Survey:
 
     def holds_for(self, other: Problem) -> bool:
         """Whether a varied model has the structure that the pilot found, and solves count on."""
-        return not isinstance(self.scales, Pilot) or self.scales.describes(other.frame, other.knots)
+        if not isinstance(self.scales, Pilot):
+            return True
+        ours, theirs = self.scales, other.frame.facts
+        return (theirs.lognormal or not ours.lognormal) and (theirs.separates or not ours.separates)
 
     def least_steps(self, gridded: bool) -> int:
         """The fewest time steps that follow the model, on a grid in the spot or without one."""
@@ -106,7 +106,7 @@ class Survey:
         problem = self.problem
         require_elementwise(problem, self.scales)
         # Only a payment that grows with the spot is ambiguous, and only a simulation can tell.
-        suspect = problem.strip.maturities[-1] and may_explode(problem.model, problem.horizon)
+        suspect = problem.strip.maturities[-1] and problem.frame.facts.may_explode
         if suspect and self.payments.slope.any():
             _ = self.exposure
 
