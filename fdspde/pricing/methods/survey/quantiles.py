@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import special
 
 from ....common.arrays import Array, Indices
@@ -94,7 +93,7 @@ class QuantileScales:
         """The quantiles of V, by time, factor and score."""
         return np.stack([law.quantiles for law in self.laws], axis=1)
 
-    def _at(self, times: ArrayLike, by_time: Array) -> Array:
+    def _at(self, times: Array, by_time: Array) -> Array:
         """Interpolate values whose first axis is that of the survey's own times."""
         places = np.interp(times, self.times, np.arange(len(self.times)))
         before = places.astype(int).clip(max=len(self.times) - 2)
@@ -103,7 +102,7 @@ class QuantileScales:
 
     def states(self, t: float) -> Array:
         """Quantiles of V on a date, by factor and each of the `SHARES`."""
-        return self.frame.driver.restrict(self._at([t], self._quantiles)[0] @ _TO_SHARES)
+        return self.frame.driver.restrict(self._at(np.array([t]), self._quantiles)[0] @ _TO_SHARES)
 
     def place(self, t: float) -> int:
         """The index of a date among the times of the paths."""
