@@ -29,7 +29,7 @@ from ..market.surface_fit import SurfaceFit
 from ..methods.problem import Problem
 from ..methods.survey.survey import Survey
 from ..models.base import AssetModel
-from ..models.time_dependence import states
+from ..models.probes import states
 from .projection import Projection
 from .projector import LARGEST_LOG, ExtrapolatedProjection, Projector
 

@@ -15,7 +15,6 @@ from ...common.arrays import Array
 from ...drivers.paths import Paths
 from ..errors import Unsuitable
 from ..estimation.levels import Orders, Resolution, Sampler
-from ..models.martingale import may_explode
 from .plan import Job
 from .query import Query
 from .simulation.cash_flows import CashFlows, run_forward
@@ -109,7 +108,7 @@ def _static_hedge(job: Job) -> Array | None:
     """
     problem, exposure = job.problem, job.survey.exposure
     wanted = exposure.fat and job.frame.plain and problem.terms.single
-    if wanted and not may_explode(problem.model, problem.horizon):
+    if wanted and not job.frame.facts.may_explode:
         return exposure.holdings[:, 0]
     return None
 

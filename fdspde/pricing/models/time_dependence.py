@@ -98,11 +98,6 @@ def time_dependence(
     return within_reach(search_within)
 
 
-def is_users(driver: Driver, method: str) -> bool:
-    """Whether a subclass changes what one of a built-in driver's methods does."""
-    return not driver._keeps(method)
-
-
 def _flattener(paths: int, *shape: int | None) -> Callable[[Values], Array]:
     """Flatten nested lists whose entries may be one number at one time, and arrays at another."""
     zeros = np.zeros(paths)

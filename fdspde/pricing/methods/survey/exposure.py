@@ -128,7 +128,8 @@ def exposure_of(
     """
     if problem.frame.dimension > 1 or not problem.strip.maturities[-1]:
         return Exposure(payments.best_hedge, fat=False, beyond_simulation=False)
-    defect = martingale_defect(problem.model, problem.horizon)
+    suspect = problem.frame.facts.may_explode
+    defect = martingale_defect(problem.model, problem.horizon) if suspect else 0.0
     if defect > _MATERIAL_DEFECT and payments.slope.any():
         warn(
             "the spot is a strict local martingale under this model: its mean falls short of the "

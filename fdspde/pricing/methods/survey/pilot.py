@@ -111,7 +111,7 @@ class Pilot:
         """The index of a date among the times of the paths."""
         return int(np.abs(self.paths.times - t).argmin())
 
-    def describes(self, frame: Frame, knots: Sequence[float]) -> bool:
+    def describes(self, frame: Frame) -> bool:
         """Whether another model is lognormal, and separates, if this one does."""
         if self.lognormal and not frame.facts.lognormal:
             return False

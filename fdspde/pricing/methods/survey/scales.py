@@ -47,8 +47,6 @@ class Scales(Protocol):
     @property
     def reach(self) -> Array: ...
     @property
-    def lognormal(self) -> bool: ...
-    @property
     def paths(self) -> Paths: ...
     @property
     def walk(self) -> list[SpotStep]: ...
@@ -60,11 +58,6 @@ class Scales(Protocol):
 
     def states(self, t: float) -> Array:
         """Quantiles of V on a date, by factor and each of the `SHARES`."""
-
-
-def proportional(rows: Array) -> bool:
-    """Whether coefficients over ``x`` ignore it. The last axes are the `RATIOS` and states of V."""
-    return bool((np.abs(rows - rows[..., :1, :]) <= 1e-10 * np.abs(rows) + 1e-14).all())
 
 
 def shift_of(spot: Array, steepness: Array, lowest: Array) -> Array:
