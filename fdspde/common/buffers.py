@@ -12,6 +12,7 @@ nothing to give back, and may keep the array or pass it to another thread like a
 import math
 import threading
 import weakref
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +73,23 @@ def empty(shape: tuple[int, ...]) -> Array:
     return _pool.lend(shape, size) if _LEAST_POOLED <= size <= _MOST_KEPT else np.empty(shape)
 
 
-def computed(function: np.ufunc, a: Array, b: Array) -> Array:
+def filled(shape: tuple[int, ...], values: float | Array) -> Array:
+    """An array from `empty` that holds ``values``, broadcast to its shape."""
+    out = empty(shape)
+    out[...] = values
+    return out
+
+
+def copied(array: Array) -> Array:
+    """``array.copy()``, in an array from `empty`."""
+    return filled(array.shape, array)
+
+
+def stacked(parts: Sequence[Array]) -> Array:
+    """``np.concatenate(parts)``, in an array from `empty`."""
+    return np.concatenate(parts, out=empty((sum(map(len, parts)), *parts[0].shape[1:])))
+
+
+def computed(function: np.ufunc, a: float | Array, b: float | Array) -> Array:
     """``function(a, b)`` for a ufunc such as ``np.multiply``, in an array from `empty`."""
     return function(a, b, out=empty(np.broadcast(a, b).shape))

@@ -13,6 +13,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..common import buffers
 from ..common import validation as check
 from ..common.arrays import Array, Values
 from ..common.cancellation import checkpoint
@@ -460,7 +461,7 @@ class Truncated(Driver):
     def evolve(self, times: Array, dB: Array) -> Paths:
         times, dB = checked_noise(self, times, dB)
         if form := self.driver._euler_form():
-            v = np.full((len(times), dB.shape[2]), np.ravel(self.v0)[0], dtype=float)
+            v = buffers.filled((len(times), dB.shape[2]), np.ravel(self.v0)[0])
             drift, lower = np.array(form.drift), float(self.driver.lower)
             euler_steps(np.diff(times), drift, form.volatility, form.power, lower, dB[:, 0], v)
             if math.isfinite(v[-1].sum()):  # or else the steps below say what failed

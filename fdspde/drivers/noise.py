@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
+from ..common import buffers
 from ..common import validation as check
 from ..common.arrays import Array
 from ..kernels.sobol import DEGREE, PIECES, bridge_increments, sobol_normals
@@ -60,7 +61,7 @@ def _checked(
 def _normals(count: int, paths: range, seed: int | Sequence[int]) -> Array:
     """So many pseudo-random normal draws for each path, as rows."""
     size = _PATHS_PER_GENERATOR
-    out = np.empty((count, len(paths)))
+    out = buffers.empty((count, len(paths)))
     for first in range(paths.start - paths.start % size, paths.stop, size):
         entropy = np.random.SeedSequence(seed, spawn_key=(0, first // size))
         drawn = np.random.default_rng(entropy).standard_normal((count, size))

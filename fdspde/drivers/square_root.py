@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 from scipy import special
 
+from ..common import buffers
 from ..common import validation as check
 from ..common.arrays import Array, Values
 from ..common.parameters import Parameter, value_at, values_at
@@ -72,9 +73,9 @@ class SquareRoot(SecondOrderDriver):
         """The states, and each step's mean, increment and law. ``dB`` is by step and path."""
         middles = starts + dt / 2
         parameters = [values_at(name, getattr(self, name), middles, 0) for name in _PARAMETERS]
-        v = np.empty((len(dt) + 1, dB.shape[1]))
+        v = buffers.empty((len(dt) + 1, dB.shape[1]))
         v[0] = v0
-        integrals = np.empty((4, *dB.shape))
+        integrals = buffers.empty((4, *dB.shape))
         square_root_steps(dt, np.array(parameters), dB, v, integrals)
         return v, integrals[0], integrals[1], integrals[2:]
 

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
+from ..common import buffers
 from ..common.arrays import Array, Values
 
 #: A float, or an array of shape ``(paths,)``.
@@ -75,7 +76,7 @@ class Coefficient:
                     f"{name} must be real and broadcast to (nodes, paths), got {value!r:.80}"
                 )
             if array.size != 1:
-                return Coefficient([_term_of(array.astype(float, order="C"))])
+                return Coefficient([_term_of(buffers.copied(array))])
             value = array.item()
         return Coefficient([(None, float(value), None)] if value else [])
 
@@ -169,7 +170,9 @@ class Coefficient:
                 return self
             if other == 0:
                 return Coefficient([])
-            return Coefficient([(node, path * other, field) for node, path, field in self.terms])
+            return Coefficient(
+                [(node, _path_product(path, other), field) for node, path, field in self.terms]
+            )
         if type(other) is Coefficient:
             return self._times(other)
         if type(other) is np.ndarray:
@@ -246,7 +249,15 @@ def _path_product(a: PathFactor, b: PathFactor) -> PathFactor:
         return a
     if type(a) is float and a == 1:
         return b
-    return a * b
+    if isinstance(a, float) and isinstance(b, float):
+        return a * b
+    return buffers.computed(np.multiply, a, b)
+
+
+def _path_sum(a: PathFactor, b: PathFactor) -> PathFactor:
+    if isinstance(a, float) and isinstance(b, float):
+        return a + b
+    return buffers.computed(np.add, a, b)
 
 
 def _accumulate(terms: list[Term], term: Term) -> None:
@@ -254,7 +265,7 @@ def _accumulate(terms: list[Term], term: Term) -> None:
     node, path, field = term
     for k, (old_node, old_path, old_field) in enumerate(terms):
         if old_field is field and _equal(old_node, node):
-            terms[k] = (node, old_path + path, field)
+            terms[k] = (node, _path_sum(old_path, path), field)
             return
     terms.append(term)
 

@@ -22,6 +22,7 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
+from ..common import buffers
 from ..common.arrays import Array, Values
 from .coefficients import Coefficient, Term, entries
 from .probing import attempt
@@ -144,7 +145,7 @@ class Reader:
 
     def _dense(self, names: Sequence[str], t: float, x: Array, v: Array) -> Array:
         def stacked(values: list[Array]) -> Array:
-            table = np.empty((len(values), _count_nodes(x), v.shape[1]))
+            table = buffers.empty((len(values), _count_nodes(x), v.shape[1]))
             for k, value in enumerate(values):
                 np.copyto(table[k], value)
             return table
@@ -169,7 +170,7 @@ _Form: TypeAlias = Callable[[_Readable, str, float, Array, Array], Rows]
 
 
 def _on_traced(model: _Readable, name: str, t: float, x: Array, v: Array) -> Rows:
-    return _call(model, name, t, x.copy().view(Traced), v.copy().view(Traced), x.shape[1])
+    return _call(model, name, t, x.copy().view(Traced), buffers.copied(v).view(Traced), x.shape[1])
 
 
 def _on_plain(model: _Readable, name: str, t: float, x: Array, v: Array) -> Rows:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...common.arrays import Array
+from ...common.arrays import Array, padded
 from ...jumps.table import JumpTable
 from ...kernels.adi import march
 from ...kernels.assembly import assemble
@@ -133,7 +133,7 @@ class AveragedMarch:
             raise ValueError(f"u must have layers of the shape {shape}, got {u.shape}")
         if not 0 <= earlier <= later < len(self._times):
             raise ValueError(f"no steps lead from time {earlier} to {later}")
-        return np.ascontiguousarray(u, float)
+        return padded(u, 1)
 
     def _steps_at_once(self, u: Array) -> int:
         return 1 + _MOST_WORK // u.size if self._generator.steady else 1

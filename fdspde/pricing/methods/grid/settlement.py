@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 from scipy import sparse
 
+from ....common import buffers
 from ....common.arrays import Array, Indices, sparse_matmul
 from ....events import Event, Moment
 from ....grids.base import Grid
@@ -64,7 +65,7 @@ class _Linear(Event):
 
     def apply(self, u: Array, moment: Moment) -> Array:
         if self.matrix is None:
-            return self.paid[..., None].repeat(u.shape[2], axis=2)
+            return buffers.filled((*self.paid.shape, u.shape[2]), self.paid[..., None])
         values = sparse_matmul(self.matrix, u.reshape(-1, u.shape[2]), self.paid.ravel())
         return values.reshape(*self.paid.shape, -1)
 

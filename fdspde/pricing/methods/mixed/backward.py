@@ -5,6 +5,7 @@ from functools import partial
 import attrs
 import numpy as np
 
+from ....common import buffers
 from ....common.arrays import Array
 from ....drivers.noise import PseudoRandom
 from ....events import Event, Moment
@@ -164,7 +165,7 @@ class BackwardSampler(Sampler):
     def outputs(self, simulated: Batch, groups: int) -> Array:
         marches = self._marches(simulated)
         values = [sweep.values(simulated, marches) for sweep in self._sweeps]
-        return np.concatenate(values).reshape(-1, len(simulated.paths))
+        return buffers.stacked(values).reshape(-1, len(simulated.paths))
 
     def read(self, outputs: Array, query: Query) -> Array:
         prices, start = np.empty((len(query.points), len(self._sweeps), outputs.shape[1])), 0

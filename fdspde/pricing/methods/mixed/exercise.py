@@ -13,11 +13,10 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from ....common.arrays import Array, Indices, padded
+from ....common.arrays import Array, Indices, matmul, padded
 from ....drivers.paths import Paths
 from ....events import Event, Moment
 from ....kernels.exercise import exercise_below
-from ....kernels.products import dense_product
 from ..frame import Frame, volatility_at_spot
 from ..grid.exercise_boundary import QUANTILES, ExerciseBoundary, crossing
 from ..grid.exercise_chance import ExerciseChance
@@ -75,7 +74,7 @@ class FittedExercise:
         training = key not in self._coefficients
         if training:
             self._coefficients[key] = self._regression.fit_mean(u, basis)
-        continuation = dense_product(self._coefficients[key], basis)
+        continuation = matmul(self._coefficients[key], basis)
         if training:
             chosen = _paths_at_quantiles(variables[0, : self._regression.true_paths])
             table = chance.waiting(moment.index, self._coefficients[key])

@@ -11,6 +11,7 @@ from functools import partial
 import attrs
 import numpy as np
 
+from ....common import buffers
 from ....common.arrays import Array, matmul, padded
 from ....common.caching import cached_method
 from ....events import Event, Moment
@@ -164,7 +165,7 @@ class ForwardSampler(Sampler):
 
     def outputs(self, simulated: Batch, groups: int) -> Array:
         points, paths, width = len(self._starts), len(simulated.paths), math.lcm(groups, LANES)
-        masses = np.empty((points, len(self._maturities), self.nodes, paths))
+        masses = buffers.empty((points, len(self._maturities), self.nodes, paths))
         controls = np.zeros((points, self.pooled // points, max(paths, width)))
 
         def keep(maturity: int, mass: Array, moment: Moment) -> None:
@@ -182,9 +183,11 @@ class ForwardSampler(Sampler):
             Observer(partial(weigh_controls, self._regression)) if self._regression else None,
             [Observer(partial(keep, k)) for k in range(len(self._maturities))],
         )
-        start = self._starts[..., None].repeat(paths, axis=2)
+        start = buffers.filled((*self._starts.shape, paths), self._starts[..., None])
         sweep_forward(start, self._march(simulated), schedule, self._solver.grid, simulated.paths)
-        return np.concatenate([masses.reshape(-1, paths), controls[..., :paths].reshape(-1, paths)])
+        return buffers.stacked(
+            [masses.reshape(-1, paths), controls[..., :paths].reshape(-1, paths)]
+        )
 
     def read(self, outputs: Array, query: Query) -> Array:
         points, columns, split = len(query.points), outputs.shape[1], len(outputs) - self.pooled

@@ -13,7 +13,8 @@ unbiased for any ``b`` that was fitted on other paths. A poor fit costs variance
 
 import numpy as np
 
-from ....common.arrays import Array, matmul, padded
+from ....common import buffers
+from ....common.arrays import Array, Indices, matmul, padded
 from ....kernels.regression import least_squares, monomials, subtract_product
 from .recipe import Recipe
 
@@ -51,7 +52,7 @@ class Regression:
     def basis(self, variables: Array, index: int) -> Array:
         """The basis functions by term and path, from the variables of the time with that index."""
         table = self._recipe.table[: self._recipe.basis_size]
-        return monomials(variables, self._scaling[index], table)
+        return self._products(variables, index, table)
 
     def martingales(self, variables: Array, index: int) -> Array:
         """The martingale terms of the step that starts at an index, from all times' variables."""
@@ -79,13 +80,18 @@ class Regression:
         return least_squares(padded(u[:, true]), padded(basis[:, true]), self._recipe.ridge)
 
     def _terms(self, variables: Array, index: int) -> Array:
-        return monomials(variables[index], self._scaling[index], self._recipe.table)
+        return self._products(variables[index], index, self._recipe.table)
+
+    def _products(self, variables: Array, index: int, table: Indices) -> Array:
+        out = buffers.empty((len(table), variables.shape[1]))
+        return monomials(variables, self._scaling[index], table, out)
 
     def _train(self, u: Array, terms: Array, z: Array) -> Array:
         """Fit one step's coefficients ``b``, and leave in ``u`` what the paths go on from."""
         recipe = self._recipe
         weights = (1 - np.minimum(z, _Z_OF_LEAST_WEIGHT)) ** recipe.weight_exponent
-        fitted = least_squares(u * weights, terms * weights, recipe.ridge)
+        weighted = (buffers.computed(np.multiply, rows, weights) for rows in (u, terms))
+        fitted = least_squares(*weighted, recipe.ridge)
         size = recipe.basis_size
         a, b = fitted[:, :size], fitted[:, size:].copy()
         if recipe.true_paths:

@@ -26,6 +26,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
+from ....common import buffers
 from ....common.arrays import Array, Indices, padded, padded_count
 from ....common.caching import cached_method
 from ....drivers.base import Driver
@@ -125,7 +126,7 @@ class Regressors:
     def variables(self, innovations: Innovations) -> Array:
         """All variables, by time, variable and padded path."""
         paths = innovations.paths
-        out = np.zeros((len(paths.times), self.variable_count, padded_count(len(paths))))
+        out = buffers.filled((len(paths.times), self.variable_count, padded_count(len(paths))), 0.0)
         vol = self._write_known(paths, out)
         sizes = self._noise_sizes(vol)
 

@@ -111,12 +111,6 @@ class Pilot:
         """The index of a date among the times of the paths."""
         return int(np.abs(self.paths.times - t).argmin())
 
-    def describes(self, frame: Frame) -> bool:
-        """Whether another model is lognormal, and separates, if this one does."""
-        if self.lognormal and not frame.facts.lognormal:
-            return False
-        return frame.facts.separates or not self.separates
-
 
 def _reversion(driver: Driver, v: Array, t: float) -> float:
     """The fastest rate at which the drift pulls a factor back from one state."""
