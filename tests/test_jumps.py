@@ -80,7 +80,7 @@ def test_the_flow_keeps_lines_and_stays_bounded(jumps, count, width, reach, abso
     ends = fd.Dirichlet() if absorbing else fd.LinearExtrapolation()
     space = Space(fd.PointGrid(x), ends)
     table = JumpTable.of(with_jumps(jumps))
-    matrix = Flow.of(table, x, space.lean, table.mean_return).matrix(count)
+    matrix = Flow.of(table, x, space.neighbour_weights, table.mean_return).matrix(count)
     inside = slice(1, -1)
     if not absorbing:  # a state has no values on the boundary
         assert matrix[inside, inside] @ (1 + x[inside]) == pytest.approx(1 + x[inside], rel=1e-5)

@@ -13,8 +13,8 @@ from scipy import interpolate, special
 
 import fdspde as fd
 from fdspde.evaluation.coefficients import Coefficient
+from fdspde.evaluation.evaluation import Evaluation
 from fdspde.evaluation.tracing import Traced
-from fdspde.model import Evaluation
 
 STATEMENTS = """
 a = b + c; a = b - c; a = b * c; a = b / (1 + c * c); a = np.multiply(b, c); a = 2 - b; a = -b

@@ -1,9 +1,8 @@
 """How a model's NumPy functions become the weights of operators.
 
-Start from `Evaluation`, which gives a model's coefficients at one time, on all nodes and paths. The
-weights are `Coefficient` objects: sums of terms ``f(node) * g(path)``, which the kernels take
-without multiplying them out. `Evaluation` gets them from a `Reader`, which calls the model and
-checks what it returns.
+Start from `evaluation`, which gives a model's coefficients at one time, on all nodes and paths. The
+weights are sums of terms ``f(node) * g(path)`` (`coefficients`), which the kernels take without
+multiplying them out. They come from `reading`, which calls the model and checks what it returns.
 
 Users write ordinary NumPy code, for one time step. Three kinds of stand-in argument make such code
 fast. Each falls back on ordinary arguments when the code does something that it cannot follow.
@@ -16,5 +15,6 @@ Module         Stands in for                Purpose
 `stepwise`     the values in a `Step`       run a stepper's formula once for many steps
 =============  ===========================  =======================================================
 
-`batches` supplies the coefficients for such a run of many steps.
+`batches` supplies the coefficients for such a run of many steps. `separability` finds out whether a
+model may use its driver's integrals over a step.
 """

@@ -12,8 +12,9 @@ import numpy as np
 
 from ..common.arrays import Array, Indices, Values
 from ..common.cancellation import checkpoint
-from ..model import Evaluation, Model
+from ..model import Model
 from .coefficients import Coefficient, Term
+from .evaluation import Evaluation
 from .probing import regardless
 from .reading import Reader, Rows
 from .stepwise import Differs

@@ -18,12 +18,13 @@ import weakref
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Protocol, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from ..common import buffers
 from ..common.arrays import Array, Values
+from ..model import Model
 from .coefficients import Coefficient, Term, entries
 from .probing import attempt
 from .tracing import Traced
@@ -39,13 +40,6 @@ _TILDE = "sigma_tilde (from sigma, volatility or diffusion)"
 _HAT = "sigma_hat (from sigma, volatility or diffusion)"
 
 
-class _Readable(Protocol):
-    """A `Model`. Its functions are looked up by name."""
-
-    @property
-    def dimension(self) -> int: ...
-
-
 class Reader:
     """Calls the functions of one model, and remembers which form of the arguments suits each.
 
@@ -54,7 +48,7 @@ class Reader:
         trace: Whether to try traced arrays. They do not pay if the result is multiplied out anyway.
     """
 
-    def __init__(self, model: _Readable, trace: bool = True) -> None:
+    def __init__(self, model: Model, trace: bool = True) -> None:
         self.model = model
         self._trace = trace
         self._forms: dict[str, list[_Form]] = {}
@@ -166,24 +160,24 @@ class Reader:
 
 
 #: Calls a model's function, given by name, at ``(t, x, v)`` with the arguments in one form.
-_Form: TypeAlias = Callable[[_Readable, str, float, Array, Array], Rows]
+_Form: TypeAlias = Callable[[Model, str, float, Array, Array], Rows]
 
 
-def _on_traced(model: _Readable, name: str, t: float, x: Array, v: Array) -> Rows:
+def _on_traced(model: Model, name: str, t: float, x: Array, v: Array) -> Rows:
     return _call(model, name, t, x.copy().view(Traced), buffers.copied(v).view(Traced), x.shape[1])
 
 
-def _on_plain(model: _Readable, name: str, t: float, x: Array, v: Array) -> Rows:
+def _on_plain(model: Model, name: str, t: float, x: Array, v: Array) -> Rows:
     return _call(model, name, t, x.copy(), v.copy(), _count_nodes(x))
 
 
-def _on_column(model: _Readable, name: str, t: float, x: Array, v: Array) -> Rows:
+def _on_column(model: Model, name: str, t: float, x: Array, v: Array) -> Rows:
     """Plain arrays with ``x[0]`` for ``x``. For N = 1, traced arrays act as either of the two."""
     (column,) = x.copy()
     return _call(model, name, t, column, v.copy(), len(column))
 
 
-def _on_flat(model: _Readable, name: str, t: float, x: Array, v: Array) -> Rows:
+def _on_flat(model: Model, name: str, t: float, x: Array, v: Array) -> Rows:
     nodes, paths = _count_nodes(x), v.shape[1]
 
     def unflattened(coefficient: Coefficient) -> Coefficient:
@@ -199,7 +193,7 @@ def _count_nodes(x: Array) -> int:
     return x.shape[1] if x.ndim == 3 else 1
 
 
-def _call(model: _Readable, name: str, t: float, x: Array, v: Array, nodes: int) -> Rows:
+def _call(model: Model, name: str, t: float, x: Array, v: Array, nodes: int) -> Rows:
     """Call a function, which may overwrite ``x`` and ``v``, and check the shapes of its result."""
     factors, paths = v.shape
     result = getattr(model, name)(t, x, v)
@@ -214,7 +208,7 @@ def _call(model: _Readable, name: str, t: float, x: Array, v: Array, nodes: int)
     return rows
 
 
-def _split(model: _Readable, name: str, result: Values, factors: int) -> list[list[Values]]:
+def _split(model: Model, name: str, result: Values, factors: int) -> list[list[Values]]:
     """Arrange the entries of a function's result in new lists, as `Rows` describes."""
     if name in ("discount", "source"):
         return [[entries(name, result, ())]]
@@ -234,7 +228,7 @@ def _split(model: _Readable, name: str, result: Values, factors: int) -> list[li
     return tilde + hat
 
 
-def _label(model: _Readable, name: str, row: int) -> str:
+def _label(model: Model, name: str, row: int) -> str:
     """What an error message calls one row of a function's result."""
     if name != "diffusion":
         return name
@@ -269,7 +263,7 @@ def _agree(first: Coefficient, second: Coefficient) -> bool:
 _passed_by_model_id: dict[int, set[tuple[str, str]]] = {}
 
 
-def _trials_passed_by(model: _Readable) -> set[tuple[str, str]]:
+def _trials_passed_by(model: Model) -> set[tuple[str, str]]:
     """The pairs of a function's name and a trial that it has passed, shared by all readers.
 
     A price takes a new reader for each block of paths, and repeating the trials would cost more

@@ -16,9 +16,11 @@ from ..common.caching import cached_method
 from ..drivers.paths import Paths
 from ..evaluation.batches import BatchEvaluation, BatchPart
 from ..evaluation.coefficients import Coefficient
+from ..evaluation.evaluation import Evaluation
 from ..evaluation.reading import Reader, Rows
+from ..evaluation.separability import separates
 from ..evaluation.stepwise import Stepwise, stepwise
-from ..model import Evaluation, Model, defines, separates
+from ..model import Model, defines
 from ..operators import Operator
 from ..operators.algebra import WeightedSum
 from .space import Space

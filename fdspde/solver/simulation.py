@@ -8,9 +8,10 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.cancellation import checkpoint
 from ..drivers.paths import Paths
+from ..evaluation.evaluation import Evaluation
 from ..evaluation.probing import regardless
 from ..evaluation.reading import Reader
-from ..model import Evaluation, Model
+from ..model import Model
 
 # Steps that share one call of a model have at most this many paths in all, to stay in the cache.
 _MOST_PATHS_PER_CALL = 2**14

@@ -53,7 +53,7 @@ class Space:
         shape: The count of nodes on each axis.
         size: The count of all nodes.
         points: The coordinates, by axis and node.
-        lean: For each boundary node, the weights of its two inward neighbours in its value.
+        neighbour_weights: For each boundary node, the weights of the next two nodes in its value.
     """
 
     def __init__(self, grid: Grid, boundaries: object) -> None:
@@ -88,7 +88,7 @@ class Space:
             unclaimed = unclaimed[(slice(None),) * axis + (slice(1, -1),)]
         # For each boundary node: its own index, and those of its two inward neighbours.
         self._triples = np.concatenate(triples)
-        self.lean = np.concatenate(neighbour_weights)
+        self.neighbour_weights = np.concatenate(neighbour_weights)
         # For each node: its place among the boundary nodes, or -1 in the interior.
         self._boundary_place = np.full(self.size, -1)
         self._boundary_place[self._triples[:, 0]] = np.arange(count)
@@ -120,7 +120,7 @@ class Space:
             rows, columns, values = parts[-1].where(~inside[parts[-1].columns])
             place = self._boundary_place[columns]
             neighbours = self._triples[place, 1:]
-            weights = values[:, None] * self.lean[place]
+            weights = values[:, None] * self.neighbour_weights[place]
             parts.append(Entries(rows.repeat(2), neighbours.ravel(), weights.ravel()))
         return Entries(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -167,12 +167,12 @@ class Space:
     def to_state(self, u: Array, data: Array, transposed: bool = False) -> None:
         """Turn padded layers of values into states with these data, in place."""
         kernel = exchange_transposed if transposed else exchange
-        kernel(u, self._triples, self.lean, data, -1.0)
+        kernel(u, self._triples, self.neighbour_weights, data, -1.0)
 
     def to_values(self, u: Array, data: Array, transposed: bool = False) -> None:
         """Give padded layers of states these data and turn them into values, in place."""
         kernel = exchange_transposed if transposed else exchange
-        kernel(u, self._triples, self.lean, data, 1.0)
+        kernel(u, self._triples, self.neighbour_weights, data, 1.0)
 
 
 def _check_axis(x: Array) -> None:

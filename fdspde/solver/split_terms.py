@@ -36,7 +36,7 @@ class GridJumps(NamedTuple):
         if table is None:
             return None
         x = space.points[0].copy()
-        return GridJumps(table, Flow.of(table, x, space.lean, table.mean_return))
+        return GridJumps(table, Flow.of(table, x, space.neighbour_weights, table.mean_return))
 
 
 class SplitTerms:

@@ -10,11 +10,12 @@ from ..common.arrays import Array
 from ..drivers.noise import PseudoRandom, Sobol
 from ..drivers.paths import Paths
 from ..evaluation.coefficients import Coefficient
+from ..evaluation.evaluation import Evaluation
 from ..evaluation.reading import Reader
 from ..grids.base import Grid, UniformGrid
 from ..grids.times import time_grid
 from ..jumps.table import JumpTable
-from ..model import Evaluation, Model, defines
+from ..model import Model, defines
 from ..pricing.market.curves import Curve, LeverageTable
 from ..pricing.models.base import AssetModel, declaration_of
 from ..pricing.models.declaration import UNDECLARED

@@ -14,8 +14,8 @@ import numpy as np
 
 from ...common.arrays import Array
 from ...common.caching import cached_method
+from ...evaluation.evaluation import Evaluation
 from ...jumps.table import JumpTable
-from ...model import Evaluation
 from ..contracts.european import European
 from ..contracts.payoffs import Put
 from ..market.carry import Carry

@@ -20,10 +20,10 @@ from ...common.arrays import Array, padded_count
 from ...drivers.noise import Sobol
 from ...drivers.paths import Paths
 from ...evaluation.coefficients import Coefficient
+from ...evaluation.evaluation import Evaluation
 from ...evaluation.reading import Reader
 from ...events import Event, Moment
 from ...grids.base import PointGrid
-from ...model import Evaluation
 from ...solver.backward import BackwardSolver
 from ...solver.march import March
 from ...solver.sweeps import Observer, sweep_forward

@@ -16,8 +16,8 @@ from ...common.arrays import Array
 from ...common.parameters import Parameter
 from ...common.richardson import richardson_weight
 from ...drivers.noise import Sobol
+from ...evaluation.evaluation import Evaluation
 from ...grids.times import TimeGrid, indices, time_grid
-from ...model import Evaluation
 from ..market.carry import Accrual
 from .base import AssetModel
 from .facts import describe

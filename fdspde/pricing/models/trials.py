@@ -12,8 +12,8 @@ from ...common.arrays import Array
 from ...drivers.noise import Sobol
 from ...evaluation.probing import regardless
 from ...evaluation.reading import Reader
+from ...evaluation.separability import separates
 from ...grids.times import time_grid
-from ...model import separates
 from .base import AssetModel
 from .probes import OUT_OF_REACH, states, thinned, times_in_periods, within_reach
 

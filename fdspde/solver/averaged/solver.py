@@ -107,7 +107,9 @@ class AveragedSolver:
         count = v.shape[1]
         schedule, kinks = schedule_of(self.events, ends, 0, last)
         kinks |= {last} if rough else set()
-        march = AveragedMarch(self.model, [space.points[0].copy(), *axes], ends, kinks, space.lean)
+        march = AveragedMarch(
+            self.model, [space.points[0].copy(), *axes], ends, kinks, space.neighbour_weights
+        )
         data = np.empty((len(ends), 2, count))
         for t, row in zip(ends.tolist(), data, strict=True):
             row[...] = space.data(t, v.copy(), count)[:, :count]

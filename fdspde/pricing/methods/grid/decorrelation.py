@@ -14,8 +14,8 @@ from scipy import sparse
 
 from ....common.arrays import Array, Values
 from ....evaluation.coefficients import Coefficient
+from ....evaluation.evaluation import Evaluation
 from ....grids.base import Grid, difference_weights
-from ....model import Evaluation
 from ..frame import Frame
 
 # Derivatives in the spots are differences of the interpolant, over this share of a cell.

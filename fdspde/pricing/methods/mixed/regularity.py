@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ....common.arrays import Array
-from ....model import Evaluation
+from ....evaluation.evaluation import Evaluation
 from ....steppers.ito_taylor import ItoTaylor
 from ..survey.schedule import exercise_meets_break
 from .scheme import MixedJob, stepper_of

@@ -23,7 +23,7 @@ import numpy as np
 
 from ....common.arrays import Array
 from ....drivers.paths import Paths
-from ....model import Evaluation
+from ....evaluation.evaluation import Evaluation
 from ..frame import Frame
 from ..survey.pilot import Pilot
 

@@ -15,8 +15,8 @@ from ....common.arrays import Array
 from ....drivers.base import Driver
 from ....drivers.noise import Sobol
 from ....drivers.paths import Paths
+from ....evaluation.evaluation import Evaluation
 from ....grids.times import indices, time_grid
-from ....model import Evaluation
 from ....solver.simulation import own_motions
 from ...models.probes import times_in_periods
 from ..frame import Frame, volatility_at_spot
