@@ -11,14 +11,9 @@ from .drivers.splitting import GeometricBrownian, Logistic, RevertingLognormal
 from .drivers.square_root import SquareRoot
 from .drivers.volterra import RoughLognormal
 from .events import Event, Moment
-from .grids.base import (
-    ConcentratedGrid,
-    Grid,
-    PointGrid,
-    ProductGrid,
-    UniformGrid,
-)
+from .grids.base import Grid, ProductGrid
 from .grids.differences import difference_weights
+from .grids.lines import ConcentratedGrid, PointGrid, UniformGrid
 from .grids.smoothing import smooth
 from .grids.times import time_grid
 from .jumps.base import Jumps

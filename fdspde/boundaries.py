@@ -9,7 +9,7 @@ import numpy as np
 
 from .common import validation as check
 from .common.arrays import Array, Values
-from .grids.base import difference_weights
+from .grids.differences import difference_weights
 
 #: The right-hand side of a condition: a number, or a function of ``(t, x, v)``.
 BoundaryValue: TypeAlias = float | Callable[[float, Array, Array], Values]

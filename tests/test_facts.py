@@ -216,6 +216,19 @@ def test_a_change_counts_however_rarely_it_acts():
         assert not describe(driven_by(kind(**ROOT)), 1).follows_coefficients
 
 
+def test_arguments_that_change_places_are_a_change():
+    class Swapped(fd.SquareRoot):
+        def advance(self, t, dt, v, dB):
+            return super().advance(dt, t, v, dB)
+
+    class Named(fd.SquareRoot):
+        def advance(self, t, dt, v, dB):
+            return super().advance(t, dB=dB, v=v, dt=dt)
+
+    assert not keeps(Swapped(**ROOT), fd.SquareRoot, "advance")
+    assert keeps(Named(**ROOT), fd.SquareRoot, "advance")
+
+
 def test_another_built_in_method_is_a_change():
     euler = type("Euler", (fd.SquareRoot,), {"advance": fd.Driver.advance})(**ROOT)
     assert keeps(euler, fd.Driver, "advance")

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..common.arrays import Array, Values
-from ..kernels.matching import SILENT, matched_step, straddle, straddle_again
+from ..kernels.matching import NEGLIGIBLE_NOISE_SHARE, matched_step, straddle, straddle_again
 
 # How far inside the domain the noise is compared with that on the bound, if V starts there.
 _INSIDE = 1e-3
@@ -75,17 +75,21 @@ def _order_at(driver: Process, t: float) -> float:
     """The scheme's order for the coefficients at one time."""
     lower, inside = _bounds(driver)
     # Above zero, sqrt(V) and beta part ways at the bound, where their product has no derivative.
-    order: float = 2 if len(lower) == 1 and lower[0] <= SILENT * inside[0] else 1
+    order: float = 2 if len(lower) == 1 and lower[0] <= NEGLIGIBLE_NOISE_SHARE * inside[0] else 1
     for k in np.flatnonzero(lower > -math.inf):
         v = np.repeat(inside[:, None], 4, axis=1)
         v[k] = lower[k] + (inside[k] - lower[k]) * _DISTANCES
         alpha, beta = _tabulated(driver, t, v)
         variances = (beta[k] ** 2).sum(axis=0)
         power = _power(np.nan_to_num(variances))
-        if variances[0] > SILENT * variances[-1] or not power > 0:  # the noise does not vanish
+        if (
+            variances[0] > NEGLIGIBLE_NOISE_SHARE * variances[-1] or not power > 0
+        ):  # the noise does not vanish
             order = min(order, 1)
             continue
-        if alpha[k, 0] < -SILENT * abs(alpha[k, -1]):  # the drift pushes V through the bound
+        if alpha[k, 0] < -NEGLIGIBLE_NOISE_SHARE * abs(
+            alpha[k, -1]
+        ):  # the drift pushes V through the bound
             order = min(order, 1)
         if power < 1 + _CURVATURE and _power(alpha[k]) > 0:  # V may reach the bound
             power = min(power, _power(alpha[k]))

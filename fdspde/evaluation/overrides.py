@@ -4,15 +4,15 @@ The package has short cuts that hold only for its own methods: a compiled loop i
 `Driver.advance`, or no drift at all in place of `AssetModel.mu`. A subclass that changes such a
 method must lose the short cut, and a subclass that merely calls ``super()`` must keep it. Comparing
 results at sample points could miss a change that acts elsewhere, such as a cap that is rarely
-reached. So the method is called on stand-ins that cannot be read. If they arrive at the built-in
-method, and the stand-in which that returns comes back untouched, then no argument can make the two
-methods differ.
+reached. So the method is called on stand-ins that cannot be read. If each arrives in its place at
+the built-in method, and the stand-in which that returns comes back untouched, then no argument can
+make the two methods differ.
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextvars import ContextVar
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Generic, ParamSpec, TypeVar
 
 import attrs
@@ -27,16 +27,20 @@ Result = TypeVar("Result")
 class _Trial(Generic[Result]):
     """The call that `keeps` waits for, and what that call returns."""
 
+    method: Callable[..., object]
     instance: object
-    argument: object
+    arguments: dict[str, object]
+    """A stand-in of its own for each parameter, by name."""
     result: Result
-    awaited: object = None
 
-    def answers(self, method: object, given: tuple[object, ...]) -> bool:
-        """Whether this is the awaited method, called on the instance with nothing but stand-ins."""
-        if method is not self.awaited or given[0] is not self.instance:
+    def answers(self, method: object, args: tuple[object, ...], named: dict[str, object]) -> bool:
+        """Whether this is the awaited call, with each stand-in in its own place."""
+        if method is not self.method or not args or args[0] is not self.instance:
             return False
-        return all(argument is self.argument for argument in given[1:])
+        given = dict(zip(_parameters(self.method), args[1:], strict=False)) | named
+        if len(given) != len(args) - 1 + len(named) or given.keys() != self.arguments.keys():
+            return False
+        return all(given[name] is stand_in for name, stand_in in self.arguments.items())
 
 
 _trial: ContextVar[_Trial | None] = ContextVar("trial", default=None)
@@ -48,40 +52,52 @@ def built_in(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     @wraps(method)
     def marked(*args: Arguments.args, **named: Arguments.kwargs) -> Result:
         trial = _trial.get()
-        if trial is not None and trial.answers(marked, (*args, *named.values())):
+        if trial is not None and trial.answers(marked, args, named):
             return trial.result
         return method(*args, **named)
 
     return marked
 
 
-def keeps(instance: object, owner: type, *names: str) -> bool:
+def keeps(instance: object, owner: type, *names: str, keywords: Collection[str] = ()) -> bool:
     """Whether the named methods of ``instance`` do just what those of the class ``owner`` do.
 
-    The methods of ``owner`` must be marked with `built_in`.
+    The methods of ``owner`` must be marked with `built_in`. They are called with the ``keywords``,
+    and with each other parameter that has no default.
     """
     if _trial.get() is not None:
         return False  # the method on trial asks about itself, so it does more than pass a call on
+    for name in names:
+        method = getattr(owner, name)
+        required = [p for p, needed in _parameters(method).items() if needed and p not in keywords]
+        trial = partial(_passes_on, instance, name, method, required, keywords)
+        if regardless(trial, 1 + len(required) + len(keywords)) != [True]:
+            return False
+    return True
 
-    def all_pass_on(argument: object, result: object) -> bool:
-        trial = _Trial(instance, argument, result)
-        token = _trial.set(trial)
-        try:
-            for name in names:
-                trial.awaited = getattr(owner, name)
-                arguments = [argument] * _argument_count(owner, name)
-                if getattr(instance, name)(*arguments) is not result:
-                    return False
-            return True
-        finally:
-            _trial.reset(token)
 
-    # Each `regardless` supplies one stand-in, and gives an empty list if that was read.
-    found = regardless(lambda argument: regardless(lambda result: all_pass_on(argument, result)))
-    return found == [[True]]
+def _passes_on(
+    instance: object,
+    name: str,
+    method: Callable[..., object],
+    positional: list[str],
+    keywords: Collection[str],
+    result: object,
+    *stand_ins: object,
+) -> bool:
+    """Whether the instance's method hands the stand-ins to ``method``, and returns its result."""
+    arguments = dict(zip([*positional, *keywords], stand_ins, strict=True))
+    named = {keyword: arguments[keyword] for keyword in keywords}
+    token = _trial.set(_Trial(method, instance, arguments, result))
+    try:
+        return getattr(instance, name)(*stand_ins[: len(positional)], **named) is result
+    finally:
+        _trial.reset(token)
 
 
 @cache
-def _argument_count(owner: type, name: str) -> int:
-    """The count of a method's arguments besides ``self``."""
-    return len(inspect.signature(getattr(owner, name)).parameters) - 1
+def _parameters(method: Callable[..., object]) -> dict[str, bool]:
+    """A method's named parameters after ``self``, each with whether it must be given."""
+    _, *parameters = inspect.signature(method).parameters.values()
+    named = (p for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD)
+    return {p.name: p.default is p.empty for p in named}

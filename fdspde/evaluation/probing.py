@@ -70,11 +70,11 @@ def attempt(call: Callable[[], T]) -> list[T]:
         raise
 
 
-def regardless(call: Callable[[Values], T]) -> list[T]:
-    """``[call(argument)]`` if the call never uses its argument, and otherwise an empty list."""
+def regardless(call: Callable[..., T], count: int = 1) -> list[T]:
+    """``[call(*arguments)]`` if the call uses none of so many arguments, and else an empty list."""
     uses: list[bool] = []
     try:
-        found = attempt(lambda: call(_Unreadable(uses)))
+        found = attempt(lambda: call(*[_Unreadable(uses) for _ in range(count)]))
     except _ArgumentUsed:
         return []
     return [] if uses else found

@@ -1,4 +1,4 @@
-"""Grids in space: the abstract `Grid`, products of grids, and the built-in grids of one axis.
+"""Grids in space: the abstract `Grid`, and products of grids.
 
 A grid gives its nodes, and from those the sparse matrices that differentiate and interpolate. The
 solver builds its operators from these matrices alone, so a subclass can change either.
@@ -16,19 +16,8 @@ from scipy import sparse
 
 from ..common import validation as check
 from ..common.arrays import Array
-from ..kernels.differences import local_product, local_weights
 from .differences import difference_matrix, difference_weights, rows_of, stencils
-from .stretching import Crowd, Stretch
-
-# Interpolation uses this many nodes, so that even a second derivative is of order 4 and adds little
-# to the error of the solve.
-_INTERPOLATION_NODES = 6
-
-# A point may lie outside an axis by this share of its length, as rounding may put it there.
-_OVERRUN = 1e-12
-
-# An axis needs two inner nodes, from which a boundary condition gives the value at each end.
-_LEAST_NODES = 4
+from .interpolation import INTERPOLATION_NODES, OVERRUN
 
 
 class Grid(ABC):
@@ -114,10 +103,10 @@ class Grid(ABC):
         weights = np.ones((count, 1))
         columns = np.zeros((count, 1), dtype=np.intp)
         for x, at, order in zip(axes, given, self._orders(derivative), strict=True):
-            slack = _OVERRUN * (x[-1] - x[0])
+            slack = OVERRUN * (x[-1] - x[0])
             if count and not x[0] - slack <= at.min() <= at.max() <= x[-1] + slack:
                 check.array("points", at, minimum=x[0] - slack, maximum=x[-1] + slack)
-            width = min(_INTERPOLATION_NODES, len(x))
+            width = min(INTERPOLATION_NODES, len(x))
             near = stencils(np.searchsorted(x, at) - width // 2, width, len(x))
             factor = difference_weights(x[near], at, order)
             weights = (weights[:, :, None] * factor[:, None]).reshape(count, -1)
@@ -161,156 +150,3 @@ class ProductGrid(Grid):
         owners = [(grid, own_axis) for grid in self.grids for own_axis in range(len(grid.shape))]
         grid, own_axis = owners[axis]
         return grid.axis_derivative(own_axis, order)
-
-
-@attrs.frozen(kw_only=True)
-class _Line(Grid):
-    """A grid of one axis, with a choice of first difference."""
-
-    differences: str = check.field(check.choice, "central", among=("central", "forward"))
-
-    def axis_derivative(self, axis: int, order: int) -> sparse.csr_array:
-        if order == 2 or self.differences == "central":
-            return Grid.axis_derivative(self, axis, order)
-        return difference_matrix(self.axes[0], order=1, behind=0, ahead=1)
-
-
-def _increasing_nodes(nodes: ArrayLike) -> Array:
-    """The nodes as a new array, once they are known to be enough and in order."""
-    x = check.array("nodes", nodes)
-    if x.ndim != 1 or len(x) < _LEAST_NODES or np.count_nonzero(x[1:] <= x[:-1]):
-        check.increasing("nodes", nodes, least=_LEAST_NODES)  # which says what is wrong
-    return x
-
-
-def _as_tuple(x: Array) -> tuple[float, ...]:
-    return tuple(x.tolist())
-
-
-@attrs.frozen(repr=False)
-class PointGrid(_Line):
-    """One axis with the nodes that you give.
-
-    Args:
-        nodes: At least four, strictly increasing.
-        differences: ``"central"``, or the ``"forward"`` first differences that the paper prints.
-
-    Example:
-        >>> fd.PointGrid([1, 2, 4, 8]).size
-        4
-    """
-
-    _x: Array = attrs.field(alias="nodes", converter=_increasing_nodes, eq=_as_tuple)
-
-    @property
-    def nodes(self) -> tuple[float, ...]:
-        """The nodes, as a tuple.
-
-        :meta private:
-        """
-        return _as_tuple(self._x)
-
-    @property
-    def axes(self) -> tuple[Array, ...]:
-        return (self._x.copy(),)
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}(differences={self.differences!r}, nodes={self.nodes})"
-
-
-@attrs.frozen
-class _Interval(_Line):
-    """A grid of one axis, given by its ends and its count of nodes."""
-
-    lower: float = check.field(check.number)
-    upper: float = check.field(check.number)
-    nodes: int = check.field(check.integer, minimum=_LEAST_NODES)
-
-    def __attrs_post_init__(self) -> None:
-        check.ordered(self.lower, self.upper)
-
-
-@attrs.frozen
-class UniformGrid(_Interval):
-    """One axis with equal spacing.
-
-    Args:
-        lower: The first node.
-        upper: The last node.
-        nodes: The count of nodes, at least four.
-        differences: ``"central"``, or the ``"forward"`` first differences that the paper prints.
-
-    Example:
-        >>> fd.UniformGrid(0, 1, 5).axes
-        (array([0.  , 0.25, 0.5 , 0.75, 1.  ]),)
-    """
-
-    @property
-    def axes(self) -> tuple[Array, ...]:
-        return (np.linspace(self.lower, self.upper, self.nodes),)
-
-
-@attrs.frozen
-class ConcentratedGrid(_Interval):
-    """One axis whose nodes crowd smoothly around given points.
-
-    The density of nodes is the sum over the points ``p`` of ``1 / sqrt(width**2 + (x - p)**2)``.
-
-    Args:
-        lower: The first node.
-        upper: The last node.
-        nodes: The count of nodes, at least four.
-        around: A point, or several.
-        width: Within about this distance of a point, the spacing is at its finest.
-        differences: ``"central"`` or ``"forward"``.
-
-    Example:
-        >>> fd.ConcentratedGrid(-1, 1, 4, around=0, width=0.1).axes[0].round(2)
-        array([-1.  , -0.12,  0.12,  1.  ])
-    """
-
-    around: Sequence[float] | Array = check.field(check.sequence)
-    width: float = check.field(check.number, above=0)
-    _x: Array = attrs.field(init=False, repr=False, eq=False)
-
-    def __attrs_post_init__(self) -> None:
-        check.ordered(self.lower, self.upper)
-        stretch = Stretch([Crowd(point, self.width) for point in self.around])
-        start, end = stretch([self.lower, self.upper])
-        x = stretch.inverse(np.linspace(start, end, self.nodes))
-        x[[0, -1]] = self.lower, self.upper  # exactly, and not just up to rounding
-        object.__setattr__(self, "_x", x)
-
-    @property
-    def axes(self) -> tuple[Array, ...]:
-        return (self._x.copy(),)
-
-
-class LineInterpolation:
-    """`Grid.interpolation` on one axis, applied by a kernel, which is cheaper than a matrix.
-
-    Args:
-        x: The nodes.
-        points: Where the values are wanted. Below the first node they are extrapolated linearly.
-        order: The order of the derivative that is wanted; 0 gives the values.
-    """
-
-    def __init__(self, x: Array, points: Array, order: int = 0) -> None:
-        if points.max() > x[-1] + _OVERRUN * (x[-1] - x[0]):
-            check.array("points", points, maximum=x[-1])
-        self._size = len(x)
-        width = min(_INTERPOLATION_NODES, len(x))
-        # The copies are contiguous and writable, so that the kernel is compiled for one type only.
-        self._first, self._weights = local_weights(x.copy(), points.astype(float), order, width)
-        self._weights *= math.factorial(order)
-
-    def __call__(self, u: Array) -> Array:
-        """Take values by layer, node and column to values by layer, point and column."""
-        if u.shape[1] != self._size:
-            raise ValueError(f"u must have {self._size} nodes, got the shape {u.shape}")
-        return local_product(self._first, self._weights, np.ascontiguousarray(u))
-
-    def matrix(self) -> sparse.csr_array:
-        """The interpolation as a sparse matrix, by point and node."""
-        columns = self._first[:, None] + np.arange(self._weights.shape[1])
-        return rows_of(self._weights, columns, self._size)

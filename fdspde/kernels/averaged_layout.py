@@ -60,7 +60,7 @@ class Layout(NamedTuple):
     columns: int
     """The count of nodes in V."""
     width: int
-    """That count, rounded up to whole vectors."""
+    """The count of columns, rounded up to whole vectors."""
 
 
 @inlined

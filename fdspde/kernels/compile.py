@@ -23,7 +23,7 @@ def _source_digest() -> str:
 def kernel(function: Callable[..., object]) -> Callable[..., Any]:
     """Compile ``function`` on first use, and cache it on disk if any folder is writable."""
     # Numba notices a change to a kernel's own file, but not to the files that the kernel inlines.
-    # Its cache is keyed by the function's name, so a digest in the name covers those files too.
+    # Numba's cache is keyed by the function's name, so a digest in the name covers those files too.
     function.__qualname__ += f"_{_source_digest()}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)

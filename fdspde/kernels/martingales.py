@@ -16,7 +16,7 @@ from .array_types import Array, Indices
 from .compile import inlined, kernel
 from .matching import TINY, laplace_transform
 
-# The lower of the two rates in `tilted_shocks`. From 0.3 to 0.5 it makes little difference.
+# The lower of the two rates in `exponential_shocks`. From 0.3 to 0.5 it makes little difference.
 _DECAY_RATE = 0.4
 
 # `_exp` holds its argument within this size, and exp(-32) is 1e-14.
@@ -88,7 +88,7 @@ def _exp(x: float) -> float:
 
 
 @kernel
-def tilted_shocks(
+def exponential_shocks(
     draws: Array,
     laws: Array,
     sizes: tuple[Array, Array],

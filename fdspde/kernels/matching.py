@@ -36,7 +36,7 @@ TINY = 1e-150
 
 #: Noise at the bound counts as none below this share of the variance inside, so that a guard such
 #: as sqrt(v + 1e-12) changes nothing.
-SILENT = 1e-4
+NEGLIGIBLE_NOISE_SHARE = 1e-4
 
 # A draw that leaves less than this share of the distance to the bound is on it, but for rounding.
 _ROUNDING = 1e-15
@@ -257,7 +257,9 @@ def straddle(
     found = False
     for k in range(count):
         _variances(beta[k], widths)
-        bounds[k] = bound = -np.inf if widths[paths + k] > SILENT * widths[-1] else lower[k]
+        bounds[k] = bound = (
+            -np.inf if widths[paths + k] > NEGLIGIBLE_NOISE_SHARE * widths[-1] else lower[k]
+        )
         found |= bound > -np.inf
         for p in range(paths):
             move = alpha[k, p] * dt / 2

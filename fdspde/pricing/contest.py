@@ -179,16 +179,18 @@ class Contest:
         return best.solution
 
     def _refusal(self) -> Exception:
+        """Why no attempt has a price. `Unsuitable` only steers the contest, and never leaves it."""
         slow = [attempt for attempt in self._attempts if attempt.solution]
         if slow:
-            return Unsuitable(self._too_slow(min(slow, key=lambda attempt: attempt.forecast)))
+            return ValueError(self._too_slow(min(slow, key=lambda attempt: attempt.forecast)))
         first, *others = failures = [attempt.failure for attempt in self._attempts]
         assert first is not None
+        kind = ValueError if isinstance(first, Unsuitable) else type(first)
         if not others:
-            return first
+            return first if kind is type(first) else kind(str(first))
         # Each refusal ends by naming another method, which has been tried by now.
         reasons = dict.fromkeys(str(failure).partition("; use ")[0] for failure in failures)
-        return type(first)(f"no method can price this: {'; '.join(reasons)}")
+        return kind(f"no method can price this: {'; '.join(reasons)}")
 
     def _too_slow(self, attempt: _Attempt) -> str:
         return (

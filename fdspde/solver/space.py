@@ -18,7 +18,8 @@ from ..common import validation as check
 from ..common.arrays import Array, Values, padded, padded_count
 from ..common.caching import cached_method
 from ..evaluation.coefficients import Coefficient
-from ..grids.base import Grid, difference_weights, rows_of
+from ..grids.base import Grid
+from ..grids.differences import difference_weights, rows_of
 from ..kernels.boundary import exchange, exchange_transposed
 from ..operators.stencil import Entries, Stencil
 

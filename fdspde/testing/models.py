@@ -12,7 +12,8 @@ from ..drivers.paths import Paths
 from ..evaluation.coefficients import Coefficient
 from ..evaluation.evaluation import Evaluation
 from ..evaluation.reading import Reader
-from ..grids.base import Grid, UniformGrid
+from ..grids.base import Grid
+from ..grids.lines import UniformGrid
 from ..grids.times import time_grid
 from ..jumps.table import JumpTable
 from ..model import Model, defines

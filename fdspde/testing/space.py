@@ -5,7 +5,8 @@ import numpy as np
 from ..boundaries import BoundaryCondition
 from ..common.arrays import Array, Values
 from ..drivers.splitting import GeometricBrownian
-from ..grids.base import Grid, UniformGrid
+from ..grids.base import Grid
+from ..grids.lines import UniformGrid
 from ..grids.times import time_grid
 from ..model import Model
 from ..operators import Operator

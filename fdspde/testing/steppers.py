@@ -17,8 +17,8 @@ from ..common.richardson import richardson_weight
 from ..drivers.base import Move
 from ..drivers.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from ..drivers.paths import Paths
-from ..grids.base import UniformGrid
 from ..grids.differences import difference_weights
+from ..grids.lines import UniformGrid
 from ..model import Model
 from ..solver.backward import BackwardSolver
 from ..steppers.base import TimeStepper
@@ -51,7 +51,7 @@ _X_REACH = 6
 # The mean is a smooth function of V, and is kept at this odd count of Chebyshev points around v0.
 _V_POINTS = 15
 
-# Those points reach this far from v0, which is over six standard deviations of V.
+# The quadrature's points reach this far from v0, which is over six standard deviations of V.
 _V_REACH = 1.3
 
 # The mean over one step's Brownian increment is a Gauss-Hermite rule with this many points.
@@ -70,7 +70,7 @@ _ORDER_SLACK = 0.3
 _LIMIT_TOLERANCE = 1e-3
 
 
-class _SteinStein(Model):
+class _GaussianVolatility(Model):
     """The test problem."""
 
     driver = OrnsteinUhlenbeck(v0=_V0, kappa=_REVERSION, theta=_LONG_RUN_V, volatility=_VOL_OF_VOL)
@@ -128,7 +128,7 @@ def weak_error(stepper: TimeStepper, steps: int, nodes: int = 401) -> float:
     # Each step has a one-step "path" for each pair of a starting V and a Brownian increment.
     v = np.repeat(v_points, _HERMITE_POINTS)[None]
     dB = np.tile(normals, _V_POINTS)[None] / steps**0.5
-    move = _SteinStein.driver.advance(0.0, 1 / steps, v, dB)
+    move = _GaussianVolatility.driver.advance(0.0, 1 / steps, v, dB)
     assert isinstance(move, Move)
     states = np.array([v, move.v])
     # This matrix interpolates from the Chebyshev points to where each of those paths ends.
@@ -138,7 +138,7 @@ def weak_error(stepper: TimeStepper, steps: int, nodes: int = 401) -> float:
     (x,) = grid.axes
     terminal = np.sin(_WAVE_NUMBER * x) + np.cos(_WAVE_NUMBER * x)
     means = np.repeat(terminal[:, None], _V_POINTS, axis=1)  # by X and V
-    solver = BackwardSolver(_SteinStein(), grid, stepper)
+    solver = BackwardSolver(_GaussianVolatility(), grid, stepper)
     times = np.linspace(0, 1, steps + 1)
     for i in reversed(range(steps)):
         paths = Paths(times[i : i + 2], states, dB[None], move.mean[None], move.increment[None])

@@ -98,7 +98,7 @@ class FittedLeverage(LeverageTable):
         """The surface to which the leverage was fitted. The two methods below need one."""
         return self._origin.surface if self._origin else None
 
-    def move(self, expiry: float | None, workers: int) -> FitDerivative:
+    def derivative(self, expiry: float | None, workers: int) -> FitDerivative:
         """The derivative in one expiry's quotes, or in all. Each refit is made only once."""
         origin = self._origin
         assert origin is not None
@@ -116,7 +116,7 @@ class FittedLeverage(LeverageTable):
             noise=_NOISE_PER_ERROR * relative_error,
         )
 
-    def moved(self, change: Array) -> LeverageTable:
+    def with_change(self, change: Array) -> LeverageTable:
         """A plain table with a change in the fitted parameters."""
         assert self._origin is not None
         return self._origin.table(change)

@@ -23,7 +23,7 @@ from ...evaluation.coefficients import Coefficient
 from ...evaluation.evaluation import Evaluation
 from ...evaluation.reading import Reader
 from ...events import Event, Moment
-from ...grids.base import PointGrid
+from ...grids.lines import PointGrid
 from ...solver.backward import BackwardSolver
 from ...solver.march import March
 from ...solver.sweeps import Observer, sweep_forward

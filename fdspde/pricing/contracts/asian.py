@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from ...common import validation as check
 from ...common.arrays import Array
+from ...evaluation.overrides import built_in
 from .base import Outcome
-from .declarations import recordable
 from .option import Option, require_one_asset
 from .payoffs import Floats
 
@@ -65,7 +65,7 @@ class Asian(Option):
             return {"mean": np.exp(np.log(self.fixings).mean())}
         return {"mean": float(np.mean(self.fixings))}
 
-    @recordable
+    @built_in
     def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
         require_one_asset("Asian", spot)
         share = 1 / (len(self.fixings) + self.schedule.index(t) + 1)

@@ -7,9 +7,9 @@ import numpy as np
 
 from ...common import validation as check
 from ...common.arrays import Array
+from ...evaluation.overrides import built_in
 from ...grids.times import RESOLUTION
 from .base import Contract, Labels, Outcome, Touch
-from .declarations import recordable
 from .option import require_one_asset
 from .payoffs import Floats, number_or_sequence
 
@@ -112,7 +112,7 @@ class Autocallable(Contract):
             return ()
         return (Touch(Outcome(knocked_in=True), lower=self.knock_in),)
 
-    @recordable
+    @built_in
     def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
         require_one_asset("Autocallable", spot)
         knocked_in = state["knocked_in"]

@@ -8,9 +8,9 @@ import numpy as np
 
 from ...common import validation as check
 from ...common.arrays import Array
+from ...evaluation.overrides import built_in
 from ...grids.times import RESOLUTION
 from .base import Outcome, Touch, time_window
-from .declarations import recordable
 from .option import Option, require_one_asset
 from .payoffs import Floats
 
@@ -79,7 +79,7 @@ class Barrier(Option):
         outcome = Outcome(self.rebate, end=True) if self.knock == "out" else Outcome(knocked=True)
         return (Touch(outcome, self.lower, self.upper, self.window),)
 
-    @recordable
+    @built_in
     def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
         require_one_asset("Barrier", spot)
         knocked_before = state["knocked"]

@@ -15,7 +15,8 @@ import numpy as np
 
 from ...common import validation as check
 from ...common.arrays import Array, Values
-from .declarations import as_defined_by, delegates, guard_facts, recordable
+from ...evaluation.overrides import built_in, keeps
+from .declarations import as_defined_by, guard_facts
 from .payoffs import Floats, Payoff
 
 #: The values that label a contract's prices, by name. Each tuple is an axis of the prices.
@@ -149,7 +150,7 @@ class Contract(ABC):
             **state: The state variables before this date, by name.
         """
 
-    @recordable
+    @built_in
     def exercise(self, t: float, spot: Array, v: Array, **state: Array) -> Values:
         """What the holder receives on exercise. The arguments are those of :meth:`settle`."""
         raise NotImplementedError(f"{type(self).__name__} may be exercised, so it needs exercise")
@@ -203,6 +204,5 @@ def _has_terms_of(contract: Contract, parent: type) -> bool:
     return (
         contract.state == as_defined_by(parent, "state", contract)
         and contract.touches == as_defined_by(parent, "touches", contract)
-        and delegates(contract, parent, "settle", positional=3, keywords=contract.state)
-        and delegates(contract, parent, "exercise", positional=3, keywords=contract.state)
+        and keeps(contract, parent, "settle", "exercise", keywords=contract.state)
     )

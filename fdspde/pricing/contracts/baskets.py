@@ -5,7 +5,7 @@ import numpy as np
 
 from ...common import validation as check
 from ...common.arrays import Array
-from .declarations import recordable
+from ...evaluation.overrides import built_in
 from .payoffs import Floats, Payoff, StrikePayoff, number_or_sequence
 
 _KINDS = ("call", "put")
@@ -32,7 +32,7 @@ class Exchange(Payoff):
     def accepts(self, assets: int) -> bool:
         return assets == 2
 
-    @recordable
+    @built_in
     def pays(self, spot: Array) -> Array:
         return _call_or_put("call", spot[0] - spot[1], 0.0)
 
@@ -58,7 +58,7 @@ class Spread(StrikePayoff):
     def accepts(self, assets: int) -> bool:
         return assets == 2
 
-    @recordable
+    @built_in
     def pays(self, spot: Array) -> Array:
         return _call_or_put(self.kind, spot[0] - spot[1], self.strike)
 
@@ -86,7 +86,7 @@ class Basket(StrikePayoff):
     def accepts(self, assets: int) -> bool:
         return assets > 1 and (self.weights is None or len(self.weights) == assets)
 
-    @recordable
+    @built_in
     def pays(self, spot: Array) -> Array:
         weights = self.weights or [1 / len(spot)] * len(spot)
         total = sum(weight * asset for weight, asset in zip(weights, spot, strict=True))
@@ -113,6 +113,6 @@ class BestOf(StrikePayoff):
     def accepts(self, assets: int) -> bool:
         return assets > 1
 
-    @recordable
+    @built_in
     def pays(self, spot: Array) -> Array:
         return _call_or_put(self.kind, spot.max(axis=0), self.strike)

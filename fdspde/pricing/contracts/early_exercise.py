@@ -6,8 +6,8 @@ import attrs
 
 from ...common import validation as check
 from ...common.arrays import Array, Values
+from ...evaluation.overrides import built_in
 from .base import Outcome
-from .declarations import recordable
 from .option import Option
 from .payoffs import Floats
 
@@ -16,11 +16,11 @@ from .payoffs import Floats
 class _Exercisable(Option):
     """An option that pays its payoff on exercise, or else at maturity."""
 
-    @recordable
+    @built_in
     def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
         return Outcome(self.payoff(spot))
 
-    @recordable
+    @built_in
     def exercise(self, t: float, spot: Array, v: Array, **state: Array) -> Values:
         return self.payoff(spot)
 

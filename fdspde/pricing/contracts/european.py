@@ -6,8 +6,8 @@ import attrs
 
 from ...common import validation as check
 from ...common.arrays import Array
+from ...evaluation.overrides import built_in
 from .base import Contract, Labels, Outcome
-from .declarations import recordable
 from .option import Option, replaced
 from .payoffs import Floats, Payoff, as_tuple
 
@@ -34,7 +34,7 @@ class European(Option):
     def schedule(self) -> Sequence[float]:
         return as_tuple(self.maturity)
 
-    @recordable
+    @built_in
     def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
         return Outcome(self.payoff(spot))
 

@@ -6,8 +6,8 @@ import attrs
 
 from ...common import validation as check
 from ...common.arrays import Array
+from ...evaluation.overrides import built_in
 from .base import Contract, Outcome
-from .declarations import recordable
 from .option import Option
 
 
@@ -46,7 +46,7 @@ class ForwardStart(Option):
     def state(self) -> Mapping[str, float]:
         return {"fixing": self.fixing or 1.0}
 
-    @recordable
+    @built_in
     def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
         if t == self.start:
             return Outcome(fixing=spot)

@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 
 from ...common import validation as check
 from ...common.arrays import Array
+from ...evaluation.overrides import built_in, keeps
 from ..market.black_scholes import digital, vanilla
-from .declarations import delegates, guard_facts, recordable
+from .declarations import guard_facts
 
 #: Several numbers, as a user may give them. A checked field holds them as a tuple.
 Floats = Sequence[float] | Array
@@ -99,7 +100,7 @@ class Payoff(ABC):
 
 def _pays_like(payoff: Payoff, parent: type) -> bool:
     """Whether a payoff is sure to pay what a base class would."""
-    return delegates(payoff, parent, "pays", positional=1)
+    return keeps(payoff, parent, "pays")
 
 
 @attrs.frozen
@@ -139,7 +140,7 @@ class Call(StrikePayoff):
     signed = False
     known_breaks = property(_at_strike)
 
-    @recordable
+    @built_in
     def pays(self, spot: Array) -> Array:
         return np.maximum(spot - self.strike, 0.0)
 
@@ -163,7 +164,7 @@ class Put(StrikePayoff):
     signed = False
     known_breaks = property(_at_strike)
 
-    @recordable
+    @built_in
     def pays(self, spot: Array) -> Array:
         return np.maximum(self.strike - spot, 0.0)
 
@@ -187,7 +188,7 @@ class DigitalCall(StrikePayoff):
     signed = False
     known_breaks = property(_at_strike)
 
-    @recordable
+    @built_in
     def pays(self, spot: Array) -> Array:
         return np.greater(spot, self.strike).astype(float)
 
@@ -211,7 +212,7 @@ class DigitalPut(StrikePayoff):
     signed = False
     known_breaks = property(_at_strike)
 
-    @recordable
+    @built_in
     def pays(self, spot: Array) -> Array:
         return np.less_equal(spot, self.strike).astype(float)
 
@@ -251,7 +252,7 @@ class Cash(Payoff):
             return self
         return _CashOnSeveralAssets(self.amount)
 
-    @recordable
+    @built_in
     def pays(self, spot: Array) -> Array:
         return np.full(np.shape(spot), self.amount)
 

@@ -27,7 +27,7 @@ BEST_FIT = 5
 # this many times the work of fitting.
 _FIRST_FIT_PAYBACK = 1.5
 
-# The same multiple for later fits, which cut the variance far less than the first.
+# A later fit cuts the variance far less than the first, so it waits for this multiple of its work.
 _LATER_FIT_PAYBACK = 3
 
 # The base starts with the fewest paths that show the tail of its distribution.
@@ -109,7 +109,7 @@ def _space_summands(hierarchy: Hierarchy, coarsest: Resolution, levels: int) -> 
 
 def _with_earlier_fit(estimator: Estimator, summand: Summand) -> Summand:
     """A summand with the better fit of the summand that it replaces, as far as memory allows."""
-    for sample in estimator.terms:
+    for sample in estimator.samples:
         if _role(sample.summand) == _role(summand):
             for fit in range(sample.summand.resolution.fit, summand.resolution.fit, -1):
                 better = summand.with_fit(fit)
@@ -144,7 +144,7 @@ def _noise_variances(summary: Summary, answer: int) -> Array:
 
 def spent_work(estimator: Estimator) -> Array:
     """What each summand's paths have cost, if they had come in full blocks."""
-    return np.array([sample.paths * sample.cost.work_in_bulk for sample in estimator.terms])
+    return np.array([sample.paths * sample.cost.work_in_bulk for sample in estimator.samples])
 
 
 def optimal_work(estimator: Estimator, summary: Summary, answer: int) -> Array:
@@ -190,7 +190,7 @@ def more_paths(
     noise = summary.error[0, answer] - bias
     if noise <= goal - bias:
         return {}
-    samples = estimator.terms
+    samples = estimator.samples
     variances = _noise_variances(summary, answer)
     wanted_variance = variances.sum() * (_NOISE_AIM * (goal - bias) / noise) ** 2
     path_work = np.array([sample.cost.work_of(sample.paths) / sample.paths for sample in samples])

@@ -35,8 +35,8 @@ MEASURED_ONLY = ("domain", "rule")
 # diffusion that degenerates, make it more.
 _RESIDUE_SHARE = {"time": 0.5, "space": 0.4}
 
-# That share in time for a singular solution. What extrapolation leaves then falls at an order p as
-# low as 0.6, so all later changes add up to 1 / (2**p - 1) times the last.
+# The residue's share in time for a singular solution. What extrapolation leaves then falls at an
+# order p as low as 0.6, so all later changes add up to 1 / (2**p - 1) times the last.
 _SINGULAR_RESIDUE_SHARE = 2.0
 
 # The least error left, as a share of the last level's change before extrapolation. Three levels can
@@ -44,7 +44,7 @@ _SINGULAR_RESIDUE_SHARE = 2.0
 # the share is nearly the whole of what extrapolation adds, which is 1/3.
 _LEAST_RESIDUE_SHARE = {"time": 0.3, "space": 0.06}
 
-# That share at a low order, where extrapolation adds half of the last change or more.
+# The least residue's share at a low order, where extrapolation adds half of the last change or more.
 _LEAST_RESIDUE_SHARE_AT_LOW_ORDER = 0.15
 
 # An order counts as low up to this.
@@ -143,7 +143,7 @@ def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = Fals
         main: Whether the query differs from the main query in its points at most. What is known of
             the main answers' variance then applies.
     """
-    samples, hierarchy = estimator.terms, estimator.hierarchy
+    samples, hierarchy = estimator.samples, estimator.hierarchy
     pairs = list(zip(samples, readings, strict=True))
     found = [_mean_and_variance(sample, reading, hierarchy, main) for sample, reading in pairs]
     statistics = _Statistics(*np.array(found).swapaxes(0, 1))

@@ -169,14 +169,14 @@ class Estimator:
 
     Attributes:
         hierarchy: The source of the samplers.
-        terms: The sample of each summand in the estimate, with the base first.
+        samples: The sample of each summand in the estimate, with the base first.
         samplers: The samplers in use, by resolution. Summands share them, and with them their fits.
         work: All the work so far, including that on samples which have since been replaced.
     """
 
     def __init__(self, hierarchy: Hierarchy) -> None:
         self.hierarchy = hierarchy
-        self.terms: list[SummandSample] = []
+        self.samples: list[SummandSample] = []
         self.samplers: dict[Resolution, Sampler] = {}
         self.work = 0.0
         self._unfitted: list[Resolution] = []
@@ -198,7 +198,7 @@ class Estimator:
             setup=sum(cost.setup for key, cost in costs.items() if key not in self.samplers),
         )
 
-    def term(self, summand: Summand) -> SummandSample:
+    def new_sample(self, summand: Summand) -> SummandSample:
         """A new sample of a summand, without paths. It is not yet a part of the estimate."""
         cost = self.cost(summand)
         self.work += cost.setup
@@ -214,7 +214,7 @@ class Estimator:
 
     def adopt(self, samples: list[SummandSample]) -> None:
         """Make these samples the estimate, and free the samplers that they do not use."""
-        self.terms = samples
+        self.samples = samples
         used = {id(sampler) for sample in samples for sampler in sample.samplers}
         self.samplers = {key: one for key, one in self.samplers.items() if id(one) in used}
 
@@ -267,13 +267,13 @@ class Estimator:
             pass
 
     def repeated(self, hierarchy: Hierarchy, runner: Runner) -> "Estimator":
-        """The same summands on the same Brownian motions, for another problem or another query."""
+        """An estimator of another problem or query, with these summands and Brownian motions."""
         other = Estimator(hierarchy)
-        targets = {other.term(sample.summand): sample.paths for sample in self.terms}
-        other.terms = list(targets)
+        targets = {other.new_sample(sample.summand): sample.paths for sample in self.samples}
+        other.samples = list(targets)
         other.run(targets, runner)
         return other
 
     def readings(self, query: Hashable) -> list[Array]:
         """For each summand, its means by readout, point, answer and group of paths."""
-        return [sample.read(query) for sample in self.terms]
+        return [sample.read(query) for sample in self.samples]

@@ -16,7 +16,7 @@ from ...common.richardson import richardson_weight
 from .bounds import residue
 from .refinement import Limits, Shortfall
 
-#: It takes three levels to see an order.
+#: Three levels are needed to see an order of convergence.
 FIRST_LEVELS = 3
 
 # Past this many levels, rounding or the nature of the problem is what limits the error.
@@ -85,7 +85,7 @@ def extrapolate(readings: Sequence[Array], regular: bool = True) -> tuple[Array,
     ratio, first = refinement**-2, len(limits) < FIRST_LEVELS
 
     # `residue` expects equal ratios, so the difference before is scaled to what it would be then.
-    # It takes each quantity with its noise, which is 0 here.
+    # Each quantity goes in with its noise, which is 0 here.
     before, misfit = corrections[-2] * (1 / ratio - 1), (limits[-1] - limits[-2]) * (1 - ratio)
     sizes = np.abs([differences[-1], before, misfit, limits[1] - limits[0]]).max(axis=1)
     measured = np.zeros((3, 2, *sizes.shape[1:]))

@@ -135,7 +135,7 @@ def solve_once(estimator: Estimator, paths: int | None, runner: Runner, limits: 
     """Sample the first resolution alone, which gives a standard error but no bound on the bias."""
     summand = Summand(estimator.hierarchy.first, halvings=2)
     limits.require(estimator.cost(summand))
-    sample = estimator.term(summand)
+    sample = estimator.new_sample(summand)
     estimator.adopt([sample])
     estimator.run({sample: paths or _DEFAULT_PATHS}, runner)
 
@@ -188,7 +188,7 @@ class _WorstAnswer(NamedTuple):
 
     summary: Summary
     answer: int
-    """Its index among the answers."""
+    """The index of the worst answer."""
     error: float
     tolerance: float
 
@@ -287,7 +287,7 @@ class _Refiner:
             self.obstacle = f"the finest {direction} resolution"
             return False
         if summands[0] in new:
-            so_far = sum(sample.cost.work_of(sample.paths) for sample in estimator.terms)
+            so_far = sum(sample.cost.work_of(sample.paths) for sample in estimator.samples)
             work += 2 * repeated_share * so_far  # a path costs twice as much on the next level
         if any(estimator.cost(summand).memory > self._limits.memory for summand in new):
             self.obstacle = "memory_limit"
@@ -315,7 +315,7 @@ class _Refiner:
             with_better_fit(estimator, sample.summand, work, self._limits.memory)
             if sample in targets
             else sample.summand
-            for sample, work in zip(estimator.terms, still_needed, strict=True)
+            for sample, work in zip(estimator.samples, still_needed, strict=True)
         ]
         if self._new(summands):
             self.switch_to(summands)
@@ -329,8 +329,8 @@ class _Refiner:
         The old estimate stays until the new samples have paths, so an interruption finds one.
         """
         estimator = self._estimator
-        known = {sample.summand: sample for sample in estimator.terms}
-        samples = [known.get(summand) or estimator.term(summand) for summand in summands]
+        known = {sample.summand: sample for sample in estimator.samples}
+        samples = [known.get(summand) or estimator.new_sample(summand) for summand in summands]
         targets = {one: first_paths(estimator, one.summand, one.cost) for one in samples}
         estimator.run(targets, self._runner)
         estimator.adopt(samples)
@@ -341,7 +341,7 @@ class _Refiner:
 
     def _new(self, summands: list[Summand]) -> list[Summand]:
         """The summands, among these, of which the estimate has no sample."""
-        known = {sample.summand for sample in self._estimator.terms}
+        known = {sample.summand for sample in self._estimator.samples}
         return [summand for summand in summands if summand not in known]
 
     # Forecasts of work
@@ -384,7 +384,9 @@ class _Refiner:
         levels = math.ceil(math.log(reduction, ratio))
         if direction == "state":
             levels *= hierarchy.state_axes
-        own = [sample for sample in self._estimator.terms if sample.summand.direction == direction]
+        own = [
+            sample for sample in self._estimator.samples if sample.summand.direction == direction
+        ]
         last = own[-1].cost.setup + own[-1].cost.work_of(own[-1].paths) if own else path_work / 2
         return 2 * (2.0**levels - 1) * last
 
@@ -412,7 +414,7 @@ class _Refiner:
                 work_refined = max(spent, growth * optimal.sum())
             saved = work_unrefined - work_refined
             # Finding the cost of new summands itself takes about the overhead of a block.
-            if saved > estimator.terms[0].cost.overhead:
+            if saved > estimator.samples[0].cost.overhead:
                 with suppress(Unsuitable):
                     new = self._new(summands_for(estimator, self._finer(direction)))
                     savings[direction] = saved - self.starting_work(new)
@@ -426,7 +428,7 @@ class _Refiner:
         if not optimal.any():
             return 0.0
         variance_ratios = np.ones(len(optimal))
-        base = self._estimator.terms[0].summand.resolution
+        base = self._estimator.samples[0].summand.resolution
         # The ratio is trusted for the first refinement only. Later the fit leaves more variance
         # than the step does, and rare paths mislead.
         if base.fit and base.time == self._estimator.hierarchy.first.time > 1:

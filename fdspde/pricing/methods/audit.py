@@ -126,9 +126,9 @@ def audit(run: Run, query: Query, runner: Runner) -> Audit:
     work = max(_FIRST_WORK_SHARE * run.work, _LEAST_WORK)
     affordable = work / estimator.cost(summand).work_in_bulk
     paths = 1 << int(np.log2(max(affordable, _LEAST_PATHS)))  # Sobol's points want a power of 2
-    estimator.adopt([estimator.term(summand)])
+    estimator.adopt([estimator.new_sample(summand)])
     while True:
-        estimator.run({estimator.terms[0]: paths}, runner)
+        estimator.run({estimator.samples[0]: paths}, runner)
         simulated = summarise(estimator, estimator.readings(query), main=True)
         gap = _unexplained_gap(survey, grid_price, simulated.value, rule_loss)
         both_errors = grid_error + simulated.error
@@ -139,7 +139,7 @@ def audit(run: Run, query: Query, runner: Runner) -> Audit:
             return Audit(simulated.value, simulated.error + rule_loss, agrees)
         if np.any(suspect & _needs_shorter_steps(simulated)):
             summand = summand._replace(resolution=summand.resolution.refined("time"))
-            estimator.adopt([estimator.term(summand)])
+            estimator.adopt([estimator.new_sample(summand)])
         else:
             paths *= _PATH_GROWTH
 

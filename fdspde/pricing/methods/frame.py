@@ -94,7 +94,7 @@ class Frame(Model):
         return self.driver.factors + self.driver.extra_motions
 
     @property
-    def plain(self) -> bool:
+    def risk_neutral(self) -> bool:
         """Whether drift and discount are the risk-neutral ones, which make ``x`` a martingale."""
         return self.facts.risk_neutral
 
@@ -158,7 +158,7 @@ class Frame(Model):
         return [self._shrinkage(t, i) * factor for i, factor in enumerate(stretch)]
 
     def mu(self, t: float, x: Values, v: Array) -> Values:
-        if self.moving and self.plain:
+        if self.moving and self.risk_neutral:
             excess = self.discount(t, x, v)
             moves = not self.known_rates and np.any(excess)
             return [x[i] * excess if moves else 0.0 for i in range(self.dimension)]
@@ -176,7 +176,7 @@ class Frame(Model):
     def discount(self, t: float, x: Values, v: Array) -> Values:
         if self.known_rates:
             return 0.0
-        if self.plain:
+        if self.risk_neutral:
             own = self.model.short_rate(t, v)
         else:
             own = self._call(self.model.discount, t, x, v)

@@ -107,7 +107,7 @@ def _static_hedge(job: Job) -> Array | None:
     bounded, and the holding gains nothing on average if the discounted spot is a martingale.
     """
     problem, exposure = job.problem, job.survey.exposure
-    wanted = exposure.fat and job.frame.plain and problem.terms.single
+    wanted = exposure.fat and job.frame.risk_neutral and problem.terms.single
     if wanted and not job.frame.facts.may_explode:
         return exposure.holdings[:, 0]
     return None

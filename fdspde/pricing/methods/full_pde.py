@@ -44,7 +44,7 @@ class FullPDE(Method):
 
     @property
     def failures(self) -> tuple[type[Exception], ...]:
-        """It needs ``alpha`` and ``beta``, and tries a model at states that no path reaches.
+        """FullPDE needs ``alpha`` and ``beta``, and tries a model at states that no path reaches.
 
         :meta private:
         """

@@ -177,7 +177,7 @@ class MethodLevels(Hierarchy):
         """The coarsest resolution whose levels below it show how large each error is."""
         if self.method.fixed:
             return Resolution(domain=1 if "domain" in self.orders else 0, state=self.state_axes)
-        # It takes two refinements to check an order of convergence, and one if no order is known.
+        # Two refinements check an order of convergence. One will do if no order is known.
         levels = {direction: 2 if order else 1 for direction, order in self.orders.items()}
         if "time" in levels and _dates_crowd_steps(self.job):
             levels["time"] = 1
@@ -257,11 +257,11 @@ class SampledRun(Run):
 
     @property
     def started(self) -> bool:
-        return bool(self._estimator.terms) and self._estimator.terms[0].paths > 1
+        return bool(self._estimator.samples) and self._estimator.samples[0].paths > 1
 
     @property
     def size(self) -> tuple[int, int, int]:
-        terms = self._estimator.terms
+        terms = self._estimator.samples
         return (
             sum(term.paths for term in terms),
             max(len(term.samplers[0].times) - 1 for term in terms),

@@ -44,10 +44,10 @@ class CalibratedLeverage(Protocol):
     def surface(self) -> VolSurface | None:
         """The surface that the leverage was fitted to, or None if its values were changed."""
 
-    def move(self, expiry: float | None, workers: int) -> FitDerivative:
+    def derivative(self, expiry: float | None, workers: int) -> FitDerivative:
         """How the fit follows a rise in one expiry's quotes, or with None in all quotes."""
 
-    def moved(self, change: Array) -> LeverageTable:
+    def with_change(self, change: Array) -> LeverageTable:
         """The leverage after a change in the parameters of the fit."""
 
 
@@ -101,12 +101,12 @@ def _quote_shift(solution: Solution, expiry: float | None) -> tuple[Shift, FitDe
     if leverage is None:
         fit = local_vol_derivative(surface, expiry)
     else:
-        fit = leverage.move(expiry, solution.workers)
+        fit = leverage.derivative(expiry, solution.workers)
 
     def moved(by: float) -> AssetModel:
         change = by * fit.direction
         if leverage is not None:
-            return replaced(model, ("leverage",), leverage.moved(change))
+            return replaced(model, ("leverage",), leverage.with_change(change))
         field = _surface_field(model)
         assert field is not None
         return replaced(model, (field,), moved_surface(surface, change))

@@ -98,7 +98,7 @@ class Solution:
         return Answer(*np.full((3, *shape), number))
 
     def at(self, points: tuple[tuple[float, ...], ...]) -> "Solution":
-        """The same run, read at other points."""
+        """This solution's run, read at other points."""
         return attrs.evolve(self, points=points)
 
     def has_ready(self, *derivative: int) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from ....common.arrays import Array, matmul
 from ....drivers.paths import Paths
 from ....events import Event, Moment
-from ....grids.base import LineInterpolation
+from ....grids.interpolation import LineInterpolation
 from ....grids.smoothing import CellAverage
 from ....solver.averaged.generator import constant_paths, nodes_of
 from ..survey.schedule import ScheduleDate

@@ -7,7 +7,8 @@ import numpy as np
 
 from ....common.arrays import Array
 from ....events import Event, Moment
-from ....grids.base import LineInterpolation, PointGrid
+from ....grids.interpolation import LineInterpolation
+from ....grids.lines import PointGrid
 from ....grids.times import indices
 from ....solver.sweeps import Observer, sweep_forward
 from ..frame import Frame

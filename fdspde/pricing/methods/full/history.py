@@ -14,7 +14,7 @@ from ....events import Moment
 from ..frame import volatility_at_spot
 from ..grid.exercise_boundary import QUANTILES, ExerciseBoundary, crossing
 from ..grid.exercise_chance import ExerciseChance
-from ..simulation.exercise_rule import Basis, ExerciseRule, Waiting, corners
+from ..simulation.exercise_rule import Basis, ContinuationTable, ExerciseRule, corners
 from ..survey.quantiles import QuantileScales
 from ..survey.scales import SHARES
 from .backward import ContractSweep
@@ -84,11 +84,11 @@ def boundary(sweep: ContractSweep, scales: QuantileScales) -> ExerciseBoundary:
 
 def rule(sweep: ContractSweep) -> ExerciseRule:
     """The value of waiting at each chance to exercise after today, found by sweeping again."""
-    found: dict[int, Waiting] = {}
+    found: dict[int, ContinuationTable] = {}
     later = np.empty(0)
 
     def keep(chance: ExerciseChance, u: Array, moment: Moment) -> None:
-        found[moment.index] = chance.waiting(moment.index, u.reshape(-1, u.shape[2]).copy())
+        found[moment.index] = chance.continuation(moment.index, u.reshape(-1, u.shape[2]).copy())
 
     def in_window(u: Array, moment: Moment) -> None:
         nonlocal later

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from ....common.arrays import Array, Flags
-from ....grids.base import Grid, LineInterpolation
+from ....grids.base import Grid
+from ....grids.interpolation import LineInterpolation
 from ...contracts.terms import ContinuousBarrier
 from ..frame import Frame
 from ..survey.schedule import ScheduleDate

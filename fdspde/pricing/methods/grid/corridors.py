@@ -13,7 +13,8 @@ import numpy as np
 
 from ....common.arrays import Indices
 from ....common.caching import cached_method
-from ....grids.base import Grid, PointGrid
+from ....grids.base import Grid
+from ....grids.lines import PointGrid
 from ...contracts.terms import ContinuousBarrier
 from ...errors import Unsuitable
 from ..survey.schedule import ScheduleDate
@@ -62,12 +63,12 @@ class LayerGroup(NamedTuple):
     """The layer that a touch takes each to, or None if a touch ends the contract."""
 
 
-class _Side(NamedTuple):
+class _FirstBarrier(NamedTuple):
     """The barrier that the spot meets first on its way down, or up."""
 
     level: float
     barrier: int | None = None
-    """Its place among the barriers."""
+    """The barrier's place among the contract's, if there is one."""
 
 
 @cached_method
@@ -112,11 +113,15 @@ def _corridors(
             found, weights = layers.locate(barrier.applied(layers.states), pending[k])
             targets[k] = np.take_along_axis(found, weights.argmax(axis=0)[None], axis=0)[0]
 
-    def sides(layer: int) -> tuple[_Side, _Side]:
+    def sides(layer: int) -> tuple[_FirstBarrier, _FirstBarrier]:
         live = [(k, barrier) for k, barrier in enumerate(barriers) if pending[k][layer]]
-        lowers = [_Side(barrier.lower, k) for k, barrier in live if barrier.lower > 0]
-        uppers = [_Side(barrier.upper, k) for k, barrier in live if barrier.upper < math.inf]
-        return max(lowers, default=_Side(-math.inf)), min(uppers, default=_Side(math.inf))
+        lowers = [_FirstBarrier(barrier.lower, k) for k, barrier in live if barrier.lower > 0]
+        uppers = [
+            _FirstBarrier(barrier.upper, k) for k, barrier in live if barrier.upper < math.inf
+        ]
+        return max(lowers, default=_FirstBarrier(-math.inf)), min(
+            uppers, default=_FirstBarrier(math.inf)
+        )
 
     corridors, references = [], []
     for layer in range(len(layers)):

@@ -15,7 +15,8 @@ from scipy import sparse
 from ....common.arrays import Array, Values
 from ....evaluation.coefficients import Coefficient
 from ....evaluation.evaluation import Evaluation
-from ....grids.base import Grid, difference_weights
+from ....grids.base import Grid
+from ....grids.differences import difference_weights
 from ..frame import Frame
 
 # Derivatives in the spots are differences of the interpolant, over this share of a cell.

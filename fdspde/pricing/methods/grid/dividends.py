@@ -6,7 +6,8 @@ from scipy import sparse
 
 from ....common.arrays import Array
 from ....events import Event, Moment
-from ....grids.base import Grid, LineInterpolation
+from ....grids.base import Grid
+from ....grids.interpolation import LineInterpolation
 from ....grids.smoothing import CellAverage
 from ..frame import Frame
 from ..simulation.spot_paths import dividends_due

@@ -8,7 +8,7 @@ import numpy as np
 from ....common.arrays import Array
 from ...contracts.terms import Terms, without_v
 from ..frame import Frame
-from ..simulation.exercise_rule import Waiting
+from ..simulation.exercise_rule import ContinuationTable
 from .layers import Layers, scenarios_of
 
 
@@ -54,6 +54,6 @@ class ExerciseChance:
         paid = self.terms.exercise(self.t, spots, np.tile(v, spots.shape[-1] // paths), states)
         return self.discount * paid.reshape(-1, paths)
 
-    def waiting(self, place: int, table: Array) -> Waiting:
-        """The value of letting the chance pass, from a `Waiting.table` and its index of time."""
-        return Waiting(self.t, place, self.axes, self.layers, table)
+    def continuation(self, place: int, table: Array) -> ContinuationTable:
+        """The value of letting the chance pass, from its index of time and its table."""
+        return ContinuationTable(self.t, place, self.axes, self.layers, table)

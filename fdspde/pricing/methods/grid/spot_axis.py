@@ -13,7 +13,8 @@ import numpy as np
 
 from ....common.arrays import Array
 from ....common.caching import cached_method
-from ....grids.base import Grid, PointGrid, ProductGrid
+from ....grids.base import Grid, ProductGrid
+from ....grids.lines import PointGrid
 from ....grids.stretching import Stretch
 from ...contracts.terms import Terms
 from ..frame import Frame

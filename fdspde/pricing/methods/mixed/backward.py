@@ -88,7 +88,7 @@ class _StepsAlongPaths:
         return regions.stepped(u, step, self.frame.present(self.batch.paths.times.item(earlier)))
 
 
-class _ContractSweep:
+class _HedgedSweep:
     """One contract at one resolution, less a static hedge."""
 
     def __init__(self, contract: ContractOnGrid, times: Array, holdings: Array) -> None:
@@ -129,7 +129,7 @@ class BackwardSampler(Sampler):
         self._holdings, smoothed = holdings_of(job), not job.plan.scheme.as_in_paper
         self._expired = [terms for terms in members if not terms.maturity]
         self._sweeps = [
-            _ContractSweep(job.contract_on_grid(terms, level, smoothed), self.times, holdings)
+            _HedgedSweep(job.contract_on_grid(terms, level, smoothed), self.times, holdings)
             for terms, holdings in zip(members, self._holdings, strict=True)
             if terms.maturity
         ]

@@ -20,7 +20,7 @@ from ....kernels.exercise import exercise_below
 from ..frame import Frame, volatility_at_spot
 from ..grid.exercise_boundary import QUANTILES, ExerciseBoundary, crossing
 from ..grid.exercise_chance import ExerciseChance
-from ..simulation.exercise_rule import Basis, ExerciseRule, Waiting
+from ..simulation.exercise_rule import Basis, ContinuationTable, ExerciseRule
 from .regression import Regression
 from .regressors import Regressors
 
@@ -33,7 +33,7 @@ class _Decision(NamedTuple):
     """The states of V on the training paths that lie at the `QUANTILES` of the volatility."""
     continuation: Array
     """The continuation value on those paths, by row of ``u`` and path."""
-    table: Waiting
+    table: ContinuationTable
     """The continuation value for any state of V."""
 
 
@@ -77,7 +77,7 @@ class FittedExercise:
         continuation = matmul(self._coefficients[key], basis)
         if training:
             chosen = _paths_at_quantiles(variables[0, : self._regression.true_paths])
-            table = chance.waiting(moment.index, self._coefficients[key])
+            table = chance.continuation(moment.index, self._coefficients[key])
             decision = _Decision(chance, moment.v[:, chosen], continuation[:, chosen], table)
             self._decisions[chance.t] = decision
         # Far from the money the regression's noise can take the continuation value below 0.

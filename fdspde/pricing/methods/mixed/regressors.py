@@ -32,7 +32,7 @@ from ....common.caching import cached_method
 from ....drivers.base import Driver
 from ....drivers.innovations import Innovations
 from ....drivers.paths import Paths
-from ....kernels.martingales import mixed_shocks, tilted_shocks
+from ....kernels.martingales import exponential_shocks, mixed_shocks
 from ....kernels.regression import least_squares
 from ....solver.simulation import increments
 from ..frame import Frame, volatility_at_spot
@@ -137,7 +137,7 @@ class Regressors:
         draws, laws, kinds = _draws(innovations)
         memory = not self.frame.driver.markov
         first = self.variable_count - len(self._orders_in_y)
-        tilted_shocks(padded(draws, 1), laws, sizes, kinds, self.direction, memory, out, first)
+        exponential_shocks(padded(draws, 1), laws, sizes, kinds, self.direction, memory, out, first)
         return out
 
     def scaling(self, variables: Array) -> Array:

@@ -136,7 +136,7 @@ def solver_of(
 def holdings_of(job: MixedJob) -> Array:
     """A static hedge for each price, by asset. Its price is known, so it is a free control."""
     problem = job.problem
-    known = problem.frame.plain and job.frame.moving and not problem.model.dividends
+    known = problem.frame.risk_neutral and job.frame.moving and not problem.model.dividends
     if known and problem.hedged and problem.terms.single and not job.plan.scheme.as_in_paper:
         return job.survey.exposure.holdings
     return np.zeros((len(problem.strip.members), job.frame.dimension))

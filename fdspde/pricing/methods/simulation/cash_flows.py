@@ -32,7 +32,7 @@ _IMAGE_REACH = 3
 _MOST_IMAGES = 50
 
 
-class _Branch(NamedTuple):
+class _TouchCase(NamedTuple):
     weight: Array
     """By path, the probability that the contract is alive and in this state."""
     state: Array
@@ -81,7 +81,7 @@ class CashFlows:
         today = opening(terms, frame, spot.reshape(len(spot), -1))
         ones = np.ones(len(paths))
         self.paid = today.pay * ones
-        self._branches = [_Branch(today.alive * ones, today.state * ones)]
+        self._branches = [_TouchCase(today.alive * ones, today.state * ones)]
         self.states = {0.0: self._live_states()} if remember else {}
 
     def advance(self, step: SpotStep) -> None:
@@ -143,7 +143,7 @@ class CashFlows:
             amount = terms.exercise(t, spots, v, state)
             exercised = np.where(amount > np.maximum(continuation, floor), weight, 0.0)
             self.paid += exercised * amount * discount
-            self._branches[k] = _Branch(weight - exercised, state)
+            self._branches[k] = _TouchCase(weight - exercised, state)
 
     def _settle(self, t: float, spots: Array, v: Array, discount: Array) -> None:
         """Apply the terms of one of the contract's dates."""
@@ -164,9 +164,9 @@ class CashFlows:
             empty = other.weight == 0
             if np.all((other.state == state).all(axis=0) | (weight == 0) | empty):
                 merged = np.where(empty, state, other.state)
-                self._branches[k] = _Branch(other.weight + weight, merged)
+                self._branches[k] = _TouchCase(other.weight + weight, merged)
                 return
-        self._branches.append(_Branch(weight, state))
+        self._branches.append(_TouchCase(weight, state))
 
     def _live_states(self) -> tuple[Indices, Array]:
         paths, states = [], []

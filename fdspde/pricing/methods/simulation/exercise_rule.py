@@ -17,7 +17,7 @@ from ....grids.times import RESOLUTION
 from ..frame import Frame
 from ..grid.layers import Layers
 
-#: The functions of V that matter on each path: their columns in `Waiting.table`, and their values.
+#: The functions of V that matter on each path: their columns in a table, and their values.
 #: Both are by function and path.
 Basis = tuple[Indices, Array]
 
@@ -30,7 +30,7 @@ Continuation = Callable[[int, Array, Array], Array]
 _SAME_TIME = 4 * RESOLUTION
 
 
-class Waiting(NamedTuple):
+class ContinuationTable(NamedTuple):
     """The continuation value on a grid at one time, in today's money."""
 
     t: float
@@ -49,10 +49,10 @@ class ExerciseRule(NamedTuple):
 
     frame: Frame
     """The coordinates of the grid."""
-    values: list[Waiting]
+    values: list[ContinuationTable]
     """In order of time."""
     basis: Callable[[Paths], Callable[[int, int], Basis]]
-    """``basis(paths)(i, place)`` is the `Basis` at ``paths.times[i]`` for a `Waiting.place`."""
+    """``basis(paths)(i, place)`` is the `Basis` at ``paths.times[i]`` for a table's ``place``."""
 
     def along(self, paths: Paths) -> Continuation:
         """The continuation value along some paths of the driver.

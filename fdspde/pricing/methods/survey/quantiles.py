@@ -28,7 +28,7 @@ from .scales import LEAST_SPREAD, RATIOS, SHARES, shift_of
 # The places of the usual quantiles among the scores.
 _USUAL = slice(place_of(-3), place_of(3) + 1, 2)
 
-# Their probabilities.
+# The probabilities of the usual quantiles.
 _MASSES = np.exp(-(SCORES[_USUAL] ** 2) / 2) / np.exp(-(SCORES[_USUAL] ** 2) / 2).sum()
 
 # The matrix that interpolates from the quantiles of the scores to those of the `SHARES`.
@@ -56,7 +56,7 @@ _MANY_JUMPS = 2.0
 _PATHS = 512
 
 
-class _Widths(NamedTuple):
+class _SpotWidths(NamedTuple):
     """The fields of these names in `Scales`, for the one asset."""
 
     core: float
@@ -169,7 +169,7 @@ def quantile_scales(frame: Frame, first: float, knots: Sequence[float]) -> Quant
     high = max(total for k, total in enumerate(totals) if 0 < k % len(_MASSES) < len(_MASSES) - 1)
     reach = _REACH * math.sqrt(high)
     core = typical[ends.index(first) - 1]
-    widths = _Widths(core, spread, np.array([reach + spread**2 / 2, reach]), np.zeros(1))
+    widths = _SpotWidths(core, spread, np.array([reach + spread**2 / 2, reach]), np.zeros(1))
     if not frame.facts.lognormal:
         widths = _with_local_volatility(widths, model.variance_by_spot(), frame.spot[0])
     if frame.jumps:
@@ -239,7 +239,7 @@ def _passive(totals: list[float]) -> list[bool]:
     return [apart == together[::-1], apart == together] if apart else [len(set(together)) == 1]
 
 
-def _with_local_volatility(widths: _Widths, variances: Array, spot: float) -> _Widths:
+def _with_local_volatility(widths: _SpotWidths, variances: Array, spot: float) -> _SpotWidths:
     """Adapt the reach and the shift of a lognormal spot to variances at the `RATIOS` of it."""
     logs, centre = np.log(RATIOS), len(RATIOS) // 2
     profile = (np.sqrt(variances) + 1e-100) / (math.sqrt(variances[centre]) + 1e-100)
@@ -250,11 +250,11 @@ def _with_local_volatility(widths: _Widths, variances: Array, spot: float) -> _W
     return widths._replace(reach=np.abs(ends), shift=shift)
 
 
-def _with_jumps(widths: _Widths, jumps: JumpTable, times: Array, first: float) -> _Widths:
+def _with_jumps(widths: _SpotWidths, jumps: JumpTable, times: Array, first: float) -> _SpotWidths:
     """Widen the scales for jumps. The bulk stays narrow for as long as many paths have none."""
     soon, added = times[times <= first], math.sqrt(jumps.variance(times))
     share = -math.expm1(-jumps.counts(soon).sum() / _MANY_JUMPS)
     core = math.hypot(widths.core, share * math.sqrt(jumps.variance(soon)))
     spread = math.hypot(widths.spread, added)
     reach = np.maximum(np.hypot(widths.reach, _REACH * added), jumps.reach(times) + spread)
-    return _Widths(core, spread, reach, widths.shift)
+    return _SpotWidths(core, spread, reach, widths.shift)
