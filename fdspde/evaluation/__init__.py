@@ -16,5 +16,6 @@ Module         Stands in for                Purpose
 =============  ===========================  =======================================================
 
 `batches` supplies the coefficients for such a run of many steps. `separability` finds out whether a
-model may use its driver's integrals over a step.
+model may use its driver's integrals over a step. `overrides` uses `probing` to tell whether a
+subclass changes a built-in method.
 """

@@ -44,7 +44,7 @@ _SINGULAR_RESIDUE_SHARE = 2.0
 # the share is nearly the whole of what extrapolation adds, which is 1/3.
 _LEAST_RESIDUE_SHARE = {"time": 0.3, "space": 0.06}
 
-# The least residue's share at a low order, where extrapolation adds half of the last change or more.
+# The least residue's share at a low order, where extrapolation adds over half of the last change.
 _LEAST_RESIDUE_SHARE_AT_LOW_ORDER = 0.15
 
 # An order counts as low up to this.
