@@ -120,7 +120,7 @@ class Contest:
             if attempt.solution and not attempt.shortfall and self._passes(attempt):
                 return attempt.solution
             if attempt.shortfall and attempt.shortfall.limit == "max_work":
-                break
+                break  # the most promising method has spent the budget
         return self._best_effort()
 
     def so_far(self) -> Solution | None:

@@ -60,8 +60,6 @@ class Generator:
         x: The nodes in x.
         axes: The nodes in each factor.
         added_drift: A function of time that is added to the drift of the returns.
-        steady: Whether the caller knows that no coefficient changes in time. Otherwise each is
-            tried, to see whether it reads the time.
 
     Attributes:
         table: The rate of discount, the drift of x, its loading on each factor's noise, and that on
@@ -75,7 +73,6 @@ class Generator:
         x: Array,
         axes: Sequence[Array],
         added_drift: Callable[[float], float] | None = None,
-        steady: bool = False,
     ) -> None:
         self._model, self._reader, self._added_drift = model, Reader(model, False), added_drift
         self._x, self._v = x[None, :, None], model.driver.restrict(nodes_of(axes))
@@ -90,9 +87,7 @@ class Generator:
             (self._fill_drift, self.table[1]),
             (self._fill_loadings, self.table[2:]),
         ):
-            if steady:
-                fill(0.0)
-            elif not ignores(fill):
+            if not ignores(fill):
                 self._varying.append((fill, part))
 
     @property

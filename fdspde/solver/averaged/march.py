@@ -59,7 +59,6 @@ class AveragedMarch:
             of the next two values, and the end's node stores the datum. With NaN the equation holds
             at that end, without its second derivatives in x.
         carries: For a model with jumps; see `SplitJumps`.
-        steady: Whether the caller knows that no coefficient changes in time.
     """
 
     def __init__(
@@ -70,12 +69,11 @@ class AveragedMarch:
         kinks: Collection[int],
         conditions: Array = FREE,
         carries: bool = False,
-        steady: bool = False,
     ) -> None:
         table = JumpTable.of(model)
         self._jumps = SplitJumps(table, axes[0], times, conditions, carries) if table else None
         added_drift = self._jumps.drift if self._jumps else None
-        self._generator = Generator(model, axes[0], axes[1:], added_drift, steady)
+        self._generator = Generator(model, axes[0], axes[1:], added_drift)
         self._times, self._lengths = times.tolist(), times[1:] - times[:-1]
         self._damped = _damped_steps(self._times, kinks)
         self._axes, self._conditions = np.concatenate(axes), conditions

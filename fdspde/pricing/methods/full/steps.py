@@ -1,18 +1,17 @@
 """FullPDE's time steps for one contract: between its barriers, and above its value on exercise."""
 
-from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 
 from ....common.arrays import Array
-from ....evaluation.probing import ignores
+from ....grids.times import not_after
 from ....solver.averaged.march import AveragedMarch, Floor
 from ...errors import Unsuitable
 from ..grid.contract import ContractOnGrid
 from ..grid.corridors import Corridor
 from ..grid.exercise_chance import ExerciseChance
-from ..grid.layers import scenarios_of
+from ..survey.schedule import ScheduleDate
 from .mesh import Mesh
 
 #: The steps in each corridor, as they are built. The contracts of a strip share them.
@@ -59,8 +58,12 @@ class ContractSteps:
 
     def chance_after(self, i: int) -> ExerciseChance:
         """The chance to exercise just after a time in the window."""
-        t, dates = self._mesh.times.item(i), self._contract.dates
-        return self._contract.chance(t, next(date for date in dates if date.t > t * (1 + 1e-11)))
+        return self._contract.chance(self._mesh.times.item(i), self._next_date(i))
+
+    def _next_date(self, i: int) -> ScheduleDate:
+        """The first date of the schedule after the time with an index."""
+        t = self._mesh.times.item(i)
+        return next(date for date in self._contract.dates if not not_after(date.t, t))
 
     def _march(self, corridor: Corridor) -> AveragedMarch | None:
         if corridor not in self._marches:
@@ -86,11 +89,8 @@ class ContractSteps:
                 "under jumps, method FullPDE takes no exercise window beside a barrier that "
                 f"changes the state, which rules out {chance.terms.name}; use MixedPDE"
             )
-        spots, states = scenarios_of(chance.layers, chance.spots)
-        v = mesh.v[:, np.arange(len(spots)) % mesh.v.shape[1]]
-        stops: Sequence[int] = range(later, earlier - 1, -1)
-        if not linked and ignores(lambda t: chance.terms.exercise(t, spots, v, states)):
-            stops = later, earlier
+        at_once = not linked and self._next_date(earlier).steady_exercise
+        stops = [later, earlier] if at_once else [*range(later, earlier - 1, -1)]
         for end, start in pairwise(stops):
             chance = self.chance_after(start)
             floor = Floor(floor_of(chance, mesh.v), mesh.discounts(start, end) / chance.discount)

@@ -12,9 +12,13 @@ import numpy as np
 
 from ....common.arrays import Array
 from ....common.caching import cached_method
+from ....evaluation.probing import ignores
 from ...contracts.terms import Settlement, Terms
-from ..grid.layers import Layers, Period
+from ..grid.layers import Layers, Period, scenarios_of
 from .trials import exercise_levels, outcomes, search_spot
+
+# Whether an amount reads the time is tried at every so many of a period's spots.
+_THINNING = 64
 
 # More levels than this in a window of exercise move with the state, and cannot all be nodes.
 _MOST_WINDOW_LEVELS = 6
@@ -57,9 +61,21 @@ class ScheduleDate:
         term = partial(outcomes, self.terms, self.t, after)
         return search_spot(self.terms, median, term, period.levels).by_row(len(self.layers))
 
-    @cached_method
+    @cached_property
+    def steady_exercise(self) -> bool:
+        """Whether the amount on exercise is sure not to depend on the time."""
+        spots, states = scenarios_of(self.layers, self.period.spots[..., ::_THINNING])
+        v = self.period.v[:, np.arange(spots.shape[-1]) % self.period.v.shape[1]]
+        return ignores(lambda t: self.terms.exercise(t, spots, v, states))
+
     def exercise_levels(self, t: float) -> Array:
         """The spots at which the amount on exercise jumps or peaks, at a time in the period."""
+        if self.steady_exercise:  # one search then serves every chance in the period
+            t = self.terms.chances(0.0, self.t)[-1]
+        return self._exercise_levels(t)
+
+    @cached_method
+    def _exercise_levels(self, t: float) -> Array:
         return exercise_levels(self.terms, self.period, t)
 
 
