@@ -1,7 +1,8 @@
 """The abstract driver, which makes paths of the auxiliary process V from Brownian increments.
 
 `Driver` has two default schemes, so that a subclass need give only its coefficients: Euler's, and
-for a process with a lower bound the moment matching of `matching`.
+for a process with a lower bound the moment matching of `matching`. In this package a *state* is a
+value of V, and its D components are the *factors*.
 """
 
 import math
@@ -27,9 +28,9 @@ from .paths import Paths, checked_times
 
 
 class Move(NamedTuple):
-    """A step of a driver, with the step integrals of its :meth:`~Driver.scale` ``f``.
+    """A step of a driver, with the *step integrals* Q and I of its :meth:`~Driver.scale` ``f``.
 
-    They are given through a state and an increment that stand for the whole step::
+    They are given through a value of V and a Brownian increment that stand for the whole step::
 
         f(mean)**2 * dt = Q = ∫ f(V)² dt          f(mean) * increment = I = ∫ f(V) dB   (Itô)
 
@@ -68,6 +69,7 @@ def _per_path(name: str, entry: Values, paths: int) -> Array | float:
 
 
 def _is_like(entry: Values, v: Array) -> bool:
+    """Whether ``entry`` is a plain array of floats in the shape of ``v``."""
     return type(entry) is np.ndarray and entry.shape == v.shape and entry.dtype == float
 
 
@@ -96,7 +98,7 @@ class Driver(ABC):
         extra_motions: How many Brownian motions it draws besides the D that a model sees. Their
             increments follow the others in the ``dB`` that :meth:`advance` receives.
         markov: Whether the state says all about the future of V, so that there are ``alpha``,
-            ``beta`` and C. True by default.
+            ``beta`` and the SPDE's operator C, which is built from ``beta``. True by default.
         rough: Whether the paths of V are rougher than Brownian motion. False by default.
         follows_coefficients: Set it to True in a class with a step of its own, if that step solves
             the equation that ``alpha`` and ``beta`` state. :class:`FullPDE` reads only those two,
@@ -160,8 +162,9 @@ class Driver(ABC):
     def advance(self, t: float, dt: float, v: Array, dB: Array) -> Array | Move:
         """The state at ``t + dt``, or a :class:`Move` that also holds the step integrals.
 
-        The default is Euler's step with full truncation at ``lower``. A driver that has a
-        ``lower`` and keeps this default is stepped by matching moments instead.
+        The default is Euler's step with full truncation: V may pass ``lower``, but the coefficients
+        are taken on it. If a driver with a ``lower`` keeps this default, :meth:`evolve` matches
+        moments instead.
         """
         inside = self.restrict(v)
         drift, diffusion = self.coefficients(t, inside)
@@ -194,7 +197,9 @@ class Driver(ABC):
         return keeps(self, self._built_in_class, *methods)
 
     def score(self, t: float, v: Array) -> Values:
-        """The drift of the backward Brownian motion, for a driver that knows its density ``p``.
+        """The drift that B gains when time runs backward, from the density ``p`` of V.
+
+        Only :meth:`well_posed` needs it.
 
         Entry ``k`` is ``sum over l of ∂_l (p beta[l][k]) / p``, a time ``t`` after V was ``v0``.
         """
@@ -205,11 +210,14 @@ class Driver(ABC):
 
     @built_in
     def features(self, paths: Paths, index: int) -> Array:
-        """What is known at ``paths.times[index]`` of the future of V, as rows. By default V."""
+        """Variables for a regression on V's future at ``paths.times[index]``, as rows.
+
+        The default is V itself, which is enough for a Markov process.
+        """
         return paths.v[index]
 
     def innovations(self, times: Array, dB: Array) -> Innovations:
-        """The paths of :meth:`evolve`, with each step's shocks.
+        """The paths of :meth:`evolve`, with each step's shocks of mean 0, for control variates.
 
         :meta private:
         """
@@ -228,14 +236,14 @@ class Driver(ABC):
 
     @built_in
     def restrict(self, v: Array) -> Array:
-        """``v`` moved into the domain."""
+        """``v`` moved into the domain of V: by default, raised to ``lower``."""
         lower = self.lower
         if isinstance(lower, float):
             return v if lower == -math.inf else np.maximum(v, lower)
         return np.maximum(v, np.reshape(lower, (-1, 1)))
 
     def coefficients(self, t: float, v: Array) -> tuple[list[Values], list[list[Values]]]:
-        """:meth:`alpha` and :meth:`beta` as nested lists, each entry a number or one a path."""
+        """:meth:`alpha` and :meth:`beta` as nested lists, of numbers or ``(paths,)`` arrays."""
         count, paths = v.shape
         drift = self.alpha(t, v.copy())
         diffusion = self.beta(t, v.copy())
@@ -257,11 +265,11 @@ class Driver(ABC):
         """
         times, dB = checked_noise(self, times, dB)
         if _matches_moments(self):
-            return self._matched_march(times, dB, [])
+            return self._matched_march(times, dB, laws=[])
         return self._march(self.advance, times, dB)
 
     def _matched_march(self, times: Array, dB: Array, laws: list[Array]) -> Paths:
-        """Paths by moment matching. The law of each step's Itô integral is added to ``laws``."""
+        """Paths by moment matching. ``laws`` receives `Innovations.laws`, one step at a time."""
         with np.errstate(all="ignore"):  # coefficients are tried on the bound, where V may never be
             steps = matching.MatchedSteps(self, times, dB.shape[2], laws)
 
@@ -284,7 +292,7 @@ class Driver(ABC):
         v[0] = state = np.repeat(np.array(start)[:, None], dB.shape[2], axis=1)
         mean = increment = None
         for i, (t, dt) in enumerate(zip(times.tolist(), np.diff(times).tolist(), strict=False)):
-            checkpoint()
+            checkpoint()  # raises if the task was cancelled
             moved = advance(t, dt, state, dB[i])
             if isinstance(moved, Move):
                 if mean is None or increment is None:
@@ -361,10 +369,11 @@ class Driver(ABC):
         return Paths(grid, shaped("v", v, len(grid), *increments.shape[1:]), increments)
 
     def well_posed(self, paths: Paths, lead: float = 0.0) -> Paths:
-        """Convert paths to the paper's well-posed form, for a driver that defines :meth:`score`.
+        """Convert paths to the SPDE's well-posed form, for a driver that defines :meth:`score`.
 
-        In the result, ``dB`` holds the increments of the backward Brownian motion, and
-        ``correction`` the integral of the score over each step, by the trapezoidal rule.
+        That form is driven by ``dB + score dt``, which is a Brownian motion in reversed time. In
+        the result, ``dB`` holds its increments, and ``correction`` the integral of the score over
+        each step, by the trapezoidal rule.
 
         Args:
             paths: Paths of this driver, sampled from time 0.
@@ -380,7 +389,7 @@ class Driver(ABC):
         for t, v, out in zip(paths.times.tolist(), paths.v, scores, strict=True):
             for k, entry in enumerate(entries(name, self.score(t + lead, v), (len(v),))):
                 out[k] = _per_path(name, entry, len(paths))
-        check.array(name, scores)
+        check.array(name, scores)  # raises unless all are finite
         correction = (scores[1:] + scores[:-1]) * np.diff(paths.times)[:, None, None] / 2
         forward = paths.dB if paths.correction is None else paths.dB - paths.correction
         return attrs.evolve(paths, dB=forward + correction, correction=correction)
@@ -420,7 +429,7 @@ def checked_noise(driver: Driver, times: ArrayLike, dB: ArrayLike) -> tuple[Arra
 def one_factor_paths(
     driver: Driver, times: Array, dB: Array, v: Array, mean: Array, increment: Array
 ) -> Paths:
-    """The paths of one factor from arrays that have no axis for it."""
+    """`Paths` from ``v``, ``mean`` and ``increment`` that lack the axis of the factors."""
     if not math.isfinite(v[-1].sum() + mean.sum() + increment.sum()):
         raise ValueError(f"{driver!r} gave NaN or infinity by t={times[-1]:g}: V overflowed")
     return Paths(times, v[:, None], dB[:, :1], mean[:, None], increment[:, None])

@@ -1,4 +1,7 @@
-"""What a pricing method may assume about a driver, which a subclass may have changed."""
+"""What a method may assume about a driver, whose subclass may have replaced its scheme.
+
+``driver._keeps(name)`` is true if that method is the built-in one, or only calls ``super()``.
+"""
 
 from .base import Driver
 from .independent import Independent

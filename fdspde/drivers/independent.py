@@ -40,7 +40,7 @@ class Independent(Driver):
     _step_methods = (*Driver._step_methods, "alpha", "beta")
 
     def _parts(self) -> Iterator[tuple[Driver, slice]]:
-        """Each part with its rows of the state."""
+        """Each part, with the rows of ``v`` that are its own factors."""
         start = 0
         for driver in self.drivers:
             yield driver, slice(start, start + driver.factors)
@@ -89,15 +89,19 @@ class Independent(Driver):
 
     @built_in
     def alpha(self, t: float, v: Array) -> Values:
-        return [a for d, own in self._parts() for a in d.coefficients(t, v[own])[0]]
+        drifts = []
+        for driver, own in self._parts():
+            drift, _ = driver.coefficients(t, v[own])
+            drifts += drift
+        return drifts
 
     @built_in
     def beta(self, t: float, v: Array) -> Values:
-        return [
-            [0.0] * own.start + row + [0.0] * (len(v) - own.stop)
-            for d, own in self._parts()
-            for row in d.coefficients(t, v[own])[1]
-        ]
+        rows = []  # of a block diagonal matrix
+        for driver, own in self._parts():
+            _, block = driver.coefficients(t, v[own])
+            rows += [[0.0] * own.start + row + [0.0] * (len(v) - own.stop) for row in block]
+        return rows
 
     def score(self, t: float, v: Array) -> Values:
         return [
@@ -116,7 +120,7 @@ class Independent(Driver):
 
     def features(self, paths: Paths, index: int) -> Array:
         if all(keeps(driver, Driver, "features") for driver in self.drivers):
-            return paths.v[index]  # which is far quicker than cutting the paths up
+            return paths.v[index]  # every part has the default, so the paths need not be cut up
         return np.concatenate([d.features(paths.factors(own), index) for d, own in self._parts()])
 
     def innovations(self, times: Array, dB: Array) -> Innovations:
@@ -124,7 +128,7 @@ class Independent(Driver):
 
         :meta private:
         """
-        if not self._keeps("evolve"):
+        if not self._keeps("evolve"):  # a subclass makes paths other than those of the parts
             return Driver.innovations(self, times, dB)
         times, dB = checked_noise(self, times, dB)
         shocks, variances = np.empty(dB.shape), np.empty(dB.shape)
@@ -153,7 +157,7 @@ class Independent(Driver):
 
 
 def _side_by_side(parts: list[Paths]) -> Paths:
-    """Paths with the factors of all parts. A part without step integrals gives its left points."""
+    """Paths with the factors of all parts. Missing step integrals become V's start and ``dB``."""
     columns = [[part.v for part in parts], [part.dB for part in parts]]
     if any(part.mean is not None for part in parts):
         columns.append([p.v[:-1] if p.mean is None else p.mean for p in parts])

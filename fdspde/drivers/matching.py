@@ -1,7 +1,9 @@
-"""The default scheme of a diffusion with a lower bound, from its ``alpha`` and ``beta`` alone.
+"""The default scheme of ``dV = alpha dt + beta dB`` with a lower bound, for any alpha and beta.
 
 Where the noise vanishes on the bound, V cannot pass it. Euler's scheme does pass it, and converges
-slowly and irregularly, so each step matches the moments of V instead, as Andersen's QE step does.
+slowly and irregularly. So each step takes alpha and beta squared as straight lines in V, through
+two points around V's likely value at the step's middle. The lines give V's next mean and variance,
+and V is drawn from the law with those moments in Andersen's quadratic-exponential (QE) scheme.
 Where the noise does not vanish, the process does pass the bound, and Euler's scheme is sound.
 """
 
@@ -17,11 +19,11 @@ from ..kernels.matching import NEGLIGIBLE_NOISE_SHARE, matched_step, straddle, s
 # How far inside the domain the noise is compared with that on the bound, if V starts there.
 _INSIDE = 1e-3
 
-# A measured power this near to 1 is a line with some curvature.
+# A measured power (see `_power`) this near to 1 is taken for a line with some curvature.
 _CURVATURE = 0.02
 
 # Where a coefficient is steeper than a line at the bound, its value at V says little about a step.
-# Each improvement of the guess takes out 60% of its error.
+# The two points are then chosen anew so many times. Each time takes out 60% of their error.
 _IMPROVEMENTS = 2
 
 # The coefficients are read at these shares of the way from the bound to V. The middle two are two
@@ -41,12 +43,12 @@ class Process(Protocol):
 
 
 def origin(lower: float) -> float:
-    """The step integrals are those of ``sqrt(V - origin)``: of ``sqrt(V)``, if that is real."""
+    """The shift in `Driver.scale`, which is ``sqrt(V - origin)``: 0, unless V may be negative."""
     return min(lower, 0.0)
 
 
 def _tabulated(driver: Process, t: float, v: Array) -> tuple[Array, Array]:
-    """Alpha by factor and path, and beta by factor, motion and path."""
+    """Alpha of shape ``(D, paths)`` and beta of shape ``(D, D, paths)``, for D factors."""
     drift, diffusion = driver.coefficients(t, v)
     alpha, beta = np.empty(v.shape), np.empty((len(v), *v.shape))
     for p, row in enumerate(diffusion):
@@ -66,7 +68,7 @@ def _bounds(driver: Process) -> tuple[Array, Array]:
 
 
 def _power(values: Array) -> float:
-    """The power of the distance with which a function leaves its value on the bound."""
+    """The ``p`` in ``f(bound + d) - f(bound) ~ d**p``, from ``f`` at the `_DISTANCES`."""
     on, near, far, _ = values
     return float(np.log10((far - on) / (near - on)) / 2)
 
@@ -82,14 +84,12 @@ def _order_at(driver: Process, t: float) -> float:
         alpha, beta = _tabulated(driver, t, v)
         variances = (beta[k] ** 2).sum(axis=0)
         power = _power(np.nan_to_num(variances))
-        if (
-            variances[0] > NEGLIGIBLE_NOISE_SHARE * variances[-1] or not power > 0
-        ):  # the noise does not vanish
+        noisy_on_bound = variances[0] > NEGLIGIBLE_NOISE_SHARE * variances[-1] or not power > 0
+        if noisy_on_bound:
             order = min(order, 1)
             continue
-        if alpha[k, 0] < -NEGLIGIBLE_NOISE_SHARE * abs(
-            alpha[k, -1]
-        ):  # the drift pushes V through the bound
+        drifts_through_bound = alpha[k, 0] < -NEGLIGIBLE_NOISE_SHARE * abs(alpha[k, -1])
+        if drifts_through_bound:
             order = min(order, 1)
         if power < 1 + _CURVATURE and _power(alpha[k]) > 0:  # V may reach the bound
             power = min(power, _power(alpha[k]))
@@ -101,8 +101,8 @@ def _order_at(driver: Process, t: float) -> float:
 def weak_order(driver: Process) -> float:
     """The scheme's order, from the powers with which alpha and beta squared leave the bound.
 
-    No line follows a power below 1, and the error is then of the size of the excursions that last
-    one step.
+    No straight line follows a power ``p < 1``. The error is then of the size of V's excursions from
+    the bound that last one step, which is ``dt**(1 / (2 - p))``.
     """
     try:
         with np.errstate(all="ignore"):
@@ -112,9 +112,10 @@ def weak_order(driver: Process) -> float:
 
 
 class MatchedSteps:
-    """The steps of one batch of paths. For one factor they come with step integrals.
+    """The steps of one batch of paths.
 
-    The law of each step's Itô integral, as `Innovations` has it, is then added to ``laws``.
+    For one factor a step also gives the integrals of ``V - origin`` in dt and of its root in dB.
+    ``laws`` receives the deviation and the spread of the latter, as `Innovations.laws` has them.
     """
 
     def __init__(self, driver: Process, times: Array, paths: int, laws: list[Array]) -> None:
@@ -133,7 +134,7 @@ class MatchedSteps:
         self._points = np.empty((count, count, 2, paths))
 
     def __call__(self, t: float, dt: float, v: Array, dB: Array) -> tuple[Array, Array, Array]:
-        """The fields of a `Move`."""
+        """The fields of a `Move`: V at the step's end, and the mean and increment of the step."""
         driver, lower = self._driver, self._lower
         impassable, points = self._impassable, self._points
         count, paths = v.shape

@@ -51,6 +51,7 @@ class Noise(ABC):
 def _checked(
     times: Array, motions: int, paths: range, seed: int | Sequence[int]
 ) -> tuple[Array, int, list[int]]:
+    """The times, the count of motions and the seed as a list, if all arguments are valid."""
     if check.instance("paths", paths, of=range).step != 1 or not 0 <= paths.start <= paths.stop:
         raise ValueError(f"paths must be a range that counts up by 1 from 0 or more, got {paths}")
     words = seed if isinstance(seed, list | tuple | range | np.ndarray) else [seed]
@@ -59,7 +60,7 @@ def _checked(
 
 
 def _normals(count: int, paths: range, seed: int | Sequence[int]) -> Array:
-    """So many pseudo-random normal draws for each path, as rows."""
+    """Pseudo-random standard normals, of shape ``(count, len(paths))``."""
     size = _PATHS_PER_GENERATOR
     out = buffers.empty((count, len(paths)))
     for first in range(paths.start - paths.start % size, paths.stop, size):
@@ -114,7 +115,10 @@ def direction_numbers() -> NDArray[np.uint32]:
 
 @cache
 def _quantile_table() -> Array:
-    """Polynomials through the normal quantile at Chebyshev points, for `sobol_normals`."""
+    """The normal quantile below 1/2 as piecewise polynomials, for `sobol_normals`.
+
+    Each octave ``[p, 2 p]`` has ``PIECES`` rows of coefficients, fitted at Chebyshev points.
+    """
     x = (1 + np.polynomial.chebyshev.chebpts1(DEGREE + 1)) / 2
     octave, piece = np.divmod(np.arange(_BITS * PIECES), PIECES)
     values = ndtri(2.0 ** (octave - _BITS - 1) * (1 + (piece + x[:, None]) / PIECES))
@@ -141,8 +145,8 @@ class Sobol(Noise):
 
     Path ``p`` belongs to scramble ``p % scrambles``. The scrambles are independent, and the
     standard error comes from their spread. Path counts of ``scrambles`` times a power of two work
-    best. Past the 256 coarsest levels of the bridge the noise is pseudo-random. A scramble has
-    ``2**32`` points.
+    best. The bridge's first 256 normals, over all motions, set the coarse shape of a path. The rest
+    are pseudo-random. A scramble has ``2**32`` points.
 
     Args:
         scrambles: From 2 to 65,536. Fewer give a smaller error, and a noisier estimate of it.

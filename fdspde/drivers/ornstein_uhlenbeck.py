@@ -31,7 +31,8 @@ def _parameter(name: str, value: Values) -> Parameter | _Constant:
 class OrnsteinUhlenbeck(SplittingDriver):
     """``dV = kappa (theta - V) dt + volatility dB`` for any D, by splitting (weak order 2).
 
-    The driver has a ``score``. With one factor it supplies step integrals.
+    With constant parameters the driver has a :meth:`~Driver.score`. With one factor it supplies
+    step integrals (see :class:`Move`); with more it has none, and its ``order`` is 1.
 
     Args:
         v0: The initial state: a number, or one for each factor.
@@ -39,7 +40,8 @@ class OrnsteinUhlenbeck(SplittingDriver):
             parameters may be a function of time.
         theta: A number, or one for each factor.
         volatility: A number, a diagonal or a D x D matrix.
-        power: 0 or 1. The step integrals are those of ``V**power``.
+        power: 0 or 1. The step integrals are those of ``V**power``, which suits a model whose
+            noise is proportional to that.
 
     Example:
         >>> driver = fd.OrnsteinUhlenbeck(v0=[0, 1], kappa=2, volatility=[[1, 0], [0.5, 1]])
@@ -91,7 +93,9 @@ class OrnsteinUhlenbeck(SplittingDriver):
         if callable(self.kappa) or callable(self.theta) or callable(self.volatility):
             return None
         kappa, theta, volatility = (self._at(n, 0.0) for n in ("kappa", "theta", "volatility"))
-        return EulerForm((kappa * theta, -kappa, 0.0), float(volatility), 0.0)
+        return EulerForm(
+            drift=(kappa * theta, -kappa, 0.0), volatility=float(volatility), power=0.0
+        )
 
     def _along(self, name: str, times: Array) -> Array:
         parameter = getattr(self, name)
@@ -120,7 +124,8 @@ class OrnsteinUhlenbeck(SplittingDriver):
         return self.drift_flow(t, dt / 2, self.noise_flow(t, dB, before))
 
     def score(self, t: float, v: Array) -> Values:
-        for name in ("kappa", "theta", "volatility"):
+        # V is normal, so the score is beta.T covariance^-1 (mean - v).
+        for name in ("kappa", "theta", "volatility"):  # refuse functions of time
             check.array(f"{name} (for the density)", getattr(self, name))
         kappa, beta = (np.atleast_2d(self._at(name, t)) for name in ("kappa", "volatility"))
         if len(kappa) == 1:

@@ -29,13 +29,14 @@ class Paths:
 
     Attributes:
         times: Shape ``(steps + 1,)``.
-        v: The state, of shape ``(steps + 1, D, paths)``.
+        v: The values of V's D factors, of shape ``(steps + 1, D, paths)``.
         dB: The Brownian increments, of shape ``(steps, D, paths)``.
-        mean: With ``increment``, the step integrals as :class:`Move` defines them, of the shape of
-            ``dB``. None if the driver supplies none.
-        increment: See ``mean``.
-        correction: In the well-posed form, where ``dB`` are the increments of the backward
-            Brownian motion: the drift correction, integrated over each step. Otherwise None.
+        mean: The value of V that stands for each step, in the shape of ``dB``. For the driver's
+            :meth:`~Driver.scale` ``f``, the step integral ``∫ f(V)² dt`` is ``f(mean)**2 * dt``.
+            None if the driver supplies no step integrals.
+        increment: Likewise, ``∫ f(V) dB`` is ``f(mean) * increment``.
+        correction: None, except after :meth:`Driver.well_posed`. Then ``dB`` belongs to a Brownian
+            motion in reversed time, and ``dB - correction`` to the forward one.
 
     Example:
         >>> driver = fd.GeometricBrownian(v0=1, drift=0, volatility=0.2)
@@ -73,10 +74,10 @@ class Paths:
         return self.v.shape[2]
 
     def integrals(self, separates: bool) -> tuple[Array, Array]:
-        """The state and the increment that stand for each step.
+        """The value of V and the Brownian increment that stand for each step.
 
-        The driver's integrals would bias the drift of a model that does not separate as the driver
-        expects, so that gets the left end point and the plain increment.
+        A model ``separates`` if its noise is proportional to `Driver.scale`. Any other would get a
+        biased drift from ``mean`` and ``increment``, so it gets V at the step's start and ``dB``.
 
         :meta private:
         """

@@ -25,7 +25,7 @@ class SecondOrderDriver(Driver):
         return Truncated(self)
 
     def _compiles(self, *methods: str) -> bool:
-        """Whether a compiled loop for one factor may stand in for these methods."""
+        """Whether a compiled loop may serve: one motion, and bound and methods as built in."""
         if self.factors + self.extra_motions > 1:
             return False
         return self.lower == self._built_in_class.lower and self._keeps(*methods)

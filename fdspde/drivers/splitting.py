@@ -1,7 +1,9 @@
 """Strang splitting of a one-factor diffusion into two flows that are known exactly.
 
-Three drivers whose noise is proportional to V are built on it here, and the Gaussian driver in
-`ornstein_uhlenbeck`. The splitting is that of Ninomiya and Victoir, and has weak order 2.
+For ``dV = alpha dt + beta dB``, one flow solves ``dV = (alpha - beta beta' / 2) dt``, which is the
+Stratonovich drift, and the other ``dV = beta dB`` as an ordinary equation. The splitting is that of
+Ninomiya and Victoir, and has weak order 2. Three drivers whose noise is proportional to V are built
+on it here, and the Gaussian driver in `ornstein_uhlenbeck`.
 """
 
 from abc import abstractmethod
@@ -27,8 +29,8 @@ _POWERS = (0, 0.5, 1)
 class SplittingDriver(SecondOrderDriver):
     """Half a step of Stratonovich drift, the flow of the noise, and the other half of the drift.
 
-    The step integrals of ``f(v) = v**power`` ride along as two more components, so they have the
-    scheme's weak order 2. With a power of 0 the mean is the plain average of V.
+    The step integrals ``∫ f² dt`` and ``∫ f dB`` of ``f = V**power`` follow the same flows, so
+    they too have weak order 2. With a power of 0, `Move.mean` is the plain average of V.
     """
 
     __slots__ = ()
@@ -81,7 +83,7 @@ class SplittingDriver(SecondOrderDriver):
         times, dB = checked_noise(self, times, dB)
         dt = np.diff(times)
         middles = times[:-1] + dt / 2
-        flows = np.empty((5, len(dt)))
+        flows = np.empty((5, len(dt)))  # the drift's a, b, c and d, and the volatility
         flows[0], flows[1], flows[2], flows[3] = self._drift_map(middles, dt / 2)
         flows[4] = self._along("volatility", middles)
         v = np.empty((len(times), dB.shape[2]))
@@ -117,7 +119,9 @@ class _Lognormal(SplittingDriver):
 @built_in_driver
 @attrs.frozen(kw_only=True)
 class GeometricBrownian(_Lognormal):
-    """``dV = drift V dt + volatility V dB``, stepped exactly. The driver has a ``score``.
+    """``dV = drift V dt + volatility V dB``, stepped exactly if the parameters are constant.
+
+    With such parameters, and a positive volatility, the driver has a :meth:`~Driver.score`.
 
     Args:
         v0: The initial value.
@@ -139,7 +143,7 @@ class GeometricBrownian(_Lognormal):
     def _constant_form(self) -> EulerForm | None:
         if callable(self.drift) or callable(self.volatility):
             return None
-        return EulerForm((0.0, self.drift, 0.0), self.volatility, 1.0)
+        return EulerForm(drift=(0.0, self.drift, 0.0), volatility=self.volatility, power=1.0)
 
     def _drift_map(self, t: Array, dt: Values) -> tuple[Values, ...]:
         growth = values_at("drift", self.drift, t) - self._along("volatility", t) ** 2 / 2
@@ -192,7 +196,8 @@ class RevertingLognormal(_Reverting):
     def _constant_form(self) -> EulerForm | None:
         if callable(self.kappa) or callable(self.theta) or callable(self.volatility):
             return None
-        return EulerForm((self.kappa * self.theta, -self.kappa, 0.0), self.volatility, 1.0)
+        drift = self.kappa * self.theta, -self.kappa, 0.0  # the coefficients of 1, V and V**2
+        return EulerForm(drift, self.volatility, power=1.0)
 
     def _drift_map(self, t: Array, dt: Values) -> tuple[Values, ...]:
         kappa, theta = self._along("kappa", t), self._along("theta", t)
@@ -228,7 +233,8 @@ class Logistic(_Reverting):
     def _constant_form(self) -> EulerForm | None:
         if callable(self.kappa) or callable(self.theta) or callable(self.volatility):
             return None
-        return EulerForm((0.0, self.kappa * self.theta, -self.kappa), self.volatility, 1.0)
+        drift = 0.0, self.kappa * self.theta, -self.kappa  # the coefficients of 1, V and V**2
+        return EulerForm(drift, self.volatility, power=1.0)
 
     def _drift_map(self, t: Array, dt: Values) -> tuple[Values, ...]:
         kappa, theta = self._along("kappa", t), self._along("theta", t)

@@ -1,4 +1,14 @@
-"""The square-root (Cox-Ingersoll-Ross) process, which drives the variance in Heston's model."""
+"""The square-root (Cox-Ingersoll-Ross) process, such as the variance in Heston's model.
+
+Each step draws V from Andersen's quadratic-exponential (QE) law, which has the right mean and
+variance: a shifted square of a normal or, near 0, an atom at 0 with an exponential tail.
+
+A step also gives its *step integrals*, through a ``mean`` and an ``increment``::
+
+    ∫ V dt = mean * dt          ∫ sqrt(V) dB = sqrt(mean) * increment
+
+A model whose noise is proportional to ``scale(V) = sqrt(V)`` needs them for weak order 2.
+"""
 
 import math
 
@@ -25,8 +35,9 @@ _PARAMETERS = ("kappa", "theta", "volatility")
 class SquareRoot(SecondOrderDriver):
     """``dV = kappa (theta - V) dt + volatility sqrt(V) dB``, by Andersen's QE step (order 2).
 
-    V stays non-negative and keeps its exact conditional mean and variance, also where the Feller
-    condition fails. The step integrals are those of ``sqrt(V)``. The driver has a ``score``.
+    V stays non-negative, also where the Feller condition fails. Each step has the exact mean and
+    variance for the parameters at its middle. The step integrals are those of ``sqrt(V)``. With
+    constant, positive parameters the driver has a :meth:`~Driver.score`.
 
     Args:
         v0: The initial value.
@@ -67,12 +78,19 @@ class SquareRoot(SecondOrderDriver):
     def _constant_form(self) -> EulerForm | None:
         if callable(self.kappa) or callable(self.theta) or callable(self.volatility):
             return None
-        return EulerForm((self.kappa * self.theta, -self.kappa, 0.0), self.volatility, 0.5)
+        drift = self.kappa * self.theta, -self.kappa, 0.0  # the coefficients of 1, V and V**2
+        return EulerForm(drift, self.volatility, power=0.5)
 
     def _steps(self, starts: Array, dt: Array, v0: Values, dB: Array) -> tuple[Array, ...]:
-        """The states, and each step's mean, increment and law. ``dB`` is by step and path."""
+        """V, the mean, the increment and the law, for ``dB`` of shape ``(steps, paths)``.
+
+        The law is that of ``∫ sqrt(V) dB`` given the past: its deviation, and the root of
+        Andersen's psi. Its shape is ``(2, steps, paths)``.
+        """
         middles = starts + dt / 2
-        parameters = [values_at(name, getattr(self, name), middles, 0) for name in _PARAMETERS]
+        parameters = [
+            values_at(name, getattr(self, name), middles, minimum=0) for name in _PARAMETERS
+        ]
         v = buffers.empty((len(dt) + 1, dB.shape[1]))
         v[0] = v0
         integrals = buffers.empty((4, *dB.shape))
@@ -83,18 +101,19 @@ class SquareRoot(SecondOrderDriver):
     def advance(self, t: float, dt: float, v: Array, dB: Array) -> Move:
         start, noise = np.broadcast_arrays(v, dB[:1])
         starts, lengths = np.array([[t], [dt]], dtype=float)
-        found = self._steps(starts, lengths, start.ravel(), noise.astype(float).reshape(1, -1))
-        return Move(*(array[-1].reshape(start.shape) for array in found[:3]))
+        one_step = noise.astype(float).reshape(1, -1)
+        path, mean, increment, _ = self._steps(starts, lengths, start.ravel(), one_step)
+        return Move(*(array[-1].reshape(start.shape) for array in (path, mean, increment)))
 
     @built_in
     def evolve(self, times: Array, dB: Array) -> Paths:
-        if not self._compiles("advance", "restrict"):
+        if not self._compiles("advance", "restrict"):  # a subclass has changed the step
             return Driver.evolve(self, times, dB)
         paths, _ = self._paths_and_law(times, dB)
         return paths
 
     def innovations(self, times: Array, dB: Array) -> Innovations:
-        """The Itô integrals of ``sqrt(V)``, whose law the QE step knows.
+        """The paths, with each step's ``∫ sqrt(V) dB`` and its law, for control variates.
 
         :meta private:
         """
@@ -109,8 +128,8 @@ class SquareRoot(SecondOrderDriver):
         return one_factor_paths(self, times, dB, v, mean, increment), law
 
     def score(self, t: float, v: Array) -> Values:
-        # The density is the non-central chi-squared one, in the notation of Cox, Ingersoll and
-        # Ross: a Bessel function of this order, at the argument z.
+        # The score is d(p beta)/dv / p, for beta = volatility sqrt(v) and V's density p. That is
+        # non-central chi-squared: p ~ exp(-c v) v**(order / 2) I_order(z), with Bessel's I.
         kappa, theta, volatility = (
             check.number(f"{name} (for the density)", getattr(self, name), above=0)
             for name in _PARAMETERS

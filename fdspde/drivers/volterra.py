@@ -1,9 +1,9 @@
 """The driver of the rough Bergomi model, whose paths are rough and not Markov.
 
-The process Y in its exponent is Gaussian, and is sampled exactly by Cholesky's method: Y at all
-times is a lower triangular matrix times the increments of B, plus another times those of a second
-motion. These matrices, the *loadings*, depend only on the Hurst exponent and the times, and are
-cached.
+V is the exponential of a Gaussian process Y (see `RoughLognormal`), which is sampled exactly by
+Cholesky's method: Y at all times is a lower triangular matrix times the increments of B, plus
+another times those of an *extra motion*, which stands for what B does within the steps. These
+matrices, the *loadings*, depend only on the Hurst exponent and the times, and are cached.
 """
 
 from functools import lru_cache
@@ -47,13 +47,13 @@ class _Loadings(NamedTuple):
     """Lower triangular matrices, with a row for each step and a column for each increment."""
 
     explained: Array
-    """Y at the step's end, given the increments of B."""
+    """The mean of Y at the step's end, given the increments of B."""
     rest: Array
-    """The rest of Y at the step's end, on the increments of a second motion."""
+    """The rest of Y at the step's end, on the increments of the extra motion."""
     averaged: Array
-    """The average of Y over the step, given the increments of B."""
+    """The mean of Y's average over the step, given the increments of B."""
     variances: Array
-    """The variance of that average, by step."""
+    """No matrix, but the variance of that mean, of shape ``(steps,)``."""
 
 
 def _rise(start: Array, length: Array, power: float) -> Array:
@@ -82,18 +82,20 @@ def _build_loadings(hurst: float, times: bytes) -> _Loadings:
     steps = len(dt)
     explained, rest, averaged = np.zeros((3, steps, steps))
     variances = np.empty(steps)
-    size = np.sqrt(2 * hurst) / (hurst + 0.5) / (hurst + 1.5)  # of the kernel's second primitive
+    # The kernel, integrated twice, is this factor times (t - s)**(H + 3/2).
+    factor = np.sqrt(2 * hurst) / (hurst + 0.5) / (hurst + 1.5)
     for first in range(0, steps, _ROWS):
-        checkpoint()
+        checkpoint()  # raises if the task was cancelled
         last = min(first + _ROWS, steps)
         rows = slice(first, last)
         past, lengths = grid[: last + 1], dt[:last]
         rises = _rise(past[rows, None] - past, dt[rows, None], hurst + 1.5) / dt[rows, None]
-        averaged[rows, :last] = -size * np.diff(rises) / lengths
+        averaged[rows, :last] = -factor * np.diff(rises) / lengths
         variances[rows] = (averaged[rows, :last] ** 2 * lengths).sum(axis=1)
         explained[rows, :last] = _kernel_means(hurst, past[1:][rows], past) * np.sqrt(lengths)
         late, early = np.nonzero(np.tri(last - first, last, first, dtype=bool))
         rest[first + late, early] = _covariances(hurst, grid[early + 1], grid[first + late + 1])
+        # These rows of Y's covariance become Cholesky's factor of what B leaves unexplained.
         factorise_rest(rest, explained, first, last)
     explained /= np.sqrt(dt)
     rest /= np.sqrt(dt)
@@ -129,9 +131,9 @@ class RoughLognormal(Driver):
     .. math:: V_t = m(t) \exp(\eta Y_t - \tfrac12 \eta^2 t^{2H}), \qquad
               Y_t = \sqrt{2H} \int_0^t (t - s)^{H - 1/2} dB_s
 
-    V is no diffusion, so there is no C, and the stepper must do without, as the default does. The
-    driver supplies the step integrals of ``sqrt(V)``. A path costs the square of its count of
-    steps, which may be at most 5,000.
+    V is no diffusion, so the SPDE has no operator C, and the stepper must do without, as the
+    default does. The driver supplies the step integrals ``∫ V dt`` and ``∫ sqrt(V) dB``. A path
+    costs the square of its count of steps, which may be at most 5,000.
 
     Args:
         mean: :math:`m`, a number or a function of time.
@@ -157,7 +159,7 @@ class RoughLognormal(Driver):
     def order(self) -> float:
         # Gassiat's weak rate for left-point sums is 3H + 1/2. The step integrals show it at the
         # money, and about 0.2 less in the wings.
-        if self._exact_integrals():
+        if self._has_integrals():
             return min(3 * self.hurst + 0.4, 2.0)
         return min(3 * self.hurst + 0.5, 1.0)
 
@@ -178,7 +180,7 @@ class RoughLognormal(Driver):
         return np.sqrt(v)
 
     def euler(self) -> Driver:
-        if not self._exact_integrals():
+        if not self._has_integrals():
             return self
         return _WithoutIntegrals(mean=self.mean, hurst=self.hurst, volatility=self.volatility)
 
@@ -190,8 +192,8 @@ class RoughLognormal(Driver):
         _check_steps(steps)
         return 3 * 8 * steps**2
 
-    def _exact_integrals(self) -> bool:
-        # A subclass that changes the paths would be ignored in favour of their integrals.
+    def _has_integrals(self) -> bool:
+        """False for a subclass that changes the paths, which the step integrals would ignore."""
         return self._keeps("evolve", "scale")
 
     def _exponential(self, y: Array, variances: Array, times: Array) -> Array:
@@ -202,21 +204,24 @@ class RoughLognormal(Driver):
         y *= values_at("mean", self.mean, times, minimum=0)[:, None]
         return y
 
-    def _shares(self, times: Array) -> tuple[Array, Array, Array]:
-        """By step: Itô's correction to ``dB``, and the weights of the two motions in the increment.
+    def _increment_weights(self, times: Array) -> tuple[Array, Array, Array]:
+        """The ``shift``, ``on_b`` and ``on_extra`` of each step, as columns.
 
-        Given the increments of B, sqrt(V) has a mean below the root of V's mean. The second motion
-        makes up the Itô integral's variance.
+        `Move.increment` is ``on_b * (dB - shift) + on_extra * dB_extra``. The shift is Itô's
+        correction, since V's average over a step moves with that step's ``dB``. ``on_b`` is below 1
+        because, given the increments of B, sqrt(V) has a mean below the root of V's mean. The extra
+        motion makes up the Itô integral's variance.
         """
         dt = np.diff(times)
         loadings = _loadings(self.hurst, times - times[0])
         within = (times[:-1] - times[0])[:, None] + dt[:, None] * _NODES
-        unseen = within ** (2 * self.hurst) - loadings.variances[:, None]
-        correction = self.volatility / 2 * loadings.averaged.diagonal() * dt
-        most = 1 / np.sqrt(1 + correction**2 / dt)
-        first = np.minimum((np.exp(-(self.volatility**2) / 8 * unseen) * _WEIGHTS).sum(1), most)
-        second = np.sqrt(1 - (first / most) ** 2)
-        return correction[:, None], first[:, None], second[:, None]
+        unexplained = within ** (2 * self.hurst) - loadings.variances[:, None]  # of Y's variance
+        shift = self.volatility / 2 * loadings.averaged.diagonal() * dt
+        most = 1 / np.sqrt(1 + shift**2 / dt)  # with this weight, dB alone gives all the variance
+        shortfall = np.exp(-(self.volatility**2) / 8 * unexplained)
+        on_b = np.minimum((shortfall * _WEIGHTS).sum(axis=1), most)
+        on_extra = np.sqrt(1 - (on_b / most) ** 2)
+        return shift[:, None], on_b[:, None], on_extra[:, None]
 
     @built_in
     def evolve(self, times: Array, dB: Array) -> Paths:
@@ -225,38 +230,38 @@ class RoughLognormal(Driver):
         loadings = _loadings(self.hurst, elapsed)
         seen = dB[:, :1].copy()  # the increments of B, which the model shares
         y = np.zeros((len(times), dB.shape[2]))
-        add_lower_product(loadings.explained, dB, 0, y[1:])
-        add_lower_product(loadings.rest, dB, 1, y[1:])
+        add_lower_product(loadings.explained, dB, motion=0, out=y[1:])
+        add_lower_product(loadings.rest, dB, motion=1, out=y[1:])
         v = self._exponential(y, elapsed ** (2 * self.hurst), times)
-        if not self._exact_integrals():
+        if not self._has_integrals():
             return Paths(times, v[:, None], seen)
         # The step integrals stand on the average of Y. V at a point is far noisier than they are.
         y = np.zeros((len(dB), dB.shape[2]))
-        add_lower_product(loadings.averaged, dB, 0, y)
+        add_lower_product(loadings.averaged, dB, motion=0, out=y)
         mean = self._exponential(y, loadings.variances, (times[1:] + times[:-1]) / 2)
-        correction, first, second = self._shares(times)
-        increment = first * (dB[:, 0] - correction) + second * dB[:, 1]
+        shift, on_b, on_extra = self._increment_weights(times)
+        increment = on_b * (dB[:, 0] - shift) + on_extra * dB[:, 1]
         return one_factor_paths(self, times, seen, v, mean, increment)
 
     def innovations(self, times: Array, dB: Array) -> Innovations:
-        """The Itô integral of ``sqrt(V)``, and the one at right angles to it.
+        """The shocks ``∫ sqrt(V) dB``, and a mix of the two motions that is uncorrelated with it.
 
         :meta private:
         """
         plain = Driver.innovations(self, times, dB)
         paths = plain.paths
-        if paths.mean is None or paths.increment is None or not self._exact_integrals():
+        if paths.mean is None or paths.increment is None or not self._has_integrals():
             return plain
-        correction, first, second = self._shares(paths.times)
+        shift, on_b, on_extra = self._increment_weights(paths.times)
         dt = np.diff(paths.times)[:, None]
-        stretch = np.sqrt(1 + correction**2 / dt)
-        across = second / stretch * (dB[:, 0] - correction) - first * stretch * dB[:, 1]
+        stretch = np.sqrt(1 + shift**2 / dt)
+        across = on_extra / stretch * (dB[:, 0] - shift) - on_b * stretch * dB[:, 1]
         shocks = np.stack([paths.increment[:, 0], across], axis=1) * np.sqrt(paths.mean)
         variances = np.broadcast_to(paths.mean * dt[:, None], dB.shape)
         return plain._replace(shocks=shocks, variances=variances)
 
     def features(self, paths: Paths, index: int) -> Array:
-        """V, and the forecasts of Y at three horizons that the past of B gives."""
+        """V, and forecasts of ``sqrt(V)`` up to a factor, at three horizons, from the past of B."""
         now, end = paths.times[index], paths.times[-1]
         ahead = now + (end - now) * _FORECAST_SHARES
         weights = _kernel_means(self.hurst, ahead, paths.times[: index + 1])

@@ -1,9 +1,10 @@
 """The exact effect of jumps on values on a grid, over a span of time without diffusion.
 
-Per expected jump, the values change at the rate ``G u = E u(x exp(Y)) - u(x) - offset x u'(x)``,
-where the last term is the drift that makes up for the jumps' mean. `generator` builds G as a dense
-matrix, and `Flow` applies ``exp(count G)`` for an expected count of jumps. The matrix is the same
-on every path. Solvers alternate it with their own steps, by Strang splitting.
+A jump multiplies x by ``exp(Y)``. Per expected jump, the values change at the rate
+``G u = E u(x exp(Y)) - u(x) - offset x u'(x)``, where the last term is the drift that makes up for
+the jumps' mean. `generator` builds G as a dense matrix, and `Flow` applies ``exp(count G)`` for an
+expected count of jumps. The matrix is the same on every path. Solvers alternate it with their own
+steps, by Strang splitting.
 """
 
 import math
@@ -28,15 +29,16 @@ _SHORT_SERIES_NORM = 0.1
 # A flow forgets its exponentials once they have this many entries in all (32 MB).
 _MOST_KEPT_ENTRIES = 2**22
 
-# For the forecast of memory: the matrices that are alive while an exponential is computed,
+# For the forecast of memory: the matrices that are alive while an exponential is computed.
 _WORKING_MATRICES = 10
-# and the most exponentials, one for each length of step, that a solve is taken to need.
+
+# For that forecast, a solve needs at most so many exponentials, one for each length of step.
 _MOST_EXPONENTIALS = 256
 
 # Counts that agree to this many digits share an exponential, since equal steps differ by rounding.
 _COUNT_DIGITS = 11
 
-#: What one entry of an exponential costs on one path, in steps of one node without jumps.
+#: What one entry of an exponential costs on one path, in node-steps.
 WORK = 0.015
 
 
@@ -71,10 +73,10 @@ def generator(table: JumpTable, x: Array, stops: tuple[bool, bool], offset: floa
     # Second differences then stand in for the second derivatives.
     below, above = widths[:-1], widths[1:]
     damping = 1 / (1 + (np.log(above / below) / math.log(_UNEVEN_RATIO)) ** 4)
-    second = curvatures[:, 1:-1] * (2 * damping / (below + above))
-    values[:, :-2] += second / below
-    values[:, 1:-1] -= second / below + second / above
-    values[:, 2:] += second / above
+    per_slope = curvatures[:, 1:-1] * (2 * damping / (below + above))
+    values[:, :-2] += per_slope / below
+    values[:, 1:-1] -= per_slope / below + per_slope / above
+    values[:, 2:] += per_slope / above
     return values
 
 
@@ -83,18 +85,18 @@ class Flow:
 
     def __init__(self, matrix: Array) -> None:
         self._norm = float(np.abs(matrix).sum(axis=1).max()) or 1.0
-        first = matrix / self._norm
-        second = matmul(first, first)
-        self._powers = np.array([first, second, matmul(second, first), matmul(second, second)])
+        unit = matrix / self._norm
+        square = matmul(unit, unit)
+        self._powers = np.array([unit, square, matmul(square, unit), matmul(square, square)])
         self._kept: dict[tuple[float, bool], Array] = {}
 
     @classmethod
     def of(cls, table: JumpTable, x: Array, end_weights: Array, offset: float) -> "Flow":
-        """The flow for values whose two ends store their boundary data, as in `solver.space`.
+        """The flow for values whose two end nodes store their boundary condition's datum.
 
-        The true value at an end is its datum plus its row of ``end_weights`` times the next two
-        values inward. Weights of 0 thus give a fixed value, which also holds beyond the end.
-        Weights of NaN mark an end without a condition.
+        ``end_weights`` has the shape ``(2, 2)``, with a row for each end. The true value there is
+        the datum plus that row times the next two values inward. Weights of 0 thus give a fixed
+        value, which also holds beyond the end. Weights of NaN mark an end without a condition.
         """
         stops = not end_weights[0].any(), not end_weights[1].any()
         matrix = generator(table, x, stops, offset)
@@ -117,7 +119,7 @@ class Flow:
         return found
 
     def apply(self, layers: Array, count: float, transposed: bool = False) -> None:
-        """Take layers of values through an expected count of jumps, in place."""
+        """Take values ``(layers, nodes, columns)`` through an expected count of jumps, in place."""
         if count:
             matrix = self.matrix(count, transposed)
             for layer in layers:

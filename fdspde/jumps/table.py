@@ -1,8 +1,9 @@
 """Any law of jumps as a discrete one: a few thousand log jumps, each with its probability.
 
-The table is made from the law's distribution function alone, by cutting bins until each is fine
-enough. Every method reads this one table, and the drift that makes up for the jumps' mean is
-computed from it too, so the forward is exact.
+A jump multiplies the spot by ``exp(Y)``, and Y is the *log jump*. The table is made from Y's
+distribution function alone: bins in Y are cut until each is fine enough, and a bin's probability
+(its *mass*) is put at its middle. Every method reads this one table, and the drift that makes up
+for the jumps' mean is computed from it too, so the table adds no error to the forward.
 """
 
 import math
@@ -41,26 +42,28 @@ _MOST_ROUNDS = 20
 _CDF_ROUNDING = 1e-9
 
 # A right tail with less probability than this is lost in the rounding of a cdf near 1.
-_UNSEEN_PROBABILITY = 1e-14
+_LOST_PROBABILITY = 1e-14
 
-# A law is refused if more than this share of the mean of exp(Y) comes from that tail,
-_MOST_UNSEEN_SHARE = 1e-5
+# A law is refused if more than this share of the mean of exp(Y) comes from that lost tail.
+_MOST_LOST_SHARE = 1e-5
 
-# or if the highest of the first bins has more than this probability.
-_MOST_TOP_PROBABILITY = 100 * _UNSEEN_PROBABILITY
+# A law is refused if it has more than this probability between the last two `_POSITIVE_EDGES`.
+_MOST_TOP_PROBABILITY = 100 * _LOST_PROBABILITY
 
 # Jumps so large that their expected count is below this need no room on a grid.
 _NEGLIGIBLE_COUNT = 1e-4
 
 
 class _HasDimension(Protocol):
+    """A model, which may or may not have the attribute ``jumps``."""
+
     @property
     def dimension(self) -> int: ...
 
 
 @attrs.frozen(eq=False)
 class JumpTable(Jumps):
-    """A discrete law: the log jumps ``sizes``, in increasing order, and their ``masses``."""
+    """A discrete law: the signed log jumps ``sizes``, increasing, with probabilities ``masses``."""
 
     intensity: Parameter
     sizes: Array
@@ -94,7 +97,11 @@ class JumpTable(Jumps):
         return self.sizes[np.searchsorted(self._cumulative[1:-1], probabilities)]
 
     def thinned(self, times: Array, most: float) -> "JumpTable":
-        """A law with at most ``most`` expected jumps over some times, and the same variance."""
+        """A law with at most ``most`` expected jumps over the times, for a quick simulation.
+
+        Rarer jumps are made larger, which keeps the variance that they add unless the sizes reach
+        their caps. The intensity of such a law is constant.
+        """
         excess = self.counts(times).sum() / most
         if excess <= 1:
             return self
@@ -115,17 +122,18 @@ class JumpTable(Jumps):
         return value_at("intensity", self.intensity, t, minimum=0)
 
     def counts(self, times: Array) -> Array:
-        """The expected count of jumps in each step between some times."""
+        """The expected count of jumps in each step, from the intensity at its middle."""
         lengths = np.diff(times)
         if not callable(self.intensity):
             return self.intensity * lengths
         return lengths * [self.rate(t) for t in (times[:-1] + lengths / 2).tolist()]
 
     def halves(self, times: Array, stops: Collection[int]) -> Array:
-        """By step, the expected counts that Strang splitting puts at its earlier and later end.
+        """The expected counts of jumps to apply at each step's start and end: ``(steps, 2)``.
 
-        Two halves that meet at a time both go to the earlier step, so that they are applied at
-        once, unless that time's index is one of the ``stops``.
+        Strang splitting puts half of a step's count at each. Two halves that meet at a time both go
+        to the earlier step, to be applied at once. They stay apart at the ``stops``: the indices of
+        the times at which the caller reads or changes the values.
         """
         halves = np.outer(self.counts(times), [0.5, 0.5])
         joined = np.array(sorted(set(range(1, len(halves))) - set(stops)), dtype=int)
@@ -134,11 +142,11 @@ class JumpTable(Jumps):
         return halves
 
     def variance(self, times: Array) -> float:
-        """The variance that jumps add to the log spot, with each capped at a factor of e."""
+        """The variance that jumps add to the log spot, with each ``|Y|`` capped at 1."""
         return self.counts(times).sum() * self.mean(np.minimum(self.sizes**2, 1))
 
     def reach(self, times: Array) -> Array:
-        """The sizes of the largest downward and upward log jumps that matter over some times."""
+        """How far down and up a grid must allow for one log jump over the times; both are >= 0."""
         if (count := self.counts(times).sum()) <= _NEGLIGIBLE_COUNT:
             return np.zeros(2)
         share = min(_NEGLIGIBLE_COUNT / count, 0.5)
@@ -152,23 +160,24 @@ def _binned(jumps: Jumps, name: str) -> tuple[Array, Array]:
         below = _checked_cdf(jumps, name, edges)
         masses, widths = np.diff(below), np.diff(edges)
         sizes = (edges[1:] + edges[:-1]) / 2
+        # The mean of |Y|, capped at 1. The cap also applies to all that lies below the bins.
         mean_size = (masses * np.abs(sizes).clip(_SMALLEST_JUMP, 1)).sum() + below[0]
         # An error in an upward jump counts exp(size) times in the spot.
         coarseness = masses * widths * np.exp(sizes.clip(0))
-        coarseness[masses <= _UNSEEN_PROBABILITY] = 0
+        coarseness[masses <= _LOST_PROBABILITY] = 0
         # A cut into n parts divides both the mass and the width by n.
         parts = np.ceil(np.sqrt(coarseness / (_FINENESS * mean_size))).clip(1, _MOST_PARTS)
         if parts.max() == 1:
             break
-        places = np.append(0, parts.cumsum())
-        edges = np.interp(np.arange(places[-1] + 1), places, edges)
+        old_indices = np.append(0, parts.cumsum())  # of the present edges among the new ones
+        edges = np.interp(np.arange(old_indices[-1] + 1), old_indices, edges)
 
     # All that lies below the bins is one jump to their lowest edge.
     sizes = np.append(edges[0], sizes)
     masses = np.append(below[0], masses) / below[-1]
-    contributions = masses * np.exp(sizes)
-    unseen = below[-1] - below[:-1] < _UNSEEN_PROBABILITY
-    if contributions[1:][unseen].sum() > _MOST_UNSEEN_SHARE * contributions.sum():
+    contributions = masses * np.exp(sizes)  # to the mean of exp(Y)
+    in_lost_tail = below[-1] - below[:-1] < _LOST_PROBABILITY
+    if contributions[1:][in_lost_tail].sum() > _MOST_LOST_SHARE * contributions.sum():
         raise _too_heavy(name)
     return sizes[masses > 0], masses[masses > 0]
 

@@ -38,8 +38,8 @@ def check_contract(contract: Contract, model: AssetModel | None = None) -> None:
     """Check a contract's dates and outcomes, and that MixedPDE agrees with full Monte Carlo.
 
     The terms must treat each scenario on its own, and keep the past in their state alone. A right
-    to exercise must not lower the price. A contract that declares its levels must jump or bend at
-    no others.
+    to exercise must not lower the price. A contract that declares its levels, the spots at which it
+    jumps or bends, must do so at no others.
 
     Args:
         contract: The contract.
@@ -79,7 +79,7 @@ def _check_elementwise(survey: Survey, terms: Terms) -> None:
     """On every date, the result for one simulated scenario must not depend on the others."""
     frame, pilot = survey.problem.frame, survey.pilot
     cash_flows = CashFlows(terms, frame, pilot.paths, np.array(frame.spot), remember=True)
-    run_forward([cash_flows], pilot.walk)
+    run_forward([cash_flows], pilot.walk)  # records the contract's state on each path and date
     for t in sorted({*terms.dates, *terms.exercise_dates}):
         states = cash_flows.states_before(t)
         states = states[:, np.arange(_SCENARIOS) % states.shape[1]]
@@ -91,8 +91,9 @@ def _check_levels(survey: Survey, terms: Terms) -> None:
     """Where a contract on one asset declares its levels, a search must find no other breaks."""
     if survey.problem.frame.dimension > 1:
         return
-    for period in survey.periods(terms, 1):
+    for period in survey.periods(terms, widening=1):
         start = max((t for t in terms.dates if t < period.t), default=0)
+        # Search what is settled at the period's end, and each opportunity to exercise within it.
         searches = [(period.t, partial(outcomes, terms, period.t, None))]
         searches += [
             (t, partial(exercise_amounts, terms, t)) for t in terms.chances(start, period.t)

@@ -1,4 +1,9 @@
-"""Check a user's driver: its paths, its step integrals, and its step against its coefficients."""
+"""Check a user's driver: its paths, its step integrals, and its step against its coefficients.
+
+The coefficients are those of ``dV = alpha dt + beta dB``. The step integrals are ``∫ f² dt`` and
+``∫ f dB`` over each step, for ``f = driver.scale(V)``. The score is ``d(p beta)/dv / p``, for V's
+density ``p``.
+"""
 
 from contextlib import suppress
 
@@ -33,14 +38,15 @@ def check_driver(driver: Driver, horizon: float = 0.5) -> None:
         >>> check_driver(fd.SquareRoot(v0=0.04, kappa=2, theta=0.04, volatility=0.2))
     """
     times = time_grid(horizon, _STEPS)
-    dB = PseudoRandom().increments(times, driver.factors + driver.extra_motions, range(_PATHS), 0)
+    motions = driver.factors + driver.extra_motions
+    dB = PseudoRandom().increments(times, motions, range(_PATHS), seed=0)
     with running(driver):
         paths = driver.evolve(times, dB)
         shape = len(times), driver.factors, _PATHS
         require(paths.v.shape == shape, driver, f"v has the shape {paths.v.shape}, not {shape}")
         require(np.array(driver.v0) == paths.v[0].T, driver, "the paths do not start at v0")
         require(paths.v >= np.reshape(driver.lower, (-1, 1)), driver, "V falls below `lower`")
-        other = dB[..., :8].copy()
+        other = dB[..., :8].copy()  # a few of the paths, with other noise in the second half
         other[_MIDDLE:] *= -1
         require(
             close(driver.evolve(times, other).v[: _MIDDLE + 1], paths.v[: _MIDDLE + 1, :, :8]),
@@ -54,7 +60,7 @@ def check_driver(driver: Driver, horizon: float = 0.5) -> None:
 
 
 def _check_integrals(driver: Driver, paths: Paths) -> None:
-    """The step integrals of the scale f have the moments of ∫ f² dt and ∫ f dB."""
+    """The step integrals agree on average with plain sums, and obey Itô's isometry."""
     if paths.mean is None or paths.increment is None:
         return
     f, ends = (
@@ -68,15 +74,17 @@ def _check_integrals(driver: Driver, paths: Paths) -> None:
     typical = variance.mean(axis=1)
     trapezoid = ((ends[1:] ** 2 + ends[:-1] ** 2).sum(axis=0) * dt / 2)[given]
     require(
-        mean_is(variance - trapezoid, 0, 0.02 * typical), driver, "Move.mean does not give ∫ f² dt"
+        mean_is(variance - trapezoid, 0, slack=0.02 * typical),
+        driver,
+        "Move.mean does not give ∫ f² dt",
     )
     require(
-        mean_is(ito - plain, 0, 0.003 * typical**0.5),
+        mean_is(ito - plain, 0, slack=0.003 * typical**0.5),
         driver,
         "Move.increment is no Itô integral: its mean is not 0",
     )
     require(
-        mean_is(ito**2 - variance, 0, 0.02 * typical),
+        mean_is(ito**2 - variance, 0, slack=0.02 * typical),
         driver,
         "Move.increment has the wrong variance",
     )
@@ -91,7 +99,7 @@ def _check_step(driver: Driver, paths: Paths) -> None:
     if driver.extra_motions or keeps(driver, Driver, "advance"):
         return  # the default is right by construction, and extra motions are not in alpha or beta
     start = np.repeat(state, _PATHS, axis=1)
-    dB = PseudoRandom().increments(np.array([0, dt]), driver.factors, range(_PATHS), 1)[0]
+    (dB,) = PseudoRandom().increments(np.array([0, dt]), driver.factors, range(_PATHS), seed=1)
 
     def moved(increments: Array) -> Array:
         result = driver.advance(t, dt, start, increments)
@@ -100,27 +108,30 @@ def _check_step(driver: Driver, paths: Paths) -> None:
     up, down = moved(dB), moved(-dB)
     drift = (up + down) / (2 * dt)
     loadings = (up - down)[:, None] * dB / (2 * dt)
+    slack = 0.02 * np.abs(alpha) + 1e-3 * np.abs(beta).sum(axis=1)
     require(
-        mean_is(drift, np.array(alpha), 0.02 * np.abs(alpha) + 1e-3 * np.abs(beta).sum(axis=1)),
+        mean_is(drift, np.array(alpha), slack),
         driver,
         f"advance drifts at {drift.mean(axis=1)}, but alpha is {alpha}",
     )
     require(
-        mean_is(loadings, np.array(beta), 0.01 * np.abs(beta).max()),
+        mean_is(loadings, np.array(beta), slack=0.01 * np.abs(beta).max()),
         driver,
         f"advance loads on dB with {loadings.mean(axis=2).tolist()}, but beta is {beta}",
     )
 
 
 def _check_score(driver: Driver, paths: Paths) -> None:
-    """Integration by parts gives E[score] = 0 and E[V score] = -E[beta]."""
+    """Integration by parts gives E[score] = 0 and Cov(V, score) = -E[beta]."""
     v, t = paths.v[-1], float(paths.times[-1])
     score = np.reshape(driver.score(t, v), v.shape)
-    beta = np.array([[b + 0 * v[0] for b in row] for row in driver.coefficients(t, v)[1]])
+    _, rows = driver.coefficients(t, v)
+    beta = np.array([[b + 0 * v[0] for b in row] for row in rows])
     centred = v - v.mean(axis=1, keepdims=True)
+    typical_beta = np.abs(beta).mean(axis=2).max()
     require(
-        mean_is(score, 0, 0.03 * score.std(axis=1))
-        and mean_is(centred[:, None] * score + beta, 0, 0.03 * np.abs(beta).mean(axis=2).max()),
+        mean_is(score, 0, slack=0.03 * score.std(axis=1))
+        and mean_is(centred[:, None] * score + beta, 0, slack=0.03 * typical_beta),
         driver,
         "score is not that of the density of V: integration by parts fails",
     )

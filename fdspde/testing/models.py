@@ -1,4 +1,9 @@
-"""Check a user's model against numerical derivatives, its own declaration, and Monte Carlo."""
+"""Check a user's model against numerical derivatives, its own declaration, and Monte Carlo.
+
+Besides X's drift and diffusion, a model may give a ``source`` f and a ``gain`` h, which add
+``f dt + h u dB`` to ``-du``, and a ``correction``: the coefficients of the SPDE's operator C, which
+the solver would otherwise find by finite differences.
+"""
 
 from functools import reduce
 from operator import mul
@@ -127,17 +132,17 @@ def _check_pointwise(model: Model, grid: Grid, paths: Paths) -> None:
                     model,
                     f"{name} at one node and path depends on the other nodes or paths",
                 )
-    if Reader(model).read("correction", t, whole.x, v) is not None:
+    if Reader(model).read("correction", t, whole.x, v) is not None:  # the model gives its own
         for given, numerical in zip(whole.correction(), whole.numerical_correction(), strict=True):
             require(
-                close(given.dense(), numerical.dense(), 1e-4),
+                close(given.dense(), numerical.dense(), tolerance=1e-4),
                 model,
                 "correction differs from the numerical derivative of sigma-tilde along beta",
             )
 
 
 def _jump_factors(jumps: JumpTable, mean: float, paths: int, random: np.random.Generator) -> Array:
-    """What a Poisson count of jumps and their drift multiply X by, on each path."""
+    """What a Poisson count of jumps of this ``mean``, and their drift, multiply X by, by path."""
     hit = np.arange(paths).repeat(random.poisson(mean, paths))
     sizes = jumps.quantile(random.random(len(hit)))
     return np.exp(np.bincount(hit, sizes, paths) - jumps.mean_return * mean)
@@ -176,7 +181,8 @@ def _simulated(
     times = time_grid(horizon, _SIMULATED_STEPS)
     dt = times[1]
     driven = driver.factors + driver.extra_motions
-    dB = PseudoRandom().increments(times, driven + own_motions(model, 0.0, start), range(count), 1)
+    motions = driven + own_motions(model, 0.0, start)  # the driver's, and then those of X alone
+    dB = PseudoRandom().increments(times, motions, range(count), seed=1)
     paths = driver.evolve(times, dB[:, :driven])
     x = np.repeat(start[:, None], count, axis=1)
     interest, paid = np.zeros((2, count))
@@ -191,7 +197,8 @@ def _simulated(
         for k, gain in enumerate(at.gain() if has_gain else ()):
             h = gain.dense()  # Girsanov's weight goes with the discount, and its drift into X
             interest -= h * (paths.dB[i, k] - h * dt / 2)
-            for axis, row in zip(moved, at.diffusion()[0], strict=True):
+            shared, _ = at.diffusion()
+            for axis, row in zip(moved, shared, strict=True):
                 axis -= row[k].dense() * h * dt
         if jumps:
             moved *= _jump_factors(jumps, jumps.counts(times[i : i + 2]).item(), count, random)

@@ -139,7 +139,7 @@ def check_boundary(
     def terminal(x: Array) -> Array:
         return 1 + np.sin(2 * (x - lower) / length)
 
-    paths = _Heat.driver.sample(time_grid(_HEAT_TIME * length**2, _HEAT_STEPS), 2, seed=0)
+    paths = _Heat.driver.sample(time_grid(_HEAT_TIME * length**2, _HEAT_STEPS), paths=2, seed=0)
     values = []
     with running(condition):
         for cells in _CELLS:

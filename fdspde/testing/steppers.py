@@ -130,18 +130,21 @@ def weak_error(stepper: TimeStepper, steps: int, nodes: int = 401) -> float:
     dB = np.tile(normals, _V_POINTS)[None] / steps**0.5
     move = _GaussianVolatility.driver.advance(0.0, 1 / steps, v, dB)
     assert isinstance(move, Move)
-    states = np.array([v, move.v])
+    start_and_end = np.array([v, move.v])
     # This matrix interpolates from the Chebyshev points to where each of those paths ends.
     to_path_ends = difference_weights(np.tile(v_points, (v.size, 1)), move.v[0], order=0).T
 
     grid = UniformGrid(-_X_REACH, _X_REACH, nodes)
     (x,) = grid.axes
     terminal = np.sin(_WAVE_NUMBER * x) + np.cos(_WAVE_NUMBER * x)
-    means = np.repeat(terminal[:, None], _V_POINTS, axis=1)  # by X and V
+    means = np.repeat(terminal[:, None], _V_POINTS, axis=1)  # of u given V: (nodes, _V_POINTS)
     solver = BackwardSolver(_GaussianVolatility(), grid, stepper)
     times = np.linspace(0, 1, steps + 1)
     for i in reversed(range(steps)):
-        paths = Paths(times[i : i + 2], states, dB[None], move.mean[None], move.increment[None])
+        paths = Paths(
+            times[i : i + 2], start_and_end, dB[None], move.mean[None], move.increment[None]
+        )
+        # Only the step from the terminal value allows for kinks. The others continue that solve.
         u = solver.solve(means @ to_path_ends, paths, rough=i == steps - 1)
         means = u.reshape(nodes, _V_POINTS, _HERMITE_POINTS) @ (masses / masses.sum())
     return float(means[nodes // 2, _V_POINTS // 2]) - _exact_mean()

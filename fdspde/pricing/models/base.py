@@ -125,6 +125,7 @@ class AssetModel(CachesDrivers):
             check_units(name, getattr(self, name, 0.0), limit * self._unit(name))
 
     def _refuse_shadowed_arguments(self) -> None:
+        """Refuse a class attribute that has the name of an argument."""
         for field in attrs.fields(type(self)):
             shadow = getattr(type(self), field.name, property())
             if field.name != "jumps" and not inspect.isdatadescriptor(shadow):
@@ -156,7 +157,7 @@ class AssetModel(CachesDrivers):
             )
 
     def _unit(self, name: str) -> float:
-        """The size of a parameter that means 100%."""
+        """The value of a parameter that means 100%, by which its plausible limit is scaled."""
         return 1.0
 
     @property
@@ -172,8 +173,9 @@ class AssetModel(CachesDrivers):
         """The interest rate, which both drives and discounts. By default ``rate``."""
         return value_at("rate", self.rate, t)
 
-    # The short rate, the volatility and the leverage are examined apart for their dates, so the
-    # methods that call them say that their use of the time is accounted for.
+    # A search for the model's dates (`time_dependence`) examines the short rate, the volatility and
+    # the leverage one by one. `accounted_for(t)` is just t, but tells that search to overlook the
+    # call, so that it need not scan the calling method too.
 
     @built_in
     def mu(self, t: float, x: Values, v: Array) -> Values:
@@ -199,6 +201,8 @@ class AssetModel(CachesDrivers):
         change a coefficient. A subclass for which it still holds may return ``super().declare()``.
         """
         return UNDECLARED
+
+    # `keeps` is true if the named methods are the built-in ones, or only call `super()`.
 
     def _is_for_one_asset(self) -> bool:
         """Whether ``diffusion`` is a built-in one that has a single row."""
@@ -254,7 +258,7 @@ def declaration_of(model: AssetModel) -> ModelDeclaration:
 
 
 class _Dynamics(TypedDict):
-    """The arguments of a built-in driver that reverts to a level."""
+    """The arguments of a built-in mean-reverting driver."""
 
     v0: float
     kappa: Parameter
@@ -315,7 +319,10 @@ class OneFactorModel(AssetModel):
         }
 
     def _declaration(self, *others: Parameter, may_explode: bool | None) -> ModelDeclaration:
-        """The declaration of a built-in model whose volatility is its driver's scale."""
+        """The declaration of a built-in model whose volatility is its `Driver.scale`.
+
+        ``others`` are any further parameters that may be functions of time.
+        """
         return ModelDeclaration(
             varies_with=(self.kappa, self.theta, self.vol_of_vol, self.rho, *others),
             lognormal=True,

@@ -53,8 +53,8 @@ else:
 class TakesCurves(_CachedDriver):
     """The ``driver`` of a user's `OneFactorModel`, which may be written for plain numbers.
 
-    If a parameter that is a function makes its :class:`Diffusion` fail, the coefficients at each
-    time are those of the model with its parameters fixed at that time.
+    Code such as ``lambda t, v: self.kappa * (self.theta - v)`` fails if ``kappa`` is a curve. The
+    coefficients at each time are then taken from ``model.at(t)``, whose parameters are numbers.
     """
 
     def __get__(self, model: Any, owner: type | None = None) -> Any:
@@ -72,6 +72,7 @@ class TakesCurves(_CachedDriver):
         try:
             if isinstance(driver := written(model), Diffusion):
                 with np.errstate(all="ignore"):
+                    # This raises if the user's code cannot take a function of time.
                     driver.coefficients(_SOON, np.array(driver.v0, ndmin=2).T)
             return None
         except (TypeError, AttributeError):

@@ -31,10 +31,12 @@ class ModelDeclaration:
         varies_with: All the parameters through which the model and its driver read the time:
             numbers, curves, leverage tables and functions of time. The time steps hit their dates.
         lognormal: Whether the volatility, the discount rate and the drift over the spot all ignore
-            the spot.
-        separates: Whether the spot's loading on each Brownian motion of the driver depends on that
-            motion's factor only through a multiple of :meth:`Driver.scale`.
-        may_explode: Whether the volatility can grow so fast that the spot is no true martingale.
+            the spot. The spot is then lognormal given the path of V.
+        separates: Whether the coefficient of each ``dB[k]`` in the spot is :meth:`Driver.scale` of
+            factor ``k``, such as ``sqrt(v[k])``, times something that ignores that factor. The
+            solver may then use the driver's more exact integrals over a step.
+        may_explode: Whether the volatility can grow so fast that the spot is no true martingale,
+            and has a mean below its forward.
 
     Example:
         >>> class Lognormal(fd.AssetModel):

@@ -30,11 +30,11 @@ class ModelFacts:
     steady: bool
     """Whether the spot's diffusion and the driver ignore the time. Rates and jumps need not."""
     lognormal: bool
-    """Whether the drift and the diffusion are proportional to the spot, and the discount rate
-    ignores it. A model with a leverage never counts as lognormal."""
+    """Whether the spot is lognormal given the path of V: its drift and diffusion are proportional
+    to it, and the discount rate ignores it. A model with a leverage never counts as lognormal."""
     separates: bool
-    """Whether the loading on each of the driver's motions is proportional to that factor's
-    `Driver.scale`, so that the driver's step integrals apply."""
+    """Whether the coefficient of each ``dB[k]`` is proportional to ``f = Driver.scale`` of factor
+    ``k``, so that the driver's ``∫ f² dt`` and ``∫ f dB`` over a step can be used."""
     risk_neutral: bool
     """Whether the discount rate is ``short_rate``, and the spot drifts at that less its yield."""
     known_rates: bool
@@ -44,7 +44,7 @@ class ModelFacts:
     may_explode: bool
     """Whether the volatility may grow so fast that the spot is no true martingale."""
     follows_coefficients: bool
-    """Whether the driver's paths are known to solve the equation of its ``alpha`` and ``beta``."""
+    """Whether the driver's paths are known to solve its stated ``dV = alpha dt + beta dB``."""
 
 
 def describe(

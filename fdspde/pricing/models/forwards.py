@@ -93,7 +93,7 @@ class _RateDependence(NamedTuple):
 
 
 def _dependence(model: AssetModel, times: Array) -> _RateDependence:
-    """Try the two rates at many spots and states, in the middle of each step."""
+    """Try the two rates at many spots and values of V, in the middle of each step."""
     few = states(model.driver)
     # Factors that all move together could cancel, so each also moves alone.
     alone = np.where(np.eye(len(few)), few[:, -1:], few[:, :1])
@@ -116,8 +116,11 @@ def _dependence(model: AssetModel, times: Array) -> _RateDependence:
 def _mean_prices(
     model: AssetModel, spot: float, maturities: Sequence[float], times: Array, integrals: Array
 ) -> Array:
-    """The mean prices of a bond and the spot, from the rates' integrals by time, rate and path."""
-    discount, retained = np.exp(-integrals).swapaxes(0, 1)
+    """Today's prices of a bond and of the delivered spot, of shape ``(2, maturities)``.
+
+    ``integrals`` are those of the discount rate and the yield, of shape ``(times, 2, paths)``.
+    """
+    discount, retained = np.exp(-integrals).swapaxes(0, 1)  # what the yield leaves of the spot
     held = np.full(discount.shape, float(spot))  # the spot less the cash dividends so far
     for time, cash in model.dividends:
         if time <= times[-1]:
@@ -155,8 +158,9 @@ def _simulated(
 ) -> tuple[Array, Array]:
     """Bonds and forwards from the driver's paths, extrapolated from two counts of steps.
 
-    A random yield is correlated with the spot. Each path is then weighted by the exponential
-    martingale of the spot's loadings on the driver's noise, whose left-point sums have order 1.
+    A random yield is correlated with the spot, so its mean is taken under the share measure. Each
+    path is weighted by ``exp(∫ c dB - ∫ c² dt / 2)``, where ``c`` is the coefficient of dB in the
+    spot's return. Those sums take V at each step's start, and so have order 1.
     """
     driver, horizon = model.driver, max(maturities)
     x = np.full((1, 1), float(spot))

@@ -1,4 +1,14 @@
-"""Heston's model, and its extensions to several variances, a random rate and several assets."""
+"""Heston's model, and its extensions to several variances, a random rate and several assets.
+
+Each class names its driver, and gives either a ``volatility`` or a ``diffusion``. The latter is a
+pair of matrices with a row for each asset: the coefficients of the driver's Brownian motions B, and
+those of the spots' own, independent ones.
+
+Each class declares the same facts, jumps and leverage aside. The spot is ``lognormal`` given the
+path of V. Its noise ``separates``: a variance enters the coefficient of its own dB as ``sqrt(V)``,
+which the driver integrates over each step. And ``may_explode`` is false: the volatility never grows
+so fast that the discounted spot fails to be a true martingale.
+"""
 
 from functools import lru_cache
 
@@ -98,10 +108,11 @@ class MultiFactorHeston(AssetModel):
 
     @built_in
     def diffusion(self, t: float, x: Values, v: Array) -> tuple[Values, Values]:
-        spot = self.levered(t, x)
+        spot = self.levered(t, x)  # times the leverage, if there is one
         rho = np.array(self.correlations(t))[:, None]
-        own = np.sqrt(((1 - rho**2) * v).sum(axis=0))
-        return [[spot * shared for shared in rho * np.sqrt(v)]], [[spot * own]]
+        shared = [spot * loading for loading in rho * np.sqrt(v)]
+        own = spot * np.sqrt(((1 - rho**2) * v).sum(axis=0))  # one motion serves for all factors
+        return [shared], [[own]]
 
     def declare(self) -> ModelDeclaration:
         return ModelDeclaration(
@@ -112,7 +123,7 @@ class MultiFactorHeston(AssetModel):
         )
 
     def _is_for_one_asset(self) -> bool:
-        return keeps(self, MultiFactorHeston, "diffusion")
+        return keeps(self, MultiFactorHeston, "diffusion")  # unless a subclass changes that method
 
 
 @attrs.frozen(kw_only=True)
@@ -145,20 +156,22 @@ class HestonHullWhite(OneFactorModel):
 
     def __attrs_post_init__(self) -> None:
         OneFactorModel.__attrs_post_init__(self)
-        self.correlations(0.0)
+        self.correlations(0.0)  # raises if the two correlations are inconsistent
 
     @cached_driver
     def driver(self) -> Driver:
         return self._own_driver()
 
     def _own_driver(self) -> Driver:
-        """The variance, and the short rate less its mean."""
+        """The factors ``v[0]``, the variance, and ``v[1]``, the short rate less its mean."""
+        # The spot's noise is not proportional to the rate, hence the power 0 for its integrals.
         rate = OrnsteinUhlenbeck(v0=0, kappa=self.rate_reversion, volatility=self.rate_vol, power=0)
         return Independent([SquareRoot(**self._dynamics()), rate])
 
     def correlations(self, t: float) -> list[float]:
         rho, rate_rho = (
-            value_at(name, getattr(self, name), t, -1, 1) for name in ("rho", "rate_rho")
+            value_at(name, getattr(self, name), t, minimum=-1, maximum=1)
+            for name in ("rho", "rate_rho")
         )
         if rho**2 + rate_rho**2 > 1 + 1e-12:
             raise ValueError(
@@ -172,11 +185,13 @@ class HestonHullWhite(OneFactorModel):
 
     @built_in
     def short_rate(self, t: float, v: Array) -> Values:
-        # The convexity makes up for the rate's variance in a bond's price. It is smooth in time.
+        # The convexity makes up for the rate's variance in a bond's price. It is smooth in time,
+        # so `accounted_for` tells the search for the model's dates to overlook this use of t.
         convexity = (self.rate_vol * decay(self.rate_reversion, accounted_for(t))) ** 2 / 2
         return v[1] + (value_at("rate", self.rate, t) + convexity)
 
     def _short_rate_fits_curve(self) -> bool:
+        # The fit is lost if a subclass changes either the formula or the driver.
         return keeps(self, HestonHullWhite, "short_rate") and self.driver == self._own_driver()
 
     def declare(self) -> ModelDeclaration:
@@ -194,7 +209,7 @@ def _correlation(name: str, value: ArrayLike) -> Matrix:
 
 @lru_cache(maxsize=64)
 def _own_loadings(correlation: Matrix, rho: tuple[float, ...]) -> list[list[float]]:
-    """A square root of the correlation that is left once the variance's noise is taken out."""
+    """A square root of ``correlation - rho rho.T``: the assets' loadings on their own noise."""
     values, vectors = np.linalg.eigh(np.array(correlation) - np.outer(rho, rho))
     if values[0] < -_CORRELATION_ROUNDING:
         raise ValueError(
@@ -239,7 +254,7 @@ class MultiAssetHeston(OneFactorModel):
                     f"{name} has {len(getattr(self, name))} entries, but spot has {len(self.spot)}"
                 )
         OneFactorModel.__attrs_post_init__(self)
-        _own_loadings(self.correlation, tuple(self.correlations(0.0)))
+        _own_loadings(self.correlation, tuple(self.correlations(0.0)))  # raises if there are none
 
     @cached_driver
     def driver(self) -> Driver:
@@ -249,11 +264,10 @@ class MultiAssetHeston(OneFactorModel):
         rho = tuple(self.correlations(t))
         root = np.sqrt(v[0])
         sigma = [self.levered(t, x[i]) * (scale * root) for i, scale in enumerate(self.scale)]
-        own = _own_loadings(self.correlation, rho)
-        return (
-            [[s * shared] for s, shared in zip(sigma, rho, strict=True)],
-            [[s * loading for loading in row] for s, row in zip(sigma, own, strict=True)],
-        )
+        loadings = _own_loadings(self.correlation, rho)
+        shared = [[s * loading] for s, loading in zip(sigma, rho, strict=True)]
+        own = [[s * loading for loading in row] for s, row in zip(sigma, loadings, strict=True)]
+        return shared, own
 
     def declare(self) -> ModelDeclaration:
         return ModelDeclaration(

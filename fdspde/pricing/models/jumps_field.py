@@ -66,7 +66,7 @@ def law_of(value: object) -> Jumps | None:
 def refuse_own_law(model: Any) -> None:
     """Refuse a law that is a class attribute, since a sensitivity can move only an argument."""
     if hasattr(model, "_own_jumps") and _has_the_argument(type(model)):
-        _convert(model.jumps, model)
+        _convert(model.jumps, model)  # raises if that is a law
 
 
 def _convert(value: object, model: object) -> object:

@@ -1,9 +1,12 @@
 """How far a model's spot is from being a true martingale.
 
 If volatility rises fast enough as the spot does, the mean of the spot is less than its forward, and
-a call is worth less than parity with a put says. The share that is missing is the probability that
-the spot explodes under the share measure, in which each Brownian motion gains the spot's loading on
-it as a drift.
+a call is worth less than parity with a put says. The share that is missing, the *defect*, is the
+probability that the spot explodes under the share measure. There each Brownian motion gains a drift
+equal to the spot's *loading* on it, which is its coefficient in the spot's return.
+
+A cheap screen looks at the volatility at far spots and far values of V. Only if that finds a way to
+explode is the probability simulated.
 """
 
 import math
@@ -26,8 +29,8 @@ from .base import AssetModel, declaration_of
 from .probes import OUT_OF_REACH, state_sizes
 from .time_dependence import time_dependence
 
-# Pairs of multiples of the spot, between which a local volatility shows how it ends. The second
-# serves a model that cannot be evaluated as far out as the first.
+# Pairs of multiples of the spot, between which a local volatility shows how it ends. The nearer
+# pair serves a model that cannot be evaluated at the farther one.
 _FAR_SPOTS = ((1e6, 1e12), (5.0, 25.0))
 
 # A volatility that grows by this factor within a pair may explode. The slowest growth that does
@@ -37,7 +40,7 @@ _RISING = 1.2
 # A volatility that falls to this share within a pair is a negative power, and cannot explode.
 _FALLING = 0.9
 
-# Moves of a factor, in units of its size. The last that the model can take shows how it ends.
+# Moves of a factor of V, in units of its size today. The largest with a finite result decides.
 _FAR_MOVES = 4.0 ** np.arange(1, 9)
 
 # The times at which a model that reads the time is screened, as shares of the horizon.
@@ -71,7 +74,7 @@ class _Suspicion(NamedTuple):
     """A way in which an asset's spot may explode."""
 
     push: Array
-    """The direction that leads there: an entry for each factor, and one for its own noise."""
+    """The direction of noise that leads there: an entry for each factor, then the spot's own."""
     farthest: float
     """The highest multiple of the spot at which the model can be evaluated."""
     stepwise: bool
@@ -100,11 +103,14 @@ def may_explode(model: AssetModel, horizon: float) -> bool:
 
 
 def _loadings(model: AssetModel, asset: int, t: float, multiples: Array, v: Array) -> Array:
-    """The log spot's loading on each factor's motion, and last on its own noise, on each path."""
+    """The loadings on each factor's motion and last on the spot's own: ``(factors + 1, paths)``.
+
+    On each path the asset is at one of the ``multiples`` of today's spot.
+    """
     x = np.reshape(model.spot, (-1, 1)).repeat(len(multiples), axis=1)
     x[asset] *= multiples
     spot = x[asset].copy()
-    tilde, hat = model.diffusion(t, x, v.copy())
+    tilde, hat = model.diffusion(t, x, v.copy())  # the coefficients of dB and of the own noise
     shared = entries("sigma_tilde", tilde, (len(x), len(v)))[asset]
     own = entries("sigma_hat", hat, (len(x), None))[asset]
     rows = np.empty((len(shared) + len(own), len(spot)))
@@ -139,12 +145,16 @@ def _screened(model: AssetModel, asset: int, horizon: float) -> _Suspicion | Non
                 return None if push is None else _Suspicion(push, far, dynamics is not None)
         return None
 
+    # One screen does for all times if the model never reads t. `regardless` is empty if it does.
     found = regardless(screen) or (screen(share * horizon) for share in _SCREENED_SHARES)
     return next(filter(None, found), None)
 
 
 def _push(v: Array, loadings: Array, dynamics: _Dynamics | None) -> Array | None:
-    """The direction of the noise in which the volatility may explode, if there is one."""
+    """The direction of the noise in which the volatility may explode, if there is one.
+
+    The columns are those of `_screened`: each factor's moves up and down, then the two far spots.
+    """
     volatility = np.sqrt((loadings * loadings).sum(axis=0))
     near, far = volatility[-2:].tolist()
     if far < _FALLING * near:
@@ -225,7 +235,7 @@ def _pushed_noise(
 ) -> tuple[Array, Array]:
     """Increments whose ``loaded`` motions drift along ``push``, and each path's weight."""
     root = math.sqrt(times[-1])
-    noise = Sobol().increments(times, motions, range(_PATHS), 0)
+    noise = Sobol().increments(times, motions, range(_PATHS), seed=0)
     drifts = _PUSHES.repeat(_PATHS // len(_PUSHES)) / root
     noise[:, loaded] += np.diff(times)[:, None, None] * push[:, None] * drifts
     # The weight is the normal density over that of the mixture, at the distance along the push.

@@ -1,6 +1,7 @@
 """The times, spots and states of V at which a model is tried, for a fact that is not declared.
 
-They are fixed, so a model's facts never depend on a seed.
+A *state* is here a value of V. All are fixed, so a model's facts never depend on a seed. A trial's
+``reach`` scales their distance from today's values: 1 is the usual distance, and 0 is none.
 """
 
 from collections.abc import Callable, Sequence
@@ -70,7 +71,7 @@ def state_sizes(driver: Driver) -> tuple[Array, Array]:
 
 
 def states(driver: Driver, reach: float = 1.0) -> Array:
-    """A few states within the driver's domain, of shape ``(D, 4)``. The first is today's."""
+    """A few states within the driver's domain, of shape ``(factors, 4)``; today's is first."""
     start, sizes = state_sizes(driver)
     return driver.restrict(start + sizes * (reach * _STATE_MOVES))
 

@@ -1,6 +1,9 @@
 """The stochastic-volatility models of one factor other than Heston's.
 
-Each is a built-in driver, and a volatility that is proportional to that driver's `Driver.scale`.
+Each is a built-in driver, and a volatility that is proportional to that driver's `Driver.scale`, V
+or its root. So each declares that it ``separates``, and can use the driver's integrals over a step.
+``lognormal`` means given the path of V. ``may_explode`` means that the spot's mean may fall short
+of its forward. None leaves a fact to be found by trial.
 """
 
 import attrs
@@ -32,7 +35,7 @@ def _may_explode(rho: Parameter) -> bool | None:
 
 @attrs.frozen(kw_only=True)
 class InverseGamma(OneFactorModel):
-    r"""The paper's model, in which V is the volatility.
+    r"""The inverse gamma model, in which V is the volatility.
 
     .. math:: dS/S = (r - q)\,dt + V dW, \qquad dV = \kappa(\theta - V)\,dt + \xi V dB
 
@@ -155,7 +158,7 @@ class Sabr(AssetModel):
         return GeometricBrownian(v0=self.v0, volatility=named("vol_of_vol", self.vol_of_vol))
 
     def volatility(self, t: float, spot: Values, v: Array) -> Values:
-        return spot ** (value_at("beta", self.beta, t, 0, 1) - 1) * v
+        return spot ** (value_at("beta", self.beta, t, minimum=0, maximum=1) - 1) * v
 
     def declare(self) -> ModelDeclaration:
         beta = self.beta

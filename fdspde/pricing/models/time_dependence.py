@@ -1,11 +1,18 @@
 """The dates that a time grid must hit for a model's coefficients to be smooth between them.
 
-A model that declares its functions of time has just those examined. Any other is taken apart into
-its coefficients and its driver's, and each is called with a stand-in for ``t`` that fails when it
-is read. Parameters, curves and tables report that they are about to read it (see
-`common.parameters`), and get a real time instead. If the call succeeds, only they can depend on
-time, and they are examined in its place. A curve or a table gives its dates exactly. A function
-that reads the time by itself has its values scanned by `time_scan`.
+If a model declares its functions of time, just those and its leverage and rates are examined. For
+any other, so is each of its coefficients and its driver's. A function is examined in three stages:
+
+1. It is called with a stand-in for ``t`` that fails when it is read. That is what `ignores` does.
+   If the call succeeds, the function is constant.
+2. It is called so again, but now each *reader* (a parameter, a curve or a leverage table) that is
+   handed the stand-in reports to an observer, and gets a real time instead. If the call succeeds,
+   only the readers can depend on time, and they are examined in its place. A curve or a table has
+   *exact* dates, which are among its own times, the *knots*.
+3. Otherwise it reads the time by itself, and `time_scan` finds *scanned* dates from its values.
+
+Coefficients are tried at fixed spots and values of V. ``reach`` scales how far those are from
+today's: it is 1, or less if the model fails there.
 """
 
 from bisect import bisect_left, bisect_right
@@ -47,11 +54,14 @@ Table: TypeAlias = Curve | LeverageTable
 
 
 class TimeDependence(NamedTuple):
-    """The fields of these names in `ModelFacts`."""
+    """The facts about a model that concern the time."""
 
     dates: tuple[float, ...]
+    """These leave out the dates of ``rate`` and ``dividend_yield``, if those alone give the drift
+    and the discounting. A method can then integrate them exactly."""
     dates_with_rates: tuple[float, ...]
     steady: bool
+    """Whether the spot's diffusion and the driver ignore the time. Rates and jumps need not."""
 
 
 class _TimeFunction(NamedTuple):
@@ -99,7 +109,10 @@ def time_dependence(
 
 
 def _flattener(paths: int, *shape: int | None) -> Callable[[Values], Array]:
-    """Flatten nested lists whose entries may be one number at one time, and arrays at another."""
+    """A function that flattens nested lists of a ``shape``, in which None is any length.
+
+    Each entry is spread over the paths, since it may be a number at one time and an array later.
+    """
     zeros = np.zeros(paths)
 
     def flatten(value: Values) -> Array:
@@ -124,16 +137,16 @@ def _examine_leverage(search: "_Search", model: AssetModel, reach: float) -> Non
     if isinstance(model.leverage, LeverageTable):
         search.add(model.leverage)
     elif model.leverage is not None:
-        model._leverage(_INSTANT, np.full(3, model.spot))  # says what is wrong with it, if anything
+        model._leverage(_INSTANT, np.full(3, model.spot))  # raises a clear error if it is malformed
         (spots,), _ = spots_and_states(model, np.zeros((1, 1)), reach)
         search.examine(_TimeFunction(_at(model.leverage, spots), _flattener(len(spots))))
 
 
 def _diffusion_functions(model: AssetModel, reach: float) -> Iterator[_TimeFunction]:
-    """The coefficients of the spot's noise.
+    """The coefficients of the spot's noise, and ``correction``, those of the SPDE's operator C.
 
-    The built-in ``diffusion`` passes a real time on to ``volatility`` and to the leverage. So it is
-    scanned only if a subclass makes it read the time in some other way.
+    The built-in ``diffusion`` hides its calls of ``volatility`` and the leverage from the search.
+    So it is scanned only if a subclass makes it read the time in some other way.
     """
     x, v = spots_and_states(model, states(model.driver, reach), reach)
     assets, paths = x.shape
@@ -154,7 +167,7 @@ def _rate_functions(model: AssetModel, reach: float) -> Iterator[_TimeFunction]:
 
 
 def _driver_functions(driver: Driver, reach: float) -> Iterator[_TimeFunction]:
-    """A driver's coefficients, and its scheme if that may read the time by itself."""
+    """The coefficients of ``dV = alpha dt + beta dB``, and a user's scheme, which may read t."""
     built_in_step = keeps_built_in_step(driver)
     if parts := parts_of(driver):
         for part in parts:
@@ -193,7 +206,7 @@ def _scheme_function(driver: Driver, v: Array) -> _TimeFunction:
     def by_evolve(t: float) -> Array:
         return rates(*driver.evolve(np.array([t, t + _INSTANT]), dB.copy()).v)
 
-    if driver._keeps("evolve"):
+    if driver._keeps("evolve"):  # the paths are made by repeating `advance`
         return _TimeFunction(by_advance)
     # A driver's own evolve may take only grids that start at 0, and is then not examined.
     return _TimeFunction(by_evolve, excused=Exception)
@@ -201,6 +214,7 @@ def _scheme_function(driver: Driver, v: Array) -> _TimeFunction:
 
 @contextmanager
 def _observed_by(observer: TimeObserver) -> Iterator[None]:
+    """Within this context, each reader asks ``observer(reader, t)`` which time to use."""
     token = time_observer.set(observer)
     try:
         yield
@@ -245,7 +259,7 @@ class _Search:
 
     def add_named(self, name: str, parameter: Parameter) -> None:
         """Add the dates of a parameter, after a check of one value whose errors carry the name."""
-        value_at(name, parameter, self._horizon / 2)
+        value_at(name, parameter, self._horizon / 2)  # raises if the value is no finite number
         self.add(parameter)
 
     def examine(self, *functions: _TimeFunction) -> None:
@@ -262,7 +276,7 @@ class _Search:
                 self.add(reader)
 
     def _readers(self, call: Callable[[float], object]) -> list[object] | None:
-        """The parameters and tables through which ``call`` reads the time, if that is all."""
+        """The readers through which ``call`` reads the time, or None if it also does so itself."""
         readers: dict[int, object] = {}
         knots: set[float] = set()
         tried: set[float] = set()
@@ -272,6 +286,7 @@ class _Search:
             def observer(reader: object, t: float) -> float:
                 if t is not stand_in:
                     return t
+                # The reader None stands for a use of the time that adds no dates.
                 if reader is not None and id(reader) not in readers:
                     readers[id(reader)] = reader
                     if isinstance(reader, Table):
@@ -282,6 +297,7 @@ class _Search:
                 call(stand_in)
 
         while waiting:
+            # `ignores` supplies the stand-in, and its calls fill in `readers` and `knots`.
             if not all(ignores(partial(call_at, now)) for now in waiting):
                 return None
             tried.update(waiting)
@@ -291,7 +307,7 @@ class _Search:
         return list(readers.values())
 
     def _table_dates(self, table: Table, start: float, end: float) -> list[float]:
-        """The dates that matter in a curve or a table, between two of its own times."""
+        """`_dates_between`, cached. ``start`` and ``end`` are on the table's own clock."""
         key = id(table), start, end
         if key not in self._known_tables:
             self._known_tables[key] = table, _dates_between(table, start, end)
@@ -318,9 +334,9 @@ class _Search:
         The shift and the scale come from two readings within a period where ``call`` is smooth.
         """
         early, late = (2 * start + end) / 3, (start + 2 * end) / 3
-        first = _table_readings(call, early)
-        second = _table_readings(call, late) if first else []
-        for (table, a), (other, b) in zip(first, second, strict=False):
+        read_early = _table_readings(call, early)
+        read_late = _table_readings(call, late) if read_early else []
+        for (table, a), (other, b) in zip(read_early, read_late, strict=False):
             if table is not other or a == b:
                 continue
             # A scheme reads a parameter within its step, which is no shift.

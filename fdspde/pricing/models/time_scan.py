@@ -3,6 +3,9 @@
 A piece is good if one polynomial of low degree follows the function all along it. A few steps then
 see all that happens there, and halving them tells their error. So jumps and kinks end a piece, a
 narrow bump gets several, and a gentle curve gets no cut at all.
+
+The function is sampled as ``values`` of shape ``(times, outputs)``, with each column divided by its
+*size*, its mean absolute value. A *cell* is the interval between two samples.
 """
 
 import math
@@ -106,7 +109,7 @@ def tabled_dates(times: Sequence[float], rows: Array) -> list[float]:
     kinks = np.zeros(len(samples) - 1)
     kinks[row_cells] = bends / np.diff(knots)[1:] + bends / np.diff(knots)[:-1] + _TINY
     sharp = row_cells[bends > _SHARP * TOLERANCE].tolist()
-    cuts = _cuts(samples, values.reshape(len(samples), -1), sharp, kinks, 0.0)
+    cuts = _cuts(samples, values.reshape(len(samples), -1), sharp, kinks, moment=0.0)
     return [times[(cell + 1) // _SAMPLES_A_ROW] for cell in cuts]
 
 
@@ -129,7 +132,8 @@ def _bends(times: Array, values: Array) -> Array:
 
 
 def _kinks(times: Array, slopes: Array) -> tuple[Array, Array]:
-    """For each cell between two samples, the best time to cut it, and the size of its kink."""
+    """For each cell, the best time to cut it, and the change of slope at its kink, or else 0."""
+    # The end slopes are repeated, so that every cell has two neighbours on each side.
     padded = np.concatenate([slopes[:1], slopes[:1], slopes, slopes[-1:], slopes[-1:]])
     column = np.abs(padded[3:-1] - padded[1:-3]).argmax(axis=1)
     cells = np.arange(len(slopes))
@@ -164,6 +168,7 @@ def _jumps(
         middle = (early + late) / 2
         value = sample(middle)[np.arange(len(cells)), column]
         left = np.abs(value - first - trend * (middle - early))
+        # The jump lies in the half that strays more from the trend.
         passed = left > np.abs(last - value - trend * (late - middle))
         early, first = np.where(passed, early, middle), np.where(passed, first, value)
         late, last = np.where(passed, middle, late), np.where(passed, value, last)
@@ -174,7 +179,8 @@ def _jumps(
 def _cuts(times: Array, values: Array, sure: list[int], kinks: Array, moment: float) -> list[int]:
     """The cells to cut: the ``sure`` ones, and as few others as leave good pieces, kinks first.
 
-    A piece is good too if it strays less, in all, than the tolerance does in a ``moment``.
+    A piece is good too if the integral of its misfit is below the tolerance times ``moment``, a
+    short span of time.
     """
     widths = np.gradient(times)
 

@@ -1,7 +1,8 @@
 """Find by trial how a model depends on the spot and on V, if its class has not declared that.
 
 Each of these facts opens a short cut. A model that cannot be evaluated in a trial gets no short
-cut, and if the fault is real, the solver meets it and names it.
+cut, and if the fault is real, the solver meets it and names it. A *loading* is the coefficient of a
+Brownian motion in the spot's equation, and a *state* is a value of V.
 """
 
 from collections.abc import Sequence
@@ -50,6 +51,7 @@ def is_lognormal(model: AssetModel, horizon: float, dates: Sequence[float]) -> b
             allowed = _RELATIVE_ROUNDING * np.abs(rows) + _ABSOLUTE_ROUNDING
             return bool((np.abs(rows - rows[:, :1]) <= allowed).all())
 
+        # One call does for all times if the model never reads t. `regardless` is empty if it does.
         return all(
             regardless(ignores_spots) or map(ignores_spots, times_in_periods(horizon, dates))
         )
@@ -72,9 +74,10 @@ def _relative_coefficients(reader: Reader, t: float, x: Array, v: Array) -> Arra
 
 
 def is_separable(model: AssetModel, horizon: float, dates: Sequence[float]) -> bool:
-    """Whether the model can use its driver's step integrals, at the states that a few paths reach.
+    """Whether the loadings on the driver's motions are proportional to its `Driver.scale`.
 
-    Fixed states would not do, since a floor or a cap on V matters only if the paths come to it.
+    The model can then use the driver's integrals of that function over a step. The trial is at the
+    states that a few paths reach, since a floor or a cap on V matters only if paths come to it.
     """
     driver = model.driver
     try:
@@ -82,7 +85,8 @@ def is_separable(model: AssetModel, horizon: float, dates: Sequence[float]) -> b
             return False  # there are no step integrals
         times = time_grid(horizon, _STEPS, thinned(dates))
         motions = driver.factors + driver.extra_motions
-        paths = driver.evolve(times, Sobol(2).increments(times, motions, range(_PATHS), seed=0))
+        dB = Sobol(scrambles=2).increments(times, motions, range(_PATHS), seed=0)
+        paths = driver.evolve(times, dB)
         return separates(model, paths, np.outer(model.spot, _USUAL_MULTIPLES))
     except OUT_OF_REACH:
         return False
