@@ -1,17 +1,24 @@
 """How the ADI kernels store values and matrices on a grid in x and in one or two factors of V.
 
-The generator of the averaged equation is a sum of products of tridiagonal matrices::
+The *averaged equation* is the PDE ``-du/dt = F u`` that the mean of u given V obeys. On the grid,
+its generator F is a sum of products of tridiagonal matrices, where k counts the factors from 0::
 
     F = L + sum over k of (A_k + M_k D_k) + C D_1
 
-``L`` and ``M_k`` act along x, and have entries for each node. ``A_k``, the first difference ``D_k``
-and ``C`` (with the first factor's difference, for two factors) act along a factor, and are the same
-at every x. ``L`` and the ``A_k`` are taken implicitly, and the mixed terms explicitly.
+    L      the drift and diffusion of x, less the rate of discount
+    A_k    the drift and diffusion of factor k
+    D_k    the first difference along factor k
+    M_k    the covariance of x with factor k, times the first difference along x
+    C      the covariance of two factors, times the first difference along factor 0
 
-Everything lives in one flat array, ``work``. A *plane* of it has a row for each node in x and a
-column for each node in V. A *line* is one such row. Both lie between zeros, so that no product
-needs a special case at an edge. A tridiagonal matrix is three neighbouring planes or lines, and its
-transpose is the same numbers read at other places.
+Everything lives in one flat array, ``work``, which is given as that array or as its address.
+``sizes`` has the counts of nodes in x and in each factor. A *plane* of ``work`` has a row for each
+node in x and a column for each node in V, with the last factor varying fastest. A *line* is as long
+as one such row. Both lie between zeros, so that no product needs a special case at an edge.
+
+A matrix is stored as its lower, main and upper *band*. Those of L and M_k are neighbouring planes.
+The other matrices are the same at every x, so their bands are lines. A transpose is the same
+numbers read at other offsets.
 """
 
 from typing import NamedTuple
@@ -22,30 +29,33 @@ from .array_types import Array, Indices
 from .compile import inlined, kernel
 from .simd import LANES, address, constant, load, store
 
-# The numbers of planes and lines are NumPy's integers, since Numba compiles a function anew for
-# each value of a Python one.
+# Planes and lines are known by the numbers below. These are NumPy's integers, since Numba compiles
+# a function anew for each value of a Python one.
 
-#: The planes of values: zeros, u, F u, a solve's result, scratch, and four for a floor.
-ZERO, VALUES, SLOPE, SOLVED, SCRATCH, FLOOR, LEAST, GIVEN, RATIOS, L = np.arange(10)
+#: ZERO holds zeros, VALUES u, RATE a rate of change such as F u, and SOLVED a solve's result. The
+#: planes from FLOOR to RATIOS serve `obstacle`. L is the first of that matrix's three bands.
+ZERO, VALUES, RATE, SOLVED, SCRATCH, FLOOR, LEAST_RATE, RHS, RATIOS, L = np.arange(10)
 
-#: After the three bands of L come three planes for its factorisation.
-PIVOTS = L + 3
+#: The first of three planes for the factorisation of the implicit matrix along x.
+X_PIVOTS = L + 3
 
 #: The bands of M_k are the three planes from M + 3 k on.
 M = L + 6
 
-#: Each factor's lines: A, A made monotone, D, and a factorisation from each end. C comes last.
-A, MONOTONE, D, FACTORS, _LINES_A_FACTOR = np.array([0, 3, 6, 9, 15])
+#: Each factor has three lines each for A_k, for A_k with enough added diffusion that no neighbour's
+#: entry is negative, for D_k, and for a factorisation from either end. C follows the last factor.
+A, MONOTONE, D, V_PIVOTS, _LINES_PER_FACTOR = np.array([0, 3, 6, 9, 15])
 
-#: The first row and the one after the last.
+#: A range of the rows of a plane, as ``(start, stop)``.
 Rows = tuple[int, int]
 
-#: Where a matrix's three bands start, how far a node's neighbours are, and how far a band's rows.
+#: A matrix, as ``(lower, main, upper, shift, gap)``: where its bands start, the distance from a
+#: value to its neighbour, and the distance from one row of a band to the next (0 for a line).
 Bands = tuple[int, int, int, int, int]
 
 
 class Layout(NamedTuple):
-    """The offsets and sizes within ``work``."""
+    """The offsets and lengths within ``work``, in doubles."""
 
     planes: int
     """Where the first plane starts."""
@@ -53,14 +63,14 @@ class Layout(NamedTuple):
     """The distance from one plane to the next."""
     lines: int
     """Where the first line starts."""
-    tile: int
-    """Where the room for transposed rows starts."""
+    transposes: int
+    """Where the room for four transposed blocks of ``LANES`` rows starts."""
     nodes: int
     """The count of nodes in x."""
     columns: int
     """The count of nodes in V."""
     width: int
-    """The count of columns, rounded up to whole vectors."""
+    """The count of columns, rounded up to whole SIMD vectors of ``LANES`` doubles."""
 
 
 @inlined
@@ -71,15 +81,15 @@ def _layout(origin: int, sizes: Indices) -> Layout:
     # An odd count of cache lines keeps the planes from competing for the same ones.
     plane = (((nodes + LANES + 1) * width // LANES) | 1) * LANES
     lines = origin + (M + 3 * factors) * plane + 2 * width
-    tile = lines + 2 * width * (_LINES_A_FACTOR * factors + 3)
-    return Layout(origin + width, plane, lines, tile, nodes, columns, width)
+    transposes = lines + 2 * width * (_LINES_PER_FACTOR * factors + 3)
+    return Layout(origin + width, plane, lines, transposes, nodes, columns, width)
 
 
 @inlined
 def layout_of(work: Array, sizes: Indices) -> Layout:
     """The layout for these counts of nodes in x and in each factor, aligned to whole vectors.
 
-    The first two entries of ``work`` say for which weight and kind of step it is factorised.
+    The first two entries of ``work`` lie outside it. They record what `adi` last factorised.
     """
     return _layout(2 * LANES - address(work) // 8 % LANES, sizes)
 
@@ -88,17 +98,19 @@ def layout_of(work: Array, sizes: Indices) -> Layout:
 def work_size(sizes: Indices) -> int:
     """The length of ``work``, which must start as zeros."""
     layout = _layout(2 * LANES, sizes)
-    return layout.tile + 4 * LANES * layout.width
+    return layout.transposes + 4 * LANES * layout.width
 
 
 @inlined
 def plane_at(layout: Layout, number: int) -> int:
+    """The offset of a plane's first row."""
     return layout.planes + number * layout.plane
 
 
 @inlined
 def line_at(layout: Layout, factor: int, number: int) -> int:
-    return layout.lines + 2 * layout.width * (_LINES_A_FACTOR * factor + number)
+    """The offset of one of a factor's lines. Lines are ``2 * width`` apart."""
+    return layout.lines + 2 * layout.width * (_LINES_PER_FACTOR * factor + number)
 
 
 @inlined
@@ -116,13 +128,13 @@ def _matrix(first: int, apart: int, shift: int, gap: int, transposed: bool) -> B
 
 @inlined
 def along_x(layout: Layout, number: int, transposed: bool) -> Bands:
-    """The matrix along x whose first plane has a number."""
+    """The matrix along x whose bands are the planes from ``number`` on."""
     return _matrix(plane_at(layout, number), layout.plane, layout.width, layout.width, transposed)
 
 
 @inlined
 def along_v(layout: Layout, factor: int, number: int, stride: int, transposed: bool) -> Bands:
-    """The matrix along a factor whose first line has a number."""
+    """The matrix along a factor whose bands are its lines from ``number`` on."""
     return _matrix(line_at(layout, factor, number), 2 * layout.width, stride, 0, transposed)
 
 
@@ -137,7 +149,7 @@ def product(
     base: int,
     target: int,
 ) -> None:
-    """``target = base + weight * matrix @ source``, on a range of the rows of these planes."""
+    """``target = base + weight * matrix @ source``, on some rows of the planes so numbered."""
     lower, main, upper, shift, gap = matrix
     width, scale = layout.width, constant(weight)
     source, base, target = (
@@ -157,6 +169,7 @@ def product(
 
 @inlined
 def copy(work: int, source: int, target: int, count: int) -> None:
+    """Copy ``count`` doubles from the offset ``source`` to the offset ``target``."""
     for at in range(0, count, LANES):
         store(work, target + at, load(work, source + at))
 
@@ -171,7 +184,7 @@ def add(work: int, layout: Layout, weight: float, source: int, target: int) -> N
 
 @inlined
 def read(work: Array, layout: Layout, number: int, values: Array) -> None:
-    """Fill a plane from values by node in x and in V, or by node in x alone."""
+    """Fill a plane from values of shape ``(nodes, columns)`` or ``(nodes, 1)``."""
     several = values.shape[1] > 1
     for i in range(layout.nodes):
         at = np.uintp(plane_at(layout, number) + i * layout.width)
@@ -181,6 +194,7 @@ def read(work: Array, layout: Layout, number: int, values: Array) -> None:
 
 @inlined
 def write(work: Array, layout: Layout, number: int, values: Array) -> None:
+    """Copy a plane into ``values``, of shape ``(nodes, columns)``."""
     for i in range(layout.nodes):
         at = np.uintp(plane_at(layout, number) + i * layout.width)
         for p in range(layout.columns):

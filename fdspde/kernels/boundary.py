@@ -4,9 +4,10 @@ A boundary condition gives the value at a boundary node from a datum and two nei
 
     u[node] = datum + weights[0] * u[near] + weights[1] * u[far]
 
-During a time step the node stores the datum in place of the value; `solver.space` says why. Row
-``b`` of ``nodes`` is ``(node, near, far)``, and a neighbour may be the boundary node of a later
-row. ``data[b]`` has one entry, or one for each path. NaN there keeps whatever datum ``u`` implies.
+During a time step the node stores the datum in place of the value, so that no stepper need know of
+the condition. For boundary node ``b``, ``nodes[b]`` is ``(node, near, far)`` and ``weights[b]`` has
+the two multiples. A neighbour may itself be a later boundary node. ``data[b]`` is the datum, for
+all paths or for each. NaN there keeps whatever datum ``u`` implies.
 """
 
 import numpy as np
@@ -19,7 +20,7 @@ from .compile import kernel
 def exchange(u: Array, nodes: Indices, weights: Array, data: Array, sign: float) -> None:
     """Replace boundary values by data if ``sign`` is -1, and data by values if it is 1.
 
-    ``u`` is by layer, node and path, and is changed in place.
+    ``u`` has the shape ``(layers, nodes, paths)``, and is changed in place.
     """
     count = len(nodes)
     by_path = data.shape[1] > 1
@@ -40,7 +41,7 @@ def exchange(u: Array, nodes: Indices, weights: Array, data: Array, sign: float)
 
 @kernel
 def exchange_transposed(w: Array, nodes: Indices, weights: Array, data: Array, sign: float) -> None:
-    """The transpose of `exchange`, for data that are 0 or NaN."""
+    """The transpose of `exchange`, on ``w`` in the shape of ``u``, for data that are 0 or NaN."""
     count = len(nodes)
     for layer in range(len(w)):
         for k in range(count):

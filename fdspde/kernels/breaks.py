@@ -25,14 +25,15 @@ _TINY = 1e-300
 
 @kernel
 def sharpness(values: Array, points: Array) -> Array:
-    """By row and sample: the largest bend that stands out from those nearby, over its rounding.
+    """How sharply any of the functions bends at each sample, of shape ``(rows, samples)``.
 
-    A bend is a value's distance from the chord between the two beside it. Where none stands out,
-    and at the two ends, the result is 0.
+    A *bend* is a value's distance from the chord between the two beside it, in units of its
+    possible rounding error. The result is the largest bend above 1 whose curvature stands out from
+    that nearby. Where there is none, and at the two ends, it is 0.
 
     Args:
-        values: By function, row and sample. There are at least eight samples.
-        points: The increasing places of the samples, by row and sample. One row may serve for all.
+        values: Of shape ``(functions, rows, samples)``, with at least eight samples.
+        points: The increasing x of the samples, of shape ``(rows or 1, samples)``.
     """
     functions, rows, count = values.shape
     out = np.zeros((rows, count))

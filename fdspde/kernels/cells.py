@@ -65,8 +65,8 @@ def quadrature(
 ) -> tuple[Array, Indices, Array]:
     """The points of the rule, and for each the four nodes that it counts for and its weights there.
 
-    Each cell is split at the increasing ``breaks``, and each piece gets the Gauss rule whose
-    ``roots`` and ``masses`` are given on [-1, 1].
+    Each cell is split at the ``breaks``, the increasing x at which f jumps or bends. Each piece
+    gets the Gauss rule with the abscissae ``roots`` and the weights ``masses`` on [-1, 1].
     """
     size = len(x)
     most = (size - 1 + len(breaks)) * len(roots) + 2 * _END_NODES
@@ -106,7 +106,7 @@ def quadrature(
 
 @kernel
 def averages(size: int, nodes: Indices, weights: Array, values: Array) -> Array:
-    """The averages by node and column, from values by point of the `quadrature` and column."""
+    """The averages at ``size`` nodes, from values at the points of `quadrature`, in each column."""
     out = np.zeros((size, values.shape[1]))
     for n in range(len(nodes)):
         for j in range(_CELL_NODES):
@@ -123,7 +123,8 @@ def sparse_averages(
 ) -> tuple[Indices, Array]:
     """`averages` for values that fill few columns: the columns used, and their averages.
 
-    ``columns`` and ``values`` are by entry and point.
+    ``columns`` and ``values`` have the shape ``(entries, points)``. Point ``n`` has the value
+    ``values[k, n]`` in the column ``columns[k, n]``, and 0 in any column that is not named.
     """
     slots = np.full(columns.max() + 1, -1)  # each column's place among those used
     used = np.empty(len(slots), np.intp)
@@ -146,9 +147,10 @@ def sparse_averages(
 
 @kernel
 def corrected(values: Array, x: Array, centres: Array, filtered: bool) -> Array:
-    """Move each average from its kernel's centre of mass to its node, which makes lines exact.
+    """Move each average along its slope from ``centres`` to its node, so that lines are exact.
 
-    If ``filtered``, also subtract a sixteenth of the fourth difference. That removes the sawtooth
+    ``centres`` are the averages of x itself, which differ from the nodes on an uneven axis. If
+    ``filtered``, also subtract a sixteenth of the fourth difference. That removes the sawtooth
     ``(-1)**i``, and changes a smooth function only at the fourth order.
     """
     size, columns = values.shape
@@ -161,13 +163,13 @@ def corrected(values: Array, x: Array, centres: Array, filtered: bool) -> Array:
     if not filtered:
         return out
 
-    second = np.empty((size, columns))  # second differences that vanish on lines, on any axis
+    bends = np.empty((size, columns))  # second differences that vanish on lines, on any axis
     for i in range(1, size - 1):
         left, right = x[i] - x[i - 1], x[i + 1] - x[i]
         for c in range(columns):
             turn = left * (out[i + 1, c] - out[i, c]) - right * (out[i, c] - out[i - 1, c])
-            second[i, c] = 2 * turn / (left + right)
+            bends[i, c] = 2 * turn / (left + right)
     for i in range(2, size - 2):
         for c in range(columns):
-            out[i, c] -= (second[i + 1, c] - 2 * second[i, c] + second[i - 1, c]) / 16
+            out[i, c] -= (bends[i + 1, c] - 2 * bends[i, c] + bends[i - 1, c]) / 16
     return out

@@ -14,7 +14,7 @@ from .compile import kernel
 
 @kernel
 def taylor_weights(offsets: Array, order: int) -> Array:
-    """The Taylor coefficients at 0 of the Lagrange polynomials, for each row of nodes."""
+    """The coefficient of ``x**order`` in each ``l_j``, for each row of nodes in ``offsets``."""
     rows, count = offsets.shape
     out = np.empty((rows, count))
     taylor = np.empty(order + 1)
@@ -35,7 +35,7 @@ def taylor_weights(offsets: Array, order: int) -> Array:
 
 @kernel
 def local_weights(x: Array, points: Array, order: int, width: int) -> tuple[Indices, Array]:
-    """For each point: the first of the ``width`` nodes around it, and their Taylor weights.
+    """For each point: the index of the first of ``width`` nodes around it, and `taylor_weights`.
 
     Below the axis, interpolation follows the straight line through the first two nodes, and a
     derivative is that at the first node.
@@ -60,7 +60,7 @@ def local_weights(x: Array, points: Array, order: int, width: int) -> tuple[Indi
 
 @kernel
 def local_product(first: Indices, weights: Array, u: Array) -> Array:
-    """Apply `local_weights` to values by layer, node and column."""
+    """Apply `local_weights` to ``u`` of shape ``(layers, nodes, columns)``, along its nodes."""
     out = np.zeros((len(u), len(first), u.shape[2]))
     for layer in range(len(u)):
         for n in range(len(first)):

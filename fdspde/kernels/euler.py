@@ -1,11 +1,11 @@
 """Euler's scheme with full truncation, for a driver of one factor with simple coefficients.
 
-For ``dV = (a + b V + c V**2) dt + volatility V**power dB`` above a bound, a step is::
+For ``dV = (a + b V + c V**2) dt + volatility V**power dB`` above the bound ``lower``, a step is::
 
-    state += (a + b V + c V**2) dt + volatility V**power dB
-    V = max(state, lower)
+    untruncated += (a + b V + c V**2) dt + volatility V**power dB
+    V = max(untruncated, lower)
 
-So the state may go on beneath the bound, while V rests on it.
+So the untruncated process may go on beneath the bound, while V rests on it.
 """
 
 import math
@@ -18,16 +18,20 @@ from .compile import kernel
 def euler_steps(
     dt: Array, drift: Array, volatility: float, power: float, lower: float, dB: Array, v: Array
 ) -> None:
-    """Fill ``v[1:]``, by time and path. ``drift`` is ``(a, b, c)``; the power is 0, 0.5 or 1."""
+    """Fill ``v[1:]``, of shape ``(steps, paths)``, starting from ``v[0]``.
+
+    ``drift`` is ``(a, b, c)``, and ``power`` is 0, 0.5 or 1.
+    """
     a, b, c = drift[0], drift[1], drift[2]
-    state = v[0].copy()
+    untruncated = v[0].copy()
     for i in range(len(dt)):
         h, start, end, noise = dt[i], v[i], v[i + 1], dB[i]
-        for p in range(len(state)):
+        for p in range(len(untruncated)):
             x = start[p]
             if power == 0.5:
                 beta = volatility * math.sqrt(x)
             else:
                 beta = volatility * x if power == 1 else volatility
-            state[p] += (a + x * (b + x * c)) * h + beta * noise[p]
-            end[p] = lower if state[p] < lower else state[p]  # unlike max, this keeps a NaN
+            untruncated[p] += (a + x * (b + x * c)) * h + beta * noise[p]
+            # Unlike max, this keeps a NaN.
+            end[p] = lower if untruncated[p] < lower else untruncated[p]

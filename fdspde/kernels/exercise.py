@@ -1,7 +1,7 @@
 """Early exercise on a grid: replace the value of waiting by the payoff where that is larger.
 
-`smooth_maximum` is for values that are the value of waiting themselves, as on a full grid.
-`exercise_below` is for values along paths, where a regression estimates the value of waiting.
+On a grid in x and V, ``u`` is itself the value of waiting, and `smooth_maximum` applies. Along a
+path of V, ``u`` knows that path's future, so `exercise_below` decides by a regression's estimate.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from .compile import kernel
 
 @kernel
 def smooth_maximum(u: Array, floor: Array) -> None:
-    """Raise values by layer, node and path to a floor, which may have one column for all paths.
+    """Raise ``u``, of shape ``(layers, nodes, paths)``, to a floor in that shape or of one path.
 
     The maximum has a kink where ``gain = floor - u`` changes sign, at a share ``s`` of some cell. A
     sum over the nodes then misses the integral by ``|change in gain| (s**2 - s + 1/6) / 2``, by the
@@ -40,7 +40,8 @@ def smooth_maximum(u: Array, floor: Array) -> None:
 def exercise_below(u: Array, waiting: Array, paid: Array, least: float) -> None:
     """Set ``u`` to the payoff ``paid`` where that exceeds both ``waiting`` and ``least``.
 
-    The arrays are by row and path, and ``paid`` may have one column for all paths.
+    ``waiting`` is the estimated value of waiting, and ``least`` a number that the true one is known
+    to reach. The arrays have the shape ``(rows, paths)``, and ``paid`` may have a single column.
     """
     by_path = paid.shape[1] > 1
     for row in range(len(u)):

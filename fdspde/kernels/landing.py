@@ -1,7 +1,7 @@
 """The mean of a grid function after a jump, ``E u(x exp(Y))``, as weights on the nodes.
 
-Between two nodes that are ``h`` apart, ``u`` is taken as the cubic with their values and their
-second derivatives. At the distance ``d`` from the left node that is::
+Y is the random logarithm of the jump's factor. Between two nodes that are ``h`` apart, ``u`` is
+taken as the cubic with their values and second derivatives. At ``d`` from the left node that is::
 
     (1 - d / h) u[0] + (d / h) u[1]
         - (2 h d - 3 d**2 + d**3 / h) u''[0] / 6 - (h d - d**3 / h) u''[1] / 6
@@ -19,10 +19,11 @@ from .compile import kernel
 def landing_weights(
     x: Array, factors: Array, masses: Array, stops_below: bool, stops_above: bool
 ) -> tuple[Array, Array]:
-    """The weights on the values and on the second derivatives, by starting node and node.
+    """Two square matrices, with which the mean at the nodes is ``values @ u + curvatures @ u''``.
 
     A jump multiplies ``x`` by one of the increasing ``factors``, with the probabilities ``masses``.
-    Beyond an end that stops, ``u`` keeps that end's value. Beyond any other it is a straight line.
+    Below the grid ``u`` keeps its end value if ``stops_below``, and otherwise goes on as a straight
+    line. ``stops_above`` says the same of the other end.
     """
     nodes, count = len(x), len(factors)
     values, curvatures = np.zeros((nodes, nodes)), np.zeros((nodes, nodes))
@@ -33,7 +34,7 @@ def landing_weights(
             top = x[piece + 1] if piece < nodes - 1 else np.inf
             cell = min(max(piece, 0), nodes - 2)
             left, width = x[cell], x[cell + 1] - x[cell]
-            probability = first = second = third = 0.0
+            probability = first = second = third = 0.0  # the moments of d, of orders 0 to 3
             # An unsigned index spares Numba's test for a negative one.
             while 0 <= k < count and x[row] * factors[np.uintp(k)] < top:
                 distance = x[row] * factors[np.uintp(k)] - left

@@ -1,4 +1,8 @@
-"""The law of one diffusion, from its forward equation on a line of states."""
+"""Quantiles of a one-factor diffusion over time, from its forward equation and without simulation.
+
+The diffusion is replaced by a Markov chain on some of its values, the *states*, which moves only
+between neighbours. The chain's probabilities are stepped forward in time.
+"""
 
 import numpy as np
 
@@ -11,7 +15,10 @@ _PURE_DRIFT = 40
 
 @inlined
 def _rate(drift: float, variance: float, gap: float, cell: float) -> float:
-    """The rate of moves to a neighbour, fitted to the exponential as by Scharfetter and Gummel."""
+    """The rate of moves to a neighbour, fitted to the exponential as by Scharfetter and Gummel.
+
+    The neighbour is ``gap`` away, ``drift`` points towards it, and ``cell`` is the state's width.
+    """
     if 2 * abs(drift) * gap >= _PURE_DRIFT * variance:
         return max(drift, 0.0) / cell
     pull = 2 * drift * gap / variance
@@ -22,17 +29,17 @@ def _rate(drift: float, variance: float, gap: float, cell: float) -> float:
 def quantiles_in_time(
     states: Array, start: int, drift: Array, variance: Array, times: Array, shares: Array
 ) -> Array:
-    """Quantiles by time and share, of a Markov chain that moves between neighbouring states.
+    """The quantiles, of shape ``(times, shares)``.
 
     The time steps are implicit, so the law is a little too wide.
 
     Args:
         states: The states, increasing.
-        start: The place of the first state.
-        drift: By step (or one row for all) and state. A state with a NaN is never reached.
+        start: The index of the state in which the chain starts.
+        drift: Of shape ``(steps or 1, states)``. A state with a NaN is never reached.
         variance: The squared diffusion coefficient, in the drift's shape.
-        times: The ends of the steps.
-        shares: The probabilities, increasing.
+        times: The start, and the end of each step.
+        shares: The probabilities whose quantiles are wanted, increasing.
     """
     count = len(states)
     out, mass = np.full((len(times), len(shares)), states[start]), np.zeros(count)

@@ -4,8 +4,10 @@ A *shock* is the random part of a step, with the mean 0 and a known variance giv
 kernel here computes functions of the shocks less their exact conditional means, such as
 ``shock**2 - variance``. A multiple of those can be taken from a price without biasing it.
 
-Arrays are by step, row and path, and ``sizes`` by step and path. The results go into the rows of
-``out`` from ``first`` on, which must hold zeros and may have more steps and paths.
+Shocks have the shape ``(steps, motions, paths)``, with a row for each Brownian motion. Row ``k`` is
+first multiplied by ``sizes[kinds[k]]``, of shape ``(steps, paths)``, which is known at the step's
+start. The results go into ``out[:, first:]``, which must hold zeros and may have more steps or
+paths.
 """
 
 import math
@@ -16,16 +18,16 @@ from .array_types import Array, Indices
 from .compile import inlined, kernel
 from .matching import TINY, laplace_transform
 
-# The lower of the two rates in `exponential_shocks`. From 0.3 to 0.5 it makes little difference.
+# The rate of decay in `exponential_shocks`. From 0.3 to 0.5 it makes little difference.
 _DECAY_RATE = 0.4
 
 # `_exp` holds its argument within this size, and exp(-32) is 1e-14.
 _LARGEST_EXPONENT = 32.0
 
-# So many halvings bring that argument within 1/2,
+# So many halvings bring the argument of `_exp` within 1/2.
 _EXP_HALVINGS = 6
 
-# where the Taylor series of this degree is exact to rounding.
+# Within 1/2, the Taylor series of this degree is exact to rounding.
 _EXP_DEGREE = 13
 
 
@@ -46,11 +48,10 @@ def mixed_shocks(
     out: Array,
     first: int,
 ) -> None:
-    """The rows of ``mixing @ shocks``, then the centred products of each pair of ``leading`` ones.
+    """The rows of ``mixing @ shocks``, then centred products in pairs of the first ``leading``.
 
     The product of the rows ``a`` and ``b`` is centred by its mean, which for uncorrelated shocks is
-    ``sum over k of mixing[a, k] mixing[b, k] variances[k]``. Shock ``k`` is first multiplied by
-    ``sizes[kinds[k]]``.
+    ``sum over k of mixing[a, k] mixing[b, k] variances[k]``.
     """
     steps, motions, paths = shocks.shape
     shock, variance = np.empty(paths), np.empty(paths)
@@ -98,25 +99,26 @@ def exponential_shocks(
     out: Array,
     first: int,
 ) -> None:
-    """Centred functions of ``y``, which is ``direction @ draws`` over its deviation.
+    """Centred functions of ``y``, which is ``direction @ draws`` over its standard deviation.
 
     The functions are ``y`` and ``y**2`` if ``polynomials``, then ``exp(-_DECAY_RATE y)`` and its
     square, each times that deviation. Unlike higher powers, the two exponentials stay bounded along
     the long tail of a variance. Their means come from the draws' Laplace transforms.
 
-    The draws are independent, and draw ``k`` is first multiplied by ``sizes[kinds[k]]``.
-    ``laws[k]`` has its deviation and its spread, as `matching` defines them. A skewed draw takes
-    the sign that puts its long tail upward.
+    The draws are independent shocks, each normal or with a law of Andersen's QE scheme. ``laws[k]``
+    has the standard deviation of draw ``k`` and its *spread*: that deviation over the distance from
+    the mean to the least value, or 0 if normal. A skewed draw is signed to put its long tail
+    upward.
     """
     steps, motions, paths = draws.shape
     weights = np.empty((motions, paths))
     work = np.empty((6, paths))
-    y, unit = work[0], work[1]  # y before it is divided by its deviation, and 1 / that deviation
+    y, inverse = work[0], work[1]  # y before it is divided by its deviation, and 1 / deviation
     a, b = work[2], work[3]  # the first exponential has the mean exp(a) b
     twice_a, twice_b = work[4], work[5]  # and its square likewise
     for i in range(steps):
         for p in range(paths):
-            y[p] = unit[p] = a[p] = twice_a[p] = 0.0
+            y[p] = inverse[p] = a[p] = twice_a[p] = 0.0
             b[p] = twice_b[p] = 1.0
         for k in range(motions):
             size, own, draw = sizes[kinds[k]][i], weights[k], draws[i, k]
@@ -126,25 +128,27 @@ def exponential_shocks(
                 weight = -weight if spreads[p] * weight * deviations[p] < 0 else weight
                 own[p] = weight * deviations[p]
                 y[p] += weight * draw[p]
-                unit[p] += own[p] * own[p]
+                inverse[p] += own[p] * own[p]
         for p in range(paths):
-            unit[p] = 1 / (math.sqrt(unit[p]) + TINY)
+            inverse[p] = 1 / (math.sqrt(inverse[p]) + TINY)
         for k in range(motions):
             own, spreads = weights[k], laws[k, 1, i]
             for p in range(paths):
-                exponent, factor = laplace_transform(spreads[p], _DECAY_RATE * own[p] * unit[p])
+                rate = _DECAY_RATE * own[p] * inverse[p]
+                exponent, factor = laplace_transform(spreads[p], rate)
                 a[p], b[p] = a[p] + exponent, b[p] * factor
             for p in range(paths):
-                exponent, factor = laplace_transform(spreads[p], 2 * _DECAY_RATE * own[p] * unit[p])
+                rate = 2 * _DECAY_RATE * own[p] * inverse[p]
+                exponent, factor = laplace_transform(spreads[p], rate)
                 twice_a[p], twice_b[p] = twice_a[p] + exponent, twice_b[p] * factor
         if polynomials:
             linear, square = out[i, first], out[i, first + 1]
             for p in range(paths):
-                linear[p], square[p] = y[p], y[p] * y[p] * unit[p] - 1 / unit[p]
+                linear[p], square[p] = y[p], y[p] * y[p] * inverse[p] - 1 / inverse[p]
         row = first + 2 if polynomials else first
         once, twice = out[i, row], out[i, row + 1]
         for p in range(paths):
-            exponential = _exp(-_DECAY_RATE * y[p] * unit[p])
-            deviation = 1 / unit[p]
+            exponential = _exp(-_DECAY_RATE * y[p] * inverse[p])
+            deviation = 1 / inverse[p]
             once[p] = deviation * (exponential - _exp(a[p]) * b[p])
             twice[p] = deviation * (exponential * exponential - _exp(twice_a[p]) * twice_b[p])

@@ -1,4 +1,4 @@
-"""Steps that keep a diffusion above its lower bound, by matching two moments.
+"""Steps that keep ``dV = alpha dt + beta dB`` above its lower bound, by matching two moments.
 
 Over one step, the drift alpha and the squared diffusion beta**2 are taken as straight lines in V,
 as they are for a square-root process. The mean and the variance of V after the step then have
@@ -15,8 +15,11 @@ The terms used here are:
 * *spread*: the standard deviation over the distance from the mean to the least value. Andersen's
   psi is its square.
 * *natural bound*: a lower bound at which the noise vanishes, so that V cannot diffuse past it. A
-  factor without one has the natural bound ``-inf``, and takes normal steps.
+  factor without one has the natural bound ``-inf``, and takes normal steps. ``bounds`` holds these,
+  and ``lower`` the bounds that the driver states.
 * *elasticity*: ``d log(beta**2) / d log(V - bound)``, which is 1 for a square-root process.
+* *step integrals* of ``f = sqrt(V)``: the average of V over the step, and the increment that gives
+  the Itô integral of ``f dB`` when multiplied by f at that average.
 
 The work is cut into short loops over the paths, so that all but the rare branches run on vectors.
 """
@@ -44,11 +47,12 @@ _ROUNDING = 1e-15
 # The spread above which the exponential law replaces the quadratic one: Andersen's psi of 1.5.
 _SWITCH_SPREAD = math.sqrt(1.5)
 
-# The least spread of the two points that give a line, and one over the greatest. Rounding and
+# The two points that give a line have a spread between this and its reciprocal. Rounding and
 # curvature then each spoil about 1e-10 of the line.
 _LEAST_SPREAD = 1e-5
 
-# The drift is taken to carry V to its bound if V's average height is this many times its last.
+# The drift is taken to carry V to its bound if V's average height above it is this many times
+# its height at the step's end.
 _FALL_RATIO = 4.0
 
 # For arguments up to 1, the series of the decay integrals is exact to rounding at this factorial.
@@ -179,8 +183,9 @@ def _average_height(expected: float, loading: float, spread: float, shock: float
 def square_root_steps(dt: Array, parameters: Array, dB: Array, v: Array, integrals: Array) -> None:
     """Fill ``v[1:]`` and the ``integrals``, from kappa, theta and the volatility by step.
 
-    The process is ``dV = kappa (theta - V) dt + volatility sqrt(V) dB``. The four integrals are the
-    mean and the increment of a `Move`, and the deviation and the spread of the Itô integral.
+    The process is ``dV = kappa (theta - V) dt + volatility sqrt(V) dB``. ``integrals`` has the
+    shape ``(4, steps, paths)``, for the two step integrals and the Itô integral's deviation and
+    spread.
     """
     paths = dB.shape[1]
     shocks, loadings = np.empty(paths), np.empty(paths)
@@ -247,10 +252,11 @@ def straddle(
 ) -> bool:
     """Guess the law of V in the middle of the step, as two points for each factor.
 
-    ``alpha`` and ``beta`` are at ``v``, then at one state with each factor on its bound, and last
-    at that state itself. ``bounds`` receives the natural bounds, and the result is whether any
-    factor has one. ``points[:, k, 0]`` and ``points[:, k, 1]`` receive the guessed mean with factor
-    ``k`` moved down and up.
+    The last axis of ``alpha`` and ``beta`` has their values at each path's ``v``, then at a
+    reference point with each factor in turn on its bound, and last at the reference point itself.
+    ``bounds`` receives the natural bounds, and the result is whether any factor has one.
+    ``points[:, k, 0]`` and ``points[:, k, 1]`` receive the guessed mean with factor ``k`` moved
+    down and up.
     """
     count, paths = v.shape
     means, widths = np.empty(paths), np.empty(alpha.shape[1])
@@ -267,7 +273,7 @@ def straddle(
             kept = 1 / (1 + max(-move, 0.0) / max(v[k, p] - bound, TINY))
             move *= kept
             means[p] = v[k, p] + move
-            # The move's square keeps the points less_skewed where the noise starts from nothing.
+            # The move's square keeps the points apart where the noise starts from nothing.
             widths[p] = math.sqrt(widths[p] * dt / 2 * kept**3 + move**2)
         _two_points(k, means, widths, bound, lower[k], points[k])
     return found
@@ -291,14 +297,14 @@ def _moments_along_lines(
     the last loop those four rows hold the arguments of `_moments`.
     """
     paths = len(v)
-    first, second = 2 * k * paths, (2 * k + 1) * paths
+    start, middle = 2 * k * paths, (2 * k + 1) * paths  # where the left and right points begin
     left, right = points[0], points[1]
-    left_value, right_value = alpha[first:second], alpha[second:]
+    left_value, right_value = alpha[start:middle], alpha[middle:]
     drifts, variances, slopes, x, elasticities = work[0], work[1], work[2], work[3], work[4]
     for p in range(paths):
         variances[p] = slopes[p] = 0.0
     for q in range(len(beta)):
-        at_left, at_right = beta[q, first:second], beta[q, second:]
+        at_left, at_right = beta[q, start:middle], beta[q, middle:]
         for p in range(paths):
             variances[p] += at_left[p] ** 2
             slopes[p] += at_right[p] ** 2
@@ -393,8 +399,9 @@ def matched_step(
 ) -> None:
     """Step with the lines through the coefficients at the points of `straddle`.
 
-    ``out`` receives the state and, for one factor, the step integrals of ``sqrt(V - origin)``;
-    ``law`` then receives the Itô integral's deviation, with the sign of beta, and its spread.
+    ``out[0]`` receives V after the step. For a single factor with a natural bound, ``out[1:]``
+    receives the step integrals of ``sqrt(V - origin)``, and ``law`` the Itô integral's deviation,
+    with the sign of beta, and its spread.
     """
     count, paths = v.shape
     work = np.empty((_WORK_ROWS, paths))
@@ -415,7 +422,7 @@ def matched_step(
             ends[p] = _skewed(spreads[p], elasticities[p], z[p], shocks[p])
         for p in range(paths):
             height = _end_height(max(means[p] - bound, TINY), spreads[p], ends[p])
-            # Only a drift that points outward takes the state beneath the bound.
+            # Only a drift that points outward takes V beneath the bound.
             ends[p] = (means[p] if means[p] <= bound else bound + height) + _nan_unless_finite(
                 means[p]
             )

@@ -1,8 +1,8 @@
-"""Products of a banded, dense or sparse matrix with values by node and path.
+"""Products of a banded, dense or sparse matrix with values ``u`` of shape ``(nodes, paths)``.
 
-The count of paths is a multiple of ``LANES``. Unlike BLAS these kernels start no threads, so their
-rounding never depends on the machine's load. The result goes into an array ``out`` that the caller
-can reuse (see `common.buffers`), and which must not overlap the values.
+The count of paths is a multiple of ``LANES``, the length of a SIMD vector. Unlike BLAS these
+kernels start no threads, so their rounding never depends on the machine's load. The result goes
+into an array ``out`` that the caller can reuse, and which must not overlap ``u``.
 """
 
 import numpy as np
@@ -24,7 +24,7 @@ def banded_product(
 ) -> None:
     """``out = sum over k of weights[k] * factor_k * field_k * (D_k @ u)``.
 
-    ``weights[k]`` is by path, the factor by node and the field by both. The matrix ``D_k`` has
+    ``weights[k]`` varies by path, the factor by node, and the field by both. The matrix ``D_k`` has
     three diagonals, whose entry ``[i, j]`` stands in row ``j`` and column ``j + offsets[k, i]``.
     ``addresses[k]`` holds the addresses of the diagonals, the factor and the field, where 0 stands
     for a field of ones. If ``transposed``, the factor and the field scale the columns of ``D_k``.

@@ -1,9 +1,10 @@
 """Least squares across paths, for control variates and for the value of waiting to exercise.
 
-Arrays are by row and path, and the count of paths is a multiple of ``LANES``. Each row of ``u`` is
-regressed on the same ``terms``, through the normal equations::
+Arrays have the shape ``(rows, paths)``, and the count of paths is a multiple of ``LANES``, the
+length of a SIMD vector. Each row of ``u`` is regressed on the same basis functions, the rows of
+``terms``::
 
-    coefficients = u @ terms.T @ (terms @ terms.T + ridge)^-1
+    coefficients = u @ terms.T @ (G + ridge * diagonal of G)^-1,    G = terms @ terms.T
 
 Unlike BLAS these kernels start no threads, so their rounding never depends on the machine's load.
 """
@@ -17,11 +18,11 @@ from .simd import LANES, constant, load, spread, store
 
 @kernel
 def monomials(variables: Array, scaling: Array, recipe: Indices, out: Array | None = None) -> Array:
-    """Products of variables, by term and path, in ``out`` if that is given.
+    """Products of variables, of shape ``(terms, paths)``, in ``out`` if that is given.
 
-    The first ``len(scaling)`` variables are clipped to ``scaling[k, :2]``, less ``scaling[k, 2]``
-    and times ``scaling[k, 3]``. Term 0 is 1, and term ``k`` is the term ``recipe[k, 0]`` times the
-    variable ``recipe[k, 1]``.
+    A row of ``scaling`` is ``(least, most, centre, unit)``. It turns its variable into
+    ``(clip(variable, least, most) - centre) * unit``, and later variables stay as they are. Term 0
+    is 1, and term ``k`` is the term ``recipe[k, 0]`` times the variable ``recipe[k, 1]``.
     """
     paths = variables.shape[1]
     if out is None:
@@ -64,9 +65,10 @@ def _eight_sums(a: Array, i: int, b: Array, j: int, start: int, stride: int, out
 
 @kernel
 def pooled_products(a: Array, b: Array, width: int) -> Array:
-    """Each row of ``a`` times each of ``b``, summed over the paths that are ``width`` apart.
+    """Each row of ``a`` times each of ``b``, summed within ``width`` groups of paths.
 
-    The result has the shape ``(len(a) * len(b), width)``, and ``width`` is a multiple of ``LANES``.
+    Path ``p`` is in the group ``p % width``, and ``width`` is a multiple of ``LANES``. The result
+    has the shape ``(len(a) * len(b), width)``.
     """
     out = np.empty((len(a) * len(b), width))
     sums = np.empty(8 * LANES)
@@ -106,12 +108,12 @@ def _eliminate(weight: float, known: Array, row: Array) -> None:
 
 @kernel
 def least_squares(u: Array, terms: Array, ridge: Array) -> Array:
-    """The coefficients, by row of ``u`` and term.
+    """The coefficients, of shape ``(rows of u, terms)``.
 
     Each term's sum of squares is multiplied by ``1 + ridge``, which keeps the fit well posed.
     """
     count = len(terms)
-    factor = _cross_products(terms, terms, True)
+    factor = _cross_products(terms, terms, lower=True)
     for i in range(count):  # Cholesky's factor, with reciprocals on its diagonal
         factor[i, i] *= 1 + ridge[i]
         for j in range(i + 1):
@@ -123,7 +125,7 @@ def least_squares(u: Array, terms: Array, ridge: Array) -> Array:
             else:  # a term of zeros gets the coefficient 0
                 factor[i, i] = 1 / np.sqrt(entry) if entry > 0 else 0.0
     # Forward substitution and then back substitution, for all rows of u at once.
-    by_term = _cross_products(u, terms, False)
+    by_term = _cross_products(u, terms, lower=False)
     for i in range(count):
         for k in range(i):
             _eliminate(factor[i, k], by_term[k], by_term[i])
@@ -146,9 +148,8 @@ def subtract_product(u: Array, coefficients: Array, terms: Array) -> None:
     for p in range(0, paths, 4 * LANES):
         # Past the end, the last vector stands in for the missing ones.
         q, r, s = min(p + LANES, last), min(p + 2 * LANES, last), min(p + 3 * LANES, last)
-        for k in range(
-            count
-        ):  # packed, since rows far apart would evict one another from the cache
+        # The terms are packed, since rows far apart would evict one another from the cache.
+        for k in range(count):
             for place, at in enumerate((p, q, r, s)):
                 store(block, (4 * k + place) * LANES, load(terms, k * paths + at))
         for row in range(len(u)):

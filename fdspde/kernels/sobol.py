@@ -91,9 +91,9 @@ def sobol_normals(
 ) -> None:
     """Fill ``out[dimension, p]`` with the normals of path ``first + p``.
 
-    A path is point ``path // scrambles`` of scramble ``path % scrambles``. ``directions[d, bit]``
-    are the direction numbers. ``table[octave * PIECES + piece]`` is the normal quantile there, as a
-    polynomial.
+    There are ``scrambles`` independent scrambles of the sequence, and a path is point
+    ``path // scrambles`` of scramble ``path % scrambles``. ``table[octave * PIECES + piece]`` has
+    the quantile's polynomial on one piece, where each octave doubles the tail probability.
     """
     dimensions, paths = out.shape
     words = np.empty(paths, _U32)

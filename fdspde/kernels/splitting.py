@@ -4,8 +4,8 @@ A step follows the Stratonovich drift for half of ``dt``, then ``beta`` for ``dB
 drift for the other half. Both flows have closed forms here: the drift is at most quadratic in V,
 and beta is constant or proportional to V.
 
-The three formulas take numbers when compiled. As plain Python (their ``py_func``) they take arrays,
-which is how a driver with flows of its own uses them.
+`drifted`, `shaken` and `step_integrals` take numbers when compiled. As plain Python (their
+``py_func``) they take arrays, which is how a driver with flows of its own uses them.
 """
 
 from collections.abc import Sequence
@@ -40,13 +40,13 @@ def step_integrals(
     f: Sequence[_Numbers],
     betas: Sequence[_Numbers],
 ) -> tuple[_Numbers, _Numbers]:
-    """The mean and the increment of a `Move`, for ``f = V**power``.
+    """A ``mean`` of V and an ``increment`` that stand for the step, for ``f = V**power``.
 
     ``f(mean)**2 dt`` is the step's integral of ``f**2 dt``, and ``f(mean) increment`` is its Itô
     integral of ``f dB``.
 
-    ``states`` are V at the start, before and after the noise, and at the end. ``f`` is before, in
-    the middle of and after the noise, and ``betas`` are before and after it.
+    ``states`` are V at the start, before and after the noise, and at the end. ``f`` has its
+    values before, halfway through and after the noise, and ``betas`` has beta before and after it.
     """
     start, before, after, end = states
     mean = (start + before + after + end) / 4
@@ -59,20 +59,21 @@ def step_integrals(
     if power == 1:
         ito = ito - dt / 4 * (betas[0] + betas[1])
         root = np.sqrt((start * start + before * before + after * after + end * end) / 4)
-        mean = size = np.copysign(root, before + after)
+        mean = f_mean = np.copysign(root, before + after)
     else:
         ito = ito - dt / 8 * (betas[0] / (f[0] + (f[0] == 0)) + betas[1] / (f[2] + (f[2] == 0)))
-        size = np.sqrt(mean)
-    return mean, ito * (size != 0) / (size + (size == 0))
+        f_mean = np.sqrt(mean)
+    return mean, ito * (f_mean != 0) / (f_mean + (f_mean == 0))
 
 
 @kernel
 def splitting_steps(
     dt: Array, flows: Array, proportional: bool, power: float, dB: Array, v: Array, integrals: Array
 ) -> None:
-    """Fill ``v[1:]``, by time and path, and the two `step_integrals`, by step and path.
+    """Fill ``v[1:]`` and the two `step_integrals`, each of shape ``(steps, paths)``.
 
-    ``flows[:, step]`` are the four numbers of `drifted` for half the step, and the volatility.
+    ``flows[:, step]`` are the four numbers of `drifted` for half the step, and the volatility. Beta
+    is that volatility, times V if ``proportional``.
     """
     for i in range(len(dt)):
         a, b, c, d, volatility = flows[0, i], flows[1, i], flows[2, i], flows[3, i], flows[4, i]

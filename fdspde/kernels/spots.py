@@ -1,7 +1,7 @@
-"""Euler's step for the logarithm of simulated spots, which keeps them positive.
+"""Euler's step for the logarithm of a simulated X, which keeps it positive.
 
 For ``dx = drift dt + sum over k of loading[k] dZ[k]``, where the Z are the driver's Brownian
-motions and the assets' own, a step is::
+motions and those of X alone, a step of each component (an *asset*) is::
 
     variance = sum over k of (loading[k] / x)**2 dt
     change in log x = (drift dt + sum over k of loading[k] dZ[k]) / x - variance / 2
@@ -15,15 +15,15 @@ from .compile import kernel
 
 @kernel
 def log_step(table: Array, x: Array, dt: float, dB: Array, dW: Array) -> tuple[Array, Array]:
-    """The change in each log spot over a step, and its variance, by asset and path.
+    """The change in log x over a step, and its variance, each of shape ``(assets, paths)``.
 
     Args:
-        table: By path, a row for the rate of discount, then for each asset's drift, then for each
-            asset's loadings on ``dB``, and then for each asset's loadings on its own motions.
-        x: The spots at the start, by asset and path.
+        table: Of shape ``(rows, paths)``. Row 0, the rate of discount, is not used. Then come each
+            asset's drift, each asset's loadings on ``dB``, and each asset's loadings on ``dW``.
+        x: X at the start of the step, of shape ``(assets, paths)``.
         dt: The length of the step.
-        dB: The driver's increments, by motion and path.
-        dW: The increments of the assets' own motions. Rows beyond those are ignored.
+        dB: The driver's increments, of shape ``(motions, paths)``.
+        dW: The increments of the motions of X alone. Rows beyond those are ignored.
     """
     assets, paths = x.shape
     shared = len(dB)

@@ -18,7 +18,7 @@ _MOST_ROUNDS = 200
 
 @kernel
 def unstretched(wanted: Array, crowds: Array) -> Array:
-    """The x at which y takes increasing values. A row of ``crowds`` is (centre, width, weight)."""
+    """The x for each increasing y in ``wanted``. A row of ``crowds`` is (centre, width, weight)."""
     out = np.empty(len(wanted))
     # Each search starts from the last one's result, and keeps its lower bound.
     x, lower = 0.0, -np.inf
@@ -29,8 +29,8 @@ def unstretched(wanted: Array, crowds: Array) -> Array:
             for k in range(len(crowds)):
                 offset, width, weight = x - crowds[k, 0], crowds[k, 1], crowds[k, 2]
                 root = np.sqrt(offset * offset + width * width)
-                size = weight * np.log((abs(offset) + root) / width)
-                miss += size if offset > 0 else -size
+                term = weight * np.log((abs(offset) + root) / width)
+                miss += term if offset > 0 else -term
                 slope += weight / root
             if miss > 0:
                 upper = x

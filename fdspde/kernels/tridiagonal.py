@@ -1,12 +1,13 @@
 """Products, Thomas solves and sums of tridiagonal matrices, for many paths and steps at once.
 
 A time step is a short list of instructions, which `operators.program` writes from a scheme's
-formula. The instructions act on *registers*. A register holds the values on one line of nodes for
-one tile of paths, so all the steps of a tile are taken within the cache. Register 0 brings the
-values in and takes them out.
+formula. The instructions act on *registers*. A register holds the values on one line of nodes,
+along one axis of the grid, for one *tile* of ``TILE`` paths. So all the steps of a tile are taken
+within the cache. Register 0 brings the values in and takes them out.
 
-Each path has its own matrices, which are never stored. A matrix is a range of terms, given as
-``(first, last, shift)``. In step ``s``, the three entries in row ``j`` of path ``p`` are::
+Each path has its own matrices, which are never stored. A matrix is a sum of *terms*, each three
+diagonals (its *bands*) times a weight, and is given as the range ``(first, last, shift)`` of those.
+In step ``s``, the three entries in row ``j`` of path ``p`` are::
 
     bands[s, j, first] + sum over first < k <= last of w[k] * bands[s, j, k]
 
@@ -16,7 +17,8 @@ path, and the weight is multiplied by ``field[j, p]``. In a transposed matrix a 
 columns, so its entries for the outer diagonals are ``shift`` rows away.
 
 A matrix has at least two weighted terms, and the first two have no field. ``bands`` may have one
-entry for all steps. Weights and fields are padded to whole tiles, and the values to whole vectors.
+entry for all steps. The count of paths is padded to a multiple of ``TILE`` in the weights and
+fields, and to one of ``LANES`` in the values.
 
 For a row with the entries ``(lower, main, upper)``, the Thomas algorithm is::
 
@@ -63,7 +65,7 @@ ADD = 4
 
 #: The register that any instruction may overwrite.
 SCRATCH = 1
-#: The first of three registers for factors. With one layer no factors need be kept for the next,
+#: The first of three registers for LU factors. With one layer no factors need be kept for the next,
 #: so every series uses these registers, which stay in the cache.
 FACTORS = 2
 
@@ -297,7 +299,7 @@ def _execute(
             _product(tile, matrix, source, target)
         elif operation == SOLVE:
             other = _matrix(tile, step, a, b, c)
-            _eliminate(tile, matrix, other, source, target, scratch, 1, False)
+            _eliminate(tile, matrix, other, source, target, scratch, direction=1, substitute=False)
             _substitute(length, scratch, target, target)
         elif operation == ADD:
             for at in range(0, length * TILE, TILE):
@@ -343,15 +345,15 @@ def _solve_steps(
     largest_square = constant_tile(0.0)
     for step in range(first, last + 1):
         # Ranges of a constant length let the compiler drop the loop over further terms in `_row`.
-        left = _matrix(tile, step, code[0, 3], code[0, 3] + LEADING_WEIGHTS, 0)
-        right = _matrix(tile, step, code[0, 6], code[0, 6] + LEADING_WEIGHTS, 0)
+        left = _matrix(tile, step, code[0, 3], code[0, 3] + LEADING_WEIGHTS, shift=0)
+        right = _matrix(tile, step, code[0, 6], code[0, 6] + LEADING_WEIGHTS, shift=0)
         if (last - step) % 2:
-            _eliminate(tile, left, right, values, values, ratios, -1, True)
+            _eliminate(tile, left, right, values, values, ratios, direction=-1, substitute=True)
             for at in range(0, tile.length * TILE, TILE):
                 ratio = load_tile(ratios, at)
                 largest_square = larger(largest_square, ratio * ratio)
         else:
-            _eliminate(tile, left, right, values, values, ratios, 1, True)
+            _eliminate(tile, left, right, values, values, ratios, direction=1, substitute=True)
     _substitute(tile.length, ratios, values, values)
 
     store(lanes, 0, largest_square)
@@ -403,7 +405,8 @@ def run(
     """Take ``u`` of shape ``(layers, nodes, paths)`` through ``count`` steps from ``first`` on.
 
     The result goes to ``out``, which may be ``u``. The nodes form independent lines of ``length``
-    nodes, ``stride`` rows apart. Returns the sum of the result, which shows whether it is finite.
+    nodes, ``stride`` rows apart. ``code`` has a row for each instruction, and ``series`` the
+    coefficients of every `SERIES`. Returns the sum of the result, which shows whether it is finite.
     """
     align_stack()
     layers, nodes, paths = u.shape
@@ -416,7 +419,7 @@ def run(
     memory = np.empty(memory_bytes // DOUBLE_BYTES)
     aligned = (address(memory) // _CACHE_LINE_BYTES + 1) * _CACHE_LINE_BYTES
     for register in range(register_count + 1):
-        _clear(aligned + register * register_bytes, 1)
+        _clear(aligned + register * register_bytes, length=1)
     values = aligned + _TILE_BYTES  # register 0
     scratch = values + SCRATCH * register_bytes
 

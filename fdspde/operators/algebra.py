@@ -107,7 +107,7 @@ class Operator(ABC):
     def along(self, axis: int) -> "Operator":
         """The terms that differentiate along ``axis`` alone: the part that ADI takes implicitly.
 
-        The terms of a model's gain that have no derivative belong to axis 0.
+        The terms of a model's ``gain`` that have no derivative belong to axis 0.
         """
         return WeightedSum(self.size, {})
 
@@ -172,7 +172,7 @@ class Operator(ABC):
 def _require_one_step() -> None:
     """Interrupt the formula of a batch of steps, which has no single matrix or product.
 
-    The solver then runs the formula for each step alone; see `evaluation.stepwise`.
+    The solver first tries a stepper's formula on many steps at once. On `Differs` it splits them.
     """
     if batching.get():
         raise Differs
@@ -213,7 +213,11 @@ def _by_path(u: Array, action: Callable[[int, Array], Array]) -> Array:
 
 
 class WeightedSum(Operator):
-    """``sum over k of w_k S_k``, the leaf of a formula. Sums and scaling touch only its weights."""
+    """``sum over k of w_k S_k``, the leaf of a formula. Sums and scaling touch only its weights.
+
+    Each ``S_k`` is a `Stencil`, a sparse matrix that all paths share. Its weight ``w_k`` may vary
+    by node and by path, and scales its rows or, if ``transposed``, its columns.
+    """
 
     __slots__ = ("_size", "stencils")
 
@@ -237,7 +241,7 @@ class WeightedSum(Operator):
     @property
     def T(self) -> Operator:
         weights = {stencil.T: weight for stencil, weight in self.stencils.weights.items()}
-        return WeightedSum(self.size, weights, not self.stencils.transposed)
+        return WeightedSum(self.size, weights, transposed=not self.stencils.transposed)
 
     def along(self, axis: int) -> Operator:
         weights, transposed = self.stencils
@@ -366,7 +370,7 @@ class _Composition(_Branch):
         u, factors = _values(self, u), list(self.parts)
         overwrite = False  # the caller's array, or one that a user's operator returned, must stay
         while factors:
-            checkpoint()
+            checkpoint()  # raises if the run has been cancelled
             # Neighbours along one axis share a program, and so one pass over the values.
             group = [factors.pop()]
             while factors and _lines(_Composition([factors[-1], *group])):
@@ -393,12 +397,15 @@ def _factors(operator: Operator) -> list[Operator]:
 def compiled(
     operator: Operator, paths: int, steps: int = 1, backward: bool = False
 ) -> Program | None:
-    """The operator of a batch of steps as a program, if it is tridiagonal along one axis."""
+    """The operator as a program for the kernel, or None unless it is tridiagonal along one axis.
+
+    Its weights may vary over a batch of ``steps`` time steps, which ``backward`` takes in reverse.
+    """
     lines = _lines(operator)
     if lines is None:
         return None
     listing = Listing()
-    _write(operator, listing, 0, 0)
+    _write(operator, listing, source=0, target=0)
     return Program(listing, lines, (operator.size, paths), steps, backward)
 
 
@@ -407,14 +414,14 @@ def _run(operator: Operator, u: Array, overwrite: bool = False) -> Array | None:
     program = compiled(operator, u.shape[1])
     if program is None:
         return None
-    values = padded(u)[None]
+    values = padded(u)[None]  # one layer, with paths added to fill whole SIMD vectors
     out = values if overwrite else buffers.empty(values.shape)
     program.run(values, out)
     return out[0, :, : u.shape[1]]
 
 
 def _lines(operator: Operator) -> GridLines | None:
-    """The lines along which a program can apply an operator, if there are any."""
+    """The lines of grid nodes along which all of an operator is tridiagonal, or None."""
     stencils: list[Stencil] = []
     for leaf in _leaves(operator):
         if not isinstance(leaf, WeightedSum):
@@ -435,7 +442,7 @@ def _leaves(operator: Operator) -> Iterator[Operator]:
 
 
 def _write(operator: Operator, listing: Listing, source: int, target: int) -> None:
-    """List the instructions that apply an operator which has `_lines`, between two registers."""
+    """List the instructions for ``target = operator @ source``, on the kernel's registers."""
     match operator:
         case WeightedSum():
             listing.product(operator.stencils, source, target)

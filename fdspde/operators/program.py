@@ -3,6 +3,11 @@
 `algebra` walks an operator's formula and writes it into a `Listing`. A `Program` packs the listing
 into the kernel's arrays. That is done once for a batch of time steps, so that Python has no part
 in a step, and all the products and solves of a step take one trip of the values through the cache.
+
+An instruction reads and writes *registers*, the kernel's numbered buffers of values. A matrix is a
+sum of *terms*. Each has three diagonals (its *bands*), a weight by path, and perhaps a *field*,
+which is a further weight of shape ``(nodes, paths)``. Paths are *padded* to fill whole SIMD
+vectors, so values have the shape ``(layers, nodes, padded paths)``.
 """
 
 import math
@@ -31,11 +36,12 @@ class _BandTerm(NamedTuple):
 
 
 class _TermRange(NamedTuple):
-    """A matrix as an instruction names it; see `kernels.tridiagonal`."""
+    """A matrix, as the indices of its first and last terms."""
 
     first: int
     last: int
     shift: int
+    """In a transposed matrix with a field, the rows from a node to its neighbour; otherwise 0."""
 
 
 class Listing:
@@ -155,7 +161,7 @@ class Program:
         return math.isfinite(self._bands.sum() + self._weights.sum())
 
     def run(self, u: Array, out: Array, first: int = 0, count: int = 1) -> bool:
-        """Take padded layers of values through some steps, and say whether they stay finite."""
+        """Take ``u`` through ``count`` steps from ``first`` on, and say whether it stays finite."""
         if u.shape[1:] != self._shape or out.shape != u.shape or first + count > self._steps:
             raise ValueError(f"u must have layers of the shape {self._shape}, got {u.shape}")
         checksum = tridiagonal.run(
@@ -175,7 +181,7 @@ class Program:
 
 
 def _packed_bands(terms: list[_BandTerm], nodes: int, steps: int, order: slice) -> Array:
-    """The bands by step, node, term and diagonal. If none changes, one step stands for all."""
+    """The bands, of shape ``(steps, nodes, terms, 3)``. If none changes, there is one step."""
     changes = any(len(part) > 1 for term in terms for part in term.bands)
     bands = buffers.empty((steps if changes else 1, nodes, len(terms), 3))
     for term, place in zip(terms, bands[order].transpose(2, 0, 3, 1), strict=True):
@@ -186,7 +192,7 @@ def _packed_bands(terms: list[_BandTerm], nodes: int, steps: int, order: slice) 
 def _packed_weights(
     terms: list[_BandTerm], paths: int, steps: int, order: slice
 ) -> tuple[Array, list[int]]:
-    """The blocks of weights by step and padded path, and the flat index of each term's block."""
+    """A ``(steps, padded paths)`` block for each weight, and where each term's block starts."""
     # A term without a weight is shared by all paths or blank, so any finite block will do for it.
     starts = [0] * len(terms)
     shape = steps, padded_count(paths, TILE)

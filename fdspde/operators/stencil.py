@@ -64,7 +64,7 @@ class Stencil:
         stride: ``s`` if the only diagonals are ``-s``, 0 and ``s``; otherwise None.
         length: How many nodes such a tridiagonal matrix couples in one line.
         banded: Whether the diagonals are few enough to be stored in the next two attributes.
-        offsets: The diagonals' distances from the main one, of shape ``(groups, 3)``.
+        offsets: The diagonals' distances from the main one, in threes: of shape ``(groups, 3)``.
         bands: The diagonals' entries by row, of shape ``(groups, 3, size)``.
     """
 
@@ -78,18 +78,18 @@ class Stencil:
         entries = entries.where(entries.values != 0)
         distances = entries.columns - entries.rows
         diagonals = (np.bincount(distances + size).nonzero()[0] - size).tolist()
-        reach = max(map(abs, diagonals), default=0)
-        self.length: int = length or size // max(reach, 1)
-        whole_lines = size % (max(reach, 1) * self.length or 1) == 0
-        tridiagonal = whole_lines and set(diagonals) <= {-reach, 0, reach}
-        self.stride: int | None = reach if tridiagonal else None
+        bandwidth = max(map(abs, diagonals), default=0)
+        self.length: int = length or size // max(bandwidth, 1)
+        whole_lines = size % (max(bandwidth, 1) * self.length or 1) == 0
+        tridiagonal = whole_lines and set(diagonals) <= {-bandwidth, 0, bandwidth}
+        self.stride: int | None = bandwidth if tridiagonal else None
 
         self.banded = len(diagonals) <= _MOST_DIAGONALS
         if not self.banded:
             self._scattered = entries
             return
         if tridiagonal:
-            offsets = [-reach, 0, reach]
+            offsets = [-bandwidth, 0, bandwidth]
             slots = np.sign(distances) + 1
         else:
             offsets = diagonals + [0] * (-len(diagonals) % 3)  # zeros fill the last group

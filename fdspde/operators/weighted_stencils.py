@@ -1,8 +1,9 @@
 """A weighted sum of stencils, ``sum over k of w_k S_k``, and its product with values.
 
-The stencils are the same on every path. A weight is a `Coefficient`: a sum of terms, each a factor
-by node times a factor by path, and perhaps times a *field*, which is an array by node and path.
-Kernels check no bounds, so the shapes of those factors are checked here on their way to one.
+A stencil is a sparse matrix that all paths share. A weight is a `Coefficient`: a sum of terms, each
+a factor by node times a factor by path, and perhaps times a *field* of shape ``(nodes, paths)``.
+Kernels check no bounds, so those shapes are checked here. Kernels also need the paths *padded*,
+which means that columns are added until they fill whole SIMD vectors.
 """
 
 from collections.abc import Mapping
@@ -41,7 +42,7 @@ class WeightedStencils(NamedTuple):
         """The sum times ``u``, of shape ``(nodes, paths)``, as a new array."""
         if list(self.weights) == [identity(len(u))]:
             (weight,) = self.weights.values()
-            if not weight.dense().ndim:
+            if not weight.dense().ndim:  # the sum is a plain number
                 return buffers.computed(np.multiply, weight.dense(), u)
         result = self._apply_banded(u)
         for stencil, weight in self.weights.items():

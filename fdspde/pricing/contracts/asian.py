@@ -68,12 +68,13 @@ class Asian(Option):
     @built_in
     def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
         require_one_asset("Asian", spot)
+        # The weight of this fixing in the mean is 1 over the count of fixings so far.
         share = 1 / (len(self.fixings) + self.schedule.index(t) + 1)
         if self.average == "geometric":
             mean = state["mean"] ** (1 - share) * spot**share
         else:
             mean = state["mean"] * (1 - share) + spot * share
-        return Outcome(self.payoff(mean)) if t == self.maturity else Outcome(mean=mean)
+        return Outcome(pay=self.payoff(mean)) if t == self.maturity else Outcome(mean=mean)
 
     def declared_levels(self, t: float) -> Sequence[float] | None:
         """:meta private:"""

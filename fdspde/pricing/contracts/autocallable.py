@@ -126,10 +126,10 @@ class Autocallable(Contract):
         coupon = np.where(spot >= self._coupon_level(index), due, 0.0)
         if t == self.maturity:
             share = np.where(knocked_in, np.minimum(spot / self.strike, 1), 1) if self.strike else 1
-            return Outcome(coupon + self.notional * share)
+            return Outcome(pay=coupon + self.notional * share)
         called = spot >= _on_date(self.trigger, index)
         return Outcome(
-            coupon + np.where(called, self.notional, 0.0),
+            pay=coupon + np.where(called, self.notional, 0.0),
             end=called,
             owed=due - coupon if self.memory else 0.0,
             knocked_in=knocked_in,

@@ -76,7 +76,8 @@ class Barrier(Option):
     def touches(self) -> Sequence[Touch]:
         if self.dates or self.knocked:
             return ()
-        outcome = Outcome(self.rebate, end=True) if self.knock == "out" else Outcome(knocked=True)
+        knocks_out = self.knock == "out"
+        outcome = Outcome(pay=self.rebate, end=True) if knocks_out else Outcome(knocked=True)
         return (Touch(outcome, self.lower, self.upper, self.window),)
 
     @built_in
@@ -92,10 +93,10 @@ class Barrier(Option):
         paid = self.payoff(spot) if matures else 0.0
         if self.knock == "in":
             rebate = self.rebate if matures else 0.0
-            return Outcome(np.where(knocked, paid, rebate), knocked=knocked)
+            return Outcome(pay=np.where(knocked, paid, rebate), knocked=knocked)
         # A knock-out before today has had its rebate.
         rebates = np.where(knocked_before, 0.0, self.rebate)
-        return Outcome(np.where(knocked, rebates, paid), end=knocked)
+        return Outcome(pay=np.where(knocked, rebates, paid), end=knocked)
 
     def never_negative(self) -> bool:
         """:meta private:"""

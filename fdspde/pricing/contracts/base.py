@@ -194,6 +194,7 @@ class Contract(ABC):
         return None
 
     def __init_subclass__(cls) -> None:
+        # A subclass that changes any of these terms no longer inherits these facts about them.
         facts = ("declared_levels", "never_negative", "vanilla")
         terms = ("settle", "exercise", "touches", "state")
         guard_facts(cls, Contract, facts, terms, _has_terms_of)
@@ -204,5 +205,6 @@ def _has_terms_of(contract: Contract, parent: type) -> bool:
     return (
         contract.state == as_defined_by(parent, "state", contract)
         and contract.touches == as_defined_by(parent, "touches", contract)
+        # Any override of the two methods must do nothing but call ``super()``.
         and keeps(contract, parent, "settle", "exercise", keywords=contract.state)
     )

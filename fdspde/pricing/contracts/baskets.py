@@ -1,4 +1,8 @@
-"""The built-in payoffs on several assets. In each, ``spot[i]`` is asset ``i``."""
+"""The built-in payoffs on several assets. In each, ``spot[i]`` is asset ``i``.
+
+Each declares that it is never negative (``signed = False``), and that it has no narrow feature
+which a grid could miss (``known_breaks = ()``).
+"""
 
 import attrs
 import numpy as np

@@ -1,8 +1,9 @@
 """Decide whether a subclass inherits what its parent declares.
 
-A contract or a payoff may declare facts about its terms, such as the levels at which it jumps, and
-the methods take those on trust. A fact about the parent's terms may be false of a subclass that
-overrides them, so such a subclass loses the declaration, and the methods find the facts by trial.
+A contract or a payoff may declare facts such as the spots at which it jumps, and the pricing
+methods take those on trust. Such a fact is about the *terms*, the attributes that say what is paid,
+and may be false of a subclass that overrides them. So that subclass loses the declaration, and the
+fact is found by trial.
 
 The exception is an override that only calls ``super()`` on a built-in class, which
 `evaluation.overrides.keeps` recognises.
@@ -31,6 +32,7 @@ class _InheritedFact(Generic[Owner]):
 
     name: str
     declarer: type
+    """The base class that declared the fact."""
     root: type
     """The abstract class, whose defaults declare nothing."""
     has_terms_of: Callable[[Owner, type], bool]

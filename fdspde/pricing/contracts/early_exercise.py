@@ -18,7 +18,7 @@ class _Exercisable(Option):
 
     @built_in
     def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
-        return Outcome(self.payoff(spot))
+        return Outcome(pay=self.payoff(spot))
 
     @built_in
     def exercise(self, t: float, spot: Array, v: Array, **state: Array) -> Values:

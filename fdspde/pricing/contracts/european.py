@@ -36,7 +36,7 @@ class European(Option):
 
     @built_in
     def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
-        return Outcome(self.payoff(spot))
+        return Outcome(pay=self.payoff(spot))
 
     def columns(self) -> Labels:
         """:meta private:"""

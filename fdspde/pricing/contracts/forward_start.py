@@ -50,7 +50,7 @@ class ForwardStart(Option):
     def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
         if t == self.start:
             return Outcome(fixing=spot)
-        return Outcome(self.payoff(spot / state["fixing"]))
+        return Outcome(pay=self.payoff(spot / state["fixing"]))
 
     def split(self, spot: tuple[float, ...]) -> Sequence[Contract]:
         """:meta private:"""

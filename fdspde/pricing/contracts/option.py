@@ -55,7 +55,7 @@ class Option(Contract):
         return self._by_strike(spot)
 
     def _by_strike(self, spot: tuple[float, ...]) -> list["Option"]:
-        """An option for each strike, with a `Payoff` that is checked on assets near these spots."""
+        """An option for each strike. A plain function is first checked by trial near ``spot``."""
         payoffs = as_payoff(self.payoff, len(spot), spot).split()
         return [self if one is self.payoff else replaced(self, payoff=one) for one in payoffs]
 

@@ -19,7 +19,7 @@ from .payoffs import Payoff
 
 SpotFunction = Callable[[Array], Values]
 
-#: Two results for the same scenario are equal if they differ by less than this, relative to 1 plus
+#: Two results for the same input are equal if they differ by less than this, relative to 1 plus
 #: their size. A user's function may round to single precision.
 ELEMENTWISE_TOLERANCE = 1e-6
 

@@ -24,6 +24,10 @@ Floats = Sequence[float] | Array
 #: The check of a value that is a single number or a sequence of numbers.
 number_or_sequence = check.number_or(check.sequence)
 
+# The first argument of the Black-Scholes formulas: the sign of ``S - strike`` where an option pays.
+_CALL = 1.0
+_PUT = -1.0
+
 
 def as_tuple(values: float | Floats) -> tuple[float, ...]:
     """A single number or several, as a tuple."""
@@ -59,6 +63,7 @@ class Payoff(ABC):
         signed = True
 
     def __init_subclass__(cls) -> None:
+        # A subclass that changes `pays` no longer inherits these facts about it.
         facts = ("closed_form", "quoted", "signed", "known_breaks")
         guard_facts(cls, Payoff, facts, ("pays",), _pays_like)
 
@@ -99,7 +104,7 @@ class Payoff(ABC):
 
 
 def _pays_like(payoff: Payoff, parent: type) -> bool:
-    """Whether a payoff is sure to pay what a base class would."""
+    """Whether a payoff has the `pays` of a base class, or one that only calls ``super()``."""
     return keeps(payoff, parent, "pays")
 
 
@@ -145,7 +150,7 @@ class Call(StrikePayoff):
         return np.maximum(spot - self.strike, 0.0)
 
     def black(self, forward: Array | float, deviation: Array | float) -> Array:
-        return vanilla(1.0, forward, np.asarray(self.strike), deviation)
+        return vanilla(_CALL, forward, np.asarray(self.strike), deviation)
 
 
 @attrs.frozen
@@ -169,7 +174,7 @@ class Put(StrikePayoff):
         return np.maximum(self.strike - spot, 0.0)
 
     def black(self, forward: Array | float, deviation: Array | float) -> Array:
-        return vanilla(-1.0, forward, np.asarray(self.strike), deviation)
+        return vanilla(_PUT, forward, np.asarray(self.strike), deviation)
 
 
 @attrs.frozen
@@ -193,7 +198,7 @@ class DigitalCall(StrikePayoff):
         return np.greater(spot, self.strike).astype(float)
 
     def black(self, forward: Array | float, deviation: Array | float) -> Array:
-        return digital(1.0, forward, np.asarray(self.strike), deviation)
+        return digital(_CALL, forward, np.asarray(self.strike), deviation)
 
 
 @attrs.frozen
@@ -217,7 +222,7 @@ class DigitalPut(StrikePayoff):
         return np.less_equal(spot, self.strike).astype(float)
 
     def black(self, forward: Array | float, deviation: Array | float) -> Array:
-        return digital(-1.0, forward, np.asarray(self.strike), deviation)
+        return digital(_PUT, forward, np.asarray(self.strike), deviation)
 
 
 @attrs.frozen

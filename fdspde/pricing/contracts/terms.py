@@ -51,7 +51,7 @@ class Settlement(NamedTuple):
     alive: Flags
     """Whether the contract goes on after the date."""
     state: Array
-    """The state after the date, by variable and scenario."""
+    """The contract's state after the date, of shape ``(variables, scenarios)``."""
 
 
 class ContinuousBarrier(NamedTuple):
@@ -71,7 +71,7 @@ class ContinuousBarrier(NamedTuple):
     """The row and the new value of each state variable that the touch sets."""
 
     def pending(self, state: Array) -> np.ndarray:
-        """Whether the barrier has yet to take effect, for states by variable and scenario."""
+        """Whether the barrier has yet to take effect, for each column of state variables."""
         pending = np.full(state.shape[1:], self.ends)
         for row, value in self.sets:
             pending |= state[row] != value
@@ -92,9 +92,10 @@ class ContinuousBarrier(NamedTuple):
 class Terms:
     """The checked terms behind a single price.
 
-    In the arguments of its methods, ``spot`` is by scenario for one asset, and by asset and
-    scenario for several. ``v`` and ``state`` are by variable and scenario, and may have a single
-    column for all scenarios.
+    Its methods take many *scenarios* at once, each a spot, a value of V and a state of the
+    contract. ``spot`` has the shape ``(scenarios,)``, or ``(assets, scenarios)`` for several
+    assets. ``v`` and ``state`` have a row for each factor or state variable, and a column for each
+    scenario or for all.
 
     Attributes:
         contract: The user's object, with a single strike and maturity.
@@ -133,6 +134,7 @@ class Terms:
         self._slack = _SAME_DATE * self.maturity
         first = written[0] if written[0] > self._slack else 0.0
         self.dates = (first, *written[1:])
+        # Any other time that equals one of these up to rounding is moved onto it, by `_aligned`.
         self._known_times = sorted({0.0, *self.dates})
         # The contract is called with each date as it wrote it, since it may look the date up.
         self._written_settle_dates = {first: written[0]}
@@ -249,7 +251,7 @@ class Terms:
         return {*self.dates, *self.exercise_dates, *(self.exercise_window or ()), *windows}
 
     def chances(self, start: float, end: float) -> list[float]:
-        """The exercise dates in ``(start, end]``, and the last time there of an exercise window."""
+        """The opportunities to exercise in ``(start, end]``. A window gives its last time there."""
         times = [t for t in self.exercise_dates if start < t <= end]
         if self.exercise_window:
             opens, closes = self.exercise_window
@@ -265,7 +267,7 @@ class Terms:
                 return True
         return any(abs(t - date) <= self._slack for date in self.exercise_dates)
 
-    # Declared levels
+    # Declared levels: the spots at which a payment or a new state jumps or bends
 
     @cached_property
     def declared(self) -> bool:
@@ -308,7 +310,8 @@ class Terms:
 
     def exercise(self, t: float, spot: Array, v: Array, state: Array) -> Array:
         """What the holder receives on exercise at ``t``."""
-        if type(t) is float:  # and not a stand-in from `ignores`, which a look-up would read
+        # A trial may pass a stand-in for t, to see if the contract reads it. Leave it unread.
+        if type(t) is float:
             t = self._written_exercise_dates.get(t, t)
         amount = self._call("exercise", t, spot, v, state)
         return _checked_values(f"the result of {self.name}.exercise", t, amount, spot.shape[-1])
@@ -327,33 +330,33 @@ class Terms:
         """Refuse terms whose result for one of these scenarios depends on the other scenarios."""
         count = spot.shape[-1]
         scenarios = spot, _by_scenario(v, count), _by_scenario(state, count)
-        terms: dict[str, Callable[[Array, Array, Array], Array]] = {}
+        methods: dict[str, Callable[[Array, Array, Array], Array]] = {}
         if t in self.dates:
-            terms["settle"] = lambda *scenarios: np.vstack(self.settle(t, *scenarios))
+            methods["settle"] = lambda *scenarios: np.vstack(self.settle(t, *scenarios))
         if self.may_exercise(t):
-            terms["exercise"] = lambda *scenarios: self.exercise(t, *scenarios)
-        for term, evaluate in terms.items():
+            methods["exercise"] = lambda *scenarios: self.exercise(t, *scenarios)
+        for method, evaluate in methods.items():
             if not _is_elementwise(evaluate, scenarios):
                 raise ValueError(
-                    f"{self.name}.{term} must be elementwise: it gets many scenarios at once, "
+                    f"{self.name}.{method} must be elementwise: it gets many scenarios at once, "
                     f"and at t={t:g} its result for one changed with the others; use "
                     "np.maximum(a, b), not np.max, and keep the past in state variables"
                 )
 
-    def _call(self, term: str, t: float, spot: Array, v: Array, state: Array) -> object:
+    def _call(self, method: str, t: float, spot: Array, v: Array, state: Array) -> object:
         """Call the contract's `settle` or `exercise` on copies, which it may change in place."""
         count = spot.shape[-1]
         rows = zip(self.variables, self.flags, _by_scenario(state, count), strict=True)
         named = {name: row != 0 if flag else row for name, flag, row in rows}
-        if type(v) is np.ndarray:  # and not the stand-in from `without_v`
+        if type(v) is np.ndarray:  # the stand-in from `without_v` must be passed on unread
             v = _by_scenario(v, count)
         try:
-            return getattr(self.contract, term)(t, spot.copy(), v, **named)
+            return getattr(self.contract, method)(t, spot.copy(), v, **named)
         except ValueError as error:
             if "truth value of an array" not in str(error):
                 raise
             raise ValueError(
-                f"{self.name}.{term} gets arrays, so it needs np.where, &, | and np.maximum in "
+                f"{self.name}.{method} gets arrays, so it needs np.where, &, | and np.maximum in "
                 "place of if, and, or and max"
             ) from error
 
@@ -374,7 +377,7 @@ def _checked_values(name: str, t: float, given: Values, count: int) -> Array:
     """A contract's result as a finite float for each of ``count`` scenarios."""
     values = np.asarray(given)
     if values.dtype.kind not in "biuf" or not math.isfinite(values.sum()):
-        check.array(f"{name} at t={t:g}", given)  # which says what is wrong
+        check.array(f"{name} at t={t:g}", given)  # raises, and says what is wrong
     if values.ndim == 0:
         return np.full(count, float(values))
     if not values.size == values.shape[-1] == count:
@@ -386,7 +389,7 @@ def _checked_values(name: str, t: float, given: Values, count: int) -> Array:
 
 
 def _is_elementwise(evaluate: Callable[..., Array], scenarios: Sequence[Array]) -> bool:
-    """Whether the results stay the same when the scenarios, ``(spot, v, state)``, are parted.
+    """Whether the results stay the same when the scenarios, ``(spot, v, state)``, are split up.
 
     The scenario with the lowest spot is evaluated alone, and the others in decreasing order.
     """
@@ -402,6 +405,7 @@ def _is_elementwise(evaluate: Callable[..., Array], scenarios: Sequence[Array]) 
 
 def without_v(term: Callable[..., Result], t: float, spot: Array, state: Array) -> Result | None:
     """The result of `Terms.settle` or `Terms.exercise`, or None if the contract reads V there."""
+    # `ignores` makes the call with a stand-in for V, and says whether it went unread.
     results = []
     return results[0] if ignores(lambda v: results.append(term(t, spot, v, state))) else None
 
