@@ -60,7 +60,8 @@ class Dirichlet(BoundaryCondition):
     """``u`` is given on the boundary.
 
     Args:
-        u: A number or a function of ``(t, x, v)``. None holds the terminal value.
+        u: A number or a function of ``(t, x, v)``. None keeps the value that the end has from the
+            terminal values, or from the last event.
 
     Example:
         >>> rebate = fd.Dirichlet(lambda t, x, v: np.exp(-0.02 * t))
@@ -89,7 +90,7 @@ class Neumann(BoundaryCondition):
     slope: BoundaryValue = check.field(check.function_or_number, 0.0)
 
     def weights(self, x: Array) -> Array:
-        return difference_weights(x, x[0], 1)
+        return difference_weights(x, x[0], order=1)
 
     def value(self, t: float, x: Array, v: Array) -> Values:
         return _evaluate(self.slope, t, x, v)
@@ -122,4 +123,4 @@ class LinearExtrapolation(BoundaryCondition):
     """
 
     def weights(self, x: Array) -> Array:
-        return difference_weights(x, x[0], 2)
+        return difference_weights(x, x[0], order=2)

@@ -31,9 +31,10 @@ class Model(ABC):
     - ``x``, with ``x[i]`` of shape ``(nodes, 1)``; for N = 1, ``x`` itself serves;
     - ``v``, with ``v[k]`` of shape ``(paths,)``; for D = 1, ``v`` itself serves.
 
-    Several entries go in nested lists. Products of a function of ``x`` and one of ``v`` are
-    recognised and never multiplied out. A function may change its arguments in place, but must not
-    count on how often it is called: one that does not read ``t`` is called once for many steps.
+    N counts the axes of X, and D the factors of V. Several entries go in nested lists. Products of
+    a function of ``x`` and one of ``v`` are recognised and kept apart, for speed. A function may
+    change its arguments in place, but must not count on how often it is called: one that does not
+    read ``t`` is called once for many steps.
 
     Attributes:
         driver: The :class:`Driver` of V.
@@ -117,7 +118,8 @@ class Model(ABC):
     def correction(self, t: float, x: Values, v: Array) -> Values:
         r"""The coefficients of C, :math:`\sum_{p,q} \beta_{pq}\,\partial_{v_p}\tilde\sigma_{iq}`.
 
-        There are N entries. By default this returns None, and the solver takes finite differences.
+        There are N entries, and :math:`\beta` is :meth:`Driver.beta`. By default this returns None,
+        and the solver takes finite differences.
         """
         return None
 
@@ -137,7 +139,7 @@ def defines(model: Model, name: str) -> bool:
     if method is None:
         return False
     found = regardless(lambda unread: method(unread, unread, unread))
-    if found and _is_zero(found[0]):
+    if found and _is_zero(found[0]):  # ``found`` is empty if the method read an argument
         return False
     try:
         inspect.signature(method).bind("t", "x", "v")

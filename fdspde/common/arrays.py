@@ -1,7 +1,7 @@
 """The package's array types, and the array operations that several of its parts share.
 
-Kernels take the paths in whole SIMD vectors. `padded` brings an array into that form, and the two
-matrix products here do so for their caller.
+Kernels take the paths in whole SIMD vectors of `LANES` doubles. `padded` brings an array into that
+form, and the two matrix products here do so for their caller.
 """
 
 from collections.abc import Callable
@@ -64,7 +64,7 @@ def matmul(matrix: Array, u: Array) -> Array:
         raise ValueError(f"shapes {matrix.shape} and {u.shape} cannot be multiplied")
     paths = u.shape[1]
     out = buffers.empty((len(matrix), padded_count(paths)))
-    dense_product(padded(matrix, 1), padded(u), out)
+    dense_product(padded(matrix, lanes=1), padded(u), out)
     return out[:, :paths]
 
 
@@ -76,7 +76,8 @@ def sparse_matmul(matrix: sparse.csr_array, u: Array, added: Array) -> Array:
     columns = np.asarray(matrix.indices, dtype=np.intp)
     paths = u.shape[1]
     out = buffers.empty((len(added), padded_count(paths)))
-    sparse_product(starts, columns, padded(matrix.data, 1), padded(u), padded(added, 1), out)
+    entries = padded(matrix.data, lanes=1)
+    sparse_product(starts, columns, entries, padded(u), padded(added, lanes=1), out)
     return out[:, :paths]
 
 

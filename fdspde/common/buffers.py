@@ -40,7 +40,7 @@ class _PooledBlock(NamedTuple):
 
 
 class _ThreadBlocks(threading.local):
-    """The blocks of the present thread, the one that was lent last in front."""
+    """The blocks of the present thread, most recently lent first."""
 
     def __init__(self) -> None:
         self._blocks: list[_PooledBlock] = []

@@ -4,7 +4,8 @@ A time grid must hit every date on which a `Curve` changes, even if a user's mod
 from a closure, and even if the change lasts an hour. No list of fields shows such a curve, and no
 sampling of the model's values finds such a change. So curves, tables and parameters report each
 reading of the time to an observer, which `pricing.models.time_dependence` installs while it
-examines a model. At all other times there is no observer, and nothing is reported.
+examines a model. It passes an unreadable stand-in for ``t``, and hands a real time to those that
+report. At all other times there is no observer, and nothing is reported.
 """
 
 import math
@@ -37,7 +38,7 @@ def reported(reader: object, t: float) -> float:
 
 
 def accounted_for(t: float) -> float:
-    """``t``, for a use that adds no dates to a time grid: a smooth one, or one examined apart."""
+    """``t``, for a use that an observer may pass over, as it is smooth or is examined elsewhere."""
     return reported(None, t)
 
 

@@ -11,7 +11,7 @@ fast. Each falls back on ordinary arguments when the code does something that it
 Module         Stands in for                Purpose
 =============  ===========================  =======================================================
 `tracing`      a model's ``x`` and ``v``    keep a product of a node and a path factor apart
-`probing`      any argument, mostly ``t``   prove that a function does not read the argument
+`probing`      any argument, mostly ``t``   show that a function does not read the argument
 `stepwise`     the values in a `Step`       run a stepper's formula once for many steps
 =============  ===========================  =======================================================
 

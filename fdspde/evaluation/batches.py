@@ -1,8 +1,9 @@
 """Evaluate a model for a batch of time steps, as a stepper's formula needs under `stepwise`.
 
-The factors of the coefficients then have the steps as their leading axis. A function that does not
-read the time is called once, with the states of all the steps as more paths. Any other is called
-for each step. Only coefficients that separate can be batched: a field raises `Differs`.
+A coefficient is a sum of terms ``f(node) * g(path)``, and here ``f`` and ``g`` may have the steps
+as their leading axis. A function that does not read the time is called once, with V at all the
+steps as more paths. Any other is called for each step. A coefficient that needs a full
+``(nodes, paths)`` array, a *field*, cannot be batched, and raises `Differs`.
 
 Nothing here checks for NaN. If anything is wrong with a batch, the solver takes its steps one at a
 time, and the plain `Evaluation` then names the fault and its time.
@@ -34,7 +35,7 @@ class BatchEvaluation(Evaluation):
         self._partner: BatchEvaluation | None = None
 
     def share_calls_with(self, other: "BatchEvaluation") -> None:
-        """Let each call of the model also serve the states of ``other``, at the same times."""
+        """Let each call of the model also serve ``other``, which has the same times."""
         self._partner = other
 
     def _read(self, name: str) -> Rows:
@@ -51,6 +52,7 @@ class BatchEvaluation(Evaluation):
         as_paths = states.reshape(len(states), -1)
         if not reader.can_batch(name, self.t, self.x, as_paths):
             raise Differs
+        # ``found`` is empty if the function reads the time.
         if found := regardless(lambda t: reader.read_traced(name, t, self.x, as_paths)):
             rows = _without_fields(found[0])
             return [[_split_by_step(entry, len(self.times)) for entry in row] for row in rows]
@@ -66,7 +68,8 @@ class BatchEvaluation(Evaluation):
         ]
 
     def _beta(self) -> list[list[Values]]:
-        coefficients = self.model.driver.coefficients
+        """The driver's diffusion matrix, whose entries broadcast to ``(steps, paths)``."""
+        coefficients = self.model.driver.coefficients  # gives (alpha, beta)
         factors, steps, paths = self.v.shape
         if found := regardless(lambda t: coefficients(t, self.v.reshape(factors, -1))[1]):
             return [

@@ -96,7 +96,7 @@ class Coefficient:
 
     @property
     def has_field(self) -> bool:
-        """Whether some term does not separate."""
+        """Whether some term has a full ``(nodes, paths)`` array."""
         return any(field is not None for _, _, field in self.terms)
 
     def checked(self, name: str, nodes: int, paths: int) -> "Coefficient":

@@ -1,7 +1,11 @@
 """A model's coefficients at one time, on all nodes and paths: the entry point of this package.
 
-`Evaluation` has a method for each coefficient of the SPDE. It gets the model's own functions from a
-`Reader`, and derives the correction C by finite differences if the model has no formula for it.
+`Evaluation` has a method for each coefficient of the SPDE, and calls the model through a `Reader`.
+If the model has no formula for the operator C, finite differences in V give its coefficients::
+
+    C = sum over p, q of beta[p][q] * (derivative of B_q in v[p]),    dV = alpha dt + beta dB
+
+X has N axes and V has D factors. Each entry is a `Coefficient`, a function of the node and path.
 """
 
 from collections.abc import Callable
@@ -23,8 +27,8 @@ class Evaluation:
     Args:
         model: The model.
         t: The time.
-        x: The grid's points, by axis and node. For a simulation, in which each path has one point,
-            the shape is ``(N, paths)`` or ``(N, 1)``.
+        x: The grid's points, of shape ``(N, nodes)``. For a simulation, in which each path has one
+            point, the shape is ``(N, paths)`` or ``(N, 1)``.
         v: The driver's state, of shape ``(D, paths)``.
         nodes: The count of the grid's nodes, or 1 for a simulation.
         reader: A reader of the model to share with other evaluations.
@@ -60,17 +64,17 @@ class Evaluation:
         return self._rows("discount")[0][0]
 
     def diffusion(self) -> tuple[Rows, Rows]:
-        """Sigma-tilde and sigma-hat, by axis and Brownian motion."""
+        """The loadings of X on the driver's noise and on its own, each with a row for each axis."""
         rows = self._rows("diffusion")
         dimension = len(rows) // 2
         return rows[:dimension], rows[dimension:]
 
     def source(self) -> Coefficient:
-        """The source."""
+        """The ``f`` of the term ``f dt`` in ``-du``."""
         return self._rows("source")[0][0]
 
     def gain(self) -> list[Coefficient]:
-        """The gain, by factor."""
+        """The ``h_k`` of the terms ``h_k u dB_k`` in ``-du``, one for each factor."""
         return self._rows("gain")[0]
 
     def correction(self) -> list[Coefficient]:
@@ -121,6 +125,7 @@ class Evaluation:
             moved = self.v.copy()
             for p, beta_row in enumerate(beta):
                 moved[p] += _DIFFERENCE_STEP * beta_row[q]
+            # The move must not take V below its lower bound.
             restricted = self.model.driver.restrict(moved.reshape(len(moved), -1))
             moved_rows = rows_of(self._with_states(np.reshape(restricted, moved.shape)))
             for i, (moved_row, row) in enumerate(zip(moved_rows, rows, strict=True)):

@@ -5,8 +5,8 @@ The package has short cuts that hold only for its own methods: a compiled loop i
 method must lose the short cut, and a subclass that merely calls ``super()`` must keep it. Comparing
 results at sample points could miss a change that acts elsewhere, such as a cap that is rarely
 reached. So the method is called on stand-ins that cannot be read. If each arrives in its place at
-the built-in method, and the stand-in which that returns comes back untouched, then no argument can
-make the two methods differ.
+the built-in method, and the stand-in which that returns comes back untouched, the override only
+passes the call on. A branch on an argument's ``type``, or on mutable state, would escape notice.
 """
 
 import inspect
@@ -71,7 +71,8 @@ def keeps(instance: object, owner: type, *names: str, keywords: Collection[str] 
         method = getattr(owner, name)
         required = [p for p, needed in _parameters(method).items() if needed and p not in keywords]
         trial = partial(_passes_on, instance, name, method, required, keywords)
-        if regardless(trial, 1 + len(required) + len(keywords)) != [True]:
+        # There is one stand-in for the result, and one for each argument.
+        if regardless(trial, count=1 + len(required) + len(keywords)) != [True]:
             return False
     return True
 

@@ -1,9 +1,15 @@
 """Find out whether a function reads one of its arguments.
 
 A model that does not read the time needs only one call for many time steps. To find out, we call it
-with a stand-in that can be passed on but raises as soon as it is used. If the call returns, its
-result holds for every value of that argument. Comparing the results at a few times could not prove
-as much.
+with a stand-in that can be passed on, but raises on arithmetic, comparison, conversion or access to
+an attribute. Unlike a comparison of the results at a few times, this cannot miss a rare date.
+
+Two things go unnoticed, and callers must allow for them:
+
+- The function may return the stand-in or store it, as ``lambda t: t`` does. So the call under trial
+  must itself use the result, say by converting it to floats, or the caller must inspect it.
+- ``type(t)``, ``callable(t)`` and ``t is None`` do not touch the stand-in, though ``isinstance``
+  with a class of numbers does. What is learned holds only for the branch that the stand-in took.
 """
 
 from collections.abc import Callable
@@ -54,10 +60,10 @@ _forbid_operators()
 
 
 def attempt(call: Callable[[], T]) -> list[T]:
-    """``[call()]``, or an empty list if the call fails because its arguments do not suit it.
+    """``[call()]``, or an empty list if the call fails twice with the same type of exception.
 
-    A failure that does not happen again on a second call has another cause, such as a lost
-    connection, and is raised.
+    Such a failure is put down to arguments that do not suit the function. Any other has some other
+    cause, such as a lost connection, and is raised. The list lets the result itself be None.
     """
     try:
         return [call()]
@@ -71,7 +77,7 @@ def attempt(call: Callable[[], T]) -> list[T]:
 
 
 def regardless(call: Callable[..., T], count: int = 1) -> list[T]:
-    """``[call(*arguments)]`` if the call uses none of so many arguments, and else an empty list."""
+    """``[call(*stand_ins)]`` for ``count`` stand-ins; empty if the call uses one, or fails."""
     uses: list[bool] = []
     try:
         found = attempt(lambda: call(*[_Unreadable(uses) for _ in range(count)]))
@@ -81,5 +87,5 @@ def regardless(call: Callable[..., T], count: int = 1) -> list[T]:
 
 
 def ignores(call: Callable[[Values], object]) -> bool:
-    """Whether ``call`` is sure not to depend on its argument."""
+    """Whether ``call`` runs to its end on a stand-in. What it returns is not inspected."""
     return bool(regardless(call))

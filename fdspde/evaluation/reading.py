@@ -2,15 +2,15 @@
 
 The arguments ``x`` and ``v`` can take three forms, and a function gets the first that works for it.
 
-1. On *traced* arrays, products of a node and a path factor stay apart, which is fast.
+1. On *traced* arrays, a product ``f(node) * g(path)`` keeps its factors apart, which is fast.
 2. On *plain* arrays of the same shapes, the products are multiplied out.
 3. *Flat* arrays list every pair of a node and a path, for code that cannot broadcast.
 
 Tracing is built to be exact in every call, whatever branch the function takes. As a second guard,
 a function is traced only if a trial on three paths gave the same result on plain arrays.
 
-Throughout, ``v`` has the shape ``(D, paths)``. On a grid, ``x`` has the shape ``(N, nodes, 1)``.
-In a simulation each path has one point, so ``x`` has the shape ``(N, paths)`` or ``(N, 1)``.
+Throughout, ``v`` has the shape ``(D, paths)``, for D factors. For N axes, ``x`` has the shape
+``(N, nodes, 1)`` on a grid, and ``(N, paths)`` or ``(N, 1)`` in a simulation.
 """
 
 import math
@@ -63,7 +63,7 @@ class Reader:
         forms = self._forms_of(name, t, x, v) if on_grid else [_on_plain, _on_flat]
         for k, form in enumerate(forms):
             if found := attempt(partial(self._read_finite, form, name, t, x, v)):
-                del forms[:k]
+                del forms[:k]  # on a grid, later calls skip the forms that failed
                 return found[0] or None
         # Every form failed. Raise the error of the arrays that the manual describes, if possible.
         return self._read_finite(_on_plain if _on_plain in forms else _on_flat, name, t, x, v)
@@ -77,9 +77,9 @@ class Reader:
         return self._dense(["discount", "mu", "diffusion"], t, x, v)[:, 0]
 
     def can_batch(self, name: str, t: float, x: Array, v: Array) -> bool:
-        """Whether the states of several steps may be passed to `read_traced` as more paths.
+        """Whether V at several steps may be passed to `read_traced` as more paths.
 
-        The function must be traceable, give no field, and treat each path on its own.
+        The function must be traceable, give only products, and treat each path on its own.
         """
         if self._forms_of(name, t, x, v)[0] is not _on_traced:
             return False
@@ -240,7 +240,7 @@ def _flattened(rows: Rows) -> list[Coefficient]:
 
 
 def _trial_states(v: Array) -> Array:
-    """Three of the states. Two are extreme, since those are likeliest to take another branch."""
+    """V on three paths. Two are extreme, since those are likeliest to take another branch."""
     return v[:, [v[0].argmin(), v.shape[1] // 2, v[-1].argmax()]]
 
 

@@ -1,7 +1,8 @@
 """Find out whether a model may use its driver's integrals over a time step.
 
-A driver supplies the integral of ``scale(V) dB`` over each step, which gives a scheme weak order 2.
-For a model whose noise is not proportional to that scale, the integrals would bias the drift.
+A driver names a function ``scale``, such as ``sqrt(v)``, and supplies the integrals of
+``scale(V) dB`` and ``scale(V)**2 dt`` over each step. They give a scheme weak order 2. A model
+*separates* if its noise is proportional to that function. For any other they would bias the drift.
 """
 
 import numpy as np
@@ -18,7 +19,7 @@ _SAMPLED_PATHS = 16
 # Each factor is set to this many quantiles in turn, from its least to its greatest value.
 _SAMPLED_QUANTILES = 7
 
-# Meanwhile the other factors stay at this quantile. It is above the median, which may be 0.
+# Meanwhile the other factors stay at the quantile of this index: above the median, which may be 0.
 _RESTING_QUANTILE = 4
 
 # This many nodes, spread over the grid, show a dependence on x without the cost of a full grid.
@@ -35,7 +36,7 @@ def separates(model: Model, paths: Paths, points: Array) -> bool:
     it is proportional. This is tried at the first, the middle and the last step, on some of the
     grid's ``points`` and on states that span the range of the paths.
     """
-    if paths.mean is None:
+    if paths.mean is None:  # the driver supplies no integrals
         return False
     samples = np.concatenate([paths.mean[..., :_SAMPLED_PATHS], paths.v[..., :_SAMPLED_PATHS]])
     v = _states_varying_each_factor(samples)
@@ -46,7 +47,8 @@ def separates(model: Model, paths: Paths, points: Array) -> bool:
     has_gain = defines(model, "gain")
     for t in {middles[0], middles[len(middles) // 2], middles[-1]}:
         at = Evaluation(model, float(t), x, v, _SAMPLED_NODES, reader)
-        for row in at.diffusion()[0] + ([at.gain()] if has_gain else []):
+        tilde, _ = at.diffusion()
+        for row in tilde + ([at.gain()] if has_gain else []):
             for k, entry in enumerate(row):
                 values = np.broadcast_to(entry.dense(), (_SAMPLED_NODES, v.shape[1]))
                 varied = slice(k * _SAMPLED_QUANTILES, (k + 1) * _SAMPLED_QUANTILES)
@@ -56,7 +58,7 @@ def separates(model: Model, paths: Paths, points: Array) -> bool:
 
 
 def _states_varying_each_factor(samples: Array) -> Array:
-    """States as columns, in one group for each factor, within which only that factor changes.
+    """Values of V, of shape ``(D, D * quantiles)``. In block ``k`` only factor ``k`` changes.
 
     ``samples`` has the shape ``(times, D, paths)``.
     """

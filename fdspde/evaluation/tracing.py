@@ -5,9 +5,10 @@ thing: where ``+``, ``-``, ``*`` or ``/`` would broadcast a column of nodes agai
 the result is a `TracedProduct`, which records copies of the two. So ``leverage(x) * np.sqrt(v)``
 costs ``nodes + paths`` operations, with no help from its author.
 
-A product keeps its form through further arithmetic. At the first operation that cannot keep the
-form, the product is multiplied out for good, and from then on it hands everything to that array.
-So views, aliases and writes in place are always those of a real array.
+A product's *form* is a `Coefficient`: a sum of terms ``(node factor, path factor, field)``, where a
+field is a full ``(nodes, paths)`` array or None. Further arithmetic keeps the form. At the first
+operation that cannot, the product is multiplied out for good, and from then on it hands everything
+to that array. So views, aliases and writes in place are always those of a real array.
 """
 
 import operator
@@ -132,6 +133,7 @@ def _operand(value: Values) -> tuple[Coefficient, Shape] | None:
 
 
 def _power(base: Coefficient, exponent: float) -> Coefficient | None:
+    """``base**exponent``, or None if that is not a short sum of products."""
     if len(base.terms) != 1 or base.has_field:
         return _multiply(base, base) if exponent == 2 else None
     node, path, _ = base.terms[0]

@@ -1,8 +1,12 @@
 """Find the breaks, which are the kinks and jumps, of functions known only by their values.
 
 A smooth function's curvature changes slowly from sample to sample, and a break makes it stand out
-from that nearby (`kernels.breaks.sharpness`). Each run of samples that stand out is a bracket. The
+from that nearby. Such a sample is *sharp*, and each run of sharp samples gives a *bracket*. The
 bracket is sampled again, more finely, until it is tiny or the function proves smooth there.
+
+Many cases, such as the states of a contract, are searched at once. Each is a *row*, with breaks of
+its own. Distances near a point ``x`` are relative to its *magnitude*, ``max(abs(x), size)``. The
+argument ``size`` thus keeps them from vanishing near 0.
 """
 
 from collections.abc import Callable
@@ -13,20 +17,20 @@ import numpy as np
 from ..common.arrays import Array, Indices
 from ..kernels.breaks import sharpness
 
-#: A callable from pairs of a row and a point to some functions' values, by function and pair.
-#: Each row is a separate case, such as one state of a contract, and has breaks of its own.
+#: ``functions(rows, points)`` gives values of shape ``(functions, pairs)``, where pair ``i`` is the
+#: row ``rows[i]`` at the point ``points[i]``.
 Functions = Callable[[Indices, Array], Array]
 
-#: A point is surely on one side of a located break if it is this share of its size away.
+#: A point is surely on one side of a located break if it is this share of its magnitude away.
 MARGIN = 1e-7
 
-# Breaks are located to this share of their size, well within the margin.
+# Breaks are located to this share of their magnitude, well within the margin.
 _PRECISION = 1e-9
 
-# Two located breaks that are closer than this share of their size are one.
+# Two located breaks that are closer than this share of their magnitude are one.
 _SAME_BREAK = 4 * MARGIN
 
-# A bracket that has shrunk to this share of its size holds a break, even if rounding then hides it.
+# A bracket narrower than this share of its magnitude holds a break, even if rounding then hides it.
 _SURE_WIDTH = 1e-6
 
 # Each round samples a bracket at these shares of its width, and keeps a twentieth of it or so.
@@ -35,7 +39,7 @@ _BRACKET_SHARES = np.linspace(0, 1, 65)
 # A bracket that is still wide after this many rounds holds steep, smooth growth and no break.
 _MOST_ROUNDS = 14
 
-# A row keeps only its sharpest breaks beyond this count. More are noise, or a fine staircase.
+# A row keeps at most this many brackets, the sharpest. More are noise, or a fine staircase.
 _MOST_BREAKS = 128
 
 # The most pairs in one call of the functions, which bounds the memory.
@@ -60,18 +64,17 @@ class Breaks(NamedTuple):
     def grouped(self, size: float = 0.0) -> tuple[Array, Indices]:
         """The distinct points, in order, and how many rows break at each."""
         points = np.sort(self.points)
-        is_new = np.diff(points, prepend=-np.inf) > _SAME_BREAK * _sizes(points, size)
+        is_new = np.diff(points, prepend=-np.inf) > _SAME_BREAK * _magnitudes(points, size)
         return points[is_new], np.diff(np.flatnonzero(is_new), append=len(points))
 
 
-def _sizes(points: Array, least: float) -> Array:
-    """What distances near some points are relative to: their magnitudes, but at least ``least``."""
-    return np.maximum(np.abs(points), least)
+def _magnitudes(points: Array, size: float) -> Array:
+    return np.maximum(np.abs(points), size)
 
 
 def sides(points: Array, size: float = 0.0) -> Array:
     """The points just below and just above some breaks, along a last axis."""
-    gaps = MARGIN * _sizes(points, size)
+    gaps = MARGIN * _magnitudes(points, size)
     return np.stack([points - gaps, points + gaps], axis=-1)
 
 
@@ -88,7 +91,7 @@ def locate_breaks(
         samples: Increasing points. Their spacing should change smoothly.
         known: Distinct, increasing points where breaks are likely. Testing those is far cheaper
             than a search, and works however close together they are.
-        size: Precision is relative to a point's magnitude, or to this if that is smaller.
+        size: The least magnitude that precision is relative to.
     """
     known = np.empty(0) if known is None else known[(samples[0] < known) & (known < samples[-1])]
     # Each known point gets a sample on either side, with no other sample between the two.
@@ -115,7 +118,7 @@ def persist(functions: Functions, breaks: Breaks, size: float = 0.0) -> Indices:
     """The indices of the given breaks at which these functions break too."""
     if not len(breaks.rows):
         return breaks.rows
-    gaps = MARGIN * _sizes(breaks.points, size)
+    gaps = MARGIN * _magnitudes(breaks.points, size)
     sharp = _sharpness(
         functions, breaks.rows, breaks.points[:, None] + np.outer(gaps, _TEST_OFFSETS)
     )
@@ -123,7 +126,7 @@ def persist(functions: Functions, breaks: Breaks, size: float = 0.0) -> Indices:
 
 
 def _sharpness(functions: Functions, rows: Indices, points: Array) -> Array:
-    """How far each sample's bend stands out, or 0. ``points`` is by row, or has one for all."""
+    """How sharp each sample is, or 0. ``points`` has the shape ``(len(rows) or 1, samples)``."""
     shape = len(rows), points.shape[1]
     values = functions(rows.repeat(shape[1]), np.broadcast_to(points, shape).ravel())
     return sharpness(np.ascontiguousarray(values, dtype=float).reshape(-1, *shape), points)
@@ -132,17 +135,17 @@ def _sharpness(functions: Functions, rows: Indices, points: Array) -> Array:
 def _narrow_down(
     functions: Functions, rows: Indices, points: Array, sharp: Array, size: float
 ) -> list[Breaks]:
-    """Locate the breaks that some sharp samples point to. Close breaks part on the way.
+    """Locate the breaks that some sharp samples point to. Finer samples separate close ones.
 
-    ``points`` and ``sharp`` are by entry of ``rows`` and sample. After the first round, each entry
-    is one bracket, so a row may occur several times.
+    ``points`` and ``sharp`` have the shape ``(len(rows), samples)``. After the first round ``rows``
+    has an entry for each bracket, so a row may occur several times.
     """
     found = []
     for _ in range(_MOST_ROUNDS):
         if not sharp.any():
             break
         rows, lower, upper = _brackets(rows, points, sharp)
-        widths = (upper - lower) / np.maximum(_sizes(lower, size), _sizes(upper, size))
+        widths = (upper - lower) / np.maximum(_magnitudes(lower, size), _magnitudes(upper, size))
         points = lower[:, None] + np.outer(upper - lower, _BRACKET_SHARES)
         sharp = np.zeros(points.shape)
         wide = widths > _PRECISION

@@ -37,12 +37,12 @@ class LineInterpolation:
         self._weights *= math.factorial(order)
 
     def __call__(self, u: Array) -> Array:
-        """Take values by layer, node and column to values by layer, point and column."""
+        """Take values of shape ``(layers, nodes, columns)`` to ``(layers, points, columns)``."""
         if u.shape[1] != self._size:
             raise ValueError(f"u must have {self._size} nodes, got the shape {u.shape}")
         return local_product(self._first, self._weights, np.ascontiguousarray(u))
 
     def matrix(self) -> sparse.csr_array:
-        """The interpolation as a sparse matrix, by point and node."""
+        """The interpolation as a sparse matrix of shape ``(points, nodes)``."""
         columns = self._first[:, None] + np.arange(self._weights.shape[1])
         return rows_of(self._weights, columns, self._size)

@@ -1,4 +1,4 @@
-"""The built-in grids of one axis."""
+"""The built-in grids of one axis. "The paper" is that of Das, Guo and Loeper."""
 
 from collections.abc import Sequence
 

@@ -62,7 +62,7 @@ def smooth(
         return cells(np.asarray(function(cells.points), dtype=float), filtered)
 
     order = _GAUSS_POINTS_ON_TWO_AXES if len(axes) == 2 else _GAUSS_POINTS_ON_MORE_AXES
-    rules = [CellAverage(x, (), order) for x in axes]
+    rules = [CellAverage(x, breaks=(), order=order) for x in axes]
     first, *others = rules
     calls = 1 + math.prod(len(rule.points) for rule in rules) // _POINTS_PER_CALL
     # Each call takes some points of the first axis, and is averaged along the other axes at once.
@@ -94,7 +94,7 @@ class CellAverage:
         self._x = np.array(x, dtype=float)
         cuts = np.array(sorted(breaks), dtype=float)
         self.points, self._nodes, self._weights = quadrature(self._x, cuts, *_gauss_rule(order))
-        # On an uneven grid a kernel's centre of mass is beside its node, which `corrected` mends.
+        # On an uneven grid the average of x itself is beside its node, which `corrected` mends.
         self._centres = self._averages(self.points[:, None]).reshape(-1)
 
     def __call__(self, values: Array, filtered: bool = True) -> Array:
@@ -111,17 +111,17 @@ class CellAverage:
         """The unfiltered averages of a table that has few nonzero columns at each point.
 
         Args:
-            columns: The column of each nonzero entry, by entry and point.
+            columns: The column of each nonzero entry, of shape ``(entries, points)``.
             values: The entries, in the same layout.
 
         Returns:
-            The columns that have any entry, and their averages, by node and column.
+            The columns that have any entry, and their averages, of shape ``(nodes, columns)``.
         """
         if not columns.shape == values.shape == (len(values), len(self.points)):
             raise ValueError(f"expected entries for each of {len(self.points)} points")
         table = np.ascontiguousarray(columns), np.ascontiguousarray(values)
         used, means = sparse_averages(len(self._x), self._nodes, self._weights, *table)
-        return used, corrected(means, self._x, self._centres, False)
+        return used, corrected(means, self._x, self._centres, filtered=False)
 
     def _averages(self, columns: Array) -> Array:
         return averages(len(self._x), self._nodes, self._weights, columns)

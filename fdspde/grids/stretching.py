@@ -47,7 +47,7 @@ class Stretch:
         return sum(c.weight * math.asinh((x - c.centre) / c.width) for c in self.crowds)
 
     def nodes(self, lower: float, upper: float, count: int) -> Array:
-        """So many points from one end to the other, evenly spaced in ``y``."""
+        """``count`` points from ``lower`` to ``upper``, evenly spaced in ``y``."""
         start, end = self.at(lower), self.at(upper)
         return self.inverse(start + (end - start) / (count - 1) * np.arange(count))
 

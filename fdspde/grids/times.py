@@ -1,4 +1,8 @@
-"""Times that hit given dates exactly."""
+"""The times at which steps begin and end. They must hit given dates, such as those of events.
+
+`time_grid` makes one array of times. A `TimeGrid` makes one for each level of refinement, by
+cutting every step into equal numbers of parts, as extrapolation needs.
+"""
 
 from bisect import bisect_left
 from collections.abc import Sequence
@@ -12,7 +16,7 @@ from numpy.typing import ArrayLike
 from ..common import validation as check
 from ..common.arrays import Array
 
-#: Two times closer than this share of the horizon are the same time.
+#: Two times closer than this share of the last time are the same time.
 RESOLUTION = 1e-12
 
 
@@ -32,14 +36,15 @@ def time_grid(maturity: float, steps: int, dates: ArrayLike = ()) -> Array:
     steps = check.integer("steps", steps, minimum=1)
     slack = RESOLUTION * maturity
     given = sorted(check.array("dates", dates).ravel().tolist())
-    apart = (b for a, b in pairwise([-np.inf, *given]) if b - a > slack)
-    knots = np.array([0.0, *(t for t in apart if slack < t < maturity - slack), maturity])
+    distinct = (b for a, b in pairwise([-np.inf, *given]) if b - a > slack)
+    knots = np.array([0.0, *(t for t in distinct if slack < t < maturity - slack), maturity])
     if steps < len(knots):
         return knots
-    lengths = np.diff(knots)
-    counts = np.maximum((max(steps - len(lengths), 0) * lengths / maturity).astype(int), 1)
+    # Each gap gets at least one step and about its share. The rest go where steps are longest.
+    gaps = np.diff(knots)
+    counts = np.maximum((max(steps - len(gaps), 0) * gaps / maturity).astype(int), 1)
     while counts.sum() < steps:
-        counts[np.argmax(lengths / counts)] += 1
+        counts[np.argmax(gaps / counts)] += 1
     return np.interp(np.arange(counts.sum() + 1), np.append(0, counts.cumsum()), knots)
 
 
@@ -48,15 +53,15 @@ class Span(NamedTuple):
 
     end: float
     steps: int = 1
-    """The count of its steps before any is cut."""
+    """The count of steps on the coarsest level."""
     power: float = 1.0
-    """With 1 the steps are equal. With ``p > 1`` the time since the span's start grows like the
-    step's index to the power ``p``. With ``p < -1`` the time left to its end does, with ``-p``."""
+    """How the steps are graded. With ``p > 0``, step ``k`` of ``n`` ends at the share ``(k/n)**p``
+    of the span: 1 gives equal steps, and 2 short ones at the start. ``-p`` is the mirror image."""
 
 
 @attrs.frozen
 class TimeGrid:
-    """Time steps at every level of refinement. The ends of the spans are among the times of all."""
+    """Time steps at every level of refinement. Every level hits the end of each span."""
 
     start: float
     spans: Sequence[Span]
@@ -69,19 +74,19 @@ class TimeGrid:
 
     @property
     def steps(self) -> int:
-        """The count of steps before any is cut."""
+        """The count of steps on the coarsest level."""
         return sum(span.steps for span in self.spans)
 
     def times(self, parts: int = 1) -> Array:
-        """The times with each of the coarsest steps cut into ``parts``."""
+        """The times with each coarsest step cut into ``parts``, under its span's grading."""
         times = [self.start]
         for end, steps, power in self.spans:
             length, count = end - times[-1], steps * parts
             if power < 0:
-                left = [(k / count) ** -power for k in range(count - 1, -1, -1)]
+                remaining = [(k / count) ** -power for k in range(count - 1, -1, -1)]
             else:
-                left = [1 - (k / count) ** power for k in range(1, count + 1)]
-            times += [end - length * share for share in left]
+                remaining = [1 - (k / count) ** power for k in range(1, count + 1)]
+            times += [end - length * share for share in remaining]
         return np.array(times)
 
 
@@ -91,12 +96,14 @@ def not_after(t: float, date: float) -> bool:
 
 
 def indices(name: str, dates: ArrayLike, times: Array) -> list[int]:
-    """Where each date stands in ``times``."""
-    wanted, listed, found = check.array(name, dates).ravel().tolist(), times.tolist(), []
+    """The index of each date in ``times``. If one is missing, the error calls them ``name``."""
+    listed, found = times.tolist(), []
+    # A date that `time_grid` merged with a neighbour may be a few resolutions from its time.
     slack = 4 * RESOLUTION * max(abs(listed[0]), abs(listed[-1]))
-    for date in wanted:
+    for date in check.array(name, dates).ravel().tolist():
         i = min(bisect_left(listed, date), len(listed) - 1)
-        i -= i > 0 and date - listed[i - 1] < listed[i] - date
+        if i > 0 and date - listed[i - 1] < listed[i] - date:  # the time before is nearer
+            i -= 1
         if abs(listed[i] - date) > slack:
             raise ValueError(
                 f"{name} must be among the times of the paths, but {date:g} is not; "

@@ -110,7 +110,7 @@ class BackwardSolver:
             terminal: The values at the last time: a function of ``x`` (``x[i]`` for N > 1), or an
                 array of shape ``grid.shape``, ``(nodes,)`` or ``(nodes, paths)``.
                 :func:`smooth` prepares values that have kinks.
-            paths: From the model's driver; :meth:`Driver.well_posed` selects that form.
+            paths: From the model's driver, or from :meth:`Driver.well_posed` for that form.
             times: When ``u`` is wanted, after that time's events. By default at the first time.
             rough: Whether the terminal values may have kinks. Pass False to continue a solve.
 
@@ -134,7 +134,7 @@ class BackwardSolver:
 
         For each path, ``result @ terminal`` equals ``initial @ solve(terminal)``, whatever the
         terminal values. If ``initial`` interpolates at a point, the result is the conditional
-        probability of each node. The boundary conditions must be homogeneous, or held, and
+        probability of each node. Each boundary condition must have the value 0 or None, and
         the model must have no source.
 
         Args:
@@ -150,6 +150,7 @@ class BackwardSolver:
         schedule, kinks = schedule_of(self.events, paths.times, 0, max(snapshots.wanted))
         for i in snapshots.wanted:
             schedule[i] = [snapshots.observer, *schedule.get(i, ())]
+        # The weights at a wanted time are to meet terminal values, which may have kinks.
         march = March(self, paths, kinks | set(snapshots.wanted), stops=schedule.keys())
         weights = self._on_nodes_and_paths("initial", initial, paths)
         sweep_forward(weights[None], march, schedule, self.grid, paths)

@@ -1,7 +1,8 @@
 """The operators L, B and C of the SPDE, on a grid and along a batch of paths.
 
+The SPDE is ``-du = (L - C) u dt + sum_k B_k u dB_k``, for X with N axes and V with D factors.
 `Operators` combines a model's coefficients with the grid's difference matrices. `Equation` holds
-what all the time steps of one batch of paths share, and makes `Operators` at any time and state.
+what the time steps of one batch of paths share, and makes `Operators` at any time and value of V.
 """
 
 from collections.abc import Iterable, Sequence
@@ -36,7 +37,8 @@ class Operators:
     r"""The SPDE's operators at one time and one state of the driver, built when asked for.
 
     A stepper gets them from its :class:`Step`. Their rows on the boundary are zero, and they
-    respect the boundary conditions.
+    respect the boundary conditions. Below, ``a`` is the covariance matrix of X, ``c`` the
+    :meth:`Model.discount` and ``h`` the :meth:`Model.gain`.
 
     Example:
         >>> class ExplicitEuler(fd.TimeStepper):
@@ -117,7 +119,9 @@ class Operators:
         return terms
 
     def _generator(self, loadings: Rows, drift: Sequence[Coefficient]) -> Operator:
-        return self._assemble(drift, loadings, 0.5, -self._evaluation.discount())
+        """The generator of ``dX = drift dt + loadings dW``, less the discount."""
+        discount = self._evaluation.discount()
+        return self._assemble(drift, loadings, second_order_scale=0.5, zeroth_order=-discount)
 
     def _assemble(
         self,
@@ -167,7 +171,8 @@ class Equation:
         space: The grid with its boundary conditions.
         paths: From the model's driver.
         kinked: For each time, whether the values may have kinks there.
-        separable: What `separates` says of the model, or None to find out if a stepper needs it.
+        separable: Whether the model's noise is proportional to `Driver.scale`, so that a stepper
+            may use the driver's integrals over a step. With None, a trial finds out when needed.
 
     Attributes:
         lengths: The length of each step.
@@ -190,13 +195,13 @@ class Equation:
         self._latest_ends: dict[int, Operators] = {}
 
     def integrals(self) -> tuple[Array, Array]:
-        """For each step, the state and the increments of B that stand for the whole step."""
+        """For each step, the value of V and the increments of B that stand for the whole step."""
         if self._separable is None:
             self._separable = separates(self.model, self.paths, self.space.points)
         return self.paths.integrals(self._separable)
 
     def evaluation(self, t: Values, v: Values) -> Evaluation:
-        """The model's coefficients at a time and a state, either of which may be a `Stepwise`."""
+        """The coefficients at ``t`` and ``v``. A `Stepwise` has a value for each of many steps."""
         x, nodes = self.space.points, self.space.size
         if type(t) is not Stepwise and type(v) is not Stepwise:
             return Evaluation(self.model, t, x, v, nodes, self._reader)

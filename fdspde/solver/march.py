@@ -1,8 +1,9 @@
 """Take values through the time steps of one batch of paths, between two events.
 
-A step has three parts: the stepper's operator (`propagators`), and half of the source and the jumps
-at either end (`split_terms`). Around each part, the values on the boundary are exchanged for the
-data of the boundary conditions, as `space` explains.
+A step has three parts: half of the source and the jumps (`split_terms`), the stepper's operator
+(`propagators`), and the other half. Each part acts on values in *state form*, in which a boundary
+node stores its condition's datum: `Space.to_state` puts the data in, and `Space.to_values` restores
+the true values. The data may depend on the time and on V, so each part gets its own.
 """
 
 from collections.abc import Collection
@@ -46,10 +47,11 @@ class March:
         solver: Gives the model, the stepper, the grid and the boundary conditions.
         paths: From the model's driver.
         kinks: The indices of the times at which the values may have kinks.
-        separates: What `separates` says of the model, if the caller knows.
+        separates: Whether the model's noise is proportional to `Driver.scale`, so that a stepper
+            may use the driver's integrals over a step. With None, a trial finds out when needed.
         stops: The indices of the times at which the caller changes or reads the values; by default
-            all. At any other time the values are midway through the jumps, and the caller may only
-            combine them linearly across paths.
+            all. At any other time, the half steps of jumps that meet there are applied as one. The
+            values then lack a half, and the caller may only combine them linearly across paths.
     """
 
     def __init__(
@@ -62,7 +64,8 @@ class March:
     ) -> None:
         _check_paths(paths, solver.model.driver.factors)
         if paths.correction is not None:
-            # The correction multiplies the same B as the noise does, so the two go in together.
+            # Paths from `Driver.well_posed` have the noise term B u (dB - correction), in which
+            # the correction is a drift that reversing time brings. Steppers see the difference.
             paths = attrs.evolve(paths, dB=paths.dB - paths.correction, correction=None)
         space = self._space = solver.space
         self._steps = len(paths.dB)
@@ -72,7 +75,7 @@ class March:
         self._backward = Propagators(self._equation, solver.stepper, backward=True)
         self._forward = Propagators(self._equation, solver.stepper, backward=False)
 
-        # Boundary data that read neither the time nor V are computed once.
+        # This list holds the boundary data if they read neither the time nor V, and is else empty.
         self._constant_data = regardless(lambda unread: space.data(unread, unread, len(paths)))
         self._latest_data: dict[int, Array] = {}
         if stops is None or not self._constant_data:
@@ -84,8 +87,8 @@ class March:
     def back(self, u: Array, later: int, earlier: int, control: Control | None = None) -> Array:
         """The values at ``times[earlier]``, from ``u`` at ``times[later]``, which is overwritten.
 
-        A ``control`` is called after each step. It may only combine each row's entries linearly
-        across paths.
+        ``control(u, index)`` is called after each step, to subtract control variates in place. It
+        sees ``u`` in state form, and so may only combine each node's entries linearly across paths.
         """
         u = self._padded(u, earlier, later)
         while later > earlier:
@@ -94,14 +97,14 @@ class March:
             early_data = self._boundary_data(step)
             self._split_back(u, step, LATE, late_data)
             self._space.to_state(u, _mean_data(early_data, late_data))
-            most = later - earlier if self._joins_steps else 1
-            later -= self._backward.advance(u, step, most, control)
+            most_steps = later - earlier if self._joins_steps else 1
+            later -= self._backward.advance(u, step, most_steps, control)
             self._space.to_values(u, early_data)
             self._split_back(u, later, EARLY, early_data)
         return u[..., : self._paths]
 
     def forward(self, weights: Array, earlier: int, later: int) -> Array:
-        """The transpose of `back`. The array ``weights`` is overwritten."""
+        """The transpose of `back`. It overwrites ``weights``, such as the nodes' probabilities."""
         weights = self._padded(weights, earlier, later)
         while earlier < later:
             data = self._boundary_data(earlier)
@@ -109,13 +112,14 @@ class March:
                 raise ValueError("boundaries must have the value 0 or None for the adjoint sweep")
             self._split_forward(weights, earlier, EARLY, data)
             self._space.to_values(weights, data, transposed=True)
-            most = later - earlier if self._joins_steps else 1
-            earlier += self._forward.advance(weights, earlier, most)
+            most_steps = later - earlier if self._joins_steps else 1
+            earlier += self._forward.advance(weights, earlier, most_steps)
             self._space.to_state(weights, data, transposed=True)
             self._split_forward(weights, earlier - 1, LATE, data)
         return weights[..., : self._paths]
 
     def _split_back(self, u: Array, step: int, end: int, data: Array) -> None:
+        """Apply the source and the jumps at the `EARLY` or the `LATE` end of a step."""
         if self._split_terms.act_at(step, end):
             self._space.to_state(u, data)
             self._split_terms.back(u, step, end)
@@ -128,7 +132,7 @@ class March:
             self._space.to_state(weights, data, transposed=True)
 
     def _padded(self, u: Array, earlier: int, later: int) -> Array:
-        """Check the arguments of a march, and pad the values for the kernels."""
+        """Check the arguments of a march, and repeat the last path to fill a SIMD vector."""
         shape = self._space.size, self._paths
         if u.shape[1:] != shape:
             raise ValueError(f"u must have layers of the shape {shape}, got {u.shape}")
@@ -147,7 +151,7 @@ class March:
 
 
 def _mean_data(early: Array, late: Array) -> Array:
-    """The boundary data within a step. NaN marks a value that is held."""
+    """The boundary data within a step. NaN marks a datum that stays as ``u`` implies it."""
     if early is late:
         return early
     return np.where(np.isnan(late), early, (early + late) / 2)

@@ -1,8 +1,10 @@
-"""Get each time step's operator from the stepper, and apply it to a state.
+"""Get each time step's operator, its *propagator*, from the stepper, and apply it to values.
 
-For N = 1 the stepper's formula is run once for a batch of steps (see `evaluation.stepwise`), and
-its result is packed as one `Program`. Taking a step is then only a call of the kernel. Steps that
-cannot be batched or packed are taken one at a time.
+On a grid of one axis the stepper's formula is run once for a batch of steps, and its result is
+packed as one `Program`. Taking a step is then only a call of the kernel. If the formula cannot
+treat the steps alike, as under ``if step.rough``, it raises `Differs`, and the batch is split.
+
+``u`` is ``(layers, nodes, paths)``, padded to whole SIMD vectors, with data on the boundary.
 """
 
 import math
@@ -23,17 +25,17 @@ from ..steppers.base import TimeStepper
 from .equation import Equation, StepIndex
 from .step import Step
 
-# The most steps times paths in a batch, so that its weights stay in the processor's last cache.
+# The most steps times paths in a batch, so that its coefficients stay in the processor's cache.
 _MOST_BATCH_WEIGHTS = 2**17
 
-# The most steps times paths times nodes, so that a coefficient that turns out not to separate
-# still fits in memory.
+# The most steps times paths times nodes, so that a coefficient still fits in memory if it turns
+# out not to be a product f(node) * g(path).
 _MOST_BATCH_VALUES = 2**24
 
 # The most steps in a batch, so that a march which stops early has not prepared many in vain.
 _MOST_BATCH_STEPS = 64
 
-#: Changes padded layers of states in place, just after the step back to the time with an index.
+#: ``control(u, i)`` subtracts control variates in place, just after the step back to ``times[i]``.
 Control: TypeAlias = Callable[[Array, int], None]
 
 
@@ -67,12 +69,12 @@ class Propagators:
         # The steps of the present batch, by index. None marks a step that is taken alone.
         self._batch: dict[int, _PackedStep | None] = {}
 
-    def advance(self, state: Array, index: int, most: int, control: Control | None = None) -> int:
-        """Take a state, in place, through the step ``index`` and up to ``most`` steps in all.
+    def advance(self, u: Array, index: int, most: int, control: Control | None = None) -> int:
+        """Take ``u``, in place, through the step ``index`` and up to ``most`` steps in all.
 
         Returns the count of the steps taken, which is at least 1.
         """
-        checkpoint()
+        checkpoint()  # raises if the task is cancelled
         if index not in self._batch:
             self._prepare_batch(index)
         packed = self._batch[index]
@@ -80,15 +82,15 @@ class Propagators:
         steps_per_call = 1 if control else count
         for done in range(0, count, steps_per_call):
             if packed:
-                finite = packed.program.run(state, state, packed.row + done, steps_per_call)
+                finite = packed.program.run(u, u, first=packed.row + done, count=steps_per_call)
             else:
-                finite = self._apply(self._propagator(int(index)), state)
+                finite = self._apply(self._propagator(int(index)), u)
             if not finite:
                 raise FloatingPointError(
                     f"{type(self._stepper).__name__} gave NaN or infinity; it may need more steps"
                 )
             if control:
-                control(state, index - done)
+                control(u, index - done)
         return count
 
     def _propagator(self, index: StepIndex) -> Operator:
@@ -101,13 +103,13 @@ class Propagators:
             raise ValueError(f"{name} must have the size {size}, got {operator.size}")
         return operator
 
-    def _apply(self, operator: Operator, state: Array) -> bool:
-        """Apply one step's operator in place, and say whether the state stays finite."""
+    def _apply(self, operator: Operator, u: Array) -> bool:
+        """Apply one step's operator in place, and say whether ``u`` stays finite."""
         if program := compiled(operator, self._paths):
-            return program.run(state, state)
-        for layer in state:
+            return program.run(u, u)
+        for layer in u:
             layer[...] = padded(operator @ layer[:, : self._paths])
-        return math.isfinite(state.sum())
+        return math.isfinite(u.sum())
 
     def _prepare_batch(self, index: int) -> None:
         """Pack the steps that come next from ``index`` on, in as few programs as possible."""
@@ -126,7 +128,7 @@ class Propagators:
             except Differs as difference:
                 if (keys := difference.keys) is None:
                     self._batch_size = 1  # later batches would fail in the same way
-                else:
+                else:  # the keys are what the formula asked for, such as each step's ``rough``
                     parts = [group[keys == key] for key in np.unique(keys)]
                     groups += [part for part in parts if 0 < len(part) < len(group)]
 
@@ -149,6 +151,7 @@ class Propagators:
         return program
 
     def _record(self, program: Program, steps: Indices) -> None:
+        """Note each step's row in the program, whose rows are in the order of the march."""
         in_order = (steps[::-1] if self._backward else steps).tolist()
         consecutive = 0
         for row in reversed(range(len(in_order))):

@@ -1,4 +1,8 @@
-"""Euler increments of X along the driver's paths: the Monte-Carlo side of Feynman-Kac."""
+"""Euler increments of X along given paths of V, for code that simulates X instead of solving for u.
+
+A step adds ``mu dt + sigma_tilde dB + sigma_hat dB_hat`` to X. B drives V and comes with the paths.
+B-hat is X's own noise, which the caller draws or integrates out. X has N axes, and V has D factors.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,19 +17,19 @@ from ..evaluation.probing import regardless
 from ..evaluation.reading import Reader
 from ..model import Model
 
-# Steps that share one call of a model have at most this many paths in all, to stay in the cache.
+# The most steps times paths in one call of a model, so that its arrays stay in the cache.
 _MOST_PATHS_PER_CALL = 2**14
 
 
 class Increments(NamedTuple):
-    """What one step adds to X, with the coefficients frozen at its start.
+    """The parts of one step of X, with the coefficients at its starting X and its middle time.
 
     Attributes:
-        drift: ``mu dt``, by axis and path.
-        noise: The move that comes from B, the driver's Brownian motion, by axis and path.
-        own: Sigma-hat, by axis, Brownian motion and path. The caller supplies those motions.
-        shared: The variance of ``noise``, by axis and path.
-        discount: The rate of discount times ``dt``, by path.
+        drift: ``mu dt``, of shape ``(N, paths)``.
+        noise: ``sigma_tilde dB``, of shape ``(N, paths)``.
+        own: ``sigma_hat`` alone, of shape ``(N, own motions, paths)``.
+        shared: ``sigma_tilde**2 dt``, the variance of ``noise``, of shape ``(N, paths)``.
+        discount: The rate of discount times ``dt``, of shape ``(paths,)``.
     """
 
     drift: Array
@@ -36,7 +40,7 @@ class Increments(NamedTuple):
 
 
 def own_motions(model: Model, t: float, x: Array) -> int:
-    """How many Brownian motions X has besides the driver's."""
+    """The count of Brownian motions in B-hat, from one call of the model at the point ``x``."""
     v = np.reshape(np.array(model.driver.v0, dtype=float), (-1, 1))
     _, hat = Evaluation(model, t, np.reshape(x, (-1, 1)), v).diffusion()
     return len(hat[0])
@@ -47,17 +51,21 @@ def increments(model: Model, paths: Paths, x: Array, separates: bool) -> Iterato
 
     The caller moves ``x`` in place between the steps. ``x`` may instead be one fixed column for all
     paths, and a model that does not read the time is then called once for many steps.
+
+    ``separates`` says that ``sigma_tilde`` is a multiple of a function f(V) whose integrals the
+    paths hold. V and dB are then chosen to reproduce ``∫ f² dt`` and ``∫ f dB`` over each step.
+    Otherwise V is taken at the step's start.
     """
     reader = Reader(model)
-    states, dB = paths.integrals(separates)
+    v, dB = paths.integrals(separates)
     lengths = np.diff(paths.times)
     first = 0
 
     batch = _MOST_PATHS_PER_CALL // len(paths) if x.shape[1] < len(paths) else 1
     while (count := min(batch, len(dB) - first)) > 1:
-        checkpoint()
+        checkpoint()  # raises if the task is cancelled
         steps = slice(first, first + count)
-        together = _steps_together(reader, lengths[steps], x, states[steps], dB[steps])
+        together = _steps_together(reader, lengths[steps], x, v[steps], dB[steps])
         if not together:
             break
         yield from together
@@ -66,7 +74,7 @@ def increments(model: Model, paths: Paths, x: Array, separates: bool) -> Iterato
     for i in range(first, len(dB)):
         checkpoint()
         middle = (paths.times.item(i) + paths.times.item(i + 1)) / 2
-        yield _increments(reader, middle, lengths.item(i), x, states[i], dB[i])
+        yield _increments(reader, middle, lengths.item(i), x, v[i], dB[i])
 
 
 def _increments(
@@ -88,16 +96,18 @@ def _increments(
 
 
 def _steps_together(
-    reader: Reader, lengths: Array, x: Array, states: Array, dB: Array
+    reader: Reader, lengths: Array, x: Array, v: Array, dB: Array
 ) -> list[Increments]:
-    """The increments of several steps, taken as more paths; none if the model reads the time."""
-    paths = states.shape[2]
+    """The increments of several steps from one call of the model; none if it reads the time."""
+    paths = v.shape[2]
+    # The steps are laid side by side, as if they were more paths.
     dt = lengths.repeat(paths)
-    all_states, all_dB = np.concatenate(states, axis=1), np.concatenate(dB, axis=1)
-    found = regardless(lambda t: _increments(reader, t, dt, x, all_states, all_dB))
-    if not found:
+    all_v, all_dB = np.concatenate(v, axis=1), np.concatenate(dB, axis=1)
+    found = regardless(lambda t: _increments(reader, t, dt, x, all_v, all_dB))
+    if not found:  # the model tried to read the stand-in for t
         return []
+    (joined,) = found
     return [
-        Increments(*[part[..., start : start + paths] for part in found[0]])
+        Increments(*[part[..., start : start + paths] for part in joined])
         for start in range(0, len(dt), paths)
     ]

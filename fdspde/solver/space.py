@@ -2,9 +2,9 @@
 
 A boundary condition gives the value on the boundary as a combination of the next two values inward,
 plus a *datum*. While the solver takes a step, each boundary node stores its datum in place of its
-value, and such an array is called a *state*. The difference matrices read the true value through
-the combination, and have zero rows on the boundary. So every scheme carries the data along
-unchanged, and no scheme needs to know of boundaries.
+value. Such an array is in *state form*, which has nothing to do with a state of V or of a contract.
+The difference matrices (`Stencil`) read the true value through the combination, and have zero rows
+on the boundary. So every scheme carries the data along unchanged, and need not know of boundaries.
 """
 
 import math
@@ -26,8 +26,12 @@ from ..operators.stencil import Entries, Stencil
 # A condition relates a boundary node to the next two, and neither may be the opposite boundary.
 _LEAST_NODES = 4
 
-# The key of `Space.gain_stencil` among those of the derivatives, which list their axes.
+# Stencils are cached under the axes of their derivative. `Space.gain_stencil` has this key instead.
 _GAIN_KEY = (-1,)
+
+# The signs that tell the kernel `exchange` which way to convert.
+_TO_DATA = -1.0
+_TO_VALUES = 1.0
 
 
 class _Side(NamedTuple):
@@ -35,7 +39,7 @@ class _Side(NamedTuple):
 
     condition: BoundaryCondition
     rows: slice
-    """The places of the side's nodes among all boundary nodes."""
+    """The side's rows in arrays that list all boundary nodes."""
     own_weight: float
     """The weight of the boundary's own value in the condition."""
     x: Array
@@ -53,7 +57,7 @@ class Space:
         dimension: N, the count of axes.
         shape: The count of nodes on each axis.
         size: The count of all nodes.
-        points: The coordinates, by axis and node.
+        points: The coordinates, of shape ``(N, size)``.
         neighbour_weights: For each boundary node, the weights of the next two nodes in its value.
     """
 
@@ -100,7 +104,7 @@ class Space:
         return (self._boundary_place[:, None] < 0).astype(float)
 
     def stencil(self, *axes: int) -> Stencil:
-        """The derivative of states along some axes; with none, the identity on the interior."""
+        """The derivative along some axes, for state form; with none, the identity inside."""
         if axes not in self._stencils:
             line = (axes[0], self.shape[axes[0]]) if len(set(axes)) == 1 else ()
             stencil = Stencil(self.size, self._derivative_of_states(axes), *line)
@@ -126,10 +130,11 @@ class Space:
         return Entries(*map(np.concatenate, zip(*parts, strict=True)))
 
     def gain_stencil(self) -> Stencil:
-        """The identity on the interior, counted to the first axis so that ADI takes it there."""
+        """The identity inside, for a gain's term ``h u dB``. ADI takes it with the first axis."""
         if _GAIN_KEY not in self._stencils:
             entries = Entries.of(self.stencil().matrix)
-            self._stencils.setdefault(_GAIN_KEY, Stencil(self.size, entries, 0, self.shape[0]))
+            stencil = Stencil(self.size, entries, axis=0, length=self.shape[0])
+            self._stencils.setdefault(_GAIN_KEY, stencil)
         return self._stencils[_GAIN_KEY]
 
     def gradient(self, coefficient: Coefficient, axis: int) -> Coefficient:
@@ -142,7 +147,7 @@ class Space:
         x = self.grid.axes[axis]
         own = np.arange(len(x))
         used = np.clip(own - 1, 1, max(len(x) - 4, 1))[:, None] + np.arange(3)
-        weights = difference_weights(x[used], x, 1)
+        weights = difference_weights(x[used], x, order=1)
 
         stride = math.prod(self.shape[axis + 1 :])
         nodes = np.arange(self.size)
@@ -151,7 +156,10 @@ class Space:
         return rows_of(weights[along_axis], columns, self.size)
 
     def data(self, t: float, v: Array, paths: int) -> Array:
-        """Each boundary node's datum, in one column or by padded path; NaN where it is held."""
+        """The data, of shape ``(boundary nodes, 1 or padded_count(paths))``.
+
+        NaN marks a condition whose value is None: its datum stays as the values imply it.
+        """
         data = np.empty((len(self._triples), 1))
         for side in self._sides:
             value = side.condition.value(t, side.x, v)
@@ -166,14 +174,14 @@ class Space:
         return data
 
     def to_state(self, u: Array, data: Array, transposed: bool = False) -> None:
-        """Turn padded layers of values into states with these data, in place."""
+        """Put the data in place of the boundary values of ``u``, ``(layers, nodes, paths)``."""
         kernel = exchange_transposed if transposed else exchange
-        kernel(u, self._triples, self.neighbour_weights, data, -1.0)
+        kernel(u, self._triples, self.neighbour_weights, data, _TO_DATA)
 
     def to_values(self, u: Array, data: Array, transposed: bool = False) -> None:
-        """Give padded layers of states these data and turn them into values, in place."""
+        """The reverse of `to_state`: compute the boundary values from these data, in place."""
         kernel = exchange_transposed if transposed else exchange
-        kernel(u, self._triples, self.neighbour_weights, data, 1.0)
+        kernel(u, self._triples, self.neighbour_weights, data, _TO_VALUES)
 
 
 def _check_axis(x: Array) -> None:

@@ -1,8 +1,8 @@
 """The source and the jumps, which no stepper sees. Half of each acts at either end of a step.
 
-For the source this is the trapezoidal rule, and for the jumps it is Strang's splitting. Both have
-weak order 2 around any propagator, whereas a source inside the pathwise exponential would have
-order 1.
+The source is the term ``f dt`` of the equation, and its halves are the trapezoidal rule. Those of
+the jumps are Strang's splitting. Both have weak order 2 around any propagator, whereas a source
+inside the pathwise exponential would have order 1.
 """
 
 from collections.abc import Collection
@@ -40,7 +40,7 @@ class GridJumps(NamedTuple):
 
 
 class SplitTerms:
-    """Applies the source and the jumps, in place, to padded layers of states; see `space`.
+    """Applies the source and the jumps, in place, to values whose boundary nodes hold their data.
 
     Args:
         equation: The SPDE along a batch of paths.
@@ -57,7 +57,7 @@ class SplitTerms:
         self._jumps = jumps
         self._has_source = defines(equation.model, "source")
         steps = len(equation.lengths)
-        # The expected count of jumps to apply, by step and end.
+        # The expected count of jumps to apply at each step's `EARLY` and `LATE` end.
         self._counts = np.zeros((steps, 2))
         if jumps:
             # A source acts between the two half steps of jumps, and so keeps them apart.
@@ -69,13 +69,13 @@ class SplitTerms:
         """Whether there is anything to apply at one end of a step."""
         return self._has_source or self._counts.item(step, end) > 0
 
-    def back(self, state: Array, step: int, end: int) -> None:
-        """Apply the terms at one end of a step. The jumps come next to the propagator."""
+    def back(self, u: Array, step: int, end: int) -> None:
+        """Apply the terms at one end of a step. The jumps lie between source and propagator."""
         if self._has_source and end == LATE:
-            state += self._source(step, end)
-        self._jump(state, step, end, transposed=False)
+            u += self._source(step, end)
+        self._jump(u, step, end, transposed=False)
         if self._has_source and end == EARLY:
-            state += self._source(step, end)
+            u += self._source(step, end)
 
     def forward(self, weights: Array, step: int, end: int) -> None:
         """The transpose of `back`."""

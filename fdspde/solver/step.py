@@ -9,8 +9,8 @@ from ..evaluation.stepwise import stepwise
 from ..operators import Operator
 from .equation import Equation, Operators, StepIndex, as_slice, select
 
-# The state for a step's first half is within this fraction of the mean state. The second half gets
-# the rest, so a larger fraction could leave either half with no variance.
+# V for a step's first half is its value at the start, clipped to within this fraction of V for the
+# whole step. The second half gets the rest, so a larger fraction could leave either no variance.
 _MOST_EARLY_DEVIATION = 0.35
 
 
@@ -66,7 +66,7 @@ class Step:
         return bool(select(self._equation.kinked, self._index + 1))
 
     def at(self, t: float, v: Array) -> Operators:
-        """The operators at any time and state."""
+        """The operators at any time and any value of V."""
         return self._equation.operators(self._equation.evaluation(t, v))
 
     @property
@@ -85,11 +85,12 @@ class Step:
         """The operators that stand for the whole step.
 
         ``dt * mean.L`` is the integral of L, and ``mean.noise(increment)`` the forward Itô integral
-        of B, which needs no C. They use the driver's step integrals if the model separates as the
-        driver expects, and the left end point if not.
+        of B, which needs no C. They are taken at the step's middle time. If the model's noise is
+        proportional to :meth:`Driver.scale`, V is the value that reproduces the driver's integrals
+        over the step (see :class:`Move`). Otherwise V is taken at ``t``.
         """
-        states, _ = self._equation.integrals()
-        return self.at(self._middle(), select(states, self._index))
+        v, _ = self._equation.integrals()
+        return self.at(self._middle(), select(v, self._index))
 
     @property
     @cached_method
@@ -101,7 +102,8 @@ class Step:
         """
         index = self._index
         steps = index if isinstance(index, int) else as_slice(index)
-        mean = self._equation.integrals()[0][steps]
+        all_means, _ = self._equation.integrals()
+        mean = all_means[steps]
         limit = _MOST_EARLY_DEVIATION * np.abs(mean)
         v = mean + np.minimum(np.maximum(self._equation.paths.v[steps] - mean, -limit), limit)
         early = self.at(self._middle(), v if isinstance(index, int) else stepwise(v))

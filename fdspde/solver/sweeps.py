@@ -2,7 +2,8 @@
 
 Both alternate between time steps and events. Values have the shape ``(layers, nodes, columns)``.
 Layers are independent right-hand sides, such as the states of a contract. The columns are paths of
-V, or nodes of a grid in V.
+V, or nodes of a grid in V. The forward loop carries *weights* of that shape, such as probabilities
+of the nodes, so that the sum of ``weights * u`` is the same at every time.
 """
 
 import math
@@ -115,7 +116,7 @@ def schedule_of(
 ) -> tuple[dict[int, list[Event]], set[int]]:
     """Schedule a user's events for a sweep between two indices of time.
 
-    With the schedule come the indices at which an event leaves kinks.
+    Returns the schedule, and the indices at which an event leaves kinks, even outside the sweep.
     """
     schedule: dict[int, list[Event]] = {first: [], last: []}
     kinks = set()

@@ -1,7 +1,7 @@
 """What the alternating-direction implicit (ADI) schemes share.
 
-For N > 1, a solve with the whole operator is costly. ADI replaces it by one tridiagonal solve along
-each axis, and takes the mixed derivatives explicitly.
+On a grid of several axes, a solve with the whole operator is costly. ADI replaces it by one
+tridiagonal solve along each axis, and takes the mixed derivatives explicitly.
 """
 
 from abc import abstractmethod
@@ -20,12 +20,12 @@ def axis_solves(generator: Operator, theta: float, dimension: int) -> Operator:
 
 
 def noiseless_generator(step: Step) -> Operator:
-    """`Step.generator` without its noise."""
+    """``(L - sum(B_k**2) / 2) dt``, which is `Step.generator` without its noise ``B dB``."""
     return step.dt * step.mean.stratonovich
 
 
 def between_noise_halves(step: Step, inner: Operator) -> Operator:
-    """Strang's splitting: ``inner`` between two halves of the noise's flow, taken axis by axis."""
+    """Strang's splitting: ``inner`` between two factors ``exp(B dB / 2)``, taken axis by axis."""
     noise = step.mean.noise(step.increment / 2)
     for axis in range(step.dimension):
         flow = noise.along(axis).exp()
@@ -44,13 +44,13 @@ class ADI(TimeStepper):
         """The propagator for smooth values."""
 
     def propagator(self, step: Step) -> Operator:
-        if not step.rough:
+        if not step.rough:  # the values have no fresh kinks
             return self.undamped(step)
         # ADI leaves a kink across the axes undamped. Two locally one-dimensional implicit half
-        # steps remove it. They are taken only once, so they do not lower the order.
+        # steps remove it. They follow only a kink, so they do not lower the order.
         half = noiseless_generator(step) / 2
         explicit = half
         for axis in range(step.dimension):
             explicit = explicit - half.along(axis)
-        damped = axis_solves(half, 1.0, step.dimension) @ (1 + explicit)
+        damped = axis_solves(half, theta=1.0, dimension=step.dimension) @ (1 + explicit)
         return between_noise_halves(step, damped @ damped)

@@ -1,4 +1,4 @@
-"""The paper's Crank-Nicolson scheme."""
+"""The Crank-Nicolson scheme of the paper by Das, Guo and Loeper."""
 
 import attrs
 

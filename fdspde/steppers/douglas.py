@@ -13,12 +13,14 @@ class Douglas(ADI):
 
     .. math:: u_i = u_{i+1} + \prod_j (1 - \tfrac12 G_j)^{-1}\,G\,u_{i+1}
 
-    :math:`G_j` is the part along axis :math:`j`. This is the cheapest step for N > 1. For N > 2 it
-    is stable only if X has some diffusion of its own on each axis. The first step is damped.
+    G is :attr:`Step.generator`, and :math:`G_j` its part along axis :math:`j`. This is the cheapest
+    step for N > 1 axes. For N > 2 it is stable only if X has some diffusion of its own on each
+    axis. A step that follows a kink is damped.
 
     Example:
         >>> method = fd.MixedPDE(paths=1024, steps=32, nodes=61, stepper=fd.Douglas())
     """
 
     def undamped(self, step: Step) -> Operator:
-        return 1 + axis_solves(step.generator, 0.5, step.dimension) @ step.generator
+        G = step.generator
+        return 1 + axis_solves(G, theta=0.5, dimension=step.dimension) @ G

@@ -37,6 +37,7 @@ class ItoTaylor(TimeStepper):
         late_half = 2 * mean_half - early_half
 
         noise = mean.noise(dB) + mean.noise_squared(dB) / 2 - half * mean.noise_squared()
+        # ``inverse_series([a, b, c])`` is a S + b S^2 + c S^3, for the inverse S.
         before = (1 - early_half).inverse_series([0.5, 1, -0.5])
         after = (1 - late_half).inverse
         return (1 - mean_half).inverse_series([-1, 3, -1]) + before @ noise @ after

@@ -1,4 +1,4 @@
-"""The difference scheme of the paper's proofs."""
+"""The difference scheme of the proofs in the paper by Das, Guo and Loeper."""
 
 import attrs
 
@@ -18,7 +18,8 @@ class Pardoux(TimeStepper):
               + \bar B u_{i+1}\,(\Delta \mathring B_i - \bar A\,\Delta t)
 
     A bar is the average over the step's times, here by two Gauss points, with V frozen at the
-    left end for L and C and at the right end for B. The last bracket is ``step.dB``.
+    left end for L and C and at the right end for B. The last bracket is ``step.dB``: the
+    increment of the backward Brownian motion, less its drift correction A.
 
     Example:
         >>> method = fd.MixedPDE(paths=10_000, steps=126, nodes=250, stepper=fd.Pardoux())

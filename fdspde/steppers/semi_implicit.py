@@ -1,4 +1,4 @@
-"""The paper's semi-implicit scheme."""
+"""The semi-implicit scheme of the paper by Das, Guo and Loeper."""
 
 import attrs
 

@@ -1,1 +1,1 @@
-"""The PDE in x and V that the mean of ``u`` given V obeys, solved on a grid in both."""
+"""The averaged equation: the PDE that the mean of ``u`` given V obeys, on a grid in x and V."""

@@ -1,4 +1,12 @@
-"""The coefficients of the averaged equation at the nodes of a grid in x and V."""
+"""Tabulate the coefficients of the averaged equation at the nodes of a grid in x and V.
+
+The *averaged equation* is the PDE for ``U(t, x, v)``, the mean of ``u`` given V. It is
+``-dU/dt = (G - c) U``, where ``c`` is the rate of discount and G the generator of the pair::
+
+    dX = mu dt + sigma_tilde dB + sigma_hat dB_hat        dV = alpha dt + beta dB
+
+A *loading* is an entry of ``sigma_tilde``, ``sigma_hat`` or ``beta``. V has D factors.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -32,19 +40,19 @@ def why_unsuitable(model: Model) -> str | None:
 
 
 def nodes_of(axes: Sequence[Array]) -> Array:
-    """The states of a grid in V as columns, with the last factor varying fastest."""
+    """The nodes of a grid in V, of shape ``(D, nodes)``, with the last factor varying fastest."""
     if len(axes) == 1:
         return axes[0][None]
     return np.array([axes[0].repeat(len(axes[1])), np.tile(axes[1], len(axes[0]))])
 
 
 def constant_paths(times: Array, v: Array) -> Paths:
-    """Paths that stay at the states ``v``. With them, an event sees nodes in V as paths."""
+    """Paths that stay at the nodes ``v``. With them, an event sees nodes in V as paths."""
     return Paths(times, v[None].repeat(len(times), axis=0), np.zeros((len(times) - 1, *v.shape)))
 
 
 def dynamics(driver: Driver, t: float, v: Array, out: Array | None = None) -> Array:
-    """For each factor its drift and then its loadings, by state."""
+    """Each factor's ``alpha`` and then its row of ``beta``, of shape ``(D, 1 + D, nodes)``."""
     out = np.empty((len(v), len(v) + 1, v.shape[1])) if out is None else out
     for k, (drift, row) in enumerate(zip(*driver.coefficients(t, v), strict=True)):
         for q, entry in enumerate((drift, *row)):
@@ -53,18 +61,18 @@ def dynamics(driver: Driver, t: float, v: Array, out: Array | None = None) -> Ar
 
 
 class Generator:
-    """The tables that the kernel builds its matrices from. They hold for one time.
+    """The tables that the kernel builds its matrices from. `move_to` fills them for a time.
 
     Args:
         model: Of one dimension.
         x: The nodes in x.
         axes: The nodes in each factor.
-        added_drift: A function of time that is added to the drift of the returns.
+        added_drift: A function of time. ``added_drift(t) * x`` is added to ``mu``.
 
     Attributes:
-        table: The rate of discount, the drift of x, its loading on each factor's noise, and that on
-            its own noise; by node in x and in V.
-        dynamics: For each factor its drift and then its loadings, by node in V.
+        table: ``c``, ``mu``, the D entries of ``sigma_tilde``, and ``sigma_hat``, of shape
+            ``(D + 3, nodes in x, nodes in V)``.
+        dynamics: ``alpha`` and ``beta``, as the function `dynamics` gives them.
     """
 
     def __init__(
@@ -74,12 +82,14 @@ class Generator:
         axes: Sequence[Array],
         added_drift: Callable[[float], float] | None = None,
     ) -> None:
-        self._model, self._reader, self._added_drift = model, Reader(model, False), added_drift
-        self._x, self._v = x[None, :, None], model.driver.restrict(nodes_of(axes))
+        self._model, self._added_drift = model, added_drift
+        self._reader = Reader(model, trace=False)  # the tables need every product multiplied out
+        self._x = x[None, :, None]
+        self._v = model.driver.restrict(nodes_of(axes))  # raised to V's lower bound
         factors, columns = self._v.shape
         self.table = np.zeros((factors + 3, len(x), columns))
         self.dynamics = np.empty((factors, factors + 1, columns))
-        # Each function fills a part of the tables for a time.
+        # The parts of the tables that depend on the time, each after the function that fills it.
         self._varying: list[tuple[Callable[[float], None], Array]] = []
         for fill, part in (
             (self._fill_driver, self.dynamics),
@@ -87,6 +97,8 @@ class Generator:
             (self._fill_drift, self.table[1]),
             (self._fill_loadings, self.table[2:]),
         ):
+            # `ignores` calls ``fill`` with an unreadable time. If that works, the part is now
+            # filled for all times.
             if not ignores(fill):
                 self._varying.append((fill, part))
 
@@ -129,6 +141,6 @@ class Generator:
         loadings, factors = self._reader.dense("diffusion", t, self._x, self._v), len(self._v)
         if len(loadings) == factors + 1:
             self.table[2:] = loadings
-        else:  # any count of the spot's own noises acts as one
+        else:  # X's own Brownian motions act as one with their total variance
             self.table[2:-1] = loadings[:factors]
             self.table[-1] = np.sqrt((loadings[factors:] ** 2).sum(axis=0))

@@ -1,8 +1,9 @@
-"""Jumps in the averaged equation, by Strang splitting: half of a step's act on either side of it.
+"""Jumps of X in the PDE on a grid in x and V: half of a step's jumps act on either side of it.
 
-Between two such halves the values are a little ahead of the true ones, or behind. So a floor and
-the boundary data are moved by as much: ahead at the start of a step, and behind at its end. If they
-stayed in place, the error would be of order 1 at a floor and of order 1.5 at a boundary.
+This is Strang's splitting. As the backward sweep enters a step, the values have had half of its
+jumps too soon, and as it leaves they still lack the other half. So a floor under the values and the
+boundary data are moved by what half of the jumps does: up by that on entry, and down on leaving. If
+they stayed in place, the error would be of order 1 at a floor and of order 1.5 at a boundary.
 """
 
 from collections.abc import Callable
@@ -14,27 +15,28 @@ from ...common.arrays import Array
 from ...jumps.flow import Flow
 from ...jumps.table import JumpTable
 
-# The steps carry at most this yearly drift. A larger one must stay with the jumps that it cancels.
+# The ADI steps take at most this much of the drift of dX / X that compensates the jumps. The rest
+# must stay with the jumps that it cancels.
 _MOST_CARRIED = 0.5
 
 # A value within this share of its floor rests on it.
-_RESTING = 1e-12
+_ON_FLOOR_TOLERANCE = 1e-12
 
 #: Stands for an array of values that is not given.
 ABSENT = np.empty((0, 0, 0))
 
 
 class Constraints(NamedTuple):
-    """What holds the values during some steps. Times are in the order in which they are reached."""
+    """The boundary data and the floor during some steps. Times run from the latest backward."""
 
     data: Array
-    """The boundary data by time, end of the axis, and node in V or 1. NaN holds a datum."""
+    """The boundary data, of shape ``(times, 2 ends, nodes in V or 1)``. NaN keeps a datum."""
     floor: Array
-    """What the values stay above, by layer, node in x, and node in V or 1; or `ABSENT`."""
+    """Of shape ``(layers, nodes in x, nodes in V or 1)``, or `ABSENT`."""
     scales: Array
-    """The floor's multiple at each time."""
+    """At the time ``k`` the values stay above ``scales[k] * floor``."""
     lift: Array = ABSENT
-    """How much higher the floor is at the start of each step than at its end."""
+    """What is added to ``floor`` on entering a step. It falls to nothing on leaving."""
 
 
 class SplitJumps:
@@ -44,9 +46,11 @@ class SplitJumps:
         table: The law of the jumps.
         x: The nodes.
         times: The ends of the steps.
-        conditions: The boundary conditions, as `AveragedMarch` takes them.
-        carries: Whether the steps take the drift that makes up for the jumps. That is cheaper and
-            better at a floor or an end with data, but leaves straight lines an error in time.
+        conditions: For each end in x, the weights of the next two values in the value there; zeros
+            for a Dirichlet condition, and NaN for none.
+        carries: Whether the ADI steps, and not the jumps' own flow, take the drift that compensates
+            the jumps. That is cheaper, and better at a floor or an end with data. But a solution
+            that is linear in x then has an error in time.
     """
 
     def __init__(
@@ -59,12 +63,12 @@ class SplitJumps:
         self._flow = Flow.of(table, x, conditions, table.mean_return - self._carried)
 
     def drift(self, t: float) -> float:
-        """What the steps add to the drift of the returns."""
+        """What the ADI steps add to the drift of dX / X."""
         return -self._carried * self._table.rate(t) if self._carried else 0.0
 
     def _halves(self, earlier: int, later: int) -> list[list[float]]:
-        """By step, the expected counts of jumps at its two ends. Halves that meet are joined."""
-        return self._table.halves(self._times[earlier : later + 1], ()).tolist()
+        """Each step's expected jumps at (earlier end, later end). Halves that meet are joined."""
+        return self._table.halves(self._times[earlier : later + 1], stops=()).tolist()
 
     def back(
         self,
@@ -74,7 +78,7 @@ class SplitJumps:
         earlier: int,
         constraints: Constraints,
     ) -> None:
-        """Take values back in place. ``step`` takes them through the step with an index."""
+        """Take values back in place. ``step(u, i, constraints)`` takes the ADI step ``i``."""
         data, floor, scales, _ = constraints
         halves, floored = self._halves(earlier, later)[::-1], len(floor) > 0
         # The ends with data, as 0 and 1. Their negatives index the first and the last node.
@@ -95,11 +99,13 @@ class SplitJumps:
             if not len(ends):
                 step(u, i, Constraints(given, lowered, multiples, lift))
                 continue
+            # A Dirichlet datum moves as its neighbour does, which differs from layer to layer.
             for layer in range(len(u)):
                 moved = given + np.multiply.outer([1, -1], change[layer, [1, -2]] * dirichlet)
                 own = slice(layer, layer + 1)
                 step(u[own], i, Constraints(moved, lowered[own], multiples, lift[own]))
-        resting = u <= scales[-1] * lowered + _RESTING * np.abs(u) if floored else False
+        # The last half of the jumps remains. Values that rest on the floor are to stay on it.
+        resting = u <= scales[-1] * lowered + _ON_FLOOR_TOLERANCE * np.abs(u) if floored else False
         if halves:
             u[:, -ends] = data[-1, ends]
             self._flow.apply(u, halves[-1][0])
@@ -109,7 +115,7 @@ class SplitJumps:
     def forward(
         self, step: Callable[[Array, int], None], weights: Array, earlier: int, later: int
     ) -> None:
-        """The transpose of `back`, for data that are held and no floor."""
+        """The transpose of `back`, with no floor and all data NaN."""
         for i, (early, late) in enumerate(self._halves(earlier, later), start=earlier):
             self._flow.apply(weights, early, transposed=True)
             step(weights, i)

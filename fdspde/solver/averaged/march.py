@@ -1,4 +1,8 @@
-"""Take values on a grid in x and V through the time steps of the averaged equation."""
+"""Take values on a grid in x and V through time steps, between two events.
+
+The values obey the *averaged equation*, the PDE for the mean of ``u`` given V. `generator`
+tabulates its coefficients, one kernel assembles its matrices, and another takes the ADI steps.
+"""
 
 import math
 from collections.abc import Collection, Sequence
@@ -16,7 +20,7 @@ from .generator import Generator
 from .jumps import ABSENT, Constraints, SplitJumps
 
 # A step is damped unless this share of its length has passed since the last kink.
-_SMOOTHED = 0.26
+_SMOOTHING_SHARE = 0.26
 
 # The most node-steps in one call of the kernel, which Ctrl-C cannot stop.
 _MOST_WORK = 2**25
@@ -28,12 +32,12 @@ _UNCONSTRAINED = Constraints(ABSENT, ABSENT, np.empty(0))
 
 
 class Floor(NamedTuple):
-    """What the values may at no time fall below."""
+    """A lower bound on the values, which is ``scales[k] * values`` at the time ``k``."""
 
     values: Array
-    """By layer, node in x, and node in V or 1."""
+    """Of shape ``(layers, nodes in x, nodes in V or 1)``."""
     scales: Array
-    """The multiple of the values at each time, from the earlier to the later."""
+    """A number for each time of a call of `AveragedMarch.back`, from the earlier to the later."""
 
 
 def _damped_steps(times: list[float], kinks: Collection[int]) -> Array:
@@ -41,7 +45,7 @@ def _damped_steps(times: list[float], kinks: Collection[int]) -> Array:
     damped, kink = [0.0] * (len(times) - 1), math.inf
     for i in range(max(kinks, default=0), 0, -1):
         kink = times[i] if i in kinks else kink
-        damped[i - 1] = float(kink - times[i] < _SMOOTHED * (times[i] - times[i - 1]))
+        damped[i - 1] = float(kink - times[i] < _SMOOTHING_SHARE * (times[i] - times[i - 1]))
     return np.array(damped)
 
 
@@ -58,7 +62,7 @@ class AveragedMarch:
         conditions: For each end in x, two weights: the value there is a datum plus these multiples
             of the next two values, and the end's node stores the datum. With NaN the equation holds
             at that end, without its second derivatives in x.
-        carries: For a model with jumps; see `SplitJumps`.
+        carries: Whether the ADI steps take the drift that compensates any jumps; see `SplitJumps`.
     """
 
     def __init__(
@@ -90,8 +94,8 @@ class AveragedMarch:
     ) -> Array:
         """The values at ``times[earlier]`` from ``u`` at ``times[later]``, which is overwritten.
 
-        ``data`` are the boundary data: by time from the earlier to the later, end, and node in V or
-        1. With NaN, as by default, a datum is held. An end without a condition ignores them.
+        The boundary ``data`` have the shape ``(times, 2 ends, nodes in V or 1)``, earliest first.
+        NaN, the default, keeps the datum that ``u`` stores. An end with no condition ignores them.
         """
         u, count = self._checked(u, earlier, later), later + 1 - earlier
         data = np.full((count, 2, 1), np.nan) if data is None else data
@@ -105,12 +109,12 @@ class AveragedMarch:
             self._jumps.back(self._one_back, u, later, earlier, Constraints(data, values, scales))
             return u
         for end in range(later, earlier, -(most := self._steps_at_once(u))):
-            left = Constraints(data[later - end :], values, scales[later - end :])
-            self._run(u, max(end - most, earlier), end, left, backward=True)
+            remaining = Constraints(data[later - end :], values, scales[later - end :])
+            self._run(u, max(end - most, earlier), end, remaining, backward=True)
         return u
 
     def forward(self, weights: Array, earlier: int, later: int) -> Array:
-        """The transpose of `back` for data that are held. It overwrites ``weights``."""
+        """The transpose of `back` without ``data`` or ``floor``. It overwrites ``weights``."""
         weights = self._checked(weights, earlier, later)
         if self._jumps:
             self._jumps.forward(self._one_forward, weights, earlier, later)
@@ -126,12 +130,12 @@ class AveragedMarch:
         self._run(weights, i, i + 1, _UNCONSTRAINED, backward=False)
 
     def _checked(self, u: Array, earlier: int, later: int) -> Array:
-        """``u`` as the kernel takes it."""
+        """Check the arguments of a march, and return ``u`` as contiguous doubles."""
         if u.shape[1:] != (shape := self._generator.table.shape[1:]):
             raise ValueError(f"u must have layers of the shape {shape}, got {u.shape}")
         if not 0 <= earlier <= later < len(self._times):
             raise ValueError(f"no steps lead from time {earlier} to {later}")
-        return padded(u, 1)
+        return padded(u, lanes=1)
 
     def _steps_at_once(self, u: Array) -> int:
         return 1 + _MOST_WORK // u.size if self._generator.steady else 1
@@ -147,8 +151,8 @@ class AveragedMarch:
         order = -1 if backward else 1
         lengths, damped = (own[start:end][::order].copy() for own in (self._lengths, self._damped))
         data, floor, scales, lift = constraints
-        held = data, floor if len(floor) else None, scales, lift
-        if not math.isfinite(
-            march(*grid, self._conditions, u, lengths, damped, not backward, *held)
-        ):
+        bounds = data, floor if len(floor) else None, scales, lift
+        transposed = not backward
+        checksum = march(*grid, self._conditions, u, lengths, damped, transposed, *bounds)
+        if not math.isfinite(checksum):
             raise FloatingPointError("the averaged equation's steps gave NaN or infinity")

@@ -1,4 +1,4 @@
-"""Solve the averaged equation, from the last time to the first."""
+"""The solver that users call for the averaged equation, the PDE for the mean of ``u`` given V."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -22,12 +22,12 @@ from .march import AveragedMarch
 
 @attrs.frozen(eq=False)
 class _WithBoundaryData:
-    """The march's steps for values whose boundary nodes hold values, and not the data."""
+    """Joins events, which see true boundary values, to the march, which stores the data there."""
 
     march: AveragedMarch
     space: Space
     data: Array
-    """The boundary data by time, end of the axis and node in V."""
+    """The boundary data, of shape ``(times, 2 ends, nodes in V)``."""
 
     def back(self, u: Array, later: int, earlier: int) -> Array:
         u = np.ascontiguousarray(u)
@@ -43,16 +43,16 @@ class AveragedSolver:
 
     .. math:: -\partial_t U = L U + A U + \sum_{k,p} \beta_{pk} B_k\,\partial_{v_p} U
 
-    :math:`A` is the driver's generator. The nodes in V stand where a :class:`BackwardSolver` has
-    paths, so boundary conditions and events serve both. The scheme is of second order, and takes
-    central differences on the grids' nodes.
+    :math:`A` is the generator of :math:`dV = \alpha\,dt + \beta\,dB`. The nodes in V stand where a
+    :class:`BackwardSolver` has paths, so boundary conditions and events serve both. The scheme is
+    of second order, and takes central differences on the grids' nodes.
 
     Args:
         model: Of one dimension, with one or two Markov factors.
         grid: In ``x``.
         v_grid: With an axis for each factor. Its ends take no condition: V does not diffuse across
             them, and stops there unless its drift points inward. If V has a lower bound at which
-            its noise vanishes, start there, with nodes that are even in the root of the height.
+            its noise vanishes, start there, with nodes evenly spaced in ``sqrt(v - lower)``.
         boundaries: In ``x``: one condition, or a pair. By default :class:`LinearExtrapolation`.
         events: What happens to ``U`` on given dates.
 
@@ -103,9 +103,9 @@ class AveragedSolver:
         ends = np.array(check.increasing("times", times, least=2))
         space, last = self._space, len(ends) - 1
         axes = [np.array(nodes, dtype=float) for nodes in self.v_grid.axes]
-        v = self.model.driver.restrict(nodes_of(axes))
+        v = self.model.driver.restrict(nodes_of(axes))  # raised to V's lower bound
         count = v.shape[1]
-        schedule, kinks = schedule_of(self.events, ends, 0, last)
+        schedule, kinks = schedule_of(self.events, ends, first=0, last=last)
         kinks |= {last} if rough else set()
         march = AveragedMarch(
             self.model, [space.points[0].copy(), *axes], ends, kinks, space.neighbour_weights
