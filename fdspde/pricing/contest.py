@@ -1,7 +1,11 @@
 """Run the candidates for a price until one meets the tolerance and passes its audit.
 
-Each method refines in rounds, and forecasts its total work after each. The one with the lowest
-forecast takes the next round. A method that the user names is a contest of one.
+A *candidate* is a method that may price the contract. It refines in rounds, and after each it
+forecasts its total work in node-steps. The lowest forecast takes the next round, and a further
+candidate joins only if that forecast is high. A method that the user names is a contest of one.
+
+The *audit* compares a price from a grid with a simulation of the contract's terms. It is needed if
+the grid relies on breaks or states that were found by trial.
 """
 
 import math
@@ -24,11 +28,11 @@ from .methods.query import Query
 from .methods.survey.survey import Survey
 from .risk.solution import Solution, error_of, exercise_values
 
-# A grid that has begun is given this much work, about half a second, before its forecast stops it.
+# A grid method that has a price may do this much work, about half a second, whatever its forecast.
 _TRIAL_WORK = 2e8
 
-# A grid that needs no audit converges steadily, and forecasts can be a few times too high. Such a
-# grid stops only if it expects to need this multiple of `max_work`.
+# A grid method that needs no audit converges steadily, and its forecasts can be a few times too
+# high. It stops only if it expects to need this multiple of `max_work`.
 _FORECAST_MARGIN = 3.0
 
 
@@ -36,8 +40,10 @@ class _Attempt:
     """One method at work on the price.
 
     Attributes:
+        patience: The next candidate joins if the best forecast is above this work.
+        favour: Divides the method's forecast before that is compared with the others'.
         solution: What the method has so far, once it has been set up.
-        shortfall: How far the solution is from the tolerance; None once it is met.
+        shortfall: The error, the forecast and any limit that was hit; None once within tolerance.
         failure: Why the method gave up, if it raised.
     """
 
@@ -49,16 +55,19 @@ class _Attempt:
         self._rounds = self._work(contest)
 
     def _work(self, contest: "Contest") -> Iterator[Shortfall]:
+        """Survey, plan and refine, with a pause before each round."""
         survey, runner = self.method.survey(contest.problem(self.method)), contest.runner
         problem = survey.problem
         method = self.method if problem.strip.maturities[-1] else Expired()
         query, tolerance = Query((problem.frame.spot,)), contest.tolerance(method, survey)
         run = method.start(method.job(survey), query, runner.workers, contest.limits)
         self.solution = Solution(run, tolerance, query.points, runner.workers, contest.limits)
-        yield from run.rounds(tolerance, partial(error_of, exercise_values(problem, query)), runner)
+        # A price is the larger of exercising today and waiting, and the run bounds only the latter.
+        price_errors = partial(error_of, exercise_values(problem, query))
+        yield from run.rounds(tolerance, price_errors, runner)
 
     def advance(self) -> None:
-        """Take one more round."""
+        """Take one more round, and record a failure after which another method may succeed."""
         try:
             self.shortfall = next(self._rounds, None)
         except self.method.failures as failure:
@@ -73,12 +82,11 @@ class _Attempt:
 
     @property
     def started(self) -> bool:
-        """Whether the attempt has a price."""
         return self.solution is not None and self.solution.run.started
 
     @property
-    def audited(self) -> bool:
-        """Whether the attempt's price needs an audit."""
+    def needs_audit(self) -> bool:
+        """Whether the price comes from a grid, and relies on something found by trial."""
         assert self.solution is not None
         return self.solution.run.method.auditable and rests_on_trial(self.solution.survey)
 
@@ -106,7 +114,7 @@ class Contest:
         self._tolerance: Array | None = None
 
     def tolerance(self, method: Method, survey: Survey) -> Array | None:
-        """What a method is refined to. Fixed settings have none."""
+        """The error to which a method refines; None if the user fixed its paths, steps or nodes."""
         if method.fixed:
             return None
         if self._tolerance is None:
@@ -114,7 +122,7 @@ class Contest:
         return self._tolerance
 
     def winner(self) -> Solution:
-        """The first solution that is sound and meets the tolerance, or the best with a warning."""
+        """The first solution to meet the tolerance and pass its audit, or else `_best_effort`."""
         while attempt := self._next():
             attempt.advance()
             if attempt.solution and not attempt.shortfall and self._passes(attempt):
@@ -124,7 +132,7 @@ class Contest:
         return self._best_effort()
 
     def so_far(self) -> Solution | None:
-        """The solution with the smallest error yet, if any has a price."""
+        """The solution that is closest to the tolerance yet, if any has a price."""
         started = [attempt for attempt in self._attempts if attempt.started]
         return min(started, key=_excess).solution if started else None
 
@@ -140,37 +148,37 @@ class Contest:
         return best
 
     def _hopeless(self, attempt: _Attempt) -> bool:
-        """Whether a grid would take minutes over a path-dependent contract, and had best stop."""
+        """Whether a grid method would take minutes over a contract that is no European."""
         assert attempt.solution is not None
         run, limit = attempt.solution.run, max(self.limits.work, USUAL_WORK)
         if not run.method.auditable or run.job.problem.terms.vanilla is not None:
             return False
         if attempt.forecast <= limit or (run.started and run.work < _TRIAL_WORK):
             return False
-        return attempt.forecast > _FORECAST_MARGIN * limit or attempt.audited
+        return attempt.forecast > _FORECAST_MARGIN * limit or attempt.needs_audit
 
     def _passes(self, attempt: _Attempt) -> bool:
-        """Audit an attempt if it needs that, and keep the finding with its solution."""
+        """Whether no audit contradicts an attempt. One that is due is run, and kept with it."""
         solution = attempt.solution
         assert solution is not None
-        if solution.audit is None and attempt.audited:
+        if solution.audit is None and attempt.needs_audit:
             found = audit(solution.run, Query(solution.points), self.runner)
             attempt.solution = solution = solution.audited(found)
         return solution.audit is None or bool(solution.audit.agrees.all())
 
     def _best_effort(self) -> Solution:
-        """The closest of the attempts, none of which met the tolerance; or why none has a price."""
+        """Warn and give the closest solution, as none is good enough. Raise if there is none."""
         started = [attempt for attempt in self._attempts if attempt.started]
         if not started:
             raise self._refusal()
         for attempt in started:
-            self._passes(attempt)
+            self._passes(attempt)  # a failed audit adds to the error by which they are ranked
         best = min(started, key=_excess)
         assert best.solution is not None
         if not self._passes(best):
             warn(f"{best.solution.disagreement()}{self._advice(best)}")
         elif best.shortfall and best.shortfall.limit:
-            warn(f"{best.shortfall}{self._advice(best) if best.audited else ''}")
+            warn(f"{best.shortfall}{self._advice(best) if best.needs_audit else ''}")
         elif best.shortfall:
             warn(
                 f"the error {best.shortfall.error:.2g} is above the tolerance "

@@ -52,8 +52,8 @@ def price(
         executor: Instead, a :class:`concurrent.futures.Executor` or a Dask client.
         progress: Whether to show a bar. By default only for a long run on a terminal or in a
             notebook.
-        max_work: Where ``tolerance`` gives up and warns, in node-steps. The default takes about
-            half a minute on two cores.
+        max_work: Where ``tolerance`` gives up and warns, in node-steps (one node of one path,
+            through one step). The default takes about half a minute on two cores.
         memory_limit: In bytes. Fewer threads work where all would not fit, and a request that one
             alone cannot do is refused before it allocates.
 
@@ -81,10 +81,10 @@ def price(
         raise ValueError(
             f"tolerance chooses {' and '.join(method.fixed)} itself: give one or the other"
         )
-    drawn, strip = check.seed(seed), strip_of(model, contract)
+    chosen_seed, strip = check.seed(seed), strip_of(model, contract)
 
     def problem(chosen: Method) -> Problem:
-        return Problem.of(model, strip, chosen.steps_by_euler, drawn)
+        return Problem.of(model, strip, euler=chosen.steps_by_euler, seed=chosen_seed)
 
     contest = Contest(
         _candidates(method, model), problem, partial(_tolerances, tolerance), runner, limits
@@ -98,12 +98,14 @@ def price(
 
 
 def _candidates(method: Method | Auto | None, model: AssetModel) -> list[Candidate]:
+    """The method that the user named, or those of `Auto` or the default that suit the model."""
     if isinstance(method, Method):
         return [Candidate(method)]
     return [one for one in (method.candidates if method else DEFAULT) if one.method.suits(model)]
 
 
 def _tolerances(tolerance: ArrayLike | None, survey: Survey) -> Array:
+    """A flat array with a tolerance for each price. The user may also give one for each strike."""
     if tolerance is None:
         return survey.default_tolerance
     problem = survey.problem

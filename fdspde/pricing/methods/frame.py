@@ -1,8 +1,9 @@
 """The coordinates in which the pricer solves.
 
-Values are kept in today's money, so the known part of the interest rate leaves the equation. Where
-nothing ties the grid to the spot, ``x`` is the spot over its forward growth, so the known part of
-the drift leaves too. Both are then exact, whatever the curves.
+Values are kept in today's money, so the known part of the interest rate leaves the equation. In the
+*moving* frame ``x = spot / growth``, where the growth is the forward over today's spot, so the
+known part of the drift leaves too. Both are then exact, whatever the curves. If nodes must stay on
+given spots, such as a barrier, the frame is not moving and ``x`` is the spot itself.
 """
 
 import math
@@ -24,7 +25,7 @@ from ..market.carry import Accrual
 from ..models.base import AssetModel
 from ..models.facts import ModelFacts, describe
 
-# The terms of a `Model` that a price cannot have, each with what to do instead.
+# The methods of a `Model` that a priced one must not define, each with what to do instead.
 _NOT_PRICED = {
     "source": "make the payments part of the Contract",
     "gain": "it changes the measure, so put its drift into the driver",
@@ -33,7 +34,7 @@ _NOT_PRICED = {
 
 @attrs.frozen(eq=False)
 class Frame(Model):
-    """An asset model as the pricer solves it."""
+    """An asset model rewritten as a `Model` of ``x``, for values in today's money."""
 
     model: AssetModel
     facts: ModelFacts
@@ -49,7 +50,7 @@ class Frame(Model):
     """Whether the model may be called with ``x`` in place of the spot, as a lognormal one may."""
     jumps: JumpTable | None = None
     stretch: tuple[float, ...] = ()
-    """What multiplies each asset's volatility, for a sensitivity; by default nothing."""
+    """A factor on each asset's volatility, for vega. It is empty if there is none."""
 
     @classmethod
     def of(
@@ -126,7 +127,7 @@ class Frame(Model):
         return (np.atleast_2d(spots).T / self.units(t)).T
 
     def coordinates(self, points: Array) -> Array:
-        """The ``x`` at points of the grid."""
+        """The ``x`` at points of the grid. The two differ only in the subclass `Decorrelated`."""
         return points
 
     def reading(self, grid: Grid, spots: Array, derivative: Sequence[int]) -> sparse.csr_array:
@@ -135,7 +136,10 @@ class Frame(Model):
 
     @property
     def _rescales(self) -> bool:
-        """Whether the model must be shown the spot for ``x``. If not, ``t`` is left unread."""
+        """Whether ``x`` must be turned into the spot before the model is called.
+
+        If not, the frame leaves ``t`` unread, so a model that ignores the time is seen to do so.
+        """
         rate = self.model.rate
         grows = callable(rate) or any(q != rate for q in self.model.yields)
         return self.moving and grows and not self.lognormal
@@ -153,13 +157,13 @@ class Frame(Model):
         return 1 / self.units(t)[asset] if self._rescales else 1.0
 
     def _loading_scales(self, t: float) -> list[Values]:
-        """For each asset, the factor that turns a loading of the spot into one of ``x``."""
+        """For each asset, the factor that turns the spot's diffusion coefficients into x's."""
         stretch = self.stretch or (1.0,) * self.dimension
         return [self._shrinkage(t, i) * factor for i, factor in enumerate(stretch)]
 
     def mu(self, t: float, x: Values, v: Array) -> Values:
         if self.moving and self.risk_neutral:
-            excess = self.discount(t, x, v)
+            excess = self.discount(t, x, v)  # the short rate less the curve's rate
             moves = not self.known_rates and np.any(excess)
             return [x[i] * excess if moves else 0.0 for i in range(self.dimension)]
         drift = self._call(self.model.mu, t, x, v)
@@ -203,8 +207,9 @@ class Frame(Model):
 
 
 def volatility_at_spot(frame: Frame, t: float, v: Array) -> Array:
-    """The first asset's instantaneous volatility at today's spot, for states as columns."""
+    """The first asset's instantaneous volatility at today's spot, for each column of ``v``."""
     rows = Reader(frame).dense("diffusion", t, np.array(frame.spot)[:, None], v)[:, 0]
+    # The coefficients of the driver's noise come first, and then those of the spots' own.
     shared, own = np.split(rows, [frame.dimension * len(v)])
     parts = (part[: len(part) // frame.dimension] for part in (shared, own))
     return np.sqrt(sum(np.einsum("kp,kp->p", part, part) for part in parts)) / frame.spot[0]

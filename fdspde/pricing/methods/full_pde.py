@@ -23,8 +23,9 @@ class FullPDE(Method):
     """Solve one PDE on a grid in the spot and in V, for one asset and one or two Markov factors.
 
     It draws no paths, so ``stderr`` is 0 and the seed has no effect. ``tolerance=`` chooses the
-    steps, the nodes and the domain, and ``error`` covers all three. It reads the driver's ``alpha``
-    and ``beta``, and works in the calling thread. It is usually the fastest method for one factor.
+    steps, the nodes and the domain, and ``error`` covers all three. It reads the driver's drift
+    ``alpha`` and diffusion ``beta``, and works in the calling thread. It is usually the fastest
+    method for one factor.
 
     Example:
         >>> result = fd.price(model, put, fd.FullPDE(), tolerance=0.001)
@@ -44,14 +45,14 @@ class FullPDE(Method):
 
     @property
     def failures(self) -> tuple[type[Exception], ...]:
-        """FullPDE needs ``alpha`` and ``beta``, and tries a model at states that no path reaches.
+        """A driver may lack ``alpha`` and ``beta``, or a model fail at a V that no path reaches.
 
         :meta private:
         """
         return ValueError, ArithmeticError, NotImplementedError
 
     def suits(self, model: AssetModel) -> bool:
-        """A user's own step of V may do what ``alpha`` and ``beta`` do not say.
+        """Whether V is known to follow ``alpha`` and ``beta``, as a user's own step need not.
 
         :meta private:
         """

@@ -1,4 +1,9 @@
-"""What the pricer and its results ask of any method."""
+"""What the pricer and its results ask of any method.
+
+A `Method` holds a user's settings, and starts a `Run` on a job. The run solves at several *levels*
+of refinement, and extrapolates. A `Query` then asks it for the price or a derivative at some spots
+(its *points*), and a *reading* is what one level gives for that.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -19,7 +24,7 @@ from .query import Query
 from .simulation.exercise_rule import ExerciseRule
 from .survey.survey import Survey
 
-#: Takes the values of not exercising today and their bounds, and gives the bounds on the prices.
+#: Takes the values of not exercising today and their error bounds, and gives those of the prices.
 PriceErrors = Callable[[Array, Array], Array]
 
 
@@ -29,6 +34,7 @@ class Answer(NamedTuple):
     value: Array
     stderr: Array
     error: Array
+    """A bound on the noise and the biases together."""
 
 
 class Run(ABC):
@@ -43,7 +49,8 @@ class Run(ABC):
     ) -> Iterator[Shortfall]:
         """Refine until the prices meet the tolerance. Without one, solve once.
 
-        It pauses before each round, and for the last time if a limit stops it.
+        It yields its error and a forecast of its work before each round, and once more if a limit
+        stops it.
         """
 
     def solve(self, tolerance: Array | None, errors: PriceErrors, runner: Runner) -> None:
@@ -114,7 +121,7 @@ class Method(ABC):
     @property
     @abstractmethod
     def fixed(self) -> list[str]:
-        """The settings given that ``tolerance=`` would choose."""
+        """The names of the settings that the user gave, and that ``tolerance=`` would choose."""
 
     @property
     def steps_by_euler(self) -> bool:
@@ -141,7 +148,7 @@ class Method(ABC):
         return False
 
     def served(self, spots: Array, asset: int) -> Array:
-        """The part of a range of an asset's spots that the method's settings let it read."""
+        """A range of an asset's spots, narrowed to where the method's settings let it answer."""
         return spots
 
     def survey(self, problem: Problem) -> Survey:
@@ -150,7 +157,7 @@ class Method(ABC):
 
     @abstractmethod
     def lay_out(self, problem: Problem, survey: Survey) -> Plan[Any]:
-        """The plan for a problem. It is the surveyed one, or that with more knots."""
+        """The plan for a problem, which is the surveyed one or differs only by more knots."""
 
     def job(self, survey: Survey) -> Job:
         """The surveyed problem with this method's plan for it."""

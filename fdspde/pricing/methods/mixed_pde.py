@@ -1,4 +1,8 @@
-"""The mixed Monte-Carlo PDE method."""
+"""The mixed Monte-Carlo PDE method: its settings, its plan and its orders of convergence.
+
+The sweeps along paths of V are in `mixed`. `SamplingMethod` hands them to the multilevel estimator,
+which refines a `Resolution` in each *direction*: time, space, domain, state axes and exercise rule.
+"""
 
 import math
 
@@ -27,7 +31,7 @@ from .survey.schedule import window_order
 from .survey.survey import Survey
 from .time_steps import barrier_steps, even_steps
 
-# The coarsest spacing in the spot's stretched coordinate, by the count of assets.
+# The coarsest spacing in the coordinate in which the spot's nodes are even, by the count of assets.
 _SPACING = {1: 0.25, 2: 0.36}
 _SPACING_ON_MANY = 0.48
 
@@ -35,7 +39,7 @@ _SPACING_ON_MANY = 0.48
 # spacing shrinks with it, to half at most, or the grid would add much noise.
 _OWN_VOLATILITY_SHARE = 0.65
 
-# Each level of widening adds this many whole cells, so the grids of all levels stay nested.
+# Each widening of the domain adds this many whole cells, so the grids of all levels stay nested.
 _WIDENING_CELLS = 2
 
 # With fixed settings and no ``nodes``, each axis has this many, by the count of assets.
@@ -45,7 +49,7 @@ _DEFAULT_NODES_ON_MANY = 31
 # The error in time falls at its order only from this many steps on.
 _LEAST_STEPS = 4
 
-# More steps are needed where a barrier or an exercise boundary leaves a thin layer.
+# More steps are needed where a barrier or an exercise boundary leaves a steep gradient.
 _LEAST_STEPS_AT_BOUNDARY = 8
 
 # A scheme of first order needs more again.
@@ -55,10 +59,10 @@ _LEAST_STEPS_AT_FIRST_ORDER = 16
 _MOST_LAYERS_ON_SEVERAL = 8
 
 # The coarsest grid's error on a path that ends at a kink, as a share of the payment's spread there.
-# Far from the money such paths are rare, and a correction in space may draw none.
+# Far from the money such paths are rare, and the sample that compares two grids may have none.
 _KINK_ERROR = 1e-3
 
-# The control variates are fitted on wider paths, and each level of fit leaves this share of that.
+# The control variates are fitted on wider paths. Each level of fit leaves this share of that error.
 _LEFT_BY_FIT = 0.25
 
 # Diffusion knocks out what lands beside a barrier like the root of the time, so jumps that wait for
@@ -108,6 +112,7 @@ class MixedPDE(SamplingMethod):
 
     @property
     def _integrated(self) -> bool:
+        """Whether the stepper uses the driver's integrals over a step, as the paper's do not."""
         return self.stepper is None or self.stepper.integrated
 
     @property
@@ -140,9 +145,9 @@ class MixedPDE(SamplingMethod):
         # A kink just after today needs a few steps to be damped, or it shows in gamma.
         leading = 1 if self.steps else 4 if self.fixed else 2
         # Near the exercise boundary, the error is regular only if the first steps are tiny. The
-        # same holds near a barrier with jumps, whose last half step leaves a thin layer there.
+        # same holds near a barrier with jumps, whose last half step leaves a steep gradient.
         graded = not self.steps and (terms.open_to_exercise or problem.jumps_at_barrier)
-        times = even_steps(problem, steps, spots.moving, leading, graded)
+        times = even_steps(problem, steps, moving=spots.moving, leading=leading, graded=graded)
         regressors = Regressors.of(survey.problem.frame, survey.pilot)
         as_in_paper = bool(self.fixed) and not self._integrated
         scheme = PathScheme(regressors, self.stepper, self.boundaries, as_in_paper)
@@ -190,6 +195,7 @@ class MixedPDE(SamplingMethod):
                 f"V reaches the edge of its domain, where {name} can be off by far more than its "
                 "standard error; the default stepper is not"
             )
+        # Order 2 needs a model whose diffusion can use the driver's integrals over a step.
         order = min(stepper.order, driver.order, 2 if pilot.separates else 1)
         if job.problem.jumps_at_barrier:
             order = min(order, _JUMPS_AT_BARRIER_ORDER)
@@ -204,6 +210,7 @@ class MixedPDE(SamplingMethod):
         return order
 
     def _require_fitting_grid(self, problem: Problem) -> None:
+        """Refuse a user's grid or boundaries that do not respect a continuous barrier."""
         terms = problem.terms
         if self.grid is None or not terms.barriers:
             return
@@ -235,6 +242,7 @@ class MixedPDE(SamplingMethod):
 
     def unseen(self, job: MixedJob, resolution: Resolution, direction: str | None) -> Array | float:
         """:meta private:"""
+        # Paths too rare to be drawn could add this much to the first correction in space.
         if (direction, resolution.space) != ("space", 1):
             return 0.0
         payments, spread = job.survey.payments, min(job.survey.pilot.spread.max(), 1)

@@ -30,7 +30,7 @@ class GridLevel(NamedTuple):
     parts: int
     """Each of the coarsest cells in the spot is cut into this many."""
     widening: float
-    """Each unit adds cells at the open ends of every axis."""
+    """How far the axes are extended. Each unit adds cells at each end that is not a barrier."""
     states: tuple[float, ...]
     """For each continuous state variable, how often the spacing of its axis is halved."""
 
@@ -40,12 +40,12 @@ class Plan(Generic[Scheme]):
     """Everything that a method decides before it solves."""
 
     survey: Survey
-    """The model's scales, and the contract's levels and state grids."""
+    """The model's scales, and the contract's breaks and states."""
     times: TimeGrid
     spots: SpotAxes
     """The axes in the spots. A simulation has none."""
     scheme: Scheme
-    """How the method treats V: its regressors along paths, or its axes in the factors."""
+    """The method's own part, such as the variables of its regressions or its axes in V."""
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -61,7 +61,6 @@ class Job(Generic[Scheme]):
 
     @property
     def survey(self) -> Survey:
-        """The survey behind the plan."""
         return self.plan.survey
 
     @cached_property
@@ -70,7 +69,7 @@ class Job(Generic[Scheme]):
         return self.plan.spots.frame(self.problem.frame)
 
     def times(self, parts: int) -> Array:
-        """The ends of the time steps, with each of the coarsest cut into so many."""
+        """The ends of the time steps, with each of the coarsest cut into ``parts``."""
         times, problem = self.plan.times.times(parts), self.problem
         if not problem.start:
             return times
@@ -81,7 +80,10 @@ class Job(Generic[Scheme]):
 
     @cached_method
     def contract_on_grid(self, terms: Terms, level: GridLevel, smoothed: bool) -> ContractOnGrid:
-        """One of the problem's contracts on the grid of a level. All counts of steps share it."""
+        """One of the problem's contracts on the grid of a level. All counts of steps share it.
+
+        ``smoothed`` says whether the last payment is averaged over the cells.
+        """
         dates = self.survey.schedule(terms, level.states, level.widening)
         grid = self.plan.spots.grid(level.parts, level.widening)
         return ContractOnGrid(terms, dates, self.frame, grid, smoothed)

@@ -28,12 +28,12 @@ class Problem:
     knots: tuple[float, ...]
     """The dates after today that every time grid must hit, up to the last maturity."""
     rate_knots: tuple[float, ...]
-    """The knots and the dates of the rates, which matter if the grid in the spot stands still."""
+    """The knots and the dates on which the rates change, for a grid whose ``x`` is the spot."""
     euler: bool
     """Whether V takes Euler's steps in place of its driver's own."""
     seed: int
     start: float = 0.0
-    """Today, which is later than 0 only for theta, and a contract's date of 0 moves with it."""
+    """Today's time. Only theta moves it past 0, and a contract's date of 0 then moves with it."""
     hedged: bool = True
     """Whether a static hedge in the assets may serve as a control variate."""
 
@@ -47,7 +47,7 @@ class Problem:
         knots = rate_knots = _knots(horizon, dates, facts.dates)
         if facts.dates_with_rates != facts.dates:
             rate_knots = _knots(horizon, dates, facts.dates_with_rates)
-        frame = _frame(model, facts, euler, 0.0, rate_knots)
+        frame = _frame(model, facts, euler, start=0.0, knots=rate_knots)
         return cls(strip, frame, knots, rate_knots, euler, seed)
 
     def varied(self, model: AssetModel | None = None, start: float = 0.0) -> "Problem":
@@ -64,7 +64,7 @@ class Problem:
         return attrs.evolve(self, frame=attrs.evolve(self.frame, stretch=factors))
 
     def hitting(self, other: AssetModel) -> "Problem":
-        """The problem with another model's dates among its knots; this very one if they are."""
+        """The problem with another model's dates added to its knots; ``self`` if none is new."""
         facts = describe(other, self.horizon)
         knots = _knots(self.horizon, self.knots, facts.dates)
         rate_knots = _knots(self.horizon, self.rate_knots, facts.dates_with_rates)

@@ -1,4 +1,7 @@
-"""The coarsest time steps of the methods that draw paths."""
+"""The coarsest time steps of the methods that draw paths.
+
+The steps must hit the problem's *knots*, which are the dates of the contract and of the model.
+"""
 
 import math
 
@@ -13,7 +16,7 @@ _MOST_STEPS = 10**7
 # With more jumps than this, each is so small that its moment hardly matters to a barrier.
 _MOST_BARRIER_STEPS = 64
 
-# A graded start has this many more steps than the equal ones that it replaces.
+# A graded start, whose steps shrink towards today, has this many more steps than it replaces.
 _GRADED_STEPS = 4
 
 # In a graded start, the time grows like this power of the step's index.
@@ -21,7 +24,7 @@ _GRADING_POWER = 3
 
 
 def barrier_steps(problem: Problem) -> int:
-    """The steps that part one jump from the next, so that a barrier is monitored in between."""
+    """A step for each expected jump, so that a barrier is monitored between jumps; or 0."""
     jumps = problem.frame.jumps
     if not (jumps and problem.terms.barriers):
         return 0

@@ -1,4 +1,8 @@
-"""What a contract's terms make of today's spot. No grid or path is needed for that."""
+"""What a contract does today: a barrier already touched, a date of 0, or immediate exercise.
+
+No grid or path is needed for that. A `Query` names the *points* (a spot for each asset) at which it
+is wanted, and any derivative in the spots.
+"""
 
 from collections.abc import Callable
 
@@ -14,7 +18,7 @@ _BUMP = 1e-4
 
 
 def as_taken(spots: Array) -> Array:
-    """Spots by asset as a contract takes them: flat for one asset."""
+    """Spots of the shape ``(assets, points)`` as a contract takes them: flat for one asset."""
     return spots[0] if len(spots) == 1 else spots
 
 
@@ -28,7 +32,7 @@ def opening(terms: Terms, frame: Frame, spots: Array) -> Settlement:
             pay += barrier.pay * touched
             alive &= ~(touched & barrier.ends)
             state = np.where(touched, barrier.applied(state), state)
-    if terms.dates[0]:
+    if terms.dates[0]:  # the first date is after today
         return Settlement(pay, alive, state)
     settled = terms.settle(terms.dates[0], as_taken(spots), frame.v0, state)
     return Settlement(pay + alive * settled.pay, alive & settled.alive, settled.state)

@@ -1,4 +1,8 @@
-"""Average a date's outcome over the cells in V, where it jumps or bends along a factor."""
+"""Average a date's outcome over the cells in V, where it jumps or bends along a factor.
+
+Terms may read V, as a digital on the variance does. The values are then interpolated to Gauss
+points within the cells (a *quadrature*), settled there, and averaged back onto the nodes.
+"""
 
 from functools import partial, reduce
 from typing import NamedTuple
@@ -31,7 +35,9 @@ class AcrossV(Event):
     points: Paths
     """A path that stays at each of the points."""
     to_points: Array
+    """The interpolation, of the shape ``(nodes in V, points)``."""
     to_nodes: Array
+    """The averaging, of the shape ``(points, nodes in V)``."""
 
     @classmethod
     def of(cls, settlement: Event, date: ScheduleDate, mesh: Mesh) -> Event:
@@ -44,7 +50,7 @@ class AcrossV(Event):
         return cls(settlement, paths, reduce(np.kron, to_points).T, reduce(np.kron, to_nodes).T)
 
     def apply(self, u: Array, moment: Moment) -> Array:
-        at_points = Moment(moment.grid, self.points, 0)
+        at_points = Moment(moment.grid, self.points, index=0)
         return _along_v(
             self.settlement.apply(_along_v(u, self.to_points), at_points), self.to_nodes
         )
@@ -64,12 +70,12 @@ def _quadrature(date: ScheduleDate, mesh: Mesh, factor: int) -> _Quadrature:
     samples = np.interp(np.linspace(0, len(nodes) - 1, _SAMPLES), range(len(nodes)), nodes)
     term, size = partial(outcomes, date.terms, date.t, date.after), float(np.median(np.abs(nodes)))
     samples = np.unique(samples.clip(lower))
-    fixed, breaks = search_input(date.terms, date.period, term, factor, samples, size)
-    if not breaks:
+    fixed_breaks, has_breaks = search_input(date.terms, date.period, term, factor, samples, size)
+    if not has_breaks:
         return _Quadrature(nodes, np.eye(len(nodes)), np.eye(len(nodes)))
-    cells = CellAverage(nodes, fixed)
+    cells = CellAverage(nodes, fixed_breaks)
     to_points = LineInterpolation(nodes, cells.points).matrix().toarray()
-    return _Quadrature(cells.points, to_points, cells(np.eye(len(to_points)), False))
+    return _Quadrature(cells.points, to_points, cells(np.eye(len(to_points)), filtered=False))
 
 
 def _along_v(u: Array, matrix: Array) -> Array:

@@ -1,4 +1,4 @@
-"""FullPDE's backward sweep, which gives a contract's value at every spot and state of V."""
+"""FullPDE's backward sweep, which gives a contract's value at every node in the spot and in V."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -30,7 +30,7 @@ class _Exercise(Event):
     def apply(self, u: Array, moment: Moment) -> Array:
         u, floor = np.ascontiguousarray(u), floor_of(self.chance, moment.v)
         if self.chance.on_nodes:
-            smooth_maximum(u, floor)
+            smooth_maximum(u, floor)  # in place, with a correction for a kink between two nodes
         else:
             np.maximum(u, floor, out=u)
         return u
@@ -56,7 +56,7 @@ class ContractSweep:
         """Today's values, by layer, node in the spot and node in V.
 
         Args:
-            before_exercise: Sees the values of waiting at each of the timeline's chances.
+            before_exercise: Sees the values of waiting at each of the timeline's exercise times.
             each_time: Sees the values at every time, after its events.
         """
 
@@ -66,6 +66,7 @@ class ContractSweep:
             return [Observer(partial(before_exercise, chance)), _Exercise(chance)]
 
         mesh, timeline = self.mesh, self.steps.timeline
+        # The sweep must also stop where a window of exercise opens, since the steps change there.
         schedule = {i: list[Event]() for i in self.steps.window[:1]} | timeline.schedule(decision)
         if self._across_v:
             schedule = {i: [self._across_v.get(e, e) for e in own] for i, own in schedule.items()}
@@ -79,13 +80,14 @@ class ContractSweep:
 class BackwardLevel:
     """Today's values of each of a strip's prices at one level.
 
-    It also answers at neighbouring spots, which are those asked for times some ``factors``.
+    It answers at *neighbours*, which are the spots asked for times each of the ``factors``. The
+    first factor is 1. The others guard against an error that vanishes at one spot by accident.
     """
 
     def __init__(self, job: FullJob, mesh: Mesh, factors: Sequence[float]) -> None:
         self.mesh, self._factors, marches = mesh, factors, Marches()
         self.sweeps = [
-            ContractSweep(mesh, job.contract_on_grid(terms, mesh.level, True), marches)
+            ContractSweep(mesh, job.contract_on_grid(terms, mesh.level, smoothed=True), marches)
             for terms in job.problem.strip.members
         ]
         self._today = [sweep.values() for sweep in self.sweeps]
@@ -96,7 +98,7 @@ class BackwardLevel:
         return True
 
     def read(self, query: Query, frame: Frame) -> Array:
-        """The answers by neighbour, point and price, if V starts where a frame says."""
+        """The answers by neighbour, point and price, if V starts at the frame's ``v0``."""
         points = tuple((spot * factor,) for factor in self._factors for (spot,) in query.points)
         wide, weights = Query(points, query.derivative), weights_at(self.mesh.axes, frame.driver.v0)
         answers = np.empty((len(points), len(self.sweeps)))

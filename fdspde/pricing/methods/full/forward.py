@@ -25,7 +25,8 @@ from .planning import FullJob
 class ForwardLevel:
     """The answers to one query on a strip of vanilla contracts, at one level.
 
-    Neighbouring answers need no sweep of their own: they pay on the spot times some ``factors``.
+    The error is also measured at *neighbours* of the query's spots. Those need no sweep of their
+    own: their payoffs are taken at the spot times each of the ``factors``, of which the first is 1.
     """
 
     def __init__(self, job: FullJob, mesh: Mesh, factors: Sequence[float], query: Query) -> None:
@@ -48,8 +49,9 @@ class ForwardLevel:
         for i, dividend in vanilla_dividends(frame, grid, mesh.times).items():
             schedule.setdefault(i, []).append(dividend)
 
-        march = mesh.march(Corridor(), maturities)
+        march = mesh.march(Corridor(), kinks=maturities)  # the whole grid, with no barrier
         assert march is not None
+        # The initial mass is the weights that would read the query's answers from today's values.
         in_x = LineInterpolation(x, query.spots[0], len(query.derivative)).matrix().toarray()
         start = in_x[..., None] * weights_at(mesh.axes, frame.driver.v0)
         sweep_forward(start, march, schedule, grid, mesh.paths)

@@ -22,21 +22,21 @@ from .backward import ContractSweep
 # Where the reported quantiles of the volatility stand among those of the scales.
 _REPORTED = [SHARES.index(share) for share in QUANTILES]
 
-# A row of the boundary for a time that has none yet.
+# The times, volatilities and spots of a time at which no boundary has been found yet.
 _NONE = np.full((3, 1), np.nan)
 
 
 def _around(axes: list[Array], state: Array) -> tuple[Indices, Array]:
-    """The nodes in V around a state, and their weights."""
+    """The nodes around one value of V, and their weights in a linear interpolation."""
     nodes, weights = corners(axes, state[:, None])
     return nodes[weights > 0], weights[weights > 0]
 
 
 def _contact(spots: Array, paid: Array, u: Array) -> float:
-    """The edge of a region where the values rest on the payment.
+    """The spot nearest the money at which ``u`` leaves the payment on exercise; NaN for none.
 
-    By smooth pasting they leave it like a parabola, so the root of the gap is a straight line that
-    vanishes at the edge.
+    By smooth pasting it leaves like a parabola, so the square root of the gap is a straight line
+    that vanishes at the edge.
     """
     root = np.sqrt(np.maximum(u - paid, 0))
     rests = (u - paid <= 1e-10 * paid) & (paid > 0)
@@ -57,7 +57,7 @@ def boundary(sweep: ContractSweep, scales: QuantileScales) -> ExerciseBoundary:
     rows: dict[int, Array] = {}  # by index of time: times, volatilities and spots
 
     def locate(chance: ExerciseChance, u: Array, moment: Moment, floored: bool = False) -> None:
-        """``u`` are the values of waiting or, if ``floored``, values that rest on the payment."""
+        """``u`` is the value of waiting or, if ``floored``, its maximum with the payment."""
         i, spots = moment.index, chance.spots
         if not i or chance.t >= chance.terms.maturity or not np.isnan(rows.get(i, _NONE)[2]).all():
             return
@@ -83,7 +83,7 @@ def boundary(sweep: ContractSweep, scales: QuantileScales) -> ExerciseBoundary:
 
 
 def rule(sweep: ContractSweep) -> ExerciseRule:
-    """The value of waiting at each chance to exercise after today, found by sweeping again."""
+    """The value of waiting at each opportunity to exercise after today, found by sweeping again."""
     found: dict[int, ContinuationTable] = {}
     later = np.empty(0)
 
@@ -94,7 +94,7 @@ def rule(sweep: ContractSweep) -> ExerciseRule:
         nonlocal later
         i, steps = moment.index, sweep.steps
         if i and i in steps.window[:-1] and i not in found:
-            # The values rest on the amount of exercise, so a step without it gives waiting's.
+            # Here u includes exercise, so the last step is taken again without it.
             keep(steps.chance_after(i), steps.without_exercise(later, i + 1, i), moment)
         later = u.copy()
 
@@ -104,6 +104,7 @@ def rule(sweep: ContractSweep) -> ExerciseRule:
 
 
 def _in_v(axes: list[Array], paths: Paths) -> Callable[[int, int], Basis]:
+    """The rule's functions of V along some paths: the hat functions of the nodes in V."""
     return lambda i, _: corners(axes, paths.v[i])
 
 

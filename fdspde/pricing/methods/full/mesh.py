@@ -47,13 +47,16 @@ class Mesh(NamedTuple):
         return self.paths.v[0]
 
     def march(self, corridor: Corridor, kinks: Collection[int]) -> AveragedMarch | None:
-        """The steps between a corridor's levels, or None if the spot cannot be there."""
+        """The time steps on the nodes between two barriers, or None if those are too few.
+
+        ``kinks`` are the indices of the times at which the values have kinks, which get damped.
+        """
         if (grid := corridor.part(self.grid)) is None:
             return None
         (x,), conditions = grid.axes, FREE.copy()
         for side in (0, 1):
             if corridor.ends_at(side, x.item(-side)):
-                conditions[side] = 0.0
+                conditions[side] = 0.0  # the value on a barrier is given
         still = not self.frame.moving
         return AveragedMarch(
             self.frame, [x, *self.axes], self.times, kinks, conditions, carries=still

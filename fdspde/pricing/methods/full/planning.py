@@ -26,9 +26,9 @@ class _Coarsest(NamedTuple):
     """The grid for one kind of contract, before any cell or step is cut."""
 
     spacing: float
-    """In the spot's stretched coordinate."""
+    """The cell's length, in the coordinate in which the spot's nodes are even."""
     steps: int
-    """Up to the first date."""
+    """The count of time steps up to the first date."""
 
 
 _ONE_DATE = _Coarsest(spacing=0.4, steps=4)
@@ -49,20 +49,21 @@ _REVERSIONS = 8
 # The steps grow for that reason by at most the root of this factor.
 _MOST_REVERSION_FACTOR = 6
 
-# Each level adds this much of a unit of widening.
+# Each level adds this much to `GridLevel.widening`, which extends the axes.
 _WIDENING = 0.5
 
 # A lone continuous state starts this many halvings finer. On a coarser axis its error is far from
 # regular where a last fixing leaves a kink. Two such states cannot afford it.
 _LONE_STATE_HALVINGS = 0.75
 
-# A state whose axis has shrunk to less than this share is tied to the spot by a recent fixing.
+# A continuous state is *tied* to the spot, as a recent fixing is, if the spot explains so much of
+# it that its axis has less than this share of the usual spacing.
 _TIED = 0.8
 
 # The variance can be low if, two deviations down, it is under this share of that two deviations up.
 _LOW_VARIANCE = 0.1
 
-# Python's work on a step whose coefficients or floor are evaluated anew, in node-steps.
+# Python's work on a step whose coefficients or exercise payment are evaluated anew, in node-steps.
 _STEP_WORK = 2e4
 
 # Python's work on each date of each contract, in node-steps.
@@ -71,10 +72,10 @@ _DATE_WORK = 1e5
 # Terms that read V are evaluated at up to this many points for each node, along each factor.
 _POINTS_IN_V = 3
 
-# The numbers that the kernel keeps for each node.
+# The floats that the kernel keeps for each node.
 _NUMBERS_A_NODE = 32
 
-# The numbers that each layer needs for a node.
+# The floats that each layer needs for a node.
 _NUMBERS_A_LAYER = 8
 
 
@@ -102,7 +103,7 @@ def lay_out(problem: Problem, survey: Survey) -> Plan[FactorGrid]:
         _EXERCISE_WINDOW if terms.exercise_window else _SEVERAL_DATES if several else _ONE_DATE
     )
     spacing = coarsest.spacing * (_BESIDE_TWO_FACTORS if len(scales.laws) > 1 else 1)
-    # Nodes that stand still spare a floor, or coefficients, from changing at every step.
+    # On nodes at fixed spots, the exercise payment and the coefficients need not change each step.
     constant = facts.steady and not any(map(callable, (model.rate, *model.yields)))
     still = bool(terms.exercise_window) or (constant and not facts.lognormal)
     moving, axes = lay_out_spots(problem, scales, survey.dates_to_resolve, spacing, still)
@@ -110,6 +111,7 @@ def lay_out(problem: Problem, survey: Survey) -> Plan[FactorGrid]:
 
     periods = [date.period for date in survey.schedule(terms)] if terms.variables else []
     tied = {p.t for p in periods if p.layers.shrinkage < _TIED and not p.declared}
+    # The last step's variance with V two deviations down, and two up.
     low, *_, high = sorted(scales.variances[-1].tolist())[1:-1]
     factors = [
         FactorAxis.of(law, passive, len(scales.laws))
@@ -129,7 +131,7 @@ def _time_grid(
 
     A kink's error falls with the square of the steps since, so a period's count of steps goes with
     the root of its length. The kinks of ``tied`` dates are read on the date before, which therefore
-    counts as today for them.
+    counts as today for them. ``reversion`` is V's fastest rate of mean reversion.
     """
     terms, slack = problem.terms, 4 * RESOLUTION * problem.horizon
     dates = sorted({*terms.knots, *problem.strip.maturities, problem.horizon})
@@ -138,12 +140,13 @@ def _time_grid(
     spans = []
     for start, end in pairwise([0.0, *(problem.knots if moving else problem.rate_knots)]):
         in_window = opens < (start + end) / 2 < closes
-        place = bisect_left(dates, end - slack)
-        age = dates[place] - (dates[place - 1] if place and dates[place] in tied else 0)
+        upcoming = bisect_left(dates, end - slack)
+        read_on = dates[upcoming - 1] if upcoming and dates[upcoming] in tied else 0
+        age = dates[upcoming] - read_on  # how long that date's kink spreads before it is read
         stiffness = min(max(reversion * age / _REVERSIONS, 1), _MOST_REVERSION_FACTOR)
         share = math.sqrt((end - start) / age * stiffness)
         count = max(math.ceil((_EXERCISE_WINDOW.steps if in_window else steps) * share - 0.2), 1)
-        if kinks[bisect_left(kinks, end - slack)] >= end + slack:
+        if kinks[bisect_left(kinks, end - slack)] >= end + slack:  # no kink at this knot
             spans.append(Span(end, count))
         elif in_window:
             spans.append(Span(end, count, power=-2))

@@ -22,10 +22,10 @@ from .forward import ForwardLevel
 from .mesh import Mesh
 from .planning import FullJob, demand
 
-# The errors are also measured this share of the bulk's width to either side of each spot.
+# The errors are also measured to either side of each spot, by this share of a typical log return.
 _NEIGHBOURS = 0.25
 
-# The audit's rule of exercise is kept at every node and time, and is good enough at this level.
+# The exercise rule for the audit takes memory at every node and time. This level's is good enough.
 _RULE_LEVEL = 3
 
 # Within a few cells of an exercise boundary, the error depends on where that falls between two
@@ -37,6 +37,7 @@ Solved = BackwardLevel | ForwardLevel
 
 
 def _solved(job: FullJob, level: int, query: Query) -> Solved:
+    """Solve a job at one level, for the query's spots and for their neighbours on each side."""
     count = _BOUNDARY_DISTANCES if job.problem.terms.open_to_exercise else 1
     above = [math.exp(_NEIGHBOURS * job.survey.scales.core[0] / 2**k) for k in range(count)]
     factors, mesh = (1.0, *above, *(1 / factor for factor in above)), Mesh.of(job, level)
@@ -53,16 +54,16 @@ class GridRun(Run):
     def __init__(self, method: Method, job: FullJob, query: Query, limits: Limits) -> None:
         self.method, self.job, self._query, self._limits = method, job, query, limits
         self._levels: list[Solved] = []
-        self._main: list[Array] = []  # what each level gave for the query
+        self._readings: list[Array] = []  # what each level gave for the query
 
     def rounds(
         self, tolerance: Array | None, errors: PriceErrors, runner: Runner
     ) -> Iterator[Shortfall]:
         def solve(level: int) -> Array:
             solved = _solved(self.job, level, self._query)
-            self._main.append(solved.read(self._query, self.job.frame))
+            self._readings.append(solved.read(self._query, self.job.frame))
             self._levels.append(solved)
-            return self._main[-1]
+            return self._readings[-1]
 
         def needs(level: int) -> Demand | None:
             try:
@@ -76,7 +77,7 @@ class GridRun(Run):
             return errors(*extrapolate(readings, self.job.plan.scheme.regular))
 
         assert tolerance is not None
-        self.job.survey.check()
+        self.job.survey.check()  # refuses terms that mix scenarios, and warns of an ambiguous price
         yield from refine_grids(solve, needs, tolerance, error_of, self._limits)
 
     def _demand(self, level: int) -> Demand:
@@ -102,15 +103,15 @@ class GridRun(Run):
 
     def readings(self, query: Query, job: FullJob) -> list[Array]:
         if job is self.job and query == self._query:
-            return self._main
+            return self._readings
         if self.serves(query) and (job is self.job or self._starts_elsewhere(job.problem)):
             return [solved.read(query, job.frame) for solved in self._levels]
         return [_solved(job, k, query).read(query, job.frame) for k in range(len(self._levels))]
 
     def _starts_elsewhere(self, other: Problem) -> bool:
-        """Whether another problem differs only in today's state, so that the grid has its answer.
+        """Whether another problem differs only in today's V, so that the grid has its answer.
 
-        A model may use the parameter behind that state in its coefficients too.
+        A model may use the parameter behind ``v0`` in its coefficients too, so those are compared.
         """
         own, solved, mesh = self.job.problem, self._levels[0], self._levels[0].mesh
         names = "spot", "rate", "dividend_yield", "dividends", "jumps"

@@ -1,4 +1,9 @@
-"""FullPDE's time steps for one contract: between its barriers, and above its value on exercise."""
+"""FullPDE's time steps for one contract: between its barriers, and above its value on exercise.
+
+A *corridor* is the range of spots between a layer's barriers. What is stepped there is the layer's
+*remainder*: the layer less the one that a touch leads to, which is its *reference*. While the
+holder may exercise at any time, the payment on exercise is a *floor* under the values.
+"""
 
 from itertools import pairwise
 
@@ -19,9 +24,10 @@ Marches = dict[Corridor, AveragedMarch | None]
 
 
 def floor_of(chance: ExerciseChance, v: Array) -> Array:
-    """What exercise pays, by layer, point in the spot, and node in V or 1."""
+    """What exercise pays, as ``(layers, spots, nodes in V)``. If it ignores V, the last is 1."""
     paid = chance.paid(v).reshape(len(chance.layers), len(chance.spots), -1)
-    # Far from the money the differences can take the value of waiting a little below 0.
+    # Far from the money the differences can take the value of waiting a little below 0, which must
+    # not look like a reason to exercise.
     return np.where(paid > 0, paid, -np.inf) if chance.terms.never_negative else paid.copy()
 
 
@@ -57,7 +63,7 @@ class ContractSteps:
         return regions.stepped(u, step, self._mesh.frame.present(self._mesh.times.item(earlier)))
 
     def chance_after(self, i: int) -> ExerciseChance:
-        """The chance to exercise just after a time in the window."""
+        """The opportunity to exercise just after a time in the window."""
         return self._contract.chance(self._mesh.times.item(i), self._next_date(i))
 
     def _next_date(self, i: int) -> ScheduleDate:
@@ -73,25 +79,25 @@ class ContractSteps:
         return self._marches[corridor]
 
     def _rebates(self, corridor: Corridor, later: int, earlier: int) -> Array:
-        """What a corridor's barriers pay, by time and side, with an axis for the nodes in V."""
+        """What a corridor's barriers pay in today's money, of the shape ``(times, 2, 1)``."""
         if not any(corridor.pays):
             return np.zeros((later + 1 - earlier, 2, 1))
         return np.outer(self._mesh.discounts(earlier, later), corridor.pays)[..., None]
 
     def _with_exercise(self, u: Array, later: int, earlier: int) -> Array:
-        """Steps within the window. An amount on exercise that ignores the time serves them all."""
+        """Steps within the window. A payment that ignores the time is evaluated only once."""
         mesh, chance = self._mesh, self.chance_after(earlier)
-        linked = any(
+        has_references = any(
             group.references is not None for group in self.timeline.regions[earlier].groups
         )
-        if linked and mesh.frame.jumps:
+        if has_references and mesh.frame.jumps:
             raise Unsuitable(
                 "under jumps, method FullPDE takes no exercise window beside a barrier that "
                 f"changes the state, which rules out {chance.terms.name}; use MixedPDE"
             )
-        at_once = not linked and self._next_date(earlier).steady_exercise
-        stops = [later, earlier] if at_once else [*range(later, earlier - 1, -1)]
-        for end, start in pairwise(stops):
+        at_once = not has_references and self._next_date(earlier).steady_exercise
+        indices = [later, earlier] if at_once else [*range(later, earlier - 1, -1)]
+        for end, start in pairwise(indices):
             chance = self.chance_after(start)
             floor = Floor(floor_of(chance, mesh.v), mesh.discounts(start, end) / chance.discount)
             self._above(floor, u, end, start)

@@ -1,7 +1,9 @@
 """Step and interpolate a contract's layers between their continuous barriers.
 
-`corridors` writes each layer as a reference layer plus a remainder. Only the remainders are smooth
-up to their barriers, so they are what is stepped and interpolated.
+A layer's *corridor* is the range of spots between its barriers. The layer is the sum of its
+*reference*, which is the layer that a touch leads to (or 0 if a touch ends the contract), and a
+*remainder*. Only the remainders are smooth up to their barriers, so they are what is stepped and
+interpolated.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,9 +30,9 @@ class BarrierRegions:
     """The layers of one period on one grid, in groups by their corridor.
 
     Attributes:
-        count: Of the layers.
-        groups: Each comes after those that it refers to.
-        nodes: Those in each group's corridor.
+        count: The number of layers.
+        groups: The layers that share a corridor. Each group comes after those of its references.
+        nodes: For each group, the slice of the nodes in its corridor.
         plain: Whether the layers are their own remainders, on the whole grid.
     """
 
@@ -61,7 +63,7 @@ class BarrierRegions:
         return remainders
 
     def stepped(self, u: Array, step: Callable[[int, Array], Array], discount: float) -> Array:
-        """The layers at an earlier time, which has that discount factor. It overwrites ``u``.
+        """The layers at an earlier time, whose discount factor is given. It overwrites ``u``.
 
         ``step`` takes the index of a group and its remainders, and gives those at that time.
         """
@@ -80,7 +82,7 @@ class BarrierRegions:
     def lookup(
         self, frame: Frame, x: Array, discount: float, derivative: Sequence[int] = ()
     ) -> Interpolation:
-        """What gives the layers, or a derivative, at points ``x`` by asset.
+        """An interpolation of the layers, or a derivative, at ``x`` of shape ``(assets, points)``.
 
         ``discount`` is the discount factor at the time, which applies to the barriers' payments.
         """
@@ -121,7 +123,7 @@ class _GroupLookup(NamedTuple):
     """Which points lie in the corridor."""
     read: Interpolation | None
     outside: Array
-    """The remainder at each point that does not."""
+    """The remainder at the points outside the corridor: what the barrier pays."""
 
 
 def _by_layer(matrix: sparse.csr_array, u: Array) -> Array:

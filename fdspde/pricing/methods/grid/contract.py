@@ -2,6 +2,7 @@
 
 Read backward, the events of one time come in the reverse of the contract's own order: first the
 date's settlement, then any barrier whose window opens, then a dividend, and last the exercise.
+A step's *regions* are the ranges of spots between the barriers that are then monitored.
 """
 
 from bisect import bisect_left
@@ -36,15 +37,15 @@ class Timeline(NamedTuple):
     """A contract on given times."""
 
     regions: list[BarrierRegions]
-    """For each step up to the maturity."""
+    """The regions of each step up to the maturity."""
     entries: dict[int, list[Entry]]
-    """By index of time, in backward order. What happens today is left to `Reading`."""
+    """Events and opportunities to exercise, by index of time. Today's date is left to `Reading`."""
     kinks: set[int]
     """The indices at which the entries leave kinks."""
 
     @property
     def stops(self) -> set[int]:
-        """The indices at which a sweep must stop."""
+        """The indices of time at which the steps pause: today, an entry, or a change of regions."""
         regions = self.regions
         changes = (i for i in range(1, len(regions)) if regions[i] is not regions[i - 1])
         return {0, *self.entries, *changes}
@@ -54,8 +55,8 @@ class Timeline(NamedTuple):
     ) -> dict[int, list[Event]]:
         """The events of a sweep.
 
-        ``exercise`` takes a chance and its place among the entries of its time, and gives the
-        events by which a method decides it.
+        ``exercise`` takes an opportunity to exercise and its index among the entries of its time,
+        and gives the events by which a method decides it.
         """
         schedule: dict[int, list[Event]] = {i: [] for i in self.stops}
         for i, entries in self.entries.items():
@@ -66,7 +67,7 @@ class Timeline(NamedTuple):
 
 @attrs.frozen(eq=False)
 class _BackToNodes(Event):
-    """Averages values at the points of a quadrature back onto the nodes."""
+    """Averages values at Gauss points within the cells (a quadrature) back onto the nodes."""
 
     cells: CellAverage
     order: Indices
@@ -78,6 +79,8 @@ class _BackToNodes(Event):
 
 class ContractOnGrid:
     """What a contract needs of one grid, whatever the time steps.
+
+    ``smoothed`` says whether the last payment is averaged over the cells.
 
     Attributes:
         settlements: The event of each of the ``dates``.
@@ -98,13 +101,13 @@ class ContractOnGrid:
 
     @cached_method
     def chance(self, t: float, date: ScheduleDate) -> ExerciseChance:
-        """The chance to exercise on the nodes, at a time in the period that ends on a date."""
+        """The opportunity to exercise on the nodes, at a time in the period up to a date."""
         return ExerciseChance.of(
             self.terms, self.frame, t, date.layers, self._points, self.grid.axes, on_nodes=True
         )
 
     def window(self, times: Array) -> range:
-        """The indices of the times in the window of exercise."""
+        """The indices of the times between which the holder may exercise at any moment."""
         if not self.terms.exercise_window:
             return range(0)
         ends = np.maximum(self.terms.exercise_window, times[0])
@@ -115,7 +118,8 @@ class ContractOnGrid:
         """The contract on times that hit its knots.
 
         ``floored`` is for a method that holds the values above what exercise pays while it steps
-        through the `window`. It gets a chance there only where the values could fall below that.
+        through the `window`. It gets an opportunity there only at the window's end, and where an
+        event could take the values below that.
         """
         places = indices("schedule", [date.t for date in self.dates], times)
         ahead: list[ScheduleDate] = []  # the next date, for each step
@@ -131,7 +135,9 @@ class ContractOnGrid:
             entries.setdefault(i, []).append(settlement)
             if any(barrier.start == date.t for barrier in self.terms.barriers):
                 opened = self._regions(date, self._barriers_after(date.t))
-                entries[i].append(Resampling.dividend(self.frame, self.grid, opened, date.t, 0.0))
+                # A dividend of 0 only applies the barriers that open now.
+                touch = Resampling.dividend(self.frame, self.grid, opened, date.t, drop=0.0)
+                entries[i].append(touch)
                 kinks.add(i)
             if self.frame.dimension > 1 or any(map(len, date.breaks)):
                 kinks.add(i)
@@ -157,7 +163,10 @@ class ContractOnGrid:
     def _regions_by_step(
         self, times: list[float], places: list[int], ahead: list[ScheduleDate]
     ) -> list[BarrierRegions]:
-        """The regions change only where the layers do, or a barrier's window opens or closes."""
+        """The regions change only where the layers do, or a barrier's window opens or closes.
+
+        ``places`` has each date's index among the times, and ``ahead`` each step's next date.
+        """
         edges = [t for barrier in self.terms.barriers for t in (barrier.start, barrier.end)]
         inner = (t for t in edges if 0 < t < self.terms.maturity)
         near_edges = {bisect_left(times, t) + k for t in inner for k in (-1, 0)}
@@ -173,7 +182,7 @@ class ContractOnGrid:
     def _add_exercise(
         self, timeline: Timeline, times: Array, ahead: list[ScheduleDate], floored: bool
     ) -> None:
-        """Add the chances to exercise to a timeline, and the kinks that they leave."""
+        """Add the opportunities to exercise to a timeline, and the kinks that they leave."""
         regions, entries, kinks = timeline
         later = [t for t in self.terms.exercise_dates if t]
         dated = dict(zip(indices("exercise_dates", later, times), later, strict=True))
@@ -198,11 +207,11 @@ class ContractOnGrid:
         regions: list[BarrierRegions],
         in_window: bool,
     ) -> list[Entry]:
-        """A time's entries with the chance to exercise. ``regions`` are those before and after it.
+        """A time's entries with exercise added. ``regions`` are those before and after that time.
 
         A decision on the nodes would be off by half a cell at a jump, which is of first order. So
         where there is a jump, the values are interpolated to the points of a quadrature, settled
-        and compared there, and then averaged. In a window the amount's own jumps are at nodes.
+        and compared there, and then averaged. In a window the payment's own jumps are at nodes.
         """
         alone = len(entries) == 1 and len(regions) == 2 and self.frame.dimension == 1
         settles = alone and entries[0] is self.settlements[self.dates.index(date)]
@@ -214,7 +223,7 @@ class ContractOnGrid:
         cells = CellAverage(self.grid.axes[0], breaks / self.frame.units(t)[0])
         x, order = np.unique(cells.points, return_inverse=True)
         lookup = regions[1 if settles else 0].lookup(self.frame, x[None], self.frame.present(t))
-        to_points = Resampling(lookup, None)
+        to_points = Resampling(lookup, cells=None)
         chance = ExerciseChance.of(self.terms, self.frame, t, date.layers, x, [x], on_nodes=False)
         if settles:
             settlement = settlement_at_points(date, self.frame, x)

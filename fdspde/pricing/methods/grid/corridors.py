@@ -30,6 +30,7 @@ class Corridor(NamedTuple):
     """The range of spots on which a remainder lives. By default it has no barriers."""
 
     levels: tuple[float, float] = (-math.inf, math.inf)
+    """The spots of the lower and the upper barrier."""
     pays: tuple[float, float] = (0.0, 0.0)
     """The remainder on and past each level."""
 
@@ -68,7 +69,7 @@ class _FirstBarrier(NamedTuple):
 
     level: float
     barrier: int | None = None
-    """The barrier's place among the contract's, if there is one."""
+    """The barrier's index among the contract's, if there is one."""
 
 
 @cached_method
@@ -80,7 +81,7 @@ def layer_groups(date: ScheduleDate, barriers: tuple[ContinuousBarrier, ...]) ->
     corridors, references = _corridors(date, barriers)
     groups: dict[tuple[int, Corridor], list[int]] = {}
     for layer, corridor in enumerate(corridors):
-        depth, reference = 0, references[layer]
+        depth, reference = 0, references[layer]  # the depth counts the references in a row
         while reference is not None:
             depth, reference = depth + 1, references[reference]
             if depth > count:
@@ -95,6 +96,7 @@ def layer_groups(date: ScheduleDate, barriers: tuple[ContinuousBarrier, ...]) ->
 
 
 def _entangled(date: ScheduleDate) -> Unsuitable:
+    """The refusal of barriers under which a layer has no single reference."""
     return Unsuitable(
         f"the barriers of {date.terms.name} lead to different states from one period, which a "
         "grid cannot take apart; use FullMonteCarlo"
@@ -107,7 +109,7 @@ def _corridors(
     """Each layer's corridor and reference."""
     layers = date.layers
     pending = [barrier.pending(layers.states) for barrier in barriers]
-    targets: dict[int, Indices] = {}  # for each barrier that changes the state, by layer
+    targets: dict[int, Indices] = {}  # by barrier: the layer that a touch takes each layer to
     for k, barrier in enumerate(barriers):
         if not barrier.ends:
             found, weights = layers.locate(barrier.applied(layers.states), pending[k])

@@ -67,7 +67,10 @@ class Decorrelated(Frame):
         return sum(terms[1:], terms[0])
 
     def _relative(self, t: float, v: Array) -> tuple[Evaluation, list[list[list[Values]]]]:
-        """The coefficients of the returns of ``x``, and the two loadings of those of ``z``."""
+        """The coefficients of ``dx / x``, and the diffusion of ``dz / z``.
+
+        The latter is by noise (the driver's, then the spots' own), asset and Brownian motion.
+        """
         parts = self.model, self.facts, self.driver, self.interest, self.payouts
         in_spots = Frame(*parts, lognormal=True, stretch=self.stretch)
         at = Evaluation(in_spots, t, np.ones((self.dimension, 1)), v)
@@ -75,10 +78,8 @@ class Decorrelated(Frame):
         return at, [[[_combined(row, c) for c in part] for row in self.matrix] for part in columns]
 
     def diffusion(self, t: float, x: Values, v: Array) -> tuple[Values, Values]:
-        tilde, hat = (
-            [[x[i] * c for c in row] for i, row in enumerate(part)]
-            for part in self._relative(t, v)[1]
-        )
+        _, loadings = self._relative(t, v)
+        tilde, hat = ([[x[i] * c for c in row] for i, row in enumerate(part)] for part in loadings)
         return tilde, hat
 
     def _vanishes(self, name: str) -> bool:

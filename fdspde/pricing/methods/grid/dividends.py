@@ -15,7 +15,7 @@ from .barriers import BarrierRegions, Interpolation
 
 
 def _lower_spots(grid: Grid, drop: float, levels: list[float]) -> tuple[Array, CellAverage | None]:
-    """Where the later values are wanted, and what averages them over the kinks that this leaves."""
+    """The ``x`` after a drop, and what averages over the kinks where it lands on 0 or a barrier."""
     (x,) = grid.axes
     kinks = [level + drop for level in (0.0, *levels) if x[0] < level + drop < x[-1]]
     cells = CellAverage(x, kinks) if kinks else None
@@ -41,7 +41,9 @@ class Resampling(Event):
 
     def apply(self, u: Array, moment: Moment) -> Array:
         values = self.lookup(u)
-        return np.array([self.cells(layer, False) for layer in values]) if self.cells else values
+        if not self.cells:
+            return values
+        return np.array([self.cells(layer, filtered=False) for layer in values])
 
 
 @attrs.frozen(eq=False)
@@ -61,7 +63,7 @@ def vanilla_dividends(frame: Frame, grid: Grid, times: Array) -> dict[int, Event
     """A model's cash dividends by index of time, for contracts without barriers."""
     events: dict[int, Event] = {}
     for i, drop in dividends_due(frame, times).items():
-        spots, cells = _lower_spots(grid, drop, [])
+        spots, cells = _lower_spots(grid, drop, levels=[])
         matrix = LineInterpolation(grid.axes[0], spots[0]).matrix()
         if cells:
             matrix = sparse.csr_array(cells(matrix.toarray(), filtered=False))

@@ -1,8 +1,9 @@
 """FullPDE's axis in one factor of V, at every level of refinement.
 
-The axis is stretched in ``w``. That is the factor itself or, if the factor has a floor, the root of
-its height above the floor. The first cell there is then so short that a one-sided difference is of
-second order. Quantiles are named by their normal scores, as in `laws`.
+The nodes are even in ``asinh((w - centre) / width)``, the *stretched* coordinate. Here ``w`` is the
+factor itself or, if the factor has a floor, the root of its height above the floor. The first cell
+there is then so short that a one-sided difference is of second order. The quantile of *score* z is
+that of the probability N(z).
 """
 
 import math
@@ -47,7 +48,7 @@ class FactorAxis(NamedTuple):
     floor: float
     stretch: Stretch
     anchor: float
-    """A node at every level: the floor if the axis starts there, or else today's state."""
+    """A node at every level: the floor if the axis starts there, or else today's value."""
     spacing: float
     below: list[float]
     """How many cells lie between the anchor and the quantile of each score from 0 down."""
@@ -61,7 +62,7 @@ class FactorAxis(NamedTuple):
         """The axis for a factor's law. It is ``passive`` if the spot's volatility ignores it."""
         bounded = law.floor > -math.inf
         w = np.sqrt(np.maximum(law.quantiles - law.floor, 0)) if bounded else law.quantiles
-        today, late = w.item(0), w[-2].tolist()
+        today, late = w.item(0), w[-2].tolist()  # w is by time and score
         centre = (today + late[MEDIAN]) / 2
         deviation = (late[place_of(1)] - late[place_of(-1)]) / 2
         width = max(deviation, abs(today - centre), _LEAST_WIDTH * abs(centre)) or _STILL_WIDTH
@@ -106,7 +107,7 @@ class FactorAxis(NamedTuple):
 
 
 def weights_at(axes: Sequence[Array], state: ArrayLike) -> Array:
-    """The weights that interpolate values on the nodes in V at one state."""
+    """The weights that interpolate values on the nodes in V at one value of V."""
     rows = []
     for nodes, v in zip(axes, np.array(state, dtype=float).reshape(-1, 1), strict=True):
         (first,), weights = local_weights(nodes, v, 0, _INTERPOLATION_NODES)

@@ -9,7 +9,7 @@ from ..survey.schedule import ScheduleDate
 # The work of evaluating the terms in one scenario.
 _TERMS_WORK = 20.0
 
-# The work of finding one weight of a later layer.
+# The work of finding one weight with which a date interpolates between the later layers.
 _BUILDING_WORK = 5.0
 
 # The work of applying one such weight.
@@ -18,7 +18,7 @@ _ENTRY_WORK = 0.3
 # Python's work on searching one layer for its breaks, and on its averages.
 _LAYER_WORK = 1e5
 
-# A cell has this many points of a quadrature.
+# The terms are evaluated at this many points in each cell, to be averaged over it.
 _POINTS_A_CELL = 3
 
 # The settlement of so few layers is lost in Python's work on a date.
@@ -31,6 +31,7 @@ class LayerCosts(NamedTuple):
     mean: float = 1.0
     """The mean count of layers over time."""
     most: int = 1
+    """The largest count of layers."""
     each_column: float = 0.0
     """The work of all dates for each path, or each node in V."""
     once: float = 0.0

@@ -23,13 +23,14 @@ class Layers:
 
     Args:
         name: The contract's name, for messages.
-        states: By variable and case. Repeats, and the rows of continuous variables, are ignored.
+        states: The reachable states as columns, with a row for each variable. Repeats, and the rows
+            of continuous variables, are ignored.
         ranges: The ranges of the continuous variables, by their row.
         levels: How often the spacing of each variable's axis is halved.
-        widening: The level of widening of their axes.
+        widening: How many of the coarsest cells are added at each end of those axes.
 
     Attributes:
-        states: By variable and layer.
+        states: Each layer's state, of the shape ``(variables, layers)``.
         axes: The axes of the continuous variables, by their row.
     """
 
@@ -67,7 +68,7 @@ class Layers:
 
     @property
     def shrinkage(self) -> float:
-        """The least `StateRange.shrinkage` among the continuous variables; 1 without any."""
+        """The finest continuous axis's spacing, as a share of the usual one; 1 without any."""
         return min((axis.range.shrinkage for axis in self.axes.values()), default=1.0)
 
     def remade(
@@ -85,9 +86,9 @@ class Layers:
         return np.where(known, code, -1)
 
     def locate(self, states: Array, alive: Flags) -> tuple[Indices, Array]:
-        """The layers and the weights that give each state, by place in the stencil and scenario.
+        """The layers and weights that interpolate at each state, both ``(stencil, states)``.
 
-        A live state that no layer holds is refused.
+        The weights are 0 where the contract is not alive. A live state with no layer is refused.
         """
         layers, weights, known = self.nearest(states)
         if np.any(missed := ~known & alive):
@@ -118,9 +119,10 @@ class Period(NamedTuple):
 
     t: float
     layers: Layers
-    """The states in the period."""
+    """The contract's states in the period."""
     levels: Array
-    """The spots at which the date's outcome breaks in many of the layers, for one asset."""
+    """For one asset, the spots at which the date's outcome jumps or bends. Those that move with V
+    or with a continuous variable are left out."""
     reads_v: bool
     """Whether the outcome depends on V."""
     declared: bool
@@ -128,7 +130,7 @@ class Period(NamedTuple):
     spots: Array
     """The spots at which the terms are tried, as the contract takes them."""
     v: Array
-    """The states of the driver at which the terms are tried, as columns."""
+    """The values of V at which the terms are tried, as columns."""
 
 
 def scenarios_of(layers: Layers, spots: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""What a strip of vanilla contracts pays, on a grid."""
+"""What a strip of Europeans pays on a grid. A forward sweep prices them all from this."""
 
 from functools import partial
 from itertools import groupby
@@ -18,7 +18,10 @@ _CHUNK = 64
 
 
 def vanilla_payments(job: Job, grid: Grid, smoothed: bool) -> dict[float, Array]:
-    """For each maturity after today, the payments in today's money, by strike and node."""
+    """For each maturity after today, the payments in today's money, by strike and node.
+
+    If ``smoothed``, they are averaged over the cells, so that a kink may fall anywhere in one.
+    """
     by_maturity = groupby(job.problem.strip.members, lambda terms: terms.maturity)
     return {t: _payments(job, list(members), grid, smoothed) for t, members in by_maturity if t}
 
@@ -28,6 +31,7 @@ def _paid_at(payoff: Payoff, frame: Frame, t: float, x: Array) -> Array:
 
 
 def _levels(job: Job, terms: Terms) -> Array:
+    """The spots at which a payoff jumps or bends, as declared or else as found by trial."""
     declared = terms.levels(terms.maturity)
     return job.survey.schedule(terms)[0].period.levels if declared is None else declared
 

@@ -1,6 +1,7 @@
 """Read a price or its derivative from today's values on the grid.
 
-A price is what the terms pay today plus a share of each layer. A date of 0 can make those shares
+The price is ``paid(x) + sum_k share_k(x) u_k(x)``, where ``paid`` is what the terms pay today, and
+``share_k`` is the weight of layer k in the state that today leaves. A date of 0 can make the shares
 depend on the spot, so a derivative follows the product rule.
 """
 
@@ -25,20 +26,23 @@ class _ProductTerm(NamedTuple):
     alive: Indices
     """The points at which the term is not 0."""
     shares: Array
-    """By layer and such point, with an axis for the columns."""
+    """Of the shape ``(layers, those points, 1)``."""
     spots: Array
     derivative: list[int]
     """The assets along which the layers are differentiated."""
 
 
 class Reading:
-    """What answers one query from values by layer, node and column."""
+    """Answers one query (a derivative at some points) from ``u`` by layer, node and column."""
 
     def __init__(
         self, first: ScheduleDate, frame: Frame, regions: BarrierRegions, query: Query
     ) -> None:
         self._paid, self._terms = _today(first, frame, query)
-        self._lookups = [regions.lookup(frame, t.spots, 1.0, t.derivative) for t in self._terms]
+        self._lookups = [
+            regions.lookup(frame, term.spots, discount=1.0, derivative=term.derivative)
+            for term in self._terms
+        ]
 
     def __call__(self, u: Array) -> Array:
         """The answer, by point and column."""

@@ -1,7 +1,8 @@
 """A date of the schedule, run backward: ``u(x, s) = pay(x, s) + alive(x, s) u(x, next(x, s))``.
 
 Here ``s`` is the contract's state, and values are in today's money. Where the outcome has a kink or
-a jump it is averaged over the cells, so the error does not depend on where that falls.
+a jump it is averaged over the cells, so the error does not depend on where that falls. The outcome
+is then evaluated at Gauss points on each side of the break, which make a *quadrature*.
 """
 
 from itertools import accumulate, pairwise
@@ -59,9 +60,9 @@ class _Linear(Event):
     """A settlement that does not read V: a payment, and one matrix for all columns."""
 
     paid: Array
-    """By layer and node."""
+    """The payment, of the shape ``(layers, nodes)``."""
     matrix: sparse.csr_array | None = None
-    """Takes the later layers to the earlier ones. The last date has none."""
+    """Of the shape ``(layers * nodes, later layers * nodes)``. The last date has none."""
 
     def apply(self, u: Array, moment: Moment) -> Array:
         if self.matrix is None:
@@ -128,6 +129,7 @@ class _Builder:
         self.stored = 0
 
     def build(self, date: ScheduleDate, smoothed: bool) -> Event:
+        """A date's event: on the nodes if nothing needs averaging, and else by a quadrature."""
         frame, t, last = self._frame, date.t, date.after is None
         if not (smoothed if last else any(map(len, date.breaks))):
             event = settlement_at_points(date, frame, self._x)
@@ -179,7 +181,8 @@ class _Builder:
 def _by_node(shares: list[tuple[Indices, Array]], after: int) -> sparse.csr_array:
     """The matrix that takes ``after`` later layers to the earlier ones, node by node.
 
-    For each earlier layer, ``shares`` has some later ones and their weights, by node and layer.
+    For each earlier layer, ``shares`` has the later ones that it leads to, and their weights in the
+    shape ``(nodes, those layers)``.
     """
     counts, columns, entries = [np.zeros(1, np.intp)], [], []
     for targets, weights in shares:

@@ -1,7 +1,9 @@
 """The axes in the spots, at every level of refinement, and how far they reach.
 
-An axis is stretched in ``y = log((x + shift) / (spot + shift))``. The shift is 0 unless the spot
-can reach zero, which the axis must then include. `spot_layout` chooses where the nodes crowd.
+Distances are in ``y = log((x + shift) / (spot + shift))``. The shift is 0 unless the spot can reach
+zero, which the axis must then include. The nodes are even in a *stretched* coordinate, a function
+of y that is steep where `spot_layout` wants them to crowd. An end that is neither a barrier nor
+zero is *open*, and *widening* moves it outward.
 """
 
 import math
@@ -21,7 +23,7 @@ from ..frame import Frame
 from ..survey.scales import Scales
 from .decorrelation import Decorrelated
 
-#: Spots within this many standard deviations of the model's are served.
+#: A result answers at spots within this many standard deviations of today's.
 SERVED = 3.0
 
 #: A piece of an axis between two barriers has at least this many cells, as differences need.
@@ -72,6 +74,7 @@ class SpotAxis:
     """One asset's nodes, at every level. Barriers are always nodes, and cut the axis in pieces."""
 
     centre: float
+    """The ``x`` at which y is 0: today's spot, or a barrier that it has already passed."""
     shift: float
     stretch: Stretch
     """The coordinate in which each piece's nodes are even, as a function of the `expanded` y."""
@@ -116,7 +119,7 @@ class SpotAxes:
     """The grids in the spots at every level, and the coordinates that they are in."""
 
     moving: bool
-    """Whether the nodes move with the forward. If not, they are tied to levels of the spot."""
+    """Whether the nodes move with the forward. If not, each stays at one spot."""
     axes: Sequence[SpotAxis] = ()
     widening_cells: float = 0
     """How many of the coarsest cells each level of widening adds at an open end."""
@@ -165,7 +168,7 @@ def forward_range(frame: Frame, horizon: float, asset: int) -> tuple[float, floa
 
 
 def sample_spots(frame: Frame, scales: Scales, terms: Terms, widening: int, count: int) -> Array:
-    """Spots over the range of every grid up to a level of widening, as a contract takes them."""
+    """About ``count`` spots at which to try the terms, over every grid up to a widening."""
     levels = [x for one in terms.barriers for x in (one.lower, one.upper) if 0 < x < math.inf]
     margin, lines = _SAMPLE_MARGIN * math.exp(WIDENING_LENGTH * widening), []
     for asset, spot in enumerate(frame.spot):

@@ -1,8 +1,8 @@
 """Choose the axes in the spots for a contract: where they end, and where their nodes crowd.
 
-The nodes always crowd at the spot, over the *bulk* of its law at the first maturity. They also
-crowd wherever the contract leaves a layer that is thinner than that. Lengths are in the logarithm
-``y`` of `spot_axis`.
+The nodes always crowd at the spot, over the *bulk* of its law at the first maturity, which is about
+a standard deviation. They also crowd wherever the value changes over a shorter distance, as beside
+a barrier. Lengths are in ``y``, the logarithm of the spot over today's (both plus any shift).
 """
 
 import math
@@ -27,16 +27,16 @@ from .spot_axis import (
 # An axis of one piece has at least this many cells.
 _LEAST_CELLS_IN_ALL = 10
 
-# The spacing follows that of a continuous state down to this share. Refinement does the rest.
+# The spacing shrinks with a continuous state's, down to this share. Refinement does the rest.
 _LEAST_SHRINKAGE = 0.4
 
 # The weight of each crowd besides the bulk's, which has the weight 1.
 _CROWD_WEIGHT = 0.5
 
-# The most levels of a contract's dates at which the nodes crowd.
+# The nodes crowd at no more than this many of the breaks on a contract's dates.
 _MOST_CROWDS = 4
 
-# The width of a crowd at a continuous barrier, where paths of low volatility leave a thin layer.
+# The width of a crowd at a continuous barrier, where paths of low volatility leave a steep slope.
 # This and the next widths are shares of the bulk's.
 _BARRIER_WIDTH = 0.1
 
@@ -49,7 +49,7 @@ _STRIKE_WIDTH = 0.5
 # The least width of any crowd.
 _LEAST_WIDTH = 0.01
 
-# A date's levels stay sharp if the spot spreads by less than this share of the bulk in its period.
+# A date's breaks stay sharp if the spot spreads by less than this share of the bulk in its period.
 _SHARP_SHARE = 0.25
 
 # A leverage that changes before this share of the maturity is fitted to a short expiry. It then
@@ -61,12 +61,13 @@ class _Levels(NamedTuple):
     """The spots that a contract's axis must respect."""
 
     nodes: set[float]
-    """Barriers, which must be nodes."""
+    """Spots that must be nodes: barriers, and jumps or peaks in the payment on exercise."""
     sharp: dict[float, float]
     """Spots at which a date jumps or bends soon after the date before, with the spread since."""
     lowest: float
     """A barrier that ends the contract at all times, and so ends the axis; or minus infinity."""
     highest: float
+    """The upper barrier of that kind, or infinity."""
 
 
 def _levels_of(problem: Problem, scales: Scales, dates: Sequence[ScheduleDate]) -> _Levels:
@@ -99,10 +100,10 @@ def lay_out_spots(
 
     Args:
         problem: What is priced.
-        scales: Its model's.
-        dates: Those whose levels the axes should resolve.
-        spacing: Of the coarsest nodes, in the stretched coordinate.
-        still: Whether the axes must stand still, even if no level of the contract holds them.
+        scales: How far the model's spot moves.
+        dates: The dates whose breaks the axes should resolve.
+        spacing: The length of the coarsest cells, in the coordinate in which the nodes are even.
+        still: Whether the nodes must stay at fixed spots, even if the contract does not need that.
     """
     levels = _levels_of(problem, scales, dates)
     moving = not (still or levels.nodes or levels.sharp)
@@ -135,6 +136,7 @@ def _axis(
         return levels.lowest <= x <= levels.highest and bottom < y_of(x) / NEVER_REACHED < top
 
     barriers = sorted(filter(reached, levels.nodes))
+    # The y and the width of each crowd besides the bulk's.
     thin = [(y_of(x), _BARRIER_WIDTH * bulk) for x in barriers]
     for x, spread in levels.sharp.items():
         if x not in levels.nodes and reached(x):
@@ -146,7 +148,7 @@ def _axis(
         far = (y for y in map(y_of, (strikes / unit).tolist()) if abs(y) > bulk)
         thin += [(y, _STRIKE_WIDTH * bulk) for y in far if bottom < y < top]
     crowds = [Crowd(0.0, bulk), *(Crowd(expanded(y), width, _CROWD_WEIGHT) for y, width in thin)]
-    first = problem.knots[0]
+    first = problem.knots[0]  # if it is no date of the contract, the model changes then
     early = not (frame.lognormal or first in terms.knots) and first < _EARLY_SHARE * terms.maturity
     if early and not levels.nodes:
         crowds.append(Crowd(0.0, 2 * math.sqrt(first / terms.maturity) * bulk, _CROWD_WEIGHT / 2))

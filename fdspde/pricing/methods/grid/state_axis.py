@@ -70,7 +70,7 @@ class StateRange(NamedTuple):
     bounds: Array
     """The least and the greatest of the other values that the contract can reach."""
     ends: Array
-    """The part of the bounds that matters, in ``y``."""
+    """The lowest and the highest ``y`` that matter. They lie within the bounds."""
     logarithmic: bool
     """Whether ``z`` is the variable's logarithm."""
     stretch: Stretch
@@ -89,8 +89,8 @@ class StateRange(NamedTuple):
         """The range that suits some simulated states of a live contract.
 
         Args:
-            resting: See the attribute.
-            bounds: See the attribute.
+            resting: The values that have a probability of their own.
+            bounds: The least and the greatest of the other values.
             own: The variable on paths from the model's spot.
             spots: The logarithm of the spot on each of those paths, at the end of the period.
             others: The variable on paths from the farthest spots that a result serves.
@@ -134,7 +134,7 @@ class StateRange(NamedTuple):
         return np.exp(z) if self.logarithmic else z
 
     def extent(self, widening: float) -> Array:
-        """The ends in ``y`` at a level of widening. They stay just inside the bounds."""
+        """The ends in ``y``, moved out by ``widening`` cells, but kept just inside the bounds."""
         (_, lowest), (highest, _) = self.coordinate(sides(self.bounds, self.size))
         return np.clip(self.ends + widening * _SPACING * np.array([-1, 1]), lowest, highest)
 
@@ -185,7 +185,7 @@ class StateAxis:
         self.nodes = np.concatenate([span.resting, *map(span.value, pieces)])
 
     def locate(self, values: Array) -> tuple[Indices, Array]:
-        """Nodes and weights that interpolate at some values, by place in the stencil and value.
+        """Nodes and weights that interpolate at some values, both ``(stencil, values)``.
 
         A resting value takes its own node. Any other takes a Lagrange polynomial within its piece.
         """

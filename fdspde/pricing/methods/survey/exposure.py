@@ -1,7 +1,8 @@
 """How large a contract's payments are, how much they vary, and what holding the assets offsets.
 
 All of it is measured by running the contract along the survey's sample paths. The results give the
-default tolerance, and the static hedge that the sampling methods use as a control variate.
+default tolerance, and the static hedge that the sampling methods use as a control variate. Here
+``x`` is an asset's spot over its forward growth, and a *static* hedge holds it to maturity.
 """
 
 from collections.abc import Callable
@@ -46,7 +47,8 @@ _RIDGE = 1e-12
 # The mean spot may fall short of the forward by this share before a price is said to depend on it.
 _MATERIAL_DEFECT = 1e-5
 
-# For a call or put, vega is about this times sqrt(maturity) * `Payments.risk` / spread.
+# For a call or put, vega is about this times sqrt(maturity) * `Payments.risk` / spread, where the
+# spread is the standard deviation of the log spot.
 _VEGA_PER_RISK = 1.3
 
 # Far from the money risk / spread vanishes, so it counts as at least this share of the payment.
@@ -124,11 +126,13 @@ def exposure_of(
 ) -> Exposure:
     """Choose the hedges, and warn of a price that the model leaves ambiguous.
 
-    ``outruns_steps`` gives `Survey.outruns_steps`. It is called only if needed, as it simulates.
+    ``outruns_steps`` tells whether V has so fat a tail that the time steps are far too long on rare
+    paths. It is called only if needed, as it simulates.
     """
     if problem.frame.dimension > 1 or not problem.strip.maturities[-1]:
         return Exposure(payments.best_hedge, fat=False, beyond_simulation=False)
     suspect = problem.frame.facts.may_explode
+    # The share by which the mean spot falls short of the forward.
     defect = martingale_defect(problem.model, problem.horizon) if suspect else 0.0
     if defect > _MATERIAL_DEFECT and payments.slope.any():
         warn(
@@ -194,8 +198,8 @@ def _last_payments(problem: Problem, terms: Terms, state: Array, x: Array, v: Ar
     spots = frame.spots(t, x)
     paid = [terms.settle(t, spots, v, one).pay for one in states]
     if terms.exercisable:
-        last_chance = max([0.0, *terms.chances(0, t)])
-        paid.append(terms.exercise(last_chance, spots, v, state))
+        last_exercise = max([0.0, *terms.chances(0, t)])
+        paid.append(terms.exercise(last_exercise, spots, v, state))
     return frame.present(t) * np.array(paid)
 
 
@@ -241,7 +245,7 @@ def _size_and_jump(
 
 
 def _far_slope(problem: Problem, terms: Terms, last_payments: _LastPayments) -> float:
-    """The last payment's slope in a lone asset's ``x`` at infinity, or 0 if it has none."""
+    """The last payment's slope in a lone asset's ``x`` at infinity; 0 if it is not linear."""
     frame = problem.frame
     knocked_out = any(barrier.ends and barrier.upper < np.inf for barrier in terms.barriers)
     if frame.dimension > 1 or knocked_out:

@@ -1,7 +1,8 @@
 """The quantiles of each factor of V over time, from its forward equation in one dimension.
 
 FullPDE's axes must reach quantiles far beyond those of any small simulation. A quantile is named by
-its normal *score*: that of score z has the probability N(z).
+its normal *score*: that of score z has the probability N(z). The equation is solved on a grid of
+*states*, which are values of the factor.
 """
 
 import math
@@ -19,7 +20,7 @@ from ..frame import Frame
 #: The scores of the quantiles that are kept.
 SCORES = np.arange(-7, 7.1, 0.5)
 
-#: The place of the median among them.
+#: The index of the median among them.
 MEDIAN = len(SCORES) // 2
 
 _PROBABILITIES = special.ndtr(SCORES)
@@ -55,7 +56,7 @@ class Law(NamedTuple):
     """The law of one factor."""
 
     quantiles: Array
-    """By time and score."""
+    """Of the shape ``(times, scores)``."""
     floor: float
     """The factor's least value, or minus infinity if it has none or goes on beneath it."""
     reversion: float
@@ -100,14 +101,17 @@ def _widened(frame: Frame, factor: int, law: Law, held: Array, times: Array) -> 
 
 
 def _coefficients(frame: Frame, factor: int, v: Array, times: Array) -> Array:
-    """A factor's drift and loadings by step and state. A steady driver has one step for all."""
+    """A factor's drift, then its diffusion coefficients, as ``(steps, 1 + motions, states)``.
+
+    If the coefficients ignore the time, one step serves all.
+    """
     middles = [times.item(1) / 2] if frame.facts.steady else ((times[1:] + times[:-1]) / 2).tolist()
     at = partial(dynamics, frame.driver, v=frame.driver.restrict(v))
     return np.array([at(t)[factor] for t in middles])
 
 
 def _states(start: float, floor: float, distances: Array) -> tuple[Array, int]:
-    """States that thin out on both sides of today's, and the place of today's among them."""
+    """States that thin out on both sides of today's, and the index of today's among them."""
     if floor == -math.inf:
         up = max(abs(start), _LEAST_SIZE) * distances
         return np.concatenate([start - up[::-1], [start], start + up]), len(up)
@@ -120,7 +124,10 @@ def _states(start: float, floor: float, distances: Array) -> tuple[Array, int]:
 def _law(
     frame: Frame, factor: int, state: Array, times: Array, floor: float, near: bool = False
 ) -> Law:
-    """The law of a factor that starts from its entry of a state, with any other held at its own."""
+    """The law of a factor that starts from its entry of a state, with any other held at its own.
+
+    ``near`` keeps the grid close to that start. A factor that crosses ``floor`` is solved without.
+    """
     distances = _DISTANCES[:_NEAR_DISTANCES] if near else _DISTANCES
     states, today = _states(state.item(factor), floor, distances)
     v = state[:, None].repeat(len(states), axis=1)
@@ -135,12 +142,13 @@ def _law(
 
     name, crosses = type(frame.driver).__name__, False
     for step in range(len(table)):
-        alpha, square = drift.item(step, today), variance.item(step, today)
-        if not math.isfinite(alpha + square):
-            culprit = "beta" if math.isfinite(alpha) else "alpha"
+        drift_today, variance_today = drift.item(step, today), variance.item(step, today)
+        if not math.isfinite(drift_today + variance_today):
+            culprit = "beta" if math.isfinite(drift_today) else "alpha"
             raise ValueError(f"{name}.{culprit} gave NaN or infinity at v0")
         push, noise = drift.item(step, 0), variance.item(step, 0)  # at the floor
-        crosses |= math.isfinite(push + noise) and (push < 0 or noise > _VANISHING * square)
+        if math.isfinite(push + noise) and (push < 0 or noise > _VANISHING * variance_today):
+            crosses = True
     if crosses and floor > -math.inf:
         law = _law(frame, factor, state, times, -math.inf, near)
         lower = np.broadcast_to(frame.driver.lower, len(state))[factor]

@@ -1,8 +1,9 @@
 """Find a contract's states in each period, by trying its terms on a wide range of spots.
 
-A pass forward in time finds what each state variable can reach: values on which it rests, and a
+A *period* is the time up to one of the contract's dates. A pass forward in time finds what each
+state variable can reach: values on which it *rests* whatever small move the inputs make, and a
 range over which it moves. A pass backward finds the *cuts*, where the value breaks along such a
-range because a later date compares the variable with something.
+range because a later date compares the variable with something. A *case* is one layer at one V.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,10 +23,12 @@ from . import trials
 # The spots at which every layer is tried, at most.
 _SAMPLES = 2049
 
-# A band between two samples is missed, so a few layers are tried at this many spots, shared among
+# A band between two samples is missed, so some cases are tried at this many spots, shared among
 # the dates. On a single date they are about 0.003% apart near the money.
 _DENSE_SAMPLES = 2**16
-_DENSE_LAYERS = 3
+
+# The count of cases that are tried so densely.
+_DENSE_CASES = 3
 
 # The next states are read at every so many samples, and on both sides of each break.
 _THINNING = 32
@@ -42,11 +45,13 @@ _FEW_VALUES = 64
 # A counter, or a variable along which the value breaks, has a layer for each of this many values.
 _MOST_VALUES = 512
 
-# An axis keeps this many resting values. Of more, it keeps those that this share of paths rest on.
+# An axis keeps all of its resting values, up to this many.
 _MOST_RESTING = 16
+
+# Of more resting values, it keeps those on which more than this share of the paths rest.
 _HEAVY_SHARE = 0.05
 
-# A date keeps this many of its most common levels.
+# A date keeps this many breaks in the spot, namely those that the most cases share.
 _MOST_LEVELS = 128
 
 # Each cut adds nodes, and with more than this no grid would be done in minutes.
@@ -70,7 +75,7 @@ class Scenarios(NamedTuple):
     spots: Callable[[int], Array]
     """So many spots, as the contract takes them. For one asset they increase."""
     v: Callable[[float], Array]
-    """Some states of the driver on a date, as columns in increasing order."""
+    """Some values of V on a date, as columns in increasing order."""
     today: Array
     """V today, as a column."""
     states: Callable[[float], Simulated]
@@ -80,7 +85,7 @@ class Scenarios(NamedTuple):
 def find_periods(terms: Terms, scenarios: Scenarios, widening: float) -> list[Period]:
     """A contract's periods, with states that cover every grid up to a level of widening."""
     periods, coarsened = _reachable_states(terms, scenarios, widening, _FEW_VALUES)
-    if coarsened:
+    if coarsened:  # a variable with many values may stay on an axis only if that has no cuts
         if cut := _with_cuts(terms, periods, widening, most=0):
             return cut
         periods, _ = _reachable_states(terms, scenarios, widening, _MOST_VALUES)
@@ -93,7 +98,7 @@ def find_periods(terms: Terms, scenarios: Scenarios, widening: float) -> list[Pe
 
 
 def _trial_levels(terms: Terms, ranges: dict[int, StateRange]) -> list[float]:
-    """The levels of the axes on which terms are tried. Several multiply, so they are coarser."""
+    """How often each state axis is halved for the trials. Several multiply, so each is coarser."""
     return [1.0 - len(ranges)] * len(terms.variables)
 
 
@@ -135,6 +140,7 @@ def _try_date(
     reads_v = False
     if terms.vanilla is None:
         few = scenarios_of(layers, spots[..., ::_THINNING])
+        # `without_v` passes a stand-in for V, and gives None if the terms read it.
         reads_v = without_v(terms.settle_or_exercise, t, *few) is None
     v = scenarios.v(t) if reads_v else scenarios.today
     trusted, cases = declared is not None and not reads_v, len(layers) * v.shape[1]
@@ -145,7 +151,7 @@ def _try_date(
         return period._replace(levels=levels), Breaks(rows, np.concatenate([levels] * cases))
 
     term, (v, states) = partial(trials.outcomes, terms, t, None), trials.cases_of(period)
-    some = np.unique(np.linspace(0, cases - 1, _DENSE_LAYERS).astype(int))
+    some = np.unique(np.linspace(0, cases - 1, _DENSE_CASES).astype(int))
     dense = scenarios.spots(max(_DENSE_SAMPLES // len(terms.dates), _SAMPLES))
     along = trials.along_spot(term, v[:, some % v.shape[1]], states[:, some])
     rows, points = locate_breaks(along, len(some), dense, known)
@@ -188,13 +194,16 @@ def _next_states(terms: Terms, period: Period, breaks: Breaks) -> tuple[Array, F
 def _range(
     values: Array, moves: Flags, most_values: int, simulated: Callable[[], Simulated], row: int
 ) -> StateRange | None:
-    """The range of a variable that reaches some values, or None if each can have a layer."""
+    """The range of a variable that reaches some values, or None if each can have a layer.
+
+    ``moves`` marks the values that are not at rest.
+    """
     moving = values[moves]
     if len(moving) and np.ptp(moving) <= 1e3 * SAME * np.abs(moving).max():
         moves, moving = np.zeros_like(moves), moving[:0]  # it moved by rounding alone
     resting = distinct(values[~moves])
-    counts = len(resting) <= _MOST_VALUES and np.array_equal(resting, resting.round())
-    if not len(moving) and (counts or len(resting) <= most_values):
+    is_counter = len(resting) <= _MOST_VALUES and np.array_equal(resting, resting.round())
+    if not len(moving) and (is_counter or len(resting) <= most_values):
         return None
     own, spots, others = simulated()
     if len(resting) > _MOST_RESTING:
@@ -215,11 +224,9 @@ def _with_cuts(terms: Terms, periods: list[Period], widening: float, most: int) 
             period = period._replace(
                 levels=_commonest(trials.fixed_levels(period, settled, breaks))
             )
-        ranges, chances = (
-            period.layers.ranges,
-            terms.chances(periods[k - 1].t if k else 0.0, period.t),
-        )
-        parts = [settled, *(partial(trials.exercise_amounts, terms, t) for t in chances)]
+        ranges = period.layers.ranges
+        exercise_times = terms.chances(periods[k - 1].t if k else 0.0, period.t)
+        parts = [settled, *(partial(trials.exercise_amounts, terms, t) for t in exercise_times)]
         for row, span in ranges.items():
             samples = span.samples(widening, _SAMPLES)
             place, term = len(period.v) + row, partial(_stacked, parts)

@@ -27,7 +27,7 @@ from .scales import LEAST_SPREAD, RATIOS, SHARES, shift_of
 # Enough paths for the 2.5% quantiles, from which the spread is measured.
 _PATHS = 512
 
-# The pilot takes a step for each reversion time of V, within these counts.
+# The pilot takes a step for each mean-reversion time of V, within these counts.
 _LEAST_STEPS = 8
 _MOST_STEPS = 2048
 
@@ -62,7 +62,7 @@ _LEAST_CORE = 0.02
 
 @attrs.frozen(eq=False)
 class Pilot:
-    """The scales of ``x`` in the moving frame. Lengths are in ``y = log(x + shift)``, by asset."""
+    """The scales of ``x``, the spot over its forward growth. Lengths are in ``log(x + shift)``."""
 
     paths: Paths
     dB: Array
@@ -76,11 +76,11 @@ class Pilot:
     shift: Array
     """Positive where the spot can reach zero, which the grid must then include."""
     core: Array
-    """The width of the bulk at the first maturity."""
+    """By asset, the width of the bulk of the law at the first maturity, from its quartiles."""
     spread: Array
     """The standard deviation at the last maturity, measured by quantiles."""
     reach: Array
-    """The farthest that any path went from the start: down, and up."""
+    """The farthest that any path went down and up from the start, as ``(2, assets)``."""
     step_rate: float
     """The fewest steps a year that follow the driver."""
     high_variance: float
@@ -92,7 +92,7 @@ class Pilot:
     lognormal: bool
     """Whether the coefficients are proportional to ``x``."""
     separates: bool
-    """Whether the model can use the driver's step integrals."""
+    """Whether the spot's diffusion can use the driver's integrals over a step, and not freeze V."""
     driven: float
     """The share of the spot's variance that comes from the driver's noise: rho squared."""
     own_motions: int
@@ -113,7 +113,7 @@ class Pilot:
 
 
 def _reversion(driver: Driver, v: Array, t: float) -> float:
-    """The fastest rate at which the drift pulls a factor back from one state."""
+    """The fastest rate at which the drift pulls a factor back, at one column ``v``."""
     if not driver.markov:
         return 0.0
     bumps = 1e-4 * np.abs(v[:, 0]) + 1e-9
@@ -130,7 +130,7 @@ def _reversion(driver: Driver, v: Array, t: float) -> float:
 
 
 def _relative_variance(driver: Driver, paths: Paths) -> float:
-    """The largest ``(beta / (V - lower))**2`` of any factor, at the mean state."""
+    """The largest ``(diffusion / height above its bound)**2`` of any factor, at the mean of V."""
     if not driver.markov:
         return 0.0
     mean = paths.v.mean(axis=(0, 2))
@@ -190,7 +190,7 @@ class _Widths(NamedTuple):
 
 
 def _widths(frame: Frame, y: Array, times: Array, first: float) -> _Widths:
-    """The widths of the law of ``y``, which is by time, asset and path and starts at 0."""
+    """The widths of the log returns ``y``, by time, asset and path. The core is at ``first``."""
     (place,) = indices("maturity", first, times)
     lower_quartile, early_median, upper_quartile = quantiles(y[place], [0.25, 0.5, 0.75])
     low, median, high = quantiles(y[-1], [0.025, 0.5, 0.975])

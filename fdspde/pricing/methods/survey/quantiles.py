@@ -1,8 +1,9 @@
 """The scales of a model of one asset and Markov factors, found without simulating it.
 
 FullPDE uses these in place of a pilot simulation, which would take longer than the price itself.
-The spot's spread comes from its volatility along seven *usual* quantiles of V, those of the scores
--3 to 3. Lengths are in the logarithm of ``x``, as in `Pilot`.
+The spot's spread comes from its volatility along seven *usual* quantiles of V: those of the
+probabilities N(z), for the *scores* z = -3 to 3. Lengths are in the logarithm of ``x``, the spot
+over its forward growth.
 """
 
 import math
@@ -25,10 +26,10 @@ from ..simulation.spot_paths import FLOOR, SpotStep, dividends_due
 from .laws import SCORES, Law, laws_of, place_of
 from .scales import LEAST_SPREAD, RATIOS, SHARES, shift_of
 
-# The places of the usual quantiles among the scores.
+# The indices of the usual quantiles among the scores.
 _USUAL = slice(place_of(-3), place_of(3) + 1, 2)
 
-# The probabilities of the usual quantiles.
+# The weights of the usual quantiles in a mean over V, which follow the normal density.
 _MASSES = np.exp(-(SCORES[_USUAL] ** 2) / 2) / np.exp(-(SCORES[_USUAL] ** 2) / 2).sum()
 
 # The matrix that interpolates from the quantiles of the scores to those of the `SHARES`.
@@ -57,7 +58,7 @@ _PATHS = 512
 
 
 class _SpotWidths(NamedTuple):
-    """The fields of these names in `Scales`, for the one asset."""
+    """The width of the bulk, the deviation, the range down and up, and the shift of `Scales`."""
 
     core: float
     spread: float
@@ -164,8 +165,10 @@ def quantile_scales(frame: Frame, first: float, knots: Sequence[float]) -> Quant
     drifts = [0.0] if frame.known_rates else (lengths @ model.drift_rates()).tolist()
     variances = (rates + ((max(drifts) - min(drifts)) / 6) ** 2 / horizon) * lengths[:, None]
 
+    # The deviation at each time for the mean volatility, which a fat tail of V does not inflate.
     typical = [math.sqrt(v) for v in accumulate(((np.sqrt(variances) @ _MASSES) ** 2).tolist())]
     spread = max(min(math.sqrt((variances @ _MASSES).sum()), 2 * typical[-1]), LEAST_SPREAD)
+    # The largest total variance at the scores -2 to 2.
     high = max(total for k, total in enumerate(totals) if 0 < k % len(_MASSES) < len(_MASSES) - 1)
     reach = _REACH * math.sqrt(high)
     core = typical[ends.index(first) - 1]
@@ -195,14 +198,13 @@ class _AlongQuantiles:
     Args:
         frame: The model.
         ends: The ends of the steps.
-        v: The states as columns, by step and then by quantile.
+        v: The values of V as columns, by step and then by quantile.
     """
 
     def __init__(self, frame: Frame, ends: list[float], v: Array) -> None:
         # The forward's growth is left out, so that a steady model is evaluated only once.
-        self._reader = Reader(
-            frame if frame.lognormal else attrs.evolve(frame, lognormal=True), False
-        )
+        without_growth = frame if frame.lognormal else attrs.evolve(frame, lognormal=True)
+        self._reader = Reader(without_growth, trace=False)
         self._middles = [(start + end) / 2 for start, end in pairwise(ends)]
         self._frame, self._v, self._spot = frame, v, np.array([frame.spot])
 
@@ -234,7 +236,10 @@ class _AlongQuantiles:
 
 
 def _passive(totals: list[float]) -> list[bool]:
-    """Whether the variance ignores each factor, from its totals along the usual quantiles."""
+    """Whether the variance ignores each factor, from its totals along the usual quantiles.
+
+    For two factors, the totals with both rising come first, and then those with the second falling.
+    """
     together, apart = totals[: len(_MASSES)], totals[len(_MASSES) :]
     return [apart == together[::-1], apart == together] if apart else [len(set(together)) == 1]
 

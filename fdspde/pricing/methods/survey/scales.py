@@ -28,10 +28,20 @@ _SHIFT_SHARE = 0.1
 
 
 class Scales(Protocol):
-    """How far ``x`` and V move, in the moving frame. `Pilot` defines each attribute.
+    """How far V and ``x``, the spot over its forward growth, move up to the ``horizon``.
 
     A `Pilot` finds them by simulation, and `QuantileScales` without. The paths need only be of
     about the right size: contracts are tried on them, and never priced.
+
+    Attributes:
+        matrix: Makes several lognormal assets uncorrelated, if the lengths are along its axes.
+        shift: Lengths are in ``log(x + shift)``, by asset. It is 0 unless the spot can reach zero.
+        core: The width of the bulk of the law at the first maturity.
+        spread: The standard deviation at the last maturity.
+        reach: How far the paths go down and up, of the shape ``(2, assets)``.
+        paths: Sample paths of V.
+        walk: The steps of the spot along those paths.
+        x: The values of ``x`` along them, by time, asset and path.
     """
 
     @property

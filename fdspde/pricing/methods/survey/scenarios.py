@@ -1,6 +1,6 @@
-"""The scenarios on which a contract's terms are tried: spots, states of V and simulated states.
+"""The scenarios on which a contract's terms are tried: spots, values of V and simulated states.
 
-`find_periods` learns a contract's levels and states from these. What lies outside them goes unseen,
+`find_periods` learns a contract's breaks and states from these. What lies outside them goes unseen,
 so they reach well beyond what is likely.
 """
 
@@ -24,7 +24,7 @@ _REACH_IN_V = 8
 
 
 def scenarios_for(frame: Frame, scales: Scales, terms: Terms, widening: int) -> Scenarios:
-    """The scenarios that cover every grid up to a level of widening."""
+    """The scenarios that cover every grid whose axes are extended by at most ``widening``."""
 
     @cache
     def runs() -> list[CashFlows]:
@@ -59,7 +59,7 @@ def _states_of_v(frame: Frame, scales: Scales, t: float) -> Array:
 def _from_scaled_spot(frame: Frame, scales: Scales, terms: Terms, factor: float) -> CashFlows:
     """Run the contract along the sample paths, with every spot from today on times a factor."""
     flows = CashFlows(terms, frame, scales.paths, np.array(frame.spot) * factor, remember=True)
-    run_forward([flows], (_scaled(step, factor, np.array(-1)) for step in scales.walk))
+    run_forward([flows], (_scaled(step, factor, onsets=np.array(-1)) for step in scales.walk))
     return flows
 
 
@@ -72,7 +72,7 @@ def _with_jump(frame: Frame, scales: Scales, terms: Terms, factor: float) -> Cas
 
 
 def _scaled(step: SpotStep, factor: float, onsets: Indices) -> SpotStep:
-    """A step in which each path's spots are times a factor, after its onset among the times."""
+    """A step with each path's spots multiplied by a factor, after the time of index ``onsets``."""
     at_start = np.where(onsets < step.place - 1, factor, 1.0)
     at_end = np.where(onsets < step.place, factor, 1.0)
     return step._replace(

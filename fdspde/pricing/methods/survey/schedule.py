@@ -1,6 +1,9 @@
 """A contract's dates after today, each with what a grid in the spot must resolve on it.
 
-Nothing here depends on the nodes in the spot, so all grids share one schedule.
+A grid must know where the date's outcome (its payment, survival and next state) jumps or bends,
+which are its *breaks* or *levels*, and where the payment on exercise jumps or peaks. A
+*period* runs from one date to the next, and has one set of layers. A *window* is an interval in
+which the holder may exercise at any time. All grids in the spot share one schedule.
 """
 
 import math
@@ -17,10 +20,10 @@ from ...contracts.terms import Settlement, Terms
 from ..grid.layers import Layers, Period, scenarios_of
 from .trials import exercise_levels, outcomes, search_spot
 
-# Whether an amount reads the time is tried at every so many of a period's spots.
+# Whether the payment on exercise depends on the time is tried at one in this many sample spots.
 _THINNING = 64
 
-# More levels than this in a window of exercise move with the state, and cannot all be nodes.
+# With more `window_levels` than this, they move with the contract's state, and cannot all be nodes.
 _MOST_WINDOW_LEVELS = 6
 
 
@@ -31,7 +34,7 @@ class ScheduleDate:
     terms: Terms
     period: Period
     after: Layers | None
-    """The states in the period that follows, if any does."""
+    """The layers of the period that follows; None at maturity."""
     with_exercise: bool
     """Whether exercise at maturity is a part of the date's outcome."""
 
@@ -42,20 +45,22 @@ class ScheduleDate:
 
     @property
     def layers(self) -> Layers:
-        """The states in the period that ends on the date."""
+        """The layers of the period that ends on the date."""
         return self.period.layers
 
     def settle(self, spots: Array, v: Array, states: Array) -> Settlement:
-        """The date's outcome in some scenarios."""
+        """The date's outcome. A scenario is a spot, a column of ``v`` and one of ``states``."""
         term = self.terms.settle_or_exercise if self.with_exercise else self.terms.settle
         return term(self.t, spots, v, states)
 
     @cached_property
     def breaks(self) -> list[Array]:
-        """For each layer, the spots at which the outcome jumps or bends. One asset only."""
+        """For each layer, the spots at which the outcome breaks at the median V. One asset only."""
         period, after = self.period, self.after
-        cut = after is not None and any(len(span.cuts) for span in after.ranges.values())
-        if period.declared and not cut:
+        # The later value may break along a continuous state variable, at its *cuts*. A spot that
+        # takes the variable across one is then a break too, which no contract declares.
+        has_cuts = after is not None and any(len(span.cuts) for span in after.ranges.values())
+        if period.declared and not has_cuts:
             return [period.levels] * len(self.layers)
         median = period._replace(v=period.v[:, period.v.shape[1] // 2, None])
         term = partial(outcomes, self.terms, self.t, after)
@@ -63,14 +68,15 @@ class ScheduleDate:
 
     @cached_property
     def steady_exercise(self) -> bool:
-        """Whether the amount on exercise is sure not to depend on the time."""
+        """Whether the payment on exercise is sure not to depend on the time in this period."""
         spots, states = scenarios_of(self.layers, self.period.spots[..., ::_THINNING])
         v = self.period.v[:, np.arange(spots.shape[-1]) % self.period.v.shape[1]]
+        # `ignores` passes a stand-in for t, and tells whether the contract left it unread.
         return ignores(lambda t: self.terms.exercise(t, spots, v, states))
 
     def exercise_levels(self, t: float) -> Array:
-        """The spots at which the amount on exercise jumps or peaks, at a time in the period."""
-        if self.steady_exercise:  # one search then serves every chance in the period
+        """The spots at which the payment on exercise jumps or peaks, at a time in the period."""
+        if self.steady_exercise:  # one search, at the last opportunity, then serves the period
             t = self.terms.chances(0.0, self.t)[-1]
         return self._exercise_levels(t)
 
@@ -82,7 +88,7 @@ class ScheduleDate:
 def schedule_from(
     terms: Terms, periods: Sequence[Period], dividends: Sequence[tuple[float, float]]
 ) -> list[ScheduleDate]:
-    """The dates on which a contract's periods end, leaving out a date of 0."""
+    """The dates on which the periods end, except today. ``dividends`` are times and amounts."""
     # A dividend at maturity comes between exercise and the last payment, and so parts the two.
     parted = any(math.isclose(t, terms.maturity, rel_tol=1e-11) for t, _ in dividends)
     with_exercise = terms.may_exercise(terms.maturity) and not parted
@@ -95,7 +101,7 @@ def schedule_from(
 
 
 def window_levels(dates: Sequence[ScheduleDate]) -> list[float]:
-    """The spots at which the amount on exercise jumps or peaks throughout a window of exercise."""
+    """The `exercise_levels` that stay put between the middle and the end of the window."""
     if not (dates and (window := dates[0].terms.exercise_window)):
         return []
     opens, closes = window
@@ -108,13 +114,14 @@ def window_levels(dates: Sequence[ScheduleDate]) -> list[float]:
 def window_order(dates: Sequence[ScheduleDate]) -> float:
     """The order in time at which exercise on the steps alone approaches exercise at any time.
 
-    Where the amount jumps or peaks, the touches between two steps are missed, as at a barrier.
+    The holder exercises on touching one of the `window_levels`. The touches between two steps are
+    missed, as at a barrier, which costs the square root of the step.
     """
     return 0.5 if window_levels(dates) else 1.0
 
 
 def exercise_meets_break(dates: Sequence[ScheduleDate]) -> bool:
-    """Whether the amount on exercise jumps or peaks, or a date before maturity has a level."""
+    """Whether the payment on exercise jumps or peaks, or a date before maturity has a break."""
     if any(len(date.period.levels) for date in dates[:-1]):
         return True
     starts = [0.0, *(date.t for date in dates)]

@@ -63,7 +63,10 @@ class Survey:
         return run_pilot(self.problem.frame, self.problem.first_maturity, self.problem.knots)
 
     def holds_for(self, other: Problem) -> bool:
-        """Whether a varied model has the structure that the pilot found, and solves count on."""
+        """Whether a varied model keeps the structure that the plan counts on.
+
+        A lognormal model must stay so, and one that can use the driver's step integrals must too.
+        """
         if not isinstance(self.scales, Pilot):
             return True
         ours, theirs = self.scales, other.frame.facts
@@ -108,7 +111,7 @@ class Survey:
         # Only a payment that grows with the spot is ambiguous, and only a simulation can tell.
         suspect = problem.strip.maturities[-1] and problem.frame.facts.may_explode
         if suspect and self.payments.slope.any():
-            _ = self.exposure
+            _ = self.exposure  # finding it gives the warning
 
     @property
     def default_tolerance(self) -> Array:
@@ -117,20 +120,24 @@ class Survey:
 
     @cached_method
     def periods(self, terms: Terms, widening: int) -> list[Period]:
-        """A contract's periods as its terms were tried, for every grid up to a widening."""
+        """The layers and breaks up to each date, found by trial over the axes at a widening.
+
+        Each unit of ``widening`` extends the axes in the spot and the states by a few cells.
+        """
         scenarios = scenarios_for(self.problem.frame, self.scales, terms, widening)
         return find_periods(terms, scenarios, widening)
 
     @cached_method
     def continuous_states(self, terms: Terms) -> list[int]:
-        """The state variables that have an axis in some period, by their place."""
+        """The state variables that have an axis in some period, by their row in a state."""
         if not terms.variables:
             return []
-        return sorted({row for period in self.periods(terms, 1) for row in period.layers.axes})
+        periods = self.periods(terms, 1)
+        return sorted({row for period in periods for row in period.layers.axes})
 
     @property
     def dates_to_resolve(self) -> list[ScheduleDate]:
-        """The dates whose levels the axes in the spot should follow. A strip's strikes are not."""
+        """The dates at whose breaks the nodes may crowd. A strip of single payments has none."""
         terms, members = self.problem.terms, self.problem.strip.members
         return [] if len(members) > 1 and terms.single else self.schedule(terms)
 
@@ -139,8 +146,8 @@ class Survey:
     ) -> list[ScheduleDate]:
         """A contract's dates after today.
 
-        ``levels`` refine the axes of its `continuous_states`. Without them, the axes are those on
-        which the terms were tried.
+        ``levels`` say how often the spacing of each of its `continuous_states` is halved. Without
+        them, the axes are those on which the terms were tried.
         """
         return self._schedule(terms, levels, widening if levels else max(math.ceil(widening), 1))
 

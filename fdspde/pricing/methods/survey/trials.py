@@ -17,8 +17,8 @@ from ...contracts.terms import Terms
 from ..grid.layers import Layers, Period
 from ..today import as_taken
 
-#: A part of a contract's terms. It takes spots, states of V and states of the contract, and gives
-#: values by function and scenario.
+#: A part of a contract's terms. It takes spots, values of V and states of the contract, and gives
+#: an array of the shape ``(quantities, scenarios)``.
 Term = Callable[[Array, Array, Array], Array]
 
 # A search along one input tries about this many scenarios over all dates, which takes some 50 ms.
@@ -46,10 +46,11 @@ _ROUNDING = 1e-9
 def outcomes(
     terms: Terms, t: float, later: Layers | None, spots: Array, v: Array, states: Array
 ) -> Array:
-    """Everything about a date that can break, by function and scenario.
+    """Everything about a date that can break, of the shape ``(quantities, scenarios)``.
 
-    The functions are the payment, survival and the next state. The value in the ``later`` period
-    breaks at the cuts of its state axes, so the next state's side of each cut is included too.
+    The rows are the payment, survival and the next state. The value in the ``later`` period breaks
+    at some values of its continuous states (their *cuts*), so a row also tells between which cuts
+    each such state lands.
     """
     pay, alive, after = terms.settle_or_exercise(t, spots, v, states)
     if t == terms.maturity:
@@ -66,9 +67,9 @@ def exercise_amounts(terms: Terms, t: float, spots: Array, v: Array, states: Arr
 
 
 def cases_of(period: Period) -> tuple[Array, Array]:
-    """V and the contract's states as columns, for each layer with each of a period's states of V.
+    """V and the contract's states as columns, for each layer with each of a period's values of V.
 
-    The layers vary fastest. A single state of V stays one column, which serves all cases.
+    The layers vary fastest. A single value of V stays one column, which serves all cases.
     """
     v, states = period.v, period.layers.states
     if v.shape[1] == 1:
@@ -108,9 +109,9 @@ def fixed_levels(period: Period, term: Term, found: Breaks) -> Breaks:
 def nudged(layers: Layers, v: Array, states: Array, share: float) -> tuple[Array, Array]:
     """V and some states, with each factor and each continuous variable moved a little.
 
-    A variable on one of its resting values stays. Input ``k`` moves by ``-share * log(k + 2)`` of
-    itself. Those all differ, so no ratio or difference of two inputs is left as it was, and neither
-    is one of an input and a spot that moves by ``share``.
+    A variable stays if it is on a value that has a probability of its own. Input ``k`` moves by
+    ``-share * log(k + 2)`` of itself. Those all differ, so no ratio or difference of two inputs is
+    left as it was, and neither is one of an input and a spot that moves by ``share``.
     """
     shares = -share * np.log(np.arange(len(v) + len(states)) + 2.0)
     moved = states.copy()
@@ -121,7 +122,7 @@ def nudged(layers: Layers, v: Array, states: Array, share: float) -> tuple[Array
 
 
 def exercise_levels(terms: Terms, period: Period, t: float) -> Array:
-    """The spots at which the amount on exercise jumps or peaks, each moved to its better side.
+    """The spots at which the payment on exercise jumps or peaks, each moved to its higher side.
 
     The holder tends to exercise just there. A convex kink, such as a strike, is left out.
     """
@@ -130,7 +131,7 @@ def exercise_levels(terms: Terms, period: Period, t: float) -> Array:
     term = partial(exercise_amounts, terms, t)
     levels = terms.levels(t)
     if levels is None:
-        levels = search_spot(terms, period, term, period.levels).grouped()[0]
+        levels, _ = search_spot(terms, period, term, period.levels).grouped()
     if not len(levels):
         return levels
 
