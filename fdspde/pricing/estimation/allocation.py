@@ -6,7 +6,8 @@ rule for forecasts. The paths themselves are added greedily by `more_paths`, whi
 proportions but keeps to counts that suit Sobol points. A summand can also cut its variance with a
 better fit of its control variates, and `with_better_fit` says when that is cheaper.
 
-The notation and the kinds of summand are described in `estimator`.
+The summands are the *base*, an answer on the coarsest grid, and *corrections* ``Y[k]``, each from
+the change that level ``k`` makes in one direction, such as space. A *sample* is one's paths so far.
 """
 
 import numpy as np
@@ -20,7 +21,7 @@ from .moments import group_count
 #: A better fit only saves time, so it is not taken if it would keep more than this many bytes.
 FIT_MEMORY = 2e8
 
-#: Nor is it taken past this level.
+#: The highest level of fit that is taken.
 BEST_FIT = 5
 
 # A summand gets its first fit, and starts afresh, once the paths that it still needs would cost
@@ -67,7 +68,7 @@ _LEAST_WEIGHT = 0.5
 def summands_for(estimator: Estimator, levels: Resolution) -> list[Summand]:
     """The summands of an estimate that reaches these levels, with the base first.
 
-    Corrections are small, so they start without a fit unless the sampler's decisions need one.
+    Corrections are small, so they start without a fit, unless an exercise rule needs one.
     Those that say nothing of the error in time take fewer steps.
     """
     hierarchy = estimator.hierarchy
@@ -77,7 +78,7 @@ def summands_for(estimator: Estimator, levels: Resolution) -> list[Summand]:
     correction = base if has_rule else base._replace(fit=0)
 
     summands = [Summand(base, halvings=2), *_space_summands(hierarchy, correction, levels.space)]
-    # A coarse grid or a long step would distort what the state's axis fails to resolve.
+    # A coarse grid or a long step would distort what an axis of the contract's state misses.
     finest = correction._replace(space=levels.space)
     for k in range(1, levels.state + 1):
         summands.append(Summand(finest._replace(state=k), "state", extrapolated=False))
@@ -150,7 +151,7 @@ def spent_work(estimator: Estimator) -> Array:
 def optimal_work(estimator: Estimator, summary: Summary, answer: int) -> Array:
     """What each summand's paths would cost if an answer's present noise were had most cheaply.
 
-    For the total variance ``s``, that is ``sqrt(V[k] C[k]) * sum(sqrt(V C)) / s``. The product
+    For the total variance ``s`` that is ``sqrt(V[k] C[k]) * sum(sqrt(V C)) / s``. The product
     ``V[k] C[k]`` is the variance of the summand's mean times the work spent on it.
     """
     variances = _noise_variances(summary, answer)
@@ -184,7 +185,7 @@ def more_paths(
         summary: Its present estimate.
         answer: The index of the answer whose error is too large.
         goal: The error to reach.
-        bias: The significant part of the error. The rest shrinks with the standard error.
+        bias: The part of the error that noise cannot explain. The rest shrinks with more paths.
         work: The most work to spend.
     """
     noise = summary.error[0, answer] - bias
@@ -200,14 +201,14 @@ def more_paths(
         pairs = zip(samples, targets // groups, strict=True)
         factors = np.array([_growth_step(sample, per_group) for sample, per_group in pairs])
         extra_work = targets * (factors - 1) * path_work
-        gains = variances * (1 - factors**-_VARIANCE_DECAY)
-        best = int(np.argmax(gains / extra_work))
+        variance_cuts = variances * (1 - factors**-_VARIANCE_DECAY)
+        best = int(np.argmax(variance_cuts / extra_work))
         at_limit = targets[best] >= _most_paths_this_round(samples[best])
         if extra_work[best] > work or not variances[best] or at_limit:
             break
         work -= extra_work[best]
         targets[best] = round(targets[best] * factors[best])
-        variances[best] -= gains[best]
+        variances[best] -= variance_cuts[best]
     return {sample: int(n) for sample, n in zip(samples, targets, strict=True) if n > sample.paths}
 
 

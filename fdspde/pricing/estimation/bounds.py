@@ -1,6 +1,8 @@
 """Add up the summands of a multilevel estimate, and bound its error at 95%.
 
-The notation is that of `estimator`. The bound is a sum::
+The summands are the base ``P[0]`` and the corrections ``Y[k]``, where ``P[k]`` is the answer at
+level ``k`` in some direction (space, say). Each reports three *readouts*: its value, and the
+changes that the last two halvings of the time step made to it. The bound is a sum::
 
     error = quantile * standard error + the bound on the bias in each direction
 
@@ -35,7 +37,7 @@ MEASURED_ONLY = ("domain", "rule")
 # diffusion that degenerates, make it more.
 _RESIDUE_SHARE = {"time": 0.5, "space": 0.4}
 
-# The residue's share in time for a singular solution. What extrapolation leaves then falls at an
+# `_RESIDUE_SHARE` in time for a singular solution. What extrapolation leaves then falls at an
 # order p as low as 0.6, so all later changes add up to 1 / (2**p - 1) times the last.
 _SINGULAR_RESIDUE_SHARE = 2.0
 
@@ -44,7 +46,7 @@ _SINGULAR_RESIDUE_SHARE = 2.0
 # the share is nearly the whole of what extrapolation adds, which is 1/3.
 _LEAST_RESIDUE_SHARE = {"time": 0.3, "space": 0.06}
 
-# The least residue's share at a low order, where extrapolation adds over half of the last change.
+# The least error left at a low order, where extrapolation adds over half of the last change.
 _LEAST_RESIDUE_SHARE_AT_LOW_ORDER = 0.15
 
 # An order counts as low up to this.
@@ -140,8 +142,8 @@ def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = Fals
     Args:
         estimator: The estimator that was read.
         readings: The result of `Estimator.readings`, or a linear combination of such results.
-        main: Whether the query differs from the main query in its points at most. What is known of
-            the main answers' variance then applies.
+        main: Whether the query is the hierarchy's own, perhaps at other points. The variance then
+            takes in what single paths have shown, and the allowance for paths too rare to be drawn.
     """
     samples, hierarchy = estimator.samples, estimator.hierarchy
     pairs = list(zip(samples, readings, strict=True))
@@ -154,7 +156,7 @@ def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = Fals
         own = [i for i, sample in enumerate(samples) if sample.summand.direction == direction]
         if not own:
             continue
-        selectors = np.eye(len(samples))[own]
+        selectors = np.eye(len(samples))[own]  # weights that each pick one of those summands
         if order is None:
             if direction in MEASURED_ONLY:
                 weights[own[-1]] = 0.0
@@ -215,6 +217,7 @@ def _mean_and_variance(
         from_paths = moments.independent_variance()
         unchanged = np.ones_like(from_paths)
         variance *= np.divide(from_paths, from_groups, out=unchanged, where=from_groups > 0)
+    # Allow for one more path, too rare to have been drawn.
     unseen = (hierarchy.unseen(summand.resolution, summand.direction) / sample.paths) ** 2
     if summand.direction is not None:
         # A correction that is the very same on all paths leaves nothing to chance.
@@ -235,8 +238,10 @@ def _effective_groups(by_group: Array) -> Array:
 
 def _unextrapolated_bias(statistics: _Statistics, direction: str, selectors: Array) -> Bias:
     """The bias in a direction without an order, from the summands that some unit vectors select."""
-    sizes = np.sum([_sizes(statistics.combined(selector)) for selector in selectors], axis=0)
-    return Bias(*_UNEXTRAPOLATED_SHARE[direction] * sizes)
+    magnitudes = np.sum(
+        [_magnitudes(statistics.combined(selector)) for selector in selectors], axis=0
+    )
+    return Bias(*(_UNEXTRAPOLATED_SHARE[direction] * magnitudes))
 
 
 def _extrapolated_bias(
@@ -260,14 +265,14 @@ def _time_bias(statistics: _Statistics, weights: Array, order: float, singular: 
     last = statistics.combined(weights, _LAST_HALVING)
     earlier = statistics.combined(weights, _EARLIER_HALVING)
     misfit = statistics.combined(weights, _HALVING_MISFIT)
-    sizes = _halving_residue("time", order, last, earlier, misfit)
+    magnitudes = _halving_residue("time", order, last, earlier, misfit)
     if singular:
-        sizes = np.maximum(sizes, _singular_residue(order, last, misfit))
-    return Bias(*sizes)
+        magnitudes = np.maximum(magnitudes, _singular_residue(order, last, misfit))
+    return Bias(*magnitudes)
 
 
-def _sizes(measured: Array) -> Array:
-    """From a value and its standard error, the value's size and the significant part of that."""
+def _magnitudes(measured: Array) -> Array:
+    """From a value and its standard error, ``abs(value)`` and the significant part of that."""
     value, stderr = measured
     size = np.abs(value)
     return np.array([size, np.maximum(size - _SIGNIFICANT_STDERRS * stderr, 0)])
@@ -290,8 +295,8 @@ def _singular_residue(order: float, last: Array, misfit: Array) -> Array:
     the bound is at least what extrapolation would leave of an error of order 1.
     """
     ratio = 2.0**-order
-    extrapolated_change = np.array([np.hypot(*misfit), _sizes(misfit)[1]]) / (1 - ratio)
-    left_at_order_one = (_tail(0.5) - _tail(ratio)) * _sizes(last)
+    extrapolated_change = np.array([np.hypot(*misfit), _magnitudes(misfit)[1]]) / (1 - ratio)
+    left_at_order_one = (_tail(0.5) - _tail(ratio)) * _magnitudes(last)
     return np.maximum(_SINGULAR_RESIDUE_SHARE * extrapolated_change, left_at_order_one)
 
 
@@ -316,20 +321,22 @@ def residue(
         before: The change that the level before it made.
         misfit: ``last - ratio * before``.
     """
-    last_sizes = _sizes(last)
-    extrapolated_change = _sizes(misfit) / (1 - ratio)
+    last_magnitudes = _magnitudes(last)
+    extrapolated_change = _magnitudes(misfit) / (1 - ratio)
 
     # If the changes clearly fall more slowly than the order predicts, sum their geometric tail at
     # the ratio that is seen, less what extrapolation has added. To be clear of the noise, the ratio
     # has the last change made smaller, and the one before it larger, by some standard errors.
     stderrs = np.array([1, _SIGNIFICANT_STDERRS])
-    last_at_least = np.maximum(last_sizes[0] - np.multiply.outer(stderrs, last[1]), 0)
+    last_at_least = np.maximum(last_magnitudes[0] - np.multiply.outer(stderrs, last[1]), 0)
     before_at_most = np.abs(before[0]) + np.multiply.outer(stderrs, before[1])
     seen_ratio = last_at_least / np.where(before_at_most > 0, before_at_most, np.inf)
     slow_tail = last_at_least * (_tail(np.minimum(seen_ratio, _SLOWEST_RATIO)) - _tail(ratio))
 
     # If the changes turn round or stop short, the extrapolated value moves by more than the next
     # change is predicted to be. The whole of that excess counts, beyond one standard error.
-    excess = extrapolated_change - misfit[1] / (1 - ratio) - ratio * last_sizes[0]
+    excess = extrapolated_change - misfit[1] / (1 - ratio) - ratio * last_magnitudes[0]
 
-    return np.maximum.reduce([share * extrapolated_change, excess, slow_tail, least * last_sizes])
+    return np.maximum.reduce(
+        [share * extrapolated_change, excess, slow_tail, least * last_magnitudes]
+    )

@@ -5,8 +5,8 @@ estimates the mean of each summand of ``P[L] = P[0] + sum(P[k] - P[k-1])`` on pa
 A difference is taken on one path, so it varies little and needs few. Three things differ here.
 
 **Space.** The error of a grid falls at its order ``p`` along each path, and not only in the mean.
-With ``r = 2**-p``, each difference is then nearly ``r`` times the one before, and only the rest is
-sampled::
+With ``r = 2**-p``, each difference is then nearly ``r`` times the one before. So beside the *base*
+``P[0]``, the summands are these *corrections*::
 
     Y[1] = P[1] - P[0]
     Y[k] = (P[k] - P[k-1]) - r * (P[k-1] - P[k-2])
@@ -20,7 +20,8 @@ has no summands. Instead each ``P`` above is itself extrapolated from ``n`` and 
 the same Brownian motions. To bound the error in time, a summand also reports the changes from
 ``n / 2`` to ``n`` steps and from ``n / 4`` to ``n / 2``. These and its value are its *readouts*.
 
-**Other directions** of a `Resolution` have no known order. Their summands are plain differences.
+**Other directions** of a `Resolution`, such as the domain's width, have no known order. Their
+summands are plain differences.
 
 This module runs the paths. `allocation` chooses the summands, and `bounds` adds them up.
 """
@@ -98,7 +99,7 @@ def _difference(a: Combination, b: Combination, multiple: float = 1.0) -> Combin
 
 def _readouts_on_grid(summand: Summand, finest: Resolution, order: float | None) -> Readouts:
     """The readouts of one ``P[k]`` in a summand, given the order in time."""
-    half = finest.refined("time", -1)
+    half = finest.refined("time", levels=-1)
     value = {finest: 1.0}
     if summand.extrapolated and order is not None and finest.time:
         weight = richardson_weight(order)
@@ -154,7 +155,7 @@ class SummandSample:
         self.moments = self.moments.merged(moments) if self.moments else moments
 
     def read(self, query: Hashable) -> Array:
-        """The means over each group of paths, by readout, point, answer and group."""
+        """The means over each group of paths: ``(readouts, points, answers, groups)``."""
         assert self.moments is not None
         reading = self._last_reading
         if reading is None or reading[0] != query:
@@ -264,7 +265,7 @@ class Estimator:
         memory = max(cost.memory for cost in costs.values())
         tasks = [(key, self.samplers[key].fit, cost.setup) for key, cost in costs.items()]
         for _ in runner.map(tasks, work, mostly_overhead, memory, local=True):
-            pass
+            pass  # each task fits its sampler in place
 
     def repeated(self, hierarchy: Hierarchy, runner: Runner) -> "Estimator":
         """An estimator of another problem or query, with these summands and Brownian motions."""
@@ -275,5 +276,5 @@ class Estimator:
         return other
 
     def readings(self, query: Hashable) -> list[Array]:
-        """For each summand, its means by readout, point, answer and group of paths."""
+        """For each summand its *reading*, which is what `SummandSample.read` gives."""
         return [sample.read(query) for sample in self.samples]

@@ -2,7 +2,7 @@
 
 Each level refines every direction at once and widens the domain. So all errors fall from one level
 to the next, and the changes between levels bound their sum. examples/benchmarks/error_bound.py
-tests the constants of that bound.
+tests the constants of that bound. A *reading* is the array of answers that one level gives.
 """
 
 import math
@@ -38,14 +38,14 @@ _LEAST_RESIDUE = 0.05
 _EARLIER_RESIDUE = 0.3
 
 # Errors of opposite signs can mimic order 2 for some levels, and then stand still as they turn.
-# Where they may, the bound is at least these shares of the last three differences, as at order 1.
+# Where they may, the bound is at least these shares of the last three differences, latest first.
 _IRREGULAR_RESIDUES = 1.2, 0.85, 0.6
 
 # A level is expected to cut the bound by this factor, as it does if what is left is of order 3.
-_GAIN = 3.0
+_EXPECTED_CUT = 3.0
 
-# Where the last two levels gained less, so will the next, down to the factor of order 1.
-_LEAST_GAIN = 1.4
+# Where the last two levels cut it by less, so will the next, down to the factor of order 1.
+_LEAST_CUT = 1.4
 
 # A level that takes this share of `max_work` is not begun if even the finest would fall short.
 _COSTLY_SHARE = 0.1
@@ -82,16 +82,18 @@ def extrapolate(readings: Sequence[Array], regular: bool = True) -> tuple[Array,
         differences.append(readings[level] - readings[level - 1])
         corrections.append((richardson_weight(2, refinement) - 1) * differences[-1])
         limits.append(readings[level] + corrections[-1])
-    ratio, first = refinement**-2, len(limits) < FIRST_LEVELS
+    ratio = refinement**-2
+    first = len(limits) < FIRST_LEVELS
 
     # `residue` expects equal ratios, so the difference before is scaled to what it would be then.
     # Each quantity goes in with its noise, which is 0 here.
-    before, misfit = corrections[-2] * (1 / ratio - 1), (limits[-1] - limits[-2]) * (1 - ratio)
-    sizes = np.abs([differences[-1], before, misfit, limits[1] - limits[0]]).max(axis=1)
-    measured = np.zeros((3, 2, *sizes.shape[1:]))
-    measured[:, 0] = sizes[:3]
+    before = corrections[-2] * (1 / ratio - 1)
+    misfit = (limits[-1] - limits[-2]) * (1 - ratio)
+    worst = np.abs([differences[-1], before, misfit]).max(axis=1)
+    measured = np.stack([worst, np.zeros(worst.shape)], axis=1)
     least = _LEAST_RESIDUE_AT_FIRST if first else _LEAST_RESIDUE
-    bound = np.maximum(residue(ratio, _RESIDUE, least, *measured)[0], _EARLIER_RESIDUE * sizes[3])
+    bound, _ = residue(ratio, _RESIDUE, least, *measured)
+    bound = np.maximum(bound, _EARLIER_RESIDUE * np.abs(limits[1] - limits[0]).max(axis=0))
     if not regular:
         for share, difference in zip(_IRREGULAR_RESIDUES, differences[::-1], strict=False):
             bound = np.maximum(bound, share * np.abs(difference).max(axis=0))
@@ -152,4 +154,4 @@ def refine_grids(
 def _levels_to_go(excesses: list[float]) -> int:
     """How many more levels should bring the error down to the tolerance."""
     seen = math.sqrt(excesses[-3] / excesses[-1]) if len(excesses) > 2 else math.inf
-    return math.ceil(math.log(excesses[-1], min(max(seen, _LEAST_GAIN), _GAIN)))
+    return math.ceil(math.log(excesses[-1], min(max(seen, _LEAST_CUT), _EXPECTED_CUT)))

@@ -1,9 +1,19 @@
 """What the multilevel estimator needs of a method: a sampler at any resolution, and its cost.
 
-A *sampler* turns the Brownian increments of a path into numbers, with a discretisation error that
-falls as its `Resolution` is refined. A *query* says which numbers are wanted, and only the sampler
-understands it. A query has some *points*, such as spots, and at each point some *answers*, such as
-the prices for several strikes. Work is counted in node-steps: one grid node over one time step.
+A `Sampler` is a method at one `Resolution`. It turns a path's Brownian increments into *outputs*,
+such as the values at all nodes of a grid. A *query* says what is wanted of those, such as delta at
+two spots, and only the sampler understands it. A query has some *points* (the spots), and at each
+some *answers* (one for each strike). The estimator does this::
+
+    sampler = hierarchy.sampler(resolution)
+    sampler.fit()                                  # only if resolution.fit > 0
+    for dB in blocks_of_paths:                     # (steps, motions, paths)
+        outputs = sampler.outputs(sampler.simulate(dB), groups)  # (outputs, paths)
+        ...                                        # add them to the sums of their groups
+    answers = sampler.read(group_means, query)     # (points, answers, groups)
+
+A block's paths are dealt in turn into independent *groups*, whose spread gives the standard error.
+The *main answers* are those at the first point of `Hierarchy.query`, and the tolerance is for them.
 """
 
 import math
@@ -15,19 +25,20 @@ from ...common.arrays import Array, padded_count
 from ...drivers.noise import Noise
 from ...kernels.simd import TILE
 
-#: The first level of fit that is good enough for an answer. The level below costs a fifth as much,
-#: and does for a correction to the answer.
+#: The lowest `Resolution.fit` that is good enough for an answer. The level below costs a fifth as
+#: much, and is enough for a multilevel correction.
 FULL_FIT = 2
 
 # A block has at most this many paths, however small each is, so that workers can share a run.
 _MOST_BLOCK_PATHS = 2**14
 
-# A block's Brownian increments may exceed `Cost.block` by the first factor. Where that leaves very
-# few paths, Python's overhead would swamp them, so they may exceed it by up to the second.
+# A block's Brownian increments may hold this many times `Cost.block` numbers.
 _INCREMENTS_ROOM = 2
+
+# With long paths that leaves too few to hide Python's overhead, so they may hold this many times.
 _LONG_INCREMENTS_ROOM = 16
 
-# The larger factor is used only to reach one path for so many numbers of `Cost.block`.
+# That extra room is used only to reach `Cost.block` over this number of paths.
 _NUMBERS_PER_LONG_PATH = 128
 
 # At most this many arrays of a block's size are alive at a time.
@@ -44,13 +55,13 @@ class Resolution(NamedTuple):
     space: int = 0
     """Each level halves the grid's cells."""
     state: int = 0
-    """Each level halves the spacing of one axis on which values are only interpolated."""
+    """Each level halves the spacing of one axis of a contract's state, such as an average."""
     domain: int = 0
     """Each level adds cells at the grid's open ends."""
     fit: int = 0
     """Each level fits the sampler's regressions with more functions on more paths."""
     rule: int = 0
-    """A decision that the sampler takes by regression is fitted this many levels better."""
+    """Added to ``fit`` for an exercise rule. The poorer rule at -1 shows the bias of that at 0."""
 
     def level(self, direction: str) -> int:
         """The level in the direction with this name."""
@@ -61,8 +72,8 @@ class Resolution(NamedTuple):
         return self._replace(**{direction: self.level(direction) + levels})
 
 
-#: The directions of a `Resolution` in which there is a bias, each with its order of convergence, or
-#: with None if that is unknown.
+#: For each direction in which there is a bias, by its name in `Resolution`, the order ``p``: a
+#: level multiplies the bias by ``2**-p``. It is None if that is unknown.
 Orders = dict[str, float | None]
 
 
@@ -86,7 +97,7 @@ class Cost(NamedTuple):
 
     @property
     def block_paths(self) -> int:
-        """The most paths in one task. It never depends on the workers, so neither do the bits."""
+        """The most paths in a block. It ignores the count of workers, so that results do too."""
         by_width = self.block // self.width
         fitting = self.block // self.history
         if_long = min(_LONG_INCREMENTS_ROOM * fitting, self.block // _NUMBERS_PER_LONG_PATH)
@@ -95,7 +106,7 @@ class Cost(NamedTuple):
 
     @property
     def memory(self) -> int:
-        """The bytes that one task needs."""
+        """The bytes that a worker needs to run one block."""
         numbers = self.block_paths * (self.width + self.history)
         return self.kept + _BYTES_PER_NUMBER * _LIVE_ARRAYS * numbers
 
@@ -112,15 +123,16 @@ class Cost(NamedTuple):
 class Sampler(ABC):
     """A method at one resolution: Brownian increments in, a column of outputs for each path out.
 
-    The answers to a query must be affine in the outputs. They can then be read from the outputs'
-    means, so no path needs to be kept. Each sampler chooses the types of its queries and of what
-    it simulates.
+    The answers must be affine in the outputs, so that they can be read from the outputs' means and
+    no path need be kept. After `fit`, several threads may use a sampler at once. A subclass chooses
+    the types of its queries and of what it simulates, and sets these attributes.
 
     Attributes:
-        times: The time grid on which it takes the increments.
-        motions: How many Brownian motions it takes.
-        nodes: The size of its grid in space, or 0 if it has none.
-        pooled: How many of its last outputs are known only as sums over each group of paths.
+        times: The time grid of the increments. Each level in time must halve every step.
+        motions: How many Brownian motions it takes, which is the same at every resolution.
+        nodes: The count of its nodes in space, or 0 if it has none. It is only reported.
+        pooled: How many of its last outputs are *pooled*: to save work, one column holds the sum
+            for several paths of its group, and theirs hold 0. Only a group's sum is then right.
     """
 
     times: Array
@@ -129,38 +141,47 @@ class Sampler(ABC):
     pooled: int = 0
 
     def fit(self) -> None:
-        """Fit the regressions. This is called once, before any paths, and perhaps on a thread."""
+        """Fit the regressions on paths of their own. It is called once, and perhaps on a thread."""
 
     @abstractmethod
     def simulate(self, dB: Array) -> Any:
-        """What `outputs` needs of the increments. Samplers with the same times share the result."""
+        """The work that needs no grid, such as the paths of V, from ``(steps, motions, paths)``.
+
+        The result also goes to the `outputs` of the hierarchy's other samplers with these times.
+        """
 
     @abstractmethod
     def outputs(self, simulated: Any, groups: int) -> Array:
-        """The outputs, by output and path. Paths that are ``groups`` apart are in one group."""
+        """The outputs, of the shape ``(outputs, paths)``.
+
+        Only pooled outputs need ``groups``: columns that are so many apart are in one group.
+        """
 
     @abstractmethod
     def read(self, outputs: Array, query: Any) -> Array:
-        """The answers, by point, answer and column, from columns of outputs or of their means."""
+        """Turn ``(outputs, n)`` into ``(points, answers, n)``, for ``n`` paths or groups' means."""
 
     @abstractmethod
     def serves(self, query: Any) -> bool:
-        """Whether the outputs hold the answers to a query."""
+        """Whether the outputs hold the answers to a query. They must for the main query."""
 
 
 class Hierarchy(ABC):
     """The samplers of one problem at all resolutions, and what is known of their errors.
 
+    A subclass gives `cost` and `sampler`, and sets these attributes.
+
     Attributes:
-        query: The main query. The samplers are built to answer it, and the tolerance is for it.
-        second: None, or another query whose answers should be roughly right too, together with the
-            size below which those answers do not matter.
-        orders: The directions of refinement, with their orders.
-        first: The levels of the first estimate, which are the fewest that show each order.
-        coupled: Whether the error in time depends much on the grid.
+        query: The main query, which every sampler is built to answer.
+        second: None, or ``(query, floor)``. That query's bias is also kept to a modest share of its
+            answers, or of ``floor`` where they are smaller.
+        orders: The directions to refine, with their orders of convergence.
+        first: The finest resolution of the first estimate, which also solves the levels below it.
+            Level 2 checks an order, and level 1 measures a bias that has none.
+        coupled: Whether the error in time depends much on the grid, and so must be measured on all.
         singular: Whether the error in time has a part of low order, which extrapolation leaves.
         fits: Whether a higher level of ``fit`` lowers a sampler's variance.
-        state_axes: How many axes the levels in ``state`` refine in turn.
+        state_axes: How many axes the levels in ``state`` refine, one after the other.
         noise: The source of the Brownian increments.
         seed: The seed of that source.
     """
@@ -178,20 +199,20 @@ class Hierarchy(ABC):
 
     @abstractmethod
     def cost(self, resolution: Resolution) -> Cost:
-        """What `sampler` would need."""
+        """What `sampler` would need. It raises `Unsuitable` if there is no such resolution."""
 
     @abstractmethod
     def sampler(self, resolution: Resolution) -> Sampler:
-        """A new sampler."""
+        """A new sampler, not yet fitted."""
 
     def unseen(self, resolution: Resolution, direction: str | None) -> Array | float:
         """The value that a path too rare to have been drawn might have, for each main answer.
 
-        The arguments are those of a `Summand`. With ``n`` paths, this value over ``n`` counts as a
-        further standard error.
+        That is its value at ``resolution``, or with a ``direction``, what the last level in that
+        changed. With ``n`` paths, this value over ``n`` counts as a further standard error.
         """
         return 0.0
 
     def neighbours(self, query: Any) -> Sequence[Hashable]:
-        """Nearby queries whose errors also bound this query's, which its own answers may hide."""
+        """Queries at nearby points, where the query's own may hide an error. The worst counts."""
         return []

@@ -1,9 +1,14 @@
-"""A block of paths as a task for a worker, and the running moments that it returns.
+"""Run a block of paths through some samplers (`Task`), and reduce it to a few sums (`Moments`).
 
-The paths fall into independent *groups*, and only the sums of the outputs over each group are kept.
-So memory does not grow with the count of paths, and any query can be answered afterwards: its
-standard error comes from the spread of the groups' means. That is the method of batch means, and
-under scrambled Sobol points, where a group is one scramble, it is randomised quasi-Monte Carlo.
+A sampler gives *outputs* on each path, such as the values on a grid. The *answers* to a query, such
+as prices at a spot, are affine in those. The paths are dealt into independent *groups*, and each
+output is summed over each group. So memory does not grow with the count of paths, and any query can
+be answered afterwards, with a standard error from the spread of the groups' means. That is the
+method of batch means, or with one scramble of Sobol points a group, randomised quasi-Monte Carlo.
+
+The *main answers* are those that must meet the tolerance: the answers at the first point of the
+task's query, in a weighted sum over the samplers. Their variance is also kept from single paths,
+which is sharper, unless Sobol points or pooled outputs (summed across paths) tie paths together.
 """
 
 from collections.abc import Hashable, Sequence
@@ -34,9 +39,9 @@ class Moments(NamedTuple):
     counts: Array
     """How many paths each group has."""
     sums: Sequence[Array]
-    """For each sampler, the sums of its outputs, by output and group."""
+    """For each sampler, the sums of its outputs, of the shape ``(outputs, groups)``."""
     mean: Array
-    """The mean of each main answer. It is empty unless the paths' own answers are independent."""
+    """The mean of each main answer. Like ``scatter``, it is empty if paths are tied together."""
     scatter: Array
     """The sum over the paths of the squared deviations from that mean."""
 
@@ -62,7 +67,7 @@ class Moments(NamedTuple):
         return [sums[:, filled] / self.counts[filled] for sums in self.sums]
 
     def statistics(self, by_group: Array) -> tuple[Array, Array]:
-        """The mean of some values over the groups on their last axis, and that mean's variance."""
+        """The mean over all paths and its variance, from the groups' means on a last axis."""
         shares = self.counts[self.counts > 0] / self.paths
         # Measuring from the first group gives equal values exactly that mean, and no variance.
         gaps = by_group - by_group[..., :1]
@@ -79,7 +84,8 @@ class Moments(NamedTuple):
 class Task:
     """A block of paths to be run through some samplers. Calling it gives their `Moments`.
 
-    All samplers get the same Brownian motions, on their own time grids.
+    All samplers get the same Brownian motions, each on its own time grid, so that a difference
+    between two of them has little noise.
     """
 
     samplers: Sequence[Sampler]
@@ -90,6 +96,7 @@ class Task:
     noise: Noise
     seed: tuple[int, ...]
     paths: range
+    """The indices of the block's paths, which with the seed fix their increments."""
 
     def __call__(self) -> Moments:
         finest = self.samplers[0]
@@ -102,14 +109,15 @@ class Task:
         sums, weighted_answers = [], []
         for sampler, weight in zip(self.samplers, self.weights, strict=True):
             while len(dB) > len(sampler.times) - 1:
-                dB = dB[::2] + dB[1::2]
+                dB = dB[::2] + dB[1::2]  # the same motions on half as many steps
                 simulated = None
             if simulated is None:
                 simulated = sampler.simulate(dB)
             outputs = sampler.outputs(simulated, groups)
             sums.append(self._group_sums(outputs, groups))
             if independent:
-                weighted_answers.append(weight * sampler.read(outputs, self.query)[0])
+                at_first_point = sampler.read(outputs, self.query)[0]
+                weighted_answers.append(weight * at_first_point)
 
         counts = self._group_sums(np.ones((1, len(self.paths))), groups)[0]
         if not independent:
@@ -119,11 +127,11 @@ class Task:
         return Moments(counts, sums, mean, ((answers - mean[:, None]) ** 2).sum(axis=1))
 
     def _group_sums(self, values: Array, groups: int) -> Array:
-        """Sum values by row and path into values by row and group."""
+        """Sum ``(rows, paths)`` into ``(rows, groups)``. Raise if any sum is not finite."""
         whole = len(self.paths) // groups * groups
         sums = values[:, :whole].reshape(len(values), -1, groups).sum(axis=1)
         sums[:, : len(self.paths) - whole] += values[:, whole:]
         if not np.isfinite(sums).all():
             raise FloatingPointError("a path gave NaN or infinity; the method may need more steps")
-        first_group = self.paths.start % groups
+        first_group = self.paths.start % groups  # the group of the block's first path
         return np.roll(sums, first_group, axis=1) if first_group else sums

@@ -3,8 +3,9 @@
 Each round looks at the answer whose error is largest against its tolerance, and does one of three
 things:
 
-1. It refines a direction, if the significant biases take too much of the tolerance. It also does so
-   if that saves work, since a smaller bias leaves more room for noise and so needs fewer paths.
+1. It refines a *direction*, such as time or space, if the *significant* biases (those that noise
+   cannot explain) take too much of the tolerance. It also does so if that saves work, since a
+   smaller bias leaves more room for noise and so needs fewer paths.
 2. Otherwise it fits better control variates, for the summands where that pays.
 3. Otherwise it adds paths.
 
@@ -77,7 +78,8 @@ _FORECAST_POWER = 0.75
 # Where the biases leave no room for noise, a forecast assumes this share of the present noise.
 _LEAST_NOISE_ROOM = 1e-3
 
-# The hierarchy's second query is roughly right if its biases are below this share of its answer.
+# Beside its main query a hierarchy may have a second, such as gamma, that need only be roughly
+# right. It is so if its biases are below this share of its answer.
 _SECOND_QUERY_BIAS_SHARE = 0.5
 
 # Once the tolerance is met, at most this many further levels are spent on the second query.
@@ -275,7 +277,8 @@ class _Refiner:
     def refine(self, direction: str, repeated_share: float) -> bool:
         """Go one level further in a direction. Give False, and note why, if the limits forbid it.
 
-        If the base must start afresh, the work left must also cover that share of the paths so far.
+        If the base summand must start afresh, the work left must also cover drawing
+        ``repeated_share`` of the paths so far again.
         """
         estimator = self._estimator
         finer = self._finer(direction)

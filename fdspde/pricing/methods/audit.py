@@ -1,6 +1,6 @@
 """Check a grid's price against a simulation of the contract's terms as they are written.
 
-Refinement compares grids that all share what was found by trial: a contract's levels and the range
+Refinement compares grids that all share what was found by trial: a contract's breaks and the range
 of its states. If those are wrong, every grid agrees on a wrong price. The simulation uses neither.
 It takes only the exercise rule from the grid, and a poor rule can only lower its price.
 
@@ -52,7 +52,7 @@ _FAILING_GAP = 2.0
 # A gap of this many times the two bounds together needs no closer look to be sure.
 _CERTAIN_GAP = 5.0
 
-# An exercise rule that is read off a grid loses up to this many default tolerances.
+# An exercise rule that is read off a grid loses up to this many times the default ``tolerance``.
 _RULE_LOSS_IN_TOLERANCES = 4.0
 
 # Fixed settings have no bound, and may err by this many default tolerances: 1% of volatility.

@@ -37,7 +37,7 @@ class Candidate(NamedTuple):
 
 #: The candidates if no method is given.
 DEFAULT = (
-    Candidate(MixedPDE(), _MIXED_PATIENCE, _MIXED_FAVOUR),
+    Candidate(MixedPDE(), patience=_MIXED_PATIENCE, favour=_MIXED_FAVOUR),
     Candidate(FullPDE()),
     Candidate(FullMonteCarlo()),
 )

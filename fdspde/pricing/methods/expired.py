@@ -48,7 +48,8 @@ class Expired(SamplingMethod):
     """Stands in for any method when the maturity is 0."""
 
     def lay_out(self, problem: Problem, survey: Survey) -> Plan[None]:
-        return Plan(survey, TimeGrid(0.0, [Span(problem.horizon)]), SpotAxes(moving=True), None)
+        times = TimeGrid(0.0, [Span(problem.horizon)])
+        return Plan(survey, times, SpotAxes(moving=True), scheme=None)
 
     def plan(self, job: Job) -> Orders:
         return {}

@@ -1,6 +1,6 @@
 """Full Monte Carlo: simulate the spot with the driver, and run the contract along each path.
 
-This method needs no grid, and uses none of the levels or ranges of states that were found by trying
+This method needs no grid, and uses none of the breaks or ranges of states that were found by trying
 a contract's terms. So it prices what the PDE methods cannot, and it audits what they can.
 """
 
@@ -24,7 +24,7 @@ from .simulation.spot_paths import SpotStep, spot_steps
 from .survey.survey import Survey
 from .today import opening
 
-# Greeks move the spot by this share of its spread. Payments have kinks and jumps, so a smaller
+# Greeks move the log spot by this share of its spread. Payments have kinks and jumps, so a smaller
 # move would leave the Greeks to a few paths.
 _BUMP = 0.1
 
@@ -32,8 +32,8 @@ _BUMP = 0.1
 # this share of the largest payment within a factor of e of the spot.
 _UNSEEN_SHARE = 0.3
 
-# A step freezes a volatility that depends on the spot. Where V has a fat tail, the error of that
-# stays level up to about this many steps, so that halving fewer steps would not show it.
+# A step freezes a local volatility at the spot of its start. Where V has a fat tail, the error of
+# that stays flat up to about this many steps, so that halving fewer steps would not show it.
 _LEAST_STEPS_WHEN_FROZEN = 256
 
 # With more steps than those, that error falls like the square root of the step.
@@ -130,12 +130,12 @@ class _SpotSampler(PointSampler):
 
     def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
         together = max(_MOST_PATHS_TOGETHER // len(paths), 1)
-        groups = np.array_split(spots, math.ceil(len(spots) / together))
-        prices = [self._side_by_side(paths, dW, group) for group in groups]
+        batches = np.array_split(spots, math.ceil(len(spots) / together))
+        prices = [self._side_by_side(paths, dW, batch) for batch in batches]
         return np.concatenate(prices, axis=1).swapaxes(0, 1)
 
     def _side_by_side(self, paths: Paths, dW: Array, spots: Array) -> Array:
-        """The values by price, spot and path. Each spot gets a copy of the paths, in one walk."""
+        """The values, ``(prices, spots, paths)``, from one walk with a copy of the paths a spot."""
         copies = _tiled(paths, len(spots))
         starts = spots.T.repeat(len(paths), axis=1)
         continuations = [rule.along(copies) for rule in self._rules]  # empty without exercise

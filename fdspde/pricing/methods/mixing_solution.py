@@ -4,7 +4,7 @@ Without leverage, the spot is lognormal given a path of V and of its Brownian mo
 spot has the loading ``g`` on B and the volatility ``s`` of its own, a European on that path is
 worth Black's price with::
 
-    forward = F * exp(∫ g dB - ∫ g² dt / 2),    variance = ∫ s² dt
+    forward = (today's forward) * exp(∫ g dB - ∫ g² dt / 2),    variance = ∫ s² dt
 
 This is the conditional Monte Carlo of Hull and White, as Romano and Touzi extended it to correlated
 noise. The paths' prices are averaged, less the control variates in `MartingaleControls`.
@@ -32,7 +32,7 @@ from .simulation.martingale_controls import MartingaleControls
 from .simulation.point_sampler import MonteCarlo, PointSampler
 from .survey.survey import Survey
 
-# Greeks move the spot by this share of its spread. Each path's price is smooth, so it can be small.
+# Greeks move the log spot by this share of its spread, which is small as a path's price is smooth.
 _BUMP = 0.02
 
 # The controls are nearly collinear, and without a ridge would get large, opposite coefficients.
@@ -143,9 +143,10 @@ class _MixingSampler(PointSampler):
             paths, dW = self.simulate(dB)
             prices.append(super().outputs((paths, dW), groups=1))
             controls.append(self._controls.values(paths))
-        terms = np.vstack([np.ones(len(self._training)), np.hstack(controls)])
-        ridge = np.append(0, np.full(len(terms) - 1, _RIDGE))
-        self._coefficients = least_squares(np.hstack(prices), terms, ridge)[:, 1:]
+        regressors = np.vstack([np.ones(len(self._training)), np.hstack(controls)])
+        ridge = np.append(0, np.full(len(regressors) - 1, _RIDGE))
+        # The intercept is the price itself, and is not subtracted.
+        self._coefficients = least_squares(np.hstack(prices), regressors, ridge)[:, 1:]
 
     def outputs(self, simulated: tuple[Paths, Array], groups: int) -> Array:
         prices = super().outputs(simulated, groups)
@@ -173,7 +174,9 @@ class _MixingSampler(PointSampler):
         jumps = step_jumps(frame.jumps, self.times, dW) if frame.jumps else None
         log_mean = variance = interest = np.zeros(len(paths))
         laws = {0: _LognormalLaw(log_mean, variance, interest)}
-        for i, step in enumerate(increments(frame, paths, np.ones((1, 1)), self.separates)):
+        unit_spot = np.ones((1, 1))  # at which a lognormal spot's moves are its returns
+        for i, step in enumerate(increments(frame, paths, unit_spot, self.separates)):
+            # A step's noise is g dB, its shared variance is g² dt, and its own volatility is s.
             log_mean = log_mean + (step.drift[0] + step.noise[0] - step.shared[0] / 2)
             if jumps:
                 log_mean = log_mean + next(jumps).move

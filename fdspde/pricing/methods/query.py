@@ -29,11 +29,11 @@ class Query(NamedTuple):
         return np.array(self.points).T
 
     def stencil(self, shares: Array) -> tuple[Array, Array]:
-        """The finite difference for the derivative. An asset's step is its share of its spot.
+        """The finite difference for the derivative. Asset ``a`` steps by ``shares[a] * spot``.
 
         Returns:
-            The spots at which to price, by move, asset and point, and the weights of those prices,
-            by move and point.
+            The spots at which to price, ``(moves, assets, points)``, and the weights of those
+            prices in the derivative, ``(moves, points)``.
         """
         centre = self.spots
         moves = [(centre, np.ones(len(self.points)))]

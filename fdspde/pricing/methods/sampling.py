@@ -1,4 +1,4 @@
-"""The base class of the methods that draw paths, and its link to the multilevel estimator.
+"""The base class of the methods that draw paths, and their adapters to the multilevel estimator.
 
 The estimator in `pricing.estimation` averages and refines, and knows no finance. A
 `SamplingMethod` knows the finance: for each `Resolution` it gives a cost and a `Sampler`.
@@ -90,7 +90,7 @@ class SamplingMethod(Method):
 
     @abstractmethod
     def plan(self, job: Job) -> Orders:
-        """Refuse a job that the method cannot do, and otherwise give its orders of convergence."""
+        """The method's orders of convergence for a job. Raise `Unsuitable` if it cannot do it."""
 
     @abstractmethod
     def size(self, job: Job, resolution: Resolution) -> Cost:
@@ -117,18 +117,22 @@ class SamplingMethod(Method):
         return False
 
     def unseen(self, job: Job, resolution: Resolution, direction: str | None) -> Array | float:
-        """For each price, what a path too rare to be drawn could add to a term of the estimator."""
+        """For each price, what a path too rare to be drawn could be worth. See `Hierarchy`."""
         return 0.0
 
     def step_count(self, survey: Survey, least: int, gridded: bool = False) -> int:
-        """The steps at level 0. A method with fixed settings stays there, so it starts finer."""
+        """The count of steps at level 0, with a grid in the spot if ``gridded``.
+
+        A method with `fixed` settings is never refined, so it starts finer.
+        """
         needed = max(least, survey.least_steps(gridded))
         return self.steps or needed * (_FIXED_REFINEMENT if self.fixed else 1)
 
 
 def training_increments(times: Array, motions: int, paths: range, seed: int) -> Array:
     """Brownian increments on which to fit regressions. They are independent of the priced ones."""
-    return Sobol(2).increments(times, motions, paths, (seed, 0))
+    training_stream = 0
+    return Sobol(scrambles=2).increments(times, motions, paths, (seed, training_stream))
 
 
 class MethodLevels(Hierarchy):
@@ -147,6 +151,7 @@ class MethodLevels(Hierarchy):
         self.first = self._with_first_fit(self._first_grids())
         if self._may_be_at_exercise_boundary:
             # Beside the exercise boundary the price is right long before gamma, which jumps there.
+            # So gamma becomes a second query, which the refinement must get roughly right.
             typical_gamma = _PEAK_DENSITY / (job.problem.frame.spot[0] * job.survey.pilot.spread[0])
             self.second = query._replace(derivative=(0, 0)), typical_gamma
 
@@ -237,12 +242,12 @@ class SampledRun(Run):
         self, tolerance: Array | None, errors: PriceErrors, runner: Runner
     ) -> Iterator[Shortfall]:
         estimator, payments = self._estimator, self.job.survey.payments
-        self.job.survey.check()
+        self.job.survey.check()  # may refuse the terms, or warn that the spot is no martingale
         scale = max(payments.size.max(), payments.risk.max(), *self.job.problem.frame.spot)
 
         def price_errors(summary: Summary) -> Array:
             _require_stable(summary, scale)
-            return errors(summary.value, summary.error)[0]
+            return errors(summary.value, summary.error)[0]  # at the first point
 
         if tolerance is not None:
             yield from refine(estimator, tolerance, price_errors, runner, self._limits)
@@ -261,11 +266,11 @@ class SampledRun(Run):
 
     @property
     def size(self) -> tuple[int, int, int]:
-        terms = self._estimator.samples
+        samples = self._estimator.samples
         return (
-            sum(term.paths for term in terms),
-            max(len(term.samplers[0].times) - 1 for term in terms),
-            max(term.samplers[0].nodes for term in terms),
+            sum(sample.paths for sample in samples),
+            max(len(sample.samplers[0].times) - 1 for sample in samples),
+            max(sample.samplers[0].nodes for sample in samples),
         )
 
     def serves(self, query: Query) -> bool:

@@ -1,4 +1,9 @@
-"""The mixed method's backward sweep, which gives a contract's value at every spot on each path."""
+"""The mixed method's backward sweep, which gives a contract's value at every spot on each path.
+
+The sweep solves for the contract less a *static hedge*: some *holdings* of the assets until
+maturity, whose price is known and is added back. That removes much of the noise. Each time step is
+taken within a *corridor*, the nodes between a layer's barriers, and then loses its control variate.
+"""
 
 from functools import partial
 
@@ -38,9 +43,9 @@ from .scheme import (
 def completed(
     prices: Array, holdings: Array, expired: list[Terms], frame: Frame, query: Query
 ) -> Array:
-    """A strip's prices by point, price and column, from those of its live members less their hedge.
+    """Add the hedges back to ``(points, prices, columns)``, and put the expired prices in front.
 
-    The members with a maturity of 0 come first. They pay what the grid would have smoothed.
+    Those are the strip's members with a maturity of 0, whose payment a grid would have smoothed.
     """
     held = holdings[len(expired) :]
     if not query.derivative:
@@ -79,8 +84,9 @@ class _StepsAlongPaths:
         regression, variables = self.regression, self.batch.variables
 
         def step(group: int, remainder: Array) -> Array:
+            """Step the layers of one corridor, less the values that a touch would lead to."""
             march = self.marches.get(regions.groups[group].corridor)
-            if march is None:
+            if march is None:  # the corridor is too narrow to hold the spot
                 return 0 * remainder
             control = partial(regression.control, variables, group) if regression else None
             return march.back(remainder, later, earlier, control)
@@ -134,6 +140,7 @@ class BackwardSampler(Sampler):
             if terms.maturity
         ]
         timelines = [sweep.timeline for sweep in self._sweeps]
+        # The indices of the times at which values get kinks, and at which events act on them.
         self._kinks = {i for timeline in timelines for i in timeline.kinks}
         self._stops = {i for timeline in timelines for i in timeline.stops}
         all_regions = {regions for timeline in timelines for regions in timeline.regions}
@@ -150,7 +157,7 @@ class BackwardSampler(Sampler):
         for sweep in self._sweeps:
             sweep.regression = Regression(controls, scaling)
             sweep.exercise = FittedExercise(Regression(rule, scaling))
-        self.outputs(batch, 1)
+        self.outputs(batch, groups=1)  # the regressions train on the first paths that they meet
 
     def _marches(self, batch: Batch) -> dict[Corridor, March]:
         return {
@@ -160,7 +167,8 @@ class BackwardSampler(Sampler):
         }
 
     def simulate(self, dB: Array) -> Batch:
-        return Batch.of(self._regressors, self.times, dB, self._sweeps[0].regression is not None)
+        fitted = self._sweeps[0].regression is not None
+        return Batch.of(self._regressors, self.times, dB, fitted)
 
     def outputs(self, simulated: Batch, groups: int) -> Array:
         marches = self._marches(simulated)
@@ -189,7 +197,7 @@ class BackwardSampler(Sampler):
             rows[moment.index] = np.interp(spots, nodes, values)
 
         batch = self.simulate(PseudoRandom().increments(self.times, self.motions, range(1), seed))
-        sweep.values(batch, self._marches(batch), Observer(keep))
+        sweep.values(batch, self._marches(batch), Observer(keep))  # fills the rows
         return rows
 
     def boundaries(self) -> list[ExerciseBoundary]:

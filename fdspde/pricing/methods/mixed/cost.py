@@ -40,7 +40,7 @@ def _step_work(job: MixedJob, nodes: int) -> float:
         work *= _ASSET_STEP_WORK * assets
     if terms.exercise_window:
         work += _EXERCISE_WORK
-    if job.frame.jumps:  # their two halves are joined, unless an exercise comes between
+    if job.frame.jumps:  # adjacent half steps of jumps join, unless exercise comes between
         work += nodes * flow.WORK * (2 if terms.exercise_window else 1)
     return work
 
@@ -53,7 +53,8 @@ def sweep_cost(job: MixedJob, resolution: Resolution) -> Cost:
     steps = job.plan.times.steps << resolution.time
     increments = steps * frame.motions
 
-    # Layers: the most that a path holds, and the mean counts that it steps and fits controls for.
+    # Counts of layers: `held` is the most that a path holds, and `widest` the most in one sweep of
+    # a fit. `stepped` and `fitted` are the mean counts that a step solves, and fits controls for.
     date_work = building_work = 0.0
     if problem.vanilla_strip:
         maturities = len(problem.strip.maturities)

@@ -1,7 +1,7 @@
 """Early exercise in the mixed method, by a Longstaff-Schwartz regression at each node.
 
 Taking ``max(u, payment)`` path by path would look into the future of V. So at each exercise time
-``u`` is regressed on basis functions of V's state then, which gives the continuation value, and a
+``u`` is regressed on basis functions of V at that time, which gives the continuation value, and a
 path exercises at the nodes where the payment beats that. The rule is fitted on training paths and
 priced on fresh ones, so its errors can only lower the price.
 """
@@ -30,11 +30,11 @@ class _Decision(NamedTuple):
 
     chance: ExerciseChance
     v: Array
-    """The states of V on the training paths that lie at the `QUANTILES` of the volatility."""
+    """The values of V on the training paths that lie at the `QUANTILES` of the volatility."""
     continuation: Array
-    """The continuation value on those paths, by row of ``u`` and path."""
+    """The continuation value on those paths, of the shape ``(layers * nodes, paths)``."""
     table: ContinuationTable
-    """The continuation value for any state of V."""
+    """The continuation value for any value of V."""
 
 
 @attrs.frozen(eq=False)
@@ -58,17 +58,21 @@ class FittedExercise:
     def __init__(self, regression: Regression) -> None:
         self._regression = regression
         self._decisions: dict[float, _Decision] = {}
-        # By index of time and place. One time can hold several chances, as around a dividend.
+        # By index of time, and place among that time's events. One time can hold several
+        # opportunities to exercise, as around a dividend.
         self._coefficients: dict[tuple[int, int], Array] = {}
 
     def event(self, chance: ExerciseChance, place: int, variables: Array) -> Event:
-        """The event that decides a chance to exercise, on paths with these regression variables."""
+        """The event that decides one opportunity to exercise, on paths with these variables."""
         return _Decide(self, chance, place, variables)
 
     def decide(
         self, u: Array, chance: ExerciseChance, place: int, moment: Moment, variables: Array
     ) -> None:
-        """Put the payment into ``u``, by row and padded path, wherever the rule exercises."""
+        """Put the payment into ``u``, ``(layers * nodes, paths)``, wherever the rule exercises.
+
+        The first call for an opportunity fits its rule.
+        """
         basis = self._regression.basis(variables, moment.index)
         key = moment.index, place
         training = key not in self._coefficients
@@ -76,13 +80,14 @@ class FittedExercise:
             self._coefficients[key] = self._regression.fit_mean(u, basis)
         continuation = matmul(self._coefficients[key], basis)
         if training:
+            # Variable 0 rises with the volatility, and only the true paths have the law of V.
             chosen = _paths_at_quantiles(variables[0, : self._regression.true_paths])
             table = chance.continuation(moment.index, self._coefficients[key])
             decision = _Decision(chance, moment.v[:, chosen], continuation[:, chosen], table)
             self._decisions[chance.t] = decision
         # Far from the money the regression's noise can take the continuation value below 0.
         floor = 0.0 if chance.terms.never_negative else -np.inf
-        exercise_below(u, continuation, padded(chance.paid(padded(moment.v)), 1), floor)
+        exercise_below(u, continuation, padded(chance.paid(padded(moment.v)), lanes=1), floor)
 
     def rule(self, frame: Frame, regressors: Regressors) -> ExerciseRule:
         """The fitted rule after today, for a simulation of the spot."""

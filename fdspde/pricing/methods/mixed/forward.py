@@ -1,8 +1,11 @@
 """The mixed method's forward sweep, which gives the density on each path and with it every strike.
 
 A control variate cannot be subtracted on the way forward, since later steps depend on the same
-shocks. So a backward sweep fits the controls of a few combinations of the payments, and the forward
-sweep weighs them with the density. That gives each price just what a backward sweep would have.
+shocks. So a backward sweep fits each step's controls by node, and the forward sweep sums them
+against that step's density, which is what a backward sweep would have subtracted from the price.
+Only a few principal components (*combinations*) of a maturity's payments are fitted, and each
+strike takes its *loadings* on those. Payments are less a static holding of the asset, whose known
+price is added back.
 """
 
 import math
@@ -95,14 +98,15 @@ class _FitControls(Event):
 
     def apply(self, u: Array, moment: Moment) -> Array:
         u = np.ascontiguousarray(u)
-        self.regression.control(self.variables, 0, u, moment.index)
+        self.regression.control(self.variables, group=0, layers=u, index=moment.index)
         return u
 
 
 class ForwardSampler(Sampler):
     """A sampler whose outputs are each path's probabilities of the nodes at each maturity.
 
-    After those come the control variates, summed over each group of paths.
+    After those come the control variates, by point, maturity and combination. They are ``pooled``:
+    a column holds the sum for several paths of one group, which saves a product on each path.
     """
 
     def __init__(self, job: MixedJob, resolution: Resolution, query: Query) -> None:
@@ -115,6 +119,7 @@ class ForwardSampler(Sampler):
         self._solver, self._frame, self._query = solver, frame, query
         self._regressors, self._holdings = regressors_of(job), holdings_of(job)
         self._expired = [terms for terms in job.problem.strip.members if not terms.maturity]
+        # The masses today: for each point, the weights that read the query from the nodes.
         self._starts = frame.reading(grid, query.spots, query.derivative).toarray()
         self._dividends = vanilla_dividends(frame, grid, self.times)
 
@@ -158,10 +163,11 @@ class ForwardSampler(Sampler):
         sweep_backward(u, self._march(batch), schedule, self._solver.grid, batch.paths)
 
     def _march(self, batch: Batch) -> March:
-        return batch.march(self._solver, {*self._maturities}, {*self._maturities, *self._dividends})
+        maturities = set(self._maturities)
+        return batch.march(self._solver, kinks=maturities, stops={*maturities, *self._dividends})
 
     def simulate(self, dB: Array) -> Batch:
-        return Batch.of(self._regressors, self.times, dB, self._regression is not None)
+        return Batch.of(self._regressors, self.times, dB, fitted=self._regression is not None)
 
     def outputs(self, simulated: Batch, groups: int) -> Array:
         points, paths, width = len(self._starts), len(simulated.paths), math.lcm(groups, LANES)
@@ -173,10 +179,11 @@ class ForwardSampler(Sampler):
 
         def weigh_controls(regression: Regression, mass: Array, moment: Moment) -> None:
             terms = regression.martingales(simulated.variables, moment.index)
-            terms[:, paths:] = 0
+            terms[:, paths:] = 0  # the columns that only fill a SIMD vector
             coefficients = regression.controls[0, moment.index].reshape(-1, self.nodes * len(terms))
-            for own, weights in zip(controls, mass, strict=True):
-                sums = pooled_products(padded(weights), terms, width)
+            for own, own_mass in zip(controls, mass, strict=True):
+                sums = pooled_products(padded(own_mass), terms, width)
+                # Only the maturities still to come have controls, and they are the last rows.
                 own[-len(coefficients) :, :width] += matmul(coefficients, sums)
 
         schedule = self._schedule(

@@ -1,7 +1,8 @@
 """The terms of the mixed method's regressions, and the count of paths on which they are fitted.
 
-`Regressors` gives the variables: a scaled volatility ``z``, other features ``f[k]`` of V, and the
-noises ``e[j]`` of one time step. Every term is a product of these, of one of two kinds:
+`Regressors` gives the variables: the volatility mapped into [0, 1) as ``z``, other features
+``f[k]`` of V, and the noises ``e[j]`` of one time step, which are functions of its shocks with the
+mean 0. Every term is a product of these, of one of two kinds:
 
 - A *basis function* is known at the step's start, as in least-squares Monte Carlo. The basis has
   the powers ``z**n``, the first few of them times each ``f[k]``, and the pairs ``f[k] * f[l]``.
@@ -37,7 +38,7 @@ _PATHS_PER_TERM = 6
 # A driver that is not Markov has fatter tails, and needs this many paths for each term.
 _PATHS_PER_TERM_WITH_MEMORY = 16
 
-# Fewer training paths than this would not span the states of V.
+# Fewer training paths than this would not span the values of V.
 _LEAST_PATHS = 256
 
 # An exercise rule needs at least this many, since its errors are a bias and not only noise.
@@ -73,7 +74,7 @@ class Recipe(NamedTuple):
     true_paths: int
     """How many of the training paths, from the first on, have the true law of V.
 
-    The others have enlarged shocks. Only an exercise rule needs true paths.
+    The others have enlarged shocks, to show the fit volatile paths. Without exercise all do.
     """
     weight_exponent: int
     """A path's residual is weighted by ``(1 - min(z, 1/2)) ** weight_exponent``.
@@ -87,7 +88,8 @@ def recipe_of(features: int, orders: list[int], memory: bool, fit: int, decision
 
     Args:
         features: The count of features besides ``z``.
-        orders: For each noise, the power of the shocks that it stands for; 0 for a minor shock.
+        orders: For each noise, the power of the shocks that it stands for: 2 for ``dB**2 - dt``,
+            say. A shock that moves neither the spot nor the volatility much has 0.
         memory: Whether the driver is not Markov.
         fit: The level of fit.
         decisions: At how many time steps the sweep may exercise.

@@ -1,14 +1,20 @@
 """The mixed method's control variates, fitted by least squares at every time step and node.
 
 A step back from ``t[i + 1]`` to ``t[i]`` leaves a value ``u`` at each node that still depends on
-that step's shocks to V. Across the training paths, ``u`` is regressed on the terms of a `Recipe`::
+that step's shocks to V. Across some *training paths*, which are not priced, it is regressed as::
 
     u = sum(a[k] * basis[k]) + sum(b[j] * martingale[j]) + residual
 
-The first sum is the mean of ``u`` given V up to ``t[i]``, as in least-squares Monte Carlo. The
-second sum has the mean 0 given that past, and is the control variate: on the paths that are priced
-it is subtracted from ``u``. Only earlier steps then act on what was subtracted, so the price is
-unbiased for any ``b`` that was fitted on other paths. A poor fit costs variance and nothing else.
+A basis function is a monomial in *variables* of V that are known at ``t[i]``. The chief one is
+``z``, the volatility mapped into [0, 1). A martingale term is a basis function times a noise of the
+step. A `Recipe` lists both kinds of *term*.
+
+The first sum estimates the mean of ``u`` given V up to ``t[i]``, as in least-squares Monte Carlo.
+The second has the mean 0 given that past, and is the control variate: on the priced paths it is
+subtracted from ``u``. Only earlier steps then act on what was subtracted, so the price is unbiased
+for any ``b`` that was fitted on other paths. A poor ``b`` costs variance and nothing else.
+
+Arrays here have *padded* paths: a few are added to fill the kernels' last SIMD vector.
 """
 
 import numpy as np
@@ -18,25 +24,27 @@ from ....common.arrays import Array, Indices, matmul, padded
 from ....kernels.regression import least_squares, monomials, subtract_product
 from .recipe import Recipe
 
-# A path's weight stops falling at this z, where the volatility is at `Regressors.knee`. A path with
-# next to no weight would go on from an extrapolated mean, whose error grows from step to step.
+# The fit gives volatile paths less weight, but no less than at this z. A path with next to no
+# weight would go on from an extrapolated mean, whose error grows from step to step.
 _Z_OF_LEAST_WEIGHT = 0.5
 
 
 class Regression:
     """The regressions of one sweep. The first paths that it meets are its training paths.
 
-    After a step's fit, the training paths go on from their fitted mean, so that this step's
-    residual is no noise in the fits of all earlier steps. Only the recipe's true paths keep their
-    own values, as an exercise rule needs: the errors of the means would add up and bias the rule.
+    Training paths have enlarged shocks, so that the fit sees volatile ones. After a step's fit they
+    go on from their fitted mean, so that its residual is no noise in the fits of earlier steps.
+    An exercise rule would be biased by both. So with exercise most are *true paths*, which have the
+    true law of V, and go on from their own values less the control variate.
 
     Args:
         recipe: The terms.
-        scaling: What `Regressors.scaling` gives for the training paths.
+        scaling: For each time, the range and the mean of the variables on the training paths. The
+            known variables are clipped to that range and standardised before they are multiplied.
 
     Attributes:
-        controls: The coefficients ``b`` by row of ``u`` and martingale term, for each group of
-            layers and index of time.
+        controls: The coefficients ``b``, of the shape ``(layers * nodes, martingale terms)``, for
+            each ``(group, index)`` that `control` has fitted.
     """
 
     def __init__(self, recipe: Recipe, scaling: Array) -> None:
@@ -50,22 +58,22 @@ class Regression:
         return self._recipe.true_paths
 
     def basis(self, variables: Array, index: int) -> Array:
-        """The basis functions by term and path, from the variables of the time with that index."""
+        """The basis, ``(functions, paths)``, from the ``(variables, paths)`` at a time's index."""
         table = self._recipe.table[: self._recipe.basis_size]
         return self._products(variables, index, table)
 
     def martingales(self, variables: Array, index: int) -> Array:
-        """The martingale terms of the step that starts at an index, from all times' variables."""
+        """A step's martingale terms, ``(terms, paths)``. The arguments are as for `control`."""
         return self._terms(variables, index)[self._recipe.basis_size :]
 
     def control(self, variables: Array, group: int, layers: Array, index: int) -> None:
-        """Subtract the control variate of the step that starts at an index, or first fit it.
+        """Subtract a step's control variate in place. The first call for a step trains instead.
 
         Args:
-            variables: By time, variable and padded path.
-            group: Tells apart the sets of layers that take this step separately.
-            layers: The values after the step, by layer, node and padded path. They are changed.
-            index: Of the step's start among the times.
+            variables: Of the shape ``(times, variables, paths)``.
+            group: Numbers the sets of layers that are stepped apart, between different barriers.
+            layers: The values after the step back, of the shape ``(layers, nodes, paths)``.
+            index: The index of the step's start among the times.
         """
         u = layers.reshape(-1, layers.shape[2])
         terms = self._terms(variables, index)
@@ -75,7 +83,7 @@ class Regression:
             self.controls[group, index] = self._train(u, terms, z=variables[index, 0])
 
     def fit_mean(self, u: Array, basis: Array) -> Array:
-        """The coefficients of the basis that give the conditional mean of each row of ``u``."""
+        """Regress each row of ``u`` on the basis alone, over the true paths, for exercise."""
         true = slice(self.true_paths)
         return least_squares(padded(u[:, true]), padded(basis[:, true]), self._recipe.ridge)
 
@@ -92,9 +100,9 @@ class Regression:
         weights = (1 - np.minimum(z, _Z_OF_LEAST_WEIGHT)) ** recipe.weight_exponent
         weighted = (buffers.computed(np.multiply, rows, weights) for rows in (u, terms))
         fitted = least_squares(*weighted, recipe.ridge)
-        size = recipe.basis_size
-        a, b = fitted[:, :size], fitted[:, size:].copy()
+        basis, martingales = np.split(terms, [recipe.basis_size])
+        a, b = fitted[:, : len(basis)], fitted[:, len(basis) :].copy()
         if recipe.true_paths:
-            subtract_product(u, b, terms[size:])
-        u[:, recipe.true_paths :] = matmul(a, terms[:size, recipe.true_paths :])
+            subtract_product(u, b, martingales)
+        u[:, recipe.true_paths :] = matmul(a, basis[:, recipe.true_paths :])
         return b

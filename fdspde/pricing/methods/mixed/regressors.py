@@ -4,19 +4,24 @@ At each time, and on each path of V, the variables are these rows in order. A `R
 them into terms. The first two kinds are known at that time:
 
 1. ``z = vol / (vol + knee)``. Here ``vol`` is the best single predictor of the variance to come:
-   the instantaneous volatility, or one of the driver's forecasts if V is not Markov. As ``z`` is
-   below 1, a rare path of huge volatility, which the fit has not seen, gets no huge control.
-2. The driver's other features ``f[k]``, leaving out those that are monotone in ``vol``.
+   the instantaneous volatility, or one of the driver's forecasts if V is not Markov. The constant
+   ``knee`` is a high volatility. As ``z`` is below 1, a rare path of huge volatility, which the fit
+   has not seen, gets no huge control variate.
+2. The driver's other *features* ``f[k]``, which are what it knows of its future: by default the
+   components of V. Those that are monotone in ``vol`` are left out.
 
 The rest are *noises* of the step that starts then. Each has the mean 0 given the past, exactly
 under the driver's discrete scheme. Together they mimic the Itô expansion of a value over the step:
 
-3. The step's shocks ``e[a]``, rotated so that the leading two move the spot and ``vol``.
+3. The step's *shocks* ``e[a]``: for each motion, ``dB`` or an Itô integral against it. They are
+   rotated so that the *leading* two move the spot and ``vol``, and the rest are *minor*.
 4. ``e[a] * e[b] - cov(e[a], e[b])`` for the leading shocks.
 5. Only if V is not Markov, ``y`` and ``y**2 - 1``, where ``y`` is the standardised draw that moves
    ``vol``. Under a Markov driver the rows above do their work.
-6. ``exp(-c y)`` and ``exp(-2 c y)`` less their means. They stand for the third and higher powers,
-   which would explode along the long tail of a variance.
+6. ``exp(-c y)`` and ``exp(-2 c y)`` less their means, for a constant ``c``. They stand for the
+   third and higher powers, which would explode along the long tail of a variance.
+
+Arrays here have *padded* paths: a few are added to fill the kernels' last SIMD vector.
 """
 
 import math
@@ -73,7 +78,7 @@ class Regressors:
     """The time at which the model's volatility is read. Any function of V is a valid regressor, so
     one evaluation serves all steps."""
     separates: bool
-    """Whether the model can use the driver's step integrals."""
+    """Whether a step may use the driver's integrals over that step, in place of V and dB."""
     forecast: int | None
     """Which of the driver's features is ``vol``. None stands for the instantaneous volatility."""
     knee: float
@@ -130,14 +135,20 @@ class Regressors:
         vol = self._write_known(paths, out)
         sizes = self._noise_sizes(vol)
 
-        shocks, variances = padded(innovations.shocks, 1), padded(innovations.variances, 1)
+        shocks, variances = (
+            padded(innovations.shocks, lanes=1),
+            padded(innovations.variances, lanes=1),
+        )
+        # The kernels write the noises 3 and 4, and then 5 and 6, from the row `first` of `out` on.
         kinds, first = _shock_kinds(innovations), self._known_count
         mixed_shocks(shocks, variances, sizes, kinds, self.rotation, self._leading, out, first)
 
         draws, laws, kinds = _draws(innovations)
         memory = not self.frame.driver.markov
         first = self.variable_count - len(self._orders_in_y)
-        exponential_shocks(padded(draws, 1), laws, sizes, kinds, self.direction, memory, out, first)
+        exponential_shocks(
+            padded(draws, lanes=1), laws, sizes, kinds, self.direction, memory, out, first
+        )
         return out
 
     def scaling(self, variables: Array) -> Array:
@@ -231,7 +242,7 @@ def _features(driver: Driver, paths: Paths) -> Array:
 
 
 def _volatility(frame: Frame, t: float, paths: Paths) -> Array:
-    """The volatility at today's spot and the time ``t``, for the states of V by time and path."""
+    """The volatility at today's spot and the time ``t``, for the values of V by time and path."""
     states = paths.v.swapaxes(0, 1).reshape(paths.v.shape[1], -1)
     return volatility_at_spot(frame, t, states).reshape(-1, len(paths))
 

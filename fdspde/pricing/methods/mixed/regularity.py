@@ -1,7 +1,8 @@
-"""Where the mixed method's errors do not simply fall at their orders, one independent of the other.
+"""Detect two cases in which the mixed method's error in time is irregular.
 
-The estimator needs to know, because it measures the error in time on a coarse grid, and
-extrapolates it away.
+The estimator measures that error on a coarse grid, and extrapolates it away at its order. So it
+must know if the error is *coupled*, which means that it depends on the grid, or *singular*, which
+means that it has a part of lower order.
 """
 
 import math
@@ -25,7 +26,7 @@ _MOST_REGULAR_CORRELATION = 0.3
 
 
 def _variances(job: MixedJob) -> Array:
-    """The spot's instantaneous variance in each state of the pilot, by time and path."""
+    """The spot's instantaneous variance along the pilot's paths of V, by time and path."""
     frame, pilot = job.problem.frame, job.survey.pilot
     spot, states = np.array(frame.spot)[:, None], np.hstack([*pilot.paths.v])
     covariance = Evaluation(frame, pilot.horizon / 2, spot, states).covariance()
@@ -46,7 +47,7 @@ def errors_are_coupled(job: MixedJob) -> bool:
         return True
     if terms.exercisable and exercise_meets_break(survey.schedule(terms)):
         return True
-    if terms.barriers:  # does a barrier cut the payment off?
+    if terms.barriers:  # the payment may jump where a barrier cuts it off
         return bool(np.any(survey.payments.jump > _STEEP_JUMP * survey.payments.size))
     # Paths with no variance leave a kink sharp, and ItoTaylor's error grows with that sharpness.
     return isinstance(stepper_of(job, at_barrier=False), ItoTaylor) and _variance_vanishes(job)

@@ -57,12 +57,13 @@ class Batch(NamedTuple):
 
     paths: Paths
     separates: bool
+    """Whether the steps may use the driver's integrals over each step, in place of V and dB."""
     variables: Array
     """The regressions' variables by time, variable and path. Without regressions it is empty."""
 
     @classmethod
     def of(cls, regressors: Regressors, times: Array, dB: Array, fitted: bool) -> "Batch":
-        """The batch of some Brownian increments."""
+        """The batch of some Brownian increments, with the regressions' variables if ``fitted``."""
         driver = regressors.frame.driver
         if not fitted:
             return cls(driver.evolve(times, dB), regressors.separates, np.empty((0, 0, 0)))
@@ -70,7 +71,11 @@ class Batch(NamedTuple):
         return cls(found.paths, regressors.separates, regressors.variables(found))
 
     def march(self, solver: BackwardSolver, kinks: set[int], stops: set[int]) -> March:
-        """A solver's steps along these paths."""
+        """A solver's steps along these paths.
+
+        ``kinks`` and ``stops`` are the indices of the times at which values may have kinks, and at
+        which events read or change them.
+        """
         return March(solver, self.paths, kinks, self.separates, stops)
 
 
@@ -103,7 +108,7 @@ def regressors_of(job: MixedJob) -> Regressors:
 def stepper_of(job: MixedJob, at_barrier: bool) -> TimeStepper:
     """The time stepper for a grid that ends at a continuous barrier, or does not."""
     assets, pilot = job.frame.dimension, job.survey.pilot
-    # The pathwise step is of order 2 only if L and B commute.
+    # The default, the pathwise step, is of order 2 only if the SPDE's operators L and B commute.
     taylor = assets == 1 and (at_barrier or not pilot.lognormal or pilot.driven > _MOST_DRIVEN)
     return job.plan.scheme.stepper or (ItoTaylor() if taylor else default_stepper(assets))
 
@@ -112,7 +117,10 @@ def stepper_of(job: MixedJob, at_barrier: bool) -> TimeStepper:
 def solver_of(
     job: MixedJob, parts: int, widening: float, corridor: Corridor
 ) -> BackwardSolver | None:
-    """The solver between a corridor's levels, or None if the spot cannot be there."""
+    """The solver between a corridor's barriers, or None if the spot cannot be there.
+
+    The grid has each coarsest cell cut into ``parts``, and its domain widened by ``widening``.
+    """
     grid = corridor.part(job.plan.spots.grid(parts, widening))
     if grid is None:
         return None
@@ -122,7 +130,7 @@ def solver_of(
             if shift:
                 pair[0] = Dirichlet()  # the spot stays at zero, and so does the value there
         if job.survey.exposure.fat:
-            boundaries[0][1] = HeldSlope()  # volatile paths would multiply an extrapolated one
+            boundaries[0][1] = HeldSlope()  # volatile paths would magnify a free slope
     at_barrier = False
     for side, end in enumerate(grid.axes[0][[0, -1]].tolist()):
         if corridor.ends_at(side, end):
@@ -134,7 +142,7 @@ def solver_of(
 
 
 def holdings_of(job: MixedJob) -> Array:
-    """A static hedge for each price, by asset. Its price is known, so it is a free control."""
+    """The assets held as a static hedge, ``(prices, assets)``: a control variate of known price."""
     problem = job.problem
     known = problem.frame.risk_neutral and job.frame.moving and not problem.model.dividends
     if known and problem.hedged and problem.terms.single and not job.plan.scheme.as_in_paper:

@@ -17,8 +17,8 @@ from ....grids.times import RESOLUTION
 from ..frame import Frame
 from ..grid.layers import Layers
 
-#: The functions of V that matter on each path: their columns in a table, and their values.
-#: Both are by function and path.
+#: The functions of V that are not 0 on each path: their columns in a `ContinuationTable`, and their
+#: values. Both have the shape ``(functions, paths)``.
 Basis = tuple[Indices, Array]
 
 #: Takes the index of a time, the spots and a contract's states, and gives the continuation value by
@@ -41,7 +41,7 @@ class ContinuationTable(NamedTuple):
     layers: Layers
     """The contract's states."""
     table: Array
-    """The coefficients. A row is a layer and a node, and a column is a function of V."""
+    """The coefficients, of the shape ``(layers * nodes, functions of V)``."""
 
 
 class ExerciseRule(NamedTuple):
@@ -61,7 +61,7 @@ class ExerciseRule(NamedTuple):
         infinite, so that nobody exercises.
         """
         basis = self.basis(paths)
-        times = [waiting.t for waiting in self.values]
+        times = [table.t for table in self.values]
 
         def continuation(i: int, spots: Array, states: Array) -> Array:
             k = bisect_left(times, paths.times[i] - _SAME_TIME * paths.times[-1])
@@ -83,9 +83,9 @@ class ExerciseRule(NamedTuple):
 
 
 def corners(axes: Sequence[Array], points: Array) -> tuple[Indices, Array]:
-    """The nodes and weights of multilinear interpolation, by corner and point.
+    """The nodes and weights of multilinear interpolation, each ``(corners, points)``.
 
-    ``points`` is by axis and point. Linear interpolation never overshoots at a kink. Outside the
+    ``points`` is ``(axes, points)``. Linear interpolation never overshoots at a kink. Outside the
     grid it is flat.
     """
     nodes = np.zeros((1, points.shape[1]), np.intp)

@@ -1,19 +1,21 @@
 """Control variates for `MixingSolution`: exponential martingales of a whole path of the driver.
 
-Write ``B`` for the driver's Brownian motion, and ``g`` for the loading of the log spot on it. Given
-the path, a price depends mostly on the shared noise ``∫ g dB``, and next on the total variance. The
-shocks to a factor move that variance by about ``∫ h dB``, where ``h`` is the factor's volatility
-times ``1 - exp(-reversion * (T - t))``: a shock matters less the later it comes.
+Write ``B`` for the driver's Brownian motions, and ``g`` for the loading of the log spot on them:
+``rho * sqrt(V)`` under Heston. Given the path, a price depends mostly on ``∫ g dB``, and next on
+the total variance. The shocks to a *factor* (a component of V) move that variance by a multiple of
+about ``∫ h dB``, where ``h`` is the factor's volatility times ``1 - exp(-reversion * (T - t))``: a
+shock matters less the later it comes.
 
-For any size ``s`` the exponential martingale ``M = exp(s ∫ g dB - s² ∫ g² dt / 2)`` has the mean 1.
-By Girsanov's theorem ``H = ∫ h dB - s ∫ g h dt`` is a martingale under the measure that ``M``
-defines. So all of these have the mean 0, and are the controls:
+For any number ``s`` the exponential martingale ``M = exp(s ∫ g dB - s² ∫ g² dt / 2)`` has the mean
+1. By Girsanov's theorem each factor's ``H = ∫ h dB - s ∫ g h dt`` is a martingale under the measure
+that ``M`` defines. So all of these have the mean 0, and are the controls:
 
-- ``M - 1``, ``M H`` and ``M (H² - ∫ h² dt)``, at several sizes;
-- ``M H H'`` for the first two factors, whose Brownian motions are independent;
-- the exponential martingales of ``∫ h dB``, less 1.
+- ``M - 1``, ``M H`` and ``M (H² - ∫ h² dt)``, for several ``s``;
+- ``M H H'``, where ``H`` and ``H'`` are those of the first two factors, with independent motions;
+- ``exp(c ∫ h dB - c² ∫ h² dt / 2) - 1``, for two numbers ``c``.
 
-The paths keep their own law, so this is not importance sampling.
+The paths keep their own law, so this is not importance sampling. Any ``g`` and ``h`` that are known
+at each step's start keep the means at 0, so a crude choice costs only variance.
 """
 
 from typing import NamedTuple
@@ -27,30 +29,30 @@ from ....evaluation.evaluation import Evaluation
 from ..frame import Frame
 from ..survey.pilot import Pilot
 
-# The standard deviations of log M. At a positive size M falls as the volatility rises, which keeps
-# its tail thin. One small negative size covers the other side.
-_SIZES = (-0.3, 0.15, 0.6, 1.2, 1.9)
+# Each s is chosen to give log M one of these standard deviations. For a positive one M falls as the
+# volatility rises, which keeps its tail thin. One small negative one covers the other side.
+_DEVIATIONS = (-0.3, 0.15, 0.6, 1.2, 1.9)
 
-# Which of those sizes get the controls M (H² - ∫ h² dt).
-_SIZES_WITH_SQUARES = slice(1, None, 2)
+# Which of the `_DEVIATIONS` get the controls M (H² - ∫ h² dt).
+_WITH_SQUARES = slice(1, None, 2)
 
-# Which of them get the control M H H'.
-_SIZES_WITH_PRODUCT = slice(1, 4)
+# Which of the `_DEVIATIONS` get the control M H H'.
+_WITH_PRODUCT = slice(1, 4)
 
-# The standard deviations of the logarithms of the exponential martingales of ∫ h dB.
-_FACTOR_SIZES = np.array([0.4, 1.2])
+# Each c is chosen to give c ∫ h dB one of these standard deviations.
+_FACTOR_DEVIATIONS = np.array([0.4, 1.2])
 
-# The negative size shrinks if the pilot has a noise beyond this many deviations on its side.
-_NORMAL_REACH = 4
+# The negative deviation shrinks if a pilot's ∫ g dB lies beyond this many deviations on its side.
+_NORMAL_EXTREME = 4
 
-# The positive sizes shrink until log M is below this on all of the pilot's paths. A control whose
-# mean rests on rare paths would skew the estimate, and its standard error would not show that.
+# The positive deviations shrink while log M is above this on any of the pilot's paths. A control
+# whose mean rests on rare paths would skew the estimate, and its standard error would not show it.
 _HIGHEST_EXPONENT = 2.3
 
-# Each round of shrinking multiplies the positive sizes by this.
+# Each round of shrinking multiplies the positive deviations by this.
 _SHRINKAGE = 0.9
 
-# The shrinking stops after this many rounds, when the sizes are under half of what they were.
+# The shrinking stops after this many rounds, when they are under half of what they were.
 _MOST_SHRINKINGS = 8
 
 # With more factors than this, one sum of their ∫ h dB serves them all.
@@ -67,7 +69,7 @@ _TINY = 1e-200
 
 
 class _Integrals(NamedTuple):
-    """Integrals up to maturity, by path. The last three are by factor and path."""
+    """Integrals up to maturity. Those with ``h`` are ``(factors, paths)``, the rest by path."""
 
     g_dB: Array
     gg_dt: Array
@@ -82,17 +84,20 @@ class MartingaleControls:
 
     frame: Frame
     separates: bool
-    """Whether the model can use the driver's step integrals."""
+    """Whether the driver's integrals over each step stand for V and dB, in place of the start's V.
+
+    If not, the spot's volatility stands in for each factor's in ``h``.
+    """
     reversion: Array
     """The rate of mean reversion of each factor."""
     sizes: Array
-    """The multiples ``s`` of ``g``."""
+    """The numbers ``s``."""
     h_scales: Array
     """By factor, the multiple of ``h`` that gives ``∫ h dB`` a variance of 1."""
 
     @classmethod
     def of(cls, frame: Frame, pilot: Pilot) -> "MartingaleControls":
-        """Choose the sizes that suit the pilot's paths."""
+        """Choose ``s`` and ``h`` to suit the pilot's paths."""
         reversion = np.maximum(_reversion(pilot.paths), _LEAST_REVERSION / pilot.horizon)
         integrals = _integrals(frame, pilot.paths, pilot.separates, reversion)
         sizes = _sizes(integrals.g_dB, integrals.gg_dt)
@@ -104,37 +109,40 @@ class MartingaleControls:
         g_dB, gg_dt, h_dB, hh_dt, gh_dt = _integrals(
             self.frame, paths, self.separates, self.reversion
         )
-        sizes, scales = self.sizes[:, None], self.h_scales[:, None]
-        # M is by size and path, and H by size, factor and path.
-        M = np.exp(_exponent(sizes, g_dB, gg_dt))
-        H = scales * (h_dB - sizes[:, None] * gh_dt)
+        s, scales = self.sizes[:, None], self.h_scales[:, None]
+        M = np.exp(_exponent(s, g_dB, gg_dt))  # (s, paths)
+        H = scales * (h_dB - s[:, None] * gh_dt)  # (s, factors, paths)
         linear = M[:, None] * H
         squares = M[:, None] * (H**2 - scales**2 * hh_dt)
-        controls = [M - 1, *linear, *squares[_SIZES_WITH_SQUARES]]
+        controls = [M - 1, *linear, *squares[_WITH_SQUARES]]
         if len(scales) > 1:
-            controls.append(linear[_SIZES_WITH_PRODUCT, 0] * H[_SIZES_WITH_PRODUCT, 1])
-        controls.extend(np.expm1(_exponent(_FACTOR_SIZES[:, None, None] * scales, h_dB, hh_dt)))
+            controls.append(linear[_WITH_PRODUCT, 0] * H[_WITH_PRODUCT, 1])
+        c = _FACTOR_DEVIATIONS[:, None, None] * scales
+        controls.extend(np.expm1(_exponent(c, h_dB, hh_dt)))
         return np.concatenate(controls)
 
 
-def _exponent(size: Array, noise: Array, variance: Array) -> Array:
-    """The logarithm of the exponential martingale of ``size * noise``."""
-    return size * (noise - size / 2 * variance)
+def _exponent(s: Array, noise: Array, variance: Array) -> Array:
+    """The log of the exponential martingale of ``s * noise``, given the noise's ``∫ g² dt``."""
+    return s * (noise - s / 2 * variance)
 
 
-def _sizes(noise: Array, variance: Array) -> Array:
-    """The multiples of a noise whose exponential martingales have thin tails on these paths."""
-    scale, sizes = _signed_scale(noise, variance), np.array(_SIZES)
-    reach = -(scale * noise).min()
-    sizes[0] *= (_NORMAL_REACH / max(reach, _NORMAL_REACH)) ** 2
+def _sizes(g_dB: Array, gg_dt: Array) -> Array:
+    """The numbers ``s`` for the `_DEVIATIONS`, shrunk to give M thin tails on these paths."""
+    scale, deviations = _signed_scale(g_dB, gg_dt), np.array(_DEVIATIONS)
+    extreme = -(scale * g_dB).min()
+    deviations[0] *= (_NORMAL_EXTREME / max(extreme, _NORMAL_EXTREME)) ** 2
     for _ in range(_MOST_SHRINKINGS):
-        if _exponent(sizes[-1] * scale, noise, variance).max() > _HIGHEST_EXPONENT:
-            sizes[1:] *= _SHRINKAGE
-    return sizes * scale
+        if _exponent(deviations[-1] * scale, g_dB, gg_dt).max() > _HIGHEST_EXPONENT:
+            deviations[1:] *= _SHRINKAGE
+    return deviations * scale
 
 
 def _signed_scale(noise: Array, variance: Array) -> Array:
-    """The multiple of a noise that has unit variance, and that falls as its variance rises."""
+    """The multiplier that gives a noise a variance of 1, and makes it low on volatile paths.
+
+    ``noise`` is an integral such as ``∫ g dB``, and ``variance`` is its ``∫ g² dt``, by path.
+    """
     covariance = ((noise - noise.mean(axis=-1, keepdims=True)) * variance).sum(axis=-1)
     # Under a constant volatility the covariance is 0, and rounding must not choose the sign.
     rises = covariance >= -_ROUNDING * np.abs(noise * variance).sum(axis=-1)
@@ -149,19 +157,21 @@ def _reversion(paths: Paths) -> Array:
 
 
 def _integrals(frame: Frame, paths: Paths, separates: bool, reversion: Array) -> _Integrals:
+    """The integrals of ``g`` and ``h`` along some paths. Factor ``k`` has the motion ``k``."""
     steps, factors, count = paths.dB.shape
     times = paths.times
     v, dB = paths.integrals(separates)
-    states = v.swapaxes(0, 1).reshape(factors, -1)
+    v = v.swapaxes(0, 1).reshape(factors, steps * count)
     # Any adapted integrand gives a martingale, so one time and spot serve for all steps.
-    model = Evaluation(frame, times.item(-1) / 2, np.reshape(frame.spot, (-1, 1)), states)
-    volatilities = frame.driver.scale(states) if separates else np.sqrt(model.covariance()[0, 0])
-    volatilities = np.broadcast_to(volatilities, states.shape).reshape(factors, steps, count)
-    loadings = model.diffusion()[0][0]
-    uncorrelated = not any(loading.terms for loading in loadings)
+    model = Evaluation(frame, times.item(-1) / 2, np.reshape(frame.spot, (-1, 1)), v)
+    volatilities = frame.driver.scale(v) if separates else np.sqrt(model.covariance()[0, 0])
+    volatilities = np.broadcast_to(volatilities, v.shape).reshape(factors, steps, count)
+    loadings_by_asset, _ = model.diffusion()
+    loadings = loadings_by_asset[0]  # of the spot on each motion of B
+    uncorrelated = not any(loading.terms for loading in loadings)  # all are identically 0
 
-    def over_steps(weights: Array, first: Array, second: Array) -> Array:
-        return np.einsum("s,sp,sp->p", weights, first, second)
+    def over_steps(by_step: Array, a: Array, b: Array) -> Array:
+        return np.einsum("s,sp,sp->p", by_step, a, b)
 
     dt = np.diff(times)
     remaining = times[-1] - (times[1:] + times[:-1]) / 2

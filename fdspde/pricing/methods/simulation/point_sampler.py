@@ -73,7 +73,8 @@ class MonteCarlo(SamplingMethod):
         if job.plan.scheme.exact:
             return {}
         pilot = job.survey.pilot
-        # Only then is the spot's step exact given the driver's, so that the driver sets the order.
+        # A lognormal spot's step is exact if it can use the driver's integrals over the step
+        # (it "separates"). Only then, and without a barrier, can the order reach 2.
         smooth = pilot.lognormal and pilot.separates and not job.problem.terms.barriers
         return {"time": min(job.frame.driver.order, 2 if smooth else 1)}
 
@@ -134,11 +135,12 @@ class PointSampler(Sampler):
         self.motions = job.frame.motions + own_motions
         self.separates = pilot.separates
         self._query = query
+        # The spots and the weights of the finite difference.
         self._spots, self._weights = query.stencil(np.minimum(bump * pilot.core, _LARGEST_BUMP))
 
     @abstractmethod
     def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
-        """The prices by starting spot, price and path. ``spots`` is by starting spot and asset."""
+        """The prices, ``(starts, prices, paths)``, from today's ``spots``, ``(starts, assets)``."""
 
     def simulate(self, dB: Array) -> tuple[Paths, Array]:
         """The driver's paths, and the remaining increments ``dW``."""

@@ -1,6 +1,9 @@
 """Simulate the spot along paths of the driver, for the pilot simulation and full Monte Carlo.
 
-The log spot takes Euler's steps. Without leverage those are exact, given the driver's integrals.
+The log spot takes Euler's steps, with the coefficients at the step's middle time and starting spot.
+V is at the step's start, unless the driver gives *step integrals*: its mean over the step, and the
+integral of its volatility against dB. A model whose coefficients have the form that those assume
+*separates*. With no leverage and no dependence on time, its step is exact given those integrals.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,7 +25,7 @@ FLOOR = 1e-14
 
 
 class SpotStep(NamedTuple):
-    """One time step of simulated spots, in the frame's ``x``, by asset and path."""
+    """One time step of simulated spots, in the frame's ``x``. Spots are ``(assets, paths)``."""
 
     place: int
     """The index of the step's end among the times."""
@@ -66,7 +69,7 @@ def spot_steps(
         paths: The driver's paths.
         dW: By step, motion and path: the increments of the spots' own motions, then the jumps'.
         spot: Today's spot, by asset and perhaps by path.
-        separates: Whether the model can use the driver's step integrals.
+        separates: Whether to use the driver's step integrals.
     """
     x = spot.reshape(len(spot), -1) + np.zeros(len(paths))
     floor = FLOOR * x
@@ -76,10 +79,11 @@ def spot_steps(
     jumps = step_jumps(frame.jumps, paths.times, dW) if frame.jumps else None
     reader = Reader(frame)
     for i, (v, dB) in enumerate(zip(*paths.integrals(separates), strict=True)):
-        checkpoint()
+        checkpoint()  # raises if the run has been cancelled
         dt = times[i + 1] - times[i]
+        # Its rows are the rate of discount, the drifts, and the loadings on dB and on dW.
         table = reader.table((times[i] + times[i + 1]) / 2, x, v)
-        move, variance = log_step(table, x, dt, padded(dB, 1), padded(dW[i], 1))
+        move, variance = log_step(table, x, dt, padded(dB, lanes=1), padded(dW[i], lanes=1))
         drawn: Sequence[DrawnJump] = ()
         if jumps:
             jump_move, drawn = next(jumps)
@@ -90,6 +94,6 @@ def spot_steps(
         settled = np.maximum(end - dividends[i + 1], floor) if i + 1 in dividends else end
         earlier_discount = discount
         if not frame.known_rates:
-            discount = discount * np.exp(-dt * table[0])  # that row is the rate of discount
+            discount = discount * np.exp(-dt * table[0])
         yield SpotStep(i + 1, x, end, settled, variance, discount, earlier_discount, drawn)
         x = settled
