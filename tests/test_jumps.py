@@ -152,6 +152,28 @@ def test_a_touch_is_kou_and_wangs(side, method, tolerance, rate):
 
 
 @pytest.mark.parametrize(
+    ("jump", "near", "far"),
+    [
+        (0.4, {"upper": 120}, {"lower": 90, "upper": 150}),
+        (-0.4, {"lower": 85}, {"lower": 70, "upper": 110}),
+    ],
+)
+def test_a_jump_past_two_barriers_pays_the_nearer_ones_rebate(jump, near, far):
+    class TwoRebates(fd.Contract):
+        schedule = (0.5,)
+        touches = fd.Touch(fd.Outcome(end=True), **far), fd.Touch(fd.Outcome(1, end=True), **near)
+
+        def settle(self, t, spot, v):
+            return fd.Outcome()
+
+    model = Flat(spot=100, rate=0, jumps=fd.MertonJumps(1, jump, 0.1))
+    simulated = fd.price(model, TwoRebates(), fd.FullMonteCarlo(), tolerance=0.005, seed=0)
+    on_grid = fd.price(model, TwoRebates(), fd.FullPDE(), tolerance=0.001, seed=0)
+    assert_within(simulated, on_grid.price, on_grid.error)
+    assert on_grid.audit.agrees
+
+
+@pytest.mark.parametrize(
     "contract",
     [
         fd.Barrier(fd.Put(100), 0.5, lower=80, knock="in"),

@@ -3,9 +3,9 @@
 Full Monte Carlo prices with this, and the survey uses it to see which states a contract reaches.
 
 A continuous barrier may be touched between two time steps. No touch is drawn. The Brownian bridge
-gives its probability, and the path goes on in *branches*: states of the contract, each weighted by
-the probability that the contract is alive and in it. That has less variance than a draw, and keeps
-the price continuous in the spot.
+gives its probability, and the path goes on in *branches*. A branch is one state of the contract,
+such as knocked in or not, with a *weight*: the probability that the contract is alive and in that
+state. That has less variance than a draw, and keeps the price continuous in the spot.
 """
 
 import math
@@ -24,19 +24,21 @@ from .exercise_rule import Continuation
 from .jump_paths import bridges
 from .spot_paths import SpotStep
 
-# A double barrier's images are summed until their count times its width covers this many deviations
-# of a step. The terms beyond are below exp(-18).
+# A double barrier's probability is a sum over its mirror images. They are taken until their count
+# times its width covers this many deviations of a step. The terms beyond are below exp(-18).
 _IMAGE_REACH = 3
 
 # A step that would need more images than this has next to no probability of staying inside.
 _MOST_IMAGES = 50
 
 
-class _TouchCase(NamedTuple):
+class _PathBranch(NamedTuple):
+    """One branch of every path. A path that does not have it gives it the weight 0."""
+
     weight: Array
     """By path, the probability that the contract is alive and in this state."""
     state: Array
-    """By state variable and path."""
+    """The contract's state, of the shape ``(state variables, paths)``."""
 
 
 class CashFlows:
@@ -44,9 +46,9 @@ class CashFlows:
 
     Args:
         terms: The contract.
-        frame: The coordinates of the simulated spots.
+        frame: Turns the simulated ``x`` into spots, and gives the known part of the discount.
         paths: The driver's paths.
-        spot: Today's spot, by asset and perhaps by path.
+        spot: Today's spot, of the shape ``(assets,)`` or ``(assets, paths)``.
         remember: Whether to keep the ``states``.
         continuation: The value against which the holder weighs exercise after today. Without it,
             the holder never exercises.
@@ -54,8 +56,8 @@ class CashFlows:
     Attributes:
         paid: By path, in today's money.
         due: The indices of the times at which something may happen to the contract.
-        states: After each date, the paths on which the contract may be alive, and its states there
-            by variable. A path appears once for each of its branches.
+        states: For each date, the branches that are alive after it: their paths' indices, and
+            their states, of the shape ``(state variables, branches)``.
     """
 
     def __init__(
@@ -72,7 +74,7 @@ class CashFlows:
         self._continuation = continuation
         self._dates = _dates_by_index(terms, paths.times)
         self._exercise_times = _exercise_times(terms, paths.times) if continuation else {}
-        # A jump or a dividend that passes several barriers meets the nearest first.
+        # In the order in which a falling spot meets them.
         self._barriers = sorted(terms.barriers, key=lambda barrier: (-barrier.lower, barrier.upper))
         self.due = {*self._dates, *self._exercise_times}
         if terms.barriers:
@@ -81,7 +83,7 @@ class CashFlows:
         today = opening(terms, frame, spot.reshape(len(spot), -1))
         ones = np.ones(len(paths))
         self.paid = today.pay * ones
-        self._branches = [_TouchCase(today.alive * ones, today.state * ones)]
+        self._branches = [_PathBranch(today.alive * ones, today.state * ones)]
         self.states = {0.0: self._live_states()} if remember else {}
 
     def advance(self, step: SpotStep) -> None:
@@ -91,13 +93,13 @@ class CashFlows:
         discount = self._frame.present(now) * step.discount
         spots = self._frame.spots(now, step.settled)
         monitored = [barrier for barrier in self._barriers if barrier.start < middle < barrier.end]
-        for barrier in monitored:
-            self._monitor(barrier, step, discount)
+        if monitored:
+            self._monitor(monitored, step, discount)
         if step.place in self._exercise_times:
             self._exercise(step, discount)
         if step.has_dividend:
             for barrier in monitored:
-                self._touch(barrier, ~barrier.reached(spots), discount)
+                self._touch(barrier, survival=~barrier.reached(spots), discount=discount)
         for t in self._dates.get(step.place, ()):
             self._settle(t, spots, self._paths.v[step.place], discount)
 
@@ -106,21 +108,24 @@ class CashFlows:
         earlier = [live for date, (paths, live) in self.states.items() if date < t and len(paths)]
         return earlier[-1] if earlier else self._terms.start
 
-    def _monitor(self, barrier: ContinuousBarrier, step: SpotStep, discount: Array) -> None:
-        """Apply a barrier throughout a step. A rebate is paid as of the step's middle."""
+    def _monitor(self, barriers: list[ContinuousBarrier], step: SpotStep, discount: Array) -> None:
+        """Apply some barriers throughout a step. A rebate is paid as of the step's middle."""
         frame = self._frame
         before, now = self._paths.times[step.place - 1 : step.place + 1]
         start, end = frame.spots(before, step.start), frame.spots(now, step.end)
-        survival = np.ones(len(end))
-        for bridge in bridges(step.jumps, start, end, step.variance[0]):
-            survival[bridge.paths] *= _survival(barrier, bridge.start, bridge.end, bridge.variance)
-        earlier_discount = frame.present(before) * step.earlier_discount
-        self._touch(barrier, survival, (earlier_discount + discount) / 2)
+        survivals = {barrier: np.ones(len(end)) for barrier in barriers}
+        for part in bridges(step.jumps, start, end, step.variance[0]):
+            for barrier, survival in survivals.items():
+                survival[part.paths] *= _survival(barrier, part.start, part.end, part.variance)
+        middle_discount = (frame.present(before) * step.earlier_discount + discount) / 2
+        for barrier, survival in _in_order_met(survivals, end):
+            self._touch(barrier, survival, middle_discount)
 
     def _touch(self, barrier: ContinuousBarrier, survival: Array, discount: Array) -> None:
-        """Split each branch into the part that survives a barrier, and the part that touches it."""
+        """Split each branch at a barrier, which it misses with the probability ``survival``."""
         branches, self._branches = self._branches, []
         for weight, state in branches:
+            # A barrier is pending unless the state shows that it has taken effect already.
             touched = weight * (1 - survival) * barrier.pending(state)
             if barrier.pay:
                 self.paid += barrier.pay * touched * discount
@@ -143,13 +148,13 @@ class CashFlows:
             amount = terms.exercise(t, spots, v, state)
             exercised = np.where(amount > np.maximum(continuation, floor), weight, 0.0)
             self.paid += exercised * amount * discount
-            self._branches[k] = _TouchCase(weight - exercised, state)
+            self._branches[k] = _PathBranch(weight - exercised, state)
 
     def _settle(self, t: float, spots: Array, v: Array, discount: Array) -> None:
         """Apply the terms of one of the contract's dates."""
         for barrier in self._terms.barriers:
             if barrier.start == t:  # its window opens before the date settles
-                self._touch(barrier, ~barrier.reached(spots), discount)
+                self._touch(barrier, survival=~barrier.reached(spots), discount=discount)
         branches, self._branches = self._branches, []
         for weight, state in branches:
             pay, alive, after = self._terms.settle(t, spots, v, state)
@@ -164,9 +169,9 @@ class CashFlows:
             empty = other.weight == 0
             if np.all((other.state == state).all(axis=0) | (weight == 0) | empty):
                 merged = np.where(empty, state, other.state)
-                self._branches[k] = _TouchCase(other.weight + weight, merged)
+                self._branches[k] = _PathBranch(other.weight + weight, merged)
                 return
-        self._branches.append(_TouchCase(weight, state))
+        self._branches.append(_PathBranch(weight, state))
 
     def _live_states(self) -> tuple[Indices, Array]:
         paths, states = [], []
@@ -202,6 +207,26 @@ def _exercise_times(terms: Terms, times: Array) -> dict[int, float]:
     in_window = {i: t for i, t in enumerate(times.tolist()) if i and terms.may_exercise(t)}
     dates = [t for t in (*terms.exercise_dates, terms.maturity) if t and terms.may_exercise(t)]
     return in_window | dict(zip(indices("exercise_dates", dates, times), dates, strict=True))
+
+
+def _in_order_met(
+    survivals: dict[ContinuousBarrier, Array], end: Array
+) -> list[tuple[ContinuousBarrier, Array]]:
+    """Barriers with their probabilities of no touch in a step, in the order in which to apply them.
+
+    A jump past several barriers meets the nearest first, so the order depends on the side on which
+    a path's spot ends. If the two orders differ, each barrier comes twice: once for either side's
+    paths, while the others survive it. ``survivals`` is in the order for a falling spot.
+    """
+    falling = list(survivals)
+    rising = sorted(falling, key=lambda barrier: barrier.upper)
+    if rising == falling:
+        return list(survivals.items())
+    middle = math.sqrt(max(falling[0].lower, 0.0) * rising[0].upper)
+    high = end > middle
+    on_high_paths = [(barrier, np.where(high, survivals[barrier], 1.0)) for barrier in rising]
+    on_low_paths = [(barrier, np.where(high, 1.0, survivals[barrier])) for barrier in falling]
+    return on_high_paths + on_low_paths
 
 
 def _survival(barrier: ContinuousBarrier, start: Array, end: Array, variance: Array) -> Array:
