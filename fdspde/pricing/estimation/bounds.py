@@ -238,10 +238,8 @@ def _effective_groups(by_group: Array) -> Array:
 
 def _unextrapolated_bias(statistics: _Statistics, direction: str, selectors: Array) -> Bias:
     """The bias in a direction without an order, from the summands that some unit vectors select."""
-    magnitudes = np.sum(
-        [_magnitudes(statistics.combined(selector)) for selector in selectors], axis=0
-    )
-    return Bias(*(_UNEXTRAPOLATED_SHARE[direction] * magnitudes))
+    changes = [_magnitudes(statistics.combined(selector)) for selector in selectors]
+    return Bias(*(_UNEXTRAPOLATED_SHARE[direction] * np.sum(changes, axis=0)))
 
 
 def _extrapolated_bias(
@@ -337,6 +335,5 @@ def residue(
     # change is predicted to be. The whole of that excess counts, beyond one standard error.
     excess = extrapolated_change - misfit[1] / (1 - ratio) - ratio * last_magnitudes[0]
 
-    return np.maximum.reduce(
-        [share * extrapolated_change, excess, slow_tail, least * last_magnitudes]
-    )
+    floor = least * last_magnitudes
+    return np.maximum.reduce([share * extrapolated_change, excess, slow_tail, floor])

@@ -135,10 +135,8 @@ class Regressors:
         vol = self._write_known(paths, out)
         sizes = self._noise_sizes(vol)
 
-        shocks, variances = (
-            padded(innovations.shocks, lanes=1),
-            padded(innovations.variances, lanes=1),
-        )
+        shocks = padded(innovations.shocks, lanes=1)
+        variances = padded(innovations.variances, lanes=1)
         # The kernels write the noises 3 and 4, and then 5 and 6, from the row `first` of `out` on.
         kinds, first = _shock_kinds(innovations), self._known_count
         mixed_shocks(shocks, variances, sizes, kinds, self.rotation, self._leading, out, first)
@@ -146,9 +144,8 @@ class Regressors:
         draws, laws, kinds = _draws(innovations)
         memory = not self.frame.driver.markov
         first = self.variable_count - len(self._orders_in_y)
-        exponential_shocks(
-            padded(draws, lanes=1), laws, sizes, kinds, self.direction, memory, out, first
-        )
+        draws = padded(draws, lanes=1)
+        exponential_shocks(draws, laws, sizes, kinds, self.direction, memory, out, first)
         return out
 
     def scaling(self, variables: Array) -> Array:
