@@ -216,6 +216,12 @@ def test_a_change_counts_however_rarely_it_acts():
         assert not describe(driven_by(kind(**ROOT)), 1).follows_coefficients
 
 
+@pytest.mark.parametrize("alpha", [lambda t, v: t, lambda t, v: [t], lambda t, v: 1.0 * t])
+def test_a_coefficient_that_is_the_time_itself_is_not_steady(alpha):
+    driver = fd.Diffusion(v0=0.04, alpha=alpha, beta=lambda t, v: 0.0)
+    assert not describe(driven_by(driver), 1).steady
+
+
 def test_arguments_that_change_places_are_a_change():
     class Swapped(fd.SquareRoot):
         def advance(self, t, dt, v, dB):

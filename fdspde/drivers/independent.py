@@ -1,6 +1,7 @@
 """Several independent drivers joined into one, so that each keeps its own scheme and order."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import attrs
 import numpy as np
@@ -118,8 +119,12 @@ class Independent(Driver):
     def euler(self) -> Driver:
         return Independent([driver.euler() for driver in self.drivers])
 
+    @cached_property
+    def _features_are_v(self) -> bool:
+        return all(keeps(driver, Driver, "features") for driver in self.drivers)
+
     def features(self, paths: Paths, index: int) -> Array:
-        if all(keeps(driver, Driver, "features") for driver in self.drivers):
+        if self._features_are_v:
             return paths.v[index]  # every part has the default, so the paths need not be cut up
         return np.concatenate([d.features(paths.factors(own), index) for d, own in self._parts()])
 

@@ -4,10 +4,10 @@ A model that does not read the time needs only one call for many time steps. To 
 with a stand-in that can be passed on, but raises on arithmetic, comparison, conversion or access to
 an attribute. Unlike a comparison of the results at a few times, this cannot miss a rare date.
 
-Two things go unnoticed, and callers must allow for them:
+To return the stand-in, as ``lambda t: t`` does, counts as using it. Two things go unnoticed:
 
-- The function may return the stand-in or store it, as ``lambda t: t`` does. So the call under trial
-  must itself use the result, say by converting it to floats, or the caller must inspect it.
+- The function may store the stand-in. So the call under trial must return what it computes, or
+  itself use it, say by converting it to floats.
 - ``type(t)``, ``callable(t)`` and ``t is None`` do not touch the stand-in, though ``isinstance``
   with a class of numbers does. What is learned holds only for the branch that the stand-in took.
 """
@@ -83,9 +83,16 @@ def regardless(call: Callable[..., T], count: int = 1) -> list[T]:
         found = attempt(lambda: call(*[_Unreadable(uses) for _ in range(count)]))
     except _ArgumentUsed:
         return []
-    return [] if uses else found
+    return [] if uses or _holds_stand_in(found) else found
+
+
+def _holds_stand_in(value: object) -> bool:
+    """Whether a value is a stand-in, or has one within nested lists and tuples."""
+    if type(value) is list or type(value) is tuple:
+        return any(map(_holds_stand_in, value))
+    return type(value) is _Unreadable
 
 
 def ignores(call: Callable[[Values], object]) -> bool:
-    """Whether ``call`` runs to its end on a stand-in. What it returns is not inspected."""
+    """Whether ``call`` runs to its end on a stand-in, and does not return it."""
     return bool(regardless(call))

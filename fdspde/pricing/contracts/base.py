@@ -65,7 +65,8 @@ class Touch:
     """A barrier of a :class:`Contract` that is monitored continuously.
 
     A touch takes effect once. Either it ends the contract, or it sets some state variables, and
-    then the barrier is not monitored for as long as they keep those values.
+    then the barrier is not monitored for as long as they keep those values. If the spot is
+    already past two barriers when they start to be monitored, the one listed first acts first.
 
     Args:
         outcome: What happens when the spot is on or past a level, in plain numbers.

@@ -16,7 +16,7 @@ from scipy import sparse
 from ...common.arrays import Array, Values
 from ...common.parameters import value_at
 from ...drivers.base import Driver
-from ...evaluation.coefficients import entries
+from ...evaluation.coefficients import Coefficient, entries
 from ...evaluation.reading import Reader
 from ...grids.base import Grid
 from ...jumps.table import JumpTable
@@ -162,10 +162,11 @@ class Frame(Model):
         return [self._shrinkage(t, i) * factor for i, factor in enumerate(stretch)]
 
     def mu(self, t: float, x: Values, v: Array) -> Values:
+        if self._vanishes("mu"):
+            return [0.0] * self.dimension
         if self.moving and self.risk_neutral:
-            excess = self.discount(t, x, v)  # the short rate less the curve's rate
-            moves = not self.known_rates and np.any(excess)
-            return [x[i] * excess if moves else 0.0 for i in range(self.dimension)]
+            excess = Coefficient.of(self.discount(t, x, v))  # the short rate less the curve's rate
+            return [excess * x[i] for i in range(self.dimension)]
         drift = self._call(self.model.mu, t, x, v)
         if not self.moving:
             return drift
@@ -181,7 +182,7 @@ class Frame(Model):
         if self.known_rates:
             return 0.0
         if self.risk_neutral:
-            own = self.model.short_rate(t, v)
+            own = self.model.short_rate(t, np.asarray(v))  # a function of V alone needs no tracing
         else:
             own = self._call(self.model.discount, t, x, v)
         return own - value_at("rate", self.model.rate, t)

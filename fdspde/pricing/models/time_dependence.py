@@ -282,7 +282,7 @@ class _Search:
         tried: set[float] = set()
         waiting = [self._horizon / 2]
 
-        def call_at(now: float, stand_in: float) -> None:
+        def call_at(now: float, stand_in: float) -> object:
             def observer(reader: object, t: float) -> float:
                 if t is not stand_in:
                     return t
@@ -294,7 +294,7 @@ class _Search:
                 return now
 
             with _observed_by(observer):
-                call(stand_in)
+                return call(stand_in)
 
         while waiting:
             # `ignores` supplies the stand-in, and its calls fill in `readers` and `knots`.
@@ -350,9 +350,10 @@ class _Search:
                     self._exact.add(t)
 
 
-def _call_if_defined(call: Callable[[float], object], t: float) -> None:
+def _call_if_defined(call: Callable[[float], object], t: float) -> object:
     with suppress(NotImplementedError):
-        call(t)
+        return call(t)
+    return None
 
 
 def _dates_between(table: Table, start: float, end: float) -> list[float]:
