@@ -22,20 +22,21 @@ from timing import report, timed
 
 import fdspde as fd
 
-# The most that our time may be, over QuantLib's on the basket named.
+# The most that MixedPDE's time may be, over QuantLib's on the basket named. It has no target on
+# Europeans, which are FullPDE's ground.
 TARGETS = {
-    "race-european": (5, "race-european"),
+    "race-european": (np.inf, "race-european"),
     "race-barrier": (50, "race-barrier"),
     "race-bermudan": (4, "race-bermudan"),
     "race-factors": (80, "race-barrier"),
 }
 HULL_WHITE, AUTOCALLABLE = "Heston-Hull-White, three puts", "autocallable-3-factors"
 
-# The same for FullPDE, by basket and tolerance.
+# The most that FullPDE's time may be over QuantLib's, by basket and tolerance.
 FULL_TARGETS = {
-    "race-european": {0.01: 1, 0.002: 1 / 3},
+    "race-european": {0.01: 0.5, 0.002: 1 / 3},
     "race-barrier": {0.01: 1, 0.002: 1 / 3},
-    "race-bermudan": {0.01: 1 / 5, 0.002: 1 / 3},
+    "race-bermudan": {0.01: 0.15, 0.002: 1 / 3},
     HULL_WHITE: {0.004: 1},
 }
 
@@ -108,6 +109,8 @@ class Race:
 
 
 def _target(value, most=np.inf, least=0):
+    if (least, most) == (0, np.inf):
+        return "(no target)"
     limit = f"at least {least:g}" if least else f"at most {most:.3g}"
     return f"({limit}{'' if least <= value <= most else ': MISSED'})"
 

@@ -17,7 +17,7 @@ import math
 import weakref
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -52,7 +52,10 @@ class Reader:
         self.model = model
         self._trace = trace
         self._forms: dict[str, list[_Form]] = {}
-        self._passed = _trials_passed_by(model)
+
+    @cached_property
+    def _passed(self) -> set[tuple[str, str]]:
+        return _trials_passed_by(self.model)
 
     def read(self, name: str, t: float, x: Array, v: Array) -> Rows | None:
         """Call the function ``name``. The coefficients are finite and fit the nodes and paths.
