@@ -19,6 +19,9 @@ from ..common.arrays import Array
 from .differences import difference_matrix, difference_weights, rows_of, stencils
 from .interpolation import INTERPOLATION_NODES, OVERRUN
 
+#: An axis needs two inner nodes, from which a boundary condition gives the value at each end.
+LEAST_NODES = 4
+
 
 class Grid(ABC):
     """Nodes in N dimensions: the product of one sorted array for each axis.

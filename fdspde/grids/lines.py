@@ -9,12 +9,9 @@ from scipy import sparse
 
 from ..common import validation as check
 from ..common.arrays import Array
-from .base import Grid
+from .base import LEAST_NODES, Grid
 from .differences import difference_matrix
 from .stretching import Crowd, Stretch
-
-# An axis needs two inner nodes, from which a boundary condition gives the value at each end.
-_LEAST_NODES = 4
 
 
 @attrs.frozen(kw_only=True)
@@ -32,8 +29,8 @@ class _Line(Grid):
 def _increasing_nodes(nodes: ArrayLike) -> Array:
     """The nodes as a new array, once they are known to be enough and in order."""
     x = check.array("nodes", nodes)
-    if x.ndim != 1 or len(x) < _LEAST_NODES or np.count_nonzero(x[1:] <= x[:-1]):
-        check.increasing("nodes", nodes, least=_LEAST_NODES)  # which says what is wrong
+    if x.ndim != 1 or len(x) < LEAST_NODES or np.count_nonzero(x[1:] <= x[:-1]):
+        check.increasing("nodes", nodes, least=LEAST_NODES)  # which says what is wrong
     return x
 
 
@@ -78,7 +75,7 @@ class _Interval(_Line):
 
     lower: float = check.field(check.number)
     upper: float = check.field(check.number)
-    nodes: int = check.field(check.integer, minimum=_LEAST_NODES)
+    nodes: int = check.field(check.integer, minimum=LEAST_NODES)
 
     def __attrs_post_init__(self) -> None:
         check.ordered(self.lower, self.upper)

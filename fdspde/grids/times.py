@@ -19,6 +19,9 @@ from ..common.arrays import Array
 #: Two times closer than this share of the last time are the same time.
 RESOLUTION = 1e-12
 
+#: A date that was merged with a neighbour may be this share of the last time from its place.
+SAME_DATE = 4 * RESOLUTION
+
 
 def time_grid(maturity: float, steps: int, dates: ArrayLike = ()) -> Array:
     """Times from 0 to ``maturity``, as evenly spaced as ``dates`` allow.
@@ -98,8 +101,7 @@ def not_after(t: float, date: float) -> bool:
 def indices(name: str, dates: ArrayLike, times: Array) -> list[int]:
     """The index of each date in ``times``. If one is missing, the error calls them ``name``."""
     listed, found = times.tolist(), []
-    # A date that `time_grid` merged with a neighbour may be a few resolutions from its time.
-    slack = 4 * RESOLUTION * max(abs(listed[0]), abs(listed[-1]))
+    slack = SAME_DATE * max(abs(listed[0]), abs(listed[-1]))
     for date in check.array(name, dates).ravel().tolist():
         i = min(bisect_left(listed, date), len(listed) - 1)
         if i > 0 and date - listed[i - 1] < listed[i] - date:  # the time before is nearer

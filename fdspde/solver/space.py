@@ -18,13 +18,10 @@ from ..common import validation as check
 from ..common.arrays import Array, Values, padded, padded_count
 from ..common.caching import cached_method
 from ..evaluation.coefficients import Coefficient
-from ..grids.base import Grid
+from ..grids.base import LEAST_NODES, Grid
 from ..grids.differences import difference_weights, rows_of
 from ..kernels.boundary import exchange, exchange_transposed
 from ..operators.stencil import Entries, Stencil
-
-# A condition relates a boundary node to the next two, and neither may be the opposite boundary.
-_LEAST_NODES = 4
 
 # Stencils are cached under the axes of their derivative. `Space.gain_stencil` has this key instead.
 _GAIN_KEY = (-1,)
@@ -186,9 +183,9 @@ class Space:
 
 def _check_axis(x: Array) -> None:
     """Refuse an axis that is not increasing. The full check is slow, so it only names the fault."""
-    long_enough = np.ndim(x) == 1 and len(x) >= _LEAST_NODES
+    long_enough = np.ndim(x) == 1 and len(x) >= LEAST_NODES
     if not (long_enough and 0 < np.diff(x).min() <= x[-1] - x[0] < math.inf):
-        check.increasing("the grid's nodes", x, least=_LEAST_NODES)
+        check.increasing("the grid's nodes", x, least=LEAST_NODES)
 
 
 def _pairs_by_axis(boundaries: object, dimension: int) -> list[list[BoundaryCondition]]:

@@ -18,7 +18,7 @@ import numpy as np
 from ...common import validation as check
 from ...common.arrays import Array, Flags, Values
 from ...evaluation.probing import ignores
-from ...grids.times import RESOLUTION
+from ...grids.times import RESOLUTION, SAME_DATE
 from .base import Contract, Outcome, Touch, number_or_flag, time_window
 from .payoff_functions import ELEMENTWISE_TOLERANCE
 from .payoffs import Floats
@@ -28,10 +28,6 @@ MOST_PRICES = 10_000
 
 #: The most dates of one contract, for the same reason.
 MOST_DATES = 10_000
-
-# Two times that differ by less than this share of the maturity are one date. It is a few times what
-# the time grid can tell apart, so that the grid never merges two dates that the terms keep apart.
-_SAME_DATE = 4 * RESOLUTION
 
 # A window may end this share of the maturity after it, as rounding may put it there.
 _WINDOW_OVERRUN = 1e-12
@@ -131,7 +127,7 @@ class Terms:
             raise TypeError(f"{self.name} must define schedule, the dates on which it settles")
         written = self._checked_dates("schedule", self.contract.schedule, math.inf)
         self.maturity = written[-1]
-        self._slack = _SAME_DATE * self.maturity
+        self._slack = SAME_DATE * self.maturity
         first = written[0] if written[0] > self._slack else 0.0
         self.dates = (first, *written[1:])
         # Any other time that equals one of these up to rounding is moved onto it, by `_aligned`.

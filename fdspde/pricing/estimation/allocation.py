@@ -24,12 +24,9 @@ FIT_MEMORY = 2e8
 #: The highest level of fit that is taken.
 BEST_FIT = 5
 
-# A summand gets its first fit, and starts afresh, once the paths that it still needs would cost
+# A summand gets a better fit, and starts afresh, once the paths that it still needs would cost
 # this many times the work of fitting.
-_FIRST_FIT_PAYBACK = 1.5
-
-# A later fit cuts the variance far less than the first, so it waits for this multiple of its work.
-_LATER_FIT_PAYBACK = 3
+_FIT_PAYBACK = 1.5
 
 # The base starts with the fewest paths that show the tail of its distribution.
 _FIRST_BASE_PATHS = 256
@@ -44,21 +41,11 @@ _MOST_FIRST_WORK = 3e7
 # Python's overhead on them, which mostly spares it a second round.
 _FIRST_SPACE_OVERHEAD_SHARE = 0.6
 
-# The variance of a mean falls like this power of the count of paths: 1 for independent paths, and a
-# little more for Sobol's.
-_VARIANCE_DECAY = 1.1
-
 # A round aims at this share of the noise that is allowed, so that it seldom just misses.
 _NOISE_AIM = 0.95
 
 # The variances are only estimates, so a sample grows by at most this factor before the next look.
 _MOST_GROWTH = 12
-
-# The factor is smaller for a large sample, for which another round costs little in comparison.
-_MOST_GROWTH_IF_LARGE = 4
-
-# A sample is large once its paths have cost this many times the overhead of a block.
-_LARGE_SAMPLE_OVERHEADS = 3
 
 # A summand that only measures a bias has no weight in the value, but its noise enters that bias's
 # bound. It is given paths as if it had this weight.
@@ -168,9 +155,8 @@ def with_better_fit(
         return summand
     better = summand.with_fit(fit + 1)
     cost = estimator.cost(better)
-    payback = _LATER_FIT_PAYBACK if fit else _FIRST_FIT_PAYBACK
     affordable = cost.kept <= FIT_MEMORY and cost.memory <= memory_limit
-    return better if affordable and needed_work > payback * cost.setup else summand
+    return better if affordable and needed_work > _FIT_PAYBACK * cost.setup else summand
 
 
 def more_paths(
@@ -201,9 +187,9 @@ def more_paths(
         pairs = zip(samples, targets // groups, strict=True)
         factors = np.array([_growth_step(sample, per_group) for sample, per_group in pairs])
         extra_work = targets * (factors - 1) * path_work
-        variance_cuts = variances * (1 - factors**-_VARIANCE_DECAY)
+        variance_cuts = variances * (1 - 1 / factors)
         best = int(np.argmax(variance_cuts / extra_work))
-        at_limit = targets[best] >= _most_paths_this_round(samples[best])
+        at_limit = targets[best] >= _MOST_GROWTH * samples[best].paths
         if extra_work[best] > work or not variances[best] or at_limit:
             break
         work -= extra_work[best]
@@ -221,8 +207,3 @@ def _growth_step(sample: SummandSample, paths_per_group: int) -> float:
     if paths_per_group % 3 == 0:
         return 4 / 3
     return 1.5 if sample.summand.resolution.fit > 0 and paths_per_group > 2 else 2.0
-
-
-def _most_paths_this_round(sample: SummandSample) -> int:
-    large = sample.paths * sample.cost.work > _LARGE_SAMPLE_OVERHEADS * sample.cost.overhead
-    return sample.paths * (_MOST_GROWTH_IF_LARGE if large else _MOST_GROWTH)

@@ -23,7 +23,7 @@ from typing import Any, NamedTuple
 
 from ...common.arrays import Array, padded_count
 from ...drivers.noise import Noise
-from ...kernels.simd import TILE
+from ...kernels.simd import DOUBLE_BYTES, TILE
 
 #: The lowest `Resolution.fit` that is good enough for an answer. The level below costs a fifth as
 #: much, and is enough for a multilevel correction.
@@ -38,13 +38,11 @@ _INCREMENTS_ROOM = 2
 # With long paths that leaves too few to hide Python's overhead, so they may hold this many times.
 _LONG_INCREMENTS_ROOM = 16
 
-# That extra room is used only to reach `Cost.block` over this number of paths.
+# Long paths get the extra room only until a block has one path for so many of its numbers.
 _NUMBERS_PER_LONG_PATH = 128
 
 # At most this many arrays of a block's size are alive at a time.
 _LIVE_ARRAYS = 12
-
-_BYTES_PER_NUMBER = 8
 
 
 class Resolution(NamedTuple):
@@ -108,7 +106,7 @@ class Cost(NamedTuple):
     def memory(self) -> int:
         """The bytes that a worker needs to run one block."""
         numbers = self.block_paths * (self.width + self.history)
-        return self.kept + _BYTES_PER_NUMBER * _LIVE_ARRAYS * numbers
+        return self.kept + DOUBLE_BYTES * _LIVE_ARRAYS * numbers
 
     @property
     def work_in_bulk(self) -> float:

@@ -18,11 +18,11 @@ from ...grids.times import time_grid
 from .base import AssetModel
 from .probes import OUT_OF_REACH, states, thinned, times_in_periods, within_reach
 
-# Multiples of the spot at which a model is tried: 0.5% apart near 1, and out to 850 times.
-_SPOT_MULTIPLES = np.exp(np.sinh(np.linspace(-5, 5, 201)) / 11)
+#: Multiples of the spot at which a model is read: 0.5% apart near 1, and out to 850 times.
+RATIOS = np.exp(np.sinh(np.linspace(-5, 5, 201)) / 11)
 
 # The multiples that stay within a factor of 5, where a volatility's dependence on V is tried.
-_USUAL_MULTIPLES = _SPOT_MULTIPLES[28:-28]
+_USUAL_MULTIPLES = RATIOS[28:-28]
 
 # Two values that differ by less than this, relatively or absolutely, are equal but for rounding.
 _RELATIVE_ROUNDING = 1e-10
@@ -37,9 +37,7 @@ def is_lognormal(model: AssetModel, horizon: float, dates: Sequence[float]) -> b
     """Whether drifts and loadings are proportional to the spots, and the discount ignores them."""
     reader = Reader(model, trace=False)
     # The assets move one at a time, since a coefficient may depend on their ratios.
-    multiples = np.hstack(
-        [_SPOT_MULTIPLES ** column[:, None] for column in np.eye(model.dimension)]
-    )
+    multiples = np.hstack([RATIOS ** column[:, None] for column in np.eye(model.dimension)])
     spots = np.reshape(model.spot, (-1, 1)) * multiples
 
     def trial(reach: float) -> bool:

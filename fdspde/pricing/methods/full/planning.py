@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from ....common.arrays import Array
-from ....grids.times import RESOLUTION, Span, TimeGrid
+from ....grids.times import SAME_DATE, Span, TimeGrid
 from ....jumps import flow
 from ...estimation.grid_sequence import Demand, parts_at
 from ..grid.factor_axis import FactorAxis
@@ -133,7 +133,7 @@ def _time_grid(
     the root of its length. The kinks of ``tied`` dates are read on the date before, which therefore
     counts as today for them. ``reversion`` is V's fastest rate of mean reversion.
     """
-    terms, slack = problem.terms, 4 * RESOLUTION * problem.horizon
+    terms, slack = problem.terms, SAME_DATE * problem.horizon
     dates = sorted({*terms.knots, *problem.strip.maturities, problem.horizon})
     kinks = sorted({*dates, *(t for t, _ in problem.model.dividends if terms.exercise_window)})
     opens, closes = terms.exercise_window or (0.0, 0.0)

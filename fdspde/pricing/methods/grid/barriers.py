@@ -14,12 +14,12 @@ import numpy as np
 from scipy import sparse
 
 from ....common.arrays import Array, Flags
-from ....grids.base import Grid
+from ....grids.base import LEAST_NODES, Grid
 from ....grids.interpolation import LineInterpolation
 from ...contracts.terms import ContinuousBarrier
 from ..frame import Frame
 from ..survey.schedule import ScheduleDate
-from .corridors import LEAST_NODES, layer_groups
+from .corridors import layer_groups
 from .layers import Layers
 
 #: Takes values by layer, node and column, and gives them by layer, point and column.

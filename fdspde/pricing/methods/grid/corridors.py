@@ -13,14 +13,11 @@ import numpy as np
 
 from ....common.arrays import Indices
 from ....common.caching import cached_method
-from ....grids.base import Grid
+from ....grids.base import LEAST_NODES, Grid
 from ....grids.lines import PointGrid
 from ...contracts.terms import ContinuousBarrier
 from ...errors import Unsuitable
 from ..survey.schedule import ScheduleDate
-
-#: The spot is never in a corridor with fewer nodes than this.
-LEAST_NODES = 4
 
 # A node is on a barrier if it is within this share of it.
 _ROUNDING = 1e-9

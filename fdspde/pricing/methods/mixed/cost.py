@@ -22,12 +22,6 @@ _BARRIER_STEP_WORK = 1.6
 # With several assets, a step costs this many plain ones for each asset.
 _ASSET_STEP_WORK = 3
 
-# A decision on exercise costs this share of a step.
-_EXERCISE_WORK = 0.5
-
-# Control variates multiply Python's work on a block of paths by this.
-_CONTROL_OVERHEAD = 1.5
-
 # The numbers that the operators keep for each node and each of the 3 ** assets stencil entries.
 _OPERATOR_NUMBERS = 40
 
@@ -38,8 +32,6 @@ def _step_work(job: MixedJob, nodes: int) -> float:
     work = _BARRIER_STEP_WORK if terms.barriers else 1.0
     if assets > 1:
         work *= _ASSET_STEP_WORK * assets
-    if terms.exercise_window:
-        work += _EXERCISE_WORK
     if job.frame.jumps:  # adjacent half steps of jumps join, unless exercise comes between
         work += nodes * flow.WORK * (2 if terms.exercise_window else 1)
     return work
@@ -93,7 +85,6 @@ def sweep_cost(job: MixedJob, resolution: Resolution) -> Cost:
     training = recipe.paths * (4 * nodes * widest + 16 * increments)
     return plain._replace(
         work=plain.work + subtracting + increments * DRIVER_WORK,
-        overhead=_CONTROL_OVERHEAD * plain.overhead,
         block=plain.block // 2,  # each step passes over a block twice, and has more variables
         setup=building_work + recipe.paths * (fitting + date_work) + 2 * plain.overhead,
         kept=plain.kept + 8 * int(coefficients + training),

@@ -13,7 +13,7 @@ import numpy as np
 
 from ....common.arrays import Array, Indices
 from ....drivers.paths import Paths
-from ....grids.times import RESOLUTION
+from ....grids.times import SAME_DATE
 from ..frame import Frame
 from ..grid.layers import Layers
 
@@ -24,10 +24,6 @@ Basis = tuple[Indices, Array]
 #: Takes the index of a time, the spots and a contract's states, and gives the continuation value by
 #: path, in the money of that time.
 Continuation = Callable[[int, Array, Array], Array]
-
-# A simulation's time and the grid's are the same if they differ by less than this share of the
-# horizon. Each may have been moved by `RESOLUTION` when dates were merged.
-_SAME_TIME = 4 * RESOLUTION
 
 
 class ContinuationTable(NamedTuple):
@@ -64,7 +60,7 @@ class ExerciseRule(NamedTuple):
         times = [table.t for table in self.values]
 
         def continuation(i: int, spots: Array, states: Array) -> Array:
-            k = bisect_left(times, paths.times[i] - _SAME_TIME * paths.times[-1])
+            k = bisect_left(times, paths.times[i] - SAME_DATE * paths.times[-1])
             if k == len(times):
                 return np.full(len(paths), np.inf)
             t, place, axes, layers, table = self.values[k]

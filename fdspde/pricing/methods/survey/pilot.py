@@ -19,10 +19,11 @@ from ....evaluation.evaluation import Evaluation
 from ....grids.times import indices, time_grid
 from ....solver.simulation import own_motions
 from ...models.probes import times_in_periods
+from ...models.trials import RATIOS
 from ..frame import Frame, volatility_at_spot
 from ..simulation.jump_paths import JUMP_MOTIONS
 from ..simulation.spot_paths import SpotStep, spot_steps
-from .scales import LEAST_SPREAD, RATIOS, SHARES, shift_of
+from .scales import LEAST_CORE, LEAST_SPREAD, SHARES, shift_of
 
 # Enough paths for the 2.5% quantiles, from which the spread is measured.
 _PATHS = 512
@@ -55,9 +56,6 @@ _COLLAPSED = math.log(100)
 # The widths of the middle 50% and 95% of a normal law, in standard deviations.
 _MIDDLE_50 = 1.35
 _MIDDLE_95 = 3.92
-
-# The core is at least this share of the spread, so that an axis need not be stretched too far.
-_LEAST_CORE = 0.02
 
 
 @attrs.frozen(eq=False)
@@ -200,7 +198,7 @@ def _widths(frame: Frame, y: Array, times: Array, first: float) -> _Widths:
         reach = np.maximum(reach, jumps.reach(times)[:, None] + spread)
         spread = np.maximum(spread, math.sqrt(jumps.variance(times)))
     bulk = (upper_quartile - lower_quartile) / _MIDDLE_50
-    core = np.maximum.reduce([bulk, np.abs(early_median) / 2, _LEAST_CORE * spread])
+    core = np.maximum.reduce([bulk, np.abs(early_median) / 2, LEAST_CORE * spread])
     return _Widths(core, spread, reach)
 
 

@@ -21,10 +21,11 @@ from ....drivers.noise import Sobol
 from ....drivers.paths import Paths
 from ....evaluation.reading import Reader
 from ....jumps.table import JumpTable
+from ...models.trials import RATIOS
 from ..frame import Frame
 from ..simulation.spot_paths import FLOOR, SpotStep, dividends_due
 from .laws import SCORES, Law, laws_of, place_of
-from .scales import LEAST_SPREAD, RATIOS, SHARES, shift_of
+from .scales import LEAST_CORE, LEAST_SPREAD, SHARES, shift_of
 
 # The indices of the usual quantiles among the scores.
 _USUAL = slice(place_of(-3), place_of(3) + 1, 2)
@@ -46,9 +47,6 @@ _REACH = 2.5
 
 # A wider bulk would leave the nodes no closer together at the spot than far from it.
 _WIDEST_CORE = 0.6
-
-# The bulk is at least this share of the spread, so that an axis need not be stretched too far.
-_LEAST_CORE = 0.02
 
 # From about so many jumps on, few paths are left without any.
 _MANY_JUMPS = 2.0
@@ -177,7 +175,7 @@ def quantile_scales(frame: Frame, first: float, knots: Sequence[float]) -> Quant
         widths = _with_local_volatility(widths, model.variance_by_spot(), frame.spot[0])
     if frame.jumps:
         widths = _with_jumps(widths, frame.jumps, times, first)
-    core = min(max(widths.core, _LEAST_CORE * widths.spread), _WIDEST_CORE)
+    core = min(max(widths.core, LEAST_CORE * widths.spread), _WIDEST_CORE)
     return QuantileScales(
         frame=frame,
         knots=knots,

@@ -14,8 +14,8 @@ SHARES = (0.001, 0.1, 0.5, 0.9, 0.999)
 #: Below this spread of the log spot, differences on a grid would drown in rounding.
 LEAST_SPREAD = 1e-5
 
-#: Multiples of the spot at which a volatility is read: close together near 1, and out to 850 times.
-RATIOS = np.exp(np.sinh(np.linspace(-5, 5, 201)) / 11)
+#: The core is at least this share of the spread, so that an axis need not be stretched too far.
+LEAST_CORE = 0.02
 
 # The spot may reach 0 if its volatility grows by more than this factor on the way there.
 _STEEP_VOLATILITY = 1.5
