@@ -158,6 +158,7 @@ def test_extrapolation_removes_most_of_the_error_in_space():
     assert bp(vols[0] - vols[1]) < 0.45
 
 
+@pytest.mark.slow
 def test_random_rates_take_their_share_of_the_variance():
     """With a flat surface and no vol of vol, the leverage that is needed has a closed form."""
     eta, rho, surface = 0.03, 0.5, fd.VolSurface(spot=100, maturities=3, strikes=100, vols=0.2)

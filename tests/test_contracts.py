@@ -223,6 +223,7 @@ def test_the_density_is_the_second_derivative_in_the_strike():
 
 
 @pytest.mark.parametrize("name", ["v0", "kappa", "theta", "vol_of_vol", "rho", "rate"])
+@pytest.mark.slow
 def test_sensitivities_match_the_fourier_price(name):
     up, down = (
         heston_put(attrs.evolve(MILD, **{name: getattr(MILD, name) + h}), 100, 1)

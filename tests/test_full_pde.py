@@ -192,6 +192,7 @@ def test_a_surface_and_its_density():
     assert price(HESTON, PUT, 0.002).density(90).value == pytest.approx(density, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_an_american_has_the_perpetual_price_and_boundary():
     model, power = attrs.evolve(FLAT, rate=0.2), 10
     result, edge = price(model, fd.American(fd.Put(100), 12), 0.002), 100 * power / (power + 1)

@@ -79,6 +79,7 @@ def test_a_knock_in_below_with_a_knock_out_above():
     agrees(FLAT, both, one - two)
 
 
+@pytest.mark.slow
 def test_barriers_that_a_grid_cannot_take_apart_go_to_monte_carlo():
     first = contract(
         lambda t, spot, v, down, up: fd.Outcome(10.0 * down + 10.0 * up),

@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 # The program runs in a new interpreter, since an earlier test may have changed that state.
 PROGRAM = """
 import multiprocessing, os, random, signal, threading
@@ -32,6 +34,7 @@ multiprocessing.set_start_method("spawn")
 """
 
 
+@pytest.mark.slow
 def test_calls_with_a_progress_bar_leave_global_state_alone():
     run = subprocess.run([sys.executable, "-c", PROGRAM], capture_output=True, check=False)
     assert run.returncode == 0, run.stderr.decode(errors="replace")

@@ -46,6 +46,7 @@ def assert_no_arbitrage(surface):
     ("name", "limit"),
     [("spx_1995_10", 3), ("sx5e_2010_03_01", 3), ("spx_2023_02_15", 3), ("dax_2002_07_05", 20)],
 )
+@pytest.mark.slow
 def test_real_quotes_are_fitted_without_arbitrage(name, limit):
     quotes = quoted(name)
     with warnings.catch_warnings(record=True) as caught:

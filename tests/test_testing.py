@@ -24,6 +24,7 @@ CIR = {"v0": 0.05, "kappa": 3, "theta": 0.04, "volatility": 0.25}
         fd.HundsdorferVerwer(),
     ],
 )
+@pytest.mark.slow
 def test_steppers_show_their_order_in_time(stepper):
     assert testing.check_stepper(stepper) == pytest.approx(stepper.order, abs=0.3)
 

@@ -138,6 +138,7 @@ def ladder(count, lowest=0.1, highest=1.0):
         (lambda: fd.Bermudan(fd.Put(ladder(2000, 50, 150)), ladder(500)), "max_work|memory_limit"),
     ],
 )
+@pytest.mark.slow
 def test_an_oversized_contract_is_refused(contract, message):
     with pytest.raises(ValueError, match=message):
         fd.price(MILD, contract())
@@ -153,6 +154,7 @@ def test_too_many_steps_are_refused():
         fd.price(rough, PUT, fd.MixedPDE(steps=30_000))
 
 
+@pytest.mark.slow
 def test_the_bound_covers_a_spot_that_a_misplaced_boundary_would_exercise():
     model = fd.Heston(
         spot=100,
