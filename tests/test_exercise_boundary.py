@@ -1,4 +1,4 @@
-"""An American put whose spot is just beside its exercise boundary, under FullPDE."""
+"""Americans whose spot is beside the exercise boundary, or whose model changes just after today."""
 
 import pytest
 
@@ -38,3 +38,19 @@ def test_jumps_leave_a_small_time_value_whole():
     result = solved(*PUTS[0][:-1], tolerance=2e-4)
     assert abs(result.price - PUTS[0][-1]) <= result.error + DOUBT
     assert result.error <= 2e-4
+
+
+@pytest.mark.parametrize(
+    ("changes", "payoff"),
+    [
+        ({"dividends": {0.05: 3}}, fd.Put(100)),
+        ({"dividends": {0.12: 4}}, fd.Call(95)),
+        ({"theta": fd.Curve([0.1, 1], [0.2, 0.04])}, fd.Put(105)),
+    ],
+)
+def test_an_americans_short_first_steps_hit_an_early_date_of_the_model(changes, payoff):
+    usual = {"v0": 0.04, "kappa": 2, "theta": 0.04, "vol_of_vol": 0.3, "rho": -0.7}
+    model, american = fd.Heston(spot=100, rate=0.04, **usual | changes), fd.American(payoff, 1)
+    mixed = fd.price(model, american, fd.MixedPDE(), tolerance=0.01, seed=0)
+    full = fd.price(model, american, fd.FullPDE(), tolerance=0.001)
+    assert mixed.price == pytest.approx(full.price, abs=mixed.error + full.error)
