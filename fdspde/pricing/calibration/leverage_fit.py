@@ -5,7 +5,6 @@ Given a model's projection, its vanillas solve Dupire's equation with the varian
 therefore fitted just as a local volatility is, and with the surface's own spline.
 """
 
-import copy
 import math
 from collections.abc import Callable
 
@@ -14,6 +13,7 @@ import numpy as np
 
 from ...common.arrays import Array
 from ...common.caching import cached_method
+from ...common.fields import copied_with
 from ...evaluation.evaluation import Evaluation
 from ...jumps.table import JumpTable
 from ..contracts.european import European
@@ -207,11 +207,7 @@ def with_leverage(
     model: AssetModel, leverage: Callable[[float, Array], object] | None
 ) -> AssetModel:
     """A copy of a model with another leverage, whatever the arguments of its class."""
-    other = copy.copy(model)
-    # A copy of an attrs class has only its fields, and a user's subclass may keep more.
-    getattr(other, "__dict__", {}).update(getattr(model, "__dict__", {}))
-    object.__setattr__(other, "leverage", leverage)
-    return other
+    return copied_with(model, "leverage", leverage)
 
 
 def _typical_volatility(model: AssetModel, t: float) -> float:

@@ -9,13 +9,9 @@ sequence or matrix. An entry that is a `Curve` has *buckets*, one for each of it
 dividends count as one entry, with a bucket for each amount.
 """
 
-import copy
-import dataclasses
-import inspect
 import math
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
 from typing import Any, TypeAlias, TypeGuard
 
 import attrs
@@ -23,6 +19,7 @@ import numpy as np
 
 from ...common import validation as check
 from ...common.arrays import Array
+from ...common.fields import fields_of, with_field
 from ...common.parameters import Parameter
 from ...jumps.base import Jumps
 from ..market.curves import Curve
@@ -37,8 +34,6 @@ Address: TypeAlias = tuple[str | int, ...]
 
 #: Positions in nested sequences. The empty index means the whole.
 Index: TypeAlias = tuple[int, ...]
-
-_Field: TypeAlias = "attrs.Attribute[object] | dataclasses.Field[object]"
 
 
 @attrs.frozen(eq=False)
@@ -131,17 +126,6 @@ def _inputs(owner: object, address: Address) -> Iterator[ModelInput]:
             checked_by = field.metadata.get("check")
             discrete = checked_by in (check.choice, check.integer) or field.type in (int, "int")
             yield ModelInput((*address, name), value, discrete, field.metadata.get("limits", {}))
-
-
-def fields_of(owner: object) -> dict[str, _Field]:
-    """The fields of an attrs class or a dataclass that are arguments of its constructor."""
-    kind = type(owner)
-    fields: Sequence[_Field] = ()
-    if attrs.has(kind):
-        fields = attrs.fields(kind)
-    elif dataclasses.is_dataclass(kind):
-        fields = dataclasses.fields(kind)
-    return {field.name: field for field in fields if field.init}
 
 
 def _entries(value: object, index: Index = ()) -> Iterator[tuple[Index, Parameter]]:
@@ -245,9 +229,7 @@ def replaced(whole: Any, address: Address, new: object) -> Any:
     part = replaced(_part(whole, key), address[1:], new)
     if isinstance(key, int):
         return _with_member(whole, key, part)
-    if attrs.has(type(whole)):
-        return _with_field(whole, key, part)
-    return dataclasses.replace(whole, **{key: part})
+    return with_field(whole, key, part)
 
 
 def _with_member(sequence: Any, position: int, new: object) -> object:
@@ -258,31 +240,3 @@ def _with_member(sequence: Any, position: int, new: object) -> object:
     if hasattr(sequence, "_make"):  # a named tuple
         return sequence._make(members)
     return type(sequence)(members)
-
-
-def _with_field(owner: Any, name: str, new: object) -> object:
-    field = attrs.fields_dict(type(owner))[name]
-    if _is_built_from_fields(type(owner)):
-        return attrs.evolve(owner, **{str(field.alias): new})
-    # Nothing says what a user's own `__init__` was given, so it cannot be called again.
-    if convert := field.metadata.get("check"):
-        new = convert(name, new, **field.metadata["limits"])
-    other = copy.copy(owner)
-    # attrs may copy only the fields. Cached properties are dropped, as they used the old value.
-    for attribute, value in getattr(owner, "__dict__", {}).items():
-        if isinstance(getattr(type(owner), attribute, None), cached_property):
-            vars(other).pop(attribute, None)
-        else:
-            vars(other)[attribute] = value
-    object.__setattr__(other, name, new)
-    attrs.validate(other)
-    return other
-
-
-def _is_built_from_fields(kind: type[attrs.AttrsInstance]) -> bool:
-    """Whether the constructor of an attrs class takes all of its fields, and names nothing else."""
-    fields = {field.alias for field in attrs.fields(kind) if field.init}
-    _self, *arguments = inspect.signature(kind.__init__).parameters.values()
-    takes_any_keyword = any(one.kind is one.VAR_KEYWORD for one in arguments)
-    named = {one.name for one in arguments if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)}
-    return named <= fields if takes_any_keyword else named == fields

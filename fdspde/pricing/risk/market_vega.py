@@ -11,6 +11,7 @@ import numpy as np
 
 from ...common.arrays import Array
 from ...common.caching import cached_method
+from ...common.fields import fields_of
 from ..errors import warn
 from ..market.curves import LeverageTable
 from ..market.quote_shifts import (
@@ -24,7 +25,7 @@ from ..market.surface import VolSurface
 from ..methods.method import Answer
 from ..models.base import AssetModel
 from .differences import shift_derivative
-from .inputs import fields_of, replaced
+from .inputs import replaced
 from .shifts import RELATIVE_STEP, Shift
 from .solution import Solution
 
