@@ -58,6 +58,11 @@ class ModelInput:
         return self.address == ("dividends",)
 
     @property
+    def is_correlation(self) -> bool:
+        """A user's plain field declares no range, so its name is all that marks it as one."""
+        return self.name.endswith(("rho", "correlation"))
+
+    @property
     def entries(self) -> dict[Index, Parameter]:
         """The numbers and functions of time in the input, by their index."""
         return dict(_entries(self.value))
@@ -100,12 +105,16 @@ class ModelInput:
             f"then perhaps a bucket of a Curve; got {as_written(index)}"
         )
 
-    def model_with(self, model: AssetModel, index: Index, entry: Parameter) -> AssetModel:
-        """The model with one entry replaced. A symmetric matrix stays symmetric."""
+    def with_entry(self, index: Index, entry: Parameter) -> "ModelInput":
+        """The input with one entry replaced. A symmetric matrix stays symmetric."""
         value = replaced(self.value, index, entry)
         if _is_symmetric(self.value):
             value = replaced(value, index[::-1], entry)
-        return replaced(model, self.address, value)
+        return attrs.evolve(self, value=value)
+
+    def model_with(self, model: AssetModel, index: Index, entry: Parameter) -> AssetModel:
+        """The model with one entry replaced."""
+        return replaced(model, self.address, self.with_entry(index, entry).value)
 
 
 def inputs_of(model: AssetModel) -> dict[str, ModelInput]:

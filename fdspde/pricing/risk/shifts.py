@@ -189,8 +189,7 @@ def _step(problem: Problem, source: ModelInput, samples: Array) -> float:
 def _usual_size(problem: Problem, source: ModelInput) -> float:
     if source.name in ("rate", "dividend_yield"):
         return _USUAL_RATE / math.sqrt(max(problem.horizon, 1))
-    # A user's plain field declares no range, so its name is all that marks it as a correlation.
-    if source.limits.get("maximum") == 1 or source.name.endswith(("rho", "correlation")):
+    if source.limits.get("maximum") == 1 or source.is_correlation:
         return _USUAL_CORRELATION
     if source.name.startswith("jumps."):
         return _USUAL_JUMP_PARAMETER
