@@ -32,6 +32,7 @@ from .pricing.contracts.early_exercise import American, Bermudan
 from .pricing.contracts.european import European
 from .pricing.contracts.forward_start import ForwardStart
 from .pricing.contracts.payoffs import Call, Cash, DigitalCall, DigitalPut, Put
+from .pricing.contracts.wrappers import Delayed, IssuerCall, Rainbow
 from .pricing.errors import AccuracyWarning, Interrupted
 from .pricing.market.black_scholes import black_scholes, implied_volatility
 from .pricing.market.curves import Curve, LeverageTable
@@ -47,6 +48,7 @@ from .pricing.models.base import AssetModel, OneFactorModel
 from .pricing.models.declaration import ModelDeclaration
 from .pricing.models.deterministic_vol import BlackScholes, LocalVol
 from .pricing.models.heston import Heston, HestonHullWhite, MultiAssetHeston, MultiFactorHeston
+from .pricing.models.multi_asset import MultiAsset
 from .pricing.models.stochastic_vol import (
     Garch,
     InverseGamma,
@@ -97,6 +99,7 @@ __all__ = [
     "Contract",
     "CrankNicolson",
     "Curve",
+    "Delayed",
     "Diffusion",
     "DigitalCall",
     "DigitalPut",
@@ -120,6 +123,7 @@ __all__ = [
     "Independent",
     "Interrupted",
     "InverseGamma",
+    "IssuerCall",
     "ItoTaylor",
     "Jumps",
     "KouJumps",
@@ -134,6 +138,7 @@ __all__ = [
     "ModelDeclaration",
     "Moment",
     "Move",
+    "MultiAsset",
     "MultiAssetHeston",
     "MultiFactorHeston",
     "Neumann",
@@ -149,6 +154,7 @@ __all__ = [
     "ProductGrid",
     "PseudoRandom",
     "Put",
+    "Rainbow",
     "Result",
     "RevertingLognormal",
     "RoughBergomi",

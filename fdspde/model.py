@@ -87,18 +87,22 @@ class Model(ABC):
         The default splits :meth:`sigma` by :meth:`correlations`, into :math:`\rho_k \sigma` and
         :math:`(1 - \sum \rho_k^2)^{1/2} \sigma`.
         """
+        *rhos, independent = self._shares_of_sigma(t, len(v))
+        name = f"{type(self).__name__}.sigma"
+        (given,) = entries(name, self.sigma(t, x, v), (1,))
+        sigma = as_array(Coefficient.of(given, name), like=x)
+        tilde = [sigma * rho for rho in rhos] if any(rhos) else rhos
+        return [tilde], [[sigma * independent]]
+
+    def _shares_of_sigma(self, t: float, factors: int) -> list[float]:
+        """The multiples of `sigma` that go with each factor's motion, and last with X's own."""
         rhos = self.correlations(t)
         independent_share = 1 - sum(map(operator.mul, rhos, rhos))
         if not independent_share >= -_CORRELATION_ROUNDING:
             raise ValueError(f"rho must be within [-1, 1], squares adding to at most 1, got {rhos}")
-        if len(rhos) != len(v) and any(rhos):
-            raise ValueError(f"rho needs one entry for each of {len(v)} factors, got {rhos}")
-        name = f"{type(self).__name__}.sigma"
-        (given,) = entries(name, self.sigma(t, x, v), (1,))
-        sigma = as_array(Coefficient.of(given, name), like=x)
-        tilde = [sigma * rho for rho in rhos] if any(rhos) else [0.0] * len(v)
-        hat = [sigma * math.sqrt(max(independent_share, 0.0))]
-        return [tilde], [hat]
+        if len(rhos) != factors and any(rhos):
+            raise ValueError(f"rho needs one entry for each of {factors} factors, got {rhos}")
+        return [*(rhos if any(rhos) else [0.0] * factors), math.sqrt(max(independent_share, 0.0))]
 
     def discount(self, t: float, x: Values, v: Array) -> Values:
         """The rate ``c`` of a term ``-c u`` in L. The default is 0."""

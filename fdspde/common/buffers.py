@@ -22,8 +22,8 @@ from ..kernels.array_types import Array
 # Below this many doubles (128 kB), the C allocator reuses memory by itself.
 _LEAST_POOLED = 2**14
 
-# A thread keeps at most this many doubles (64 MB), lent or not.
-_MOST_KEPT = 2**23
+# A thread keeps at most this many doubles (64 MB), lent or not, unless `keep` allows more.
+_USUALLY_KEPT = 2**23
 
 
 class _Loan:
@@ -44,6 +44,7 @@ class _ThreadBlocks(threading.local):
 
     def __init__(self) -> None:
         self._blocks: list[_PooledBlock] = []
+        self.most_kept = _USUALLY_KEPT
 
     def lend(self, shape: tuple[int, ...], size: int) -> Array:
         # Blocks come in powers of two, so that arrays of similar sizes can take turns on one.
@@ -57,20 +58,30 @@ class _ThreadBlocks(threading.local):
         for k, (memory, loan) in enumerate(self._blocks):
             if memory.size == size and loan() is None:
                 return self._blocks.pop(k).memory
+        self.make_room(size)
+        return np.empty(size)
+
+    def make_room(self, size: int) -> None:
+        """Forget the oldest blocks, until one of this size may be kept too."""
         kept = size + sum(block.memory.size for block in self._blocks)
-        while kept > _MOST_KEPT:
+        while self._blocks and kept > self.most_kept:
             # To forget a block that is lent is safe, since its loan holds on to the memory.
             kept -= self._blocks.pop().memory.size
-        return np.empty(size)
 
 
 _pool = _ThreadBlocks()
 
 
+def keep(memory: float = 0.0) -> None:
+    """Let this thread keep so many bytes from now on, if that is more than the usual amount."""
+    _pool.most_kept = max(int(memory) // 8, _USUALLY_KEPT)
+    _pool.make_room(0)
+
+
 def empty(shape: tuple[int, ...]) -> Array:
     """``np.empty(shape)``, on memory that this thread has used before if any is free."""
     size = math.prod(shape)
-    return _pool.lend(shape, size) if _LEAST_POOLED <= size <= _MOST_KEPT else np.empty(shape)
+    return _pool.lend(shape, size) if _LEAST_POOLED <= size <= _pool.most_kept else np.empty(shape)
 
 
 def filled(shape: tuple[int, ...], values: float | Array) -> Array:

@@ -10,7 +10,7 @@ from ..common import validation as check
 from ..common.arrays import Array, Values
 from ..evaluation.coefficients import entries
 from ..evaluation.overrides import built_in, keeps
-from .base import Driver, built_in_driver, checked_noise
+from .base import Driver, Move, built_in_driver, checked_noise
 from .innovations import Innovations
 from .paths import Paths
 
@@ -168,3 +168,15 @@ def _side_by_side(parts: list[Paths]) -> Paths:
         columns.append([p.v[:-1] if p.mean is None else p.mean for p in parts])
         columns.append([p.dB if p.increment is None else p.increment for p in parts])
     return Paths(parts[0].times, *(np.concatenate(column, axis=1) for column in columns))
+
+
+def advanced(driver: Driver, t: float, dt: float, v: Array, dB: Array) -> Move:
+    """One step of a driver, in which each part of an `Independent` takes its own."""
+    if isinstance(driver, Independent) and driver._keeps("advance"):
+        parts = zip(driver._parts(), driver._motions(), strict=True)
+        moves = [advanced(part, t, dt, v[own], dB[rows]) for (part, own), (_, rows) in parts]
+        return Move(*map(np.concatenate, zip(*moves, strict=True)))
+    moved = driver.advance(t, dt, v.copy(), dB.copy())
+    if isinstance(moved, Move):
+        return Move(*(np.reshape(array, v.shape) for array in moved))
+    return Move(np.reshape(moved, v.shape), driver.restrict(v), dB[: len(v)])

@@ -13,14 +13,11 @@ from scipy.special import ndtri
 from ..common import buffers
 from ..common import validation as check
 from ..common.arrays import Array
-from ..kernels.sobol import DEGREE, PIECES, bridge_increments, sobol_normals
+from ..kernels.sobol import DEGREE, PIECES, bisections, bridge, sobol_normals
 from .paths import checked_times
 
 # Each run of so many paths has its own generator, so that any path can be drawn without the rest.
 _PATHS_PER_GENERATOR = 128
-
-# The dimensions that joe_kuo.txt has direction numbers for. Later ones are pseudo-random.
-_SOBOL_DIMENSIONS = 256
 
 # The binary digits of a Sobol point.
 _BITS = 32
@@ -167,11 +164,11 @@ class Sobol(Noise):
             raise ValueError(f"paths must end by scrambles * 2**{_BITS}, got {paths}")
         steps = len(times) - 1
         (word,) = np.random.SeedSequence(seed, spawn_key=(1,)).generate_state(1, np.uint64)
-        normals = np.empty((steps * motions, len(paths)))
-        coarse, fine = normals[:_SOBOL_DIMENSIONS], normals[_SOBOL_DIMENSIONS:]
+        intervals = bisections(steps)
+        # Each normal goes to the row in which the bridge uses it, and then overwrites it.
+        rows = np.append(0, intervals[:, 1])[:, None] * motions + np.arange(motions)
+        values = buffers.empty((steps * motions, len(paths)))
         tables = direction_numbers(), _quantile_table()
-        sobol_normals(*tables, word, self.scrambles, paths.start, coarse)
-        if len(fine):
-            fine[:] = _normals(len(fine), paths, seed)
-        increments = bridge_increments(times, normals.reshape(steps, motions * len(paths)))
-        return increments.reshape(steps, motions, len(paths))
+        sobol_normals(*tables, word, self.scrambles, paths.start, rows.ravel(), values)
+        bridge(times, intervals, values.reshape(steps, motions * len(paths)))
+        return values.reshape(steps, motions, len(paths))

@@ -103,4 +103,5 @@ class Paths:
         """The part of the paths from ``times[first]`` to ``times[last]``."""
         arrays = attrs.asdict(self, recurse=False).items()
         ends = {"times": last + 1, "v": last + 1}
-        return Paths(**{k: a[first : ends.get(k, last)] for k, a in arrays if a is not None})
+        cut = {name: a[first : ends.get(name, last)] for name, a in arrays if a is not None}
+        return attrs.evolve(self, **cut)

@@ -9,7 +9,7 @@ it into a normal. The bridge then spends the first and best coordinates on a pat
 import numpy as np
 from numpy.typing import NDArray
 
-from .array_types import Array
+from .array_types import Array, Indices
 from .compile import inlined, kernel
 
 # Numba widens the result of most integer operations, so the hashes cut each back to its size.
@@ -80,6 +80,12 @@ def _quantile(word: np.uint32, table: Array) -> float:
     return value * (1 - 2 * upper)
 
 
+@inlined
+def _quantiles(words: NDArray[np.uint32], table: Array, out: Array) -> None:
+    for p in range(len(words)):
+        out[p] = _quantile(words[p], table)
+
+
 @kernel
 def sobol_normals(
     directions: NDArray[np.uint32],
@@ -87,19 +93,21 @@ def sobol_normals(
     seed: np.uint64,
     scrambles: int,
     first: int,
+    rows: Indices,
     out: Array,
 ) -> None:
-    """Fill ``out[dimension, p]`` with the normals of path ``first + p``.
+    """Fill ``out[rows[dimension], p]`` with the normals of path ``first + p``.
 
     There are ``scrambles`` independent scrambles of the sequence, and a path is point
     ``path // scrambles`` of scramble ``path % scrambles``. ``table[octave * PIECES + piece]`` has
     the quantile's polynomial on one piece, where each octave doubles the tail probability.
+    Dimensions beyond those of ``directions`` are pseudo-random.
     """
-    dimensions, paths = out.shape
+    paths = out.shape[1]
     words = np.empty(paths, _U32)
     one, two = np.empty(paths, _U32), np.empty(paths, _U32)  # the keys of each path's scramble
     start, skipped = first // scrambles, first % scrambles
-    for d in range(dimensions):
+    for d in range(min(len(rows), len(directions))):
         index, scramble = start, skipped
         # Each point is made from the one before, by the bits in which their indices differ.
         point = _U32(0)
@@ -124,39 +132,46 @@ def sobol_normals(
                 scramble = 0
         for p in range(paths):
             words[p] = _reverse_bits(_scramble(_reverse_bits(words[p]), one[p], two[p]))
+        _quantiles(words, table, out[rows[d]])
+    for d in range(len(directions), len(rows)):
+        stream = _key(~seed, d)
         for p in range(paths):
-            out[d, p] = _quantile(words[p], table)
+            words[p] = _U32(_key(stream, first + p) >> _U64(32))
+        _quantiles(words, table, out[rows[d]])
 
 
 @kernel
-def bridge_increments(times: Array, normals: Array) -> Array:
-    """Brownian increments by step and path, from normals for the end and ever finer midpoints.
+def bisections(steps: int) -> Indices:
+    """The intervals that the bridge halves, longest first: rows of ``(left, middle, right)``."""
+    found = np.empty((steps - 1, 3), np.intp)
+    count = 0
+    for parent in range(-1, steps - 1):
+        for half in range(2 if parent >= 0 else 1):
+            left, right = (found[parent, half], found[parent, half + 1]) if count else (0, steps)
+            if right - left > 1:
+                found[count, 0], found[count, 1], found[count, 2] = left, (left + right) // 2, right
+                count += 1
+    return found
 
-    Given the increment over an interval, that over its first part has the mean ``share`` times it,
-    where ``share`` is the part's share of the time, and the variance ``share`` times the time left.
+
+@kernel
+def bridge(times: Array, intervals: Indices, values: Array) -> None:
+    """Turn normals into Brownian increments in place, given the `bisections`.
+
+    ``values[0]`` has the normals for the end, and ``values[i]`` those for ``times[i]``. Given the
+    increment over an interval, that over its first part has the mean ``share`` times it, where
+    ``share`` is the part's share of the time, and the variance ``share`` times the time left.
     """
-    steps, width = normals.shape
-    # out[i] is the increment over an interval that starts at times[i]; bisection shortens it.
-    out = np.empty((steps, width))
-    queue = np.empty((2 * steps, 2), np.intp)
-    queue[0, 0], queue[0, 1] = 0, steps
+    width = values.shape[1]
+    # values[i] becomes the increment over an interval from times[i], which bisection shortens.
     for p in range(width):
-        out[0, p] = np.sqrt(times[steps] - times[0]) * normals[0, p]
-    head, tail, used = 0, 1, 1
-    while head < tail:
-        left, right = queue[head, 0], queue[head, 1]
-        head += 1
-        if right - left > 1:
-            middle = (left + right) // 2
-            share = (times[middle] - times[left]) / (times[right] - times[left])
-            deviation = np.sqrt(share * (times[right] - times[middle]))
-            early, late, z = out[left], out[middle], normals[used]
-            for p in range(width):
-                part = share * early[p] + deviation * z[p]
-                late[p] = early[p] - part
-                early[p] = part
-            used += 1
-            queue[tail, 0], queue[tail, 1] = left, middle
-            queue[tail + 1, 0], queue[tail + 1, 1] = middle, right
-            tail += 2
-    return out
+        values[0, p] *= np.sqrt(times[-1] - times[0])
+    for k in range(len(intervals)):
+        left, middle, right = intervals[k, 0], intervals[k, 1], intervals[k, 2]
+        share = (times[middle] - times[left]) / (times[right] - times[left])
+        deviation = np.sqrt(share * (times[right] - times[middle]))
+        early, late = values[left], values[middle]
+        for p in range(width):
+            part = share * early[p] + deviation * late[p]
+            late[p] = early[p] - part
+            early[p] = part

@@ -25,10 +25,10 @@ from .program import Listing, Program
 from .stencil import Entries, GridLines, Stencil, common_lines, identity
 from .weighted_stencils import WeightedStencils
 
-# exp(z) = sum over k of _EXPONENTIAL_SERIES[k] (1 - z / _EXPONENTIAL_POLE)^-(k + 1) + O(z^5).
+# exp(z) = sum over k of EXPONENTIAL_SERIES[k] (1 - z / EXPONENTIAL_POLE)^-(k + 1) + O(z^5).
 # With a single pole it needs one factorisation. It is A-stable, and it vanishes at infinity.
-_EXPONENTIAL_POLE = 4.0
-_EXPONENTIAL_SERIES = (7 / 3, -10.0, 14.0, -19 / 3, 1.0)
+EXPONENTIAL_POLE = 4.0
+EXPONENTIAL_SERIES = (7 / 3, -10.0, 14.0, -19 / 3, 1.0)
 
 
 class Operator(ABC):
@@ -102,7 +102,7 @@ class Operator(ABC):
 
     def exp(self) -> "Operator":
         """The exponential, by a rational approximation of order four that damps stiff modes."""
-        return (1.0 - self / _EXPONENTIAL_POLE).inverse_series(_EXPONENTIAL_SERIES)
+        return (1.0 - self / EXPONENTIAL_POLE).inverse_series(EXPONENTIAL_SERIES)
 
     def along(self, axis: int) -> "Operator":
         """The terms that differentiate along ``axis`` alone: the part that ADI takes implicitly.

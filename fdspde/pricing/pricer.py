@@ -13,11 +13,12 @@ from .contracts.base import Contract
 from .errors import Interrupted
 from .estimation.refinement import Limits
 from .estimation.runner import Runner
-from .methods.auto import DEFAULT, Auto, Candidate
+from .methods.auto import DEFAULT, FOR_MULTI_ASSET, Auto, Candidate
 from .methods.method import Method
 from .methods.problem import Problem, strip_of
 from .methods.survey.survey import Survey
 from .models.base import AssetModel
+from .models.multi_asset import MultiAsset, sole_model
 from .risk.result import Result
 
 
@@ -42,18 +43,19 @@ def price(
         method: :class:`MixedPDE`, :class:`FullPDE`, :class:`FullMonteCarlo`,
             :class:`MixingSolution`, or :class:`Auto` for the fastest. By default it is
             :class:`MixedPDE` where that is sound and takes seconds, and otherwise the method that
-            can do the contract.
+            can do the contract. A :class:`MultiAsset` has its own order: see :doc:`/baskets`.
         tolerance: The largest acceptable ``result.error``, in the currency of the price; one for
             all prices, or one for each. It chooses the paths, steps, nodes and domain. By default
             about 1 bp of implied volatility, 2.5 bp for a contract that is not European, and
-            5 bp under rough volatility.
+            5 bp under rough volatility; for each asset, under a :class:`MultiAsset`.
         seed: The same seed gives the same bits, on any workers or executor. None draws one.
         workers: The count of threads; by default one for each core that the process may use.
         executor: Instead, a :class:`concurrent.futures.Executor` or a Dask client.
         progress: Whether to show a bar. By default only for a long run on a terminal or in a
             notebook.
         max_work: Where ``tolerance`` gives up and warns, in node-steps (one node of one path,
-            through one step). The default takes about half a minute on two cores.
+            through one step). The default takes about half a minute on two cores. A
+            :class:`MultiAsset` may use this much for each of its assets.
         memory_limit: In bytes. Fewer threads work where all would not fit, and a request that one
             alone cannot do is refused before it allocates.
 
@@ -72,8 +74,9 @@ def price(
     ):
         if not isinstance(given, kind):
             raise TypeError(f"{name} must be something like {such_as}, got {given!r:.80}")
+    joined = model.dimension if isinstance(model, MultiAsset) else 1
     limits = Limits(
-        check.number("max_work", max_work, above=0),
+        joined * check.number("max_work", max_work, above=0),
         check.number("memory_limit", memory_limit, above=0),
     )
     runner = Runner(workers, executor, progress, limits.memory)
@@ -101,6 +104,8 @@ def _candidates(method: Method | Auto | None, model: AssetModel) -> list[Candida
     """The method that the user named, or those of `Auto` or the default that suit the model."""
     if isinstance(method, Method):
         return [Candidate(method)]
+    if isinstance(model := sole_model(model), MultiAsset):
+        return list(FOR_MULTI_ASSET)
     return [one for one in (method.candidates if method else DEFAULT) if one.method.suits(model)]
 
 

@@ -2,19 +2,23 @@
 
 from functools import partial
 
+import attrs
 import numpy as np
 
-from ..common.arrays import Array
-from ..pricing.contracts.base import Contract, Outcome
+from ..pricing.contracts.base import Contract
 from ..pricing.contracts.terms import Terms
+from ..pricing.contracts.wrappers import Features, Wrapper, features_of
 from ..pricing.methods.full_monte_carlo import FullMonteCarlo
+from ..pricing.methods.full_pde import FullPDE
 from ..pricing.methods.mixed_pde import MixedPDE
 from ..pricing.methods.problem import Problem
 from ..pricing.methods.simulation.cash_flows import CashFlows, run_forward
 from ..pricing.methods.survey.survey import Survey
 from ..pricing.methods.survey.trials import exercise_amounts, outcomes, search_spot
 from ..pricing.models.base import AssetModel
+from ..pricing.models.deterministic_vol import BlackScholes
 from ..pricing.models.heston import Heston
+from ..pricing.models.multi_asset import MultiAsset
 from ..pricing.pricer import price
 from .report import require, running
 
@@ -35,44 +39,54 @@ _SAME_LEVEL = 1e-6
 
 
 def check_contract(contract: Contract, model: AssetModel | None = None) -> None:
-    """Check a contract's dates and outcomes, and that MixedPDE agrees with full Monte Carlo.
+    """Check a contract's dates and outcomes, and that a grid agrees with full Monte Carlo.
 
     The terms must treat each scenario on its own, and keep the past in their state alone. A right
-    to exercise must not lower the price. A contract that declares its levels, the spots at which it
-    jumps or bends, must do so at no others.
+    to exercise must not lower the price, nor an issuer's raise it. A contract that declares its
+    levels, the spots at which it jumps or bends, must do so at no others.
 
     Args:
         contract: The contract.
-        model: By default Heston's, with a spot of 100 and a volatility of 20%.
+        model: By default Heston's, with a spot of 100 and a volatility of 20%. For a
+            :class:`Rainbow` it has lognormal assets at their initial spots.
 
     Example:
         >>> from fdspde.testing import check_contract
         >>> check_contract(fd.Asian(fd.Call(100), dates=[0.25, 0.5]))
     """
-    model = model or Heston(
-        spot=100, rate=0.02, v0=0.04, kappa=2, theta=0.04, vol_of_vol=0.3, rho=-0.7
-    )
     with running(contract):
+        model = model or _default_model(contract)
         survey = Survey.of(Problem.of(model, contract, euler=False, seed=0))
         strip = survey.problem.strip
         terms = strip.members[-1]  # a strip's other members differ only in strike or maturity
         _check_elementwise(survey, terms)
         _check_levels(survey, terms)
         tolerance = survey.default_tolerance.reshape(strip.shape)
-        grid = price(model, contract, MixedPDE(), tolerance=_GRID_TOLERANCES * tolerance, seed=0)
+        spots_only = survey.problem.frame.parts and not survey.pilot.random
+        method = FullPDE() if spots_only else MixedPDE()
+        grid = price(model, contract, method, tolerance=_GRID_TOLERANCES * tolerance, seed=0)
         held = _NeverExercised(terms.contract) if terms.exercisable else terms.contract
         loose = _SIMULATION_TOLERANCES * tolerance.flat[-1]
         simulated = price(model, held, FullMonteCarlo(), tolerance=loose, seed=0)
     value, error = np.ravel(grid.price)[-1], np.ravel(grid.error)[-1]
-    gap = value - simulated.price
+    gap = terms.sign * (value - simulated.price)
     allowed = _ALLOWED_GAP * (error + simulated.error)
-    # The simulation does not exercise, so with exercise it is only a lower bound.
+    # The simulation does not exercise, so with exercise it is only a bound on one side.
     require(
         gap >= -allowed and (terms.exercisable or gap <= allowed),
         contract,
-        f"MixedPDE gives {value:.6g} ± {error:.2g}, but full Monte Carlo {simulated.price:.6g} ± "
-        f"{simulated.error:.2g}; a condition may be too narrow for the grid to see",
+        f"{grid.method} gives {value:.6g} ± {error:.2g}, but full Monte Carlo "
+        f"{simulated.price:.6g} ± {simulated.error:.2g}; a condition may be too narrow for the "
+        "grid to see",
     )
+
+
+def _default_model(contract: Contract) -> AssetModel:
+    performance = features_of(contract).performance
+    if performance is None:
+        return Heston(spot=100, rate=0.02, v0=0.04, kappa=2, theta=0.04, vol_of_vol=0.3, rho=-0.7)
+    assets = [BlackScholes(spot=spot, rate=0.02, vol=0.2) for spot in performance.initial.tolist()]
+    return MultiAsset(assets, correlation=0.5)
 
 
 def _check_elementwise(survey: Survey, terms: Terms) -> None:
@@ -112,13 +126,12 @@ def _check_levels(survey: Survey, terms: Terms) -> None:
             )
 
 
-class _NeverExercised(Contract):
-    """Another contract without its right to exercise, so that full Monte Carlo can price it."""
+@attrs.frozen
+class _NeverExercised(Wrapper):
+    """Another contract without any right to exercise, so that full Monte Carlo can price it."""
 
-    def __init__(self, contract: Contract) -> None:
-        self._contract = contract
-        for term in ("schedule", "state", "touches"):
-            setattr(self, term, getattr(contract, term))
+    exercise_dates = ()
+    exercise_window = None
 
-    def settle(self, t: float, spot: Array, v: Array, **state: Array) -> Outcome:
-        return self._contract.settle(t, spot, v, **state)
+    def _with_own_feature(self, features: Features) -> Features:
+        return features._replace(issuer_exercises=False)

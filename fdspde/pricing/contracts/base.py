@@ -198,10 +198,10 @@ class Contract(ABC):
         # A subclass that changes any of these terms no longer inherits these facts about them.
         facts = ("declared_levels", "never_negative", "vanilla")
         terms = ("settle", "exercise", "touches", "state")
-        guard_facts(cls, Contract, facts, terms, _has_terms_of)
+        guard_facts(cls, Contract, facts, terms, has_terms_of)
 
 
-def _has_terms_of(contract: Contract, parent: type) -> bool:
+def has_terms_of(contract: Contract, parent: type) -> bool:
     """Whether a contract's terms are sure to be those that a base class gives it."""
     return (
         contract.state == as_defined_by(parent, "state", contract)

@@ -15,7 +15,7 @@ from .payoffs import Payoff, as_tuple
 AnyContract = TypeVar("AnyContract", bound=Contract)
 
 
-def replaced(contract: AnyContract, **fields: object) -> AnyContract:
+def replaced(contract: AnyContract, /, **fields: object) -> AnyContract:
     """A copy with other values in some fields.
 
     Unlike `attrs.evolve` it does not call the constructor, which a user's subclass may have
@@ -31,7 +31,10 @@ def replaced(contract: AnyContract, **fields: object) -> AnyContract:
 def require_one_asset(name: str, spot: Array) -> None:
     """Refuse the argument ``spot`` of `Contract.settle` if it has an axis for the assets."""
     if spot.ndim > 1:
-        raise ValueError(f"contract {name} is for one asset, but the model has {len(spot)}")
+        raise ValueError(
+            f"contract {name} is for one asset, but the model has {len(spot)}; Rainbow puts it on "
+            "their worst, best or mean"
+        )
 
 
 @attrs.frozen

@@ -22,6 +22,7 @@ from ...grids.times import RESOLUTION, SAME_DATE
 from .base import Contract, Outcome, Touch, number_or_flag, time_window
 from .payoff_functions import ELEMENTWISE_TOLERANCE
 from .payoffs import Floats
+from .wrappers import features_of
 
 #: The most prices of one contract. Each costs calls of Python on every grid.
 MOST_PRICES = 10_000
@@ -91,7 +92,9 @@ class Terms:
     Its methods take many *scenarios* at once, each a spot, a value of V and a state of the
     contract. ``spot`` has the shape ``(scenarios,)``, or ``(assets, scenarios)`` for several
     assets. ``v`` and ``state`` have a row for each factor or state variable, and a column for each
-    scenario or for all.
+    scenario or for all. With a ``performance``, a flat ``spot`` holds values of that.
+
+    Payments are to the party that may exercise, so that exercise is always a maximum.
 
     Attributes:
         contract: The user's object, with a single strike and maturity.
@@ -105,6 +108,10 @@ class Terms:
         exercise_dates: The dates on which the holder may exercise.
         exercise_window: The times between which the holder may exercise, or None.
         exercisable: Whether the holder may ever exercise.
+        performance: The one function of several spots that the terms read, or None. All levels,
+            those of the barriers included, are then values of it.
+        delay: The years from the fixing of any payment to the payment, perhaps by time.
+        sign: -1 if it is the issuer who may exercise, so that payments are negated; otherwise 1.
         never_negative: Whether the contract declares that no payment is below 0.
         vanilla: The payoff, if the contract declares that it only pays that at maturity; or None.
     """
@@ -112,11 +119,13 @@ class Terms:
     def __init__(self, contract: Contract, spot: tuple[float, ...]) -> None:
         self.contract = contract
         self.name = type(contract).__name__
+        self.performance, self.delay, issuer_exercises = features_of(contract)
+        self.sign = -1.0 if issuer_exercises else 1.0
         self._read_schedule()
         self._read_state()
         self._read_barriers(assets=len(spot))
         self._read_exercise(spot)
-        self.never_negative = contract.never_negative()
+        self.never_negative = contract.never_negative() and not issuer_exercises
         self.vanilla = contract.vanilla() if self.single else None
         self._levels_by_date: dict[float, Array | None] = {}
 
@@ -148,10 +157,10 @@ class Terms:
         given = self.contract.touches
         touches = [given] if isinstance(given, Touch) else given
         barriers = [self._barrier(check.instance("touches", touch, of=Touch)) for touch in touches]
-        if barriers and assets > 1:
+        if barriers and assets > 1 and self.performance is None:
             raise ValueError(
                 f"contract {self.name} is for one asset, as it has a continuous barrier, but the "
-                f"model has {assets}"
+                f"model has {assets}; Rainbow puts it on their worst, best or mean"
             )
         self.barriers = [barrier for barrier in barriers if barrier.end >= 0]
 
@@ -164,7 +173,7 @@ class Terms:
             upper=touch.upper or math.inf,
             start=start,
             end=end,
-            pay=float(outcome.pay),
+            pay=self.sign * float(outcome.pay),
             ends=bool(outcome.end),
             sets=() if outcome.end else sets,
         )
@@ -288,6 +297,12 @@ class Terms:
 
     # Calling the contract
 
+    def observed(self, spots: Array) -> Array:
+        """What the levels are compared with, for spots as a contract takes them or by asset."""
+        if self.performance is not None:
+            return self.performance(spots)
+        return spots if spots.ndim == 1 else spots[0]
+
     def settle(self, t: float, spot: Array, v: Array, state: Array) -> Settlement:
         """What happens on a date of the schedule."""
         count = spot.shape[-1]
@@ -302,7 +317,7 @@ class Terms:
                 raise ValueError(f"{name} starts as a bool, so {self.name}.settle must keep it one")
         end = _checked_values(f"end from {self.name}.settle", t, outcome.end, count)
         pay = _checked_values(f"pay from {self.name}.settle", t, outcome.pay, count)
-        return Settlement(pay, (end == 0) & (t != self.maturity), after)
+        return Settlement(self._signed(pay), (end == 0) & (t != self.maturity), after)
 
     def exercise(self, t: float, spot: Array, v: Array, state: Array) -> Array:
         """What the holder receives on exercise at ``t``."""
@@ -310,7 +325,11 @@ class Terms:
         if type(t) is float:
             t = self._written_exercise_dates.get(t, t)
         amount = self._call("exercise", t, spot, v, state)
-        return _checked_values(f"the result of {self.name}.exercise", t, amount, spot.shape[-1])
+        name = f"the result of {self.name}.exercise"
+        return self._signed(_checked_values(name, t, amount, spot.shape[-1]))
+
+    def _signed(self, payments: Array) -> Array:
+        return payments if self.sign > 0 else -payments
 
     def settle_or_exercise(self, t: float, spot: Array, v: Array, state: Array) -> Settlement:
         """`settle`, with exercise at maturity included.
@@ -346,6 +365,8 @@ class Terms:
         named = {name: row != 0 if flag else row for name, flag, row in rows}
         if type(v) is np.ndarray:  # the stand-in from `without_v` must be passed on unread
             v = _by_scenario(v, count)
+        if self.performance is not None and spot.ndim == 1:
+            spot = np.outer(self.performance.units, spot)
         try:
             return getattr(self.contract, method)(t, spot.copy(), v, **named)
         except ValueError as error:

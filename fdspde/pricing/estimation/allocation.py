@@ -18,9 +18,6 @@ from .estimator import Estimator, Summand, SummandSample
 from .levels import Cost, Hierarchy, Resolution
 from .moments import group_count
 
-#: A better fit only saves time, so it is not taken if it would keep more than this many bytes.
-FIT_MEMORY = 2e8
-
 #: The highest level of fit that is taken.
 BEST_FIT = 5
 
@@ -46,6 +43,12 @@ _NOISE_AIM = 0.95
 
 # The variances are only estimates, so a sample grows by at most this factor before the next look.
 _MOST_GROWTH = 12
+
+# A sample is large if each of its groups has this many paths.
+_MANY_PATHS_PER_GROUP = 2**13
+
+# A large sample grows by at most this factor, so that a bias shows before the work is spent.
+_MOST_GROWTH_IF_LARGE = 2
 
 # A summand that only measures a bias has no weight in the value, but its noise enters that bias's
 # bound. It is given paths as if it had this weight.
@@ -80,6 +83,8 @@ def summands_for(estimator: Estimator, levels: Resolution) -> list[Summand]:
 
 def _space_summands(hierarchy: Hierarchy, coarsest: Resolution, levels: int) -> list[Summand]:
     """The corrections ``Y[1]`` to ``Y[levels]`` in space."""
+    if hierarchy.steep and not hierarchy.coupled:
+        coarsest = coarsest._replace(time=max(coarsest.time - 1, 0))
     summands = []
     for k in range(1, levels + 1):
         resolution = coarsest._replace(space=k)
@@ -101,7 +106,7 @@ def _with_earlier_fit(estimator: Estimator, summand: Summand) -> Summand:
         if _role(sample.summand) == _role(summand):
             for fit in range(sample.summand.resolution.fit, summand.resolution.fit, -1):
                 better = summand.with_fit(fit)
-                if estimator.cost(better).kept <= FIT_MEMORY:
+                if estimator.cost(better).kept <= estimator.hierarchy.fit_memory:
                     return better
     return summand
 
@@ -155,7 +160,7 @@ def with_better_fit(
         return summand
     better = summand.with_fit(fit + 1)
     cost = estimator.cost(better)
-    affordable = cost.kept <= FIT_MEMORY and cost.memory <= memory_limit
+    affordable = cost.kept <= estimator.hierarchy.fit_memory and cost.memory <= memory_limit
     return better if affordable and needed_work > _FIT_PAYBACK * cost.setup else summand
 
 
@@ -189,7 +194,9 @@ def more_paths(
         extra_work = targets * (factors - 1) * path_work
         variance_cuts = variances * (1 - 1 / factors)
         best = int(np.argmax(variance_cuts / extra_work))
-        at_limit = targets[best] >= _MOST_GROWTH * samples[best].paths
+        drawn = samples[best].paths
+        large = drawn >= _MANY_PATHS_PER_GROUP * groups
+        at_limit = targets[best] >= (_MOST_GROWTH_IF_LARGE if large else _MOST_GROWTH) * drawn
         if extra_work[best] > work or not variances[best] or at_limit:
             break
         work -= extra_work[best]
@@ -202,8 +209,10 @@ def _growth_step(sample: SummandSample, paths_per_group: int) -> float:
     """The factor from one count of paths to the next.
 
     Sobol points do best in powers of two, so the count doubles. They gain little on what control
-    variates leave, so a fitted sample also stops in between: 4, 6, 8, 12, 16 and so on.
+    variates leave, so a fitted sample also stops in between: 4, 6, 8, 12, 16 and so on. So does a
+    large one, on which an overshoot would cost seconds.
     """
     if paths_per_group % 3 == 0:
         return 4 / 3
-    return 1.5 if sample.summand.resolution.fit > 0 and paths_per_group > 2 else 2.0
+    fitted = sample.summand.resolution.fit > 0 and paths_per_group > 2
+    return 1.5 if fitted or paths_per_group >= _MANY_PATHS_PER_GROUP else 2.0

@@ -141,6 +141,10 @@ class Sampler(ABC):
     def fit(self) -> None:
         """Fit the regressions on paths of their own. It is called once, and perhaps on a thread."""
 
+    def increments(self, noise: Noise, paths: range, seed: Sequence[int]) -> Array:
+        """The increments of some paths, ``(steps, motions, paths)``."""
+        return noise.increments(self.times, self.motions, paths, seed)
+
     @abstractmethod
     def simulate(self, dB: Array) -> Any:
         """The work that needs no grid, such as the paths of V, from ``(steps, motions, paths)``.
@@ -177,8 +181,10 @@ class Hierarchy(ABC):
         first: The finest resolution of the first estimate, which also solves the levels below it.
             Level 2 checks an order, and level 1 measures a bias that has none.
         coupled: Whether the error in time depends much on the grid, and so must be measured on all.
+        steep: Whether finer grids cost so much more that their corrections take half the steps.
         singular: Whether the error in time has a part of low order, which extrapolation leaves.
         fits: Whether a higher level of ``fit`` lowers a sampler's variance.
+        fit_memory: The most bytes that a fit may keep, where it would only save time.
         state_axes: How many axes the levels in ``state`` refine, one after the other.
         noise: The source of the Brownian increments.
         seed: The seed of that source.
@@ -189,8 +195,10 @@ class Hierarchy(ABC):
     orders: Orders
     first: Resolution
     coupled: bool
+    steep: bool = False
     singular: bool = False
     fits: bool
+    fit_memory: float
     state_axes: int = 0
     noise: Noise
     seed: int

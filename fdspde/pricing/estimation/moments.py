@@ -17,6 +17,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
+from ...common import buffers
 from ...common.arrays import Array
 from ...drivers.noise import Noise, Sobol
 from .levels import Sampler
@@ -104,13 +105,15 @@ class Task:
         pooled = any(sampler.pooled for sampler in self.samplers)
         independent = not (isinstance(self.noise, Sobol) or pooled)
 
-        dB = self.noise.increments(finest.times, finest.motions, self.paths, self.seed)
+        dB = finest.increments(self.noise, self.paths, self.seed)
         simulated = None
         sums, weighted_answers = [], []
         for sampler, weight in zip(self.samplers, self.weights, strict=True):
             while len(dB) > len(sampler.times) - 1:
-                dB = dB[::2] + dB[1::2]  # the same motions on half as many steps
                 simulated = None
+                dB = buffers.computed(
+                    np.add, dB[::2], dB[1::2]
+                )  # the same motions on half the steps
             if simulated is None:
                 simulated = sampler.simulate(dB)
             outputs = sampler.outputs(simulated, groups)

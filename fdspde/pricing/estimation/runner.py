@@ -10,11 +10,13 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from functools import partial
 from itertools import chain, islice
 from typing import Generic, Protocol, TypeVar
 
 import cloudpickle
 
+from ...common import buffers
 from ...common import validation as check
 from ...common.cancellation import stop_signal
 from .cores import usable_cores
@@ -69,6 +71,12 @@ def _unpickled(data: bytes) -> _PortableTask[object]:
 
 def _run(task: _PortableTask[Result]) -> Result:
     return task.run()
+
+
+def _keeping(memory: float, task: Callable[[], Result]) -> Result:
+    """Run a task, and keep the memory of its large arrays for the thread's next one."""
+    buffers.keep(memory)
+    return task()
 
 
 def _capacity(executor: Executor | DaskClient) -> tuple[int, int]:
@@ -132,6 +140,7 @@ class Runner:
             future.cancel()
         if self._threads is not None:
             self._threads.shutdown()
+        buffers.keep()
         if self._bar is not None:
             self._bar.close()
 
@@ -156,6 +165,8 @@ class Runner:
         if self._bar is not None:
             self._bar.expect(work)
         most_pending = self._most_pending(task_bytes)
+        if self._executor is None:  # only the runner's own threads are sure to free it again
+            tasks = ((label, partial(_keeping, task_bytes, task), w) for label, task, w in tasks)
         remaining = iter(tasks)
         first_two = list(islice(remaining, 2))
         remaining = chain(first_two, remaining)

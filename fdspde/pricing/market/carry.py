@@ -37,7 +37,7 @@ class Accrual:
     """
 
     def __init__(self, name: str, rate: Parameter, start: float, knots: Sequence[float]) -> None:
-        self._name, self._rate, self._start = name, rate, start
+        self._name, self._rate, self.start = name, rate, start
         if callable(rate):
             self._rule = _MIDPOINT_RULE if isinstance(rate, Curve) else _GAUSS_RULE
             self._knots = np.union1d(np.linspace(0, knots[-1], _PIECES + 1), knots).tolist()
@@ -59,7 +59,7 @@ class Accrual:
     def __call__(self, t: float) -> float:
         if callable(self._rate):
             return self._from_zero(t) - self._before_start
-        return self._rate * (t - self._start)
+        return self._rate * (t - self.start)
 
 
 def cash_dividends(name: str, value: object) -> tuple[tuple[float, float], ...]:

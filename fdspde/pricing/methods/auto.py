@@ -4,6 +4,7 @@
 the one with the lowest forecast goes on. Work is counted in node-steps.
 """
 
+import math
 from typing import NamedTuple
 
 import attrs
@@ -18,11 +19,11 @@ from .mixed_pde import MixedPDE
 _QUICK_WORK = 5e7
 
 # By default `MixedPDE` has no rival up to this work, which is some three seconds on two cores.
-_MIXED_PATIENCE = 2e9
+_GRID_PATIENCE = 2e9
 
 # Beyond that work, `MixedPDE` gives way only to a method that expects this many times less. Its own
 # forecasts tend to be high, and its Greeks are free and smooth.
-_MIXED_FAVOUR = 3.0
+_GRID_FAVOUR = 3.0
 
 
 class Candidate(NamedTuple):
@@ -37,9 +38,18 @@ class Candidate(NamedTuple):
 
 #: The candidates if no method is given.
 DEFAULT = (
-    Candidate(MixedPDE(), patience=_MIXED_PATIENCE, favour=_MIXED_FAVOUR),
+    Candidate(MixedPDE(), patience=_GRID_PATIENCE, favour=_GRID_FAVOUR),
     Candidate(FullPDE()),
     Candidate(FullMonteCarlo()),
+)
+
+#: The candidates for a `MultiAsset`, with `Auto` too. A grid in the spots gives every Greek, so it
+#: is favoured as `MixedPDE` is on one asset. A grid on every path is the slowest by far, and is
+#: tried only where the others fail, as with exercise under random volatility.
+FOR_MULTI_ASSET = (
+    Candidate(FullPDE(), patience=_GRID_PATIENCE, favour=_GRID_FAVOUR),
+    Candidate(FullMonteCarlo(), patience=math.inf),
+    Candidate(MixedPDE()),
 )
 
 

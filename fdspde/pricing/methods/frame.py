@@ -14,16 +14,21 @@ import numpy as np
 from scipy import sparse
 
 from ...common.arrays import Array, Values
-from ...common.parameters import value_at
+from ...common.parameters import Parameter, value_at
 from ...drivers.base import Driver
+from ...drivers.facts import parts_of
 from ...evaluation.coefficients import Coefficient, entries
 from ...evaluation.reading import Reader
 from ...grids.base import Grid
 from ...jumps.table import JumpTable
 from ...model import Model, defines
+from ..contracts.wrappers import LONGEST_DELAY
 from ..market.carry import Accrual
+from ..market.curves import Curve
 from ..models.base import AssetModel
+from ..models.coupling import Couplings
 from ..models.facts import ModelFacts, describe
+from ..models.multi_asset import MultiAsset
 
 # The methods of a `Model` that a priced one must not define, each with what to do instead.
 _NOT_PRICED = {
@@ -51,6 +56,9 @@ class Frame(Model):
     jumps: JumpTable | None = None
     stretch: tuple[float, ...] = ()
     """A factor on each asset's volatility, for vega. It is empty if there is none."""
+    delay: Parameter = 0.0
+    """The years from the fixing of a payment to the payment, perhaps by the time of the fixing."""
+    _parts: tuple["Frame", ...] = ()
 
     @classmethod
     def of(
@@ -60,6 +68,7 @@ class Frame(Model):
         start: float,
         knots: Sequence[float],
         facts: ModelFacts | None = None,
+        delay: Parameter = 0.0,
     ) -> "Frame":
         """The moving frame from ``start`` to the last knot. The rates may jump at the knots."""
         for name, remedy in _NOT_PRICED.items():
@@ -69,10 +78,43 @@ class Frame(Model):
                     "the equation with BackwardSolver"
                 )
         payouts = tuple(Accrual("dividend_yield", q, start, knots) for q in model.yields)
-        interest = Accrual("rate", model.rate, start, knots)
         facts = facts or describe(model, knots[-1])
-        jumps = JumpTable.of(model)
-        return cls(model, facts, driver, interest, payouts, lognormal=facts.lognormal, jumps=jumps)
+        if delay and not model._discounts_at_rate():
+            raise ValueError(
+                f"delay needs rates that are known in advance, and those of {type(model).__name__} "
+                "are not; keep the amount in a state variable, and pay it on a later date"
+            )
+        interest = Accrual("rate", model.rate, start, _until_paid(knots, model.rate, delay))
+        parts: tuple[Frame, ...] = ()
+        if isinstance(model, MultiAsset):
+            joined = zip(model.models, parts_of(driver), facts.parts, strict=True)
+            parts = tuple(cls.of(one, own, start, knots, known) for one, own, known in joined)
+        return cls(
+            *(model, facts, driver, interest, payouts),
+            lognormal=facts.lognormal,
+            jumps=JumpTable.of(model),
+            delay=delay,
+            parts=parts,
+        )
+
+    @property
+    def parts(self) -> list["Frame"]:
+        """The frame of each model that a `MultiAsset` joins. Any other model has none."""
+        return [
+            attrs.evolve(part, moving=self.moving, stretch=self.stretch[i : i + 1])
+            for i, part in enumerate(self._parts)
+        ]
+
+    @property
+    def couplings(self) -> Couplings:
+        """How the Brownian motions of the `parts` are correlated."""
+        assert isinstance(self.model, MultiAsset)
+        return self.model.couplings
+
+    @property
+    def dividends(self) -> list[tuple[float, float]]:
+        """The times and amounts of the cash dividends of all assets."""
+        return [pair for frame in self._parts or [self] for pair in frame.model.dividends]
 
     @property
     def dimension(self) -> int:
@@ -105,8 +147,15 @@ class Frame(Model):
         return self.facts.known_rates
 
     def present(self, t: float) -> float:
-        """The discount factor of ``rate``, from today to ``t``."""
+        """The discount factor of ``rate``, from today to the payment of what is fixed at ``t``."""
+        if self.delay:
+            t += value_at("delay", self.delay, t, minimum=0, maximum=LONGEST_DELAY)
         return math.exp(-self.interest(t))
+
+    @property
+    def present_today(self) -> float:
+        """The discount factor of a payment that is fixed today."""
+        return self.present(self.interest.start) if self.delay else 1.0
 
     def growth(self, t: float) -> list[float]:
         """Each forward over its spot, leaving cash dividends aside."""
@@ -205,6 +254,15 @@ class Frame(Model):
             return None
         rows = entries("correction", given, (self.dimension,))
         return [scale * c for scale, c in zip(self._loading_scales(t), rows, strict=True)]
+
+
+def _until_paid(knots: Sequence[float], rate: Parameter, delay: Parameter) -> Sequence[float]:
+    """The times at which a rate may jump, up to the last payment."""
+    last_payment = knots[-1] + value_at("delay", delay, knots[-1], 0, LONGEST_DELAY)
+    if last_payment == knots[-1]:
+        return knots
+    changes = rate.times if isinstance(rate, Curve) else ()
+    return [*knots, *(t for t in changes if knots[-1] < t < last_payment), last_payment]
 
 
 def volatility_at_spot(frame: Frame, t: float, v: Array) -> Array:

@@ -20,7 +20,7 @@ from .query import Query
 from .simulation.cash_flows import CashFlows, run_forward
 from .simulation.exercise_rule import ExerciseRule
 from .simulation.point_sampler import MonteCarlo, PointSampler
-from .simulation.spot_paths import SpotStep, spot_steps
+from .simulation.spot_paths import SpotStep, spot_steps, steps_by_asset
 from .survey.survey import Survey
 from .today import opening
 
@@ -73,6 +73,11 @@ class FullMonteCarlo(MonteCarlo):
             raise Unsuitable(
                 f"method FullMonteCarlo has no exercise rule, which {terms.name} needs; "
                 "use MixedPDE"
+            )
+        if terms.barriers and any(part.jumps for part in job.frame.parts):
+            raise Unsuitable(
+                "on several assets, method FullMonteCarlo takes no jumps beside a continuous "
+                "barrier; monitor it on dates"
             )
         if _freezes_too_long(job.survey):
             return {"time": _ORDER_WHEN_FROZEN}
@@ -129,20 +134,38 @@ class _SpotSampler(PointSampler):
         self._holdings = holdings
 
     def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
+        if self.frame.facts.parts:
+            return self._asset_by_asset(paths, dW, spots)
         together = max(_MOST_PATHS_TOGETHER // len(paths), 1)
         batches = np.array_split(spots, math.ceil(len(spots) / together))
         prices = [self._side_by_side(paths, dW, batch) for batch in batches]
         return np.concatenate(prices, axis=1).swapaxes(0, 1)
 
+    def _cash_flows(self, paths: Paths, starts: Array) -> list[CashFlows]:
+        """The cash flows of each price, before any step."""
+        continuations = [rule.along(paths) for rule in self._rules]  # empty without exercise
+        return [
+            CashFlows(terms, self.frame, paths, starts, continuation=continuation)
+            for terms, continuation in zip_longest(self.members, continuations)
+        ]
+
+    def _asset_by_asset(self, paths: Paths, dW: Array, spots: Array) -> Array:
+        """`at_spots` under a `MultiAsset`, whose starts share the walks of the single assets."""
+        starts = spots.tolist()
+        flows = [self._cash_flows(paths, start) for start in spots]
+        for steps in steps_by_asset(self.frame, paths, dW, starts):
+            for start, own in zip(starts, flows, strict=True):
+                if due := [cash_flows for cash_flows in own if steps.place in cash_flows.due]:
+                    step = steps.joined(start)
+                    for cash_flows in due:
+                        cash_flows.advance(step)
+        return np.array([[cash_flows.paid for cash_flows in own] for own in flows])
+
     def _side_by_side(self, paths: Paths, dW: Array, spots: Array) -> Array:
         """The values, ``(prices, spots, paths)``, from one walk with a copy of the paths a spot."""
         copies = _tiled(paths, len(spots))
         starts = spots.T.repeat(len(paths), axis=1)
-        continuations = [rule.along(copies) for rule in self._rules]  # empty without exercise
-        flows = [
-            CashFlows(terms, self.frame, copies, starts, continuation=continuation)
-            for terms, continuation in zip_longest(self.members, continuations)
-        ]
+        flows = self._cash_flows(copies, starts)
         walk = spot_steps(self.frame, copies, np.tile(dW, len(spots)), starts, self.separates)
         gains = np.zeros((len(flows), len(copies)))
         if self._holdings is not None:

@@ -8,6 +8,7 @@ from ...solver.averaged.generator import why_unsuitable
 from ..errors import Unsuitable
 from ..estimation.refinement import Limits
 from ..models.base import AssetModel
+from .basket.march import THETA
 from .full.planning import FactorGrid, FullJob, lay_out
 from .full.run import GridRun
 from .method import Method, Run
@@ -21,6 +22,8 @@ from .survey.survey import Survey
 @attrs.frozen(kw_only=True)
 class FullPDE(Method):
     """Solve one PDE on a grid in the spot and in V, for one asset and one or two Markov factors.
+
+    It also takes a :class:`MultiAsset` of up to four assets without random volatility.
 
     It draws no paths, so ``stderr`` is 0 and the seed has no effect. ``tolerance=`` chooses the
     steps, the nodes and the domain, and ``error`` covers all three. It reads the driver's drift
@@ -66,6 +69,8 @@ class FullPDE(Method):
 
     def survey(self, problem: Problem) -> Survey:
         """:meta private:"""
+        if problem.frame.facts.parts:
+            return _survey_of_basket(problem)
         if reason := why_unsuitable(problem.model):
             raise Unsuitable(
                 "method FullPDE takes one asset and one or two Markov factors, which rules out "
@@ -80,3 +85,19 @@ class FullPDE(Method):
     def start(self, job: FullJob, query: Query, workers: int, limits: Limits) -> Run:
         """:meta private:"""
         return GridRun(self, job, query, limits)
+
+
+def _survey_of_basket(problem: Problem) -> Survey:
+    """The survey of a `MultiAsset`, if its spots alone can go on a grid."""
+    if (assets := problem.frame.dimension) not in THETA:
+        raise Unsuitable(
+            f"method FullPDE takes at most {max(THETA)} assets, and a grid in {assets} would be "
+            "too large; use FullMonteCarlo"
+        )
+    survey = Survey.of(problem)
+    if survey.pilot.random:
+        raise Unsuitable(
+            "on several assets, method FullPDE takes no random volatility; use MixedPDE or "
+            "FullMonteCarlo"
+        )
+    return survey

@@ -15,6 +15,7 @@ from ...grids.base import Grid
 from ...steppers.base import TimeStepper
 from ..errors import Unsuitable, warn
 from ..estimation.levels import Cost, Orders, Resolution, Sampler
+from .basket.contract import require_grid_fits
 from .grid.spot_axis import SpotAxes
 from .grid.spot_layout import lay_out_spots
 from .mixed.backward import BackwardSampler
@@ -55,8 +56,9 @@ _LEAST_STEPS_AT_BOUNDARY = 8
 # A scheme of first order needs more again.
 _LEAST_STEPS_AT_FIRST_ORDER = 16
 
-# With several assets every pair of layers is a pass over a fine mesh.
-_MOST_LAYERS_ON_SEVERAL = 8
+# The coarsest spacing for a `MultiAsset`, by its count of assets. One more would take hours. Three
+# start finer than two, since they cannot afford a further level.
+_JOINED_SPACING = {2: 0.45, 3: 0.35}
 
 # The coarsest grid's error on a path that ends at a kink, as a share of the payment's spread there.
 # Far from the money such paths are rare, and the sample that compares two grids may have none.
@@ -135,6 +137,8 @@ class MixedPDE(SamplingMethod):
 
     def lay_out(self, problem: Problem, survey: Survey) -> Plan[PathScheme]:
         """:meta private:"""
+        if problem.frame.dimension > 1:
+            _require_fit_for_several(survey)
         terms, spots = problem.terms, self._spot_axes(problem, survey)
         least = (
             _LEAST_STEPS_AT_BOUNDARY if terms.barriers or terms.exercise_window else _LEAST_STEPS
@@ -160,9 +164,13 @@ class MixedPDE(SamplingMethod):
         spacing = _SPACING.get(assets, _SPACING_ON_MANY)
         if assets == 1:
             spacing *= min(max(math.sqrt(1 - pilot.driven) / _OWN_VOLATILITY_SHARE, 0.5), 1)
-        moving, axes = lay_out_spots(problem, pilot, survey.dates_to_resolve, spacing, still=False)
+        joined = bool(problem.frame.facts.parts)
+        spacing = _JOINED_SPACING[assets] if joined else spacing
+        moving, axes = lay_out_spots(problem, pilot, survey.dates_to_resolve, spacing, still=joined)
         default = _DEFAULT_NODES.get(assets, _DEFAULT_NODES_ON_MANY) if self.fixed else None
-        return SpotAxes(moving, axes, _WIDENING_CELLS, pilot.matrix, self.nodes or default)
+        return SpotAxes(
+            moving, axes, 1 if joined else _WIDENING_CELLS, pilot.matrix, self.nodes or default
+        )
 
     def plan(self, job: MixedJob) -> Orders:
         """Refuse a job that the method cannot do, and otherwise give its orders of convergence."""
@@ -173,14 +181,6 @@ class MixedPDE(SamplingMethod):
             orders["rule"] = None
         if survey.continuous_states(terms):
             orders["state"] = None
-        if job.frame.dimension > 1 and not terms.vanilla:
-            periods = [date.period for date in survey.schedule(terms)]
-            if any(p.reads_v or len(p.layers) > _MOST_LAYERS_ON_SEVERAL for p in periods):
-                raise Unsuitable(
-                    f"on several assets, method MixedPDE takes at most {_MOST_LAYERS_ON_SEVERAL} "
-                    f"states and no terms that read V, which rules out {terms.name}; use "
-                    "FullMonteCarlo"
-                )
         return orders | {"space": 2}
 
     def _order_in_time(self, job: MixedJob) -> float:
@@ -196,6 +196,7 @@ class MixedPDE(SamplingMethod):
                 "standard error; the default stepper is not"
             )
         # Order 2 needs a model whose diffusion can use the driver's integrals over a step.
+        # That of a `MultiAsset` cannot, since no driver integrates two assets' covariance.
         order = min(stepper.order, driver.order, 2 if pilot.separates else 1)
         if job.problem.jumps_at_barrier:
             order = min(order, _JUMPS_AT_BARRIER_ORDER)
@@ -258,3 +259,20 @@ class MixedPDE(SamplingMethod):
         if job.problem.vanilla_strip:
             return ForwardSampler(job, resolution, query)
         return BackwardSampler(job, resolution)
+
+
+def _require_fit_for_several(survey: Survey) -> None:
+    """Refuse what the method cannot do on several assets."""
+    problem = survey.problem
+    if len(problem.frame.facts.parts) > max(_JOINED_SPACING):
+        raise Unsuitable(
+            f"method MixedPDE takes a MultiAsset of at most {max(_JOINED_SPACING)} assets, and a "
+            f"grid in {problem.frame.dimension} on every path would be too large; use "
+            "FullPDE or FullMonteCarlo"
+        )
+    if problem.terms.barriers:  # a step that shifts the spots misses their crossings
+        raise Unsuitable(
+            "on several assets, method MixedPDE cannot take a continuous barrier; use "
+            "FullPDE or FullMonteCarlo"
+        )
+    require_grid_fits("MixedPDE", survey)

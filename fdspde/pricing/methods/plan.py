@@ -15,6 +15,7 @@ from ...common.arrays import Array
 from ...common.caching import cached_method
 from ...grids.times import TimeGrid, not_after
 from ..contracts.terms import Terms
+from .basket.contract import BasketOnGrid
 from .frame import Frame
 from .grid.contract import ContractOnGrid
 from .grid.spot_axis import SpotAxes
@@ -86,4 +87,5 @@ class Job(Generic[Scheme]):
         """
         dates = self.survey.schedule(terms, level.states, level.widening)
         grid = self.plan.spots.grid(level.parts, level.widening)
-        return ContractOnGrid(terms, dates, self.frame, grid, smoothed)
+        kind = BasketOnGrid if self.frame.dimension > 1 else ContractOnGrid
+        return kind(terms, dates, self.frame, grid, smoothed)

@@ -10,6 +10,7 @@ from ..contracts.base import Contract
 from ..contracts.terms import MOST_DATES, Strip, Terms
 from ..models.base import AssetModel
 from ..models.facts import ModelFacts, describe
+from ..models.multi_asset import sole_model
 from .frame import Frame
 
 # An expired contract still needs a horizon, which sets the range of spots that its result serves.
@@ -40,6 +41,7 @@ class Problem:
     @classmethod
     def of(cls, model: AssetModel, contract: Contract | Strip, euler: bool, seed: int) -> "Problem":
         """Check that a model and a contract fit together, and describe the pair."""
+        model = sole_model(model)
         strip = contract if isinstance(contract, Strip) else strip_of(model, contract)
         horizon = strip.maturities[-1] or _EXPIRED_HORIZON
         dates = set().union(*(terms.knots for terms in strip.members))
@@ -47,7 +49,7 @@ class Problem:
         knots = rate_knots = _knots(horizon, dates, facts.dates)
         if facts.dates_with_rates != facts.dates:
             rate_knots = _knots(horizon, dates, facts.dates_with_rates)
-        frame = _frame(model, facts, euler, start=0.0, knots=rate_knots)
+        frame = _frame(model, facts, euler, 0.0, rate_knots, strip.members[0])
         return cls(strip, frame, knots, rate_knots, euler, seed)
 
     def varied(self, model: AssetModel | None = None, start: float = 0.0) -> "Problem":
@@ -56,7 +58,7 @@ class Problem:
             model, facts = self.model, self.frame.facts
         else:
             facts = describe(model, self.horizon)
-        frame = _frame(model, facts, self.euler, start, self.rate_knots)
+        frame = _frame(model, facts, self.euler, start, self.rate_knots, self.terms)
         return attrs.evolve(self, frame=frame, start=start)
 
     def stretched(self, factors: tuple[float, ...]) -> "Problem":
@@ -95,7 +97,8 @@ class Problem:
     @property
     def vanilla_strip(self) -> bool:
         """Whether the prices are of several Europeans, which one forward sweep serves together."""
-        return self.strip.shape != () and self.terms.vanilla is not None
+        joined = bool(self.frame.facts.parts)  # their steps have no transpose
+        return self.strip.shape != () and self.terms.vanilla is not None and not joined
 
     @property
     def jumps_at_barrier(self) -> bool:
@@ -121,7 +124,12 @@ def _knots(
 
 
 def _frame(
-    model: AssetModel, facts: ModelFacts, euler: bool, start: float, knots: tuple[float, ...]
+    model: AssetModel,
+    facts: ModelFacts,
+    euler: bool,
+    start: float,
+    knots: tuple[float, ...],
+    terms: Terms,
 ) -> Frame:
     driver = model.driver.euler() if euler else model.driver
-    return Frame.of(model, driver, start, knots, facts)
+    return Frame.of(model, driver, start, knots, facts, terms.delay)

@@ -16,7 +16,6 @@ import numpy as np
 from ...common import validation as check
 from ...common.arrays import Array
 from ...drivers.noise import Noise, Sobol
-from ..estimation.allocation import FIT_MEMORY
 from ..estimation.bounds import Summary, summarise, with_neighbours
 from ..estimation.estimator import Estimator
 from ..estimation.levels import FULL_FIT, Cost, Hierarchy, Orders, Resolution, Sampler
@@ -45,6 +44,9 @@ _MOST_FIT_WORK_RATIO = 8
 
 # A fit may take this much work besides, about 20 ms, since nobody notices it.
 _UNNOTICED_WORK = 1e7
+
+# The most bytes that a fit of control variates may keep. A `MultiAsset` has them for each asset.
+_FIT_MEMORY = 2e8
 
 # About how many paths the first round of refinement takes.
 _FIRST_PATHS = 512
@@ -145,8 +147,11 @@ class MethodLevels(Hierarchy):
         self.noise = method.noise
         self.seed = job.problem.seed
         self.coupled = method.coupled(job)
+        joined = job.frame.facts.parts
+        self.steep = bool(joined)
         self.singular = method.singular(job)
         self.fits = method.controlled(job)
+        self.fit_memory = _FIT_MEMORY * max(len(joined), 1)
         self.state_axes = method.state_axes(job)
         self.first = self._with_first_fit(self._first_grids())
         if self._may_be_at_exercise_boundary:
@@ -196,7 +201,7 @@ class MethodLevels(Hierarchy):
             path_work = cost.work_of(self.method.paths or _FIRST_PATHS)
             # The regressions are fitted on the coarsest grid, so that one's memory counts.
             memory = self.cost(Resolution(time=grids.time, fit=fit)).kept
-            return cost.setup < ratio * path_work + allowance and memory <= FIT_MEMORY
+            return cost.setup < ratio * path_work + allowance and memory <= self.fit_memory
 
         fit = FULL_FIT if self.fits or "rule" in self.orders else 0
         if "rule" not in self.orders:  # an exercise rule needs a full fit, whatever that costs
@@ -237,6 +242,7 @@ class SampledRun(Run):
         self._workers = workers
         self._limits = limits
         self._estimator = Estimator(levels)
+        self._repeated: Estimator | None = None  # the last one on the run's own job
 
     def rounds(
         self, tolerance: Array | None, errors: PriceErrors, runner: Runner
@@ -313,9 +319,15 @@ class SampledRun(Run):
         """The run's own estimator if that has the answer, and otherwise one on the same paths."""
         if job is self.job and self.serves(query):
             return self._estimator
+        last = self._repeated
+        if job is self.job and last and all(one.serves(query) for one in last.samplers.values()):
+            return last
         levels = MethodLevels(self._levels.method, job, query, self._levels.orders)
         with Runner(self._workers, progress=None, memory_limit=self._limits.memory) as runner:
-            return self._estimator.repeated(levels, runner)
+            repeated = self._estimator.repeated(levels, runner)
+        if job is self.job and query.derivative:
+            self._repeated = repeated
+        return repeated
 
 
 def _require_stable(summary: Summary, scale: float) -> None:

@@ -23,19 +23,19 @@ def as_taken(spots: Array) -> Array:
 
 
 def opening(terms: Terms, frame: Frame, spots: Array) -> Settlement:
-    """The outcome of today's barriers and of a date of 0, at spots by asset."""
+    """The outcome of today's barriers and of a date of 0, at spots by asset, in today's money."""
     count = spots.shape[1]
     pay, alive, state = np.zeros(count), np.full(count, True), terms.start.repeat(count, axis=1)
     for barrier in terms.barriers:
         if barrier.start <= 0:
-            touched = alive & barrier.pending(state) & barrier.reached(spots[0])
+            touched = alive & barrier.pending(state) & barrier.reached(terms.observed(spots))
             pay += barrier.pay * touched
             alive &= ~(touched & barrier.ends)
             state = np.where(touched, barrier.applied(state), state)
-    if terms.dates[0]:  # the first date is after today
-        return Settlement(pay, alive, state)
-    settled = terms.settle(terms.dates[0], as_taken(spots), frame.v0, state)
-    return Settlement(pay + alive * settled.pay, alive & settled.alive, settled.state)
+    if not terms.dates[0]:
+        settled = terms.settle(terms.dates[0], as_taken(spots), frame.v0, state)
+        pay, alive, state = pay + alive * settled.pay, alive & settled.alive, settled.state
+    return Settlement(frame.present_today * pay, alive, state)
 
 
 def differentiated(
@@ -67,4 +67,4 @@ def exercised_today(terms: Terms, frame: Frame, query: Query) -> Array:
         return np.full(len(query.points), -np.inf)
     spots, weights = query.stencil(np.full(frame.dimension, _BUMP))
     paid = [terms.exercise(0.0, as_taken(moved), frame.v0, terms.start) for moved in spots]
-    return (weights * paid).sum(axis=0)
+    return frame.present_today * (weights * paid).sum(axis=0)

@@ -49,7 +49,7 @@ def _spot(value: ArrayLike, model: Any) -> float | tuple[float, ...]:
     if model._is_for_one_asset():
         raise TypeError(
             f"spot must be a single number, got {check.show(value)}: {type(model).__name__} is a "
-            "model of one asset. For several, use MultiAssetHeston, or a subclass of AssetModel "
+            "model of one asset. For several, use MultiAsset, or a subclass of AssetModel "
             "that defines diffusion"
         )
     return check.sequence("spot", value)
@@ -208,6 +208,10 @@ class AssetModel(CachesDrivers):
         """Whether ``diffusion`` is a built-in one that has a single row."""
         return keeps(self, AssetModel, "diffusion")
 
+    def _has_one_volatility(self) -> bool:
+        """Whether ``diffusion`` is the one that splits :meth:`sigma` by :meth:`correlations`."""
+        return keeps(self, AssetModel, "diffusion")
+
     def _is_risk_neutral(self) -> bool:
         """Whether the drift and the discount rate follow from :meth:`short_rate` and the yields."""
         return keeps(self, AssetModel, "mu", "discount")
@@ -215,6 +219,10 @@ class AssetModel(CachesDrivers):
     def _has_known_rates(self) -> bool:
         """Whether the drift and the discount rate follow from ``rate`` and the yields."""
         return keeps(self, AssetModel, "mu", "discount", "short_rate")
+
+    def _discounts_at_rate(self) -> bool:
+        """Whether the discount rate is ``rate``, whatever the drift."""
+        return keeps(self, AssetModel, "discount", "short_rate")
 
     def _short_rate_fits_curve(self) -> bool:
         """Whether the model's own :meth:`short_rate` gives the bonds of ``rate`` on average."""

@@ -15,6 +15,7 @@ from . import trials
 from .base import AssetModel, declaration_of
 from .declaration import ModelDeclaration
 from .martingale import may_explode
+from .multi_asset import MultiAsset
 from .time_dependence import time_dependence
 
 
@@ -45,12 +46,16 @@ class ModelFacts:
     """Whether the volatility may grow so fast that the spot is no true martingale."""
     follows_coefficients: bool
     """Whether the driver's paths are known to solve its stated ``dV = alpha dt + beta dB``."""
+    parts: tuple["ModelFacts", ...] = ()
+    """The facts about each of the models that a `MultiAsset` joins. Any other model has none."""
 
 
 def describe(
     model: AssetModel, horizon: float, declared: ModelDeclaration | None = None
 ) -> ModelFacts:
     """The facts about a model up to a horizon. ``declared`` replaces its own declaration."""
+    if isinstance(model, MultiAsset):
+        return _joined(model, horizon)
     driver = check.instance("the model's driver", getattr(model, "driver", None), of=Driver)
     declared = declared or declaration_of(model)
     known_rates = model._has_known_rates()
@@ -81,4 +86,27 @@ def describe(
         bonds_match_rate=known_rates or (risk_neutral and model._short_rate_fits_curve()),
         may_explode=explodes,
         follows_coefficients=follows_coefficients(driver),
+    )
+
+
+def _joined(model: MultiAsset, horizon: float) -> ModelFacts:
+    """The facts about several assets, from those about each."""
+    if not model._is_joined_as_built():
+        raise TypeError(
+            f"{type(model).__name__} changes the coefficients of MultiAsset, which is priced asset "
+            "by asset; change those of its models, or subclass AssetModel"
+        )
+    parts = tuple(describe(part, horizon) for part in model.models)
+    return ModelFacts(
+        dates=tuple(sorted({t for part in parts for t in part.dates})),
+        dates_with_rates=tuple(sorted({t for part in parts for t in part.dates_with_rates})),
+        steady=all(part.steady for part in parts),
+        lognormal=all(part.lognormal for part in parts),
+        separates=False,  # each asset uses its own driver's integrals, and the whole has none
+        risk_neutral=all(part.risk_neutral for part in parts),
+        known_rates=all(part.known_rates for part in parts),
+        bonds_match_rate=all(part.bonds_match_rate for part in parts),
+        may_explode=any(part.may_explode for part in parts),
+        follows_coefficients=all(part.follows_coefficients for part in parts),
+        parts=parts,
     )

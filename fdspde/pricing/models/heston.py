@@ -31,8 +31,8 @@ from .declaration import ModelDeclaration
 
 Matrix = tuple[tuple[float, ...], ...]
 
-# A correlation matrix that was estimated or printed may be wrong by this much from rounding.
-_CORRELATION_ROUNDING = 1e-7
+#: A correlation matrix that was estimated or printed may be wrong by this much from rounding.
+CORRELATION_ROUNDING = 1e-7
 
 
 @attrs.frozen(kw_only=True)
@@ -198,8 +198,9 @@ class HestonHullWhite(OneFactorModel):
         return self._declaration(self.rate_rho, may_explode=False)
 
 
-def _correlation(name: str, value: ArrayLike) -> Matrix:
-    most = 1 + _CORRELATION_ROUNDING
+def correlation_matrix(name: str, value: ArrayLike) -> Matrix:
+    """Check that a matrix is symmetric, with a unit diagonal and entries from -1 to 1."""
+    most = 1 + CORRELATION_ROUNDING
     matrix = check.array(name, value, minimum=-most, maximum=most)
     square = matrix.ndim == 2 and len(matrix) == matrix.shape[1]
     if not (square and np.allclose(matrix, matrix.T) and np.allclose(matrix.diagonal(), 1)):
@@ -211,7 +212,7 @@ def _correlation(name: str, value: ArrayLike) -> Matrix:
 def _own_loadings(correlation: Matrix, rho: tuple[float, ...]) -> list[list[float]]:
     """A square root of ``correlation - rho rho.T``: the assets' loadings on their own noise."""
     values, vectors = np.linalg.eigh(np.array(correlation) - np.outer(rho, rho))
-    if values[0] < -_CORRELATION_ROUNDING:
+    if values[0] < -CORRELATION_ROUNDING:
         raise ValueError(
             f"correlation={correlation} together with rho={rho} is not positive semi-definite "
             f"(it leaves the eigenvalue {values[0]:.3g})"
@@ -245,7 +246,7 @@ class MultiAssetHeston(OneFactorModel):
     spot: Values = check.field(check.sequence, above=0)
     scale: Values = check.field(check.sequence, minimum=0)
     rho: Values = check.field(parameters, minimum=-1, maximum=1)  # one for each asset
-    correlation: Values = check.field(_correlation)
+    correlation: Values = check.field(correlation_matrix)
 
     def __attrs_post_init__(self) -> None:
         for name in ("scale", "rho", "correlation"):

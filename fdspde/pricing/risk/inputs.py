@@ -2,7 +2,8 @@
 
 The inputs are the model's attrs fields that hold numbers or functions of time, and those of the
 objects in its fields, such as ``jumps.mean``. A field's declaration says whether it is a count or a
-choice, and what its range is. A user's class is read exactly as a built-in one is.
+choice, and what its range is. A user's class is read exactly as a built-in one is. The inputs
+of the models in a `MultiAsset` have names such as ``models.0.v0``, but for their common ``rate``.
 
 An input has *entries*: itself if it is one number or function, and otherwise the members of its
 sequence or matrix. An entry that is a `Curve` has *buckets*, one for each of its values. The
@@ -25,6 +26,7 @@ from ...jumps.base import Jumps
 from ..market.curves import Curve
 from ..market.units import trusting_units
 from ..models.base import AssetModel
+from ..models.multi_asset import MultiAsset
 
 #: A function of time is tried at this time in place of 0, where it may be singular.
 JUST_AFTER_TODAY = 1e-6
@@ -53,9 +55,19 @@ class ModelInput:
         return ".".join(map(str, self.address))
 
     @property
+    def asset(self) -> Address:
+        """The address of the one-asset model that has the input, if a `MultiAsset` joins that."""
+        return self.address[:2] if any(isinstance(key, int) for key in self.address) else ()
+
+    @property
+    def own_name(self) -> str:
+        """The input's name within the model of its `asset`."""
+        return ".".join(map(str, self.address[len(self.asset) :]))
+
+    @property
     def is_dividends(self) -> bool:
         """Whether the input is the model's pairs of a date and a cash amount."""
-        return self.address == ("dividends",)
+        return self.own_name == "dividends"
 
     @property
     def is_correlation(self) -> bool:
@@ -121,7 +133,23 @@ def inputs_of(model: AssetModel) -> dict[str, ModelInput]:
     """A model's inputs by name, without its spot and leverage. The common ones come last."""
     common = attrs.fields_dict(AssetModel)
     found = sorted(_inputs(model, ()), key=lambda one: one.address[0] in common)
+    if isinstance(model, MultiAsset):
+        by_asset = [inputs_of(part) for part in model.models]
+        for asset, own in enumerate(by_asset):
+            where, others = asset_address(model, asset), (own[k] for k in own if k != "rate")
+            found += [attrs.evolve(one, address=(*where, *one.address)) for one in others]
+        found.append(by_asset[0]["rate"])
     return {one.name: one for one in found}
+
+
+def asset_address(model: AssetModel, asset: int) -> Address:
+    """Where an asset's own model is. Only a `MultiAsset` has one for each."""
+    return ("models", asset) if isinstance(model, MultiAsset) else ()
+
+
+def model_at(model: AssetModel, address: Address) -> AssetModel:
+    """The model at an `asset_address`."""
+    return model.models[int(address[1])] if isinstance(model, MultiAsset) and address else model
 
 
 def _inputs(owner: object, address: Address) -> Iterator[ModelInput]:
@@ -235,6 +263,10 @@ def replaced(whole: Any, address: Address, new: object) -> Any:
     if not address:
         return new
     key = address[0]
+    if key == "rate" and isinstance(whole, MultiAsset):
+        return with_field(
+            whole, "models", tuple(replaced(one, address, new) for one in whole.models)
+        )
     part = replaced(_part(whole, key), address[1:], new)
     if isinstance(key, int):
         return _with_member(whole, key, part)

@@ -25,7 +25,7 @@ from ..market.surface import VolSurface
 from ..methods.method import Answer
 from ..models.base import AssetModel
 from .differences import shift_derivative
-from .inputs import replaced
+from .inputs import Address, model_at, replaced
 from .shifts import RELATIVE_STEP, Shift
 from .solution import Solution
 
@@ -74,9 +74,9 @@ def _surface_field(model: AssetModel) -> str | None:
 
 
 @cached_method
-def market_vega(solution: Solution, expiry: float | None) -> Answer:
-    """The derivative in one expiry's quotes, or with None in all, with the errors of the fit."""
-    shift, fit = _quote_shift(solution, expiry)
+def market_vega(solution: Solution, asset: Address, expiry: float | None) -> Answer:
+    """The derivative in an asset's quotes of one expiry, or with None in all of its quotes."""
+    shift, fit = _quote_shift(solution, asset, expiry)
     if fit.misfit > _POOR_MISFIT:
         quotes = "the quotes" if expiry is None else f"the quotes at maturity {expiry:.4g}"
         warn(
@@ -86,7 +86,7 @@ def market_vega(solution: Solution, expiry: float | None) -> Answer:
     vega = shift_derivative(solution, shift)
     exposure = np.abs(vega.value)
     if expiry is not None:  # the fit may err at any expiry, so the whole vega is exposed to it
-        exposure = exposure + np.abs(market_vega(solution, None).value)
+        exposure = exposure + np.abs(market_vega(solution, asset, None).value)
     return Answer(
         value=vega.value,
         stderr=np.hypot(vega.stderr, fit.noise * exposure),
@@ -94,9 +94,12 @@ def market_vega(solution: Solution, expiry: float | None) -> Answer:
     )
 
 
-def _quote_shift(solution: Solution, expiry: float | None) -> tuple[Shift, FitDerivative]:
+def _quote_shift(
+    solution: Solution, asset: Address, expiry: float | None
+) -> tuple[Shift, FitDerivative]:
     """The model as a function of the rise in the quotes, to first order in the fit."""
-    model = solution.problem.model
+    whole = solution.problem.model
+    model = model_at(whole, asset)
     surface, leverage = surface_of(model), _calibrated_leverage(model)
     assert surface is not None
     if leverage is None:
@@ -107,16 +110,16 @@ def _quote_shift(solution: Solution, expiry: float | None) -> tuple[Shift, FitDe
     def moved(by: float) -> AssetModel:
         change = by * fit.direction
         if leverage is not None:
-            return replaced(model, ("leverage",), leverage.with_change(change))
+            return replaced(whole, (*asset, "leverage"), leverage.with_change(change))
         field = _surface_field(model)
         assert field is not None
-        return replaced(model, (field,), moved_surface(surface, change))
+        return replaced(whole, (*asset, field), moved_surface(surface, change))
 
     step = min(
         RELATIVE_STEP * doubling_rise(surface, expiry),
         _LARGEST_PARAMETER_STEP / np.abs(fit.direction).max(),
     )
-    return Shift(moved, step, _with_all_dates(model, surface)), fit
+    return Shift(moved, step, replaced(whole, asset, _with_all_dates(model, surface))), fit
 
 
 def _with_all_dates(model: AssetModel, surface: VolSurface) -> AssetModel:

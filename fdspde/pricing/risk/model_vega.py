@@ -30,7 +30,7 @@ _LEAST_TOLERANCE_MULTIPLE = 0.02
 # A coarser put would spoil the vega. A contract that was priced with fixed settings gets this too.
 _MOST_TOLERANCE_MULTIPLE = 4.0
 
-# With several assets the put is simulated, which is too slow for a finer multiple than this.
+# If the asset has no model of its own, the put is simulated. A finer multiple would be too slow.
 _SIMULATED_TOLERANCE_MULTIPLE = 25.0
 
 # The implied volatility ignores the factor if d sigma / dc is below this, which is mere rounding.
@@ -83,7 +83,7 @@ def _volatility_rise(solution: Solution, asset: int, maturity: float) -> _Volati
     # In units of the discounted forward, both the forward and the strike are 1.
     deviation = black_scholes.implied_deviation(-1, 1.0, 1.0, put.value() / discounted_forward)
     put_vega = discounted_forward * np.sqrt(maturity) * black_scholes.vega(1.0, 1.0, deviation)
-    in_factor = scaling_derivative(put, (asset,))
+    in_factor = scaling_derivative(put, (asset if put.assets > 1 else 0,))
     rise = _VolatilityRise(*((part / put_vega).item() for part in in_factor))
     if not rise.value > max(_LEAST_RISE, _LEAST_RISE_IN_STDERRS * rise.stderr):
         raise ValueError(
@@ -95,16 +95,18 @@ def _volatility_rise(solution: Solution, asset: int, maturity: float) -> _Volati
 
 def _put_at_forward(solution: Solution, asset: int, maturity: float) -> tuple[Solution, float]:
     """The solution for a put that is struck at an asset's forward, and the discounted forward."""
-    frame, model = solution.problem.frame, solution.problem.model
-    if solution.assets > 1:
+    frame = solution.problem.frame
+    model = frame.parts[asset].model if frame.parts else frame.model
+    if model.dimension > 1:
         forward = frame.spot[asset] * frame.growth(maturity)[asset]
         put = European(_PutOnOneAsset(asset, forward), maturity)
         solved = solution.solve_another(put, FullMonteCarlo(), _SIMULATED_TOLERANCE_MULTIPLE)
-        return solved, forward * frame.present(maturity)
+        return solved, forward * np.exp(-frame.interest(maturity))
     (discount,), (forward,), _ = discounts_and_forwards(model, model.spot, [maturity])
     put = European(Put(forward), maturity)
-    method = FullPDE() if isinstance(solution.run.method, FullPDE) else MixedPDE()
-    return solution.solve_another(put, method, _tolerance_multiple(solution)), forward * discount
+    on_grid = isinstance(solution.run.method, FullPDE) and model is frame.model
+    method, multiple = FullPDE() if on_grid else MixedPDE(), _tolerance_multiple(solution)
+    return solution.solve_another(put, method, multiple, model), forward * discount
 
 
 def _tolerance_multiple(solution: Solution) -> float:

@@ -140,7 +140,7 @@ def value_along_path(solution: Solution) -> tuple[Array, Array, Array]:
             "kind='field' needs one strike and one asset, priced by MixedPDE or FullPDE"
         )
     times, values = found
-    return times, spots, values
+    return times, spots, solution.problem.terms.sign * values
 
 
 def has_exercise_boundary(solution: Solution) -> bool:

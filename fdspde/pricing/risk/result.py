@@ -196,7 +196,8 @@ class Result:
             name: A parameter, such as ``"v0"``, ``"rate"`` or ``"jumps.intensity"``;
                 ``"dividends"``, for their amounts; ``"leverage"``, for a number added to it, which
                 counts as 1 if there is none; or ``"surface"``, for the quotes of a model that has
-                one.
+                one. A :class:`MultiAsset` has ``"correlation"``, ``"vol_correlation"``, ``"rate"``,
+                ``"leverage"`` by asset, and names such as ``"models.0.v0"``.
             index: Which entry of a sequence, pair of a correlation matrix, bucket of a
                 :class:`Curve`, dividend or expiry, counted from 0; ``(entry, bucket)`` in a
                 sequence of curves. With no bucket, dividend or expiry, all are shifted in parallel.
@@ -272,6 +273,7 @@ class Result:
         """
         if (audit := self._solution.audit) is None:
             return None
+        audit = audit._replace(price=self._solution.problem.terms.sign * audit.price)
         parts = (np.reshape(part, self._solution.problem.strip.shape) for part in audit)
         return Audit(*(part.copy() if part.ndim else part.item() for part in parts))
 

@@ -15,7 +15,16 @@ from ...common.caching import cached_method
 from ..errors import warn
 from ..methods.method import Answer
 from .differences import changes_price, scaling_derivative, shift_derivative
-from .inputs import Index, ModelInput, as_written, inputs_of, one_of
+from .inputs import (
+    Address,
+    Index,
+    ModelInput,
+    as_written,
+    asset_address,
+    inputs_of,
+    model_at,
+    one_of,
+)
 from .market_vega import market_vega, surface_of
 from .model_vega import model_vega
 from .shifts import buckets_of, entry_shift, leverage_shift
@@ -61,9 +70,21 @@ def sensitivity_rows(solution: Solution, names: Sequence[str]) -> list[Sensitivi
 
 def vega(solution: Solution, asset: int) -> Answer:
     """The derivative in an asset's implied volatility: in the quotes, if the model follows any."""
-    if surface_of(solution.problem.model) is not None:
-        return market_vega(solution, None)
+    address = asset_address(solution.problem.model, asset)
+    if surface_of(model_at(solution.problem.model, address)) is not None:
+        return market_vega(solution, address, None)
     return model_vega(solution, asset)
+
+
+@cached_method
+def _surfaces(solution: Solution) -> dict[str, tuple[Address, list[float]]]:
+    """By name, each surface that the model follows: its asset's address, and its expiries."""
+    model, found = solution.problem.model, {}
+    for asset in range(solution.assets):
+        address = asset_address(model, asset)
+        if (surface := surface_of(model_at(model, address))) is not None:
+            found[".".join(map(str, (*address, "surface")))] = address, surface.expiries.tolist()
+    return found
 
 
 @cached_method
@@ -80,8 +101,8 @@ def _parts_by_name(solution: Solution) -> dict[str, list[tuple[Index, float]]]:
     parts = {"spot": by_asset}
     parts |= {name: source.parts() for name, source in _model_inputs(solution).items()}
     parts["leverage"] = by_asset
-    if (surface := surface_of(solution.problem.model)) is not None:
-        parts["surface"] = [((k,), expiry) for k, expiry in enumerate(surface.expiries.tolist())]
+    for name, (_, expiries) in _surfaces(solution).items():
+        parts[name] = [((k,), expiry) for k, expiry in enumerate(expiries)]
     return parts
 
 
@@ -107,10 +128,10 @@ def _sensitivity(solution: Solution, name: str, index: Index) -> Answer:
         return _to_spot(solution, one_of(solution.assets, "assets", index) or 0)
     if name == "leverage":
         return _to_leverage(solution, one_of(solution.assets, "assets", index))
-    if name == "surface" and (surface := surface_of(solution.problem.model)) is not None:
-        expiries = surface.expiries.tolist()
+    if name in _surfaces(solution):
+        asset, expiries = _surfaces(solution)[name]
         chosen = one_of(len(expiries), "expiries of the surface", index)
-        return market_vega(solution, None if chosen is None else expiries[chosen])
+        return market_vega(solution, asset, None if chosen is None else expiries[chosen])
     return _to_field(solution, _model_inputs(solution)[name], index)
 
 
@@ -122,8 +143,13 @@ def _to_spot(solution: Solution, asset: int) -> Answer:
 
 
 def _to_leverage(solution: Solution, asset: int | None) -> Answer:
-    if solution.problem.model.leverage is not None:
-        return shift_derivative(solution, leverage_shift(solution.problem))
+    model = solution.problem.model
+    if asset is None and solution.problem.frame.facts.parts:  # only some may have a leverage
+        each = [_sensitivity(solution, "leverage", (k,)) for k in range(solution.assets)]
+        return Answer(*np.sum(each, axis=0))
+    address = asset_address(model, asset or 0)
+    if model_at(model, address).leverage is not None:
+        return shift_derivative(solution, leverage_shift(solution.problem, address))
     # No leverage counts as 1, and to add to that is to scale the volatility.
     assets = tuple(range(solution.assets)) if asset is None else (asset,)
     return scaling_derivative(solution, assets)

@@ -16,7 +16,7 @@ from ...common.arrays import Array, Flags, Values
 from ..market.curves import Curve
 from ..methods.problem import Problem
 from ..models.base import AssetModel
-from .inputs import JUST_AFTER_TODAY, Index, ModelInput, replaced
+from .inputs import JUST_AFTER_TODAY, Address, Index, ModelInput, model_at, replaced
 
 #: The step of a difference as a share of the input's size. It is large enough that the few paths on
 #: which an exercise or a branch flips add little noise.
@@ -72,15 +72,15 @@ def entry_shift(problem: Problem, source: ModelInput, index: Index) -> Shift:
     return Shift(moved, step)
 
 
-def leverage_shift(problem: Problem) -> Shift:
-    """The shift of a model's leverage, by the same amount at all times and spots."""
-    model, leverage = problem.model, problem.model.leverage
+def leverage_shift(problem: Problem, asset: Address) -> Shift:
+    """The shift of an asset's leverage, by the same amount at all times and spots."""
+    model, own = problem.model, model_at(problem.model, asset)
+    leverage, spot = own.leverage, np.array([own.spot])
     assert leverage is not None
-    spot = np.array([model.spot])
     size = np.mean([np.abs(leverage(t, spot.copy())) for t in _sample_times(problem)])
 
     def moved(by: float) -> AssetModel:
-        return replaced(model, ("leverage",), _PlusConstant(leverage, by))
+        return replaced(model, (*asset, "leverage"), _PlusConstant(leverage, by))
 
     return Shift(moved, RELATIVE_STEP * max(float(size), _LEAST_SIZE))
 
@@ -121,19 +121,19 @@ class Buckets(NamedTuple):
 def buckets_of(problem: Problem, source: ModelInput, index: Index) -> Buckets | None:
     """The buckets of an entry, if it has any."""
     if source.is_dividends:
-        return _dividend_buckets(problem)
+        return _dividend_buckets(problem, source)
     entry = source.entries[index]
     return _curve_buckets(problem, source, index, entry) if isinstance(entry, Curve) else None
 
 
-def _dividend_buckets(problem: Problem) -> Buckets:
-    model = problem.model
-    dates, amounts = np.transpose(model.dividends)
+def _dividend_buckets(problem: Problem, source: ModelInput) -> Buckets:
+    model, spot = problem.model, model_at(problem.model, source.asset).spot
+    dates, amounts = np.transpose(source.value)
 
     def model_with(new: Array) -> AssetModel:
-        return replaced(model, ("dividends",), np.column_stack([dates, new]))
+        return replaced(model, source.address, np.column_stack([dates, new]))
 
-    step = RELATIVE_STEP * max(amounts.mean(), _USUAL_DIVIDEND_SHARE * model.spot)
+    step = RELATIVE_STEP * max(amounts.mean(), _USUAL_DIVIDEND_SHARE * spot)
     return Buckets(amounts, dates > problem.horizon, step, model_with)
 
 
@@ -187,11 +187,11 @@ def _step(problem: Problem, source: ModelInput, samples: Array) -> float:
 
 
 def _usual_size(problem: Problem, source: ModelInput) -> float:
-    if source.name in ("rate", "dividend_yield"):
+    if source.own_name in ("rate", "dividend_yield"):
         return _USUAL_RATE / math.sqrt(max(problem.horizon, 1))
     if source.limits.get("maximum") == 1 or source.is_correlation:
         return _USUAL_CORRELATION
-    if source.name.startswith("jumps."):
+    if source.own_name.startswith("jumps."):
         return _USUAL_JUMP_PARAMETER
     return _LEAST_SIZE
 

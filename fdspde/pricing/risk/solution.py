@@ -3,7 +3,8 @@
 A method's `Run` gives the continuation value, which is the value of not exercising today. This
 module adds the two things that hold for every method. The holder may exercise today, so the price
 is ``max(exercise value, continuation value)``. And a price that failed its audit gets a bound wide
-enough to cover the simulation's price too.
+enough to cover the simulation's price too. Where the issuer is the one who may exercise, the run
+has solved for the issuer's value, and the sign is turned back here.
 
 Arrays have a row for each point (a spot for every asset) and a column for each of the contract's
 prices. A ``derivative`` lists the assets along which to differentiate: ``()`` is the price,
@@ -113,7 +114,7 @@ class Solution:
         if not derivative and all(terms.never_negative for terms in self.problem.strip.members):
             # Noise may take the price of a far option below 0, which is then nearer the truth.
             return np.maximum(value, 0.0)
-        return value
+        return self.problem.terms.sign * value
 
     def stderr(self, *derivative: int) -> Array:
         """The sampling error of `value`."""
@@ -155,13 +156,14 @@ class Solution:
             self._allowing_for_audit(answer, is_derivative=True)
             for answer in self.run.differences(query, jobs, weights)
         ]
-        if not self._may_exercise_today():
-            return answers
-        payments = np.nan_to_num([exercise_values(job.problem, query) for job in jobs], neginf=0)
-        return [
-            self._with_exercise(answer, np.tensordot(row, payments, axes=1))
-            for answer, row in zip(answers, weights, strict=True)
-        ]
+        if self._may_exercise_today():
+            paid = np.nan_to_num([exercise_values(job.problem, query) for job in jobs], neginf=0)
+            answers = [
+                self._with_exercise(answer, np.tensordot(row, paid, axes=1))
+                for answer, row in zip(answers, weights, strict=True)
+            ]
+        sign = self.problem.terms.sign
+        return [answer._replace(value=sign * answer.value) for answer in answers]
 
     @cached_method
     def _continuation(self, derivative: tuple[int, ...], stride: int = 1) -> Answer:
@@ -200,12 +202,16 @@ class Solution:
     def disagreement(self) -> str:
         """The warning for a failed audit, about the price that is furthest off."""
         assert self.audit is not None
-        worst = 0, int(np.argmax(self.audit_gap))
+        worst, sign = (0, int(np.argmax(self.audit_gap))), self.problem.terms.sign
+        price, simulated = (
+            sign * self._continuation(()).value[worst],
+            sign * self.audit.price[worst],
+        )
         return (
-            f"{type(self.run.method).__name__} gives {self._continuation(()).value[worst]:.6g}, "
-            f"but a simulation of the terms gives {self.audit.price[worst]:.6g} ± "
-            f"{self.audit.error[worst]:.2g}, so the grid has missed something in them. The error "
-            "now covers both, and the Greeks have no bound; do not rely on them"
+            f"{type(self.run.method).__name__} gives {price:.6g}, but a simulation of the terms "
+            f"gives {simulated:.6g} ± {self.audit.error[worst]:.2g}, so the grid has missed "
+            "something in them. The error now covers both, and the Greeks have no bound; do not "
+            "rely on them"
         )
 
     def _allowing_for_audit(self, answer: Answer, is_derivative: bool) -> Answer:
@@ -219,9 +225,11 @@ class Solution:
         survey = self._new_survey(model, self.problem.strip.contract, method)
         return self._solve(survey, method, self.tolerance).at(self.points)
 
-    def solve_another(self, contract: Contract, method: Method, multiple: float) -> "Solution":
-        """Solve another contract under the same model, to a multiple of its default tolerance."""
-        survey = self._new_survey(self.problem.model, contract, method)
+    def solve_another(
+        self, contract: Contract, method: Method, multiple: float, model: AssetModel | None = None
+    ) -> "Solution":
+        """Solve a contract to a multiple of its default tolerance, by default under this model."""
+        survey = self._new_survey(model or self.problem.model, contract, method)
         return self._solve(survey, method, multiple * survey.default_tolerance)
 
     def _new_survey(self, model: AssetModel, contract: Contract, method: Method) -> Survey:

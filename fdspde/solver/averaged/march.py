@@ -40,7 +40,7 @@ class Floor(NamedTuple):
     """A number for each time of a call of `AveragedMarch.back`, from the earlier to the later."""
 
 
-def _damped_steps(times: list[float], kinks: Collection[int]) -> Array:
+def damped_steps(times: list[float], kinks: Collection[int]) -> Array:
     """1 for each step that a backward sweep takes so soon after a kink that it must damp it."""
     damped, kink = [0.0] * (len(times) - 1), math.inf
     for i in range(max(kinks, default=0), 0, -1):
@@ -79,7 +79,7 @@ class AveragedMarch:
         added_drift = self._jumps.drift if self._jumps else None
         self._generator = Generator(model, axes[0], axes[1:], added_drift)
         self._times, self._lengths = times.tolist(), times[1:] - times[:-1]
-        self._damped = _damped_steps(self._times, kinks)
+        self._damped = damped_steps(self._times, kinks)
         self._axes, self._conditions = np.concatenate(axes), conditions
         self._sizes = np.array([len(axis) for axis in axes], np.intp)
         self._work, self._assembled = np.zeros(work_size(self._sizes)), False

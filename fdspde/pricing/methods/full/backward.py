@@ -15,7 +15,9 @@ from ..grid.contract import ContractOnGrid
 from ..grid.exercise_chance import ExerciseChance
 from ..grid.factor_axis import weights_at
 from ..query import Query
+from ..today import paid_today
 from .across_v import AcrossV
+from .basket_steps import BasketSteps
 from .mesh import Mesh
 from .planning import FullJob
 from .steps import ContractSteps, Marches, floor_of
@@ -41,7 +43,7 @@ class ContractSweep:
 
     def __init__(self, mesh: Mesh, contract: ContractOnGrid, marches: Marches) -> None:
         self.mesh, self.contract = mesh, contract
-        self.steps = ContractSteps(mesh, contract, marches)
+        self.steps = (ContractSteps if mesh.axes else BasketSteps)(mesh, contract, marches)
         self._across_v = {
             settlement: AcrossV.of(settlement, date, mesh)
             for date, settlement in zip(contract.dates, contract.settlements, strict=True)
@@ -86,10 +88,13 @@ class BackwardLevel:
 
     def __init__(self, job: FullJob, mesh: Mesh, factors: Sequence[float]) -> None:
         self.mesh, self._factors, marches = mesh, factors, Marches()
+        members = job.problem.strip.members
         self.sweeps = [
             ContractSweep(mesh, job.contract_on_grid(terms, mesh.level, smoothed=True), marches)
-            for terms in job.problem.strip.members
+            for terms in members
+            if terms.maturity
         ]
+        self._expired = [terms for terms in members if not terms.maturity]
         self._today = [sweep.values() for sweep in self.sweeps]
         marches.clear()  # their matrices are most of a level's memory
 
@@ -99,9 +104,14 @@ class BackwardLevel:
 
     def read(self, query: Query, frame: Frame) -> Array:
         """The answers by neighbour, point and price, if V starts at the frame's ``v0``."""
-        points = tuple((spot * factor,) for factor in self._factors for (spot,) in query.points)
-        wide, weights = Query(points, query.derivative), weights_at(self.mesh.axes, frame.driver.v0)
+        points = [
+            tuple(f * spot for spot in point) for f in self._factors for point in query.points
+        ]
+        wide = Query(tuple(points), query.derivative)
+        weights = weights_at(self.mesh.axes, frame.driver.v0) if self.mesh.axes else np.ones(1)
         answers = np.empty((len(points), len(self.sweeps)))
         for k, (sweep, u) in enumerate(zip(self.sweeps, self._today, strict=True)):
             answers[:, k, None] = sweep.contract.reading(wide)((u @ weights)[..., None])
+        # A strip starts with its members that expire today, which a grid would have smoothed.
+        answers = np.column_stack([*(paid_today(t, frame, wide) for t in self._expired), answers])
         return answers.reshape(len(self._factors), len(query.points), -1)

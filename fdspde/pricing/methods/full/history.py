@@ -15,8 +15,7 @@ from ..frame import volatility_at_spot
 from ..grid.exercise_boundary import QUANTILES, ExerciseBoundary, crossing
 from ..grid.exercise_chance import ExerciseChance
 from ..simulation.exercise_rule import Basis, ContinuationTable, ExerciseRule, corners
-from ..survey.quantiles import QuantileScales
-from ..survey.scales import SHARES
+from ..survey.scales import SHARES, Scales
 from .backward import ContractSweep
 
 # Where the reported quantiles of the volatility stand among those of the scales.
@@ -51,7 +50,7 @@ def _contact(spots: Array, paid: Array, u: Array) -> float:
     return float(np.clip(edge, *sorted(spots[[inside, near]])))
 
 
-def boundary(sweep: ContractSweep, scales: QuantileScales) -> ExerciseBoundary:
+def boundary(sweep: ContractSweep, scales: Scales) -> ExerciseBoundary:
     """Where exercise begins in the contract's first layer, found by sweeping again."""
     mesh = sweep.mesh
     rows: dict[int, Array] = {}  # by index of time: times, volatilities and spots
@@ -105,10 +104,10 @@ def rule(sweep: ContractSweep) -> ExerciseRule:
 
 def _in_v(axes: list[Array], paths: Paths) -> Callable[[int, int], Basis]:
     """The rule's functions of V along some paths: the hat functions of the nodes in V."""
-    return lambda i, _: corners(axes, paths.v[i])
+    return lambda i, _: corners(axes, paths.v[i, : len(axes)])
 
 
-def field(sweep: ContractSweep, scales: QuantileScales, spots: Array) -> Array:
+def field(sweep: ContractSweep, scales: Scales, spots: Array) -> Array:
     """The first layer's value at the median of V, in the money of its time, by time and spot."""
     mesh = sweep.mesh
     rows = np.empty((len(mesh.times), len(spots)))

@@ -24,17 +24,21 @@ class Mesh(NamedTuple):
     grid: Grid
     """The nodes in the spot."""
     axes: list[Array]
-    """The nodes in each factor."""
+    """The nodes in each factor. Several assets have none, since their V is not random."""
     paths: Paths
-    """The times, and a path that stays at each node in V."""
+    """The times, and a path that stays at each node in V; for several assets, V's only path."""
 
     @classmethod
     def of(cls, job: FullJob, level: int) -> "Mesh":
         """A job's mesh at a level."""
         refined, axes = grid_level(job, level), factor_nodes(job, level)
         grid = job.plan.spots.grid(refined.parts, refined.widening)
-        v = job.frame.driver.restrict(nodes_of(axes))
-        return cls(job.frame, refined, grid, axes, constant_paths(job.times(refined.parts), v))
+        driver, times = job.frame.driver, job.times(refined.parts)
+        if axes:
+            paths = constant_paths(times, driver.restrict(nodes_of(axes)))
+        else:
+            paths = driver.evolve(times, np.zeros((len(times) - 1, job.frame.motions, 1)))
+        return cls(job.frame, refined, grid, axes, paths)
 
     @property
     def times(self) -> Array:

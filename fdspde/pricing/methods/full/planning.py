@@ -12,6 +12,7 @@ from ....common.arrays import Array
 from ....grids.times import SAME_DATE, Span, TimeGrid
 from ....jumps import flow
 from ...estimation.grid_sequence import Demand, parts_at
+from ..basket.contract import require_grid_fits
 from ..grid.factor_axis import FactorAxis
 from ..grid.layer_costs import LayerCosts
 from ..grid.spot_axis import WIDENING_LENGTH, SpotAxes
@@ -38,6 +39,12 @@ _SEVERAL_DATES = _Coarsest(spacing=0.3, steps=3)
 
 # An exercise boundary that moves needs more steps.
 _EXERCISE_WINDOW = _Coarsest(spacing=0.35, steps=7)
+
+# Several assets multiply their nodes, and so start coarser.
+_BASKET = _Coarsest(spacing=0.6, steps=2)
+
+# For the same reason their axes are widened by only this many cells for each unit of widening.
+_BASKET_WIDENING_CELLS = 0.25
 
 # The spacing in the spot is this much wider beside two factors, whose own spacing is too.
 _BESIDE_TWO_FACTORS = 1.25
@@ -66,6 +73,9 @@ _LOW_VARIANCE = 0.1
 # Python's work on a step whose coefficients or exercise payment are evaluated anew, in node-steps.
 _STEP_WORK = 2e4
 
+# On several assets, the work of a step for each node and asset.
+_ASSET_STEP_WORK = 1.5
+
 # Python's work on each date of each contract, in node-steps.
 _DATE_WORK = 1e5
 
@@ -83,7 +93,6 @@ class FactorGrid(NamedTuple):
     """FullPDE's part of a `Plan`."""
 
     axes: list[FactorAxis]
-    scales: QuantileScales
     regular: bool
     """Whether the errors fall at order 2 from the first levels on. They do not if a payment turns
     on the move since a recent fixing and the variance can be low, since the payment's kink is then
@@ -95,6 +104,8 @@ FullJob = Job[FactorGrid]
 
 def lay_out(problem: Problem, survey: Survey) -> Plan[FactorGrid]:
     """FullPDE's plan for a problem."""
+    if problem.frame.dimension > 1:
+        return _lay_out_basket(problem, survey)
     scales, terms, model = survey.scales, problem.terms, problem.model
     assert isinstance(scales, QuantileScales)
     facts = problem.frame.facts
@@ -121,7 +132,19 @@ def lay_out(problem: Problem, survey: Survey) -> Plan[FactorGrid]:
     reversion = max(law.reversion for law in scales.laws)
     times = _time_grid(problem, spots.moving, steps, reversion, tied)
     regular = not tied or low > _LOW_VARIANCE * high
-    return Plan(survey, times, spots, FactorGrid(factors, scales, regular))
+    return Plan(survey, times, spots, FactorGrid(factors, regular))
+
+
+def _lay_out_basket(problem: Problem, survey: Survey) -> Plan[FactorGrid]:
+    """The plan for several assets, which has no axes in V."""
+    require_grid_fits("FullPDE", survey)
+    dates, terms = survey.dates_to_resolve, problem.terms
+    _, axes = lay_out_spots(problem, survey.scales, dates, _BASKET.spacing, still=True)
+    spots = SpotAxes(moving=False, axes=axes, widening_cells=_BASKET_WIDENING_CELLS)
+    times = _time_grid(problem, False, _BASKET.steps, reversion=0.0, tied=set())
+    # Gauss points misplace a jump that they do not know of, by an error without an order.
+    regular = terms.declared or terms.performance is not None
+    return Plan(survey, times, spots, FactorGrid([], regular))
 
 
 def _time_grid(
@@ -135,7 +158,7 @@ def _time_grid(
     """
     terms, slack = problem.terms, SAME_DATE * problem.horizon
     dates = sorted({*terms.knots, *problem.strip.maturities, problem.horizon})
-    kinks = sorted({*dates, *(t for t, _ in problem.model.dividends if terms.exercise_window)})
+    kinks = sorted({*dates, *(t for t, _ in problem.frame.dividends if terms.exercise_window)})
     opens, closes = terms.exercise_window or (0.0, 0.0)
     spans = []
     for start, end in pairwise([0.0, *(problem.knots if moving else problem.rate_knots)]):
@@ -177,7 +200,9 @@ def demand(job: FullJob, level: int, sweeps: int) -> Demand:
     layers = LayerCosts.of(dates, spots)
 
     values = spots * nodes_in_v * layers.mean * sweeps
-    work = steps * ((1 + len(factors)) * values + _STEP_WORK)
+    assets = job.frame.dimension
+    node_work = 1 + len(factors) if assets == 1 else _ASSET_STEP_WORK * assets
+    work = steps * (node_work * values + assets * _STEP_WORK)
     points = _POINTS_IN_V ** len(factors) if any(date.period.reads_v for date in dates) else 1
     python = (len(dates) + len(terms.exercise_dates)) * _DATE_WORK
     work += sweeps * (layers.each_column * points * nodes_in_v + layers.once + python)

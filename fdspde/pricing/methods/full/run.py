@@ -28,6 +28,9 @@ _NEIGHBOURS = 0.25
 # The exercise rule for the audit takes memory at every node and time. This level's is good enough.
 _RULE_LEVEL = 3
 
+# On several assets the rule comes from a coarser level, with no more nodes than this.
+_MOST_RULE_NODES = 2**18
+
 # Within a few cells of an exercise boundary, the error depends on where that falls between two
 # nodes, and levels can agree by chance. So it is measured at this many distances, each
 # half of the one before.
@@ -117,6 +120,7 @@ class GridRun(Run):
         names = "spot", "rate", "dividend_yield", "dividends", "jumps"
         if not (
             isinstance(solved, BackwardLevel)
+            and mesh.axes
             and (other.strip, other.start, other.frame.stretch) == (own.strip, own.start, ())
             and own.terms.dates[0]
             and not np.array_equal(other.frame.v0, own.frame.v0)
@@ -141,13 +145,14 @@ class GridRun(Run):
         return solved.sweeps if isinstance(solved, BackwardLevel) else []
 
     def boundaries(self) -> list[ExerciseBoundary]:
-        return [history.boundary(sweep, self.job.plan.scheme.scales) for sweep in self._sweeps]
+        return [history.boundary(sweep, self.job.survey.scales) for sweep in self._sweeps]
 
     def rules(self) -> list[ExerciseRule]:
-        solved = self._levels[: _RULE_LEVEL + 1][-1]
+        first, *finer = self._levels[: _RULE_LEVEL + 1]
+        solved = [first, *(one for one in finer if one.mesh.grid.size <= _MOST_RULE_NODES)][-1]
         return list(map(history.rule, solved.sweeps)) if isinstance(solved, BackwardLevel) else []
 
     def field(self, spots: Array) -> tuple[Array, Array] | None:
         if not (sweeps := self._sweeps):
             return None
-        return sweeps[0].mesh.times, history.field(sweeps[0], self.job.plan.scheme.scales, spots)
+        return sweeps[0].mesh.times, history.field(sweeps[0], self.job.survey.scales, spots)

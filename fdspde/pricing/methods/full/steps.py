@@ -13,6 +13,7 @@ from ....common.arrays import Array
 from ....grids.times import not_after
 from ....solver.averaged.march import AveragedMarch, Floor
 from ...errors import Unsuitable
+from ..basket.march import BasketMarch
 from ..grid.contract import ContractOnGrid
 from ..grid.corridors import Corridor
 from ..grid.exercise_chance import ExerciseChance
@@ -20,12 +21,13 @@ from ..survey.schedule import ScheduleDate
 from .mesh import Mesh
 
 #: The steps in each corridor, as they are built. The contracts of a strip share them.
-Marches = dict[Corridor, AveragedMarch | None]
+Marches = dict[Corridor, AveragedMarch | BasketMarch | None]
 
 
 def floor_of(chance: ExerciseChance, v: Array) -> Array:
     """What exercise pays, as ``(layers, spots, nodes in V)``. If it ignores V, the last is 1."""
-    paid = chance.paid(v).reshape(len(chance.layers), len(chance.spots), -1)
+    paid = chance.paid(v)
+    paid = paid.reshape(len(chance.layers), -1, paid.shape[1])
     # Far from the money the differences can take the value of waiting a little below 0, which must
     # not look like a reason to exercise.
     return np.where(paid > 0, paid, -np.inf) if chance.terms.never_negative else paid.copy()
@@ -43,6 +45,8 @@ class ContractSteps:
         self._mesh, self._contract, self._marches = mesh, contract, marches
         self.timeline = contract.timeline(mesh.times, floored=True)
         self.window = contract.window(mesh.times)
+        # A moving exercise boundary leaves kinks all the time, which would show in gamma.
+        self._kinks = self.timeline.kinks | ({1} if 0 in self.window else set())
 
     def back(self, u: Array, later: int, earlier: int) -> Array:
         """The values at an earlier time, from ``u``, which is overwritten."""
@@ -73,10 +77,10 @@ class ContractSteps:
 
     def _march(self, corridor: Corridor) -> AveragedMarch | None:
         if corridor not in self._marches:
-            # A moving exercise boundary leaves kinks all the time, which would show in gamma.
-            last_step = {1} if 0 in self.window else set()
-            self._marches[corridor] = self._mesh.march(corridor, self.timeline.kinks | last_step)
-        return self._marches[corridor]
+            self._marches[corridor] = self._mesh.march(corridor, self._kinks)
+        march = self._marches[corridor]
+        assert not isinstance(march, BasketMarch)
+        return march
 
     def _rebates(self, corridor: Corridor, later: int, earlier: int) -> Array:
         """What a corridor's barriers pay in today's money, of the shape ``(times, 2, 1)``."""

@@ -11,7 +11,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ....common.arrays import Array, Flags
 from ....grids.base import LEAST_NODES, Grid
@@ -86,8 +85,6 @@ class BarrierRegions:
 
         ``discount`` is the discount factor at the time, which applies to the barriers' payments.
         """
-        if len(x) > 1:
-            return partial(_by_layer, frame.reading(self._grid, x, derivative))
         (axis,), points, order = self._grid.axes, x[0], len(derivative)
         lower, upper = self.groups[0].corridor.levels
         if self.plain and (not self._barriers or lower < points.min() <= points.max() < upper):
@@ -124,7 +121,3 @@ class _GroupLookup(NamedTuple):
     read: Interpolation | None
     outside: Array
     """The remainder at the points outside the corridor: what the barrier pays."""
-
-
-def _by_layer(matrix: sparse.csr_array, u: Array) -> Array:
-    return np.array([matrix @ layer for layer in u])

@@ -90,8 +90,10 @@ class ContractOnGrid:
         self, terms: Terms, dates: list[ScheduleDate], frame: Frame, grid: Grid, smoothed: bool
     ) -> None:
         self.terms, self.dates, self.frame, self.grid = terms, dates, frame, grid
-        self.settlements = settlements(dates, frame, grid, smoothed)
-        self._points = grid.points
+        self.settlements = self._settlements(smoothed)
+
+    def _settlements(self, smoothed: bool) -> list[Event]:
+        return settlements(self.dates, self.frame, self.grid, smoothed)
 
     @cached_method
     def reading(self, query: Query) -> Reading:
@@ -102,8 +104,9 @@ class ContractOnGrid:
     @cached_method
     def chance(self, t: float, date: ScheduleDate) -> ExerciseChance:
         """The opportunity to exercise on the nodes, at a time in the period up to a date."""
+        points, axes = self.grid.points, self.grid.axes
         return ExerciseChance.of(
-            self.terms, self.frame, t, date.layers, self._points, self.grid.axes, on_nodes=True
+            self.terms, self.frame, t, date.layers, points, axes, on_nodes=True
         )
 
     def window(self, times: Array) -> range:
@@ -136,19 +139,28 @@ class ContractOnGrid:
             if any(barrier.start == date.t for barrier in self.terms.barriers):
                 opened = self._regions(date, self._barriers_after(date.t))
                 # A dividend of 0 only applies the barriers that open now.
-                touch = Resampling.dividend(self.frame, self.grid, opened, date.t, drop=0.0)
-                entries[i].append(touch)
+                entries[i].append(self._dropped(opened, date.t, [0.0] * self.frame.dimension))
                 kinks.add(i)
-            if self.frame.dimension > 1 or any(map(len, date.breaks)):
+            if self._has_kinks(date):
                 kinks.add(i)
-        for i, drop in dividends_due(self.frame, times[: last + 1]).items():
-            paid = Resampling.dividend(self.frame, self.grid, regions[i - 1], times.item(i), drop)
-            entries.setdefault(i, []).append(paid)
+        for i, drops in self._dividends(times[: last + 1]).items():
+            entries.setdefault(i, []).append(self._dropped(regions[i - 1], times.item(i), drops))
 
         timeline = Timeline(regions, entries, kinks)
         if self.terms.exercisable:
             self._add_exercise(timeline, times, ahead, floored)
         return timeline
+
+    def _has_kinks(self, date: ScheduleDate) -> bool:
+        return any(map(len, date.breaks))
+
+    def _dividends(self, times: Array) -> dict[int, list[float]]:
+        """The drop in each asset's ``x``, at each index of the times that has a cash dividend."""
+        return {i: [drop] for i, drop in dividends_due(self.frame, times).items()}
+
+    def _dropped(self, regions: BarrierRegions, t: float, drops: list[float]) -> Event:
+        """The event in which each ``x`` drops by an amount, and then meets some barriers."""
+        return Resampling.dividend(self.frame, self.grid, regions, t, *drops)
 
     def _barriers_after(self, t: float) -> tuple[ContinuousBarrier, ...]:
         """The barriers that are monitored just after a time."""
@@ -213,7 +225,7 @@ class ContractOnGrid:
         where there is a jump, the values are interpolated to the points of a quadrature, settled
         and compared there, and then averaged. In a window the payment's own jumps are at nodes.
         """
-        alone = len(entries) == 1 and len(regions) == 2 and self.frame.dimension == 1
+        alone = len(entries) == 1 and len(regions) == 2
         settles = alone and entries[0] is self.settlements[self.dates.index(date)]
         breaks = np.unique(np.concatenate(date.breaks)) if settles else np.empty(0)
         if not len(breaks) and (in_window or not len(date.exercise_levels(t))):

@@ -14,7 +14,7 @@ from ..simulation.spot_paths import dividends_due
 from .barriers import BarrierRegions, Interpolation
 
 
-def _lower_spots(grid: Grid, drop: float, levels: list[float]) -> tuple[Array, CellAverage | None]:
+def lower_spots(grid: Grid, drop: float, levels: list[float]) -> tuple[Array, CellAverage | None]:
     """The ``x`` after a drop, and what averages over the kinks where it lands on 0 or a barrier."""
     (x,) = grid.axes
     kinks = [level + drop for level in (0.0, *levels) if x[0] < level + drop < x[-1]]
@@ -36,7 +36,7 @@ class Resampling(Event):
     ) -> "Resampling":
         """A drop in ``x``, after which the spot meets some barriers. A drop of 0 applies those."""
         levels = [level for group in regions.groups for level in group.corridor.levels]
-        spots, cells = _lower_spots(grid, drop, levels)
+        spots, cells = lower_spots(grid, drop, levels)
         return cls(regions.lookup(frame, spots, frame.present(t)), cells)
 
     def apply(self, u: Array, moment: Moment) -> Array:
@@ -63,7 +63,7 @@ def vanilla_dividends(frame: Frame, grid: Grid, times: Array) -> dict[int, Event
     """A model's cash dividends by index of time, for contracts without barriers."""
     events: dict[int, Event] = {}
     for i, drop in dividends_due(frame, times).items():
-        spots, cells = _lower_spots(grid, drop, levels=[])
+        spots, cells = lower_spots(grid, drop, levels=[])
         matrix = LineInterpolation(grid.axes[0], spots[0]).matrix()
         if cells:
             matrix = sparse.csr_array(cells(matrix.toarray(), filtered=False))

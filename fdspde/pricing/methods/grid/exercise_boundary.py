@@ -38,7 +38,7 @@ def crossing(spots: Array, paid: Array, gain: Array) -> float:
         paid: What exercise pays at each.
         gain: The payment less the continuation value. Its zero is found by linear interpolation.
     """
-    exercised = (gain > _ROUNDING * paid) & (paid > 0)
+    exercised = (gain > _ROUNDING * np.abs(paid)) & (paid != 0)
     edges = np.flatnonzero(exercised[1:] != exercised[:-1])
     if not len(edges):
         return np.nan

@@ -40,7 +40,7 @@ class Reading:
     ) -> None:
         self._paid, self._terms = _today(first, frame, query)
         self._lookups = [
-            regions.lookup(frame, term.spots, discount=1.0, derivative=term.derivative)
+            regions.lookup(frame, term.spots, frame.present_today, term.derivative)
             for term in self._terms
         ]
 

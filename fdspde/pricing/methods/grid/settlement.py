@@ -15,7 +15,7 @@ from ....common import buffers
 from ....common.arrays import Array, Indices, sparse_matmul
 from ....events import Event, Moment
 from ....grids.base import Grid
-from ....grids.smoothing import CellAverage, smooth
+from ....grids.smoothing import CellAverage
 from ..frame import Frame
 from ..survey.schedule import ScheduleDate
 from .layers import scenarios_of
@@ -30,8 +30,6 @@ _NEGLIGIBLE = 1e-15
 
 def settlements(dates: list[ScheduleDate], frame: Frame, grid: Grid, smoothed: bool) -> list[Event]:
     """The event of each date. Unless ``smoothed``, the last payment keeps its point values."""
-    if frame.dimension > 1:
-        return [_on_several_assets(date, frame, grid, smoothed) for date in dates]
     builder, events = _Builder(frame, grid), list[Event]()
     for date in dates:
         full = builder.stored > _MOST_STORED
@@ -192,31 +190,3 @@ def _by_node(shares: list[tuple[Indices, Array]], after: int) -> sparse.csr_arra
         entries.append(weights[node, k])
     parts = np.concatenate(entries), np.concatenate(columns), np.concatenate(counts).cumsum()
     return sparse.csr_array(parts, shape=(len(parts[2]) - 1, after * len(counts[1])))
-
-
-def _on_several_assets(date: ScheduleDate, frame: Frame, grid: Grid, smoothed: bool) -> Event:
-    """A date's event for several assets, whose breaks are not known. Every cell is averaged."""
-    t, layers, after = date.t, date.layers, date.after
-
-    def averaged(layer: int, target: int | None) -> Array:
-        """A layer's payment or, with a target, its share of that later layer."""
-
-        def part(x: Array) -> Array:
-            spots = frame.spots(t, x.reshape(len(x), -1))
-            pay, alive, reached = date.settle(spots, frame.v0, layers.states[:, layer, None])
-            if after is not None and target is not None:
-                targets, weights = after.locate(reached, alive)
-                pay = (weights * (targets == target)).sum(axis=0)
-            return pay.reshape(x.shape[1:])
-
-        return smooth(part, grid, filtered=not after) if smoothed or after else part(grid.points)
-
-    paid = frame.present(t) * np.array([averaged(layer, None) for layer in range(len(layers))])
-    if after is None:
-        return _Linear(paid)
-    targets = np.arange(len(after))
-    shares = [
-        (targets, np.transpose([averaged(layer, target) for target in range(len(after))]))
-        for layer in range(len(layers))
-    ]
-    return _Linear(paid, _by_node(shares, len(after)))

@@ -135,7 +135,8 @@ class SpotAxes:
         frame = frame if frame.moving == self.moving else attrs.evolve(frame, moving=self.moving)
         if self.decorrelation is None:
             return frame
-        return Decorrelated(**attrs.asdict(frame, recurse=False), matrix=self.decorrelation)
+        fields = {str(field.alias): getattr(frame, field.name) for field in attrs.fields(Frame)}
+        return Decorrelated(**fields, matrix=self.decorrelation)
 
     def size(self, parts: int, widening: float) -> int:
         """The size of a `grid`, without building it."""
@@ -168,22 +169,29 @@ def forward_range(frame: Frame, horizon: float, asset: int) -> tuple[float, floa
 
 
 def sample_spots(frame: Frame, scales: Scales, terms: Terms, widening: int, count: int) -> Array:
-    """About ``count`` spots at which to try the terms, over every grid up to a widening."""
+    """About ``count`` spots at which to try the terms, over every grid up to a widening.
+
+    If the terms read only a performance of several spots, these are values of that.
+    """
+    performance = terms.performance
+    units = np.ones(frame.dimension) if performance is None else performance.units
     levels = [x for one in terms.barriers for x in (one.lower, one.upper) if 0 < x < math.inf]
     margin, lines = _SAMPLE_MARGIN * math.exp(WIDENING_LENGTH * widening), []
     for asset, spot in enumerate(frame.spot):
         width, shift = scales.core.item(asset), scales.shift.item(asset)
         drift = max(map(abs, forward_range(frame, scales.horizon, asset)))
         # An axis goes a little past a far barrier that the spot may reach.
-        barriers = [abs(math.log(level / spot)) + width for level in levels]
+        barriers = [abs(math.log(level * units[asset] / spot)) + width for level in levels]
         ends = []
         for reach in reach_of(scales, asset):
             reached = [y for y in barriers if y < (NEVER_REACHED + 1) * (reach + drift)]
             ends.append(min(margin * max([reach + drift, *reached]), _FARTHEST))
         lowest = math.log((shift + NEAR_ZERO * spot) / (spot + shift)) if shift else -ends[0]
-        points = round(count ** (1 / frame.dimension))
+        points = round(count ** (1 / frame.dimension)) if performance is None else count
         y = Stretch.around(0.0, width).nodes(lowest, ends[1], points)
         lines.append((spot + shift) * np.exp(y) - shift)
+    if performance is not None:
+        return np.unique(np.divide(lines, units[:, None]))[:: frame.dimension]
     return lines[0] if len(lines) == 1 else np.reshape(np.meshgrid(*lines), (len(lines), -1))
 
 

@@ -6,6 +6,7 @@ a barrier. Lengths are in ``y``, the logarithm of the spot over today's (both pl
 """
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -24,7 +25,7 @@ from .spot_axis import (
     reach_of,
 )
 
-# An axis of one piece has at least this many cells.
+# An axis of one piece has at least this many cells, unless it is one of a `MultiAsset`'s.
 _LEAST_CELLS_IN_ALL = 10
 
 # The spacing shrinks with a continuous state's, down to this share. Refinement does the rest.
@@ -32,6 +33,9 @@ _LEAST_SHRINKAGE = 0.4
 
 # The weight of each crowd besides the bulk's, which has the weight 1.
 _CROWD_WEIGHT = 0.5
+
+# The weight on several assets, whose nodes multiply.
+_BASKET_CROWD_WEIGHT = 0.25
 
 # The nodes crowd at no more than this many of the breaks on a contract's dates.
 _MOST_CROWDS = 4
@@ -68,9 +72,26 @@ class _Levels(NamedTuple):
     """A barrier that ends the contract at all times, and so ends the axis; or minus infinity."""
     highest: float
     """The upper barrier of that kind, or infinity."""
+    strikes: list[float]
+    """The spots at which a contract with a single date jumps or bends, if they are few."""
 
 
-def _levels_of(problem: Problem, scales: Scales, dates: Sequence[ScheduleDate]) -> _Levels:
+def _unit_of(problem: Problem, asset: int) -> float | None:
+    """An asset's spot at the contract's level 1; None if the levels are oblique to its axis."""
+    performance = problem.terms.performance
+    if problem.frame.dimension == 1:
+        return 1.0
+    if performance is None or performance.on == "mean" or not problem.frame.facts.parts:
+        return None
+    return performance.units.item(asset)
+
+
+def _levels_of(
+    problem: Problem, scales: Scales, dates: Sequence[ScheduleDate], asset: int
+) -> _Levels:
+    unit = _unit_of(problem, asset)
+    if unit is None:
+        return _Levels(set(), {}, -math.inf, math.inf, [])
     barriers, maturity = problem.terms.barriers, problem.terms.maturity
     nodes = {x for barrier in barriers for x in (barrier.lower, barrier.upper) if 0 < x < math.inf}
     # A holder who may exercise at any time does so on touching a jump in the amount.
@@ -78,19 +99,32 @@ def _levels_of(problem: Problem, scales: Scales, dates: Sequence[ScheduleDate]) 
         if not any(math.isclose(level, x, rel_tol=1e-5) for x in nodes):
             nodes.add(level)
 
-    bulk, sharp = scales.core.item(0), dict[float, float]()
+    bulk, sharp = scales.core.item(asset), dict[float, float]()
+    dates_at = Counter[float]()
     for earlier, date in zip([0.0, *(date.t for date in dates)], dates, strict=False):
         spread = bulk * math.sqrt((date.t - earlier) / scales.horizon)
         if spread < _SHARP_SHARE * bulk:
             for level in date.period.levels.tolist():
                 same = next((x for x in sharp if abs(math.log(level / x)) < spread), level)
                 sharp[same] = min(sharp.get(same, spread), spread)
+                dates_at[same] += 1
     sharpest = dict(sorted(sharp.items(), key=lambda item: item[1])[:_MOST_CROWDS])
+    if problem.frame.dimension > 1:  # the axes multiply, so only the most monitored get crowds
+        most = max(dates_at.values(), default=0)
+        monitored = [x for x, count in dates_at.most_common(2) if 2 * count > most]
+        sharpest = {x: sharp[x] for x in monitored}
 
     always = [one for one in barriers if one.ends and not one.start and one.end == maturity]
     lowest = max((barrier.lower for barrier in always), default=-math.inf)
     highest = min((barrier.upper for barrier in always), default=math.inf)
-    return _Levels(nodes, sharpest, lowest, highest)
+    strikes = dates[0].period.levels.tolist() if len(dates) == 1 else []
+    return _Levels(
+        nodes={unit * x for x in nodes},
+        sharp={unit * x: spread for x, spread in sharpest.items()},
+        lowest=unit * lowest,
+        highest=unit * highest,
+        strikes=[unit * x for x in strikes] if len(strikes) <= _MOST_CROWDS else [],
+    )
 
 
 def lay_out_spots(
@@ -105,22 +139,15 @@ def lay_out_spots(
         spacing: The length of the coarsest cells, in the coordinate in which the nodes are even.
         still: Whether the nodes must stay at fixed spots, even if the contract does not need that.
     """
-    levels = _levels_of(problem, scales, dates)
-    moving = not (still or levels.nodes or levels.sharp)
+    levels = [_levels_of(problem, scales, dates, i) for i in range(problem.frame.dimension)]
+    moving = not (still or any(own.nodes or own.sharp for own in levels))
     # Where the value turns on the move since a recent fixing, the spot needs cells as fine as it.
     spacing *= max(min([1.0, *(date.layers.shrinkage for date in dates)]), _LEAST_SHRINKAGE)
-    assets = range(problem.frame.dimension)
-    return moving, [_axis(problem, scales, dates, levels, moving, spacing, i) for i in assets]
+    return moving, [_axis(problem, scales, own, moving, spacing, i) for i, own in enumerate(levels)]
 
 
 def _axis(
-    problem: Problem,
-    scales: Scales,
-    dates: Sequence[ScheduleDate],
-    levels: _Levels,
-    moving: bool,
-    spacing: float,
-    asset: int,
+    problem: Problem, scales: Scales, levels: _Levels, moving: bool, spacing: float, asset: int
 ) -> SpotAxis:
     frame, terms, spot = problem.frame, problem.terms, problem.frame.spot[asset]
     centre, shift = min(max(spot, levels.lowest), levels.highest), scales.shift.item(asset)
@@ -143,15 +170,16 @@ def _axis(
             thin.append((y_of(x), max(spread / 2, _LEAST_WIDTH * bulk)))
     if terms.open_to_exercise and frame.dimension == 1:
         thin.append((0.0, _EXERCISE_WIDTH * bulk))
-    if len(dates) == 1 and len(strikes := dates[0].period.levels) <= _MOST_CROWDS:
-        unit = frame.growth(terms.maturity)[0] if moving else 1.0
-        far = (y for y in map(y_of, (strikes / unit).tolist()) if abs(y) > bulk)
+    if levels.strikes:
+        unit = frame.growth(terms.maturity)[asset] if moving else 1.0
+        far = (y for y in (y_of(x / unit) for x in levels.strikes) if abs(y) > bulk)
         thin += [(y, _STRIKE_WIDTH * bulk) for y in far if bottom < y < top]
-    crowds = [Crowd(0.0, bulk), *(Crowd(expanded(y), width, _CROWD_WEIGHT) for y, width in thin)]
+    weight = _CROWD_WEIGHT if frame.dimension == 1 else _BASKET_CROWD_WEIGHT
+    crowds = [Crowd(0.0, bulk), *(Crowd(expanded(y), width, weight) for y, width in thin)]
     first = problem.knots[0]  # if it is no date of the contract, the model changes then
     early = not (frame.lognormal or first in terms.knots) and first < _EARLY_SHARE * terms.maturity
     if early and not levels.nodes:
-        crowds.append(Crowd(0.0, 2 * math.sqrt(first / terms.maturity) * bulk, _CROWD_WEIGHT / 2))
+        crowds.append(Crowd(0.0, 2 * math.sqrt(first / terms.maturity) * bulk, weight / 2))
     stretch = Stretch(crowds)
 
     # The pieces run from barrier to barrier, and on to an end unless a barrier is one.
@@ -167,6 +195,6 @@ def _axis(
     elif levels.lowest not in barriers:
         cuts.insert(0, min(stretch.at(expanded(bottom)), cuts[0] - beyond))
         ends.insert(0, None)
-    least = _LEAST_CELLS_IN_ALL if len(cuts) == 2 else LEAST_CELLS
+    least = _LEAST_CELLS_IN_ALL if len(cuts) == 2 and not frame.facts.parts else LEAST_CELLS
     cells = [max(math.ceil((b - a) / spacing), least) for a, b in pairwise(cuts)]
     return SpotAxis(centre, shift, stretch, cuts, ends, cells)

@@ -18,6 +18,7 @@ from ....solver.march import March
 from ....solver.sweeps import Observer, sweep_backward
 from ...contracts.terms import Terms
 from ...estimation.levels import Resolution, Sampler
+from ..basket.march import BasketMarch
 from ..frame import Frame
 from ..grid.contract import ContractOnGrid, Timeline
 from ..grid.corridors import Corridor
@@ -38,6 +39,8 @@ from .scheme import (
     solver_of,
     training_of,
 )
+
+Marches = dict[Corridor, March | BasketMarch]
 
 
 def completed(
@@ -76,7 +79,7 @@ class _StepsAlongPaths:
     timeline: Timeline
     frame: Frame
     batch: Batch
-    marches: dict[Corridor, March]
+    marches: Marches
     regression: Regression | None
 
     def back(self, u: Array, later: int, earlier: int) -> Array:
@@ -104,9 +107,7 @@ class _HedgedSweep:
         self.regression: Regression | None = None
         self.exercise: FittedExercise | None = None
 
-    def values(
-        self, batch: Batch, marches: dict[Corridor, March], observer: Observer | None = None
-    ) -> Array:
+    def values(self, batch: Batch, marches: Marches, observer: Observer | None = None) -> Array:
         """Today's values. An observer sees those at every time, without control variates."""
 
         def decision(chance: ExerciseChance, place: int) -> list[Event]:
@@ -159,7 +160,7 @@ class BackwardSampler(Sampler):
             sweep.exercise = FittedExercise(Regression(rule, scaling))
         self.outputs(batch, groups=1)  # the regressions train on the first paths that they meet
 
-    def _marches(self, batch: Batch) -> dict[Corridor, March]:
+    def _marches(self, batch: Batch) -> Marches:
         return {
             corridor: batch.march(solver, self._kinks, self._stops)
             for corridor, solver in self._solvers.items()

@@ -4,11 +4,12 @@ Work is counted in node-steps: one node of one path, taken through one time step
 """
 
 from ....jumps import flow
+from ...errors import Unsuitable
 from ...estimation.levels import Cost, Resolution
 from ..grid.layer_costs import LayerCosts
 from ..sampling import BLOCK_WORK, DRIVER_WORK, STEP_WORK
 from .forward import combination_count
-from .scheme import MixedJob, grid_level, recipe_for
+from .scheme import MixedJob, grid_level, recipe_for, steps_by_asset
 
 # The work at each node of fitting one term of a regression.
 _FIT_TERM_WORK = 0.06
@@ -22,6 +23,16 @@ _BARRIER_STEP_WORK = 1.6
 # With several assets, a step costs this many plain ones for each asset.
 _ASSET_STEP_WORK = 3
 
+# The steps of a `MultiAsset` cost this many for each asset.
+_JOINED_STEP_WORK = 1.0
+
+# Those steps take a few paths at a time, so a block need not fit the cache, and holds this many
+# numbers to hide Python's work on each asset.
+_JOINED_BLOCK = 2**21
+
+# Such a grid is not refined to more nodes than this, which would take gigabytes.
+_MOST_JOINED_NODES = 2**19
+
 # The numbers that the operators keep for each node and each of the 3 ** assets stencil entries.
 _OPERATOR_NUMBERS = 40
 
@@ -30,7 +41,9 @@ def _step_work(job: MixedJob, nodes: int) -> float:
     """The work of one step, for each node."""
     terms, assets = job.problem.terms, job.frame.dimension
     work = _BARRIER_STEP_WORK if terms.barriers else 1.0
-    if assets > 1:
+    if steps_by_asset(job):
+        work *= _JOINED_STEP_WORK * assets
+    elif assets > 1:
         work *= _ASSET_STEP_WORK * assets
     if job.frame.jumps:  # adjacent half steps of jumps join, unless exercise comes between
         work += nodes * flow.WORK * (2 if terms.exercise_window else 1)
@@ -42,6 +55,8 @@ def sweep_cost(job: MixedJob, resolution: Resolution) -> Cost:
     problem, frame, level = job.problem, job.frame, grid_level(job, resolution)
     terms, prices = problem.terms, len(problem.strip.members)
     nodes = job.plan.spots.size(level.parts, level.widening)
+    if steps_by_asset(job) and resolution.space > 2 and nodes > _MOST_JOINED_NODES:
+        raise Unsuitable(f"a grid of {nodes:,} nodes is too large to be solved on every path")
     steps = job.plan.times.steps << resolution.time
     increments = steps * frame.motions
 
@@ -63,7 +78,8 @@ def sweep_cost(job: MixedJob, resolution: Resolution) -> Cost:
         stepped = fitted = layers.mean * prices
 
     step = _step_work(job, nodes)
-    kept = 8 * nodes * (_OPERATOR_NUMBERS * 3**frame.dimension + 4 * prices)
+    stencil = 2 if steps_by_asset(job) else 3**frame.dimension
+    kept = 8 * nodes * (_OPERATOR_NUMBERS * stencil + 4 * prices)
     kept += frame.driver.memory(steps) + (flow.memory(nodes) if frame.jumps else 0)
     plain = Cost(
         width=nodes * held,
@@ -73,6 +89,8 @@ def sweep_cost(job: MixedJob, resolution: Resolution) -> Cost:
         overhead=BLOCK_WORK + STEP_WORK * steps * sweeps,
         kept=kept,
     )
+    if steps_by_asset(job):
+        plain = plain._replace(overhead=3 * frame.dimension * plain.overhead, block=_JOINED_BLOCK)
     if not resolution.fit:
         return plain
 

@@ -22,6 +22,7 @@ from ....grids.base import Grid
 from ....grids.times import indices
 from ....kernels.regression import pooled_products
 from ....kernels.simd import LANES
+from ....solver.backward import BackwardSolver
 from ....solver.march import March
 from ....solver.sweeps import Observer, Schedule, sweep_backward, sweep_forward
 from ...estimation.levels import Resolution, Sampler
@@ -112,7 +113,7 @@ class ForwardSampler(Sampler):
     def __init__(self, job: MixedJob, resolution: Resolution, query: Query) -> None:
         frame, level = job.frame, grid_level(job, resolution)
         solver = solver_of(job, level.parts, level.widening, Corridor())
-        assert solver is not None
+        assert isinstance(solver, BackwardSolver)
         grid = solver.grid
         self.times, self.motions = job.times(1 << resolution.time), frame.motions
         self.nodes = grid.size
@@ -164,7 +165,8 @@ class ForwardSampler(Sampler):
 
     def _march(self, batch: Batch) -> March:
         maturities = set(self._maturities)
-        return batch.march(self._solver, kinks=maturities, stops={*maturities, *self._dividends})
+        stops = {*maturities, *self._dividends}
+        return March(self._solver, batch.paths, maturities, batch.separates, stops)
 
     def simulate(self, dB: Array) -> Batch:
         return Batch.of(self._regressors, self.times, dB, fitted=self._regression is not None)

@@ -166,7 +166,8 @@ class Regressors:
 
     @property
     def _leading(self) -> int:
-        return min(self.frame.motions, _LEADING_SHOCKS)
+        joined = len(self.frame.facts.parts)  # then a shock moves each spot
+        return min(self.frame.motions, max(_LEADING_SHOCKS, joined))
 
     @property
     def _orders(self) -> list[int]:

@@ -14,6 +14,8 @@ from ....solver.march import March
 from ....steppers.base import TimeStepper
 from ....steppers.ito_taylor import ItoTaylor
 from ...estimation.levels import Resolution
+from ..basket.boxes import Box
+from ..basket.march import BasketMarch
 from ..frame import Frame
 from ..grid.corridors import Corridor
 from ..plan import GridLevel, Job
@@ -52,6 +54,16 @@ class PathScheme(NamedTuple):
 MixedJob = Job[PathScheme]
 
 
+class _Basket(NamedTuple):
+    """What the steps of a `MultiAsset` need besides the paths."""
+
+    frame: Frame
+    box: Box
+
+
+Solver = BackwardSolver | _Basket
+
+
 class Batch(NamedTuple):
     """Some paths, with what the samplers that have the same times share of them."""
 
@@ -70,12 +82,14 @@ class Batch(NamedTuple):
         found = driver.innovations(times, dB)
         return cls(found.paths, regressors.separates, regressors.variables(found))
 
-    def march(self, solver: BackwardSolver, kinks: set[int], stops: set[int]) -> March:
+    def march(self, solver: Solver, kinks: set[int], stops: set[int]) -> March | BasketMarch:
         """A solver's steps along these paths.
 
         ``kinks`` and ``stops`` are the indices of the times at which values may have kinks, and at
         which events read or change them.
         """
+        if isinstance(solver, _Basket):
+            return BasketMarch(*solver, self.paths, kinks, random=True)
         return March(solver, self.paths, kinks, self.separates, stops)
 
 
@@ -113,15 +127,21 @@ def stepper_of(job: MixedJob, at_barrier: bool) -> TimeStepper:
     return job.plan.scheme.stepper or (ItoTaylor() if taylor else default_stepper(assets))
 
 
+def steps_by_asset(job: MixedJob) -> bool:
+    """Whether the model is a `MultiAsset`, and the user leaves it its own steps and grid."""
+    return bool(job.frame.facts.parts) and not (job.plan.scheme.stepper or job.plan.spots.given)
+
+
 @cached_method
-def solver_of(
-    job: MixedJob, parts: int, widening: float, corridor: Corridor
-) -> BackwardSolver | None:
+def solver_of(job: MixedJob, parts: int, widening: float, corridor: Corridor) -> Solver | None:
     """The solver between a corridor's barriers, or None if the spot cannot be there.
 
     The grid has each coarsest cell cut into ``parts``, and its domain widened by ``widening``.
     """
-    grid = corridor.part(job.plan.spots.grid(parts, widening))
+    whole = job.plan.spots.grid(parts, widening)
+    if steps_by_asset(job):
+        return _Basket(job.frame, Box.of(corridor, job.problem.terms, whole))
+    grid = corridor.part(whole)
     if grid is None:
         return None
     boundaries: list[list[BoundaryCondition]] = [[LinearExtrapolation()] * 2 for _ in grid.axes]
@@ -144,7 +164,7 @@ def solver_of(
 def holdings_of(job: MixedJob) -> Array:
     """The assets held as a static hedge, ``(prices, assets)``: a control variate of known price."""
     problem = job.problem
-    known = problem.frame.risk_neutral and job.frame.moving and not problem.model.dividends
+    known = problem.frame.risk_neutral and job.frame.moving and not problem.frame.dividends
     if known and problem.hedged and problem.terms.single and not job.plan.scheme.as_in_paper:
         return job.survey.exposure.holdings
     return np.zeros((len(problem.strip.members), job.frame.dimension))

@@ -16,6 +16,7 @@ import numpy as np
 
 from ....common.arrays import Array, Indices
 from ....drivers.paths import Paths
+from ....evaluation.evaluation import Evaluation
 from ....grids.times import indices
 from ...contracts.terms import ContinuousBarrier, Terms
 from ..frame import Frame
@@ -99,7 +100,7 @@ class CashFlows:
             self._exercise(step, discount)
         if step.has_dividend:
             for barrier in monitored:
-                self._touch(barrier, survival=~barrier.reached(spots), discount=discount)
+                self._touch(barrier, ~barrier.reached(self._terms.observed(spots)), discount)
         for t in self._dates.get(step.place, ()):
             self._settle(t, spots, self._paths.v[step.place], discount)
 
@@ -113,13 +114,37 @@ class CashFlows:
         frame = self._frame
         before, now = self._paths.times[step.place - 1 : step.place + 1]
         start, end = frame.spots(before, step.start), frame.spots(now, step.end)
-        survivals = {barrier: np.ones(len(end)) for barrier in barriers}
-        for part in bridges(step.jumps, start, end, step.variance[0]):
-            for barrier, survival in survivals.items():
-                survival[part.paths] *= _survival(barrier, part.start, part.end, part.variance)
+        if self._terms.performance is None:
+            survivals = {barrier: np.ones(len(end)) for barrier in barriers}
+            for part in bridges(step.jumps, start, end, step.variance[0]):
+                for barrier, survival in survivals.items():
+                    survival[part.paths] *= _survival(barrier, part.start, part.end, part.variance)
+        else:
+            survivals = {one: self._basket_survival(one, step, start, end) for one in barriers}
         middle_discount = (frame.present(before) * step.earlier_discount + discount) / 2
-        for barrier, survival in _in_order_met(survivals, end):
+        for barrier, survival in _in_order_met(survivals, self._terms.observed(end)):
             self._touch(barrier, survival, middle_discount)
+
+    def _basket_survival(
+        self, barrier: ContinuousBarrier, step: SpotStep, start: Array, end: Array
+    ) -> Array:
+        """The probability that a performance of several spots does not touch a barrier in a step.
+
+        Either form errs only where two assets matter within one step, which is of first order.
+        """
+        performance = self._terms.performance
+        assert performance is not None
+        if performance.touched_by_any(barrier.lower, barrier.upper):
+            units = performance.units[:, None]
+            return _survival(barrier, start / units, end / units, step.variance).prod(axis=0)
+        # The performance is taken for one lognormal process, with its variance at the step's start.
+        before, now = self._paths.times[step.place - 1 : step.place + 1].tolist()
+        at = Evaluation(self._frame, (before + now) / 2, step.start, self._paths.v[step.place - 1])
+        covariance = at.covariance()
+        deviations = np.sqrt(np.maximum(covariance.diagonal().T, 1e-300))
+        loadings = performance.shares(start) * np.sqrt(step.variance) / deviations
+        variance = np.einsum("ip,ijp,jp->p", loadings, covariance, loadings)
+        return _survival(barrier, performance(start), performance(end), variance)
 
     def _touch(self, barrier: ContinuousBarrier, survival: Array, discount: Array) -> None:
         """Split each branch at a barrier, which it misses with the probability ``survival``."""
@@ -154,7 +179,7 @@ class CashFlows:
         """Apply the terms of one of the contract's dates."""
         for barrier in self._terms.barriers:
             if barrier.start == t:  # its window opens before the date settles
-                self._touch(barrier, survival=~barrier.reached(spots), discount=discount)
+                self._touch(barrier, ~barrier.reached(self._terms.observed(spots)), discount)
         branches, self._branches = self._branches, []
         for weight, state in branches:
             pay, alive, after = self._terms.settle(t, spots, v, state)

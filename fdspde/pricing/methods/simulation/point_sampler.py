@@ -5,15 +5,20 @@ delta and gamma by finite differences on common paths.
 """
 
 from abc import abstractmethod
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from ....common import validation as check
-from ....common.arrays import Array
+from ....common.arrays import Array, Indices, matmul
+from ....drivers.noise import Noise
 from ....drivers.paths import Paths
+from ....evaluation.reading import Reader
 from ...estimation.levels import Cost, Orders, Resolution, Sampler
+from ..frame import Frame
 from ..grid.spot_axis import SpotAxes
 from ..plan import Job, Plan
 from ..problem import Problem
@@ -31,17 +36,23 @@ _LEAST_STEPS = 8
 
 # The numbers in a block of paths. A step reads one row of them, so they need not fit the cache,
 # and more paths hide Python's work on each step.
-_BLOCK_NUMBERS = 2**20
+_BLOCK_NUMBERS = 2**19
 
 # About how many numbers a path holds for each price.
 _NUMBERS_PER_PRICE = 8
 
-# Python's work on a step of a simulation, in units of `STEP_WORK`.
-_OVERHEAD_PER_STEP = 4
+# The work of one step of a spot's own Brownian motion, which needs no driver, in node-steps.
+_OWN_MOTION_WORK = 3
+
+# Python's work on a step of one asset, in units of `STEP_WORK`.
+_OVERHEAD_PER_STEP = 1
 
 # V and the variance count as constant if they vary by less than this share, over paths and times.
 # One long step then errs by far less than that.
 _CONSTANT_WITHIN = 3e-4
+
+# Today's coefficients are read at this time, since a model may be singular at 0.
+_SOON = 1e-6
 
 
 class SimulationScheme(NamedTuple):
@@ -81,14 +92,15 @@ class MonteCarlo(SamplingMethod):
     def size(self, job: Job, resolution: Resolution) -> Cost:
         members = job.problem.strip.members
         steps = job.plan.times.steps << resolution.time
-        increments = steps * (job.frame.motions + job.survey.pilot.own_motions)
+        frame, own = job.frame, job.survey.pilot.own_motions
         events = sum(steps if terms.barriers else len(terms.dates) for terms in members)
         return Cost(
             width=_NUMBERS_PER_PRICE * len(members),
-            history=increments,
-            work=(increments + events) * DRIVER_WORK,
-            overhead=BLOCK_WORK + (_OVERHEAD_PER_STEP * steps + events) * STEP_WORK,
-            kept=job.frame.driver.memory(steps),
+            history=steps * (frame.motions + own),
+            work=(steps * frame.motions + events) * DRIVER_WORK + steps * own * _OWN_MOTION_WORK,
+            overhead=BLOCK_WORK
+            + (_OVERHEAD_PER_STEP * steps * frame.dimension + events) * STEP_WORK,
+            kept=frame.driver.memory(steps),
             block=_BLOCK_NUMBERS,
         )
 
@@ -96,7 +108,9 @@ class MonteCarlo(SamplingMethod):
 def _steps_are_exact(problem: Problem, pilot: Pilot) -> bool:
     """Whether one step from date to date is exact, as it is under a constant volatility."""
     terms, frame, model = problem.terms, problem.frame, problem.model
-    if terms.exercise_window or not (pilot.lognormal and frame.known_rates) or frame.dimension > 1:
+    if terms.exercise_window or not (pilot.lognormal and frame.known_rates):
+        return False
+    if frame.dimension > 1 and (terms.barriers or not _correlation_is_constant(frame)):
         return False
     if terms.barriers:
         # The Brownian bridge gives the probability of one touch under a constant drift. It does not
@@ -109,18 +123,23 @@ def _steps_are_exact(problem: Problem, pilot: Pilot) -> bool:
     return _is_constant(variance_rates) and _is_constant(pilot.paths.v)
 
 
+def _correlation_is_constant(frame: Frame) -> bool:
+    """Whether several assets' correlations are known never to change."""
+    return bool(frame.facts.parts) and frame.facts.steady
+
+
 def _is_constant(values: Array) -> bool:
     """Whether each row of an array by time, row and path is the same at all times on all paths."""
     return bool(np.all(np.ptp(values, axis=(0, 2)) <= _CONSTANT_WITHIN * np.abs(values[0, :, 0])))
 
 
 class PointSampler(Sampler):
-    """A sampler that answers one query, by pricing at each spot of its finite difference.
+    """A sampler whose outputs are the prices at the spots of a query's finite difference.
 
     Args:
         job: The problem and its plan.
         resolution: Gives the count of steps.
-        query: The only query that it serves.
+        query: What it must answer. It serves the queries that are `_asked_together` with this.
         bump: The move of the spot, as a share of the spread of the log spot.
         own_motions: How many Brownian motions ``dW`` it draws besides the driver's.
     """
@@ -134,9 +153,27 @@ class PointSampler(Sampler):
         self.times = job.times(1 << resolution.time)
         self.motions = job.frame.motions + own_motions
         self.separates = pilot.separates
-        self._query = query
-        # The spots and the weights of the finite difference.
-        self._spots, self._weights = query.stencil(np.minimum(bump * pilot.core, _LARGEST_BUMP))
+        self._bumps = np.minimum(bump * pilot.core, _LARGEST_BUMP)
+        self._queries = _asked_together(query)
+        wanted = (point for one in self._queries for point in self._stencil(one)[0])
+        # The place of each spot's prices among the outputs.
+        self._places = {point: k for k, point in enumerate(dict.fromkeys(wanted))}
+        surveyed = job.survey.problem.frame  # a sensitivity must keep its paths
+        self._rotation = _principal_motions(surveyed) if surveyed.facts.parts else None
+
+    def _stencil(self, query: Query) -> tuple[list[tuple[float, ...]], Array]:
+        """The spots of a query's finite difference, and their weights by move and point."""
+        spots, weights = query.stencil(self._bumps)
+        return [*map(tuple, spots.swapaxes(1, 2).reshape(-1, spots.shape[1]).tolist())], weights
+
+    def increments(self, noise: Noise, paths: range, seed: Sequence[int]) -> Array:
+        dB = super().increments(noise, paths, seed)
+        if self._rotation is not None:
+            rows, rotation = self._rotation
+            dB = np.require(dB, requirements="W")
+            for step in dB:
+                step[rows] = matmul(rotation, step[rows])
+        return dB
 
     @abstractmethod
     def at_spots(self, paths: Paths, dW: Array, spots: Array) -> Array:
@@ -149,13 +186,35 @@ class PointSampler(Sampler):
 
     def outputs(self, simulated: tuple[Paths, Array], groups: int) -> Array:
         paths, dW = simulated
-        moves, assets, points = self._spots.shape
-        prices = self.at_spots(paths, dW, self._spots.swapaxes(1, 2).reshape(-1, assets))
-        prices = prices.reshape(moves, points, -1, len(paths))
-        return np.einsum("ms,mskp->skp", self._weights, prices).reshape(-1, len(paths))
+        return self.at_spots(paths, dW, np.array([*self._places])).reshape(-1, len(paths))
 
     def read(self, outputs: Array, query: Query) -> Array:
-        return outputs.reshape(len(query.points), -1, outputs.shape[1])
+        points, weights = self._stencil(query)
+        prices = outputs.reshape(len(self._places), -1, outputs.shape[1])
+        chosen = prices[np.reshape([self._places[point] for point in points], weights.shape)]
+        return np.einsum("ms,mskp->skp", weights, chosen)
 
     def serves(self, query: Query) -> bool:
-        return query == self._query
+        return query in self._queries
+
+
+def _asked_together(query: Query) -> list[Query]:
+    """A query, or with several assets all derivatives of its order and their bounds' strides."""
+    assets, order = len(query.spots), len(query.derivative)
+    if assets == 1 or not order:
+        return [query]
+    derivatives = combinations_with_replacement(range(assets), order)
+    return [Query(query.points, along, stride) for along in derivatives for stride in (1, 2)]
+
+
+def _principal_motions(frame: Frame) -> tuple[Indices, Array]:
+    """Some rows of the increments, and a rotation after which the first ones move the spots most.
+
+    Rotated Brownian motions are still independent. Sobol's first coordinates are his best, and they
+    then go to the principal components of today's returns, which nearly halves the variance.
+    """
+    assets, factors, spot = frame.dimension, frame.driver.factors, np.array(frame.spot)[:, None]
+    rows = Reader(frame, trace=False).dense("diffusion", _SOON, spot, frame.v0).ravel()
+    loadings = np.hstack([part.reshape(assets, -1) for part in np.split(rows, [assets * factors])])
+    _, _, components = np.linalg.svd(loadings / spot)
+    return np.append(range(factors), frame.motions + np.arange(assets)), components.T

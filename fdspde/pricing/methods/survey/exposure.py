@@ -164,7 +164,8 @@ def default_tolerance(problem: Problem, scales: Scales, payments: Payments) -> A
     basis_points = 1 if members[0].single else _BASIS_POINTS_IF_PATH_DEPENDENT
     if problem.frame.driver.rough:
         basis_points = _BASIS_POINTS_IF_ROUGH
-    return 1e-4 * basis_points * vega
+    # Each asset of a `MultiAsset` has a volatility of its own to be wrong by so much.
+    return 1e-4 * basis_points * vega * max(len(problem.frame.facts.parts), 1)
 
 
 def _variance_rises_with_spot(scales: Scales) -> bool:
@@ -227,7 +228,7 @@ def _size_and_jump(
     frame = problem.frame
     spot = np.array(frame.spot)[:, None]
     levels = [x for b in terms.barriers for x in (b.lower, b.upper) if 0 < x < np.inf]
-    barrier_multiples = np.divide(levels, frame.spots(terms.maturity, spot)[0])
+    barrier_multiples = np.divide(levels, terms.observed(frame.spots(terms.maturity, spot)))
     profile = last_payments(spot * np.append(_MULTIPLES, barrier_multiples), frame.v0)
     near_spot, at_barriers = np.hsplit(profile, [len(_MULTIPLES)])
 

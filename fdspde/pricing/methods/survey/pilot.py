@@ -101,6 +101,11 @@ class Pilot:
         """The last time of the paths."""
         return float(self.paths.times[-1])
 
+    @property
+    def random(self) -> bool:
+        """Whether V differs between the paths."""
+        return bool(np.ptp(self.paths.v, axis=2).any())
+
     def states(self, t: float) -> Array:
         """Quantiles of V on a date, by factor and each of the `SHARES`."""
         return quantiles(self.paths.v[self.place(t)], SHARES).T
@@ -228,7 +233,8 @@ def run_pilot(frame: Frame, first: float, knots: Sequence[float]) -> Pilot:
     reversion = _reversion(driver, frame.v0, 0.0)
     steps = max(_LEAST_STEPS, reversion * horizon) * (1 if driver.order > 1 else _LOW_ORDER_STEPS)
     times = time_grid(horizon, min(math.ceil(steps), _MOST_STEPS), knots)
-    own = own_motions(frame, 0.0, spot) + (JUMP_MOTIONS if frame.jumps else 0)
+    jumping = sum(bool(part.jumps) for part in frame.parts or [frame])
+    own = own_motions(frame, 0.0, spot) + JUMP_MOTIONS * jumping
     noise = Sobol(2).increments(times, frame.motions + own, range(_PATHS), seed=0)
     dB, dW = noise[:, : frame.motions], noise[:, frame.motions :]
     paths = driver.evolve(times, dB)
@@ -241,7 +247,7 @@ def run_pilot(frame: Frame, first: float, knots: Sequence[float]) -> Pilot:
     shift = shift_of(spot, _steepness(frame, paths), x.min(axis=(0, 2)))
     y = np.log((x + shift[:, None]) / (spot + shift)[:, None])
     matrix = None
-    if facts.lognormal and len(spot) > 1:
+    if facts.lognormal and len(spot) > 1 and not facts.parts:
         matrix = _decorrelating(y[-1])
         y = np.einsum("ij,sjp->sip", matrix, y)
     core, spread, reach = _widths(frame, y, times, first)

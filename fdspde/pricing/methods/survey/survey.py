@@ -163,4 +163,4 @@ class Survey:
                 p._replace(layers=p.layers.remade(p.layers.ranges, by_row.tolist(), widening))
                 for p in periods
             ]
-        return schedule_from(terms, periods, self.problem.model.dividends)
+        return schedule_from(terms, periods, self.problem.frame.dividends)
