@@ -299,6 +299,6 @@ def test_more_workers_than_fit_in_memory_give_the_same_bits():
 def test_the_progress_bar_is_for_terminals(monkeypatch, terminal, progress, shown):
     stream = type("Stream", (io.StringIO,), {"isatty": lambda self: terminal})()
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr("fdspde.pricing.estimation.progress._QUIET_SECONDS", 0)
+    monkeypatch.setattr("fdspde.common.progress._QUIET_SECONDS", 0)
     fd.price(MODEL, PUT, fd.MixedPDE(paths=64, steps=2, nodes=21), progress=progress)
     assert ("%|" in stream.getvalue()) == shown

@@ -19,8 +19,8 @@ import cloudpickle
 from ...common import buffers
 from ...common import validation as check
 from ...common.cancellation import stop_signal
+from ...common.progress import ProgressBar
 from .cores import usable_cores
-from .progress import ProgressBar, has_audience
 
 Label = TypeVar("Label")
 Result = TypeVar("Result")
@@ -124,14 +124,13 @@ class Runner:
                 self._executor = executor.get_executor(pure=False)
             else:
                 self._executor = check.instance("executor", executor, of=Executor)
-        self._progress = None if progress is None else check.flag("progress", progress)
+        self._bar = ProgressBar(progress)
 
     def __enter__(self) -> "Runner":
         self._stop = threading.Event()
         self._pending: deque[Future] = deque()
         self._threads: Executor | None = None  # started by the first tasks that need them
-        shown = has_audience() if self._progress is None else self._progress
-        self._bar = ProgressBar(at_once=bool(self._progress)) if shown else None
+        self._bar.__enter__()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -141,8 +140,7 @@ class Runner:
         if self._threads is not None:
             self._threads.shutdown()
         buffers.keep()
-        if self._bar is not None:
-            self._bar.close()
+        self._bar.__exit__()
 
     def map(
         self,
@@ -162,8 +160,7 @@ class Runner:
                 limit, but at least one does.
             local: Whether the tasks change objects of this process, so no executor may get them.
         """
-        if self._bar is not None:
-            self._bar.expect(work)
+        self._bar.expect(work)
         most_pending = self._most_pending(task_bytes)
         if self._executor is None:  # only the runner's own threads are sure to free it again
             tasks = ((label, partial(_keeping, task_bytes, task), w) for label, task, w in tasks)
@@ -182,8 +179,7 @@ class Runner:
             results = self._on_workers(remaining, most_pending)
         for label, result, task_work in results:
             yield label, result
-            if self._bar is not None:
-                self._bar.advance(task_work)
+            self._bar.advance(task_work)
 
     def _most_pending(self, task_bytes: float) -> int:
         """How many tasks may have been handed over, and not yet collected, at any time."""

@@ -67,6 +67,8 @@ class VolSurface:
             each different one in increasing order.
         forwards: Forwards in place of ``dividend_yield``, likewise.
         dividends: Cash dividends, as for :class:`AssetModel`.
+        progress: Whether to show a bar. By default only for a long fit on a terminal or in a
+            notebook.
 
     Attributes:
         spot: As given.
@@ -103,6 +105,7 @@ class VolSurface:
         discounts: ArrayLike | None = None,
         forwards: ArrayLike | None = None,
         dividends: Mapping[float, float] | Iterable[tuple[float, float]] = (),
+        progress: bool | None = None,
     ) -> None:
         spot = check.number("spot", spot, above=0)
         dividends = cash_dividends("dividends", dividends)
@@ -128,7 +131,7 @@ class VolSurface:
         check_strikes(quotes, carry)
         warn_of_days(quotes, own_strikes)
 
-        fit = fit_quotes(quotes, SurfaceScales.of(quotes, carry))
+        fit = fit_quotes(quotes, SurfaceScales.of(quotes, carry), progress)
         vars(self).update(
             spot=spot, rate=rate, dividend_yield=dividend_yield, dividends=dividends, _fit=fit
         )

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import spsolve
 
 from ...common.arrays import Array
 from ...common.caching import cached_method
+from ...common.progress import ProgressBar
 from .curves import LeverageTable
 from .dupire_grids import COARSE, FINE, solver_for
 from .fitting import MISFIT_UNIT, Bounds, Fitter, Targets, loss
@@ -139,8 +140,8 @@ class SurfaceFit:
         return (risen.parameters - self.parameters) / RISE, (risen.vols - self.vols) / RISE
 
 
-def fit_quotes(quotes: Quotes, scales: SurfaceScales) -> SurfaceFit:
-    """Fit a local volatility to quotes."""
+def fit_quotes(quotes: Quotes, scales: SurfaceScales, progress: bool | None = False) -> SurfaceFit:
+    """Fit a local volatility to quotes. ``progress`` is as for `ProgressBar`."""
     spline, distances = VolSpline(scales), quotes.distances(scales.carry)
     targets = Targets(quotes.maturities, quotes.strikes, quotes.vols, _units(quotes, distances))
     coarse, fine = _pricers(spline, quotes)
@@ -149,15 +150,18 @@ def fit_quotes(quotes: Quotes, scales: SurfaceScales) -> SurfaceFit:
 
     weights = leeway(distances) ** -2
     stiffness = np.full(len(scales.expiries), _FIRST_STIFFNESS)
-    fitter, parameters, losses = _converged(fitter, fine, parameters, stiffness)
-    for softer, acceptable in _SOFTENINGS:
-        excess = np.average(losses, weights=weights) - acceptable
-        if not 0 < excess < softer / _STIFFNESS_PER_LOSS:
-            break
-        missed = quotes.means_by_expiry(losses, weights) > _SOFTENED_LOSS_SHARE * acceptable
-        stiffness[missed] = softer
-        stiffness[1:] = np.minimum(stiffness[1:], _MOST_STIFFNESS_RATIO * stiffness[:-1])
+    with ProgressBar(progress) as bar:
+        bar.expect(1 + len(_SOFTENINGS))
         fitter, parameters, losses = _converged(fitter, fine, parameters, stiffness)
+        for softer, acceptable in _SOFTENINGS:
+            bar.advance(1)
+            excess = np.average(losses, weights=weights) - acceptable
+            if not 0 < excess < softer / _STIFFNESS_PER_LOSS:
+                break
+            missed = quotes.means_by_expiry(losses, weights) > _SOFTENED_LOSS_SHARE * acceptable
+            stiffness[missed] = softer
+            stiffness[1:] = np.minimum(stiffness[1:], _MOST_STIFFNESS_RATIO * stiffness[:-1])
+            fitter, parameters, losses = _converged(fitter, fine, parameters, stiffness)
     return SurfaceFit(quotes, spline, parameters, targets.units)
 
 
