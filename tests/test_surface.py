@@ -170,7 +170,7 @@ def test_the_jacobian_of_the_fit_agrees_with_differences():
     pricer, parameters = pricer_of(surface, COARSE), surface._fit.parameters
     direction = np.sin(np.arange(len(parameters)) / 5)
     up, down = (pricer.vols(parameters + step * direction) for step in (1e-5, -1e-5))
-    _, slopes = pricer.vols_and_slopes(parameters)
+    _, slopes = pricer.vols_and_jacobian(parameters)
     # The Jacobian takes the spline at each node, where the prices interpolate its table.
     np.testing.assert_allclose(slopes @ direction, (up - down) / 2e-5, atol=2e-4)
 

@@ -47,15 +47,14 @@ class LocalCoefficients(NamedTuple):
 class VarianceDerivatives(NamedTuple):
     """The sparse derivatives of the log variance in some parameters.
 
-    Both arrays have the shape ``(steps, nodes, entries)``. The parameters must be numbered in the
-    order in which they first have an effect, so that the early steps can skip the later ones.
+    Both arrays have the shape ``(steps, nodes, entries)``.
     """
 
     parameters: Indices
     """The parameter to which each entry belongs."""
     slopes: Array
     size: int
-    """The count of parameters."""
+    """The count of derivatives that the solver carries."""
 
 
 class DupireSolver:
@@ -115,7 +114,7 @@ class DupireSolver:
 
         A state has a row for each node. Column 0 holds the discounted probabilities, and column
         ``1 + j`` their derivatives in parameter ``j``. By default the probabilities start at the
-        spot.
+        spot. The equation is linear, so the caller may recombine the derivatives between steps.
         """
         steps, jumps = len(self.middles), self._jumps
         hops, diffusion, decay = self._rates(coefficients)
@@ -123,8 +122,6 @@ class DupireSolver:
             empty = steps, 1, 0
             derivatives = VarianceDerivatives(np.zeros(empty, dtype=np.intp), np.zeros(empty), 0)
         parameters, slopes, size = derivatives
-        latest = parameters.reshape(steps, -1).max(axis=1, initial=-1)
-        active_columns = 2 + np.maximum.accumulate(latest)
 
         state = np.zeros((len(self.x), 1 + size))
         if start is None:
@@ -132,12 +129,12 @@ class DupireSolver:
         else:
             state[:, 0] = start
         yield state
-        for n, columns in enumerate(active_columns.tolist()):
+        for n in range(steps):
             if jumps:
-                jumps.apply(state[:, :columns], jumps.counts[n, 0])
-            _step(hops[n], diffusion[n], decay[n], parameters[n], slopes[n], state, columns)
+                jumps.apply(state, jumps.counts[n, 0])
+            _step(hops[n], diffusion[n], decay[n], parameters[n], slopes[n], state)
             if jumps:
-                jumps.apply(state[:, :columns], jumps.counts[n, 1])
+                jumps.apply(state, jumps.counts[n, 1])
             if n + 1 in self._dividends:
                 state[:] = self._dividends[n + 1] @ state
             yield state
@@ -172,11 +169,8 @@ class DupireSolver:
 
         Each option is summed from its own tail, so that it is accurate however small it is.
         """
-        gaps = np.diff(self.x).reshape(-1, *[1] * (probabilities.ndim - 1))
-        puts, calls = prices = np.zeros((2, *probabilities.shape))
-        puts[1:] = (probabilities.cumsum(axis=0)[:-1] * gaps).cumsum(axis=0)
-        calls[-2::-1] = (probabilities[::-1].cumsum(axis=0)[:-1] * gaps[::-1]).cumsum(axis=0)
-        return prices.reshape(-1, *probabilities.shape[1:])
+        columns = np.ascontiguousarray(probabilities).reshape(len(self.x), -1)
+        return _node_prices(self.x, columns).reshape(-1, *probabilities.shape[1:])
 
     def interpolation(self, strikes: Array, calls: Flags) -> sparse.csr_array:
         """The matrix from `node_prices` to options at any strikes. Each row has four entries."""
@@ -230,8 +224,29 @@ class _JumpSteps:
 
 
 @kernel
-def _solve(down: Array, up: Array, pivots: Array, y: Array, columns: int) -> None:
-    """Thomas's algorithm on the first columns of ``y``, in place, given the inverse pivots."""
+def _node_prices(x: Array, probabilities: Array) -> Array:
+    """The puts and then the calls struck at the nodes ``x``, for each column of probabilities."""
+    nodes, columns = probabilities.shape
+    prices = np.zeros((2 * nodes, columns))
+    below, above = np.zeros(columns), np.zeros(columns)
+    for i in range(1, nodes):
+        gap, passed, put, last = x[i] - x[i - 1], probabilities[i - 1], prices[i], prices[i - 1]
+        for j in range(columns):
+            below[j] += passed[j]
+            put[j] = last[j] + gap * below[j]
+    for i in range(nodes - 2, -1, -1):
+        gap, passed = x[i + 1] - x[i], probabilities[i + 1]
+        call, last = prices[nodes + i], prices[nodes + i + 1]
+        for j in range(columns):
+            above[j] += passed[j]
+            call[j] = last[j] + gap * above[j]
+    return prices
+
+
+@kernel
+def _solve(down: Array, up: Array, pivots: Array, y: Array) -> None:
+    """Thomas's algorithm on the columns of ``y``, in place, given the inverse pivots."""
+    columns = y.shape[1]
     for i in range(1, len(y)):
         gain, row, previous = up[i - 1] * pivots[i - 1], y[i], y[i - 1]
         for j in range(columns):
@@ -252,14 +267,13 @@ def _step(
     parameters: Indices,
     slopes: Array,
     state: Array,
-    columns: int,
 ) -> None:
-    """Take the first columns of a state through one step, in place.
+    """Take a state through one step, in place.
 
     Each of the two solves is ``(1 - A) p = b``, where ``A`` holds the rates of `_rates`. So the
     derivatives solve ``(1 - A) dp = db + dA p``, with the same matrix.
     """
-    nodes, down, up = len(state), hops[0], hops[1]
+    (nodes, columns), down, up = state.shape, hops[0], hops[1]
     pivots = np.empty(nodes)
     start = np.empty((nodes, columns))
     solved = np.empty((nodes, 1))
@@ -273,7 +287,7 @@ def _step(
         if columns > 1:  # find p first, and add dA p to the derivatives
             for i in range(nodes):
                 solved[i, 0] = state[i, 0]
-            _solve(down, up, pivots, solved, solved.shape[1])
+            _solve(down, up, pivots, solved)
             for i in range(1, nodes - 1):
                 for k in range(parameters.shape[1]):
                     j = 1 + parameters[i, k]
@@ -281,7 +295,7 @@ def _step(
                     state[i - 1, j] += diffusion[0, i] * moved
                     state[i + 1, j] += diffusion[1, i] * moved
                     state[i, j] -= (diffusion[0, i] + diffusion[1, i]) * moved
-        _solve(down, up, pivots, state, columns)
+        _solve(down, up, pivots, state)
         if solve == 0:  # carry the first solve's change on to where the second begins
             for i in range(nodes):
                 row, old = state[i], start[i]

@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
-from scipy import linalg
 
-from ...common.arrays import Array, Flags
+from ...common.arrays import Array
 from .spline_pricer import SplinePricer
 from .vol_spline import VolSpline
 
@@ -33,15 +32,6 @@ _MOST_HALVINGS = 4
 
 # The iteration ends once a step gains less than this share of the objective.
 _LEAST_GAIN = 0.02
-
-# The normal matrix is summed over blocks of so many options, each with only the columns it needs.
-_OPTIONS_PER_BLOCK = 500
-
-# The normal matrix's diagonal is raised by this share, so that rounding leaves it positive.
-_RIDGE = 1e-10
-
-# The diagonal is multiplied by this for a parameter at its bound, which holds the parameter still.
-_HOLDING_FACTOR = 1e12
 
 
 class Targets(NamedTuple):
@@ -88,6 +78,14 @@ class Fitter:
     def _misfits(self, vols: Array) -> Array:
         return (vols - self.grid_error - self.targets.vols) / self.targets.units
 
+    def weights(self, misfits: Array) -> Array:
+        """The weights of the squared errors in volatility whose sum has the gradient of the loss.
+
+        With these as ``W``, a small change ``dq`` in the targets moves a converged fit by
+        ``(J' W J + penalty)^-1 J' W dq``, which `Jacobian` can apply and transpose.
+        """
+        return 1 / (1 + (misfits / _OUTLIER_MISFIT) ** 2) / self.targets.units**2
+
     def improved(
         self, parameters: Array, stiffness: Array | float, steps: int
     ) -> tuple[Array, Array]:
@@ -106,16 +104,16 @@ class Fitter:
             return loss(misfits).sum() + departure @ (penalty @ departure)
 
         for _ in range(steps):
-            vols, slopes = self.pricer.vols_and_slopes(parameters)
+            vols, jacobian = self.pricer.vols_and_jacobian(parameters)
             misfits = self._misfits(vols)
             before = objective(parameters, misfits)
 
-            slopes /= self.targets.units[:, None]
-            matrix, gradient = _normal_equations(misfits, slopes)
-            matrix += penalty.toarray()
+            weights, units = self.weights(misfits), self.targets.units
+            gradient = jacobian.transposed(weights * units * misfits)
             gradient += penalty @ (parameters - self.prior)
             held = np.where(gradient > 0, parameters <= lower, parameters >= upper)
-            step = _newton_step(matrix, gradient, held)
+            step = jacobian.solve(weights, penalty, -gradient, held)
+            step /= max(np.abs(step).max() / _LONGEST_STEP, 1)
 
             for halvings in range(_MOST_HALVINGS + 1):
                 trial = np.clip(parameters + step / 2**halvings, lower, upper)
@@ -135,26 +133,3 @@ def loss(misfits: Array) -> Array:
     It is smooth, so a fit is smooth in its targets, as a vega needs.
     """
     return _OUTLIER_MISFIT**2 * np.log1p((misfits / _OUTLIER_MISFIT) ** 2)
-
-
-def _normal_equations(misfits: Array, slopes: Array) -> tuple[Array, Array]:
-    """``J' W J`` and ``J' W misfits`` for the Jacobian ``J = slopes``, which is overwritten.
-
-    The weights ``W`` give the sum of squares the gradient of the loss (reweighted least squares).
-    """
-    root_weights = _OUTLIER_MISFIT / np.hypot(misfits, _OUTLIER_MISFIT)
-    slopes *= root_weights[:, None]
-    matrix = np.zeros((slopes.shape[1], slopes.shape[1]))
-    # Early options depend on the first parameters alone, which saves two thirds of the work.
-    for block in np.array_split(slopes, 1 + len(slopes) // _OPTIONS_PER_BLOCK):
-        used = np.flatnonzero(block.any(axis=0)).max(initial=0) + 1
-        matrix[:used, :used] += block[:, :used].T @ block[:, :used]
-    return matrix, slopes.T @ (root_weights * misfits)
-
-
-def _newton_step(matrix: Array, gradient: Array, held: Flags) -> Array:
-    """The step of limited length that leaves the held parameters still. It overwrites `matrix`."""
-    matrix[np.diag_indices_from(matrix)] *= np.where(held, _HOLDING_FACTOR, 1 + _RIDGE)
-    factor = linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
-    step = -linalg.cho_solve(factor, gradient, check_finite=False)
-    return step / max(np.abs(step).max() / _LONGEST_STEP, 1)

@@ -4,20 +4,25 @@ The variance in Dupire's equation is the spline's square times a known base. For
 the base is 1. For a leverage it is the model's own variance given the spot.
 """
 
-from collections.abc import Iterable
 from functools import cached_property
 
 import attrs
 import numpy as np
+from scipy import linalg
 
-from ...common.arrays import Array, Indices
+from ...common.arrays import Array, Indices, matmul
 from ...grids.times import indices
 from .black_scholes import implied_deviation, vega
 from .dupire import DupireSolver, LocalCoefficients, VarianceDerivatives
+from .jacobian import Jacobian, Stage
 from .vol_spline import VolSpline
 
 # An option with a smaller vega is given no derivatives, since dividing by it would overflow.
 _LEAST_VEGA = 1e-200
+
+# A `Jacobian` summarises the earlier rows by what they do to the prices at strikes this far apart
+# in moneyness. That is closer than the knots, and a price is smoother than the spline behind it.
+_SUMMARY_SPACING = 0.12
 
 
 class Vanillas:
@@ -27,51 +32,38 @@ class Vanillas:
         self._solver = solver
         self._root_times = np.sqrt(maturities)
         expiries, self._expiry = np.unique(maturities, return_inverse=True)
-        self._time_indices = indices("maturities", expiries, solver.times)
         self._strikes = strikes / solver.carry.units(expiries)[self._expiry]
         self._calls = strikes > solver.carry.forwards(expiries)[self._expiry]
-        groups = (self._expiry == i for i in range(len(expiries)))
-        self._interpolations = [
-            solver.interpolation(self._strikes[own], self._calls[own]) for own in groups
-        ]
+        self._time_indices = np.array(indices("maturities", expiries, solver.times))[self._expiry]
+        self._interpolations = {}
+        for i in np.unique(self._time_indices).tolist():
+            own = self._time_indices == i
+            self._interpolations[i] = solver.interpolation(self._strikes[own], self._calls[own])
 
-    @cached_property
-    def _payoffs(self) -> list[Array]:
-        """For each expiry, the matrix from the probabilities to the prices."""
-        at_nodes = self._solver.node_prices(np.eye(len(self._solver.x)))
-        return [interpolation @ at_nodes for interpolation in self._interpolations]
-
-    def _prices(self, expiry: int, state: Array) -> Array:
-        if state.shape[1] > 1:  # one product is then far quicker than sums down each column
-            return self._payoffs[expiry] @ state
-        return self._interpolations[expiry] @ self._solver.node_prices(state)
+    def prices(self, index: int, state: Array) -> Array:
+        """The prices of the options that expire at the solver's time of an index, by column."""
+        if index not in self._interpolations:
+            return np.zeros((0, *state.shape[1:]))
+        return self._interpolations[index] @ self._solver.node_prices(state)
 
     def vols(self, probabilities: Array) -> Array:
         """The implied volatilities, from `DupireSolver.probabilities`."""
-        return self.vols_and_slopes(probabilities[..., None])[0]
+        return self.vols_and_slopes(probabilities)[0]
 
-    def vols_and_slopes(self, states: Iterable[Array]) -> tuple[Array, Array]:
-        """The implied volatilities, and their Jacobian, from `DupireSolver.states`."""
-        by_expiry: list[Array] = []
-        bonds, assets = [], []
-        for i, state in enumerate(states):
-            for _ in range(self._time_indices.count(i)):
-                by_expiry.append(self._prices(len(by_expiry), state))
-                bonds.append(state[:, 0].sum())
-                assets.append((state[:, 0] * self._solver.x).sum())
+    def vols_and_slopes(self, probabilities: Array) -> tuple[Array, Array]:
+        """The implied volatilities, and the derivative of each in its own price."""
         # The solver's own bond and forward cancel the noise that a simulated base leaves in them.
-        discounts = np.array(bonds)[self._expiry]
-        forwards = np.divide(assets, bonds)[self._expiry]
-        columns = np.concatenate(by_expiry)
-        prices, slopes = columns[:, 0] / discounts, columns[:, 1:]
+        discounts = probabilities.sum(axis=1)[self._time_indices]
+        forwards = (probabilities * self._solver.x).sum(axis=1)[self._time_indices] / discounts
+        prices = np.concatenate([self.prices(i, probabilities[i]) for i in self._interpolations])
+        prices /= discounts
 
         signs = np.where(self._calls, 1, -1)
         deviations = implied_deviation(signs, forwards, self._strikes, prices)
         vegas = vega(forwards, self._strikes, deviations) * self._root_times
         responds = (prices > 0) & (vegas > _LEAST_VEGA)
         vol_per_price = np.divide(1, vegas, out=np.zeros(len(vegas)), where=responds)
-        slopes *= (vol_per_price / discounts)[:, None]
-        return deviations / self._root_times, slopes
+        return deviations / self._root_times, vol_per_price / discounts
 
 
 class _SampledSpline:
@@ -81,7 +73,7 @@ class _SampledSpline:
     """
 
     def __init__(self, spline: VolSpline, solver: DupireSolver) -> None:
-        self._spline, self._spots = spline, solver.spots
+        self._spline, self._solver = spline, solver
         row = np.interp(solver.middles, spline.times, np.arange(len(spline.times)))
         later_share = (row % 1)[:, None]
         # Each of these pairs has an entry for the row before each step, and one for the row after.
@@ -107,14 +99,43 @@ class _SampledSpline:
         earlier, later = self._contributions(parameters)
         return earlier + later
 
+    @property
+    def knots(self) -> int:
+        """The count of parameters in a row."""
+        return len(self._spline.knots)
+
+    @cached_property
+    def stage_ends(self) -> Indices:
+        """The index of the time at which each stage of a `Jacobian` ends."""
+        return np.searchsorted(self._rows[1], np.arange(len(self._spline.times)), side="right")
+
+    @cached_property
+    def summary_options(self) -> list[Indices]:
+        """For each stage, the rows of `DupireSolver.node_prices` that the next summary keeps."""
+        spline, solver = self._spline, self._solver
+        times, nodes = solver.times[self.stage_ends[:-1], None], len(solver.x)
+        if not len(times):
+            return [np.zeros(0, dtype=int)]
+        moneyness = np.arange(spline.knots[0], spline.knots[-1], _SUMMARY_SPACING)
+        strikes = spline.scales.spots(times, moneyness) / solver.carry.units(times)
+        rows = np.searchsorted(solver.x, strikes).clip(1, nodes - 2) + nodes * (moneyness > 0)
+        return [*map(np.unique, rows), np.zeros(0, dtype=int)]
+
     @cached_property
     def _basis(self) -> tuple[Indices, list[Array]]:
-        """The parameters that count at each step and node, and their weights in the two rows."""
-        earlier, later = (self._spline.basis(rows, self._spots) for rows in self._rows)
-        return np.concatenate([earlier[0], later[0]], axis=-1), [earlier[1], later[1]]
+        """The parameters that count at each step and node, and their weights in the two rows.
+
+        The parameters are numbered within the step's stage, from the start of its earlier row.
+        """
+        earlier, later = (self._spline.basis(rows, self._solver.spots) for rows in self._rows)
+        first = self.knots * (self._rows[1][:, None, None] - 1)
+        return np.concatenate([earlier[0], later[0]], axis=-1) - first, [earlier[1], later[1]]
 
     def derivatives(self, parameters: Array) -> VarianceDerivatives:
-        """The derivatives of the logarithm of the function's square."""
+        """The derivatives of the log of the function's square, in a stage's summary and two rows.
+
+        The summary comes first, and is padded at its front to the same length in all stages.
+        """
         columns, weights = self._basis
         parts = self._contributions(parameters)
         total = parts[0] + parts[1]
@@ -122,7 +143,10 @@ class _SampledSpline:
             (2 * part / total)[..., None] * weight
             for part, weight in zip(parts, weights, strict=True)
         ]
-        return VarianceDerivatives(columns, np.concatenate(slopes, axis=-1), len(parameters))
+        room = max(map(len, self.summary_options))
+        return VarianceDerivatives(
+            room + columns, np.concatenate(slopes, -1), room + 2 * self.knots
+        )
 
 
 @attrs.frozen(eq=False)
@@ -152,10 +176,50 @@ class SplinePricer:
 
     def vols(self, parameters: Array) -> Array:
         """The options' implied volatilities."""
-        return self.options.vols_and_slopes(self.solver.states(self._coefficients(parameters)))[0]
+        return self.options.vols(self.probabilities(parameters))
 
-    def vols_and_slopes(self, parameters: Array) -> tuple[Array, Array]:
-        """The options' implied volatilities, and their derivatives by option and parameter."""
-        derivatives = self._sampled.derivatives(parameters)
-        states = self.solver.states(self._coefficients(parameters), derivatives)
-        return self.options.vols_and_slopes(states)
+    def vols_and_jacobian(self, parameters: Array) -> tuple[Array, Jacobian]:
+        """The options' implied volatilities, and their derivatives in the parameters."""
+        sampled, knots = self._sampled, self._sampled.knots
+        states = self.solver.states(self._coefficients(parameters), sampled.derivatives(parameters))
+        state = next(states)
+        probabilities, stages, done, width = [state[:, 0].copy()], [], 0, 2 * knots
+        for end, kept in zip(sampled.stage_ends, sampled.summary_options, strict=True):
+            by_expiry = [np.zeros((0, width))]
+            for index in range(len(probabilities), end + 1):
+                state = next(states)
+                probabilities.append(state[:, 0].copy())
+                by_expiry.append(self.options.prices(index, state)[:, -width:])
+            slopes = np.concatenate(by_expiry)
+            transition = _summarise(state, self.solver.node_prices(state)[kept], width, knots)
+            stages.append(Stage(slice(done, done + len(slopes)), slopes, transition))
+            done, width = done + len(slopes), len(transition) + 2 * knots
+
+        vols, vol_per_price = self.options.vols_and_slopes(np.array(probabilities))
+        for stage in stages:
+            stage.slopes[:] *= vol_per_price[stage.options, None]
+        return vols, Jacobian(stages, knots)
+
+
+def _summarise(state: Array, prices: Array, width: int, knots: int) -> Array:
+    """Turn the derivatives in a state from those of one stage into those of the next, in place.
+
+    Of the old summary and the earlier row, only the combinations that move some prices are kept.
+
+    Args:
+        state: Its last ``width`` columns are the derivatives in the summary and the two rows.
+        prices: Those prices, for each column of the state.
+        width: See ``state``.
+        knots: The count of parameters in a row.
+
+    Returns:
+        The stage's transition, whose rows are orthonormal.
+    """
+    past = slice(-width, -knots)
+    if not len(prices):
+        return np.zeros((0, width - knots))
+    basis = linalg.qr(prices[:, past].T, mode="economic", check_finite=False)[0]
+    columns = np.hstack([matmul(state[:, past], basis), state[:, -knots:]])
+    state[:, 1:] = 0
+    state[:, -knots - columns.shape[1] : -knots] = columns
+    return basis.T
