@@ -36,6 +36,7 @@ from .pricing.contracts.wrappers import Delayed, IssuerCall, Rainbow
 from .pricing.errors import AccuracyWarning, Interrupted
 from .pricing.market.black_scholes import black_scholes, implied_volatility
 from .pricing.market.curves import Curve, LeverageTable
+from .pricing.market.dates import years
 from .pricing.market.surface import VolSurface
 from .pricing.methods.audit import Audit
 from .pricing.methods.auto import Auto
@@ -180,4 +181,5 @@ __all__ = [
     "price",
     "smooth",
     "time_grid",
+    "years",
 ]

@@ -1,5 +1,7 @@
 """Print the QuantLib values that the tests record, with the change from a grid half as fine."""
 
+import math
+
 import attrs
 import QuantLib as ql
 from peers import date, heston_process, options
@@ -37,6 +39,19 @@ def records(scale):
     return values
 
 
+def fx_strikes(delta, at_the_money):
+    """The strikes of the 10 and 25 delta puts, the money, and the 25 and 10 delta calls."""
+    spot, maturity, domestic, foreign = 150.0, 2.0, 0.005, 0.045
+    discounts = [math.exp(-rate * maturity) for rate in (domestic, foreign)]
+    strikes = []
+    for size, vol in ((-0.1, 0.1305), (-0.25, 0.1115), (0, 0.1), (0.25, 0.0965), (0.1, 0.1005)):
+        kind = ql.Option.Put if size < 0 else ql.Option.Call
+        calculator = ql.BlackDeltaCalculator(kind, delta, spot, *discounts, vol * maturity**0.5)
+        strike = calculator.strikeFromDelta(size) if size else calculator.atmStrike(at_the_money)
+        strikes.append(round(strike, 6))
+    return strikes
+
+
 if __name__ == "__main__":
     coarse, fine = records(2), records(4)
     for name, value in fine.items():
@@ -44,3 +59,6 @@ if __name__ == "__main__":
         # The payoff jumps at the double barrier, where the engine is of first order.
         limit = value + change * (name == "double barrier")
         print(f'    "{name}": {limit:.6f},  # {change:+.1e}')
+    for name in ("Spot", "Fwd", "PaSpot", "PaFwd"):
+        convention = getattr(ql.DeltaVolQuote, name)
+        print(f"    {name}: {fx_strikes(convention, ql.DeltaVolQuote.AtmDeltaNeutral)}")

@@ -8,4 +8,7 @@ A `VolSurface` is fitted in these steps, each with a file of its own:
 4. `surface_fit` chooses the spline's parameters. It calls the Gauss-Newton iteration in `fitting`,
    which prices the quotes through `spline_pricer` and `dupire`.
 5. `smiles` gives the implied volatility of the result at any maturity and strike.
+
+Before those steps, `chain` turns an option chain's prices into quotes, and `deltas` does the same
+for the FX market's quotes by delta.
 """

@@ -28,8 +28,8 @@ _HIGHEST_LOG_DEVIATION = 4.0
 # Beyond this the normal density is 0 in double precision.
 _LARGEST_D1 = 40.0
 
-# Rounding may put a price this share of the forward or the strike below its intrinsic value.
-_ROUNDING = 1e-12
+#: Rounding may put a price this share of the forward or the strike below its intrinsic value.
+ROUNDING = 1e-12
 
 
 class _ClosedForm(Protocol):
@@ -195,7 +195,7 @@ def invert(
     """
     premium = value - payoff.black(forward, 0.0)
     premium, strike, forward, time = np.broadcast_arrays(premium, payoff.strike, forward, time)
-    slack = noise + _ROUNDING * np.maximum(forward, strike)
+    slack = noise + ROUNDING * np.maximum(forward, strike)
     deviation = implied_deviation(np.where(strike > forward, 1.0, -1.0), forward, strike, premium)
     volatility = np.where(premium > 0, deviation / np.sqrt(np.where(time > 0, time, 1)), 0.0)
 

@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -100,6 +101,12 @@ class Carry:
         logs = [self._interest(t) - self._payout(t) for t in np.ravel(times).tolist()]
         return self.spot * np.exp(logs).reshape(np.shape(times))
 
+    def discounts(self, times: ArrayLike) -> Array:
+        """The discount factor at each time."""
+        return np.exp([-self._interest(t) for t in np.ravel(times).tolist()]).reshape(
+            np.shape(times)
+        )
+
     def drops(self, horizon: float) -> list[tuple[float, float]]:
         """The dividends up to a time, each in the unit of its date."""
         due = [(t, cash) for t, cash in self.dividends if not_after(t, horizon)]
@@ -109,6 +116,27 @@ class Carry:
         """The forward at each time."""
         at = np.asarray(times, dtype=float)
         paid = np.zeros(at.shape)
-        for t, drop in self.drops(at.max()):
+        for t, drop in self.drops(at.max(initial=0)):
             paid[at * (1 + RESOLUTION) >= t] += drop
         return self.units(at) * (1 - paid)
+
+
+def discount_factors(rate: Parameter, times: Array) -> Array:
+    """The discount factors of a rate at increasing times."""
+    return Carry(1.0, rate, 0.0, (), times[-1]).discounts(times)
+
+
+class Market(NamedTuple):
+    """What sets an asset's forwards and discount factors."""
+
+    spot: float
+    rate: Parameter
+    dividend_yield: Parameter
+    dividends: Sequence[tuple[float, float]]
+
+    def carry(self, horizon: float) -> Carry:
+        """The forwards and discount factors up to a time, at which the forward must be positive."""
+        carry = Carry(*self, horizon)
+        if carry.forwards(horizon) <= 0:
+            raise ValueError("dividends must add up to less than the spot")
+        return carry

@@ -20,6 +20,10 @@ CORE_DISTANCE = 1.2816
 #: An option that is more standard deviations than this from the money is worth nothing.
 REMOTE_DISTANCE = 6.0
 
+#: A quote without a spread is missed if the surface is further from it than this, from 10 to 90
+#: delta. Quotes are often rounded to so much.
+ALLOWED_ERROR = 0.001
+
 # A distance counts as no more than this, so that the exponential in `leeway` cannot overflow.
 _LARGEST_DISTANCE = 20.0
 
@@ -113,7 +117,7 @@ def read_quotes(
     ask: ArrayLike | None,
 ) -> Quotes:
     """Check quotes and sort them. A gap, a volatility of 0 and an expired quote drop out."""
-    given = np.atleast_1d(_with_gaps("vols", vols, minimum=0))
+    given = np.atleast_1d(with_gaps("vols", vols, minimum=0))
     check_typical_vol("vols", given)
     times, levels = _laid_out(maturities, strikes, given.shape)
     bids, asks = _spreads(bid, ask, given)
@@ -130,14 +134,14 @@ def read_quotes(
 
 def expiries_of(maturities: ArrayLike) -> Array:
     """The different maturities after today."""
-    times = _with_gaps("maturities", maturities, minimum=0)
+    times = with_gaps("maturities", maturities, minimum=0)
     times = np.unique(times[times > 0])
     if not len(times):
         raise ValueError("maturities must have an entry after 0")
     return times[np.diff(times, prepend=-1) > _SAME_TIME]
 
 
-def _with_gaps(name: str, value: ArrayLike, **limits: float) -> Array:
+def with_gaps(name: str, value: ArrayLike, **limits: float) -> Array:
     """An array of floats within the limits, with NaN wherever NaN, None or a mask marks a gap."""
     if hasattr(value, "isna"):  # pandas, whose own mark for a gap is no number
         value = np.where(np.asarray(value.isna()), np.nan, np.asarray(value, dtype=object))
@@ -161,8 +165,8 @@ def _laid_out(
     maturities: ArrayLike, strikes: ArrayLike, shape: tuple[int, ...]
 ) -> tuple[Array, Array]:
     """The maturity and the strike of each entry of ``vols``, which has this shape; flattened."""
-    times = _with_gaps("maturities", maturities, minimum=0)
-    levels = _with_gaps("strikes", strikes, above=0)
+    times = with_gaps("maturities", maturities, minimum=0)
+    levels = with_gaps("strikes", strikes, above=0)
     by_row = times[:, None] if len(shape) == 2 and times.ndim == 1 else times
     try:
         return np.broadcast_to(by_row, shape).flatten(), np.broadcast_to(levels, shape).flatten()
@@ -189,7 +193,7 @@ def _side(name: str, value: ArrayLike | None, vols: Array) -> Array:
     """The bids or the asks, flattened, and checked against the volatilities."""
     if value is None:
         return np.full(vols.size, np.nan)
-    side = _with_gaps(name, value, minimum=0)
+    side = with_gaps(name, value, minimum=0)
     if side.squeeze().shape != vols.squeeze().shape:
         raise ValueError(f"{name} must have the shape of vols, {vols.shape}, got {side.shape}")
     side, mids = side.ravel(), vols.ravel()
@@ -215,7 +219,7 @@ def sampled(
     def vols_at(levels: Array) -> Array:
         rows = zip(times.tolist(), levels.tolist(), strict=True)
         values = [[function(t, strike) for strike in row] for t, row in rows]
-        return _with_gaps("vols", values, minimum=0).reshape(levels.shape)
+        return with_gaps("vols", values, minimum=0).reshape(levels.shape)
 
     if strikes is None:
         forwards = carry.forwards(times)[:, None]
@@ -254,7 +258,7 @@ def rate_and_yield(
 
 def _by_expiry(name: str, values: ArrayLike, maturities: ArrayLike) -> Array:
     """A value for each expiry, from values that are given for each quote or for each expiry."""
-    given, times = _with_gaps(name, values, above=0), _with_gaps("maturities", maturities)
+    given, times = with_gaps(name, values, above=0), with_gaps("maturities", maturities)
     expiries = expiries_of(maturities)
     if given.ndim and given.size != times.size:
         if given.size != len(expiries):

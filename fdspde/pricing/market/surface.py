@@ -4,7 +4,7 @@
 """
 
 import copy
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -18,23 +18,23 @@ from .. import display
 from ..errors import warn
 from . import plots
 from .black_scholes import scalar_or_array
-from .carry import Carry, cash_dividends
+from .carry import Carry, Market, cash_dividends
+from .chain import Given, chain_vols
+from .chain_rows import Reasons, read_rows, tally
 from .curves import LeverageTable
+from .dates import as_years, dated_dividends
+from .deltas import chosen, delta_strikes, smile_vols
 from .quote_checks import check_strikes, refuse_dates, warn_of_days
-from .quotes import CORE_DISTANCE, expiries_of, rate_and_yield, read_quotes, sampled
+from .quotes import ALLOWED_ERROR, CORE_DISTANCE, expiries_of, rate_and_yield, read_quotes, sampled
 from .surface_fit import SurfaceFit, fit_quotes
 from .surface_scales import SurfaceScales
-from .units import PLAUSIBLE_RATE, check_units
+from .units import PLAUSIBLE_RATE, check_units, trusting_units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: The note under which a table shows the columns of `error_columns`.
 ERRORS_CAPTION = "errors are from 10 to 90 delta"
-
-# A quote without a spread is missed if the surface is further from it than this, from 10 to 90
-# delta. Quotes are often rounded to so much.
-_ALLOWED_ERROR = 0.001
 
 # A miss gets a warning if it is so much larger than allowed, which no rounding explains.
 _GROSS_MISS = 0.004
@@ -49,6 +49,8 @@ class VolSurface:
     The quotes may be in any order, repeated, or have gaps (NaN, None or 0). What is fitted is a
     smooth, positive local volatility, and the implied volatility is the one that it gives. So
     quotes with arbitrage in them cannot all be met: see :attr:`missed`.
+
+    For quotes of other kinds, see :meth:`from_prices` and :meth:`from_deltas`.
 
     A surface cannot be changed. Two are equal if their markets, quotes and fits are.
 
@@ -90,6 +92,7 @@ class VolSurface:
     dividend_yield: Parameter
     dividends: tuple[tuple[float, float], ...]
     _fit: SurfaceFit
+    _dropped: Reasons | None = None
 
     def __init__(
         self,
@@ -107,21 +110,9 @@ class VolSurface:
         dividends: Mapping[float, float] | Iterable[tuple[float, float]] = (),
         progress: bool | None = None,
     ) -> None:
-        spot = check.number("spot", spot, above=0)
-        dividends = cash_dividends("dividends", dividends)
-        for name, given in (("rate", rate), ("dividend_yield", dividend_yield)):
-            check_units(name, check.function_or_number(name, given), PLAUSIBLE_RATE)
-        expiries = expiries_of(maturities)
-        refuse_dates(expiries)
-        curves = rate_and_yield(
+        market, carry = _market(
             spot, maturities, rate, dividend_yield, dividends, discounts, forwards
         )
-        rate, dividend_yield = (check.function_or_number("rate", curve) for curve in curves)
-        horizon = expiries[-1]
-        carry = Carry(spot, rate, dividend_yield, dividends, horizon)
-        if carry.forwards(horizon) <= 0:
-            raise ValueError("dividends must add up to less than the spot")
-
         own_strikes = strikes is not None
         if callable(vols):
             maturities, strikes, vols = sampled(vols, maturities, strikes, carry)
@@ -132,10 +123,147 @@ class VolSurface:
         warn_of_days(quotes, own_strikes)
 
         fit = fit_quotes(quotes, SurfaceScales.of(quotes, carry), progress)
-        vars(self).update(
-            spot=spot, rate=rate, dividend_yield=dividend_yield, dividends=dividends, _fit=fit
-        )
+        vars(self).update(market._asdict(), _fit=fit)
         _warn_of_misses(fit)
+
+    @classmethod
+    def from_prices(
+        cls,
+        *,
+        maturities: object,
+        strikes: ArrayLike,
+        kinds: object,
+        bid: ArrayLike | None = None,
+        ask: ArrayLike | None = None,
+        prices: ArrayLike | None = None,
+        today: object = None,
+        spot: float | None = None,
+        rate: Parameter | None = None,
+        dividend_yield: Parameter | None = None,
+        dividends: Mapping[Any, float] | Iterable[tuple[Any, float]] = (),
+        american: bool = False,
+        progress: bool | None = None,
+    ) -> "VolSurface":
+        """The surface of an option chain, from its columns as they come.
+
+        Put-call parity gives the forwards and the discount factors. The options that are out of
+        the money are fitted, and :attr:`dropped` says why each other row is not. That,
+        :attr:`errors`, :attr:`missed` and :attr:`quotes` have an entry for each row.
+
+        Args:
+            maturities: Dates in any form that :func:`years` takes, or times in years.
+            strikes: In the currency of the prices.
+            kinds: ``"call"`` or ``"put"``, or ``"C"`` or ``"P"``, in any case.
+            bid: Bid prices.
+            ask: Ask prices.
+            prices: One price a row, in place of ``bid`` and ``ask``.
+            today: When the chain was quoted. It is needed with dates.
+            spot: By default the one to which the forwards lead back. That also replaces a spot
+                that is out of step with them, with a warning.
+            rate: As for :class:`AssetModel`. By default the one that parity gives.
+            dividend_yield: If given, the forwards follow from it, ``spot`` and ``rate``, and not
+                from parity. So they do if no strike has both a call and a put.
+            dividends: Cash dividends by ex-date or by time. The yield is what they leave over.
+            american: Whether the options are American. The value of early exercise is then taken
+                out of their prices.
+            progress: As for :class:`VolSurface`.
+
+        Example:
+            >>> surface = fd.VolSurface.from_prices(
+            ...     today="2026-01-05", maturities="2027-01-05",
+            ...     strikes=[90, 90, 100, 100, 110, 110], kinds=["C", "P"] * 3,
+            ...     prices=[15.97, 3.31, 9.41, 6.46, 4.74, 11.49],
+            ... )
+            >>> print(f"{surface.forward(1):.1f}, {surface.implied_vol(1, 100):.1%}")
+            103.0, 20.0%
+        """
+        sides = {"bid": bid, "ask": ask, "prices": prices}
+        columns = {name: side for name, side in sides.items() if side is not None}
+        if list(columns) not in (["bid", "ask"], ["prices"]):
+            raise TypeError("give either bid and ask, or prices")
+        given = Given(
+            None if spot is None else check.number("spot", spot, above=0),
+            None if rate is None else check.function_or_number("rate", rate),
+            None
+            if dividend_yield is None
+            else check.function_or_number("dividend_yield", dividend_yield),
+            cash_dividends("dividends", dated_dividends(dividends, today)),
+        )
+        rows, reasons = read_rows(maturities, strikes, kinds, columns, today)
+        market, quotes, reasons = chain_vols(rows, reasons, given, check.flag("american", american))
+        arguments: dict[str, Any] = market._asdict() | quotes
+        surface = cls(**arguments, progress=progress)
+        vars(surface)["_dropped"] = reasons
+        return surface
+
+    @classmethod
+    def from_deltas(
+        cls,
+        *,
+        spot: float,
+        maturities: object,
+        atm: ArrayLike,
+        risk_reversals: Mapping[float, ArrayLike],
+        butterflies: Mapping[float, ArrayLike],
+        rate: Parameter = 0.0,
+        dividend_yield: Parameter = 0.0,
+        discounts: ArrayLike | None = None,
+        forwards: ArrayLike | None = None,
+        delta: str | Sequence[str] = "spot",
+        premium_adjusted: bool = False,
+        at_the_money: str | Sequence[str] = "delta_neutral",
+        today: object = None,
+        progress: bool | None = None,
+    ) -> "VolSurface":
+        """The surface of a currency pair, from its quotes by delta.
+
+        The call of a delta has the volatility ``atm + butterfly + risk_reversal / 2``, and the put
+        ``atm + butterfly - risk_reversal / 2``. So a butterfly is the smile's own, and not a
+        broker's strangle. :attr:`quotes` has the strikes, with a row for each maturity.
+
+        Args:
+            spot: The price of the foreign currency in the domestic one.
+            maturities: Times in years, or dates in any form that :func:`years` takes.
+            atm: The volatility at the money, as a fraction, for each maturity.
+            risk_reversals: For each delta, such as 25 and 10, the call's volatility less the
+                put's at each maturity. NaN is a gap.
+            butterflies: Likewise, the mean of those two volatilities less ``atm``.
+            rate: The domestic rate, as for :class:`AssetModel`.
+            dividend_yield: The foreign rate, likewise.
+            discounts: Domestic discount factors in place of ``rate``.
+            forwards: Outright forwards in place of ``dividend_yield``.
+            delta: ``"spot"`` or ``"forward"``; or one of those for each maturity.
+            premium_adjusted: Whether deltas are net of a premium paid in the foreign currency.
+            at_the_money: The strike of ``atm``: ``"delta_neutral"``, at which a straddle has no
+                delta, ``"forward"`` or ``"spot"``; or one of those for each maturity.
+            today: The date of the quotes. It is needed with dates.
+            progress: As for :class:`VolSurface`.
+
+        Example:
+            >>> surface = fd.VolSurface.from_deltas(
+            ...     spot=1.1, rate=0.04, dividend_yield=0.02, maturities=[1], atm=[0.08],
+            ...     risk_reversals={25: [-0.006]}, butterflies={25: [0.002]},
+            ... )
+            >>> surface.quotes["strikes"].round(4)
+            array([[1.0651, 1.1258, 1.186 ]])
+        """
+        years = as_years("maturities", maturities, today)
+        times = np.array(check.sequence("maturities", years, above=0))
+        market, carry = _market(spot, times, rate, dividend_yield, (), discounts, forwards)
+        deltas, vols = smile_vols(len(times), atm, risk_reversals, butterflies)
+        strikes = delta_strikes(
+            carry,
+            times,
+            deltas,
+            vols,
+            chosen("delta", delta, ("spot", "forward"), len(times)) == "spot",
+            check.flag("premium_adjusted", premium_adjusted),
+            chosen("at_the_money", at_the_money, ("delta_neutral", "forward", "spot"), len(times)),
+        )
+        with trusting_units():  # the rates have had their warning
+            return cls(
+                **market._asdict(), maturities=times, strikes=strikes, vols=vols, progress=progress
+            )
 
     def _with_fit(self, fit: SurfaceFit) -> "VolSurface":
         """A surface in the same market with another fit."""
@@ -181,6 +309,27 @@ class VolSurface:
     def expiries(self) -> Array:
         """The different maturities of the quotes, in order."""
         return self._fit.scales.expiries.copy()
+
+    @property
+    def quotes(self) -> dict[str, Array]:
+        """The ``maturities``, ``strikes``, ``vols``, ``bid`` and ``ask`` that were fitted.
+
+        Each is laid out like ``vols``, with NaN in its gaps.
+        """
+        quotes = self._fit.quotes
+        names = ("maturities", "strikes", "vols", "bid", "ask")
+        return {name: quotes.as_given(getattr(quotes, name)) for name in names}
+
+    @property
+    def dropped(self) -> Reasons:
+        """Why each quote was left out, laid out like ``vols``. It is ``""`` for one that was not.
+
+        :doc:`/market_data` lists the reasons that :meth:`from_prices` gives. In any other surface a
+        gap or an expired quote is ``"incomplete"``.
+        """
+        if self._dropped is None:
+            return np.where(np.isnan(self.quotes["vols"]), "incomplete", "").astype(object)
+        return self._dropped.copy()
 
     @property
     def errors(self) -> Array:
@@ -239,6 +388,8 @@ class VolSurface:
         fit, expiries = self._fit, self.expiries
         missed, forwards = _excess(fit) > 0, self.forward(expiries)
         caption = f"VolSurface at spot {self.spot:g}: {len(missed)} quotes, {missed.sum()} missed"
+        if self._dropped is not None and (dropped := tally(self._dropped)):
+            caption += f"; dropped {dropped}"
         columns = {
             "maturity": list(expiries),
             "forward": list(forwards),
@@ -252,6 +403,28 @@ class VolSurface:
 
     def _repr_html_(self) -> str:
         return display.html(*self._table())
+
+
+def _market(
+    spot: float,
+    maturities: ArrayLike,
+    rate: Parameter,
+    dividend_yield: Parameter,
+    dividends: object,
+    discounts: ArrayLike | None = None,
+    forwards: ArrayLike | None = None,
+) -> tuple[Market, Carry]:
+    """Check the arguments that set a surface's forwards, and find those up to its last expiry."""
+    spot = check.number("spot", spot, above=0)
+    cash = cash_dividends("dividends", dividends)
+    for name, given in (("rate", rate), ("dividend_yield", dividend_yield)):
+        check_units(name, check.function_or_number(name, given), PLAUSIBLE_RATE)
+    expiries = expiries_of(maturities)
+    refuse_dates(expiries)
+    curves = rate_and_yield(spot, maturities, rate, dividend_yield, cash, discounts, forwards)
+    rate, dividend_yield = (check.function_or_number("rate", curve) for curve in curves)
+    market = Market(spot, rate, dividend_yield, cash)
+    return market, market.carry(expiries[-1])
 
 
 def error_columns(fit: SurfaceFit, vols: Array) -> dict[str, list[float]]:
@@ -271,7 +444,7 @@ def error_columns(fit: SurfaceFit, vols: Array) -> dict[str, list[float]]:
 
 def _excess(fit: SurfaceFit) -> Array:
     """How far the fit is outside what each quote allows. It is negative inside."""
-    quotes, allowed = fit.quotes, _ALLOWED_ERROR * fit.leeway
+    quotes, allowed = fit.quotes, ALLOWED_ERROR * fit.leeway
     low = np.where(np.isnan(quotes.bid), quotes.vols - allowed, quotes.bid)
     high = np.where(np.isnan(quotes.ask), quotes.vols + allowed, quotes.ask)
     return np.maximum(low - fit.vols, fit.vols - high)

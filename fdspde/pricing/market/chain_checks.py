@@ -1,0 +1,74 @@
+"""Warn where a chain contradicts what the user says of it, or leaves a part of its market open."""
+
+import numpy as np
+
+from ...common import validation as check
+from ...common.parameters import Parameter
+from ..errors import warn
+from .carry import Carry, discount_factors
+from .parity import ImpliedRate, Pairs
+
+# A rate that is less certain than this, or that differs by more from a given one, gets a warning.
+_RATE_TOLERANCE = 0.01
+
+# A given rate contradicts the chain if it is more than so many standard errors further away.
+_RATE_ERRORS = 4.0
+
+# It takes so many options that ought to be worth less than their exercise to tell American ones.
+_LEAST_WITNESSES = 5
+
+# The options are American if this share of those is offered at no less. The rest may be stale.
+_AMERICAN_SHARE = 0.9
+
+# Between two expiries, a payout of this share of the spot beyond the usual yield is a dividend.
+_TELLING_DIVIDEND = 0.0025
+
+# That payout must also be this much a year, which the noise of long forwards is not.
+_TELLING_YIELD = 0.02
+
+
+def warn_of_rate(implied: ImpliedRate, given: Parameter | None, horizon: float) -> None:
+    """Warn if parity hardly determines the rate, or contradicts the one that was given."""
+
+    def mean(rate: Parameter) -> float:
+        return float(np.log(1 / discount_factors(rate, np.array([horizon]))[0])) / horizon
+
+    found = f"{mean(implied.curve):.2%} +- {implied.error:.2%}"
+    if given is None:
+        if implied.error > _RATE_TOLERANCE:
+            warn(f"the chain hardly determines the interest rate, which is {found}; give rate")
+    elif abs(mean(given) - mean(implied.curve)) > _RATE_TOLERANCE + _RATE_ERRORS * implied.error:
+        check.warn(
+            f"rate is {mean(given):.2%} up to the last expiry, but put-call parity gives {found}; "
+            "leave rate out to use that"
+        )
+
+
+def warn_if_american(pairs: Pairs, carry: Carry) -> None:
+    """Warn if no put sells for less than its exercise would pay, where a European one would."""
+    forwards, discounts = pairs.puts.forwards_and_discounts(carry)
+    european = pairs.calls.mids + discounts * (pairs.puts.strikes - forwards)
+    exercised = pairs.puts.strikes - carry.spot
+    witnesses = european + 2 * pairs.half_spreads < exercised
+    held_up = witnesses & (pairs.puts.ask + pairs.half_spreads > exercised)
+    if held_up.sum() >= max(_LEAST_WITNESSES, _AMERICAN_SHARE * witnesses.sum()):
+        check.warn(
+            "the options look American, since puts deep in the money are worth their exercise "
+            "value where European ones would be worth less; give american=True"
+        )
+
+
+def warn_of_dividend(pairs: Pairs, carry: Carry) -> None:
+    """Warn of a cash dividend in the forwards. American calls are exercised just before one."""
+    times = np.append(0, pairs.expiries)
+    lengths, payouts = np.diff(times), -np.diff(np.log(carry.units(times) * carry.discounts(times)))
+    usual = np.sort(payouts / lengths)[(len(lengths) - 1) // 2]
+    excess = payouts - usual * lengths
+    telling = excess > np.maximum(_TELLING_DIVIDEND, _TELLING_YIELD * lengths)
+    if telling.any():
+        i = telling.argmax()
+        warn(
+            f"the forwards show a dividend of about {excess[i] * carry.spot:.2g} between the "
+            f"maturities {times[i]:.3g} and {times[i + 1]:.3g}; give dividends, since the value "
+            "of early exercise depends on their dates"
+        )

@@ -1,0 +1,262 @@
+"""Find the rate, the yield and the spot that a chain's own prices imply.
+
+By put-call parity, ``call - put = discount * (forward - strike)`` for European options. So a line
+through the differences at one expiry has the discount factor as its slope, and the forward as its
+root. The fits are robust, because a third of a real chain's pairs may be stale.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from ...common.arrays import Array, Indices
+from ...common.parameters import Parameter
+from .carry import Carry, Market, discount_factors
+from .chain_rows import Rows
+from .curves import Curve, ImpliedCurve
+from .units import PLAUSIBLE_RATE
+
+# Parity uses the pairs whose cheaper option is worth at least this share of the other. They are
+# within two standard deviations of the money, and stale quotes are mostly further out.
+_LEAST_PRICE_RATIO = 0.003
+
+# So many pairs an expiry are enough, and bound the quadratic cost of a repeated median.
+_MOST_PAIRS = 200
+
+# However far they are from the money, an expiry's nearest so many pairs are used.
+_LEAST_PAIRS = 4
+
+# A mid is taken to be off by at least this share of half its spread, even if all lie on one line.
+_LEAST_NOISE = 0.1
+
+# No price is taken to be better than this share of its strike, which keeps weights finite.
+_PRECISION = 1e-9
+
+# Tukey's biweight ignores a residual beyond so many median residuals: 4.7 standard deviations.
+_OUTLIER_RESIDUAL = 7.0
+
+# A robust fit is reweighted so many times, after which its weights hardly change.
+_REWEIGHTINGS = 4
+
+# The standard deviation of the change in the instantaneous rate over one year of maturity.
+_RATE_DRIFT = 0.01
+
+# Without evidence, the first rate is taken to be 0 with this standard deviation.
+_RATE_RANGE = 0.1
+
+# A slope that is this factor away from any plausible discount factor shows a wrong unit.
+_IMPOSSIBLE_SLOPE_RATIO = 3.0
+
+# The yield that leads from the first forward back to the spot is the mean over so many years, which
+# holds one quarterly dividend.
+_YIELD_PERIOD = 0.25
+
+# A spot may be this share away from the options' own, which are quoted at another instant.
+_SPOT_NOISE = 0.001
+
+# The yield before the first expiry may differ by so much from the yield after it.
+_YIELD_CHANGE = 0.1
+
+# The yield is corrected for cash dividends at most so many times. Each correction multiplies its
+# error by their share of the spot.
+_DIVIDEND_ITERATIONS = 20
+
+
+@attrs.frozen(eq=False)
+class Pairs:
+    """Calls and puts of the same maturities and strikes, in order of those."""
+
+    calls: Rows
+    puts: Rows
+    half_spreads: Array
+    """How far each call less its put may be from its true value."""
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Pairs":
+        """All pairs in a chain. Of repeated quotes, the one with the narrowest spread is used."""
+        keys = np.stack([rows.maturities, rows.strikes, rows.signs])
+        single = rows[np.append(True, np.diff(keys).any(axis=0))]
+        (first,) = np.nonzero((np.diff(single.maturities) == 0) & (np.diff(single.strikes) == 0))
+        calls, puts = single[first + 1], single[first]
+        return cls(calls, puts, calls.half_spreads + puts.half_spreads + _PRECISION * puts.strikes)
+
+    def __getitem__(self, index: Indices) -> "Pairs":
+        return Pairs(self.calls[index], self.puts[index], self.half_spreads[index])
+
+    def __len__(self) -> int:
+        return len(self.calls)
+
+    @property
+    def expiries(self) -> Array:
+        """The different maturities, in order."""
+        return np.unique(self.calls.maturities)
+
+    @property
+    def differences(self) -> Array:
+        """Each call less its put."""
+        return self.calls.mids - self.puts.mids
+
+    def by_expiry(self) -> list[Indices]:
+        """The indices of each expiry's pairs."""
+        return [np.flatnonzero(self.calls.maturities == t) for t in self.expiries]
+
+    def near_the_money(self) -> "Pairs":
+        """The pairs from which to find the market."""
+        calls, puts = self.calls.mids, self.puts.mids
+        ratios = np.minimum(calls, puts) / np.maximum(calls, puts)
+        near = [
+            own[ratios[own] >= min(_LEAST_PRICE_RATIO, np.sort(ratios[own])[-_LEAST_PAIRS:][0])]
+            for own in self.by_expiry()
+        ]
+        return self[np.concatenate(near)].thinned(_MOST_PAIRS)
+
+    def thinned(self, most: int) -> "Pairs":
+        """At most so many pairs of each expiry, evenly spread."""
+        kept = [
+            own[np.linspace(0, len(own) - 1, min(len(own), most)).round().astype(int)]
+            for own in self.by_expiry()
+        ]
+        return self[np.concatenate(kept)]
+
+    def scaled(self, of_calls: Array, of_puts: Array) -> "Pairs":
+        """The pairs with their prices multiplied."""
+        return Pairs(self.calls.scaled(of_calls), self.puts.scaled(of_puts), self.half_spreads)
+
+
+class ImpliedRate(NamedTuple):
+    """The interest rate that parity gives."""
+
+    curve: Curve
+    error: float
+    """The standard error of its mean up to the last expiry."""
+    misfit: float
+    """The typical distance of the pairs from their lines, in the currency of the prices."""
+
+
+def _robust_fit(design: Array, values: Array, widths: Array, start: Array) -> tuple[Array, Array]:
+    """Regress with Tukey's biweight from a robust start: the coefficients, and precisions.
+
+    A value's precision is the inverse of its noise: in proportion to ``1 / widths``, or 0 for an
+    outlier.
+    """
+    coefficients = start
+    for _ in range(_REWEIGHTINGS):
+        residuals = np.abs(values - design @ coefficients) / widths
+        typical = max(float(np.median(residuals)), _LEAST_NOISE)
+        weights = np.maximum(1 - (residuals / (_OUTLIER_RESIDUAL * typical)) ** 2, 0) / widths
+        coefficients = np.linalg.pinv(design * weights[:, None]) @ (values * weights)
+    return coefficients, weights / typical
+
+
+def _discount(strikes: Array, differences: Array, widths: Array) -> tuple[float, float, float]:
+    """One expiry's discount factor, its error, and the misfit. One pair has an infinite error."""
+    if len(strikes) < 2:
+        return 1.0, np.inf, 0.0
+    gains = strikes.mean() - strikes
+    # Siegel's repeated median withstands up to half of the pairs being wrong.
+    others = (np.arange(1, len(gains)) + np.arange(len(gains))[:, None]) % len(gains)
+    slopes = (differences[others] - differences[:, None]) / (gains[others] - gains[:, None])
+    slope = np.median(np.median(slopes, axis=1))
+    start = np.array([slope, np.median(differences - slope * gains)])
+    design = np.stack([gains, np.ones(len(gains))], axis=1)
+    line, precisions = _robust_fit(design, differences, widths, start)
+    centred = gains - np.average(gains, weights=precisions**2)
+    # Quotes go stale together, so the error does not fall with their count.
+    precision = np.sqrt(np.mean((centred * precisions) ** 2))
+    misfit = np.abs(differences - design @ line)[precisions > 0].mean()
+    return line[0], 1 / precision if precision else np.inf, misfit
+
+
+def implied_rate(pairs: Pairs) -> ImpliedRate:
+    """The smoothest rate that the slopes allow.
+
+    A short expiry's slope says next to nothing about the rate. So the instantaneous rate is taken
+    to be a random walk in the maturity, and this is its mean given each slope with its error.
+    """
+    strikes, differences, widths = pairs.calls.strikes, pairs.differences, pairs.half_spreads
+    fits = [_discount(strikes[own], differences[own], widths[own]) for own in pairs.by_expiry()]
+    times, (discounts, errors, misfits) = pairs.expiries, np.transpose(fits)
+    _refuse_slopes(discounts[np.isfinite(errors)], times[np.isfinite(errors)])
+    errors[discounts <= 0] = np.inf
+    accruals = -np.log(np.where(discounts > 0, discounts, 1))
+
+    lengths, count = np.diff(times, prepend=0), len(times)
+    accrue = np.tril(np.ones((count, count))) * lengths
+    deviations = np.append(_RATE_RANGE, _RATE_DRIFT * np.sqrt(np.diff(times - lengths / 2)))
+    prior = (np.eye(count) - np.eye(count, k=-1)) / deviations[:, None]
+    weights = precisions = np.exp(-accruals) / errors
+    for _ in range(_REWEIGHTINGS):  # by Cauchy's loss, since a whole expiry may be stale
+        solver = np.linalg.pinv(np.vstack([accrue * weights[:, None], prior]))
+        rates = solver[:, :count] @ (accruals * weights)
+        weights = precisions / np.hypot(1, (accrue @ rates - accruals) * precisions)
+    error = float(np.linalg.norm(lengths @ solver) / times[-1])
+    return ImpliedRate(ImpliedCurve(times, rates), error, misfits.mean())
+
+
+def _refuse_slopes(discounts: Array, times: Array) -> None:
+    """Refuse a chain whose typical slope is no discount factor."""
+    if not len(times):
+        return
+    slope = np.median(discounts)
+    if slope < 0:
+        raise ValueError(
+            "call less put must fall with the strike, but rises; are the kinds the wrong way round?"
+        )
+    least = np.exp(-PLAUSIBLE_RATE * np.median(times)) / _IMPOSSIBLE_SLOPE_RATIO
+    if not least < slope < _IMPOSSIBLE_SLOPE_RATIO:
+        raise ValueError(
+            f"prices must be in the unit of the strikes, but call less put falls by {slope:.3g} "
+            "for each unit of strike, where parity has a discount factor"
+        )
+
+
+def implied_market(
+    pairs: Pairs, spot: float | None, rate: Parameter, dividends: Sequence[tuple[float, float]]
+) -> Market:
+    """The market that has the forwards of parity. It keeps ``spot`` if that suits them."""
+    times = pairs.expiries
+    discounts = discount_factors(rate, times)
+    forwards = np.empty(len(times))
+    differences, widths = pairs.differences, pairs.half_spreads
+    for i, own in enumerate(pairs.by_expiry()):
+        each = pairs.calls.strikes[own] + differences[own] / discounts[i]
+        start = np.median(each, keepdims=True)
+        (forwards[i],), _ = _robust_fit(np.ones((len(own), 1)), each, widths[own], start)
+    if forwards.min() <= 0:
+        raise ValueError(
+            f"parity gives no positive forward at maturity {times[forwards.argmin()]:g}; are the "
+            "prices in the unit of the strikes?"
+        )
+
+    units = forwards  # the forwards that there would be without cash dividends
+    for _ in range(_DIVIDEND_ITERATIONS):
+        prepaid = units * discounts
+        own_spot = _spot(times, prepaid, spot)
+        market = Market(own_spot, rate, _yield(times, prepaid / own_spot), dividends)
+        if not dividends:
+            break
+        carry = Carry(*market, times[-1])
+        gaps = forwards - carry.forwards(times)
+        if np.abs(gaps / forwards).max() < _PRECISION:
+            break
+        units = units + gaps
+    return market
+
+
+def _spot(times: Array, prepaid: Array, given: float | None) -> float:
+    """The given spot if a plausible yield leads from it to the prepaid forwards, or else theirs."""
+    first, later = times[0], min(np.searchsorted(times, times[0] + _YIELD_PERIOD), len(times) - 1)
+    own, doubt = prepaid[0], PLAUSIBLE_RATE
+    if times[later] - first >= min(first, _YIELD_PERIOD):  # or the yield between them is noise
+        own *= (prepaid[0] / prepaid[later]) ** (first / (times[later] - first))
+        doubt = _YIELD_CHANGE
+    suits = given is not None and abs(np.log(given / own)) <= _SPOT_NOISE + doubt * first
+    return given if given is not None and suits else float(own)
+
+
+def _yield(times: Array, factors: Array) -> Curve:
+    """The yield that has these discount factors, and its own mean after the last of them."""
+    yields = -np.log(factors) / times
+    return ImpliedCurve.from_zero_rates(np.append(times, 2 * times[-1]), [*yields, yields[-1]])
