@@ -62,6 +62,7 @@ from .pricing.pricer import price
 from .pricing.risk.profiles import SpotCurve
 from .pricing.risk.result import Estimate, Result
 from .pricing.risk.tables import Sensitivities
+from .pricing.storage.files import load, save
 from .solver.averaged.solver import AveragedSolver
 from .solver.backward import BackwardSolver
 from .solver.equation import Operators
@@ -178,7 +179,9 @@ __all__ = [
     "calibrate",
     "difference_weights",
     "implied_volatility",
+    "load",
     "price",
+    "save",
     "smooth",
     "time_grid",
     "years",

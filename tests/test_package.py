@@ -47,6 +47,7 @@ PRICING = [
     "contest",
     "pricer",
     "calibration",
+    "storage",
 ]
 
 

@@ -83,8 +83,8 @@ class ImpliedCurve(Curve):
         return repr(Curve(self.times, self.values))
 
 
-# What a stored table calls itself.
-_FORMAT = "fdspde.LeverageTable"
+#: What a stored table calls itself.
+TABLE_FORMAT = "fdspde.LeverageTable"
 
 # A release that changes the format raises the version, and goes on reading the earlier ones.
 _VERSION = 1
@@ -120,7 +120,7 @@ class LeverageTable:
 
     def to_json(self) -> str:
         """The table as JSON text, from which :meth:`from_json` gives it back exactly."""
-        return json.dumps({"format": _FORMAT, "version": _VERSION, **attrs.asdict(self)})
+        return json.dumps({"format": TABLE_FORMAT, "version": _VERSION, **attrs.asdict(self)})
 
     @classmethod
     def from_json(cls, text: str | bytes) -> "LeverageTable":
@@ -141,8 +141,8 @@ class LeverageTable:
                 f"text must be JSON, but {check.show(text)} is not ({error}); for a file, pass "
                 "Path(name).read_bytes()"
             ) from None
-        if not isinstance(stored, dict) or stored.get("format") != _FORMAT:
-            raise ValueError(f'text is not a leverage table: it lacks "format": "{_FORMAT}"')
+        if not isinstance(stored, dict) or stored.get("format") != TABLE_FORMAT:
+            raise ValueError(f'text is not a leverage table: it lacks "format": "{TABLE_FORMAT}"')
         version = check.integer("the table's version", stored.get("version"), minimum=1)
         if version > _VERSION:
             raise ValueError(

@@ -110,7 +110,7 @@ class VolSurface:
         dividends: Mapping[float, float] | Iterable[tuple[float, float]] = (),
         progress: bool | None = None,
     ) -> None:
-        market, carry = _market(
+        market, carry = checked_market(
             spot, maturities, rate, dividend_yield, dividends, discounts, forwards
         )
         own_strikes = strikes is not None
@@ -249,7 +249,7 @@ class VolSurface:
         """
         years = as_years("maturities", maturities, today)
         times = np.array(check.sequence("maturities", years, above=0))
-        market, carry = _market(spot, times, rate, dividend_yield, (), discounts, forwards)
+        market, carry = checked_market(spot, times, rate, dividend_yield, (), discounts, forwards)
         deltas, vols = smile_vols(len(times), atm, risk_reversals, butterflies)
         strikes = delta_strikes(
             carry,
@@ -405,7 +405,7 @@ class VolSurface:
         return display.html(*self._table())
 
 
-def _market(
+def checked_market(
     spot: float,
     maturities: ArrayLike,
     rate: Parameter,

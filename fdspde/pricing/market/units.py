@@ -30,7 +30,7 @@ _trusted = ContextVar("trusted", default=False)
 
 @contextmanager
 def trusting_units() -> Iterator[None]:
-    """Skip `check_units` while the package rebuilds a model with numbers of its own making."""
+    """Skip the checks of units while the package rebuilds something that has passed them."""
     token = _trusted.set(True)
     try:
         yield
@@ -82,6 +82,8 @@ def check_units(name: str, value: object, limit: float) -> None:
 
 def check_typical_vol(name: str, vols: Array) -> None:
     """Refuse quotes that must be percentages, and warn of those that may be. Gaps do not count."""
+    if _trusted.get():
+        return
     known = vols[vols > 0]
     typical = float(np.median(known)) if len(known) else 0.0
     if typical > _IMPOSSIBLE_VOL:
