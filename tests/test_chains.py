@@ -72,6 +72,7 @@ def test_a_dirty_chain_gives_the_surface_that_made_it_and_says_what_it_dropped()
         "no bid": {"bid": np.nan},
         "no ask": {"ask": 0.0},
         "crossed": {"bid": 9.0, "ask": 8.0},
+        "one tick": {"bid": 0.01, "ask": 0.01},
         "no implied volatility": {"bid": 200.0, "ask": 201.0, "strike": 91.05},
         "stale": {"bid": 6.0, "ask": 6.1},
         "repeated": {},
@@ -122,6 +123,23 @@ def test_stale_rows_move_neither_the_forwards_nor_the_rate(seed):
     assert np.sum(~stale & (found._dropped == "stale")) <= 2
 
 
+def test_options_in_the_money_may_all_be_stale_from_one_earlier_spot():
+    table = european_chain(days=(30, 365), step=0.1)
+    signs = np.where(table.kind == "call", 1, -1)
+    distances = signs * np.log(100 / table.strike) / (0.2 * fd.years(table.expiry, TODAY) ** 0.5)
+    change = 2 * signs * (distances > 0.7)
+    found = prepared(table, bid=table.bid + change, ask=table.ask + change)
+    assert found.carry().forwards(1) == pytest.approx(100 * np.exp(RATE - YIELD), abs=0.01)
+    assert "stale" not in found._dropped
+
+
+def test_an_expiry_that_was_quoted_at_another_spot_gets_a_warning():
+    table = european_chain(days=(30, 73, 91, 365), step=1)
+    scale = np.where(table.expiry == "2026-03-19", 1.02, 1)
+    with pytest.warns(fd.AccuracyWarning, match="forward at maturity 0.2 is out of line"):
+        prepared(table, strikes=scale * table.strike, prices=scale * table.price)
+
+
 def test_a_spot_that_is_out_of_step_is_replaced_and_one_in_step_is_kept():
     table = european_chain()
     assert prepared(table, spot=100.05).spot == 100.05
@@ -157,9 +175,11 @@ def test_an_expiry_without_pairs_takes_its_forward_from_the_others():
     assert len(set(table.expiry[used])) == 4
 
 
-def test_rounded_prices_are_met_within_their_rounding():
+@pytest.mark.parametrize("tick", [0.01, 0.05])
+def test_rounded_prices_are_met_within_their_rounding(tick):
     table = european_chain(days=(14, 91), step=0.4)
-    surface = fd.VolSurface.from_prices(**columns(table, prices=table.price.round(2)))
+    prices = tick * np.maximum((table.price / tick).round(), 1)
+    surface = fd.VolSurface.from_prices(**columns(table, prices=prices, rate=RATE))
     assert not surface.missed.any()
     assert "stale" not in surface.dropped
 

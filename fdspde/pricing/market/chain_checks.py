@@ -3,12 +3,14 @@
 import numpy as np
 
 from ...common import validation as check
+from ...common.arrays import Array
 from ...common.parameters import Parameter
 from ..errors import warn
 from .carry import Carry, discount_factors
 from .parity import ImpliedRate, Pairs
 
-# A rate that is less certain than this, or that differs by more from a given one, gets a warning.
+# A rate is undetermined if its error is above this, and a given one may differ from it by so much.
+# Parity's rate includes a spread for funding, and American prices give it only roughly.
 _RATE_TOLERANCE = 0.01
 
 # A given rate contradicts the chain if it is more than so many standard errors further away.
@@ -26,6 +28,10 @@ _TELLING_DIVIDEND = 0.0025
 # That payout must also be this much a year, which the noise of long forwards is not.
 _TELLING_YIELD = 0.02
 
+# A forward is out of line if, without its carry, it is this share above both of its neighbours or
+# below both. Dividends move the forwards only one way.
+_STRAY_FORWARD = 0.005
+
 
 def warn_of_rate(implied: ImpliedRate, given: Parameter | None, horizon: float) -> None:
     """Warn if parity hardly determines the rate, or contradicts the one that was given."""
@@ -35,7 +41,8 @@ def warn_of_rate(implied: ImpliedRate, given: Parameter | None, horizon: float) 
 
     found = f"{mean(implied.curve):.2%} +- {implied.error:.2%}"
     if given is None:
-        if implied.error > _RATE_TOLERANCE:
+        # Within a year the rate has less effect on the volatilities, and may be less certain.
+        if implied.error * np.sqrt(min(horizon, 1)) > _RATE_TOLERANCE:
             warn(f"the chain hardly determines the interest rate, which is {found}; give rate")
     elif abs(mean(given) - mean(implied.curve)) > _RATE_TOLERANCE + _RATE_ERRORS * implied.error:
         check.warn(
@@ -58,12 +65,29 @@ def warn_if_american(pairs: Pairs, carry: Carry) -> None:
         )
 
 
+def _excess_payouts(times: Array, carry: Carry) -> Array:
+    """What the yield pays between the times beyond its median rate, as shares of the spot."""
+    lengths, payouts = np.diff(times), -np.diff(np.log(carry.units(times) * carry.discounts(times)))
+    return payouts - lengths * np.sort(payouts / lengths)[(len(lengths) - 1) // 2]
+
+
+def warn_of_stray_forward(pairs: Pairs, carry: Carry) -> None:
+    """Warn of an expiry whose quotes agree with each other, but were made at another spot."""
+    times = np.append(0, pairs.expiries)
+    excess = _excess_payouts(times, carry)
+    large = np.abs(excess) > np.maximum(_STRAY_FORWARD, _TELLING_YIELD * np.diff(times))
+    stray = large[:-1] & large[1:] & (excess[:-1] * excess[1:] < 0)
+    if stray.any():
+        warn(
+            f"the forward at maturity {times[1 + stray.argmax()]:.4g} is out of line with those on "
+            "both sides, and dividend_yield swings to meet it; if its quotes are stale, omit them"
+        )
+
+
 def warn_of_dividend(pairs: Pairs, carry: Carry) -> None:
     """Warn of a cash dividend in the forwards. American calls are exercised just before one."""
     times = np.append(0, pairs.expiries)
-    lengths, payouts = np.diff(times), -np.diff(np.log(carry.units(times) * carry.discounts(times)))
-    usual = np.sort(payouts / lengths)[(len(lengths) - 1) // 2]
-    excess = payouts - usual * lengths
+    lengths, excess = np.diff(times), _excess_payouts(times, carry)
     telling = excess > np.maximum(_TELLING_DIVIDEND, _TELLING_YIELD * lengths)
     if telling.any():
         i = telling.argmax()

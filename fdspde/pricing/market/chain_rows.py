@@ -24,6 +24,12 @@ _SIGNS |= dict.fromkeys(("put", "puts", "p", "pe"), -1.0)
 # Prices with more decimals than this are taken to be unrounded.
 _MOST_DECIMALS = 6
 
+# A tick is 1, 5 or this many units of the last decimal.
+_LARGEST_TICK = 25
+
+# A tick is at most this share of the highest price. A few round prices do not show a larger one.
+_COARSEST_TICK = 0.01
+
 
 @attrs.frozen(eq=False)
 class Rows:
@@ -38,7 +44,7 @@ class Rows:
     positions: Indices
     """The flat index of each option in the user's columns."""
     tick: float
-    """The unit of the last decimal that the chain's prices have."""
+    """The step to which the chain's prices are rounded, or 0."""
 
     def __getitem__(self, index: Indices | Flags) -> "Rows":
         columns = self._columns().items()
@@ -108,6 +114,7 @@ def read_rows(
     if np.sum((bid > ask) & (ask > 0)) > np.sum((bid <= ask) & (bid > 0)):
         raise ValueError("bid must be at most ask, but most bids are above; are the two swapped?")
 
+    tick = _tick(np.append(bid[bid > 0], ask[ask > 0]))
     faults = {
         "incomplete": np.isnan(times + signs) | ~(levels > 0),
         "expired": times <= 0,
@@ -115,6 +122,7 @@ def read_rows(
         "no bid": ~(bid > 0),
         "no ask": ~(ask > 0),
         "crossed": bid > ask,
+        "one tick": ask < 1.5 * tick,  # exchanges give a worthless option this price
     }
     reasons = np.select(list(faults.values()), list(faults), "").astype(object)
     usable = np.flatnonzero(reasons == "")
@@ -128,7 +136,6 @@ def read_rows(
     repeated = np.append(False, ~np.diff(keys[:, order]).any(axis=0))
     reasons[usable[order[repeated]]] = "repeated"
     kept = usable[order[~repeated]]
-    tick = _tick(np.append(bid[kept], ask[kept]))
     rows = Rows(times, levels, signs, bid, ask, np.arange(len(times)), tick)
     return rows[kept], reasons.reshape(shape)
 
@@ -195,8 +202,10 @@ def _sign(kind: object) -> float:
 
 
 def _tick(prices: Array) -> float:
-    """The unit of the last decimal that any price has, or 0. Single precision is allowed for."""
+    """The step of which all prices are multiples, or 0. Single precision is allowed for."""
     for decimals in range(_MOST_DECIMALS + 1):
         if np.allclose(prices, prices.round(decimals), rtol=np.finfo(np.float32).eps, atol=0):
-            return 10.0**-decimals
+            units = np.rint(prices * 10**decimals % _LARGEST_TICK).astype(int)
+            step = np.gcd.reduce(units, initial=_LARGEST_TICK) / 10**decimals
+            return min(step, _COARSEST_TICK * prices.max(initial=0))
     return 0.0

@@ -28,6 +28,10 @@ _MOST_PAIRS = 200
 # However far they are from the money, an expiry's nearest so many pairs are used.
 _LEAST_PAIRS = 4
 
+# Options in the money go stale first, and may be most of the pairs. So a fit starts from this share
+# of the pairs that are nearest the money, and takes the size of their residuals as normal.
+_CORE_SHARE = 0.4
+
 # A mid is taken to be off by at least this share of half its spread, even if all lie on one line.
 _LEAST_NOISE = 0.1
 
@@ -102,10 +106,21 @@ class Pairs:
         """The indices of each expiry's pairs."""
         return [np.flatnonzero(self.calls.maturities == t) for t in self.expiries]
 
+    @property
+    def price_ratios(self) -> Array:
+        """The cheaper option's price over the other's, which is 1 at the money."""
+        calls, puts = self.calls.mids, self.puts.mids
+        return np.minimum(calls, puts) / np.maximum(calls, puts)
+
+    @property
+    def core(self) -> Indices:
+        """The indices of the pairs that are nearest the money, among those of one expiry."""
+        count = max(round(_CORE_SHARE * len(self)), _LEAST_PAIRS)
+        return np.argsort(-self.price_ratios, kind="stable")[:count]
+
     def near_the_money(self) -> "Pairs":
         """The pairs from which to find the market."""
-        calls, puts = self.calls.mids, self.puts.mids
-        ratios = np.minimum(calls, puts) / np.maximum(calls, puts)
+        ratios = self.price_ratios
         near = [
             own[ratios[own] >= min(_LEAST_PRICE_RATIO, np.sort(ratios[own])[-_LEAST_PAIRS:][0])]
             for own in self.by_expiry()
@@ -135,33 +150,36 @@ class ImpliedRate(NamedTuple):
     """The typical distance of the pairs from their lines, in the currency of the prices."""
 
 
-def _robust_fit(design: Array, values: Array, widths: Array, start: Array) -> tuple[Array, Array]:
-    """Regress with Tukey's biweight from a robust start: the coefficients, and precisions.
+def _robust_fit(pairs: Pairs, design: Array, values: Array, start: Array) -> tuple[Array, Array]:
+    """Regress a value for each pair of one expiry, with Tukey's biweight from a robust start.
 
-    A value's precision is the inverse of its noise: in proportion to ``1 / widths``, or 0 for an
-    outlier.
+    Returns:
+        The coefficients, and the inverse of each value's noise, which is 0 for an outlier.
     """
-    coefficients = start
+    coefficients, widths, core = start, pairs.half_spreads, pairs.core
     for _ in range(_REWEIGHTINGS):
         residuals = np.abs(values - design @ coefficients) / widths
-        typical = max(float(np.median(residuals)), _LEAST_NOISE)
+        typical = max(float(np.median(residuals[core])), _LEAST_NOISE)
         weights = np.maximum(1 - (residuals / (_OUTLIER_RESIDUAL * typical)) ** 2, 0) / widths
         coefficients = np.linalg.pinv(design * weights[:, None]) @ (values * weights)
     return coefficients, weights / typical
 
 
-def _discount(strikes: Array, differences: Array, widths: Array) -> tuple[float, float, float]:
+def _repeated_median(x: Array, y: Array) -> Array:
+    """The slope and intercept of Siegel's line, which withstands half of the points being wrong."""
+    others = (np.arange(1, len(x)) + np.arange(len(x))[:, None]) % len(x)
+    slope = np.median(np.median((y[others] - y[:, None]) / (x[others] - x[:, None]), axis=1))
+    return np.array([slope, np.median(y - slope * x)])
+
+
+def _discount(pairs: Pairs) -> tuple[float, float, float]:
     """One expiry's discount factor, its error, and the misfit. One pair has an infinite error."""
-    if len(strikes) < 2:
+    if len(pairs) < 2:
         return 1.0, np.inf, 0.0
-    gains = strikes.mean() - strikes
-    # Siegel's repeated median withstands up to half of the pairs being wrong.
-    others = (np.arange(1, len(gains)) + np.arange(len(gains))[:, None]) % len(gains)
-    slopes = (differences[others] - differences[:, None]) / (gains[others] - gains[:, None])
-    slope = np.median(np.median(slopes, axis=1))
-    start = np.array([slope, np.median(differences - slope * gains)])
+    gains, differences = pairs.calls.strikes.mean() - pairs.calls.strikes, pairs.differences
+    start = _repeated_median(gains[pairs.core], differences[pairs.core])
     design = np.stack([gains, np.ones(len(gains))], axis=1)
-    line, precisions = _robust_fit(design, differences, widths, start)
+    line, precisions = _robust_fit(pairs, design, differences, start)
     centred = gains - np.average(gains, weights=precisions**2)
     # Quotes go stale together, so the error does not fall with their count.
     precision = np.sqrt(np.mean((centred * precisions) ** 2))
@@ -175,8 +193,7 @@ def implied_rate(pairs: Pairs) -> ImpliedRate:
     A short expiry's slope says next to nothing about the rate. So the instantaneous rate is taken
     to be a random walk in the maturity, and this is its mean given each slope with its error.
     """
-    strikes, differences, widths = pairs.calls.strikes, pairs.differences, pairs.half_spreads
-    fits = [_discount(strikes[own], differences[own], widths[own]) for own in pairs.by_expiry()]
+    fits = [_discount(pairs[own]) for own in pairs.by_expiry()]
     times, (discounts, errors, misfits) = pairs.expiries, np.transpose(fits)
     _refuse_slopes(discounts[np.isfinite(errors)], times[np.isfinite(errors)])
     errors[discounts <= 0] = np.inf
@@ -219,11 +236,10 @@ def implied_market(
     times = pairs.expiries
     discounts = discount_factors(rate, times)
     forwards = np.empty(len(times))
-    differences, widths = pairs.differences, pairs.half_spreads
-    for i, own in enumerate(pairs.by_expiry()):
-        each = pairs.calls.strikes[own] + differences[own] / discounts[i]
-        start = np.median(each, keepdims=True)
-        (forwards[i],), _ = _robust_fit(np.ones((len(own), 1)), each, widths[own], start)
+    for i, own in enumerate(map(pairs.__getitem__, pairs.by_expiry())):
+        each = own.calls.strikes + own.differences / discounts[i]
+        start = np.median(each[own.core], keepdims=True)
+        (forwards[i],), _ = _robust_fit(own, np.ones((len(own), 1)), each, start)
     if forwards.min() <= 0:
         raise ValueError(
             f"parity gives no positive forward at maturity {times[forwards.argmin()]:g}; are the "

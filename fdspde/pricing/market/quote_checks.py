@@ -48,7 +48,7 @@ def refuse_dates(expiries: Array) -> None:
     if expiries[-1] > _MOST_YEARS:
         raise ValueError(
             f"maturities must be in years from today, but {expiries[-1]:g} looks like days or a "
-            "date; write (date - today).days / 365"
+            "date; write (date - today).days / 365, or fd.years(dates, today)"
         )
 
 
@@ -81,7 +81,8 @@ def check_strikes(quotes: Quotes, carry: Carry) -> None:
     deltas = _look_like_deltas(quotes, carry)
     if deltas:
         message += (
-            ", which looks like deltas; a call's forward delta has the strike "
+            ", which looks like deltas; VolSurface.from_deltas takes those, and a call's forward "
+            "delta has the strike "
             "forward * exp(vol**2 * t / 2 - vol * sqrt(t) * scipy.special.ndtri(delta))"
         )
     worthless = quotes.distances(carry).min() > REMOTE_DISTANCE
