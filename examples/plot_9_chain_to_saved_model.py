@@ -25,7 +25,8 @@ for expiry in EXPIRIES:
     skew = np.log(strikes / 100) / t**0.4
     vols = 0.2 * np.sqrt((1 - 0.6 * skew + np.hypot(skew - 0.6, 0.8)) / 2)
     for kind, payoff in (("C", fd.Call), ("P", fd.Put)):
-        spots = np.where(rng.random(len(strikes)) < 0.06, 97, 100)  # some rows are a week old
+        stale = (rng.random(len(strikes)) < 0.1) & (np.abs(strikes - 100) < 20)
+        spots = np.where(stale, 97, 100)
         market = {"spot": spots, "maturity": t, "rate": 0.04, "dividend_yield": 0.015}
         prices = fd.black_scholes(payoff(strikes), volatility=vols, **market)
         bid, ask = (0.995 * prices - 0.02).clip(0).round(2), (1.005 * prices + 0.02).round(2)

@@ -13,6 +13,9 @@ from .parity import ImpliedRate, Pairs
 # Parity's rate includes a spread for funding, and American prices give it only roughly.
 _RATE_TOLERANCE = 0.01
 
+# However short a chain is, its rate is used for later maturities, so it is judged over a month.
+_SHORTEST_HORIZON = 1 / 12
+
 # A given rate contradicts the chain if it is more than so many standard errors further away.
 _RATE_ERRORS = 4.0
 
@@ -42,7 +45,7 @@ def warn_of_rate(implied: ImpliedRate, given: Parameter | None, horizon: float) 
     found = f"{mean(implied.curve):.2%} +- {implied.error:.2%}"
     if given is None:
         # Within a year the rate has less effect on the volatilities, and may be less certain.
-        if implied.error * np.sqrt(min(horizon, 1)) > _RATE_TOLERANCE:
+        if implied.error * np.sqrt(np.clip(horizon, _SHORTEST_HORIZON, 1)) > _RATE_TOLERANCE:
             warn(f"the chain hardly determines the interest rate, which is {found}; give rate")
     elif abs(mean(given) - mean(implied.curve)) > _RATE_TOLERANCE + _RATE_ERRORS * implied.error:
         check.warn(

@@ -5,7 +5,7 @@ through the differences at one expiry has the discount factor as its slope, and 
 root. The fits are robust, because a third of a real chain's pairs may be stale.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import attrs
@@ -28,8 +28,8 @@ _MOST_PAIRS = 200
 # However far they are from the money, an expiry's nearest so many pairs are used.
 _LEAST_PAIRS = 4
 
-# Options in the money go stale first, and may be most of the pairs. So a fit starts from this share
-# of the pairs that are nearest the money, and takes the size of their residuals as normal.
+# Options in the money go stale first, and may be most of the pairs. So a fit may also start from
+# this share of the pairs that are nearest the money, and take the size of their residuals as normal.
 _CORE_SHARE = 0.4
 
 # A mid is taken to be off by at least this share of half its spread, even if all lie on one line.
@@ -147,19 +147,31 @@ class ImpliedRate(NamedTuple):
     error: float
     """The standard error of its mean up to the last expiry."""
     misfit: float
-    """The typical distance of the pairs from their lines, in the currency of the prices."""
+    """The typical distance of the pairs from their lines, in the currency of the prices.
+
+    It is infinite if the pairs are American and their European prices did not settle.
+    """
 
 
-def _robust_fit(pairs: Pairs, design: Array, values: Array, start: Array) -> tuple[Array, Array]:
-    """Regress a value for each pair of one expiry, with Tukey's biweight from a robust start.
+def _robust_fit(
+    pairs: Pairs, design: Array, values: Array, start: Callable[[Indices], Array]
+) -> tuple[Array, Array]:
+    """Regress a value for each pair of one expiry, with Tukey's biweight.
+
+    ``start`` gives robust coefficients from some of the pairs. It is tried on all and on the core,
+    and the fit goes on from the one with the lower Cauchy loss near the money.
 
     Returns:
         The coefficients, and the inverse of each value's noise, which is 0 for an outlier.
     """
-    coefficients, widths, core = start, pairs.half_spreads, pairs.core
+    widths, subsets = pairs.half_spreads, (np.arange(len(pairs)), pairs.core)
+    coefficients = min(
+        map(start, subsets),
+        key=lambda found: pairs.price_ratios @ np.log1p(((values - design @ found) / widths) ** 2),
+    )
     for _ in range(_REWEIGHTINGS):
         residuals = np.abs(values - design @ coefficients) / widths
-        typical = max(float(np.median(residuals[core])), _LEAST_NOISE)
+        typical = max(min(float(np.median(residuals[some])) for some in subsets), _LEAST_NOISE)
         weights = np.maximum(1 - (residuals / (_OUTLIER_RESIDUAL * typical)) ** 2, 0) / widths
         coefficients = np.linalg.pinv(design * weights[:, None]) @ (values * weights)
     return coefficients, weights / typical
@@ -177,9 +189,10 @@ def _discount(pairs: Pairs) -> tuple[float, float, float]:
     if len(pairs) < 2:
         return 1.0, np.inf, 0.0
     gains, differences = pairs.calls.strikes.mean() - pairs.calls.strikes, pairs.differences
-    start = _repeated_median(gains[pairs.core], differences[pairs.core])
     design = np.stack([gains, np.ones(len(gains))], axis=1)
-    line, precisions = _robust_fit(pairs, design, differences, start)
+    line, precisions = _robust_fit(
+        pairs, design, differences, lambda some: _repeated_median(gains[some], differences[some])
+    )
     centred = gains - np.average(gains, weights=precisions**2)
     # Quotes go stale together, so the error does not fall with their count.
     precision = np.sqrt(np.mean((centred * precisions) ** 2))
@@ -229,17 +242,22 @@ def _refuse_slopes(discounts: Array, times: Array) -> None:
         )
 
 
+def _forward(pairs: Pairs, discount: float) -> float:
+    """One expiry's forward, given its discount factor."""
+    each, design = pairs.calls.strikes + pairs.differences / discount, np.ones((len(pairs), 1))
+    (forward,), _ = _robust_fit(
+        pairs, design, each, lambda some: np.median(each[some], keepdims=True)
+    )
+    return forward
+
+
 def implied_market(
     pairs: Pairs, spot: float | None, rate: Parameter, dividends: Sequence[tuple[float, float]]
 ) -> Market:
     """The market that has the forwards of parity. It keeps ``spot`` if that suits them."""
     times = pairs.expiries
     discounts = discount_factors(rate, times)
-    forwards = np.empty(len(times))
-    for i, own in enumerate(map(pairs.__getitem__, pairs.by_expiry())):
-        each = own.calls.strikes + own.differences / discounts[i]
-        start = np.median(each[own.core], keepdims=True)
-        (forwards[i],), _ = _robust_fit(own, np.ones((len(own), 1)), each, start)
+    forwards = np.array(list(map(_forward, (pairs[own] for own in pairs.by_expiry()), discounts)))
     if forwards.min() <= 0:
         raise ValueError(
             f"parity gives no positive forward at maturity {times[forwards.argmin()]:g}; are the "
