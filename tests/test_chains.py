@@ -306,11 +306,15 @@ def test_american_puts_alone_leave_out_those_that_are_about_to_be_exercised():
     assert found.vols[:5] == pytest.approx(0.2, abs=0.001)
 
 
-def test_american_prices_that_are_given_as_european_get_a_warning():
+@pytest.mark.parametrize("style", ["American", "European"])
+def test_prices_that_are_given_as_of_the_other_style_get_a_warning(style):
     table = tree_chain(0.25, 0.05, 0, (0.25, 0.5, 1), steps=100)
+    prices, american = table[style.lower()], style != "American"
     with pytest.warns(UserWarning) as caught:  # noqa: PT030
-        prepared(table, bid=table.american - 0.01, ask=table.american + 0.01, spot=100, rate=0.05)
-    assert any("give american=True" in str(warning.message) for warning in caught)
+        prepared(
+            table, bid=prices - 0.01, ask=prices + 0.01, spot=100, rate=0.05, american=american
+        )
+    assert any(f"look {style}" in str(warning.message) for warning in caught)
 
 
 NEW_YORK = pd.Timestamp("2026-03-20 16:00", tz="America/New_York")

@@ -32,8 +32,9 @@ _STARTING_RATES = (0.05, 0.05, None)
 # The European share of a price has settled when an iteration changes it by no more than this.
 _SETTLED_SHARE = 2e-5
 
-# If it still changes by this in the end, which is about 10 bp of volatility, it is not known.
-_UNSETTLED_SHARE = 4e-3
+# If it still changes by this in the end, it is not known. An iteration that is so slow may be
+# many times as far from its limit.
+_UNSETTLED_SHARE = 5e-4
 
 # The most iterations. A clean chain takes about six.
 _MOST_ITERATIONS = 15

@@ -18,7 +18,7 @@ from ..errors import warn
 from .american_quotes import european_pairs, settled_shares
 from .black_scholes import vega
 from .carry import Carry, Market
-from .chain_checks import warn_if_american, warn_of_dividend, warn_of_rate, warn_of_stray_forward
+from .chain_checks import warn_of_exercise, warn_of_dividend, warn_of_rate, warn_of_stray_forward
 from .chain_rows import Reasons, Rows, require_rows
 from .parity import ImpliedRate, Pairs, implied_market, implied_rate
 from .quotes import ALLOWED_ERROR, distances, leeway
@@ -117,9 +117,8 @@ def _market(pairs: Pairs, given: Given, american: bool) -> Market:
     warn_of_rate(implied, given.rate, pairs.expiries[-1])
     carry = market.carry(pairs.expiries[-1])
     warn_of_stray_forward(pairs, carry)
-    if not american:
-        warn_if_american(pairs, carry)
-    elif not given.dividends:
+    warn_of_exercise(pairs, carry, american)
+    if american and not given.dividends:
         warn_of_dividend(pairs, carry)
     if given.spot not in (None, market.spot):
         check.warn(

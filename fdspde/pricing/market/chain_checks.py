@@ -19,11 +19,17 @@ _SHORTEST_HORIZON = 1 / 12
 # A given rate contradicts the chain if it is more than so many standard errors further away.
 _RATE_ERRORS = 4.0
 
+# The spot at which an option could be exercised is known to within this share.
+_SPOT_DOUBT = 0.002
+
 # It takes so many options that ought to be worth less than their exercise to tell American ones.
 _LEAST_WITNESSES = 5
 
 # The options are American if this share of those is offered at no less. The rest may be stale.
 _AMERICAN_SHARE = 0.9
+
+# They are European if less than this share is.
+_EUROPEAN_SHARE = 0.5
 
 # Between two expiries, a payout of this share of the spot beyond the usual yield is a dividend.
 _TELLING_DIVIDEND = 0.0025
@@ -54,17 +60,28 @@ def warn_of_rate(implied: ImpliedRate, given: Parameter | None, horizon: float) 
         )
 
 
-def warn_if_american(pairs: Pairs, carry: Carry) -> None:
-    """Warn if no put sells for less than its exercise would pay, where a European one would."""
+def warn_of_exercise(pairs: Pairs, carry: Carry, american: bool) -> None:
+    """Warn if the options look American and are said to be European, or the other way round.
+
+    Deep in the money a European put is worth less than its exercise value, and an American is not.
+    """
     forwards, discounts = pairs.puts.forwards_and_discounts(carry)
     european = pairs.calls.mids + discounts * (pairs.puts.strikes - forwards)
     exercised = pairs.puts.strikes - carry.spot
-    witnesses = european + 2 * pairs.half_spreads < exercised
-    held_up = witnesses & (pairs.puts.ask + pairs.half_spreads > exercised)
-    if held_up.sum() >= max(_LEAST_WITNESSES, _AMERICAN_SHARE * witnesses.sum()):
+    margins = pairs.half_spreads + _SPOT_DOUBT * carry.spot
+    witnesses = european + 2 * margins < exercised
+    held_up = pairs.puts.ask + margins > exercised
+    if witnesses.sum() < _LEAST_WITNESSES:
+        return
+    if not american and held_up[witnesses].mean() >= _AMERICAN_SHARE:
         check.warn(
             "the options look American, since puts deep in the money are worth their exercise "
             "value where European ones would be worth less; give american=True"
+        )
+    if american and held_up[witnesses].mean() < _EUROPEAN_SHARE:
+        check.warn(
+            "the options look European or stale, since most puts deep in the money are offered "
+            "below their exercise value; is american=True meant?"
         )
 
 
