@@ -149,6 +149,21 @@ def test_a_spot_that_is_out_of_step_is_replaced_and_one_in_step_is_kept():
     assert abs(found.dividend_yield(0) - YIELD) < 0.01
 
 
+@pytest.mark.parametrize(("days", "spot"), [((91, 182, 365), None), ((91, 182), 100)])
+def test_a_dividend_after_the_first_expiry_does_not_move_the_spot(days, spot):
+    table = european_chain(days, payout=0)
+    scale = np.where(table.expiry == table.expiry.min(), 1, 0.95)
+    found = prepared(table, strikes=scale * table.strike, prices=scale * table.price, spot=spot)
+    assert found.spot == pytest.approx(100)
+
+
+def test_a_given_yield_is_used_and_gets_a_warning_if_parity_contradicts_it():
+    prepared(small_chain(), spot=100, rate=RATE, dividend_yield=YIELD)
+    with pytest.warns(UserWarning, match="contradict put-call parity at 2 of 2 expiries"):
+        found = prepared(small_chain(), spot=100, rate=RATE, dividend_yield=0.025)
+    assert found.dividend_yield == 0.025
+
+
 def test_cash_dividends_by_date_leave_the_rest_to_the_yield():
     table = small_chain()
     dividends = {"2025-12-01": 5.0, dt.date(2026, 7, 6): 1.0}
@@ -212,7 +227,8 @@ def test_a_chain_that_is_mostly_noise_gets_a_warning():
         (lambda t: {"strikes": (10 * t.strike).map("{:,.1f}".format)}, "'1,000.0'.*thousands=','"),
         (lambda t: {"bid": t.bid.astype(str).replace("0.0", "-")}, "bid has the text '-'"),
         (lambda t: {"maturities": "05/10/2026"}, "day or the month may come first"),
-        (lambda t: {"maturities": "1M", "today": None}, "'1M', which is no ISO date"),
+        (lambda t: {"maturities": "1M", "today": None}, "has the tenor '1M'"),
+        (lambda t: {"bid": "$" + t.bid.astype(str)}, "remove any currency sign"),
         (lambda t: {"maturities": 20260405}, "looks like days or a date"),
         (lambda t: {"today": None}, "maturities has dates, so give today"),
         (lambda t: {"today": "2030-01-01"}, "no usable row: 56 expired"),
@@ -279,6 +295,7 @@ def tree_chain(vol, rate, payout, maturities, dividend=None, steps=400):
         (0.8, 0.1, 0.02, (1,), {"spot": 100, "rate": 0.1}),
         (0.35, 0.05, 0.05, (0.5,), {}),
         (0.35, 0.05, 0, (0.5,), {}),
+        (0.3, 0.06, 0.02, (1,), {"spot": 100, "rate": 0.06, "dividend_yield": 0.02}),
     ],
 )
 def test_american_prices_give_back_their_flat_volatility(vol, rate, payout, maturities, market):
@@ -297,6 +314,13 @@ def test_american_prices_with_a_cash_dividend_give_the_european_volatilities():
     assert np.nanmax(np.abs(found.vols - wanted.vols)) < 0.001
     with pytest.warns(fd.AccuracyWarning, match="dividend of about .* 0.2 and 0.5; give dividends"):
         prepared(table, prices=table.american, american=True, spot=100, rate=0.04)
+
+
+@pytest.mark.parametrize(("rate", "payout"), [(0.05, 0.02), (0.02, 0.06)])
+def test_one_american_expiry_with_a_yield_asks_for_the_spot(rate, payout):
+    table = tree_chain(0.3, rate, payout, (1,), steps=100)
+    with pytest.warns(fd.AccuracyWarning, match="does not show the spot"):
+        prepared(table, prices=table.american, american=True)
 
 
 def test_american_puts_alone_leave_out_those_that_are_about_to_be_exercised():

@@ -18,7 +18,14 @@ from ..errors import warn
 from .american_quotes import european_pairs, settled_shares
 from .black_scholes import vega
 from .carry import Carry, Market
-from .chain_checks import warn_of_exercise, warn_of_dividend, warn_of_rate, warn_of_stray_forward
+from .chain_checks import (
+    warn_of_dividend,
+    warn_of_exercise,
+    warn_of_given_forwards,
+    warn_of_open_spot,
+    warn_of_rate,
+    warn_of_stray_forward,
+)
 from .chain_rows import Reasons, Rows, require_rows
 from .parity import ImpliedRate, Pairs, implied_market, implied_rate
 from .quotes import ALLOWED_ERROR, distances, leeway
@@ -26,6 +33,12 @@ from .stale_quotes import Smile, stale
 
 # If more than this share of the quotes is stale, those that remain cannot be trusted either.
 _MOST_STALE_SHARE = 0.25
+
+# A yield that had to be assumed is compared with one so much higher, as many shares have.
+_RIVAL_YIELD = 0.04
+
+# Parity decides between two markets if it fits one of them this many times better.
+_DECISIVE_MISFIT_RATIO = 10.0
 
 
 class Given(NamedTuple):
@@ -97,16 +110,18 @@ def _market(pairs: Pairs, given: Given, american: bool) -> Market:
                 f"{cause}, so the forwards do not come from put-call parity; give spot and rate, "
                 "and any dividend_yield or dividends"
             )
-        return Market(given.spot, given.rate, given.dividend_yield or 0.0, given.dividends)
+        market = Market(given.spot, given.rate, given.dividend_yield or 0.0, given.dividends)
+        if len(pairs.expiries):
+            near = pairs.near_the_money()
+            european = european_pairs(near, lambda *_: market)[0] if american else near
+            warn_of_given_forwards(european, market.carry(pairs.expiries[-1]))
+        return market
 
     near = pairs.near_the_money()
     if not american:
         market, implied = _by_parity(near, given)
     elif given.spot is None and len(pairs.expiries) == 1:
-        # One forward does not show the yield, on which early exercise depends. The asset is taken
-        # to be a share without dividends or a future, whichever leaves parity the straighter line.
-        kinds = (_by_american_parity(near, given, future) for future in (False, True))
-        market, implied = min(kinds, key=lambda found: found[1].misfit)
+        market, implied = _by_one_american_expiry(near, given)
     else:
         market, implied = _by_american_parity(near, given)
     if np.isinf(implied.misfit):
@@ -151,6 +166,21 @@ def _by_american_parity(
     return market, implied if settled else implied._replace(misfit=np.inf)
 
 
+def _by_one_american_expiry(pairs: Pairs, given: Given) -> tuple[Market, ImpliedRate]:
+    """The market without a spot. One forward does not show the yield, on which exercise depends.
+
+    The asset is taken to be a share without dividends or a future, whichever leaves parity the
+    straighter line.
+    """
+    kinds = (_by_american_parity(pairs, given, future) for future in (False, True))
+    (market, implied), other = sorted(kinds, key=lambda found: found[1].misfit)
+    paying = given._replace(spot=market.spot * np.exp(_RIVAL_YIELD * pairs.expiries[0]))
+    rivals = other, _by_american_parity(pairs, paying)
+    most = _DECISIVE_MISFIT_RATIO * implied.misfit
+    warn_of_open_spot(pairs, market, [rival for rival, fit in rivals if fit.misfit <= most])
+    return market, implied
+
+
 def _in_the_money(rows: Rows, carry: Carry, american: bool) -> Flags:
     """Which rows to drop for the other kind's. An expiry that has only one kind keeps them all.
 
@@ -176,9 +206,7 @@ def _twins(pairs: Pairs, carry: Carry, count: int) -> Array:
     """For each of the user's rows that breaks parity, the volatility of the other of its pair."""
     twins = np.full(count, np.nan)
     if len(pairs.expiries):
-        forwards, discounts = pairs.calls.forwards_and_discounts(carry)
-        gaps = pairs.differences - discounts * (forwards - pairs.calls.strikes)
-        broken = np.abs(gaps) > pairs.half_spreads
+        broken = np.abs(pairs.gaps(carry)) > pairs.half_spreads
         for own, other in (pairs.calls, pairs.puts), (pairs.puts, pairs.calls):
             twins[own.positions[broken]] = other[broken].vols(other.mids[broken], carry)
     return twins

@@ -6,8 +6,10 @@ from ...common import validation as check
 from ...common.arrays import Array
 from ...common.parameters import Parameter
 from ..errors import warn
-from .carry import Carry, discount_factors
+from .american_quotes import settled_shares
+from .carry import Carry, Market, discount_factors
 from .parity import ImpliedRate, Pairs
+from .quotes import ALLOWED_ERROR
 
 # A rate is undetermined if its error is above this, and a given one may differ from it by so much.
 # Parity's rate includes a spread for funding, and American prices give it only roughly.
@@ -60,13 +62,49 @@ def warn_of_rate(implied: ImpliedRate, given: Parameter | None, horizon: float) 
         )
 
 
+def warn_of_given_forwards(pairs: Pairs, carry: Carry) -> None:
+    """Warn if most of an expiry's European pairs contradict the market that was given."""
+    calls = pairs.calls
+    # A gap of this size parts a call's volatility from its put's by a few times the allowed error.
+    allowed = pairs.half_spreads + ALLOWED_ERROR * calls.strikes * np.sqrt(calls.maturities)
+    sizes = pairs.gaps(carry) / allowed
+    lower, upper = np.transpose(
+        [np.quantile(sizes[own], [0.25, 0.75]) for own in pairs.by_expiry()]
+    )
+    times = pairs.expiries[(lower > 1) | (upper < -1)]  # noise would fall on both sides
+    if len(times):
+        check.warn(
+            f"spot, rate and dividend_yield contradict put-call parity at {len(times)} of "
+            f"{len(pairs.expiries)} expiries, first at maturity {times[0]:.4g}, so calls and puts "
+            "have different volatilities; leave dividend_yield out to use the forwards of parity"
+        )
+
+
+def warn_of_open_spot(pairs: Pairs, chosen: Market, rivals: list[Market]) -> None:
+    """Warn if one expiry's American pairs have other volatilities in a rival market."""
+    below = pairs.calls.strikes < chosen.spot
+    rows = pairs.puts[below].joined(pairs.calls[~below])
+
+    def bid_and_ask(market: Market) -> Array:
+        carry = market.carry(pairs.expiries[0])
+        european = rows.scaled(settled_shares(rows, carry))
+        return np.stack([european.vols(side, carry) for side in (european.bid, european.ask)])
+
+    bid, ask = bid_and_ask(chosen)
+    gaps = [np.maximum(low - ask, bid - high) for low, high in map(bid_and_ask, rivals)]
+    if np.any(np.greater(gaps, ALLOWED_ERROR)):
+        warn(
+            "a single expiry does not show the spot, on which the value of early exercise depends; "
+            f"it was taken to be {chosen.spot:g}, so give spot"
+        )
+
+
 def warn_of_exercise(pairs: Pairs, carry: Carry, american: bool) -> None:
     """Warn if the options look American and are said to be European, or the other way round.
 
     Deep in the money a European put is worth less than its exercise value, and an American is not.
     """
-    forwards, discounts = pairs.puts.forwards_and_discounts(carry)
-    european = pairs.calls.mids + discounts * (pairs.puts.strikes - forwards)
+    european = pairs.puts.mids + pairs.gaps(carry)
     exercised = pairs.puts.strikes - carry.spot
     margins = pairs.half_spreads + _SPOT_DOUBT * carry.spot
     witnesses = european + 2 * margins < exercised

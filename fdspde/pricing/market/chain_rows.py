@@ -180,6 +180,8 @@ def _number(name: str, entry: object) -> object:
         return float(entry) if isinstance(entry, str) else entry
     except ValueError:
         cause = f"is no number; if it marks a gap, read the file with na_values={entry!r}"
+        if any(map(str.isdigit, str(entry))):
+            cause = "is no plain number; remove any currency sign, unit or space"
         if "," in str(entry):
             cause = (
                 "has a comma that may separate thousands or decimals; read the file with "

@@ -119,7 +119,11 @@ class LeverageTable:
             raise ValueError(f"values must have the shape {shape}, got {np.shape(self.values)}")
 
     def to_json(self) -> str:
-        """The table as JSON text, from which :meth:`from_json` gives it back exactly."""
+        """The table as JSON text, from which :meth:`from_json` gives it back exactly.
+
+        The text lacks the calibration, so a model with that table holds its leverage fixed in a
+        vega. To keep the vega to the quotes, :func:`save` the model.
+        """
         return json.dumps({"format": TABLE_FORMAT, "version": _VERSION, **attrs.asdict(self)})
 
     @classmethod

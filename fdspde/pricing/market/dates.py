@@ -18,6 +18,9 @@ _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/.](\d\d?)[-/.](\d\d?)|(\d\d)(\d\d))((?:[
 # A date that starts with its day or its month, and does not say which.
 _YEAR_LAST = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d\d")
 
+# A tenor, such as 3M, whose date depends on a market's calendar.
+_TENOR = re.compile(r"\d+[DWMY]|O/?N", re.IGNORECASE)
+
 
 def years(dates: object, today: object) -> Any:
     """The time from ``today`` to a date, or to each of several, in years of 365 days.
@@ -134,6 +137,8 @@ def _parsed(name: str, text: str) -> dt.datetime:
         except ValueError as error:
             raise ValueError(f"{name} has {text!r}, which is no ISO date: {error}") from None
     cause = "is no ISO date"
+    if _TENOR.fullmatch(text):
+        raise ValueError(f"{name} has the tenor {text!r}; give its date, or its time in years")
     if _YEAR_LAST.match(text):
         cause = "is in an ambiguous form: either the day or the month may come first"
     raise ValueError(

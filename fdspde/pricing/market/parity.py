@@ -29,7 +29,7 @@ _MOST_PAIRS = 200
 _LEAST_PAIRS = 4
 
 # Options in the money go stale first, and may be most of the pairs. So a fit may also start from
-# this share of the pairs that are nearest the money, and take the size of their residuals as normal.
+# this share of the pairs, those nearest the money, and take the size of their residuals as normal.
 _CORE_SHARE = 0.4
 
 # A mid is taken to be off by at least this share of half its spread, even if all lie on one line.
@@ -53,8 +53,8 @@ _RATE_RANGE = 0.1
 # A slope that is this factor away from any plausible discount factor shows a wrong unit.
 _IMPOSSIBLE_SLOPE_RATIO = 3.0
 
-# The yield that leads from the first forward back to the spot is the mean over so many years, which
-# holds one quarterly dividend.
+# The yield that leads from the first forward back to the spot is the typical one over the next so
+# many years, and over at least two gaps between expiries, since one may hold a dividend.
 _YIELD_PERIOD = 0.25
 
 # A spot may be this share away from the options' own, which are quoted at another instant.
@@ -101,6 +101,11 @@ class Pairs:
     def differences(self) -> Array:
         """Each call less its put."""
         return self.calls.mids - self.puts.mids
+
+    def gaps(self, carry: Carry) -> Array:
+        """Each call less its put, less what parity makes that in a market."""
+        forwards, discounts = self.calls.forwards_and_discounts(carry)
+        return self.differences - discounts * (forwards - self.calls.strikes)
 
     def by_expiry(self) -> list[Indices]:
         """The indices of each expiry's pairs."""
@@ -282,12 +287,18 @@ def implied_market(
 def _spot(times: Array, prepaid: Array, given: float | None) -> float:
     """The given spot if a plausible yield leads from it to the prepaid forwards, or else theirs."""
     first, later = times[0], min(np.searchsorted(times, times[0] + _YIELD_PERIOD), len(times) - 1)
-    own, doubt = prepaid[0], PLAUSIBLE_RATE
+    typical, doubt = 0.0, PLAUSIBLE_RATE
     if times[later] - first >= min(first, _YIELD_PERIOD):  # or the yield between them is noise
-        own *= (prepaid[0] / prepaid[later]) ** (first / (times[later] - first))
-        doubt = _YIELD_CHANGE
-    suits = given is not None and abs(np.log(given / own)) <= _SPOT_NOISE + doubt * first
-    return given if given is not None and suits else float(own)
+        yields = (-np.diff(np.log(prepaid)) / np.diff(times))[: max(later, 2)]
+        mean = np.log(prepaid[0] / prepaid[later]) / (times[later] - first)
+        # A dividend inflates the mean, and a stale expiry the yields on both of its sides.
+        median = sorted(yields, key=abs)[(len(yields) - 1) // 2]
+        typical, doubt = min(mean, median, key=abs), _YIELD_CHANGE
+    if given is not None:
+        paid, (least, most) = np.log(given / prepaid[0]), sorted([0.0, typical])
+        if (least - doubt) * first - _SPOT_NOISE <= paid <= (most + doubt) * first + _SPOT_NOISE:
+            return given
+    return float(prepaid[0] * np.exp(typical * first))
 
 
 def _yield(times: Array, factors: Array) -> Curve:
