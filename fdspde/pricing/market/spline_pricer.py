@@ -12,7 +12,7 @@ from scipy import linalg
 
 from ...common.arrays import Array, Indices, matmul
 from ...grids.times import indices
-from .black_scholes import implied_deviation, vega
+from .black_scholes import implied_deviation, vanilla, vega
 from .dupire import DupireSolver, LocalCoefficients, VarianceDerivatives
 from .jacobian import Jacobian, Stage
 from .vol_spline import VolSpline
@@ -23,6 +23,32 @@ _LEAST_VEGA = 1e-200
 # A `Jacobian` summarises the earlier rows by what they do to the prices at strikes this far apart
 # in moneyness. That is closer than the knots, and a price is smoother than the spline behind it.
 _SUMMARY_SPACING = 0.12
+
+# Halley's method takes so many steps to an implied deviation, which reach rounding up to about 3.
+_HALLEY_STEPS = 4
+
+# It has converged if its last step is below this share, since that leaves about the cube of it.
+_LAST_HALLEY_STEP = 1e-5
+
+
+def _implied_deviations(signs: Array, forwards: Array, strikes: Array, prices: Array) -> Array:
+    """`implied_deviation` of options out of the money, at a tenth of its cost.
+
+    Halley's method on the log price starts from a lower bound. Where it fails, bisection runs.
+    """
+    with np.errstate(all="ignore"):
+        distances, scaled = np.abs(np.log(forwards / strikes)), prices / np.sqrt(forwards * strikes)
+        found = np.maximum(distances / np.sqrt(-2 * np.log(scaled)), np.sqrt(2 * np.pi) * scaled)
+        for _ in range(_HALLEY_STEPS):
+            values = vanilla(signs, forwards, strikes, found)
+            slopes = vega(forwards, strikes, found) / values
+            newton = np.log(prices / values) / slopes
+            bend_over_slope = distances**2 / found**3 - found / 4 - slopes
+            step = newton / np.maximum(1 + newton * bend_over_slope / 2, 0.5)
+            found = found + step
+    if (left := ~(np.abs(step) < _LAST_HALLEY_STEP * found)).any():
+        found[left] = implied_deviation(signs[left], forwards[left], strikes[left], prices[left])
+    return found
 
 
 class Vanillas:
@@ -59,7 +85,7 @@ class Vanillas:
         prices /= discounts
 
         signs = np.where(self._calls, 1, -1)
-        deviations = implied_deviation(signs, forwards, self._strikes, prices)
+        deviations = _implied_deviations(signs, forwards, self._strikes, prices)
         vegas = vega(forwards, self._strikes, deviations) * self._root_times
         responds = (prices > 0) & (vegas > _LEAST_VEGA)
         vol_per_price = np.divide(1, vegas, out=np.zeros(len(vegas)), where=responds)
