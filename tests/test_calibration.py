@@ -192,6 +192,13 @@ def test_a_model_that_fits_already_gets_a_leverage_of_one():
     np.testing.assert_allclose(leverage(0.17, [88, 95, 100, 105]), 1, atol=0.015)
 
 
+def test_a_variance_that_is_evaluated_in_one_call_gives_the_same_leverage():
+    # A correlation that reads the time has the model evaluated step by step.
+    by_step = attrs.evolve(HESTON, rho=lambda t: VARIANCE["rho"] + 0 * t)
+    fit = fd.calibrate(by_step, ssvi_surface(EXPIRIES), **ONE_CORE)
+    assert fit.errors == pytest.approx(heston_fit().errors, abs=1e-8)
+
+
 def test_a_seed_gives_the_same_bits_anywhere():
     with ThreadPoolExecutor(2) as pool:
         again = fd.calibrate(HESTON, ssvi_surface(EXPIRIES), seed=heston_fit().seed, executor=pool)

@@ -29,6 +29,7 @@ from ..market.surface_fit import SurfaceFit
 from ..methods.problem import Problem
 from ..methods.survey.survey import Survey
 from ..models.base import AssetModel
+from ..models.facts import describe
 from ..models.probes import states
 from .projection import Projection
 from .projector import LARGEST_LOG, ExtrapolatedProjection, Projector
@@ -113,7 +114,7 @@ class LeverageFit:
         vanillas = European(Put(model.spot), scales.expiries)
         # A rough driver's step integrals share noise with its end state, which biases the means.
         problem = Problem.of(unshifted, vanillas, model.driver.rough, seed=0)
-        self.projector = Projector(Survey.of(problem), scales)
+        self.projector = Projector(Survey.of(problem), scales, _lognormal_part(model, horizon))
         self._dates = problem.knots
 
         self._carry = Carry(model.spot, model.rate, model.yields[0], model.dividends, horizon)
@@ -210,18 +211,30 @@ def with_leverage(
     return copied_with(model, "leverage", leverage)
 
 
+def _variances(model: AssetModel, t: float, leverage: float) -> Array:
+    """The variance at the spot under a flat leverage, in a few states of the model's driver."""
+    levered = with_leverage(model, lambda t, spot: leverage)
+    at = Evaluation(levered, t, np.full((1, 1), model.spot), states(model.driver))
+    return at.covariance() / model.spot**2
+
+
+def _lognormal_part(model: AssetModel, horizon: float) -> AssetModel | None:
+    """The model without leverage, if that is lognormal and a leverage scales all its volatility."""
+    bare = with_leverage(model, None)
+    plain, doubled = (_variances(model, horizon / 2, leverage) for leverage in (1.0, 2.0))
+    return (
+        bare
+        if np.allclose(doubled, 4 * plain, atol=0) and describe(bare, horizon).lognormal
+        else None
+    )
+
+
 def _typical_volatility(model: AssetModel, t: float) -> float:
     """The model's volatility at the spot without leverage, over a few states of its driver."""
-
-    def variance(level: float) -> float:
-        levered = with_leverage(model, lambda t, spot: level)
-        at = Evaluation(levered, t, np.full((1, 1), model.spot), states(model.driver))
-        return float(at.covariance().mean()) / model.spot**2
-
-    plain = variance(1.0)
+    plain = _variances(model, t, 1.0).mean()
     if not plain:
         raise ValueError("model must have a volatility above 0 for a leverage to multiply")
-    if variance(2.0) <= plain:
+    if _variances(model, t, 2.0).mean() <= plain:
         raise ValueError(
             f"the volatility of {type(model).__name__} ignores its leverage; in diffusion or "
             "sigma, write self.levered(t, x) where the spot multiplies it"

@@ -21,9 +21,12 @@ from ...drivers.noise import Sobol
 from ...drivers.paths import Paths
 from ...evaluation.coefficients import Coefficient
 from ...evaluation.evaluation import Evaluation
+from ...evaluation.probing import regardless
 from ...evaluation.reading import Reader
 from ...events import Event, Moment
 from ...grids.lines import PointGrid
+from ...kernels.compile import kernel
+from ...kernels.simd import LANES, constant, load, store
 from ...solver.backward import BackwardSolver
 from ...solver.march import March
 from ...solver.sweeps import Observer, sweep_forward
@@ -32,6 +35,7 @@ from ...steppers.pathwise import Pathwise
 from ..market.dupire import DupireSolver, LocalCoefficients
 from ..methods.frame import Frame
 from ..methods.grid.dividends import vanilla_dividends
+from ..models.base import AssetModel
 
 # The densities of a block of paths have at most so many values. This bounds the memory. It never
 # depends on the workers, so neither do the bits of the result.
@@ -65,6 +69,7 @@ _LEAST_DENSITY = 1e-140
 _LEAST_SQUARED_DENSITY = 1e-250
 
 # The sums over the paths that a sweep keeps: of p, of p squared, and of p times each coefficient.
+# The variance is that of the returns without the leverage.
 _DENSITY, _SQUARED_DENSITY, _VARIANCE, _DRIFT, _DISCOUNT = _KINDS = range(5)
 
 # The two ends of a step.
@@ -107,6 +112,8 @@ class DensitySweep:
 
     Attributes:
         frame: The model, with its leverage.
+        bare: The model without it, if the variance of its returns ignores the spot and is all that
+            the leverage scales. That variance is then evaluated for all steps in one call.
         separates: Whether its volatility is a function of the spot times one of the driver.
         logs: The logarithms of the nodes over today's spot. One is 0.
         noise_times: The times at which the noise is drawn. Sweeps that agree in them share paths.
@@ -114,6 +121,7 @@ class DensitySweep:
     """
 
     frame: Frame
+    bare: AssetModel | None
     separates: bool
     logs: Array
     noise_times: Array
@@ -153,8 +161,8 @@ class DensitySweep:
 
         # A schedule lists events backward in time. So at each time the sweep first sees the end of
         # the step before, then pays any dividend, and then sees the start of the next step.
-        steps = len(paths.dB)
-        sums = _PathSums(frame, self.x, steps)
+        steps, variances = len(paths.dB), self._bare_variances(paths)
+        sums = _PathSums(frame, self.x, steps, variances)
         schedule: dict[int, list[Event]] = {i: [] for i in range(steps + 1)}
         for i in range(steps):
             schedule[i].append(Observer(sums.start_of_step))
@@ -168,16 +176,19 @@ class DensitySweep:
         sweep_forward(density, march, schedule, grid, paths)
         return sums.values
 
+    def _bare_variances(self, paths: Paths) -> Array | None:
+        """The variance of the returns without leverage, by time and path, if one call gives it."""
+        if (bare := self.bare) is None or not self.frame.known_rates:
+            return None
+        v = np.hstack(list(paths.v))
+        found = regardless(lambda t: Evaluation(bare, t, np.ones((1, 1)), v).covariance())
+        return found[0].reshape(len(paths.v), -1) if found else None
+
     def projection(self, sums: Array) -> Projection:
         """The means, from the total of the results of `tasks`."""
-        frame, times, x = self.frame, self.times, self.x
-        leverage = frame.model.leverage
-        assert leverage is not None
-        middles = (times[1:] + times[:-1]) / 2
-        leverages = np.array([leverage(t, frame.spots(t, x)) for t in middles.tolist()])
-
+        times, x = self.times, self.x
         density = np.maximum(sums[_DENSITY], _LEAST_DENSITY)
-        variance = sums[_VARIANCE] / density / (leverages[:, None] * x) ** 2
+        variance = sums[_VARIANCE] / density
         overall = np.maximum(np.average(variance, axis=-1, weights=density), _LEAST_VARIANCE)
         overall = overall[..., None]
         variance = variance.clip(overall / _MOST_VARIANCE_RATIO, overall * _MOST_VARIANCE_RATIO)
@@ -193,52 +204,86 @@ class DensitySweep:
 
 
 class _PathSums:
-    """Observes a sweep, and keeps the sums over its paths at both ends of each step."""
+    """Observes a sweep, and keeps the sums over its paths at both ends of each step.
 
-    def __init__(self, frame: Frame, x: Array, steps: int) -> None:
-        self._frame, self._x, self._reader = frame, x, Reader(frame)
+    Given ``variances`` by time and path, it takes those, and does not evaluate the model.
+    """
+
+    def __init__(self, frame: Frame, x: Array, steps: int, variances: Array | None) -> None:
+        self._frame, self._x, self._reader, self._variances = frame, x, Reader(frame), variances
         self._coefficients: dict[int, Coefficient] = {}
         self.values = np.zeros((len(_KINDS), steps, 2, len(x)))
 
     def start_of_step(self, weights: Array, moment: Moment) -> None:
         """Evaluate the model for the step that starts, and take the sums at its start."""
-        step, paths, x = moment.index, moment.paths, self._x
+        if self._variances is None:
+            self._evaluate(moment.index, moment.paths)
+        else:
+            both_ends = self._variances[moment.index : moment.index + 2].ravel()
+            self._coefficients = {_VARIANCE: Coefficient([(None, both_ends, None)])}
+        self._record(moment.index, _START, weights[0])
+
+    def _evaluate(self, step: int, paths: Paths) -> None:
+        x = self._x
         # Both ends take the time at the step's middle, since the model may jump at either.
         middle = float(paths.times[step] + paths.times[step + 1]) / 2
         both_ends = np.hstack([paths.v[step], paths.v[step + 1]])
         at = Evaluation(self._frame, middle, x, both_ends, len(x), self._reader)
         (shared,), (private,) = at.diffusion()
+        leverage = self._frame.model.leverage
+        assert leverage is not None
+        levered = x * leverage(middle, self._frame.spots(middle, x))
+        per_leverage = Coefficient([(levered**-2, 1.0, None)])
         squares = (loading * loading for loading in (*shared, *private))
-        self._coefficients = {_VARIANCE: sum(squares, Coefficient([]))}
+        self._coefficients = {_VARIANCE: sum(squares, Coefficient([])) * per_leverage}
         if not self._frame.known_rates:
             self._coefficients |= {_DRIFT: at.mu()[0], _DISCOUNT: at.discount()}
-        self._record(step, _START, weights[0])
 
     def end_of_step(self, weights: Array, moment: Moment) -> None:
         """Take the sums at the end of the step that has just been made."""
         self._record(moment.index - 1, _END, weights[0])
 
     def _record(self, step: int, end: int, density: Array) -> None:
-        sums = self.values[:, step, end]
-        sums[_DENSITY] = np.einsum("np->n", density)
-        sums[_SQUARED_DENSITY] = np.einsum("np,np->n", density, density)
+        sums, paths = self.values[:, step, end], density.shape[1]
+        # A coefficient has the paths twice over: at the start of a step, and then at its end.
+        own = slice(end * paths, (end + 1) * paths)
+        density, plain = np.ascontiguousarray(density), None
         for kind, coefficient in self._coefficients.items():
-            sums[kind] = _weighted_sum(coefficient, end, density)
+            for by_node, by_path, by_both in coefficient.terms:
+                factors = (
+                    np.full(paths, by_path) if isinstance(by_path, float) else by_path[own].copy()
+                )
+                if by_both is None:
+                    *plain, term = _row_sums(density, factors)
+                else:
+                    term = _row_sums(density * by_both[:, own], factors)[2]
+                sums[kind] += term if by_node is None else term * by_node
+        sums[[_DENSITY, _SQUARED_DENSITY]] = plain or _row_sums(density, np.zeros(paths))[:2]
 
 
-def _weighted_sum(coefficient: Coefficient, end: int, density: Array) -> Array:
-    """At each node, the sum over the paths of a coefficient times the density.
-
-    The coefficient has the paths twice over: at the start of a step, and then at its end.
-    """
-    nodes, paths = density.shape
-    own = slice(end * paths, (end + 1) * paths)
-    total = np.zeros(nodes)
-    for by_node, by_path, by_both in coefficient.terms:
-        values = density if by_both is None else density * by_both[:, own]
-        term = np.einsum("np,p->n", values, np.broadcast_to(by_path, 2 * paths)[own])
-        total += term if by_node is None else term * by_node
-    return total
+@kernel
+def _row_sums(p: Array, factors: Array) -> Array:
+    """For each row, the sums of ``p``, of ``p ** 2`` and of ``p * factors``, in one pass."""
+    nodes, paths = p.shape
+    sums, lanes, whole = np.zeros((3, nodes)), np.empty((3, LANES)), paths - paths % LANES
+    for n in range(nodes):
+        plain = squared = weighted = constant(0.0)
+        for first in range(0, whole, LANES):
+            values = load(p, n * paths + first)
+            plain = plain + values
+            squared = squared + values * values
+            weighted = weighted + values * load(factors, first)
+        store(lanes, 0, plain)
+        store(lanes, LANES, squared)
+        store(lanes, 2 * LANES, weighted)
+        for k in range(whole, paths):
+            lanes[0, 0] += p[n, k]
+            lanes[1, 0] += p[n, k] * p[n, k]
+            lanes[2, 0] += p[n, k] * factors[k]
+        for kind in range(3):
+            for lane in range(LANES):
+                sums[kind, n] += lanes[kind, lane]
+    return sums
 
 
 def _smoothed(values: Array, trust: Array) -> Array:

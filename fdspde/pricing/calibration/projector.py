@@ -109,18 +109,24 @@ class ExtrapolatedProjection(NamedTuple):
 class Projector:
     """Projects a model under any leverage, on grids that do not depend on which.
 
+    Args:
+        survey: Of the model with any leverage.
+        scales: Of the surface.
+        bare: As in `DensitySweep`.
+
     Attributes:
         order: The order of a sweep's error in time.
     """
 
-    def __init__(self, survey: Survey, scales: SurfaceScales) -> None:
-        self._frame, self._pilot = survey.problem.frame, survey.pilot
+    def __init__(self, survey: Survey, scales: SurfaceScales, bare: AssetModel | None) -> None:
+        self._frame, self._pilot, self._bare = survey.problem.frame, survey.pilot, bare
         self._soonest = _SOONEST * scales.period_ends[0]
         self._stretch = Stretch.around(0.0, float(scales.deviations(self._soonest)))
         self._dates = [*survey.problem.knots, *scales.row_times]
         self.order = min(self._frame.driver.order, 2 if self._pilot.separates else 1)
 
-    def _time_grid(self, growth: float) -> TimeGrid:
+    def time_grid(self, growth: float) -> TimeGrid:
+        """The steps of the coarse sweep."""
         times = graded_times(self._dates, self._soonest, growth)
         steps_per_year = self._pilot.step_rate * _GROWTH_OF_PILOT_STEPS / growth
         counts = np.ceil(np.diff(times) * steps_per_year).clip(min=1).astype(int)
@@ -131,7 +137,7 @@ class Projector:
 
     def size(self, settings: SweepSettings) -> tuple[int, int]:
         """The most steps and the most nodes that any of the sweeps has."""
-        return 2 * self._time_grid(settings.growth).steps, len(self._logs(settings, parts=2))
+        return 2 * self.time_grid(settings.growth).steps, len(self._logs(settings, parts=2))
 
     def work(self, settings: SweepSettings) -> float:
         """The work of `extrapolated`, in node-steps."""
@@ -143,8 +149,9 @@ class Projector:
 
     def _coarse_sweep(self, model: AssetModel, settings: SweepSettings) -> DensitySweep:
         frame = attrs.evolve(self._frame, model=model)
-        halved = self._time_grid(settings.growth).times(parts=2)
-        return DensitySweep(frame, self._pilot.separates, self._logs(settings), halved, stride=2)
+        halved = self.time_grid(settings.growth).times(parts=2)
+        logs = self._logs(settings)
+        return DensitySweep(frame, self._bare, self._pilot.separates, logs, halved, stride=2)
 
     def coarse(
         self, model: AssetModel, settings: SweepSettings, runner: Runner

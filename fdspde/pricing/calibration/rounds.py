@@ -74,6 +74,10 @@ _MOST_RESIDUE = 2.0
 # of order 2.
 _REFINEMENT = 0.7
 
+# The steps are refined from the start for as long as their count grows by at most this factor. On
+# a long chain most steps only hit the early expiries, so shortening the late ones costs little.
+_CHEAP_STEPS_RATIO = 1.2
+
 # The noise in a correction at its worst strike is at most about this multiple of a round's error.
 _CORRECTION_NOISE = 2.0
 
@@ -179,6 +183,9 @@ def _warm_up_settings(fit: LeverageFit, tolerance: float, seed: int) -> SweepSet
     growth, spacing = _TUNED_GROWTH * coarsening, _TUNED_SPACING * coarsening
     if fit.projector.order < 2:
         growth *= _LOW_ORDER_STEP_SHARE
+    most_steps = _CHEAP_STEPS_RATIO * fit.projector.time_grid(growth).steps
+    while fit.projector.time_grid(_REFINEMENT * growth).steps <= most_steps:
+        growth *= _REFINEMENT
     domain = first_domain(fit.market.scales)
     return SweepSettings(_WARM_UP_PATHS, (seed, 0), growth, spacing, domain)
 
