@@ -23,6 +23,7 @@ from .model import Model
 from .operators import Operator
 from .pricing.calibration.calibration import Calibration
 from .pricing.calibration.calibrator import calibrate
+from .pricing.calibration.parameter_fit import ParameterFit, fit_parameters
 from .pricing.contracts.asian import Asian
 from .pricing.contracts.autocallable import Autocallable
 from .pricing.contracts.barrier import Barrier
@@ -149,6 +150,7 @@ __all__ = [
     "Operators",
     "OrnsteinUhlenbeck",
     "Outcome",
+    "ParameterFit",
     "Pardoux",
     "Paths",
     "Pathwise",
@@ -178,6 +180,7 @@ __all__ = [
     "black_scholes",
     "calibrate",
     "difference_weights",
+    "fit_parameters",
     "implied_volatility",
     "load",
     "price",

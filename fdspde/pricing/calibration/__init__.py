@@ -1,6 +1,9 @@
-"""Fit the leverage of a model to a surface.
+"""Fit a model's own parameters, or its leverage, to a surface.
 
-`calibrator` checks the arguments and calls `rounds`, which repeats two steps:
+For the parameters, `parameter_fit` calls `parameter_search`. That moves the `free_parameters`, and
+compares the prices of `quote_pricer` with those of a `quote_sample`.
+
+For the leverage, `calibrator` calls `rounds`, which repeats two steps:
 
 1. `projector` runs the forward sweeps of `projection`. They give the mean of the model's variance
    given the spot, under the present leverage.

@@ -2,14 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from ...common import validation as check
 from ..errors import warn
 from ..estimation.runner import Runner
 from ..market.surface import VolSurface
 from ..models.base import AssetModel
-from ..models.forwards import discounts_and_forwards
+from .arguments import checked_tolerance, require_same_market
 from .calibration import Calibration
 from .diagnosis import explain_miss
 from .leverage_fit import LeverageFit
@@ -20,19 +18,6 @@ _DEFAULT_TOLERANCE = 2e-4
 
 # The default under rough volatility, whose paths are several times as noisy.
 _DEFAULT_ROUGH_TOLERANCE = 4e-4
-
-# A tolerance from here on was meant in basis points or in percent.
-_LARGEST_TOLERANCE = 0.05
-
-# Dupire's equation, which turns a sweep into prices, is itself good to about a third of this.
-_LEAST_TOLERANCE = 4e-5
-
-# The spots of the model and of the surface may differ by this share, from rounding.
-_SAME_SPOT = 1e-6
-
-# The forwards of the two may differ by this share, and by so much a year after the first. The
-# limit also covers the noise of a forward that has to be simulated.
-_SAME_FORWARD = 1e-4
 
 
 def calibrate(
@@ -70,17 +55,13 @@ def calibrate(
         >>> round(fd.price(fit.model, put, seed=0).implied_vol, 3)
         0.2
     """
-    if not isinstance(model, AssetModel):
-        raise TypeError(f"model must be something like Heston(...), got {type(model).__name__}")
-    if not isinstance(surface, VolSurface):
-        raise TypeError(
-            f"surface must be something like VolSurface(...), got {type(surface).__name__}"
-        )
+    require_same_market(model, surface)
     runner = Runner(workers, executor, progress)
     seed = check.seed(seed)
     max_work = check.number("max_work", max_work, above=0)
-    _require_same_market(model, surface)
-    tolerance = _checked_tolerance(tolerance, model)
+    if tolerance is None:
+        tolerance = _DEFAULT_ROUGH_TOLERANCE if model.driver.rough else _DEFAULT_TOLERANCE
+    tolerance = checked_tolerance(tolerance)
 
     fit = LeverageFit(model, surface)
     with runner:
@@ -88,36 +69,3 @@ def calibrate(
     if last.ending != "met":
         warn(explain_miss(fit, last, tolerance))
     return Calibration(fit, last)
-
-
-def _checked_tolerance(tolerance: float | None, model: AssetModel) -> float:
-    if tolerance is None:
-        return _DEFAULT_ROUGH_TOLERANCE if model.driver.rough else _DEFAULT_TOLERANCE
-    tolerance = check.number("tolerance", tolerance, above=0)
-    if tolerance >= _LARGEST_TOLERANCE:
-        raise ValueError(f"tolerance is a volatility, got {tolerance:g}; 2 bp is written 0.0002")
-    if tolerance < _LEAST_TOLERANCE:
-        warn(f"tolerance={tolerance:g} is finer than can be measured; {_LEAST_TOLERANCE:g} is used")
-        return _LEAST_TOLERANCE
-    return tolerance
-
-
-def _require_same_market(model: AssetModel, surface: VolSurface) -> None:
-    """Refuse a model whose spot or forwards differ from the surface's. No leverage moves them."""
-    if model.dimension > 1:
-        raise ValueError(f"model must be of one asset, got one of {model.dimension}")
-    if abs(model.spot / surface.spot - 1) > _SAME_SPOT:
-        raise ValueError(
-            f"the model's spot is {model.spot:.8g}, but the surface's is {surface.spot:.8g}; "
-            "give the model spot=surface.spot"
-        )
-    expiries = surface.expiries
-    own = discounts_and_forwards(model, model.spot, expiries.tolist()).forwards
-    gaps = np.abs(own / surface.forward(expiries) - 1) / np.maximum(expiries, 1)
-    i = gaps.argmax()
-    if gaps[i] > _SAME_FORWARD:
-        raise ValueError(
-            f"the model's forward at maturity {expiries[i]:g} is {own[i]:.7g}, but the surface's "
-            f"is {surface.forward(expiries[i]):.7g}; give the model the surface's rate, "
-            "dividend_yield and dividends"
-        )
