@@ -1,43 +1,52 @@
 """
-Calibrate Heston's model to a smile
-===================================
+Fit, scale the vol of vol, calibrate the leverage
+=================================================
 
-With a fixed seed and fixed settings a price is a smooth function of the parameters, so a standard
-optimiser can differentiate it. The quotes come from known parameters, priced accurately on other
-paths, and the fit finds them again.
+A desk calibrates a stochastic-local volatility model in three steps. The share of the vol of vol
+that it keeps, the *mixing weight*, moves no vanilla, and sets the price of a barrier option.
+
+The quotes are those of :doc:`plot_0_quotes_to_autocallable`, up to three years.
 """
 
+import json
+import sys
+from pathlib import Path
+
+import attrs
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy.optimize import least_squares
 
 import fdspde as fd
 
-NAMES = ("v0", "kappa", "theta", "vol_of_vol", "rho")
-TRUTH = (0.03, 1.5, 0.06, 0.4, -0.65)
-surface = fd.European(fd.Put(np.linspace(85, 115, 7)), maturity=[0.25, 1, 2])
-
-
-def priced(parameters, **settings):
-    model = fd.Heston(spot=100, rate=0.02, **dict(zip(NAMES, parameters, strict=True)))
-    return fd.price(model, surface, **settings)
-
-
-quotes = priced(TRUTH, tolerance=0.003, seed=1).implied_vol
-fixed = {"method": fd.MixedPDE(paths=4096, steps=32, nodes=151), "seed": 0}
-fit = least_squares(
-    lambda parameters: (priced(parameters, **fixed).implied_vol - quotes).ravel(),
-    x0=(0.04, 2.5, 0.04, 0.3, -0.3),
-    bounds=([0.005, 0.2, 0.005, 0.05, -0.95], [0.5, 8, 0.5, 1.5, 0.5]),
-    x_scale=(0.01, 1, 0.01, 0.1, 0.1),
-    diff_step=1e-3,
-    xtol=1e-3,
+quotes = json.loads(
+    Path(sys.argv[0]).with_name("surfaces").joinpath("sx5e_2010_03_01.json").read_text()
 )
-for name, true, found in zip(NAMES, TRUTH, fit.x, strict=True):
-    print(f"{name:>10}: true {true:7.4f}, found {found:7.4f}")
-np.testing.assert_allclose(fit.x, TRUTH, rtol=0.03)
+spot, kept = quotes["spot"], np.less(quotes["maturities"], 3)
+columns = {key: np.compress(kept, quotes[key]) for key in ("maturities", "strikes", "vols")}
+surface = fd.VolSurface(spot=spot, **columns)
 
-ax = priced(fit.x, **fixed).plot("smile")
-ax.plot(surface.payoff.strike, 100 * quotes.T, "k.")
-ax.set_title("Quotes (dots) and the fitted model (lines)")
+# %%
+# First Heston's own parameters come as near to the quotes as they can.
+
+start = fd.Heston(spot=spot, v0=0.04, kappa=1, theta=0.04, vol_of_vol=0.3, rho=-0.3)
+fit = fd.fit_parameters(start, surface)
+print(fit)
+
+# %%
+# Then the vol of vol is scaled down, and a leverage makes up the rest of the smile. A weight of 0
+# is local volatility.
+
+put = fd.European(fd.Put(spot), maturity=1)
+barrier = fd.Barrier(fd.Call(spot), maturity=1, upper=1.25 * spot)
+weights, prices = [0, 0.4, 0.7], []
+for weight in weights:
+    scaled = attrs.evolve(fit.model, vol_of_vol=weight * fit.model.vol_of_vol)
+    model = fd.calibrate(scaled, surface, seed=0).model
+    vol = fd.price(model, put, fd.FullPDE()).implied_vol
+    prices.append(fd.price(model, barrier, fd.FullPDE()).price)
+    print(f"weight {weight:.1f}: put at {vol:.2%}, up-and-out call {prices[-1]:.1f}")
+
+_, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
+ax.plot(weights, prices, "o-")
+ax.set(xlabel="mixing weight", ylabel="price of the up-and-out call")
 plt.show()

@@ -1,4 +1,4 @@
-"""Calibration: the surfaces' fits, a race with QuantLib, other drivers, and the cost of a price.
+"""Calibration: surfaces, parameters and leverages, beside QuantLib, and the cost of a price.
 
 Name some of the parts below to run only those. The race saves docs/calibration_race.png.
 """
@@ -11,9 +11,9 @@ import attrs
 import matplotlib.pyplot as plt
 import numpy as np
 import QuantLib as ql
-from listed import markets
+from listed import markets, oracles
 from matplotlib.ticker import LogLocator
-from peers import DAYS, TODAY, date, evaluate, heston_process
+from peers import DAYS, TODAY, curve, date, evaluate, heston_process
 from scipy.special import ndtr
 from timing import timed
 
@@ -61,8 +61,8 @@ def core(surface, quotes):
     )
 
 
-def heston(spot, **parameters):
-    return fd.Heston(spot=spot, v0=0.04, theta=0.04, **parameters)
+def heston(spot, **dynamics):
+    return fd.Heston(spot=spot, v0=0.04, theta=0.04, **dynamics)
 
 
 def tabled(function, times, spots):
@@ -130,6 +130,76 @@ def surfaces():
             check(f"{name}: outside the spread", 100 * surface.missed.mean(), 10, "%")
 
 
+def long_chains():
+    """Time a surface and its leverage as the count of expiries doubles."""
+    model, seconds = heston(100, **HESTONS["vol of vol 0.3"]), {}
+    fd.calibrate(model, ssvi_surface(), tolerance=0.003, **ONE_CORE)  # compiles
+    for count in (12, 24, 48):
+        times = np.geomspace(0.02, 3, count)[:, None]
+        strikes = strikes_at(times, np.linspace(-4, 2, 100))
+        quotes = {"maturities": times, "strikes": strikes, "vols": ssvi(times, strikes)}
+        surface, fitting = timed(lambda quotes=quotes: fd.VolSurface(spot=100, **quotes))
+        _, levering = timed(lambda surface=surface: fd.calibrate(model, surface, **ONE_CORE))
+        seconds[count] = np.array([fitting, levering])
+        print(f"  {count} expiries: surface {fitting:.2f} s, leverage {levering:.2f} s")
+    for what, ratio in zip(("surface", "leverage"), seconds[48] / seconds[12], strict=True):
+        check(f"{what}: time for 48 expiries over that for 12", ratio, 6, "")
+
+
+def exact_vols(model, t, strikes):
+    prices = oracles.heston_call(model, strikes, t)
+    return fd.implied_volatility(prices, fd.Call(strikes), spot=model.spot, maturity=t)
+
+
+def their_parameters(start, times, strikes, vols):
+    """Heston's parameters by QuantLib's Levenberg-Marquardt method on its Fourier prices."""
+    model = ql.HestonModel(heston_process(start))
+    engine, helpers = ql.AnalyticHestonEngine(model), []
+    curves = curve(start.rate), curve(start.dividend_yield)
+    for t, strike, vol in np.broadcast(times, strikes, vols):
+        life, quote = ql.Period(round(360 * t), ql.Days), ql.QuoteHandle(ql.SimpleQuote(vol))
+        helpers.append(
+            ql.HestonModelHelper(life, ql.NullCalendar(), start.spot, strike, quote, *curves)
+        )
+        helpers[-1].setPricingEngine(engine)
+    model.calibrate(helpers, ql.LevenbergMarquardt(), ql.EndCriteria(500, 50, 1e-8, 1e-8, 1e-8))
+    return np.array([model.v0(), model.kappa(), model.theta(), model.sigma(), model.rho()])
+
+
+def parameters():
+    """Recover ten sets of Heston's parameters from exact prices, and fit models to real quotes."""
+    names, rng = ("v0", "kappa", "theta", "vol_of_vol", "rho"), np.random.default_rng(0)
+    start, times = heston(100, kappa=1, vol_of_vol=0.3, rho=-0.3), MATURITIES[1:, None]
+    strikes, rows = strikes_at(times, np.linspace(-2, 1.2, 9)), []
+    fd.fit_parameters(start, ssvi_surface(), **ONE_CORE)  # compiles
+    for truth in rng.uniform([0.02, 0.5, 0.02, 0.2, -0.9], [0.1, 4, 0.1, 1.2, -0.2], (10, 5)):
+        model = fd.Heston(spot=100, **dict(zip(names, truth, strict=True)))
+        vols = [exact_vols(model, t, row) for (t,), row in zip(times, strikes, strict=True)]
+        surface = fd.VolSurface(spot=100, maturities=times, strikes=strikes, vols=vols)
+        fit, ours = timed(lambda surface=surface: fd.fit_parameters(start, surface, **ONE_CORE))
+        found, theirs = timed(lambda vols=vols: their_parameters(start, times, strikes, vols))
+        misses = np.abs([[fit.parameters[name] for name in names], found] / truth - 1).max(axis=1)
+        rows.append([ours, theirs, *100 * misses])
+    (ours, theirs, *_), (slowest, _, our_miss, their_miss) = np.mean(rows, 0), np.max(rows, 0)
+    print(f"  QuantLib: worst parameter off by {their_miss:.2g}%, {theirs:.3f} s on average")
+    print(f"  fdspde: {ours:.3f} s on average, which is {ours / theirs:.1f} times as long")
+    check("Heston from exact prices: worst parameter", our_miss, 3, "%")
+    check("Heston from exact prices: longest time", slowest, 1, "s")
+
+    surface = fd.VolSurface(**quoted("sx5e_2010_03_01"))
+    models = {"Heston": attrs.evolve(start, spot=surface.spot)} | other_models(surface.spot)
+    variances = fd.Curve(surface.expiries[1::2], np.full(len(surface.expiries) // 2, 0.04))
+    models["rough, with a curve"] = attrs.evolve(
+        models["rough Bergomi"], forward_variance=variances
+    )
+    for name, model in models.items():
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "the quotes do not determine")
+            fit, seconds = timed(lambda model=model: fd.fit_parameters(model, surface, **ONE_CORE))
+        errors = f"{1e4 * fit.error:.0f} ± {1e4 * fit.pricing_error:.1f} bp"
+        check(f"Euro Stoxx, {name}, {len(fit.parameters)} parameters: {errors}", seconds, 10, "s")
+
+
 def race():
     """Race QuantLib, which is given the exact local volatility. Our time includes fitting it."""
     times, spots = (
@@ -138,8 +208,8 @@ def race():
     )
     local_vol = tabled(ssvi_local_vol, times, spots)
     panels = {}
-    for name, parameters in HESTONS.items():
-        model, ours, theirs = heston(100, **parameters), {}, {}
+    for name, dynamics in HESTONS.items():
+        model, ours, theirs = heston(100, **dynamics), {}, {}
         fd.calibrate(model, ssvi_surface(), tolerance=0.003, **ONE_CORE)  # compiles
         for tolerance in (8e-4, 2e-4, 1e-4):
             fit, seconds = timed(
@@ -179,8 +249,8 @@ def euro_stoxx():
     quotes = quoted("sx5e_2010_03_01")
     surface = fd.VolSurface(**quotes)
     t, strikes, vols = (np.array(quotes[key]) for key in ("maturities", "strikes", "vols"))
-    for name, parameters in HESTONS.items():
-        model = heston(surface.spot, **parameters)
+    for name, dynamics in HESTONS.items():
+        model = heston(surface.spot, **dynamics)
         fit, seconds = timed(lambda model=model: fd.calibrate(model, surface, **ONE_CORE))
         leverage, errors = our_leverage(fit.model), []
         for expiry in surface.expiries:
@@ -271,7 +341,8 @@ def cost():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (surfaces, race, euro_stoxx, drivers, cost)}
+    every = surfaces, long_chains, parameters, race, euro_stoxx, drivers, cost
+    parts = {part.__name__: part for part in every}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()
     sys.exit(f"missed: {'; '.join(failures)}" if failures else 0)

@@ -1,4 +1,4 @@
-"""The tests' listed cases and surfaces, and fdspde's objects for any case."""
+"""The tests' listed cases, surfaces and closed forms, and fdspde's objects for any case."""
 
 import json
 import runpy
@@ -13,6 +13,7 @@ import fdspde as fd
 
 TESTS = Path(__file__).parents[2] / "tests"
 markets = SimpleNamespace(**runpy.run_path(str(TESTS / "markets.py")))
+oracles = SimpleNamespace(**runpy.run_path(str(TESTS / "oracles.py")))
 
 
 class Listed(NamedTuple):
