@@ -88,6 +88,9 @@ NOISE = {"spot": LEVEL, "vol_of_vol": parameters(0.1, 0.5), "rho": parameters(-0
 FACTOR = NOISE | {"v0": st.floats(0.04, 0.2), "kappa": parameters(1, 3)}
 FACTOR["theta"] = parameters(0.04, 0.2)
 ONE_FACTOR = (fd.Heston, fd.Garch, fd.InverseGamma, fd.SteinStein, fd.Verhulst)
+ASSET = st.one_of(made(cls, FACTOR, {"leverage": TABLE}) for cls in ONE_FACTOR)
+NOTE = {"contract": st.deferred(lambda: BUILT_IN[fd.Autocallable])}
+ON_PAIR = {"contract": st.just(fd.European(fd.Put(1), 0.5)), "initial": lists(80, 120)}
 
 # How to draw each built-in class.
 BUILT_IN = {
@@ -150,6 +153,15 @@ BUILT_IN = {
         {"coupon_barrier": LEVEL, "memory": FLAG, "notional": LEVEL, "knocked_in": FLAG}
         | {"monitoring": st.sampled_from(["continuous", (0.05, 0.1)])},
     ),
+    fd.MultiAsset: made(
+        fd.MultiAsset,
+        {"models": st.tuples(ASSET, ASSET), "correlation": st.floats(-0.8, 0.8)},
+        {"vol_correlation": st.floats(0, 0.8)},
+    ),
+    fd.Rainbow: made(fd.Rainbow, ON_PAIR, {"on": st.just("best")})
+    | made(fd.Rainbow, ON_PAIR | {"on": st.just("mean")}, {"weights": lists(0.1, 1)}),
+    fd.Delayed: made(fd.Delayed, NOTE | {"delay": parameters(0, 0.05)}),
+    fd.IssuerCall: made(fd.IssuerCall, NOTE | {"dates": DATES, "amount": LEVEL | lists(80, 120)}),
 }
 
 
@@ -188,7 +200,7 @@ def test_a_round_trip_is_exact(cls, file, data):
 @given(data=st.data())
 def test_a_round_trip_keeps_the_price(cls, file, data):
     thing = data.draw(BUILT_IN[cls])
-    trade = HESTON, thing
+    trade = fd.MultiAsset([HESTON] * 2, 0.5) if cls is fd.Rainbow else HESTON, thing
     if isinstance(thing, fd.AssetModel):
         trade = thing, PUT if thing.dimension == 1 else fd.European(fd.Basket(100), 0.5)
     method = fd.MixedPDE(paths=64, steps=8, nodes=41)
@@ -251,6 +263,16 @@ def test_models_that_follow_a_surface_keep_their_price_and_their_vega(file):
     restored = round_trip(models, file)
     assert restored == models
     assert list(map(risk, restored)) == list(map(risk, models))
+
+
+@pytest.mark.slow
+def test_calibrated_assets_keep_their_price_and_their_vega_together(file):
+    pair = fd.MultiAsset([calibrated(), fd.LocalVol(surface(), rate=0.02)], correlation=0.5)
+    trade = pair, fd.Delayed(fd.Rainbow(fd.European(fd.Put(1), 0.5), [100, 100]), 0.01)
+    method = fd.MixedPDE(paths=16, steps=8, nodes=21)
+    before, after = (fd.price(*one, method, seed=0) for one in (trade, round_trip(trade, file)))
+    assert after.price == before.price
+    assert np.array_equal(after.vega, before.vega)
 
 
 def test_a_leverage_keeps_its_calibration_unless_its_values_were_changed(file):

@@ -25,10 +25,12 @@ from ..contracts.early_exercise import American, Bermudan
 from ..contracts.european import European
 from ..contracts.forward_start import ForwardStart
 from ..contracts.payoffs import Call, Cash, DigitalCall, DigitalPut, Put
+from ..contracts.wrappers import Delayed, IssuerCall, Rainbow
 from ..market.curves import Curve, ImpliedCurve, LeverageTable
 from ..market.surface import VolSurface
 from ..models.deterministic_vol import BlackScholes, LocalVol
 from ..models.heston import Heston, HestonHullWhite, MultiAssetHeston, MultiFactorHeston
+from ..models.multi_asset import MultiAsset
 from ..models.stochastic_vol import Garch, InverseGamma, RoughBergomi, Sabr, SteinStein, Verhulst
 from . import fits
 
@@ -44,6 +46,7 @@ CLASSES: dict[str, type] = {
         *(BlackScholes, LocalVol, Heston, HestonHullWhite, MultiAssetHeston, MultiFactorHeston),
         *(Garch, InverseGamma, RoughBergomi, Sabr, SteinStein, Verhulst),
         *(American, Asian, Autocallable, Barrier, Bermudan, European, ForwardStart),
+        *(MultiAsset, Delayed, IssuerCall, Rainbow),
         *(Call, Put, DigitalCall, DigitalPut, Cash, Basket, BestOf, Exchange, Spread),
     )
 }
