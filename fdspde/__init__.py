@@ -60,6 +60,7 @@ from .pricing.models.stochastic_vol import (
     Verhulst,
 )
 from .pricing.pricer import price
+from .pricing.risk.cash_flows import CashFlowTable
 from .pricing.risk.profiles import SpotCurve
 from .pricing.risk.result import Estimate, Result
 from .pricing.risk.tables import Sensitivities
@@ -98,6 +99,7 @@ __all__ = [
     "Calibration",
     "Call",
     "Cash",
+    "CashFlowTable",
     "ConcentratedGrid",
     "Contract",
     "CrankNicolson",

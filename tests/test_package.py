@@ -103,7 +103,7 @@ def signatures():
     for name, thing in sorted(PUBLIC.items()):
         constructed = inspect.isfunction(thing) or inspect.isfunction(thing.__init__)
         constructed &= thing not in (fdspde.Operators, fdspde.Result, fdspde.Step)  # not by users
-        constructed &= thing is not fdspde.Sensitivities
+        constructed &= thing not in (fdspde.Sensitivities, fdspde.CashFlowTable)
         lines.append(name + (signature(thing) if constructed else ""))
         if inspect.isclass(thing):
             lines += [f"    {field}" for field in getattr(thing, "_fields", ())]

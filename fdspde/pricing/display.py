@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 Columns = Mapping[str, Sequence[float | str]]
 
 # A price shows the digits that a tight tolerance gives it, and an error only its size.
-_FORMATS = {"price": ".7g", "stderr": ".2g", "error": ".2g", "implied_vol": ".3%", "atm_vol": ".2%"}
+_FORMATS = {"price": ".7g", "implied_vol": ".3%", "atm_vol": ".2%"}
+_FORMATS |= dict.fromkeys(("stderr", "error", "payment_error", "end_probability_error"), ".2g")
 
 # The format of any other column.
 _DEFAULT_FORMAT = ".5g"

@@ -80,7 +80,7 @@ class Audit(NamedTuple):
 
 
 @attrs.frozen(kw_only=True)
-class _MonteCarloWithRules(FullMonteCarlo):
+class MonteCarloWithRules(FullMonteCarlo):
     """Full Monte Carlo that exercises by a given rule for each price."""
 
     rules: Sequence[ExerciseRule]
@@ -119,7 +119,7 @@ def audit(run: Run, query: Query, runner: Runner) -> Audit:
     rules = run.rules() if survey.problem.terms.exercisable else []
     rule_loss = _RULE_LOSS_IN_TOLERANCES * survey.default_tolerance if rules else 0.0
 
-    method = _MonteCarloWithRules(rules=rules)
+    method = MonteCarloWithRules(rules=rules)
     job = method.job(survey)
     estimator = Estimator(MethodLevels(method, job, query, method.plan(job)))
     summand = Summand(estimator.hierarchy.first, halvings=2)

@@ -146,11 +146,15 @@ class Frame(Model):
         """Whether drift and discount come from the curves, and so vanish in the moving frame."""
         return self.facts.known_rates
 
+    def paid_at(self, t: float) -> float:
+        """The time of a payment that is fixed at ``t``."""
+        if self.delay:
+            return t + value_at("delay", self.delay, t, minimum=0, maximum=LONGEST_DELAY)
+        return t
+
     def present(self, t: float) -> float:
         """The discount factor of ``rate``, from today to the payment of what is fixed at ``t``."""
-        if self.delay:
-            t += value_at("delay", self.delay, t, minimum=0, maximum=LONGEST_DELAY)
-        return math.exp(-self.interest(t))
+        return math.exp(-self.interest(self.paid_at(t)))
 
     @property
     def present_today(self) -> float:

@@ -22,6 +22,7 @@ from ..methods.audit import Audit
 from ..methods.grid.exercise_boundary import ExerciseBoundary
 from ..models.base import AssetModel
 from . import plots, profiles, sensitivities, tables
+from .cash_flows import CashFlowTable, cash_flow_table
 from .differences import time_derivative
 from .implied import implied_vols, price_uncertainty
 from .inputs import parse_index
@@ -218,6 +219,19 @@ class Result:
             names: As for :meth:`sensitivity`. By default all that the model has.
         """
         return Sensitivities(self._solution, sensitivities.sensitivity_rows(self._solution, names))
+
+    def cash_flows(self, tolerance: float = 0.002) -> CashFlowTable:
+        """By date: the expected payment, its value today, and the chance that the contract ends.
+
+        The terms are run along simulated spots, with this result's rule of exercise. The values add
+        up to :attr:`price`. See :ref:`cash-flows`.
+
+        Args:
+            tolerance: The error to which each chance is simulated. An amount gets this share of the
+                price, or of the payments' standard deviation if that is larger.
+        """
+        tolerance = check.number("tolerance", tolerance, above=0, maximum=1)
+        return cash_flow_table(self._solution, tolerance)
 
     def at(self, spot: ArrayLike) -> Result:
         """The result at other spots, with its own errors, from the same solve.

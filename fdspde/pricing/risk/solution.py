@@ -110,7 +110,7 @@ class Solution:
         """The price, or a derivative in the spots."""
         value = self._continuation(derivative).value
         if self.problem.terms.exercisable:
-            value = np.where(self._exercised(), self._exercise_value(derivative), value)
+            value = np.where(self.exercised(), self._exercise_value(derivative), value)
         if not derivative and all(terms.never_negative for terms in self.problem.strip.members):
             # Noise may take the price of a far option below 0, which is then nearer the truth.
             return np.maximum(value, 0.0)
@@ -178,13 +178,13 @@ class Solution:
     def _may_exercise_today(self) -> bool:
         return bool(np.isfinite(self._exercise_value(())).any())
 
-    def _exercised(self) -> Flags:
+    def exercised(self) -> Flags:
         """Where the holder exercises today."""
         return self._exercise_value(()) > self._continuation(()).value
 
     def _with_exercise(self, if_continued: Answer, if_exercised: Array) -> Answer:
         """A derivative of the price, from those of the continuation and the exercise value."""
-        continuation, exercised = self._continuation(()), self._exercised()
+        continuation, exercised = self._continuation(()), self.exercised()
         # Where the choice is within the price's error, the other choice's derivative may be right.
         undecided = np.abs(continuation.value - self._exercise_value(())) <= continuation.error
         gap = np.where(undecided, np.abs(if_exercised - if_continued.value), 0.0)

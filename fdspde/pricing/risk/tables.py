@@ -33,7 +33,7 @@ def caption(solution: Solution) -> str:
     return f"{line}; {verdict} {np.max(audit.error):.2g}"
 
 
-def _price_labels(solution: Solution) -> dict[str, list[float]]:
+def price_labels(solution: Solution) -> dict[str, list[float]]:
     """The columns that say which price each row is for, such as its maturity and strike."""
     strip = solution.problem.strip
     axes = {"maturity": strip.maturities[-1], **strip.contract.columns()}
@@ -57,7 +57,7 @@ def price_columns(solution: Solution, all_greeks: bool) -> dict[str, list[float]
                 name = f"{greek}_{asset}" if solution.assets > 1 else greek
                 columns[name] = solution.value(*derivative)
     flat = {name: np.ravel(column).tolist() for name, column in columns.items()}
-    return _price_labels(solution) | flat
+    return price_labels(solution) | flat
 
 
 class Sensitivities:
@@ -83,7 +83,7 @@ class Sensitivities:
             "index": [as_written(row.index) for row in rows for _ in prices],
             "time": [row.time for row in rows for _ in prices],
         }
-        for name, labels in _price_labels(solution).items():
+        for name, labels in price_labels(solution).items():
             if len(set(labels)) > 1:
                 self._columns[name] = labels * len(rows)
         self._columns["value"] = _joined([row.answer.value for row in rows])

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....common.arrays import Array, Indices
+from ....common.arrays import Array, Indices, Values
 from ....drivers.paths import Paths
 from ....evaluation.evaluation import Evaluation
 from ....grids.times import indices
@@ -152,8 +152,8 @@ class CashFlows:
         for weight, state in branches:
             # A barrier is pending unless the state shows that it has taken effect already.
             touched = weight * (1 - survival) * barrier.pending(state)
-            if barrier.pay:
-                self.paid += barrier.pay * touched * discount
+            if barrier.pay or barrier.ends:
+                self._pay(barrier.pay * touched, discount, ended=touched if barrier.ends else 0.0)
             self._add_branch(weight - touched, state)
             if not barrier.ends:
                 self._add_branch(touched, barrier.applied(state))
@@ -172,7 +172,7 @@ class CashFlows:
                 continuation = self._continuation(step.place, spots, state)
             amount = terms.exercise(t, spots, v, state)
             exercised = np.where(amount > np.maximum(continuation, floor), weight, 0.0)
-            self.paid += exercised * amount * discount
+            self._pay(exercised * amount, discount, ended=exercised)
             self._branches[k] = _PathBranch(weight - exercised, state)
 
     def _settle(self, t: float, spots: Array, v: Array, discount: Array) -> None:
@@ -183,10 +183,14 @@ class CashFlows:
         branches, self._branches = self._branches, []
         for weight, state in branches:
             pay, alive, after = self._terms.settle(t, spots, v, state)
-            self.paid += weight * pay * discount
+            self._pay(weight * pay, discount, ended=weight * ~alive)
             self._add_branch(weight * alive, after)
         if self._remember:
             self.states[t] = self._live_states()
+
+    def _pay(self, amount: Array, discount: Array, ended: Values) -> None:
+        """Take in an expected payment, with which the contract ends by the chance ``ended``."""
+        self.paid += amount * discount
 
     def _add_branch(self, weight: Array, state: Array) -> None:
         """Add a branch, or merge it into one that has the same state wherever both have weight."""
