@@ -21,6 +21,8 @@ from .jumps.kou import KouJumps
 from .jumps.merton import MertonJumps
 from .model import Model
 from .operators import Operator
+from .pricing.books.book import Book
+from .pricing.books.result import BookResult
 from .pricing.calibration.calibration import Calibration
 from .pricing.calibration.calibrator import calibrate
 from .pricing.calibration.parameter_fit import ParameterFit, fit_parameters
@@ -95,6 +97,8 @@ __all__ = [
     "Bermudan",
     "BestOf",
     "BlackScholes",
+    "Book",
+    "BookResult",
     "BoundaryCondition",
     "Calibration",
     "Call",

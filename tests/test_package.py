@@ -45,6 +45,7 @@ PRICING = [
     "methods",
     "risk",
     "contest",
+    "books",
     "pricer",
     "calibration",
     "storage",
@@ -103,7 +104,7 @@ def signatures():
     for name, thing in sorted(PUBLIC.items()):
         constructed = inspect.isfunction(thing) or inspect.isfunction(thing.__init__)
         constructed &= thing not in (fdspde.Operators, fdspde.Result, fdspde.Step)  # not by users
-        constructed &= thing not in (fdspde.Sensitivities, fdspde.CashFlowTable)
+        constructed &= thing not in (fdspde.Sensitivities, fdspde.CashFlowTable, fdspde.BookResult)
         lines.append(name + (signature(thing) if constructed else ""))
         if inspect.isclass(thing):
             lines += [f"    {field}" for field in getattr(thing, "_fields", ())]

@@ -10,12 +10,16 @@ the grid relies on breaks or states that were found by trial.
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..common import validation as check
 from ..common.arrays import Array
+from .contracts.terms import Strip
 from .errors import Unsuitable, warn
 from .estimation.refinement import USUAL_WORK, Limits, Shortfall
 from .estimation.runner import Runner
@@ -26,6 +30,7 @@ from .methods.method import Method
 from .methods.problem import Problem
 from .methods.query import Query
 from .methods.survey.survey import Survey
+from .models.base import AssetModel
 from .risk.solution import Solution, error_of, exercise_values
 
 # A grid method that has a price may do this much work, about half a second, whatever its forecast.
@@ -34,6 +39,22 @@ _TRIAL_WORK = 2e8
 # A grid method that needs no audit converges steadily, and its forecasts can be a few times too
 # high. It stops only if it expects to need this multiple of `max_work`.
 _FORECAST_MARGIN = 3.0
+
+
+class Request(NamedTuple):
+    """What a call of `price` asks for, whatever the contract."""
+
+    model: AssetModel
+    candidates: Sequence[Candidate]
+    """In the order in which they are tried."""
+    seed: int
+    limits: Limits
+    workers: int
+    """The count of threads for what a result computes later."""
+
+    def problem(self, strip: Strip, method: Method) -> Problem:
+        """A contract's problem for one of the methods."""
+        return Problem.of(self.model, strip, euler=method.steps_by_euler, seed=self.seed)
 
 
 class _Attempt:
@@ -56,15 +77,16 @@ class _Attempt:
 
     def _work(self, contest: "Contest") -> Iterator[Shortfall]:
         """Survey, plan and refine, with a pause before each round."""
-        survey, runner = self.method.survey(contest.problem(self.method)), contest.runner
+        request = contest.request
+        survey = self.method.survey(request.problem(contest.strip, self.method))
         problem = survey.problem
         method = self.method if problem.strip.maturities[-1] else Expired()
         query, tolerance = Query((problem.frame.spot,)), contest.tolerance(method, survey)
-        run = method.start(method.job(survey), query, runner.workers, contest.limits)
-        self.solution = Solution(run, tolerance, query.points, runner.workers, contest.limits)
+        run = method.start(method.job(survey), query, request.workers, request.limits)
+        self.solution = Solution(run, tolerance, query.points, request.workers, request.limits)
         # A price is the larger of exercising today and waiting, and the run bounds only the latter.
         price_errors = partial(error_of, exercise_values(problem, query))
-        yield from run.rounds(tolerance, price_errors, runner)
+        yield from run.rounds(tolerance, price_errors, contest.runner)
 
     def advance(self) -> None:
         """Take one more round, and record a failure after which another method may succeed."""
@@ -92,25 +114,14 @@ class _Attempt:
 
 
 class Contest:
-    """The attempts at one price.
-
-    Args:
-        candidates: In the order in which they are tried.
-        problem: Makes the problem for a method.
-        tolerance: Gives the tolerance for a surveyed problem. All attempts take that of the first.
-    """
+    """The attempts at one price. All take the tolerance that the first finds for ``tolerance``."""
 
     def __init__(
-        self,
-        candidates: Sequence[Candidate],
-        problem: Callable[[Method], Problem],
-        tolerance: Callable[[Survey], Array],
-        runner: Runner,
-        limits: Limits,
+        self, request: Request, strip: Strip, tolerance: ArrayLike | None, runner: Runner
     ) -> None:
-        self.problem, self.runner, self.limits = problem, runner, limits
-        self._waiting, self._attempts = deque(candidates), list[_Attempt]()
-        self._find_tolerance = tolerance
+        self.request, self.strip, self.runner, self.limits = request, strip, runner, request.limits
+        self._waiting, self._attempts = deque(request.candidates), list[_Attempt]()
+        self._given_tolerance = tolerance
         self._tolerance: Array | None = None
 
     def tolerance(self, method: Method, survey: Survey) -> Array | None:
@@ -118,7 +129,7 @@ class Contest:
         if method.fixed:
             return None
         if self._tolerance is None:
-            self._tolerance = self._find_tolerance(survey)
+            self._tolerance = _tolerances(self._given_tolerance, survey)
         return self._tolerance
 
     def winner(self) -> Solution:
@@ -215,6 +226,18 @@ class Contest:
         if attempt.solution.problem.terms.exercisable:
             return "; or use Auto, which tries both grid methods"
         return "; or use FullMonteCarlo, which runs the terms as they are written"
+
+
+def _tolerances(tolerance: ArrayLike | None, survey: Survey) -> Array:
+    """A flat array with a tolerance for each price. The user may also give one for each strike."""
+    if tolerance is None:
+        return survey.default_tolerance
+    problem = survey.problem
+    values, shape = check.array("tolerance", tolerance, above=0), problem.strip.shape
+    strikes = problem.strip.contract.columns().get("strike", 0) if values.ndim else 0
+    if values.shape not in ((), shape, np.shape(strikes)):
+        raise ValueError(f"tolerance must be a number or of the shape {shape}, got {values.shape}")
+    return (values + np.zeros(shape)).ravel()
 
 
 def _excess(attempt: _Attempt) -> float:

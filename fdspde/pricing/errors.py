@@ -1,8 +1,16 @@
 """The pricer's own warnings and exceptions, which a caller may want to tell from others."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from ..common import validation
+
+#: A warning's message and category.
+Notice = tuple[str, type[Warning]]
+
+_held: ContextVar[list[Notice] | None] = ContextVar("held warnings", default=None)
 
 
 class AccuracyWarning(UserWarning):
@@ -39,5 +47,18 @@ class Interrupted(KeyboardInterrupt):
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
-    """Issue a warning that points at the user's own line of code."""
-    validation.warn(message, category)
+    """Issue a warning that points at the user's own line of code, unless warnings are held."""
+    if (held := _held.get()) is None:
+        validation.warn(message, category)
+    else:
+        held.append((message, category))
+
+
+@contextmanager
+def held_warnings(held: list[Notice]) -> Iterator[None]:
+    """A context in which `warn` adds to a list. Unlike `catch_warnings`, it is safe on threads."""
+    token = _held.set(held)
+    try:
+        yield
+    finally:
+        _held.reset(token)

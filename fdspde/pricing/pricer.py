@@ -1,27 +1,28 @@
 """The one function that prices."""
 
-from functools import partial
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, overload
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ..common import validation as check
-from ..common.arrays import Array
-from .contest import Contest
+from .books.book import Book
+from .books.result import BookResult
+from .books.tasks import price_book
+from .contest import Contest, Request
 from .contracts.base import Contract
 from .errors import Interrupted
 from .estimation.refinement import Limits
 from .estimation.runner import Runner
 from .methods.auto import DEFAULT, FOR_MULTI_ASSET, Auto, Candidate
 from .methods.method import Method
-from .methods.problem import Problem, strip_of
-from .methods.survey.survey import Survey
+from .methods.problem import strip_of
 from .models.base import AssetModel
 from .models.multi_asset import MultiAsset, sole_model
 from .risk.result import Result
 
 
+@overload
 def price(
     model: AssetModel,
     contract: Contract,
@@ -34,12 +35,44 @@ def price(
     progress: bool | None = None,
     max_work: float = 1e10,
     memory_limit: float = 4e9,
-) -> Result:
-    """Price a contract under a model.
+) -> Result: ...
+
+
+@overload
+def price(
+    model: AssetModel,
+    contract: Book,
+    method: Method | Auto | None = None,
+    *,
+    tolerance: float | Mapping[str, float] | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    max_work: float = 1e10,
+    memory_limit: float = 4e9,
+) -> BookResult: ...
+
+
+def price(
+    model: AssetModel,
+    contract: Contract | Book,
+    method: Method | Auto | None = None,
+    *,
+    tolerance: ArrayLike | Mapping[str, float] | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    max_work: float = 1e10,
+    memory_limit: float = 4e9,
+) -> Result | BookResult:
+    """Price a contract, or a book of them, under a model.
 
     Args:
         model: Such as :class:`Heston`, or your own :class:`AssetModel`.
         contract: Such as :class:`European` or :class:`Autocallable`, or your own :class:`Contract`.
+            A :class:`Book` gives a :class:`BookResult`.
         method: :class:`MixedPDE`, :class:`FullPDE`, :class:`FullMonteCarlo`,
             :class:`MixingSolution`, or :class:`Auto` for the fastest. By default it is
             :class:`MixedPDE` where that is sound and takes seconds, and otherwise the method that
@@ -47,7 +80,8 @@ def price(
         tolerance: The largest acceptable ``result.error``, in the currency of the price; one for
             all prices, or one for each. It chooses the paths, steps, nodes and domain. By default
             about 1 bp of implied volatility, 2.5 bp for a contract that is not European, and
-            5 bp under rough volatility; for each asset, under a :class:`MultiAsset`.
+            5 bp under rough volatility; for each asset, under a :class:`MultiAsset`. In a book it
+            is for one unit of each trade, and may be a mapping by the trades' names.
         seed: The same seed gives the same bits, on any workers or executor. None draws one.
         workers: The count of threads; by default one for each core that the process may use.
         executor: Instead, a :class:`concurrent.futures.Executor` or a Dask client.
@@ -55,12 +89,12 @@ def price(
             notebook.
         max_work: Where ``tolerance`` gives up and warns, in node-steps (one node of one path,
             through one step). The default takes about half a minute on two cores. A
-            :class:`MultiAsset` may use this much for each of its assets.
+            :class:`MultiAsset` may use this much for each of its assets, and a book for each trade.
         memory_limit: In bytes. Fewer threads work where all would not fit, and a request that one
             alone cannot do is refused before it allocates.
 
     Raises:
-        Interrupted: On Ctrl-C, with the estimate so far.
+        Interrupted: On Ctrl-C, with the estimate so far. A book has none.
 
     Example:
         >>> result = fd.price(model, put, tolerance=0.003, seed=0)
@@ -69,7 +103,7 @@ def price(
     """
     for name, given, kind, such_as in (
         ("model", model, AssetModel, "Heston(...)"),
-        ("contract", contract, Contract, "European(payoff, maturity)"),
+        ("contract", contract, Contract | Book, "European(payoff, maturity), or a Book of them"),
         ("method", method, Method | Auto | None, "MixedPDE(stepper=...)"),
     ):
         if not isinstance(given, kind):
@@ -84,14 +118,16 @@ def price(
         raise ValueError(
             f"tolerance chooses {' and '.join(method.fixed)} itself: give one or the other"
         )
-    chosen_seed, strip = check.seed(seed), strip_of(model, contract)
-
-    def problem(chosen: Method) -> Problem:
-        return Problem.of(model, strip, euler=chosen.steps_by_euler, seed=chosen_seed)
-
-    contest = Contest(
-        _candidates(method, model), problem, partial(_tolerances, tolerance), runner, limits
-    )
+    request = Request(model, _candidates(method, model), check.seed(seed), limits, runner.workers)
+    if isinstance(contract, Book):
+        try:
+            with runner:
+                return BookResult(contract, price_book(contract, request, tolerance, runner))
+        except KeyboardInterrupt as interruption:
+            raise Interrupted from interruption  # the total of some trades would mislead
+    if isinstance(tolerance, Mapping):
+        raise TypeError("tolerance may be a mapping by name only for a Book")
+    contest = Contest(request, strip_of(model, contract), tolerance, runner)
     try:
         with runner:
             return Result(contest.winner())
@@ -107,15 +143,3 @@ def _candidates(method: Method | Auto | None, model: AssetModel) -> list[Candida
     if isinstance(model := sole_model(model), MultiAsset):
         return list(FOR_MULTI_ASSET)
     return [one for one in (method.candidates if method else DEFAULT) if one.method.suits(model)]
-
-
-def _tolerances(tolerance: ArrayLike | None, survey: Survey) -> Array:
-    """A flat array with a tolerance for each price. The user may also give one for each strike."""
-    if tolerance is None:
-        return survey.default_tolerance
-    problem = survey.problem
-    values, shape = check.array("tolerance", tolerance, above=0), problem.strip.shape
-    strikes = problem.strip.contract.columns().get("strike", 0) if values.ndim else 0
-    if values.shape not in ((), shape, np.shape(strikes)):
-        raise ValueError(f"tolerance must be a number or of the shape {shape}, got {values.shape}")
-    return (values + np.zeros(shape)).ravel()

@@ -186,6 +186,13 @@ def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = Fals
     )
 
 
+def group_deviations(estimator: Estimator, readings: Sequence[Array]) -> Array:
+    """The estimate from each group of paths alone less their mean, by point, answer and group."""
+    weights = summarise(estimator, readings).weights
+    by_group = _weighted_sum(weights, np.array([reading[_VALUE] for reading in readings]))
+    return by_group - by_group.mean(axis=-1, keepdims=True)
+
+
 def with_neighbours(estimator: Estimator, query: Hashable) -> list[Summary]:
     """The summary of a query, and then the same value with the errors of each neighbouring query.
 

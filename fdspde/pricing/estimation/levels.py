@@ -141,6 +141,9 @@ class Sampler(ABC):
     def fit(self) -> None:
         """Fit the regressions on paths of their own. It is called once, and perhaps on a thread."""
 
+    def release(self) -> None:
+        """Free what only further paths would need. The sampler must still `read` its outputs."""
+
     def increments(self, noise: Noise, paths: range, seed: Sequence[int]) -> Array:
         """The increments of some paths, ``(steps, motions, paths)``."""
         return noise.increments(self.times, self.motions, paths, seed)

@@ -126,6 +126,11 @@ class Runner:
                 self._executor = check.instance("executor", executor, of=Executor)
         self._bar = ProgressBar(progress)
 
+    @property
+    def has_executor(self) -> bool:
+        """Whether the user's executor runs the tasks."""
+        return self._executor is not None
+
     def __enter__(self) -> "Runner":
         self._stop = threading.Event()
         self._pending: deque[Future] = deque()

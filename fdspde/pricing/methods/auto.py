@@ -18,8 +18,8 @@ from .mixed_pde import MixedPDE
 # compared with the next one: finding out what that needs would take about as long.
 _QUICK_WORK = 5e7
 
-# By default `MixedPDE` has no rival up to this work, which is some three seconds on two cores.
-_GRID_PATIENCE = 2e9
+#: By default `MixedPDE` has no rival up to this work, which is some three seconds on two cores.
+GRID_PATIENCE = 2e9
 
 # Beyond that work, `MixedPDE` gives way only to a method that expects this many times less. Its own
 # forecasts tend to be high, and its Greeks are free and smooth.
@@ -38,7 +38,7 @@ class Candidate(NamedTuple):
 
 #: The candidates if no method is given.
 DEFAULT = (
-    Candidate(MixedPDE(), patience=_GRID_PATIENCE, favour=_GRID_FAVOUR),
+    Candidate(MixedPDE(), patience=GRID_PATIENCE, favour=_GRID_FAVOUR),
     Candidate(FullPDE()),
     Candidate(FullMonteCarlo()),
 )
@@ -47,7 +47,7 @@ DEFAULT = (
 #: is favoured as `MixedPDE` is on one asset. A grid on every path is the slowest by far, and is
 #: tried only where the others fail, as with exercise under random volatility.
 FOR_MULTI_ASSET = (
-    Candidate(FullPDE(), patience=_GRID_PATIENCE, favour=_GRID_FAVOUR),
+    Candidate(FullPDE(), patience=GRID_PATIENCE, favour=_GRID_FAVOUR),
     Candidate(FullMonteCarlo(), patience=math.inf),
     Candidate(MixedPDE()),
 )

@@ -13,6 +13,7 @@ import numpy as np
 
 from ...common.arrays import Array
 from ...drivers.paths import Paths
+from ..contracts.terms import Terms
 from ..errors import Unsuitable
 from ..estimation.levels import Orders, Resolution, Sampler
 from .plan import Job
@@ -82,6 +83,10 @@ class FullMonteCarlo(MonteCarlo):
         if _freezes_too_long(job.survey):
             return {"time": _ORDER_WHEN_FROZEN}
         return MonteCarlo.plan(self, job)
+
+    def shares(self, terms: Terms, assets: int) -> bool:
+        """:meta private:"""
+        return True
 
     def step_count(self, survey: Survey, least: int, gridded: bool = False) -> int:
         """:meta private:"""

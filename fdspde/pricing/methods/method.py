@@ -43,6 +43,11 @@ class Run(ABC):
     method: "Method"
     job: Job
 
+    @property
+    def problem(self) -> Problem:
+        """What is priced."""
+        return self.job.problem
+
     @abstractmethod
     def rounds(
         self, tolerance: Array | None, errors: PriceErrors, runner: Runner
@@ -100,6 +105,17 @@ class Run(ABC):
             self.summary([np.einsum("j,j...->...", row, np.array(own)) for own in by_level])
             for row in weights
         ]
+
+    def deviations(self, query: Query) -> Array | None:
+        """How far each independent group of paths is from the answer, on a last axis.
+
+        The groups of two runs with one seed pair up, which shows how their noises are correlated.
+        A method without paths gives None.
+        """
+        return None
+
+    def release(self) -> None:
+        """Free what only further rounds would need. A book keeps the runs of many trades."""
 
     @abstractmethod
     def boundaries(self) -> list[ExerciseBoundary]:

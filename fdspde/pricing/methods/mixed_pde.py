@@ -13,6 +13,7 @@ from ...common import validation as check
 from ...common.arrays import Array
 from ...grids.base import Grid
 from ...steppers.base import TimeStepper
+from ..contracts.terms import Terms
 from ..errors import Unsuitable, warn
 from ..estimation.levels import Cost, Orders, Resolution, Sampler
 from .basket.contract import require_grid_fits
@@ -66,6 +67,9 @@ _KINK_ERROR = 1e-3
 
 # The control variates are fitted on wider paths. Each level of fit leaves this share of that error.
 _LEFT_BY_FIT = 0.25
+
+# A contract with more dates than this needs nodes that crowd at its own levels, and shares no grid.
+_MOST_SHARED_DATES = 64
 
 # Diffusion knocks out what lands beside a barrier like the root of the time, so jumps that wait for
 # a step's end err at this order. What its extrapolation leaves is of order 2.
@@ -148,6 +152,8 @@ class MixedPDE(SamplingMethod):
         steps = self.step_count(survey, max(least, barrier_steps(problem)), gridded=True)
         # A kink just after today needs a few steps to be damped, or it shows in gamma.
         leading = 1 if self.steps else 4 if self.fixed else 2
+        if problem.shared_dates and not self.fixed:  # the shortest trade needs its least steps too
+            leading = max(leading, round(least * problem.shared_dates[0] / problem.first_maturity))
         # Near the exercise boundary, the error is regular only if the first steps are tiny. The
         # same holds near a barrier with jumps, whose last half step leaves a steep gradient.
         graded = not self.steps and (terms.open_to_exercise or problem.jumps_at_barrier)
@@ -224,6 +230,16 @@ class MixedPDE(SamplingMethod):
                 if not np.isclose(x if always else x[1:-1], level, rtol=1e-9).any():
                     place = "end at" if always else "go on past, and have a node at,"
                     raise ValueError(f"grid must {place} the barrier {level:g}")
+
+    def shares(self, terms: Terms, assets: int) -> bool:
+        """:meta private:"""
+        return assets == 1 and len(terms.dates) <= _MOST_SHARED_DATES
+
+    def shares_surveyed(self, survey: Survey, terms: Terms) -> bool:
+        """:meta private:"""
+        # The axes of a continuous state are refined for one contract, and V may move its breaks.
+        reads_v = any(date.period.reads_v for date in survey.schedule(terms))
+        return not (reads_v or survey.continuous_states(terms))
 
     def coupled(self, job: MixedJob) -> bool:
         """Whether the error in time depends much on the grid."""

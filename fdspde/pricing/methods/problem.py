@@ -37,6 +37,8 @@ class Problem:
     """Today's time. Only theta moves it past 0, and a contract's date of 0 then moves with it."""
     hedged: bool = True
     """Whether a static hedge in the assets may serve as a control variate."""
+    shared_dates: tuple[float, ...] = ()
+    """If the problem is of trades that are solved together, or of one of them: the dates of all."""
 
     @classmethod
     def of(cls, model: AssetModel, contract: Contract | Strip, euler: bool, seed: int) -> "Problem":
@@ -51,6 +53,13 @@ class Problem:
             rate_knots = _knots(horizon, dates, facts.dates_with_rates)
         frame = _frame(model, facts, euler, 0.0, rate_knots, strip.members[0])
         return cls(strip, frame, knots, rate_knots, euler, seed)
+
+    @classmethod
+    def shared(cls, model: AssetModel, members: list[Terms], euler: bool, seed: int) -> "Problem":
+        """The problem of several trades at once. Their barriers and delays must be alike."""
+        problem = cls.of(model, Strip(members[0].contract, members, (len(members),)), euler, seed)
+        dates = set[float]().union(*(terms.knots for terms in members))
+        return attrs.evolve(problem, shared_dates=_knots(problem.horizon, dates, ()))
 
     def varied(self, model: AssetModel | None = None, start: float = 0.0) -> "Problem":
         """The problem under another model or on a later day, with the same knots."""
@@ -81,7 +90,7 @@ class Problem:
 
     @property
     def terms(self) -> Terms:
-        """The terms of the first price. The strip's others differ only in strike or maturity."""
+        """The terms of the first price. The others have the same barriers, exercise and delay."""
         return self.strip.members[0]
 
     @property
@@ -98,7 +107,8 @@ class Problem:
     def vanilla_strip(self) -> bool:
         """Whether the prices are of several Europeans, which one forward sweep serves together."""
         joined = bool(self.frame.facts.parts)  # their steps have no transpose
-        return self.strip.shape != () and self.terms.vanilla is not None and not joined
+        rectangular = self.strip.shape != () and not self.shared_dates
+        return rectangular and self.terms.vanilla is not None and not joined
 
     @property
     def jumps_at_barrier(self) -> bool:

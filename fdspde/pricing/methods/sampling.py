@@ -15,8 +15,10 @@ import numpy as np
 
 from ...common import validation as check
 from ...common.arrays import Array
+from ...common.caching import cached_method
 from ...drivers.noise import Noise, Sobol
-from ..estimation.bounds import Summary, summarise, with_neighbours
+from ..contracts.terms import Terms
+from ..estimation.bounds import Summary, group_deviations, summarise, with_neighbours
 from ..estimation.estimator import Estimator
 from ..estimation.levels import FULL_FIT, Cost, Hierarchy, Orders, Resolution, Sampler
 from ..estimation.refinement import Limits, Shortfall, refine, solve_once
@@ -101,6 +103,14 @@ class SamplingMethod(Method):
     @abstractmethod
     def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
         """A sampler at a resolution, whose outputs answer the query."""
+
+    def shares(self, terms: Terms, assets: int) -> bool:
+        """Whether a contract without exercise may be solved together with other contracts."""
+        return False
+
+    def shares_surveyed(self, survey: Survey, terms: Terms) -> bool:
+        """Whether it still may, given what the survey of them all has found in its terms."""
+        return True
 
     def coupled(self, job: Job) -> bool:
         """Whether the error in time depends much on the grid."""
@@ -296,6 +306,19 @@ class SampledRun(Run):
         error = np.max([summary.error for summary in summaries], axis=0)
         return Answer(summaries[0].value, summaries[0].stderr, error)
 
+    @cached_method
+    def final_answer(self, query: Query) -> Answer:
+        """The `answer` of a finished run, which is kept for all the trades that share it."""
+        return self.answer(query)
+
+    @cached_method
+    def deviations(self, query: Query) -> Array:
+        return group_deviations(self._estimator, self.readings(query, self.job))
+
+    def release(self) -> None:
+        for sampler in self._estimator.samplers.values():
+            sampler.release()
+
     def boundaries(self) -> list[ExerciseBoundary]:
         sampler = self._finest
         return sampler.boundaries() if isinstance(sampler, _BackwardSweep) else []
@@ -304,16 +327,23 @@ class SampledRun(Run):
         sampler = self._finest
         return sampler.rules() if isinstance(sampler, _BackwardSweep) else []
 
-    def field(self, spots: Array) -> tuple[Array, Array] | None:
-        sampler = self._finest
+    def field(self, spots: Array, job: Job | None = None) -> tuple[Array, Array] | None:
+        """As for any `Run`, or for another job under the same plan, which has no exercise."""
+        sampler, levels = self._finest, self._levels
+        if job is not None:
+            sampler = levels.method.sampler(job, self._finest_resolution, levels.query)
         if not isinstance(sampler, _BackwardSweep):
             return None
-        return sampler.times, sampler.field(spots, self.job.problem.seed)
+        values = sampler.field(spots, self.job.problem.seed)
+        return sampler.times[: len(values)], values
+
+    @property
+    def _finest_resolution(self) -> Resolution:
+        return max(self._estimator.samplers, key=lambda r: (r.space, r.time, r.fit))
 
     @property
     def _finest(self) -> Sampler:
-        samplers = self._estimator.samplers
-        return samplers[max(samplers, key=lambda r: (r.space, r.time, r.fit))]
+        return self._estimator.samplers[self._finest_resolution]
 
     def _estimator_for(self, query: Query, job: Job) -> Estimator:
         """The run's own estimator if that has the answer, and otherwise one on the same paths."""

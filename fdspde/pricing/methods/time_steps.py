@@ -47,7 +47,7 @@ def even_steps(
     if steps > _MOST_STEPS:
         raise ValueError(f"steps is {steps:,}; the limit is {_MOST_STEPS:,}")
     horizon, knots = problem.horizon, problem.knots if moving else problem.rate_knots
-    contract_dates = {*problem.terms.knots, *problem.strip.maturities}
+    contract_dates = {*problem.terms.knots, *problem.strip.maturities, *problem.shared_dates}
     if len(knots) <= 2 * steps:
         # A model's dates that lie close together must not use up the steps that the rest needs.
         close = np.compress(np.diff(knots, prepend=0) < horizon / steps / 2, knots)

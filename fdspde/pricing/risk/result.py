@@ -67,12 +67,7 @@ class Result:
         self._solution = solution
 
     def _by_assets(self, order: int, quantity: Callable[..., Array | None]) -> Numbers:
-        """A quantity for every derivative of an order. Several assets add that many last axes."""
-        solution = self._solution
-        asset_axes = (solution.assets,) * order
-        values = np.array([quantity(*sorted(assets)) for assets in np.ndindex(*asset_axes)])
-        shape = solution.shape + asset_axes if solution.assets > 1 else solution.shape
-        return scalar_or_array(np.moveaxis(values, 0, -1).reshape(shape))
+        return self._solution.by_assets(order, quantity)
 
     def _bound(self, order: int, error: Callable[..., Array | None]) -> Numbers | None:
         """`_by_assets` for a bound, which exists only under a tolerance."""

@@ -52,14 +52,14 @@ class SensitivityRow:
 
 def sensitivity(solution: Solution, name: str, index: Index) -> Answer:
     """The derivative in an input, or in the part of it that an index picks."""
-    _require_known(solution, name)
+    require_known(solution, name)
     return _sensitivity(solution, name, index)
 
 
 def sensitivity_rows(solution: Solution, names: Sequence[str]) -> list[SensitivityRow]:
     """A row for each smallest part of the named inputs, or of all inputs if none is named."""
     for name in names:
-        _require_known(solution, name)
+        require_known(solution, name)
     parts = _parts_by_name(solution)
     return [
         SensitivityRow(name, index, time, _sensitivity_or_nan(solution, name, index))
@@ -106,7 +106,8 @@ def _parts_by_name(solution: Solution) -> dict[str, list[tuple[Index, float]]]:
     return parts
 
 
-def _require_known(solution: Solution, name: str) -> None:
+def require_known(solution: Solution, name: str) -> None:
+    """Refuse a name that is no input of the model."""
     names = list(_parts_by_name(solution))
     if name not in names:
         raise ValueError(f"name must be one of {names}, got {name!r}{_HINTS.get(str(name), '')}")

@@ -11,7 +11,7 @@ prices. A ``derivative`` lists the assets along which to differentiate: ``()`` i
 ``(0,)`` is delta and ``(0, 0)`` is gamma.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeAlias
 
@@ -70,7 +70,7 @@ class Solution:
     @property
     def problem(self) -> Problem:
         """What was priced."""
-        return self.run.job.problem
+        return self.run.problem
 
     @property
     def survey(self) -> Survey:
@@ -92,6 +92,13 @@ class Solution:
     def shaped(self, values: Array) -> Numbers:
         """A copy of values by point and price, in the `shape` that the user gets."""
         return scalar_or_array(values.reshape(self.shape).copy())
+
+    def by_assets(self, order: int, quantity: Callable[..., Array | None]) -> Numbers:
+        """A quantity for every derivative of an order. Several assets add that many last axes."""
+        asset_axes = (self.assets,) * order
+        values = np.array([quantity(*sorted(assets)) for assets in np.ndindex(*asset_axes)])
+        shape = self.shape + asset_axes if self.assets > 1 else self.shape
+        return scalar_or_array(np.moveaxis(values, 0, -1).reshape(shape))
 
     def filled(self, number: float) -> Answer:
         """An answer whose values and errors all equal one number."""
@@ -221,8 +228,11 @@ class Solution:
 
     def solve_under(self, model: AssetModel) -> "Solution":
         """Solve the same contract under another model, with a new plan, at the same points."""
-        method = self.run.method
-        survey = self._new_survey(model, self.problem.strip.contract, method)
+        method, old = self.run.method, self.problem
+        if len(old.strip.members) > 1 and old.shared_dates:
+            survey = method.survey(Problem.shared(model, old.strip.members, old.euler, old.seed))
+        else:
+            survey = self._new_survey(model, old.strip.contract, method)
         return self._solve(survey, method, self.tolerance).at(self.points)
 
     def solve_another(

@@ -14,19 +14,22 @@ from .sensitivities import SensitivityRow
 from .solution import Numbers, Solution
 
 
+def place(solution: Solution) -> str:
+    """The spots at which a solution is read, for a caption."""
+    if len(solution.points) > 1:
+        return f"{len(solution.points)} spots"
+    return "spot " + ", ".join(f"{spot:g}" for spot in solution.points[0])
+
+
 def caption(solution: Solution) -> str:
     """The line above a table: the method, the spot, the resolution and the audit's finding."""
-    if len(solution.points) > 1:
-        where = f"{len(solution.points)} spots"
-    else:
-        where = "spot " + ", ".join(f"{spot:g}" for spot in solution.points[0])
     paths, steps, nodes = solution.run.size
     sizes = [f"{steps:,} steps"]
     if paths:
         sizes.insert(0, f"{paths:,} paths")
     if nodes:
         sizes.append(f"{nodes:,} nodes")
-    line = f"{type(solution.run.method).__name__} at {where}: {', '.join(sizes)}"
+    line = f"{type(solution.run.method).__name__} at {place(solution)}: {', '.join(sizes)}"
     if (audit := solution.audit) is None:
         return line
     verdict = "audited to" if np.all(audit.agrees) else "FAILED an audit to"
@@ -43,12 +46,17 @@ def price_labels(solution: Solution) -> dict[str, list[float]]:
     return {name: grid.ravel().tolist() for name, grid in zip(axes, grids, strict=True)}
 
 
-def price_columns(solution: Solution, all_greeks: bool) -> dict[str, list[float]]:
-    """A row for each price. Without ``all_greeks``, those that need another solve are left out."""
+def price_columns(
+    solution: Solution, all_greeks: bool, labelled: bool = True
+) -> dict[str, list[float]]:
+    """A row for each price. Without ``all_greeks``, those that need another solve are left out.
+
+    Unless ``labelled``, so are the columns that only some kinds of contract have.
+    """
     columns: dict[str, Numbers] = {"price": solution.value(), "stderr": solution.stderr()}
     if (error := solution.error()) is not None:
         columns["error"] = error
-    if has_implied_vol(solution):
+    if labelled and has_implied_vol(solution):
         columns["implied_vol"] = determined_vols(solution)
     for greek, order in (("delta", 1), ("gamma", 2)):
         for asset in range(solution.assets):
@@ -57,7 +65,7 @@ def price_columns(solution: Solution, all_greeks: bool) -> dict[str, list[float]
                 name = f"{greek}_{asset}" if solution.assets > 1 else greek
                 columns[name] = solution.value(*derivative)
     flat = {name: np.ravel(column).tolist() for name, column in columns.items()}
-    return price_labels(solution) | flat
+    return price_labels(solution) | flat if labelled else flat
 
 
 class Sensitivities:
@@ -75,8 +83,8 @@ class Sensitivities:
         ['v0', 'rho']
     """
 
-    def __init__(self, solution: Solution, rows: Sequence[SensitivityRow]) -> None:
-        self._caption = caption(solution)
+    def __init__(self, solution: Solution, rows: Sequence[SensitivityRow], title: str = "") -> None:
+        self._caption = title or caption(solution)
         prices = range(math.prod(solution.shape))
         self._columns: dict[str, list[Any]] = {
             "name": [row.name for row in rows for _ in prices],

@@ -15,6 +15,7 @@ import numpy as np
 from ...common import validation as check
 from ...jumps.kou import KouJumps
 from ...jumps.merton import MertonJumps
+from ..books.book import Book
 from ..calibration.calibration import Calibration
 from ..calibration.fitted_leverage import FittedLeverage
 from ..contracts.asian import Asian
@@ -46,7 +47,7 @@ CLASSES: dict[str, type] = {
         *(BlackScholes, LocalVol, Heston, HestonHullWhite, MultiAssetHeston, MultiFactorHeston),
         *(Garch, InverseGamma, RoughBergomi, Sabr, SteinStein, Verhulst),
         *(American, Asian, Autocallable, Barrier, Bermudan, European, ForwardStart),
-        *(MultiAsset, Delayed, IssuerCall, Rainbow),
+        *(MultiAsset, Delayed, IssuerCall, Rainbow, Book),
         *(Call, Put, DigitalCall, DigitalPut, Cash, Basket, BestOf, Exchange, Spread),
     )
 }

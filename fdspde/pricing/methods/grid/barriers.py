@@ -6,6 +6,7 @@ A layer's *corridor* is the range of spots between its barriers. The layer is th
 interpolated.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from ....grids.interpolation import LineInterpolation
 from ...contracts.terms import ContinuousBarrier
 from ..frame import Frame
 from ..survey.schedule import ScheduleDate
-from .corridors import layer_groups
+from .corridors import Corridor, LayerGroup, layer_groups
 from .layers import Layers
 
 #: Takes values by layer, node and column, and gives them by layer, point and column.
@@ -42,6 +43,23 @@ class BarrierRegions:
         self.count, self.groups = len(date.layers), layer_groups(date, barriers)
         self.nodes = [group.corridor.nodes(grid) for group in self.groups]
         self.plain = self.nodes == [slice(0, grid.size)]
+
+    def stacked(self, *others: "BarrierRegions") -> "BarrierRegions":
+        """The regions of several contracts on one grid, whose layers follow each other."""
+        # A group's place among its contract's keeps it after the groups of its references.
+        alike: dict[tuple[int, Corridor, bool], list[LayerGroup]] = {}
+        whole = copy.copy(self)
+        whole.count = 0
+        for regions in (self, *others):
+            for place, (corridor, layers, references) in enumerate(regions.groups):
+                moved = None if references is None else references + whole.count
+                group = LayerGroup(corridor, layers + whole.count, moved)
+                alike.setdefault((place, corridor, moved is None), []).append(group)
+            whole.count += regions.count
+        whole.groups = [LayerGroup.joined(groups) for _, groups in sorted(alike.items())]
+        whole.nodes = [group.corridor.nodes(self._grid) for group in whole.groups]
+        whole.plain = whole.nodes == [slice(0, self._grid.size)]
+        return whole
 
     def fits(self, layers: Layers, barriers: tuple[ContinuousBarrier, ...]) -> bool:
         """Whether these regions also serve a period with some layers and barriers."""

@@ -60,6 +60,13 @@ class LayerGroup(NamedTuple):
     references: Indices | None
     """The layer that a touch takes each to, or None if a touch ends the contract."""
 
+    @classmethod
+    def joined(cls, groups: "list[LayerGroup]") -> "LayerGroup":
+        """One group from several with the same corridor, of which all or none have references."""
+        references = [group.references for group in groups if group.references is not None]
+        layers = np.concatenate([group.layers for group in groups])
+        return cls(groups[0].corridor, layers, np.concatenate(references) if references else None)
+
 
 class _FirstBarrier(NamedTuple):
     """The barrier that the spot meets first on its way down, or up."""

@@ -14,6 +14,7 @@ from ....common import buffers
 from ....common.arrays import Array
 from ....drivers.noise import PseudoRandom
 from ....events import Event, Moment
+from ....grids.times import indices
 from ....solver.march import March
 from ....solver.sweeps import Observer, sweep_backward
 from ...contracts.terms import Terms
@@ -39,6 +40,7 @@ from .scheme import (
     solver_of,
     training_of,
 )
+from .stack import stacked
 
 Marches = dict[Corridor, March | BasketMarch]
 
@@ -125,6 +127,31 @@ class _HedgedSweep:
         return sweep_backward(after_the_end, steps, schedule, grid, batch.paths)
 
 
+class _StackedSweep:
+    """The sweeps of the trades that share a solve, taken as one."""
+
+    def __init__(self, sweeps: list[_HedgedSweep]) -> None:
+        self._contract = sweeps[0].contract
+        self._timeline = stacked([self._with_hedge(sweep) for sweep in sweeps])
+        self.regression: Regression | None = None
+
+    @staticmethod
+    def _with_hedge(sweep: _HedgedSweep) -> Timeline:
+        timeline, maturity = sweep.timeline, len(sweep.timeline.regions)
+        if not sweep.hedge.any():
+            return timeline
+        last = [*timeline.entries[maturity], _ShortHedge(sweep.hedge)]
+        return timeline._replace(entries=timeline.entries | {maturity: last})
+
+    def values(self, batch: Batch, marches: Marches) -> Array:
+        """Today's values of every layer of every trade."""
+        timeline, grid = self._timeline, self._contract.grid
+        steps = _StepsAlongPaths(timeline, self._contract.frame, batch, marches, self.regression)
+        after_the_end = np.empty((0, grid.size, len(batch.paths)))
+        schedule = timeline.schedule(lambda chance, place: [])
+        return sweep_backward(after_the_end, steps, schedule, grid, batch.paths)
+
+
 class BackwardSampler(Sampler):
     """A sampler whose outputs are today's values at every node of every layer, price by price."""
 
@@ -144,6 +171,11 @@ class BackwardSampler(Sampler):
         # The indices of the times at which values get kinks, and at which events act on them.
         self._kinks = {i for timeline in timelines for i in timeline.kinks}
         self._stops = {i for timeline in timelines for i in timeline.stops}
+        # A trade that is solved again alone must take the very steps that it took with the others.
+        shared = indices("shared_dates", job.problem.shared_dates, self.times)
+        self._kinks.update(shared)
+        self._stops.update(shared)
+        self._stack = _StackedSweep(self._sweeps) if shared and len(members) > 1 else None
         all_regions = {regions for timeline in timelines for regions in timeline.regions}
         corridors = {group.corridor for regions in all_regions for group in regions.groups}
         self._solvers = {c: solver_of(job, level.parts, level.widening, c) for c in corridors}
@@ -158,7 +190,14 @@ class BackwardSampler(Sampler):
         for sweep in self._sweeps:
             sweep.regression = Regression(controls, scaling)
             sweep.exercise = FittedExercise(Regression(rule, scaling))
+        if self._stack:
+            self._stack.regression = Regression(controls, scaling)
         self.outputs(batch, groups=1)  # the regressions train on the first paths that they meet
+
+    def release(self) -> None:
+        for sweep in [self._stack] if self._stack else self._sweeps:
+            if sweep.regression:
+                sweep.regression.controls.clear()
 
     def _marches(self, batch: Batch) -> Marches:
         return {
@@ -173,6 +212,8 @@ class BackwardSampler(Sampler):
 
     def outputs(self, simulated: Batch, groups: int) -> Array:
         marches = self._marches(simulated)
+        if self._stack:
+            return self._stack.values(simulated, marches).reshape(-1, len(simulated.paths))
         values = [sweep.values(simulated, marches) for sweep in self._sweeps]
         return buffers.stacked(values).reshape(-1, len(simulated.paths))
 
@@ -190,7 +231,7 @@ class BackwardSampler(Sampler):
     def field(self, spots: Array, seed: int) -> Array:
         """The first layer's value along one path, in the money of its time, by time and spot."""
         sweep, frame = self._sweeps[0], self._frame
-        rows = np.empty((len(self.times), len(spots)))
+        rows = np.empty((len(sweep.timeline.regions) + 1, len(spots)))
 
         def keep(u: Array, moment: Moment) -> None:
             nodes = frame.spots(moment.t, moment.grid.points)

@@ -30,7 +30,11 @@ _JOINED_STEP_WORK = 1.0
 # numbers to hide Python's work on each asset.
 _JOINED_BLOCK = 2**21
 
-# Such a grid is not refined to more nodes than this, which would take gigabytes.
+# A block of trades that are solved together may hold this many numbers. With fewer, it would have
+# too few paths to hide Python's work on each step.
+_STACKED_BLOCK = 2**21
+
+# A `MultiAsset`'s grid is not refined to more nodes than this, which would take gigabytes.
 _MOST_JOINED_NODES = 2**19
 
 # The numbers that the operators keep for each node and each of the 3 ** assets stencil entries.
@@ -68,6 +72,14 @@ def sweep_cost(job: MixedJob, resolution: Resolution) -> Cost:
         sweeps, held, stepped = 1, maturities, 1.0
         widest = combination_count(maturities, prices // maturities) * maturities
         fitted = (widest + 1) / 2 if maturities > 1 else widest
+    elif problem.shared_dates:
+        sweeps, held, stepped = 1, 0, 0.0
+        for member in problem.strip.members:
+            layers = LayerCosts.of(job.survey.schedule(member, level.states, level.widening), nodes)
+            date_work, building_work = date_work + layers.each_column, building_work + layers.once
+            held += layers.most
+            stepped += layers.mean * member.maturity / problem.horizon
+        widest, fitted = held, stepped
     else:
         layers = LayerCosts()
         if not terms.vanilla:
@@ -91,6 +103,8 @@ def sweep_cost(job: MixedJob, resolution: Resolution) -> Cost:
     )
     if steps_by_asset(job):
         plain = plain._replace(overhead=3 * frame.dimension * plain.overhead, block=_JOINED_BLOCK)
+    if problem.shared_dates:
+        plain = plain._replace(block=min(prices * plain.block, _STACKED_BLOCK))
     if not resolution.fit:
         return plain
 

@@ -49,11 +49,17 @@ class Survey:
 
     problem: Problem
     scales: Scales
+    whole: "Survey | None" = None
+    """The survey of the trades that this problem was solved with, which has tried its terms."""
 
     @classmethod
     def of(cls, problem: Problem, find_scales: ScaleFinder = run_pilot) -> "Survey":
         """Start the survey of a problem, by finding its scales."""
         return cls(problem, find_scales(problem.frame, problem.first_maturity, problem.knots))
+
+    def narrowed(self, problem: Problem) -> "Survey":
+        """The survey of a problem that has only some of this one's prices."""
+        return Survey(problem, self.scales, whole=self)
 
     @cached_property
     def pilot(self) -> Pilot:
@@ -124,6 +130,8 @@ class Survey:
 
         Each unit of ``widening`` extends the axes in the spot and the states by a few cells.
         """
+        if self.whole:
+            return self.whole.periods(terms, widening)
         scenarios = scenarios_for(self.problem.frame, self.scales, terms, widening)
         return find_periods(terms, scenarios, widening)
 
@@ -137,9 +145,10 @@ class Survey:
 
     @property
     def dates_to_resolve(self) -> list[ScheduleDate]:
-        """The dates at whose breaks the nodes may crowd. A strip of single payments has none."""
+        """The dates at whose breaks the nodes may crowd. Prices whose breaks differ have none."""
         terms, members = self.problem.terms, self.problem.strip.members
-        return [] if len(members) > 1 and terms.single else self.schedule(terms)
+        differ = self.problem.shared_dates or (len(members) > 1 and terms.single)
+        return [] if differ else self.schedule(terms)
 
     def schedule(
         self, terms: Terms, levels: tuple[float, ...] = (), widening: float = 0
