@@ -89,6 +89,17 @@ def test_the_totals_are_the_sums_of_the_trades(notes):
     assert moved.to_dict()["spot"] == [95, 105] * 3
 
 
+def test_cash_flows_add_up_over_trades_and_to_the_price(notes):
+    flows = notes.cash_flows(0.02).to_dict()
+    assert flows["time"] == [0.5, 1, 1.5, 2]
+    assert sum(flows["value"]) == pytest.approx(notes.price)
+    alone = fd.price(HESTON, note(4, 105, 60), fd.FullPDE(), tolerance=0.1)
+    last = alone.cash_flows(0.02).to_dict()
+    errors = flows["payment_error"][-1] + 3 * last["payment_error"][-1]
+    assert flows["payment"][-1] == pytest.approx(-3 * last["payment"][-1], abs=errors)
+    assert notes.trades["a"].cash_flows(0.02).to_dict()["time"] == [0.5, 1]
+
+
 def test_the_table_has_a_row_for_each_trade(notes):
     table = notes.to_dict()
     assert table["name"] == ["a", "b", "c"]

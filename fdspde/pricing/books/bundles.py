@@ -225,7 +225,8 @@ def _refine(
 
 def _accepted(solution: Solution, runner: Runner) -> Solution | None:
     """A trade's solution with its audit if it needs one; None if it fails that or its tolerance."""
-    if solution.tolerance is not None and not np.all(solution.tolerance >= solution.error()):
+    error, tolerance = solution.error(), solution.tolerance
+    if error is not None and tolerance is not None and not np.all(error <= tolerance):
         return None
     if not (solution.run.method.auditable and rests_on_trial(solution.survey)):
         return solution

@@ -23,6 +23,7 @@ from ..methods.method import Answer
 from ..methods.query import Query
 from ..models.base import AssetModel
 from ..risk import sensitivities, tables
+from ..risk.cash_flows import CashFlowTable
 from ..risk.differences import time_derivative
 from ..risk.inputs import parse_index
 from ..risk.result import Estimate, Result
@@ -180,6 +181,17 @@ class BookResult:
             attrs.evolve(row, answer=Answer(*sum)) for row, sum in zip(rows, totals, strict=True)
         ]
         return Sensitivities(self._first, rows, self._title())
+
+    def cash_flows(self, tolerance: float = 0.002) -> CashFlowTable:
+        """The book's expected payments and their values, by date. See :meth:`Result.cash_flows`."""
+        check.number("tolerance", tolerance, above=0, maximum=1)
+        holdings = []
+        for lot in self._lots():
+            for name, solution in lot.trades.items():
+                quantity, _ = self._book.trades[name]
+                with naming(name):
+                    holdings.append((quantity, Result(solution).cash_flows(tolerance)))
+        return CashFlowTable._total(self._title(), holdings)
 
     def at(self, spot: ArrayLike) -> "BookResult":
         """The result at other spots, which every trade must serve. See :meth:`Result.at`."""
