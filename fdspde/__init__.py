@@ -35,6 +35,7 @@ from .pricing.contracts.early_exercise import American, Bermudan
 from .pricing.contracts.european import European
 from .pricing.contracts.forward_start import ForwardStart
 from .pricing.contracts.payoffs import Call, Cash, DigitalCall, DigitalPut, Put
+from .pricing.contracts.seasoning import seasoned
 from .pricing.contracts.wrappers import Delayed, IssuerCall, Rainbow
 from .pricing.errors import AccuracyWarning, Interrupted
 from .pricing.market.black_scholes import black_scholes, implied_volatility
@@ -191,6 +192,7 @@ __all__ = [
     "load",
     "price",
     "save",
+    "seasoned",
     "smooth",
     "time_grid",
     "years",

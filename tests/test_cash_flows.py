@@ -110,6 +110,21 @@ def test_a_rebate_is_paid_in_the_month_of_the_touch(level, maturity):
     assert abs(flows.expected_life - life) < 1.5 * flows.expected_life_error
 
 
+def test_the_opening_of_a_window_and_a_dividend_have_rows_of_their_own():
+    def above(level, t):
+        return norm.cdf((np.log(100 / level) + DRIFT * t) / (VOL * np.sqrt(t)))
+
+    late = fd.Barrier(fd.Cash(0), 0.15, upper=102, rebate=1, window=(0.1, 0.15))
+    table = columns(fd.price(FLAT, late, fd.FullPDE()))
+    assert table["time"].tolist() == [0.1, 0.15]
+    assert_within(table, "end_probability", [above(102, 0.1), 1 - above(102, 0.1)])
+    # After so large a dividend the call is worthless, so it is exercised if it is in the money.
+    paying = fd.BlackScholes(spot=100, vol=VOL, rate=RATE, dividends=[(0.05, 40)])
+    table = columns(fd.price(paying, fd.American(fd.Call(98), 0.08), fd.FullPDE()))
+    assert table["time"].tolist() == [0.05, 0.08]
+    assert_within(table, "end_probability", [above(98, 0.05), 1 - above(98, 0.05)])
+
+
 @pytest.mark.parametrize("method", [fd.MixedPDE(), fd.FullPDE()])
 def test_a_bermudan_is_exercised_below_its_critical_spot(method):
     def waiting(spot):

@@ -10,8 +10,8 @@ from ...common import validation as check
 from ...common.arrays import Array
 from ...evaluation.overrides import built_in
 from ...grids.times import RESOLUTION
-from .base import Outcome, Touch, time_window
-from .option import Option, require_one_asset
+from .base import Contract, Outcome, Touch, has_terms_of, time_window
+from .option import Option, replaced, require_one_asset
 from .payoffs import Floats
 
 
@@ -97,6 +97,9 @@ class Barrier(Option):
         # A knock-out before today has had its rebate.
         rebates = np.where(knocked_before, 0.0, self.rebate)
         return Outcome(pay=np.where(knocked, rebates, paid), end=knocked)
+
+    def _given_past(self, elapsed: float, state: Mapping[str, float]) -> Contract:
+        return replaced(self, knocked=state["knocked"]) if has_terms_of(self, Barrier) else self
 
     def never_negative(self) -> bool:
         """:meta private:"""

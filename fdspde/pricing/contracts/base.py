@@ -194,6 +194,10 @@ class Contract(ABC):
         """
         return None
 
+    def _given_past(self, elapsed: float, state: Mapping[str, float]) -> "Contract":
+        """The contract with the barriers and levels that hold once it has reached a state."""
+        return self
+
     def __init_subclass__(cls) -> None:
         # A subclass that changes any of these terms no longer inherits these facts about them.
         facts = ("declared_levels", "never_negative", "vanilla")

@@ -7,8 +7,8 @@ import attrs
 from ...common import validation as check
 from ...common.arrays import Array
 from ...evaluation.overrides import built_in
-from .base import Contract, Outcome
-from .option import Option
+from .base import Contract, Outcome, has_terms_of
+from .option import Option, replaced
 
 
 @attrs.frozen
@@ -65,6 +65,10 @@ class ForwardStart(Option):
             return () if t == self.start else None
         growths = self._payoff_levels
         return None if growths is None else [growth * self.fixing for growth in growths]
+
+    def _given_past(self, elapsed: float, state: Mapping[str, float]) -> Contract:
+        fixed = self.start < elapsed and has_terms_of(self, ForwardStart)
+        return replaced(self, fixing=state["fixing"]) if fixed else self
 
     def never_negative(self) -> bool:
         """:meta private:"""

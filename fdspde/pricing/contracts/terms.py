@@ -111,6 +111,8 @@ class Terms:
         performance: The one function of several spots that the terms read, or None. All levels,
             those of the barriers included, are then values of it.
         delay: The years from the fixing of any payment to the payment, perhaps by time.
+        owed: The payments to the holder that are fixed already, but not yet made.
+        ended: Whether the contract ended before today.
         sign: -1 if it is the issuer who may exercise, so that payments are negated; otherwise 1.
         never_negative: Whether the contract declares that no payment is below 0.
         vanilla: The payoff, if the contract declares that it only pays that at maturity; or None.
@@ -119,7 +121,9 @@ class Terms:
     def __init__(self, contract: Contract, spot: tuple[float, ...]) -> None:
         self.contract = contract
         self.name = type(contract).__name__
-        self.performance, self.delay, issuer_exercises = features_of(contract)
+        self.performance, self.delay, issuer_exercises, self.owed, self.ended = features_of(
+            contract
+        )
         self.sign = -1.0 if issuer_exercises else 1.0
         self._read_schedule()
         self._read_state()

@@ -23,6 +23,17 @@ from .performance import Performance
 #: A delay in payment must be shorter than this many years. A longer one is surely meant as days.
 LONGEST_DELAY = 1.0
 
+# The built-in contracts are in the modules whose names start so.
+_PACKAGE = __name__.rpartition(".")[0]
+
+
+class Owed(NamedTuple):
+    """A payment to the holder that is fixed already, and is made today or later."""
+
+    fixed: float
+    paid: float
+    amount: float
+
 
 class Features(NamedTuple):
     """What the wrappers of a contract add to its terms."""
@@ -32,6 +43,9 @@ class Features(NamedTuple):
     delay: Parameter = 0.0
     """The years from the time at which any payment is fixed to that at which it is made."""
     issuer_exercises: bool = False
+    owed: tuple[Owed, ...] = ()
+    ended: bool = False
+    """Whether the contract has ended already, so that nothing but what is owed is left."""
 
 
 def features_of(contract: Contract) -> Features:
@@ -39,7 +53,7 @@ def features_of(contract: Contract) -> Features:
     if not isinstance(contract, Wrapper):
         return Features()
     features = contract._with_own_feature(features_of(contract.contract))
-    built_in_class = next(c for c in (Rainbow, IssuerCall, Wrapper) if isinstance(contract, c))
+    built_in_class = next(c for c in type(contract).__mro__ if c.__module__.startswith(_PACKAGE))
     # A subclass that changes the terms may read the spots in any way.
     unchanged = has_terms_of(contract, built_in_class)
     return features if unchanged else features._replace(performance=None)
@@ -105,6 +119,11 @@ class Wrapper(Contract):
     def never_negative(self) -> bool:
         """:meta private:"""
         return self.contract.never_negative()
+
+    def _given_past(self, elapsed: float, state: Mapping[str, float]) -> Contract:
+        if self.state != self.contract.state:
+            return self
+        return replaced(self, contract=self.contract._given_past(elapsed, state))
 
 
 @attrs.frozen
@@ -202,7 +221,8 @@ class Delayed(Wrapper):
     """A contract that makes each payment some time after the observation that fixes it.
 
     The delay applies to every payment, rebates and exercise included. A payment that was fixed
-    before today is not a part of the price. The model's rates must not be random.
+    before today is a part of the price only if :func:`seasoned` has fixed it. The model's rates
+    must not be random.
 
     Args:
         contract: A built-in contract, or your own.

@@ -139,7 +139,7 @@ def simulate_rows(
         For each price, the estimates stacked on their 95% bounds, by quantity and row.
     """
     survey, members = run.job.survey, run.job.problem.strip.members
-    dates = [row_dates(terms) for terms in members]
+    dates = [row_dates(terms, run.job.frame) for terms in members]
     rules = run.rules() if members[0].exercisable else []
     holders = [[Holder()] * len(members)]
     if rules:  # a continuation value is about as accurate as a price at the default tolerance

@@ -156,6 +156,10 @@ class Frame(Model):
         """The discount factor of ``rate``, from today to the payment of what is fixed at ``t``."""
         return math.exp(-self.interest(self.paid_at(t)))
 
+    def discounted(self, paid: float) -> float:
+        """The discount factor of ``rate`` to the time of a payment. A time of 0 is always today."""
+        return math.exp(-self.interest(paid)) if paid else 1.0
+
     @property
     def present_today(self) -> float:
         """The discount factor of a payment that is fixed today."""

@@ -35,7 +35,12 @@ def opening(terms: Terms, frame: Frame, spots: Array) -> Settlement:
     if not terms.dates[0]:
         settled = terms.settle(terms.dates[0], as_taken(spots), frame.v0, state)
         pay, alive, state = pay + alive * settled.pay, alive & settled.alive, settled.state
-    return Settlement(frame.present_today * pay, alive, state)
+    return Settlement(frame.present_today * pay + owed_value(terms, frame), alive, state)
+
+
+def owed_value(terms: Terms, frame: Frame) -> float:
+    """Today's value of the payments that are fixed already, whatever happens later."""
+    return terms.sign * sum(amount * frame.discounted(paid) for _, paid, amount in terms.owed)
 
 
 def differentiated(
@@ -67,4 +72,5 @@ def exercised_today(terms: Terms, frame: Frame, query: Query) -> Array:
         return np.full(len(query.points), -np.inf)
     spots, weights = query.stencil(np.full(frame.dimension, _BUMP))
     paid = [terms.exercise(0.0, as_taken(moved), frame.v0, terms.start) for moved in spots]
-    return frame.present_today * (weights * paid).sum(axis=0)
+    owed = 0.0 if query.derivative else owed_value(terms, frame)
+    return frame.present_today * (weights * paid).sum(axis=0) + owed

@@ -30,7 +30,7 @@ from ..methods.simulation.by_date import (
     open_spans,
     row_dates,
 )
-from ..methods.today import opening
+from ..methods.today import opening, owed_value
 from . import tables
 from .implied import price_uncertainty
 from .solution import Numbers, Solution, exercise_values
@@ -164,7 +164,9 @@ def cash_flow_table(solution: Solution, tolerance: float) -> CashFlowTable:
         alive = ~exercised[i] & [outcome.alive[0] for outcome in today]
         later = _later_rows(solution, point, prices[i], alive.any(), tolerance)
         for k, terms in enumerate(members):
-            rows = _all_rows(terms, problem.frame, paid[k], later[k] if alive[k] else None)
+            own = paid[k] - owed_value(terms, problem.frame)
+            rows = _all_rows(terms, problem.frame, own, later[k] if alive[k] else None)
+            rows = _with_owed(terms, problem.frame, rows)
             _match_price(rows, problem.frame, prices[i, k], bounds[i, k], solution.tolerance)
             found.append(rows)
     labels = tables.price_labels(solution)
@@ -176,7 +178,7 @@ def _later_rows(
 ) -> list[Array]:
     """What `simulate_rows` gives. A lone payment at known rates needs no simulation."""
     frame, members = solution.problem.frame, solution.problem.strip.members
-    lone = all(len(row_dates(terms)) <= 2 and not open_spans(terms) for terms in members)
+    lone = all(len(row_dates(terms, frame)) <= 2 and not open_spans(terms) for terms in members)
     if not alive or (lone and frame.known_rates):
         # An infinite error leaves the whole of the amount to the price.
         errors = [np.inf, np.inf, 0.0, 0.0]
@@ -198,7 +200,7 @@ def _all_rows(terms: Terms, frame: Frame, paid: float, later: Array | None) -> _
     today[0, :, 0] = paid / frame.present_today, paid, ends, ends * frame.paid_at(0.0)
     observed, rows = [0.0], today
     if later is not None:
-        observed, rows = row_dates(terms), np.concatenate([today, later], axis=2)
+        observed, rows = row_dates(terms, frame), np.concatenate([today, later], axis=2)
         if not paid and terms.dates[0]:
             observed, rows = observed[1:], rows[..., 1:]
     values, errors = rows
@@ -207,6 +209,20 @@ def _all_rows(terms: Terms, frame: Frame, paid: float, later: Array | None) -> _
     chances = np.maximum(values[CHANCE], 0.0)
     values[CHANCE] = chances / chances.sum()
     return _Rows(np.array(observed), np.array([*map(frame.paid_at, observed)]), values, errors)
+
+
+def _with_owed(terms: Terms, frame: Frame, rows: _Rows) -> _Rows:
+    """Some rows after one for each payment that is fixed already. Those may be all that is left."""
+    if not terms.owed:
+        return rows
+    fixed, paid, amounts = np.transpose(terms.owed)
+    values, errors = np.zeros((2, len(QUANTITIES), len(paid)))
+    values[PAYMENT], values[VALUE] = amounts, amounts * [*map(frame.discounted, paid.tolist())]
+    owed = _Rows(fixed, paid, values, errors)
+    if not terms.ended:
+        return _Rows(*map(np.hstack, zip(owed, rows, strict=True)))
+    values[CHANCE, -1], values[LIFE, -1] = 1.0, paid[-1]
+    return owed
 
 
 def _match_price(
@@ -229,7 +245,7 @@ def _match_price(
     # A value is also the price less the other values, which is sharper if it is most of the price.
     others = np.where(np.isfinite(moved), moved, 0.0)
     bounds = np.minimum(moved, bound + (others.sum() - others))
-    discounts = np.array([*map(frame.present, rows.observed.tolist())])
+    discounts = np.array([*map(frame.discounted, rows.times.tolist())])
     rows.errors[PAYMENT] += np.abs(moves) / discounts
     if frame.known_rates:
         np.minimum(rows.errors[PAYMENT], bounds / discounts, out=rows.errors[PAYMENT])

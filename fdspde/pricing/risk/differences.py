@@ -39,7 +39,7 @@ _BIAS_PER_SLOPE = RELATIVE_STEP**2
 def time_derivative(solution: Solution) -> Answer:
     """Theta: the derivative in today's date, with the spot, V and the contract's dates held."""
     job, problem = solution.run.job, solution.problem
-    if not problem.strip.maturities[0]:
+    if not (problem.strip.maturities[0] or problem.terms.ended):
         raise ValueError("theta does not exist at a maturity of 0")
     step = RELATIVE_STEP * problem.rate_knots[0]  # today stays well before the first date
     jobs = [job.with_problem(problem.varied(start=k * step)) if k else job for k in _FORWARD]

@@ -26,6 +26,7 @@ from ..contracts.early_exercise import American, Bermudan
 from ..contracts.european import European
 from ..contracts.forward_start import ForwardStart
 from ..contracts.payoffs import Call, Cash, DigitalCall, DigitalPut, Put
+from ..contracts.seasoning import Seasoned
 from ..contracts.wrappers import Delayed, IssuerCall, Rainbow
 from ..market.curves import Curve, ImpliedCurve, LeverageTable
 from ..market.surface import VolSurface
@@ -47,7 +48,7 @@ CLASSES: dict[str, type] = {
         *(BlackScholes, LocalVol, Heston, HestonHullWhite, MultiAssetHeston, MultiFactorHeston),
         *(Garch, InverseGamma, RoughBergomi, Sabr, SteinStein, Verhulst),
         *(American, Asian, Autocallable, Barrier, Bermudan, European, ForwardStart),
-        *(MultiAsset, Delayed, IssuerCall, Rainbow, Book),
+        *(MultiAsset, Delayed, IssuerCall, Rainbow, Seasoned, Book),
         *(Call, Put, DigitalCall, DigitalPut, Cash, Basket, BestOf, Exchange, Spread),
     )
 }

@@ -32,12 +32,13 @@ def open_spans(terms: Terms) -> list[tuple[float, float]]:
     return [*spans, terms.exercise_window] if terms.exercise_window else spans
 
 
-def row_dates(terms: Terms) -> list[float]:
-    """Today, the contract's dates, and each month's end within its `open_spans`."""
+def row_dates(terms: Terms, frame: Frame) -> list[float]:
+    """Today, the contract's dates, and each month's end and dividend within its `open_spans`."""
     dates = [*terms.dates, *terms.exercise_dates]
     for start, end in open_spans(terms):
         months = range(math.ceil(start * _ROWS_PER_YEAR), math.ceil(end * _ROWS_PER_YEAR))
         dates += [start, end, *(month / _ROWS_PER_YEAR for month in months)]
+        dates += [t for t, _ in frame.dividends if start < t < end]
     return time_grid(terms.maturity, 1, dates).tolist() if terms.maturity else [0.0]
 
 
@@ -98,8 +99,15 @@ class CashFlowsByDate(CashFlows):
                 self.due = {*self._dates, *self._exercise_times}
 
     def advance(self, step: SpotStep) -> None:
-        self._span = (self._paths.times.item(step.place),) * 2
+        now, terms = self._paths.times.item(step.place), self._terms
+        self._span = now, now
         super().advance(step)
+        for barrier in terms.barriers:
+            # A spot that is past a level when its window opens has touched it then, and no later.
+            if abs(barrier.start - now) <= SAME_DATE * terms.maturity:
+                level = terms.observed(self._frame.spots(now, step.settled))
+                discount = self._frame.present(now) * step.discount
+                self._touch(barrier, ~barrier.reached(level), discount)
 
     def _monitor(self, barriers: list[ContinuousBarrier], step: SpotStep, discount: Array) -> None:
         _, now = self._span
