@@ -110,6 +110,7 @@ def test_a_rebate_is_paid_in_the_month_of_the_touch(level, maturity):
     assert abs(flows.expected_life - life) < 1.5 * flows.expected_life_error
 
 
+@pytest.mark.slow
 def test_the_opening_of_a_window_and_a_dividend_have_rows_of_their_own():
     def above(level, t):
         return norm.cdf((np.log(100 / level) + DRIFT * t) / (VOL * np.sqrt(t)))

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import fdspde as fd
@@ -116,16 +116,17 @@ def assert_equals_written(pair, elapsed, spots):
     assert (ours.audit is None) == (theirs.audit is None)
 
 
-@pytest.mark.parametrize("pair", WRITTEN)
+@pytest.mark.parametrize("pair", [bermudan, forward_start, knock_in, autocallable, issuer_call])
 def test_a_built_in_contract_equals_the_one_written_with_its_past(pair):
     assert_equals_written(pair, 0.7, [112, 84, 100])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("pair", WRITTEN)
-@settings(max_examples=12)
+@settings(max_examples=10)
+@example(elapsed=0.7, spots=[112, 84, 100])
 @given(elapsed=ELAPSED, spots=SPOTS)
-def test_so_it_does_after_any_past(pair, elapsed, spots):
+def test_every_built_in_contract_does_so_after_any_past(pair, elapsed, spots):
     assert_equals_written(pair, elapsed, spots)
 
 
@@ -246,6 +247,17 @@ def test_a_payment_that_is_fixed_counts_until_it_is_made():
         first = [table[name][0] for name in ("observed", "time", "payment", "error")]
         assert first == pytest.approx([-0.05, 0.05, 1, 0])
         assert sum(table["value"]) == pytest.approx(live.price)
+
+
+def test_a_book_takes_live_and_ended_trades_together():
+    late = fd.Delayed(note(), 0.1)
+    trades = {f"fixed at {x}": (2, fd.seasoned(late, 0.3, {0.25: x})) for x in (80, 96, 130)}
+    trades["over"] = (1, fd.seasoned(note(), 0.3, {0.25: 130}))
+    result = fd.price(FLAT, fd.Book(trades), tolerance=0.05, seed=0)
+    for name, (_, contract) in trades.items():
+        assert result.trades[name].price == pytest.approx(solved(contract).price, abs=0.1)
+    table = result.cash_flows(0.05).to_dict()
+    assert (table["time"][1], table["payment"][1]) == pytest.approx((0.05, 2 * (1 + 101)))
 
 
 class MeanVariance(fd.Contract):

@@ -191,6 +191,9 @@ class Seasoned(Wrapper):
         delay = self._delay if callable(features.delay) else features.delay
         return features._replace(delay=delay, owed=owed)
 
+    def _may_read_spots(self) -> bool:
+        return False
+
     # The terms
 
     @cached_property

@@ -23,9 +23,6 @@ from .performance import Performance
 #: A delay in payment must be shorter than this many years. A longer one is surely meant as days.
 LONGEST_DELAY = 1.0
 
-# The built-in contracts are in the modules whose names start so.
-_PACKAGE = __name__.rpartition(".")[0]
-
 
 class Owed(NamedTuple):
     """A payment to the holder that is fixed already, and is made today or later."""
@@ -53,10 +50,7 @@ def features_of(contract: Contract) -> Features:
     if not isinstance(contract, Wrapper):
         return Features()
     features = contract._with_own_feature(features_of(contract.contract))
-    built_in_class = next(c for c in type(contract).__mro__ if c.__module__.startswith(_PACKAGE))
-    # A subclass that changes the terms may read the spots in any way.
-    unchanged = has_terms_of(contract, built_in_class)
-    return features if unchanged else features._replace(performance=None)
+    return features._replace(performance=None) if contract._may_read_spots() else features
 
 
 @attrs.frozen
@@ -74,6 +68,11 @@ class Wrapper(Contract):
 
     def _with_own_feature(self, features: Features) -> Features:
         raise NotImplementedError
+
+    def _may_read_spots(self) -> bool:
+        """Whether a subclass has changed the terms, which may then read the spots in any way."""
+        built_in_class = next(c for c in (Rainbow, IssuerCall, Wrapper) if isinstance(self, c))
+        return not has_terms_of(self, built_in_class)
 
     @property
     def schedule(self) -> Sequence[float]:
