@@ -126,6 +126,7 @@ def test_the_opening_of_a_window_and_a_dividend_have_rows_of_their_own():
     assert_within(table, "end_probability", [above(98, 0.05), 1 - above(98, 0.05)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [fd.MixedPDE(), fd.FullPDE()])
 def test_a_bermudan_is_exercised_below_its_critical_spot(method):
     def waiting(spot):
@@ -224,6 +225,14 @@ def test_dates_that_pay_nothing_stay_at_zero():
     table = columns(result)
     assert table["value"].reshape(2, 3)[:, :2].tolist() == [[0, 0]] * 2
     assert table["error"][2::3] == pytest.approx(result.error, rel=0.5)
+
+
+@pytest.mark.slow
+def test_by_default_a_cheap_table_is_sharper_than_the_default_tolerance():
+    table = columns(fd.price(FLAT, NOTE, fd.FullPDE()), tolerance=None)
+    assert table["end_probability_error"].max() < 0.001
+    called = norm.cdf((np.log(100 / 105) + DRIFT / 2) / (VOL * np.sqrt(0.5)))
+    assert table["end_probability"][0] == pytest.approx(called, abs=1e-4)
 
 
 def test_full_pde_gives_the_same_table_for_any_seed():

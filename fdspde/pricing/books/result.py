@@ -182,9 +182,10 @@ class BookResult:
         ]
         return Sensitivities(self._first, rows, self._title())
 
-    def cash_flows(self, tolerance: float = 0.002) -> CashFlowTable:
+    def cash_flows(self, tolerance: float | None = None) -> CashFlowTable:
         """The book's expected payments and their values, by date. See :meth:`Result.cash_flows`."""
-        check.number("tolerance", tolerance, above=0, maximum=1)
+        if tolerance is not None:
+            check.number("tolerance", tolerance, above=0, maximum=1)
         holdings = []
         for lot in self._lots():
             for name, solution in lot.trades.items():

@@ -35,6 +35,15 @@ from .simulation.exercise_rule import ExerciseRule
 from .simulation.point_sampler import PointSampler, SimulationScheme
 from .simulation.spot_paths import spot_steps
 
+# The default error in a chance. Under rough volatility it takes a second or two.
+_DEFAULT_TOLERANCE = 0.005
+
+# By default the paths are then doubled while all the work stays within this, about half a second.
+_UNNOTICED_WORK = 2e8
+
+# That stops once the noise is this share of the tolerance.
+_AMPLE_NOISE_SHARE = 0.1
+
 # Reading a continuation value off a grid takes as long as this many steps of a driver.
 _DECISION_WORK = 10
 
@@ -121,7 +130,7 @@ def simulate_rows(
     run: Run,
     point: tuple[float, ...],
     sizes: Array,
-    tolerance: float,
+    tolerance: float | None,
     runner: Runner,
     limits: Limits,
 ) -> list[Array]:
@@ -132,6 +141,7 @@ def simulate_rows(
         point: Today's spot of each asset.
         sizes: The typical size of each price's payments.
         tolerance: The error allowed in a chance. The other quantities get this share of their size.
+            None takes a default, and then adds the paths that cost little.
         runner: Runs the paths.
         limits: If these stop the simulation, there is a warning.
 
@@ -153,22 +163,31 @@ def simulate_rows(
     job, query = _job(run, method), Query((point,))
     estimator = Estimator(_RowLevels(method, job, query, method.plan(job)))
 
+    goal = tolerance or _DEFAULT_TOLERANCE
+
     def of_rule(summary: Summary) -> Array:
         by_holder = summary.value.reshape(len(holders), *scales.shape)
         return np.abs(by_holder - by_holder[0]).sum(axis=0)
 
     def errors_that_count(summary: Summary) -> Array:
         # More paths are of little use once their error is half of the rule's largest.
-        allowed = max((of_rule(summary) / scales).max() / 2, tolerance)
-        errors = summary.error[0] * (tolerance / allowed)
+        allowed = max((of_rule(summary) / scales).max() / 2, goal)
+        errors = summary.error[0] * (goal / allowed)
         errors[scales.size :] = 0.0  # those of the other holders
         return errors
 
-    tolerances = tolerance * np.tile(scales.ravel(), len(holders))
+    tolerances = goal * np.tile(scales.ravel(), len(holders))
     for shortfall in refine(estimator, tolerances, errors_that_count, runner, limits):
         if shortfall.limit:
             warn(f"in the cash flows, {shortfall}")
-    summary = summarise(estimator, estimator.readings(query), main=True)
+    (sample,) = estimator.samples
+    while True:
+        summary = summarise(estimator, estimator.readings(query), main=True)
+        ample = tolerance or np.all(summary.noise <= _AMPLE_NOISE_SHARE * tolerances)
+        work = estimator.work + sample.cost.work_of(sample.paths)
+        if ample or work > min(_UNNOTICED_WORK, limits.work):
+            break
+        estimator.run({sample: 2 * sample.paths}, runner)
     shape = len(holders), len(QUANTITIES), -1
     values, errors = summary.value.reshape(shape)[0], summary.error.reshape(shape)[0]
     changes = of_rule(summary)

@@ -38,6 +38,9 @@ from .solution import Numbers, Solution, exercise_values
 # The simulation contradicts the price if they differ by this many times their bounds together.
 _CONTRADICTION = 2.0
 
+# The payments' size counts as at least this share of the largest, however unlikely they are.
+_LEAST_SIZE_SHARE = 0.01
+
 # The columns of each quantity's estimate and of its bound.
 _COLUMNS = {
     PAYMENT: ("payment", "payment_error"),
@@ -148,7 +151,7 @@ class CashFlowTable:
 
 
 @cached_method
-def cash_flow_table(solution: Solution, tolerance: float) -> CashFlowTable:
+def cash_flow_table(solution: Solution, tolerance: float | None) -> CashFlowTable:
     """The table of all of a solution's prices. `Result.cash_flows` explains the tolerance."""
     problem = solution.problem
     members, query = problem.strip.members, Query(solution.points)
@@ -174,7 +177,11 @@ def cash_flow_table(solution: Solution, tolerance: float) -> CashFlowTable:
 
 
 def _later_rows(
-    solution: Solution, point: tuple[float, ...], prices: Array, alive: bool, tolerance: float
+    solution: Solution,
+    point: tuple[float, ...],
+    prices: Array,
+    alive: bool,
+    tolerance: float | None,
 ) -> list[Array]:
     """What `simulate_rows` gives. A lone payment at known rates needs no simulation."""
     frame, members = solution.problem.frame, solution.problem.strip.members
@@ -185,7 +192,7 @@ def _later_rows(
         lives = [frame.paid_at(terms.maturity) for terms in members]
         return [np.array([[0.0, 0.0, 1.0, life], errors])[..., None] for life in lives]
     payments = solution.survey.payments
-    sizes = np.maximum.reduce([np.abs(prices), payments.risk, tolerance * payments.size])
+    sizes = np.maximum.reduce([np.abs(prices), payments.risk, _LEAST_SIZE_SHARE * payments.size])
     try:
         with Runner(solution.workers, progress=None, memory_limit=solution.limits.memory) as runner:
             return simulate_rows(solution.run, point, sizes, tolerance, runner, solution.limits)

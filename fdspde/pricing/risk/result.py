@@ -215,7 +215,7 @@ class Result:
         """
         return Sensitivities(self._solution, sensitivities.sensitivity_rows(self._solution, names))
 
-    def cash_flows(self, tolerance: float = 0.002) -> CashFlowTable:
+    def cash_flows(self, tolerance: float | None = None) -> CashFlowTable:
         """By date: the expected payment, its value today, and the chance that the contract ends.
 
         The terms are run along simulated spots, with this result's rule of exercise. The values add
@@ -223,9 +223,11 @@ class Result:
 
         Args:
             tolerance: The error to which each chance is simulated. An amount gets this share of the
-                price, or of the payments' standard deviation if that is larger.
+                price, or of the payments' standard deviation if that is larger. By default 0.005,
+                and less where a moment's more work gives that.
         """
-        tolerance = check.number("tolerance", tolerance, above=0, maximum=1)
+        if tolerance is not None:
+            tolerance = check.number("tolerance", tolerance, above=0, maximum=1)
         return cash_flow_table(self._solution, tolerance)
 
     def at(self, spot: ArrayLike) -> Result:
