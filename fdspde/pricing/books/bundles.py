@@ -12,12 +12,13 @@ and past the trade's own audit, is priced alone, exactly as `price` would.
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from ...common.arrays import Array
+from ...common.arrays import Array, Indices
 from ..contest import Contest, Request
 from ..contracts.terms import Strip, Terms
 from ..errors import Notice, held_warnings
@@ -45,6 +46,12 @@ _EXTRA_STEPS = 3
 
 # A trade tries to join only the latest bundles, so that the time is linear in the count of trades.
 _MOST_OPEN_BUNDLES = 32
+
+# Once at most this share of a run's trades miss their tolerance, they go on without the others.
+_SHARE_THAT_SPLITS = 0.5
+
+# If a run cannot do its worst trade, it cannot do those with this share of its excess error either.
+_LIKE_THE_WORST = 0.5
 
 # Dates that agree to this many decimals are one date.
 _DATE_DECIMALS = 12
@@ -150,77 +157,85 @@ def bundled(trades: Sequence[Trade], method: SamplingMethod, assets: int) -> lis
 
 def solved(
     trades: list[Trade], request: Request, method: SamplingMethod | None, runner: Runner
-) -> Iterator[Lot]:
-    """Price a bundle. The trades that it leaves over make a smaller one, and at last go alone."""
-    while method and len(trades) > 1 and (lot := _attempt(trades, request, method, runner)):
-        yield lot
-        trades = [trade for trade in trades if trade.name not in lot.trades]
+) -> list[Lot]:
+    """Price a bundle's trades together, and then one by one those that this leaves over."""
+    lots: list[Lot] = []
+    if method and len(trades) > 1:
+        held: list[Notice] = []
+        # After an error or a warning, pricing the trades alone shows which one it is about.
+        with suppress(Exception), held_warnings(held):
+            lots = [lot for lot in _together(trades, request, method, runner) if lot.trades]
+        lots = [] if held else lots
+    priced = {name for lot in lots for name in lot.trades}
     for name, quantity, strip, tolerance in trades:
-        with naming(name):
-            solution = Contest(request, strip, tolerance, runner).winner()
-        solution.run.release()
-        yield Lot(solution, np.array([quantity]), {name: solution})
-
-
-def _attempt(
-    trades: list[Trade], request: Request, method: SamplingMethod, runner: Runner
-) -> Lot | None:
-    """The trades that one solve prices without any trouble, or None if there are none."""
-    held: list[Notice] = []
-    try:
-        with held_warnings(held):
-            lot = _together(trades, request, method, runner)
-    except Exception:  # pricing the trades alone shows which one is at fault, and raises then
-        return None
-    return lot if lot and lot.trades and not held else None
+        if name not in priced:
+            with naming(name):
+                solution = Contest(request, strip, tolerance, runner).winner()
+            solution.run.release()
+            lots.append(Lot(solution, np.array([quantity]), {name: solution}))
+    return lots
 
 
 def _together(
     trades: list[Trade], request: Request, method: SamplingMethod, runner: Runner
-) -> Lot | None:
+) -> Iterator[Lot]:
+    """Solve trades together. Those that need more than the others go on in a run of their own."""
     members = [trade.terms for trade in trades]
-    survey = method.survey(
-        Problem.shared(request.model, members, method.steps_by_euler, request.seed)
-    )
+    problem = Problem.shared(request.model, members, method.steps_by_euler, request.seed)
+    survey, query = method.survey(problem), Query((problem.frame.spot,))
     fitting = [trade for trade in trades if method.shares_surveyed(survey, trade.terms)]
     if len(fitting) < len(trades):
-        return _together(fitting, request, method, runner) if len(fitting) > 1 else None
+        yield from _together(fitting, request, method, runner) if len(fitting) > 1 else ()
+        return
 
     tolerance = None
     if not method.fixed:
         pairs = zip(trades, survey.default_tolerance, strict=True)
         tolerance = np.array([trade.tolerance or default for trade, default in pairs])
-    query = Query((survey.problem.frame.spot,))
-    limits = request.limits._replace(work=len(trades) * min(request.limits.work, GRID_PATIENCE))
+    most_work = min(request.limits.work, GRID_PATIENCE)  # beyond it another method may do better
+    limits = request.limits._replace(work=len(trades) * most_work)
     run = method.start(method.job(survey), query, request.workers, limits)
     assert isinstance(run, SampledRun)
-    _refine(run, query, tolerance, limits.work, runner)
-    if not run.started:
-        return None
-    run.release()
+    while True:
+        going_on = _refine(run, query, tolerance, most_work, runner)
+        run.release()
+        yield _lot(run, trades, tolerance, request, runner)
+        if tolerance is None or not len(going_on):
+            return
+        run, tolerance = run.narrowed(going_on), tolerance[going_on]
+        trades = [trades[k] for k in going_on]
 
-    whole = Solution(run, tolerance, query.points, request.workers, request.limits)
-    own: dict[str, Solution] = {}
+
+def _refine(
+    run: SampledRun, query: Query, tolerance: Array | None, most_work: float, runner: Runner
+) -> Indices:
+    """Refine while most trades need it, and give the places of those that should go on.
+
+    Each round serves the trade that is furthest from its tolerance. If that one would need more
+    than ``most_work``, it does not go on.
+    """
+    for shortfall in run.rounds(tolerance, lambda _, error: error, runner):
+        if tolerance is not None and run.started:
+            excess = run.answer(query).error[0] / tolerance
+            if shortfall.limit or shortfall.work > most_work * len(excess):
+                return np.flatnonzero((excess > 1) & (excess < _LIKE_THE_WORST * excess.max()))
+            if np.mean(excess > 1) <= _SHARE_THAT_SPLITS:
+                return np.flatnonzero(excess > 1)
+    return np.arange(0)
+
+
+def _lot(
+    run: SampledRun, trades: list[Trade], tolerance: Array | None, request: Request, runner: Runner
+) -> Lot:
+    """A finished run, with those of its trades that it has priced well enough."""
+    points = (run.problem.frame.spot,)
+    whole, own = Solution(run, tolerance, points, request.workers, request.limits), {}
     for k, trade in enumerate(trades):
         allowed = None if tolerance is None else tolerance[k : k + 1]
         solution = attrs.evolve(whole, run=MemberRun(run, k, trade.strip), tolerance=allowed)
         if accepted := _accepted(solution, runner):
             own[trade.name] = accepted
-    return Lot(whole, np.array([t.quantity * (t.name in own) for t in trades]), own)
-
-
-def _refine(
-    run: SampledRun, query: Query, tolerance: Array | None, most_work: float, runner: Runner
-) -> None:
-    """Refine until all prices meet their tolerances, or the rest would be cheaper apart."""
-    for shortfall in run.rounds(tolerance, lambda _, error: error, runner):
-        if not run.started:
-            continue
-        assert tolerance is not None
-        unmet = np.sum(run.answer(query).error[0] > tolerance)
-        work_apart = shortfall.work * (_SHARED_COST + unmet) / (_SHARED_COST + len(tolerance))
-        if shortfall.work > most_work or work_apart < shortfall.work - run.work:
-            return
+    return Lot(whole, np.array([trade.quantity * (trade.name in own) for trade in trades]), own)
 
 
 def _accepted(solution: Solution, runner: Runner) -> Solution | None:

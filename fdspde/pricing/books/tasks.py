@@ -79,7 +79,7 @@ class _Task:
             held_warnings(held),
             Runner(workers, memory_limit=self.request.limits.memory) as runner,
         ):
-            return list(solved(self.trades, self.request, self.method, runner))
+            return solved(self.trades, self.request, self.method, runner)
 
     def run_of(self, name: str) -> Run:
         """The run behind a trade's price, solved again."""
@@ -187,7 +187,7 @@ def price_book(book: Book, request: Request, tolerance: object, runner: Runner) 
     bundles = bundled(trades, method, assets) if method else [[trade] for trade in trades]
     tasks = [_Task(bundle, request, method) for bundle in bundles]
     if method and len(tasks) == 1:  # the workers share its paths instead
-        lots = list(solved(bundles[0], request, method, runner))
+        lots = solved(bundles[0], request, method, runner)
         return [Part.of(tasks[0], lots, keep=True)]
 
     # Threads gain more on a solve's blocks of paths than on whole solves, which have much Python.

@@ -452,6 +452,11 @@ class Strip(NamedTuple):
         members = [Terms(member, spot) for member in contract.split(spot)]
         return cls(contract, members, tuple(axes.values()))
 
+    @classmethod
+    def joining(cls, members: list[Terms]) -> "Strip":
+        """The strip of several contracts that are solved together. The first stands for them."""
+        return cls(members[0].contract, members, (len(members),))
+
     @property
     def maturities(self) -> list[float]:
         """The distinct maturities of the members, in increasing order."""

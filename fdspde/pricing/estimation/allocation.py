@@ -125,7 +125,7 @@ def first_paths(estimator: Estimator, summand: Summand, cost: Cost) -> int:
     wanted: float = _FIRST_BASE_PATHS if summand.direction is None else _FIRST_CORRECTION_PATHS
     if _role(summand) == ("space", 1):
         wanted = max(wanted, _FIRST_SPACE_OVERHEAD_SHARE * cost.overhead / cost.work)
-    per_group = min(wanted, _MOST_FIRST_WORK / cost.work) / groups
+    per_group = min(wanted, estimator.hierarchy.problems * _MOST_FIRST_WORK / cost.work) / groups
     return groups * 2 ** max(int(np.log2(per_group)), 1)
 
 

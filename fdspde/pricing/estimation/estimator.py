@@ -33,7 +33,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from ...common.arrays import Array, padded_count
+from ...common.arrays import Array, Indices, padded_count
 from ...common.caching import cached_method
 from ...common.richardson import richardson_weight
 from .levels import Cost, Hierarchy, Resolution, Sampler
@@ -170,6 +170,7 @@ class Estimator:
 
     Attributes:
         hierarchy: The source of the samplers.
+        levels: The finest level that the estimate has reached in each direction.
         samples: The sample of each summand in the estimate, with the base first.
         samplers: The samplers in use, by resolution. Summands share them, and with them their fits.
         work: All the work so far, including that on samples which have since been replaced.
@@ -177,6 +178,7 @@ class Estimator:
 
     def __init__(self, hierarchy: Hierarchy) -> None:
         self.hierarchy = hierarchy
+        self.levels = hierarchy.first
         self.samples: list[SummandSample] = []
         self.samplers: dict[Resolution, Sampler] = {}
         self.work = 0.0
@@ -218,11 +220,10 @@ class Estimator:
         self.samples = samples
         used = {id(sampler) for sample in samples for sampler in sample.samplers}
         self.samplers = {key: one for key, one in self.samplers.items() if id(one) in used}
+        self._unfitted = [key for key in self._unfitted if key in self.samplers]
 
     def run(self, targets: Mapping[SummandSample, int], runner: Runner) -> None:
         """Draw paths until each sample has its target count of them."""
-        if self._unfitted:
-            self._fit_new_samplers(runner)
         wanted = {
             sample: range(sample.paths, target)
             for sample, target in targets.items()
@@ -230,6 +231,7 @@ class Estimator:
         }
         if not wanted:
             return
+        self._fit({id(sampler) for sample in wanted for sampler in sample.samplers}, runner)
         path_work = sum(len(paths) * sample.cost.work for sample, paths in wanted.items())
         all_work = sum(sample.cost.work_of(len(paths)) for sample, paths in wanted.items())
         self.work += all_work
@@ -255,10 +257,13 @@ class Estimator:
             task = Task(sample.samplers, sample.weights[0], query, noise, seed, block)
             yield sample, task, len(block) * sample.cost.work
 
-    def _fit_new_samplers(self, runner: Runner) -> None:
-        """Fit the new samplers side by side, starting with the slowest."""
-        slowest_first = sorted(self._unfitted, key=lambda key: -self._sampler_cost(key).setup)
-        self._unfitted = []
+    def _fit(self, needed: set[int], runner: Runner) -> None:
+        """Fit the new samplers that have these ids side by side, starting with the slowest."""
+        due = [key for key in self._unfitted if id(self.samplers[key]) in needed]
+        if not due:
+            return
+        slowest_first = sorted(due, key=lambda key: -self._sampler_cost(key).setup)
+        self._unfitted = [key for key in self._unfitted if key not in due]
         costs = {key: self._sampler_cost(key) for key in slowest_first}
         work = sum(cost.setup for cost in costs.values())
         mostly_overhead = work < _FIT_OVERHEADS * sum(cost.overhead for cost in costs.values())
@@ -273,6 +278,18 @@ class Estimator:
         targets = {other.new_sample(sample.summand): sample.paths for sample in self.samples}
         other.samples = list(targets)
         other.run(targets, runner)
+        return other
+
+    def narrowed(self, hierarchy: Hierarchy, answers: Indices) -> "Estimator":
+        """An estimator of a hierarchy that has only some of these answers, with the paths so far."""
+        other = Estimator(hierarchy)
+        other.levels = self.levels
+        for sample in self.samples:
+            assert sample.moments is not None
+            own = other.new_sample(sample.summand)
+            own.add(sample.moments.narrowed(answers, sample.samplers))
+            other.work += own.cost.work_of(own.paths)
+            other.samples.append(own)
         return other
 
     def readings(self, query: Hashable) -> list[Array]:

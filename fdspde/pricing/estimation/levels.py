@@ -21,7 +21,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
-from ...common.arrays import Array, padded_count
+from ...common.arrays import Array, Indices, padded_count
 from ...drivers.noise import Noise
 from ...kernels.simd import DOUBLE_BYTES, TILE
 
@@ -141,6 +141,10 @@ class Sampler(ABC):
     def fit(self) -> None:
         """Fit the regressions on paths of their own. It is called once, and perhaps on a thread."""
 
+    def rows(self, answers: Indices) -> Indices:
+        """The outputs that some of the answers are read from, if each answer has its own."""
+        raise NotImplementedError
+
     def release(self) -> None:
         """Free what only further paths would need. The sampler must still `read` its outputs."""
 
@@ -189,6 +193,7 @@ class Hierarchy(ABC):
         fits: Whether a higher level of ``fit`` lowers a sampler's variance.
         fit_memory: The most bytes that a fit may keep, where it would only save time.
         state_axes: How many axes the levels in ``state`` refine, one after the other.
+        problems: How many problems it solves at once. Each may take the work of a lone one.
         noise: The source of the Brownian increments.
         seed: The seed of that source.
     """
@@ -203,6 +208,7 @@ class Hierarchy(ABC):
     fits: bool
     fit_memory: float
     state_axes: int = 0
+    problems: int = 1
     noise: Noise
     seed: int
 

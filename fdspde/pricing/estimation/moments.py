@@ -18,7 +18,7 @@ import attrs
 import numpy as np
 
 from ...common import buffers
-from ...common.arrays import Array
+from ...common.arrays import Array, Indices
 from ...drivers.noise import Noise, Sobol
 from .levels import Sampler
 
@@ -61,6 +61,12 @@ class Moments(NamedTuple):
             mean=self.mean + gap * share,
             scatter=self.scatter + other.scatter + gap * gap * (share * self.paths),
         )
+
+    def narrowed(self, answers: Indices, samplers: Sequence[Sampler]) -> "Moments":
+        """The moments of only some answers, given the samplers that these moments came from."""
+        sums = [own[one.rows(answers)] for own, one in zip(self.sums, samplers, strict=True)]
+        main = answers if len(self.mean) else slice(0)
+        return Moments(self.counts, sums, self.mean[main], self.scatter[main])
 
     def group_means(self) -> list[Array]:
         """For each sampler, the means of its outputs in each group that has paths."""

@@ -152,20 +152,21 @@ def refine(
     """Meet the tolerance for every answer to the main query, pausing before each round.
 
     Args:
-        estimator: A new estimator, which holds the result afterwards.
+        estimator: It holds the result afterwards. If it has samples, they are improved.
         tolerance: The largest error allowed in each answer.
         error_of: Gives the error of each answer, which is at most the summary's own.
         runner: Runs the paths.
         limits: If these stop the refinement, the last `Shortfall` names the limit.
     """
     refiner = _Refiner(estimator, runner, limits)
-    summands = summands_for(estimator, estimator.hierarchy.first)
-    for summand in summands:
-        limits.require(estimator.cost(summand))
-    first_work = refiner.starting_work(summands)
-    limits.require_work(first_work)
-    yield Shortfall(first_work)
-    refiner.switch_to(summands)
+    if not estimator.samples:
+        summands = summands_for(estimator, estimator.levels)
+        for summand in summands:
+            limits.require(estimator.cost(summand))
+        first_work = refiner.starting_work(summands)
+        limits.require_work(first_work)
+        yield Shortfall(first_work)
+        refiner.switch_to(summands)
 
     second_query_levels = 0
     while True:
@@ -257,7 +258,6 @@ class _Refiner:
         self._estimator = estimator
         self._runner = runner
         self._limits = limits
-        self._levels = estimator.hierarchy.first
         self.obstacle = "max_work"
 
     def improve(self, worst: _WorstAnswer) -> bool:
@@ -297,7 +297,7 @@ class _Refiner:
         elif np.greater(finer, _MOST_LEVELS).any():
             self.obstacle = f"the finest {direction} resolution"
         elif work <= self._limits.work - estimator.work:
-            self._levels = finer
+            estimator.levels = finer
             self.switch_to(summands)
             return True
         return False
@@ -340,7 +340,7 @@ class _Refiner:
 
     def _finer(self, direction: str) -> Resolution:
         """The levels after one refinement. What improves a rule is a better fit."""
-        return self._levels.refined("fit" if direction == "rule" else direction)
+        return self._estimator.levels.refined("fit" if direction == "rule" else direction)
 
     def _new(self, summands: list[Summand]) -> list[Summand]:
         """The summands, among these, of which the estimate has no sample."""

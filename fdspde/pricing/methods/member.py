@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 
-import attrs
-
 from ...common.arrays import Array
 from ..contracts.terms import Strip
 from ..estimation.refinement import Shortfall
@@ -24,9 +22,7 @@ class MemberRun(Run):
     """
 
     def __init__(self, whole: SampledRun, place: int, strip: Strip) -> None:
-        problem = attrs.evolve(whole.job.problem, strip=strip)
-        plan = attrs.evolve(whole.job.plan, survey=whole.job.survey.narrowed(problem))
-        self.method, self.job = whole.method, Job(problem, plan)
+        self.method, self.job = whole.method, whole.job.narrowed(strip)
         self._whole, self._own = whole, slice(place, place + 1)
 
     def rounds(

@@ -14,7 +14,7 @@ import numpy as np
 from ...common.arrays import Array
 from ...common.caching import cached_method
 from ...grids.times import TimeGrid, not_after
-from ..contracts.terms import Terms
+from ..contracts.terms import Strip, Terms
 from .basket.contract import BasketOnGrid
 from .frame import Frame
 from .grid.contract import ContractOnGrid
@@ -55,10 +55,18 @@ class Job(Generic[Scheme]):
 
     problem: Problem
     plan: Plan[Scheme]
+    whole: "Job[Scheme] | None" = None
+    """The job of all the trades that this one's were solved with, which has put them on grids."""
 
     def with_problem(self, problem: Problem) -> "Job[Scheme]":
         """Another problem under this plan. Its dates must be among the plan's times."""
         return self if problem is self.problem else Job(problem, self.plan)
+
+    def narrowed(self, strip: Strip) -> "Job[Scheme]":
+        """The job of only some of the trades that share this one, on the same grids and times."""
+        problem = attrs.evolve(self.problem, strip=strip)
+        survey = Survey(problem, self.survey.scales, whole=self.survey)
+        return Job(problem, attrs.evolve(self.plan, survey=survey), whole=self)
 
     @property
     def survey(self) -> Survey:
@@ -85,6 +93,8 @@ class Job(Generic[Scheme]):
 
         ``smoothed`` says whether the last payment is averaged over the cells.
         """
+        if self.whole:
+            return self.whole.contract_on_grid(terms, level, smoothed)
         dates = self.survey.schedule(terms, level.states, level.widening)
         grid = self.plan.spots.grid(level.parts, level.widening)
         kind = BasketOnGrid if self.frame.dimension > 1 else ContractOnGrid

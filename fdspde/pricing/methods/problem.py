@@ -57,7 +57,7 @@ class Problem:
     @classmethod
     def shared(cls, model: AssetModel, members: list[Terms], euler: bool, seed: int) -> "Problem":
         """The problem of several trades at once. Their barriers and delays must be alike."""
-        problem = cls.of(model, Strip(members[0].contract, members, (len(members),)), euler, seed)
+        problem = cls.of(model, Strip.joining(members), euler, seed)
         dates = set[float]().union(*(terms.knots for terms in members))
         return attrs.evolve(problem, shared_dates=_knots(problem.horizon, dates, ()))
 

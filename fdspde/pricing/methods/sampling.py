@@ -14,10 +14,10 @@ import attrs
 import numpy as np
 
 from ...common import validation as check
-from ...common.arrays import Array
+from ...common.arrays import Array, Indices
 from ...common.caching import cached_method
 from ...drivers.noise import Noise, Sobol
-from ..contracts.terms import Terms
+from ..contracts.terms import Strip, Terms
 from ..estimation.bounds import Summary, group_deviations, summarise, with_neighbours
 from ..estimation.estimator import Estimator
 from ..estimation.levels import FULL_FIT, Cost, Hierarchy, Orders, Resolution, Sampler
@@ -163,6 +163,7 @@ class MethodLevels(Hierarchy):
         self.fits = method.controlled(job)
         self.fit_memory = _FIT_MEMORY * max(len(joined), 1)
         self.state_axes = method.state_axes(job)
+        self.problems = len(job.problem.strip.members) if job.problem.shared_dates else 1
         self.first = self._with_first_fit(self._first_grids())
         if self._may_be_at_exercise_boundary:
             # Beside the exercise boundary the price is right long before gamma, which jumps there.
@@ -305,6 +306,15 @@ class SampledRun(Run):
         summaries = with_neighbours(self._estimator_for(query, self.job), query)
         error = np.max([summary.error for summary in summaries], axis=0)
         return Answer(summaries[0].value, summaries[0].stderr, error)
+
+    def narrowed(self, places: Indices) -> "SampledRun":
+        """A run of only some of the trades that share this one, which goes on from its paths."""
+        members = [self.job.problem.strip.members[k] for k in places]
+        old, job = self._levels, self.job.narrowed(Strip.joining(members))
+        levels = MethodLevels(old.method, job, old.query, old.orders)
+        run = SampledRun(levels, self._workers, self._limits)
+        run._estimator = self._estimator.narrowed(levels, places)
+        return run
 
     @cached_method
     def final_answer(self, query: Query) -> Answer:

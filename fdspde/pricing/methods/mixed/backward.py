@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from ....common import buffers
-from ....common.arrays import Array
+from ....common.arrays import Array, Indices
 from ....drivers.noise import PseudoRandom
 from ....events import Event, Moment
 from ....grids.times import indices
@@ -224,6 +224,10 @@ class BackwardSampler(Sampler):
             prices[:, k] = sweep.contract.reading(query)(u)
             start += sweep.rows
         return completed(prices, self._holdings, self._expired, self._frame, query)
+
+    def rows(self, answers: Indices) -> Indices:
+        ends = np.cumsum([0, *(sweep.rows for sweep in self._sweeps)])
+        return np.concatenate([np.arange(ends[k], ends[k + 1]) for k in answers])
 
     def serves(self, query: Query) -> bool:
         return True

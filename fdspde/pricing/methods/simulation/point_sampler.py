@@ -194,6 +194,9 @@ class PointSampler(Sampler):
         chosen = prices[np.reshape([self._places[point] for point in points], weights.shape)]
         return np.einsum("ms,mskp->skp", weights, chosen)
 
+    def rows(self, answers: Indices) -> Indices:
+        return np.add.outer(np.arange(len(self._places)) * len(self.members), answers).ravel()
+
     def serves(self, query: Query) -> bool:
         return query in self._queries
 

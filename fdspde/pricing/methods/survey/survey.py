@@ -57,10 +57,6 @@ class Survey:
         """Start the survey of a problem, by finding its scales."""
         return cls(problem, find_scales(problem.frame, problem.first_maturity, problem.knots))
 
-    def narrowed(self, problem: Problem) -> "Survey":
-        """The survey of a problem that has only some of this one's prices."""
-        return Survey(problem, self.scales, whole=self)
-
     @cached_property
     def pilot(self) -> Pilot:
         """A small simulation of the model. It is run now, unless it gave the scales."""
