@@ -39,7 +39,7 @@ _MOST_TRADES = 40
 _MOST_MATURITY_RATIO = 6.0
 
 # What a time step costs whatever the count of trades, in units of what each trade adds to it.
-_SHARED_COST = 8
+_SHARED_COST = 5
 
 # A trade takes about this many of the coarsest time steps besides one for each of its dates.
 _EXTRA_STEPS = 3

@@ -281,7 +281,7 @@ class Estimator:
         return other
 
     def narrowed(self, hierarchy: Hierarchy, answers: Indices) -> "Estimator":
-        """An estimator of a hierarchy that has only some of these answers, with the paths so far."""
+        """An estimator of a hierarchy with only some of these answers, from the paths so far."""
         other = Estimator(hierarchy)
         other.levels = self.levels
         for sample in self.samples:
