@@ -76,7 +76,8 @@ def agree(model, horizon=1):
 
 def test_every_built_in_model_is_covered():
     found = {k for k in vars(fd).values() if isinstance(k, type) and issubclass(k, fd.AssetModel)}
-    assert found - {fd.AssetModel, fd.OneFactorModel} == set(ARGUMENTS)
+    # A MultiAsset declares nothing of its own: its facts are those of its models.
+    assert found - {fd.AssetModel, fd.OneFactorModel, fd.MultiAsset} == set(ARGUMENTS)
 
 
 @pytest.mark.parametrize("market", MARKETS)

@@ -6,6 +6,14 @@ from pathlib import Path
 
 runs = [
     subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py")], check=False)
-    for name in ("throughput", "race", "bates", "calibration", "error_bound", "sheet_study")
+    for name in (
+        "throughput",
+        "race",
+        "bates",
+        "baskets",
+        "calibration",
+        "error_bound",
+        "sheet_study",
+    )
 ]
 sys.exit(any(run.returncode for run in runs))

@@ -132,6 +132,10 @@ class _NeverExercised(Wrapper):
 
     exercise_dates = ()
     exercise_window = None
+    exercise = Contract.exercise
+
+    def _may_read_spots(self) -> bool:
+        return False
 
     def _with_own_feature(self, features: Features) -> Features:
         return features._replace(issuer_exercises=False)

@@ -39,10 +39,7 @@ def features_of(contract: Contract) -> Features:
     if not isinstance(contract, Wrapper):
         return Features()
     features = contract._with_own_feature(features_of(contract.contract))
-    built_in_class = next(c for c in (Rainbow, IssuerCall, Wrapper) if isinstance(contract, c))
-    # A subclass that changes the terms may read the spots in any way.
-    unchanged = has_terms_of(contract, built_in_class)
-    return features if unchanged else features._replace(performance=None)
+    return features._replace(performance=None) if contract._may_read_spots() else features
 
 
 @attrs.frozen
@@ -60,6 +57,11 @@ class Wrapper(Contract):
 
     def _with_own_feature(self, features: Features) -> Features:
         raise NotImplementedError
+
+    def _may_read_spots(self) -> bool:
+        """Whether a subclass has changed the terms, which may then read the spots in any way."""
+        built_in_class = next(c for c in (Rainbow, IssuerCall, Wrapper) if isinstance(self, c))
+        return not has_terms_of(self, built_in_class)
 
     @property
     def schedule(self) -> Sequence[float]:
