@@ -48,3 +48,12 @@ def test_a_round_trip_is_exact(numbers):
 def test_other_files_are_refused(text, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fd.LeverageTable.from_json(text)
+
+
+@given(st.integers(1, 40), st.integers(0, 2**32))
+def test_a_table_at_many_spots_is_numpys_interpolation(count, seed):
+    rng = np.random.default_rng(seed)
+    nodes, values = np.cumsum(rng.uniform(0.01, 9, count)), rng.uniform(0, 2, count)
+    spots = np.concatenate([rng.uniform(0, 250, 2000), nodes, [0, np.inf]]).reshape(-1, 1)
+    table = fd.LeverageTable([0], nodes, [values])
+    assert table(0.5, spots) == pytest.approx(np.interp(spots, nodes, values), abs=1e-14)

@@ -47,7 +47,7 @@ _MOST_GROWTH = 12
 # A sample is large if each of its groups has this many paths.
 _MANY_PATHS_PER_GROUP = 2**13
 
-# A large sample grows by at most this factor, so that a bias shows before the work is spent.
+# From there on it grows by at most this factor, so that a bias shows before the work is spent.
 _MOST_GROWTH_IF_LARGE = 2
 
 # A summand that only measures a bias has no weight in the value, but its noise enters that bias's
@@ -194,9 +194,9 @@ def more_paths(
         extra_work = targets * (factors - 1) * path_work
         variance_cuts = variances * (1 - 1 / factors)
         best = int(np.argmax(variance_cuts / extra_work))
-        drawn = samples[best].paths
-        large = drawn >= _MANY_PATHS_PER_GROUP * groups
-        at_limit = targets[best] >= (_MOST_GROWTH_IF_LARGE if large else _MOST_GROWTH) * drawn
+        drawn, large = samples[best].paths, _MANY_PATHS_PER_GROUP * groups
+        most = min(_MOST_GROWTH * drawn, _MOST_GROWTH_IF_LARGE * max(drawn, large))
+        at_limit = targets[best] >= most
         if extra_work[best] > work or not variances[best] or at_limit:
             break
         work -= extra_work[best]

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from ...common import validation as check
 from ...common.arrays import Array, Values
 from ...common.parameters import reported
+from ...kernels.interpolation import interpolate
 
 # A curve whose last time but one is within so many years is taken to be in years.
 _PLAINLY_YEARS = 5
@@ -82,6 +83,9 @@ class ImpliedCurve(Curve):
     def __repr__(self) -> str:
         return repr(Curve(self.times, self.values))
 
+
+# So many spots are those of a simulation. NumPy is as fast for a grid's, which are sorted.
+_MANY_SPOTS = 1024
 
 #: What a stored table calls itself.
 TABLE_FORMAT = "fdspde.LeverageTable"
@@ -177,4 +181,7 @@ class LeverageTable:
 
     def __call__(self, t: float, spot: ArrayLike) -> Array:
         spots, _, _ = self._arrays
-        return np.interp(np.asarray(spot, dtype=float), spots, self._row(reported(self, t)))
+        spot, row = np.asarray(spot, dtype=float), self._row(reported(self, t))
+        if spot.size < _MANY_SPOTS or len(spots) == 1:
+            return np.interp(spot, spots, row)
+        return interpolate(spot.flatten(), spots.copy(), row.copy()).reshape(spot.shape)

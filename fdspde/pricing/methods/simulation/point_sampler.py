@@ -34,6 +34,10 @@ _LARGEST_BUMP = 0.1
 # The fewest steps at the coarsest level. With fewer, the error does not yet fall at its order.
 _LEAST_STEPS = 8
 
+# The error in two assets' covariance falls at its order only once a step is short against the
+# reversion of their volatilities. So a `MultiAsset` starts with this many times the usual steps.
+_JOINED_STEPS = 2
+
 # The numbers in a block of paths. A step reads one row of them, so they need not fit the cache,
 # and more paths hide Python's work on each step.
 _BLOCK_NUMBERS = 2**19
@@ -75,7 +79,10 @@ class MonteCarlo(SamplingMethod):
     def lay_out(self, problem: Problem, survey: Survey) -> Plan[SimulationScheme]:
         """:meta private:"""
         exact = not self.fixed and _steps_are_exact(problem, survey.pilot)
-        steps = 1 if exact else self.step_count(survey, _LEAST_STEPS)
+        least = _LEAST_STEPS
+        if problem.frame.facts.parts:
+            least = max(least, _JOINED_STEPS * survey.least_steps(gridded=False))
+        steps = 1 if exact else self.step_count(survey, least)
         # The Brownian bridge at a barrier needs a drift that is constant within each step.
         times = even_steps(problem, steps, moving=not problem.terms.barriers)
         return Plan(survey, times, SpotAxes(moving=True), SimulationScheme(exact))
