@@ -44,8 +44,8 @@ _NOISE_AIM = 0.95
 # The variances are only estimates, so a sample grows by at most this factor before the next look.
 _MOST_GROWTH = 12
 
-# A sample is large if each of its groups has this many paths.
-_MANY_PATHS_PER_GROUP = 2**13
+# A sample is large if it has this many paths.
+_MANY_PATHS = 2**17
 
 # From there on it grows by at most this factor, so that a bias shows before the work is spent.
 _MOST_GROWTH_IF_LARGE = 2
@@ -194,8 +194,8 @@ def more_paths(
         extra_work = targets * (factors - 1) * path_work
         variance_cuts = variances * (1 - 1 / factors)
         best = int(np.argmax(variance_cuts / extra_work))
-        drawn, large = samples[best].paths, _MANY_PATHS_PER_GROUP * groups
-        most = min(_MOST_GROWTH * drawn, _MOST_GROWTH_IF_LARGE * max(drawn, large))
+        drawn = samples[best].paths
+        most = min(_MOST_GROWTH * drawn, _MOST_GROWTH_IF_LARGE * max(drawn, _MANY_PATHS))
         at_limit = targets[best] >= most
         if extra_work[best] > work or not variances[best] or at_limit:
             break
@@ -215,4 +215,4 @@ def _growth_step(sample: SummandSample, paths_per_group: int) -> float:
     if paths_per_group % 3 == 0:
         return 4 / 3
     fitted = sample.summand.resolution.fit > 0 and paths_per_group > 2
-    return 1.5 if fitted or paths_per_group >= _MANY_PATHS_PER_GROUP else 2.0
+    return 1.5 if fitted or sample.paths >= _MANY_PATHS else 2.0

@@ -167,7 +167,7 @@ def summarise(estimator: Estimator, readings: Sequence[Array], main: bool = Fals
             weights[own] = richardson_weight(order)
             biases[direction] = _extrapolated_bias(statistics, direction, order, selectors)
     if (order := hierarchy.orders.get("time")) and samples[0].summand.resolution.time:
-        biases["time"] = _time_bias(statistics, weights, order, hierarchy.singular)
+        biases["time"] = _time_bias(statistics, weights, order, hierarchy)
 
     groups = min(group_count(hierarchy.noise), *(sample.paths for sample in samples))
     variances = statistics.variances[:, _VALUE]
@@ -258,13 +258,15 @@ def _extrapolated_bias(
     return Bias(*_halving_residue(direction, order, *changes))
 
 
-def _time_bias(statistics: _Statistics, weights: Array, order: float, singular: bool) -> Bias:
+def _time_bias(statistics: _Statistics, weights: Array, order: float, hierarchy: Hierarchy) -> Bias:
     """The bias that extrapolation in time leaves in the weighted sum of the summands."""
     last = statistics.combined(weights, _LAST_HALVING)
     earlier = statistics.combined(weights, _EARLIER_HALVING)
     misfit = statistics.combined(weights, _HALVING_MISFIT)
+    if hierarchy.regular:  # `residue` then sees no sign of changes that fall too slowly
+        earlier = np.full(earlier.shape, np.inf)
     magnitudes = _halving_residue("time", order, last, earlier, misfit)
-    if singular:
+    if hierarchy.singular:
         magnitudes = np.maximum(magnitudes, _singular_residue(order, last, misfit))
     return Bias(*magnitudes)
 

@@ -183,6 +183,7 @@ class Hierarchy(ABC):
         coupled: Whether the error in time depends much on the grid, and so must be measured on all.
         steep: Whether finer grids cost so much more that their corrections take half the steps.
         singular: Whether the error in time has a part of low order, which extrapolation leaves.
+        regular: Whether the error in time is known to have its order, whatever the levels show.
         fits: Whether a higher level of ``fit`` lowers a sampler's variance.
         fit_memory: The most bytes that a fit may keep, where it would only save time.
         state_axes: How many axes the levels in ``state`` refine, one after the other.
@@ -197,6 +198,7 @@ class Hierarchy(ABC):
     coupled: bool
     steep: bool = False
     singular: bool = False
+    regular: bool = False
     fits: bool
     fit_memory: float
     state_axes: int = 0

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import attrs
 
+from ...drivers.noise import Sobol
 from .full_monte_carlo import FullMonteCarlo
 from .full_pde import FullPDE
 from .method import Method
@@ -24,6 +25,10 @@ _GRID_PATIENCE = 2e9
 # Beyond that work, `MixedPDE` gives way only to a method that expects this many times less. Its own
 # forecasts tend to be high, and its Greeks are free and smooth.
 _GRID_FAVOUR = 3.0
+
+# On several assets, longer sequences of Sobol's points gain little, and more of them give a
+# steadier standard error.
+_SCRAMBLES = 32
 
 
 class Candidate(NamedTuple):
@@ -48,7 +53,7 @@ DEFAULT = (
 #: tried only where the others fail, as with exercise under random volatility.
 FOR_MULTI_ASSET = (
     Candidate(FullPDE(), patience=_GRID_PATIENCE, favour=_GRID_FAVOUR),
-    Candidate(FullMonteCarlo(), patience=math.inf),
+    Candidate(FullMonteCarlo(noise=Sobol(_SCRAMBLES)), patience=math.inf),
     Candidate(MixedPDE()),
 )
 

@@ -83,6 +83,20 @@ class FullMonteCarlo(MonteCarlo):
             return {"time": _ORDER_WHEN_FROZEN}
         return MonteCarlo.plan(self, job)
 
+    def regular(self, job: Job) -> bool:
+        """Euler's scheme has the weak order 1 for payments on dates, even if they jump.
+
+        On several assets the changes between levels are mostly noise, and can mimic a lower order.
+
+        :meta private:
+        """
+        terms, frame = job.problem.terms, job.frame
+        on_dates = not (terms.barriers or terms.exercise_window)
+        usual = (
+            frame.driver.order >= 1 and frame.driver.markov and not _freezes_too_long(job.survey)
+        )
+        return bool(frame.facts.parts) and on_dates and usual
+
     def step_count(self, survey: Survey, least: int, gridded: bool = False) -> int:
         """:meta private:"""
         steps = MonteCarlo.step_count(self, survey, least, gridded)

@@ -114,6 +114,10 @@ class SamplingMethod(Method):
         """Whether the error in time has a term of low order, which extrapolation leaves."""
         return False
 
+    def regular(self, job: Job) -> bool:
+        """Whether the error in time is known to have its order."""
+        return False
+
     def controlled(self, job: Job) -> bool:
         """Whether the method's samplers fit control variates."""
         return False
@@ -150,6 +154,7 @@ class MethodLevels(Hierarchy):
         joined = job.frame.facts.parts
         self.steep = bool(joined)
         self.singular = method.singular(job)
+        self.regular = method.regular(job)
         self.fits = method.controlled(job)
         self.fit_memory = _FIT_MEMORY * max(len(joined), 1)
         self.state_axes = method.state_axes(job)
