@@ -44,10 +44,10 @@ _NOISE_AIM = 0.95
 # The variances are only estimates, so a sample grows by at most this factor before the next look.
 _MOST_GROWTH = 12
 
-# A sample is large if each of its groups has this many paths.
-_MANY_PATHS_PER_GROUP = 2**13
+# A sample is large if it has this many paths.
+_MANY_PATHS = 2**17
 
-# A large sample grows by at most this factor, so that a bias shows before the work is spent.
+# From there on it grows by at most this factor, so that a bias shows before the work is spent.
 _MOST_GROWTH_IF_LARGE = 2
 
 # A summand that only measures a bias has no weight in the value, but its noise enters that bias's
@@ -195,8 +195,8 @@ def more_paths(
         variance_cuts = variances * (1 - 1 / factors)
         best = int(np.argmax(variance_cuts / extra_work))
         drawn = samples[best].paths
-        large = drawn >= _MANY_PATHS_PER_GROUP * groups
-        at_limit = targets[best] >= (_MOST_GROWTH_IF_LARGE if large else _MOST_GROWTH) * drawn
+        most = min(_MOST_GROWTH * drawn, _MOST_GROWTH_IF_LARGE * max(drawn, _MANY_PATHS))
+        at_limit = targets[best] >= most
         if extra_work[best] > work or not variances[best] or at_limit:
             break
         work -= extra_work[best]
@@ -215,4 +215,4 @@ def _growth_step(sample: SummandSample, paths_per_group: int) -> float:
     if paths_per_group % 3 == 0:
         return 4 / 3
     fitted = sample.summand.resolution.fit > 0 and paths_per_group > 2
-    return 1.5 if fitted or paths_per_group >= _MANY_PATHS_PER_GROUP else 2.0
+    return 1.5 if fitted or sample.paths >= _MANY_PATHS else 2.0
