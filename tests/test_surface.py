@@ -252,10 +252,10 @@ def test_likely_mistakes_warn(change, message):
 
 def test_a_shift_stays_in_its_expiry():
     surface, strikes = ssvi_surface(), strikes_at(MATURITIES[:, None])
-    shifted = surface._with_fit(surface._fit.shifted(0.5, 0.001))
+    shifted = surface._with_fit(surface._fit.shifted(0.5, 1e-5))
     moved = shifted.implied_vol(MATURITIES[:, None], strikes)
     moved -= surface.implied_vol(MATURITIES[:, None], strikes)
-    np.testing.assert_allclose(moved, 0.001 * (MATURITIES[:, None] == 0.5) + 0 * moved, atol=1e-5)
+    np.testing.assert_allclose(moved, 1e-5 * (MATURITIES[:, None] == 0.5) + 0 * moved, atol=1e-7)
 
 
 def test_it_prints_plots_and_pickles():

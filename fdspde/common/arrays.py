@@ -4,6 +4,7 @@ Kernels take the paths in whole SIMD vectors of `LANES` doubles. `padded` brings
 form, and the two matrix products here do so for their caller.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -21,6 +22,7 @@ __all__ = [
     "Flags",
     "Indices",
     "Values",
+    "along_axis",
     "bisect",
     "matmul",
     "padded",
@@ -79,6 +81,13 @@ def sparse_matmul(matrix: sparse.csr_array, u: Array, added: Array) -> Array:
     entries = padded(matrix.data, lanes=1)
     sparse_product(starts, columns, entries, padded(u), padded(added, lanes=1), out)
     return out[:, :paths]
+
+
+def along_axis(matrix: sparse.sparray, values: Array, axis: int = 1) -> Array:
+    """A matrix applied along one axis of some values, which by default is that of the nodes."""
+    moved = np.moveaxis(values, axis, 0)
+    product = matrix @ moved.reshape(len(moved), math.prod(moved.shape[1:]))
+    return np.moveaxis(product.reshape(len(product), *moved.shape[1:]), 0, axis)
 
 
 def bisect(function: Callable[[Array], Array], wanted: Array, lower: float, upper: float) -> Array:

@@ -48,3 +48,14 @@ def difference_matrix(x: Array, order: int, behind: int, ahead: int) -> sparse.c
     """
     columns = stencils(np.arange(len(x)) - behind, behind + 1 + ahead, len(x))
     return rows_of(difference_weights(x[columns], x, order), columns, len(x))
+
+
+def central_bands(x: Array, order: int) -> Array:
+    """By node, the three weights of a central difference. They are 0 at the two ends."""
+    around = np.lib.stride_tricks.sliding_window_view(x, 3)
+    return np.pad(difference_weights(around, x[1:-1], order), ((1, 1), (0, 0)))
+
+
+def central_matrix(x: Array, order: int) -> sparse.csr_array:
+    """`central_bands` as a matrix."""
+    return rows_of(central_bands(x, order), stencils(np.arange(len(x)) - 1, 3, len(x)), len(x))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..common import validation as check
-from ..common.arrays import Array
+from ..common.arrays import Array, along_axis
 from ..kernels.differences import local_product, local_weights
 from .differences import rows_of
 
@@ -41,6 +41,10 @@ class LineInterpolation:
         if u.shape[1] != self._size:
             raise ValueError(f"u must have {self._size} nodes, got the shape {u.shape}")
         return local_product(self._first, self._weights, np.ascontiguousarray(u))
+
+    def transposed(self, weights: Array) -> Array:
+        """The transpose, which takes weights of the points to weights of the nodes."""
+        return along_axis(self.matrix().T, weights)
 
     def matrix(self) -> sparse.csr_array:
         """The interpolation as a sparse matrix of shape ``(points, nodes)``."""

@@ -8,9 +8,10 @@ by Gauss's rule, which is split at the kinks where those are known.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..common.arrays import Array, Indices, Values
 from ..kernels.cells import averages, corrected, quadrature, sparse_averages
@@ -122,6 +123,12 @@ class CellAverage:
         table = np.ascontiguousarray(columns), np.ascontiguousarray(values)
         used, means = sparse_averages(len(self._x), self._nodes, self._weights, *table)
         return used, corrected(means, self._x, self._centres, filtered=False)
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """The unfiltered averaging, of the shape ``(nodes, points)``."""
+        each_point = np.arange(len(self.points))[None]
+        return sparse.csr_array(self.of_sparse(each_point, np.ones(each_point.shape))[1])
 
     def _averages(self, columns: Array) -> Array:
         return averages(len(self._x), self._nodes, self._weights, columns)

@@ -8,6 +8,7 @@ of the nodes, so that the sum of ``weights * u`` is the same at every time.
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import pairwise
 from typing import Protocol
 
 import attrs
@@ -24,6 +25,9 @@ from ..grids.times import indices
 #: stops at every key, even one with no events, and runs from the first key to the last.
 Schedule = Mapping[int, Sequence[Event]]
 
+# `sweep_adjoint` keeps about so many numbers of the backward sweep at once, which is 64 MB.
+_MOST_TAPED = 2**23
+
 
 class BackwardSteps(Protocol):
     """Anything that takes values backward in time."""
@@ -37,6 +41,13 @@ class ForwardSteps(Protocol):
 
     def forward(self, weights: Array, earlier: int, later: int, /) -> Array:
         """The weights at the later index of time. It may overwrite ``weights``."""
+
+
+class TapedSteps(BackwardSteps, ForwardSteps, Protocol):
+    """Steps whose way forward needs what their way back has passed, and kept on a *tape*."""
+
+    def forget(self) -> None:
+        """Clear the tape."""
 
 
 def sweep_backward(
@@ -65,6 +76,37 @@ def sweep_forward(
             weights = event.adjoint(weights, Moment(grid, paths, i))
         earlier = i
     return weights
+
+
+def sweep_adjoint(
+    u: Array,
+    weights: Array,
+    steps: TapedSteps,
+    schedule: Schedule,
+    grid: Grid,
+    paths: Paths,
+    size: int,
+) -> None:
+    """Sweep values back and then weights forward, one step at a time, so that both meet at each.
+
+    A step puts at most ``size`` numbers on the tape. If all of them would take too much memory, the
+    time is cut into segments. Only the values at their ends are kept (*checkpoints*), and each
+    segment is swept back again just before the weights enter it.
+    """
+    first, last = min(schedule), max(schedule)
+    length = max(_MOST_TAPED // size, math.isqrt(last - first), 1)
+    segments = [
+        {i: schedule.get(i, ()) if i > start or i == first else () for i in range(start, end + 1)}
+        for start, end in pairwise([*range(first, last, length), last])
+    ]
+    checkpoints = [u]
+    for segment in segments[:0:-1]:
+        checkpoints.append(sweep_backward(checkpoints[-1].copy(), steps, segment, grid, paths))
+        steps.forget()
+    for segment in segments:
+        sweep_backward(checkpoints.pop(), steps, segment, grid, paths)
+        weights = sweep_forward(weights, steps, segment, grid, paths)
+        steps.forget()
 
 
 @attrs.frozen(eq=False)

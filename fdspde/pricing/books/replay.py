@@ -57,6 +57,10 @@ class _ReplayedRun(Run):
     def work(self) -> float:
         return self._run.work
 
+    @property
+    def origin(self) -> Run:
+        return self._run.origin
+
     def rounds(
         self, tolerance: Array | None, errors: PriceErrors, runner: Runner
     ) -> Iterator[Shortfall]:

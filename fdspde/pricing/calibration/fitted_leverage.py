@@ -1,8 +1,9 @@
 """A leverage table that remembers how it was fitted, and so can follow a shift of its surface.
 
-A vega to the quotes needs the derivative of the calibration. The fit is repeated on the surface
-and on a shifted copy, both with the original paths and grids and a fixed count of iterations. No
-choice can then jump between the two, so their difference is smooth in the shift.
+A vega to the quotes needs the derivative of the calibration. A price that has an adjoint takes the
+calibration's own (`CalibrationAdjoint`). For any other, the fit is repeated on the surface and on a
+shifted copy, both with the original paths and grids and a fixed count of iterations. No choice can
+then jump between the two, so their difference is smooth in the shift.
 """
 
 from collections.abc import Callable
@@ -16,10 +17,13 @@ from ..estimation.runner import Runner
 from ..market.curves import LeverageTable
 from ..market.quote_shifts import FitDerivative, tracking_error
 from ..market.surface import VolSurface
-from ..market.surface_fit import RISE
 from ..models.base import AssetModel
+from .adjoint import CalibrationAdjoint
 from .leverage_fit import LeverageFit
 from .rounds import FitRecord
+
+# A fit is smooth in its quotes, so a rise in volatility this small gives its derivative.
+_RISE = 1e-5
 
 # A repeated fit has so many iterations. Each leaves a third or less of what a shift calls for.
 _ITERATIONS = 5
@@ -45,9 +49,9 @@ class FitOrigin(NamedTuple):
     surface: VolSurface
     record: FitRecord
 
-    def table(self, change: Array | float = 0.0) -> LeverageTable:
-        """The fitted leverage, with a change in its parameters."""
-        return self.surface._fit.spline.table(self.record.parameters + change)
+    def table(self) -> LeverageTable:
+        """The fitted leverage."""
+        return self.surface._fit.spline.table(self.record.parameters)
 
     def refit(self, expiry: float | None, rise: float, workers: int) -> _Refit:
         """Repeat the fit, with one expiry's quotes or all of them raised."""
@@ -72,6 +76,7 @@ class FittedLeverage(LeverageTable):
     """
 
     _origin: FitOrigin | None = None
+    _adjoint: CalibrationAdjoint | None = None
     _refits: dict[tuple[float | None, float], _Refit]
 
     @classmethod
@@ -95,31 +100,45 @@ class FittedLeverage(LeverageTable):
 
     @property
     def surface(self) -> VolSurface | None:
-        """The surface to which the leverage was fitted. The two methods below need one."""
+        """The surface to which the leverage was fitted. The members below need one."""
         return self._origin.surface if self._origin else None
+
+    def parameters(self) -> Array:
+        """The parameters of the surface's spline that give the leverage."""
+        assert self._origin is not None
+        return self._origin.record.parameters
+
+    def relative_error(self) -> float:
+        """The error of the fit, as a share of a typical volatility."""
+        assert self._origin is not None
+        return self._origin.record.error / float(np.median(self._origin.surface._fit.vols))
+
+    def adjoint(self, workers: int) -> CalibrationAdjoint:
+        """The adjoint of the calibration, which is built only once."""
+        assert self._origin is not None
+        if (adjoint := self._adjoint) is None:
+            model, surface, record = self._origin
+            with Runner(workers) as runner:
+                adjoint = CalibrationAdjoint(LeverageFit(model, surface), record, runner)
+            vars(self)["_adjoint"] = adjoint
+        return adjoint
 
     def derivative(self, expiry: float | None, workers: int) -> FitDerivative:
         """The derivative in one expiry's quotes, or in all. Each refit is made only once."""
         origin = self._origin
         assert origin is not None
-        for shift in (expiry, RISE), (None, 0.0):
+        for shift in (expiry, _RISE), (None, 0.0):
             if shift not in self._refits:
                 self._refits[shift] = origin.refit(*shift, workers)
-        risen, plain = self._refits[expiry, RISE], self._refits[None, 0.0]
+        risen, plain = self._refits[expiry, _RISE], self._refits[None, 0.0]
 
         market = origin.surface._fit
-        relative_error = origin.record.error / float(np.median(market.vols))
-        misfit = tracking_error(market, expiry, (risen.vols - plain.vols) / RISE)
+        misfit = tracking_error(market, expiry, (risen.vols - plain.vols) / _RISE)
         return FitDerivative(
-            direction=(risen.parameters - plain.parameters) / RISE,
-            misfit=misfit + _MOST_NOISE_PER_ERROR * relative_error,
-            noise=_NOISE_PER_ERROR * relative_error,
+            direction=(risen.parameters - plain.parameters) / _RISE,
+            misfit=misfit + _MOST_NOISE_PER_ERROR * self.relative_error(),
+            noise=_NOISE_PER_ERROR * self.relative_error(),
         )
-
-    def with_change(self, change: Array) -> LeverageTable:
-        """A plain table with a change in the fitted parameters."""
-        assert self._origin is not None
-        return self._origin.table(change)
 
 
 def _fields(table: LeverageTable) -> tuple[object, ...]:

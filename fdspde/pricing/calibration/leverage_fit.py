@@ -20,8 +20,8 @@ from ..contracts.european import European
 from ..contracts.payoffs import Put
 from ..market.carry import Carry
 from ..market.dupire import DupireSolver
-from ..market.dupire_grids import COARSE, FINE, Domain, Fineness, solver_for
-from ..market.fitting import MISFIT_UNIT, Bounds, Fitter, Targets
+from ..market.dupire_grids import COARSE, FINE, MEDIUM, Domain, Fineness, solver_for
+from ..market.fitting import MISFIT_UNIT, Bounds, Fitter, LinearFit, Targets
 from ..market.quotes import distances, leeway
 from ..market.spline_pricer import SplinePricer, Vanillas
 from ..market.surface import VolSurface
@@ -94,6 +94,8 @@ class LeverageFit:
         first_guess: The parameters of the local volatility over the model's typical volatility.
             What a fit keeps smooth is the leverage's ratio to this guess.
         projector: Projects the model under any leverage.
+        carry: The model's forwards.
+        targets: The vanillas to which the leverage is fitted.
     """
 
     def __init__(
@@ -117,8 +119,8 @@ class LeverageFit:
         self.projector = Projector(Survey.of(problem), scales, _lognormal_part(model, horizon))
         self._dates = problem.knots
 
-        self._carry = Carry(model.spot, model.rate, model.yields[0], model.dividends, horizon)
-        self._targets = _targets(self.market, self._carry)
+        self.carry = Carry(model.spot, model.rate, model.yields[0], model.dividends, horizon)
+        self.targets = _targets(self.market, self.carry)
 
     def model(self, parameters: Array) -> AssetModel:
         """The model with the leverage that some parameters of the spline give."""
@@ -127,13 +129,13 @@ class LeverageFit:
     @cached_method
     def _pricer(self, fineness: Fineness, domain: Domain) -> SplinePricer:
         """The pricer of the targets, before it is given a projection."""
-        market, targets = self.market, self._targets
+        market, targets = self.market, self.targets
         solver = solver_for(
             market.scales,
             fineness,
             domain=domain,
             dates=self._dates,
-            carry=self._carry,
+            carry=self.carry,
             jumps=self.jumps,
         )
         return SplinePricer.of(market.spline, solver, targets.maturities, targets.strikes)
@@ -151,7 +153,7 @@ class LeverageFit:
 
     def measure(self, parameters: Array, projection: ExtrapolatedProjection) -> Measurement:
         """Price the vanillas under a leverage, given the projection of the model with it."""
-        market, targets, domain = self.market, self._targets, projection.domain
+        market, targets, domain = self.market, self.targets, projection.domain
         fine = self._pricer_under(projection, FINE, domain)
         probabilities = fine.probabilities(parameters)
         at_targets = fine.options.vols(probabilities)
@@ -161,16 +163,36 @@ class LeverageFit:
             _rms_error((at_targets - targets.vols) / targets.units, targets),
         )
 
-        room = math.log(_MOST_LEVERAGE_RATIO)
-        bounds = Bounds(self.first_guess - room, self.first_guess + room)
         coarse = self._pricer_under(projection, COARSE, domain)
-        fitter = Fitter(market.spline, coarse, targets, bounds, prior=self.first_guess)
+        fitter = Fitter(market.spline, coarse, targets, self._bounds, prior=self.first_guess)
         fitter = fitter.corrected(parameters, at_targets)
         return Measurement(at_quotes, error, fitter, fine.solver, probabilities)
 
+    @property
+    def _bounds(self) -> Bounds:
+        room = math.log(_MOST_LEVERAGE_RATIO)
+        return Bounds(self.first_guess - room, self.first_guess + room)
+
+    def linearised(
+        self, parameters: Array, stiffness: float, projection: ExtrapolatedProjection
+    ) -> LinearFit:
+        """How a fitted leverage follows the targets, while its projection is held."""
+        pricer = self._pricer_under(projection, MEDIUM, projection.domain)
+        held = (parameters <= self._bounds.lower) | (parameters >= self._bounds.upper)
+        penalty = self.market.spline.penalty(stiffness)
+        return LinearFit(
+            pricer.vols_and_jacobian(parameters)[1], self.targets.units**-2, penalty, held
+        )
+
+    @property
+    def surface_strikes(self) -> Array:
+        """The strikes at which the surface gives the targets their volatilities."""
+        times, strikes, _, _ = self.targets
+        return strikes * self.market.scales.carry.forwards(times) / self.carry.forwards(times)
+
     def _largest_gap(self, vols: Array, others: Array) -> float:
         """The most by which two sets of the targets' volatilities differ, less in the wings."""
-        return MISFIT_UNIT * float(np.abs((vols - others) / self._targets.units).max())
+        return MISFIT_UNIT * float(np.abs((vols - others) / self.targets.units).max())
 
     def correction_sizes(self, parameters: Array, projection: ExtrapolatedProjection) -> Array:
         """The most that halving the steps, and then the cells, moves a volatility."""

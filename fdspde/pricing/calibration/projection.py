@@ -147,17 +147,28 @@ class DensitySweep:
         work = len(self.logs) * len(self.times)
         return [(partial(self._sums, block, seed), work * len(block)) for block in blocks]
 
-    def _paths(self, block: range, seed: tuple[int, ...]) -> Paths:
-        dB = Sobol(2).increments(self.noise_times, self.frame.motions, block, seed)
+    def paths(self, block: range, seed: tuple[int, ...], groups: int = 2) -> Paths:
+        """Some paths of the driver, which are dealt in turn into so many independent groups."""
+        dB = Sobol(groups).increments(self.noise_times, self.frame.motions, block, seed)
         by_step = dB.reshape(-1, self.stride, *dB.shape[1:]).sum(axis=1)
         return self.frame.driver.evolve(self.times, by_step)
 
+    def march(self, grid: PointGrid, paths: Paths) -> March:
+        """The time steps along some paths, on the grid of the nodes."""
+        # The Taylor step is of order 2 with leverage, but noisy where a rough variance spikes.
+        stepper = Pathwise() if self.frame.driver.rough else ItoTaylor()
+        solver = BackwardSolver(self.frame, grid, stepper, Dirichlet())
+        return March(solver, paths, (), self.separates)
+
+    def start(self, paths: int) -> Array:
+        """Today's densities, by layer, node and path."""
+        density = np.zeros((1, len(self.logs), paths))
+        density[0, self.logs == 0] = 1
+        return density
+
     def _sums(self, block: range, seed: tuple[int, ...]) -> Array:
         """The sums over a block of paths, by kind, step, end of the step and node."""
-        frame, grid, paths = self.frame, PointGrid(self.x), self._paths(block, seed)
-        # The Taylor step is of order 2 with leverage, but noisy where a rough variance spikes.
-        stepper = Pathwise() if frame.driver.rough else ItoTaylor()
-        march = March(BackwardSolver(frame, grid, stepper, Dirichlet()), paths, (), self.separates)
+        frame, grid, paths = self.frame, PointGrid(self.x), self.paths(block, seed)
 
         # A schedule lists events backward in time. So at each time the sweep first sees the end of
         # the step before, then pays any dividend, and then sees the start of the next step.
@@ -171,9 +182,7 @@ class DensitySweep:
         for i in range(steps):
             schedule[i + 1].append(Observer(sums.end_of_step))
 
-        density = np.zeros((1, len(self.logs), len(block)))
-        density[0, self.logs == 0] = 1
-        sweep_forward(density, march, schedule, grid, paths)
+        sweep_forward(self.start(len(block)), self.march(grid, paths), schedule, grid, paths)
         return sums.values
 
     def _bare_variances(self, paths: Paths) -> Array | None:

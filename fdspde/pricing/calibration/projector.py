@@ -13,7 +13,7 @@ import numpy as np
 from ...common.arrays import Array
 from ...common.richardson import richardson_weight
 from ...grids.stretching import Stretch
-from ...grids.times import Span, TimeGrid
+from ...grids.times import Span, TimeGrid, time_grid
 from ..estimation.runner import Runner
 from ..market.dupire import DupireSolver, LocalCoefficients
 from ..market.dupire_grids import Domain, graded_times, log_nodes
@@ -152,6 +152,15 @@ class Projector:
         halved = self.time_grid(settings.growth).times(parts=2)
         logs = self._logs(settings)
         return DensitySweep(frame, self._bare, self._pilot.separates, logs, halved, stride=2)
+
+    def through(
+        self, dates: Array, least_steps: int, model: AssetModel, settings: SweepSettings
+    ) -> DensitySweep:
+        """The coarse sweep with some more dates among its times, and at least so many steps."""
+        sweep = self._coarse_sweep(model, settings)
+        times = time_grid(sweep.times[-1], 1, [*sweep.times, *np.unique(dates)])
+        parts = sweep.stride * math.ceil(least_steps / (len(times) - 1))
+        return attrs.evolve(sweep, noise_times=TimeGrid.through(times).times(parts))
 
     def coarse(
         self, model: AssetModel, settings: SweepSettings, runner: Runner

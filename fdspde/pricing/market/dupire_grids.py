@@ -57,6 +57,9 @@ COARSE = Fineness(spacing=0.06, growth=0.2, soonest=0.3)
 #: A fit measures the error of the coarse grid against this one, which is good to about 0.1 bp.
 FINE = Fineness(spacing=0.012, growth=0.04, soonest=0.1)
 
+#: The derivatives behind a vega are taken on this grid, which gives them to about 0.1%.
+MEDIUM = Fineness(spacing=0.025, growth=0.08, soonest=0.15)
+
 
 def log_nodes(stretch: Stretch, domain: Domain, spacing: float, parts: int = 1) -> Array:
     """Nodes that cover a domain, at whole multiples of ``spacing`` in a stretched coordinate.

@@ -12,8 +12,10 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
+from scipy import sparse
 
-from ...common.arrays import Array
+from ...common.arrays import Array, Flags
+from .jacobian import Jacobian
 from .spline_pricer import SplinePricer
 from .vol_spline import VolSpline
 
@@ -51,6 +53,33 @@ class Bounds(NamedTuple):
     upper: Array | float = np.inf
 
 
+class LinearFit(NamedTuple):
+    """A converged fit, to first order in its targets.
+
+    A small change ``dq`` in the targets moves the parameters by ``H^-1 J' W dq``, where ``W`` has
+    the weights and ``H = J' W J + penalty``. So a price with the gradient ``g`` in the parameters
+    has the gradient ``W J H^-1 g`` in the targets. Gradients are the columns of a matrix.
+    """
+
+    jacobian: Jacobian
+    weights: Array
+    penalty: sparse.csr_array
+    held: Flags
+    """The parameters that rest on a bound, and so do not move."""
+
+    def solve(self, right: Array) -> Array:
+        """``H^-1 right``."""
+        return self.jacobian.solve(self.weights, self.penalty, right, self.held)
+
+    def moves(self, rises: Array | Flags) -> Array:
+        """The derivative of the parameters along a rise of each target."""
+        return self.solve(self.jacobian.transposed(self.weights * rises))
+
+    def in_targets(self, gradients: Array) -> Array:
+        """The gradients in the targets, from those in the parameters."""
+        return self.weights[:, None] * (self.jacobian @ self.solve(gradients))
+
+
 @attrs.frozen(eq=False)
 class Fitter:
     """Fits a spline to targets.
@@ -78,14 +107,6 @@ class Fitter:
     def _misfits(self, vols: Array) -> Array:
         return (vols - self.grid_error - self.targets.vols) / self.targets.units
 
-    def weights(self, misfits: Array) -> Array:
-        """The weights of the squared errors in volatility whose sum has the gradient of the loss.
-
-        With these as ``W``, a small change ``dq`` in the targets moves a converged fit by
-        ``(J' W J + penalty)^-1 J' W dq``, which `Jacobian` can apply and transpose.
-        """
-        return 1 / (1 + (misfits / _OUTLIER_MISFIT) ** 2) / self.targets.units**2
-
     def improved(
         self, parameters: Array, stiffness: Array | float, steps: int
     ) -> tuple[Array, Array]:
@@ -108,7 +129,8 @@ class Fitter:
             misfits = self._misfits(vols)
             before = objective(parameters, misfits)
 
-            weights, units = self.weights(misfits), self.targets.units
+            units = self.targets.units
+            weights = robust_weights(misfits, units)
             gradient = jacobian.transposed(weights * units * misfits)
             gradient += penalty @ (parameters - self.prior)
             held = np.where(gradient > 0, parameters <= lower, parameters >= upper)
@@ -125,6 +147,11 @@ class Fitter:
             if not after < (1 - _LEAST_GAIN) * before:
                 break
         return parameters, misfits
+
+
+def robust_weights(misfits: Array, units: Array) -> Array:
+    """The weights of the squared errors in volatility whose sum has the gradient of the loss."""
+    return 1 / (1 + (misfits / _OUTLIER_MISFIT) ** 2) / units**2
 
 
 def loss(misfits: Array) -> Array:

@@ -40,7 +40,10 @@ class Stage(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Jacobian:
-    """The matrix ``J`` of the derivatives of options' volatilities in a spline's parameters."""
+    """The matrix ``J`` of the derivatives of options' volatilities in a spline's parameters.
+
+    Each method takes a vector, or several as the columns of a matrix.
+    """
 
     stages: Sequence[Stage]
     knots: int
@@ -48,17 +51,19 @@ class Jacobian:
 
     def __matmul__(self, change: Array) -> Array:
         """``J @ change``."""
-        summary, earlier, moves = np.zeros(0), np.zeros(self.knots), []
-        for stage, row in zip(self.stages, change.reshape(-1, self.knots), strict=True):
-            past = np.append(summary, earlier)
-            moves.append(_times(stage.slopes, np.append(past, row)))
+        rows = change.reshape(-1, self.knots, *change.shape[1:])
+        summary, earlier, moves = rows[0, :0], 0 * rows[0], []
+        for stage, row in zip(self.stages, rows, strict=True):
+            past = np.concatenate([summary, earlier])
+            moves.append(_times(stage.slopes, np.concatenate([past, row])))
             summary, earlier = _times(stage.transition, past), row
         return np.concatenate(moves)
 
     def transposed(self, values: Array) -> Array:
         """``J.T @ values``, for a value at each option."""
         knots, rows = self.knots, []
-        later = np.zeros(knots)  # the gradient in the next stage's summary and earlier row
+        # The gradient in the next stage's summary and earlier row.
+        later = np.zeros((knots, *values.shape[1:]))
         for stage in reversed(self.stages):
             own = _times(stage.slopes.T, values[stage.options])
             rows.append(own[-knots:] + later[-knots:])
@@ -75,10 +80,10 @@ class Jacobian:
             held: The parameters whose ``d`` is to be 0, and whose equations are left out.
         """
         knots = self.knots
-        blocks, rights = _lower_blocks(penalty, knots), right.reshape(-1, knots)
+        blocks, rights = _lower_blocks(penalty, knots), right.reshape(-1, knots, *right.shape[1:])
         boosts = np.where(held, _HOLDING_FACTOR, 1.0).reshape(-1, knots)
         # The later stages leave a quadratic form in the next summary and in this stage's own row.
-        form, linear, rules = np.zeros((knots, knots)), np.zeros(knots), []
+        form, linear, rules = np.zeros((knots, knots)), 0 * rights[0], []
         for k, stage in reversed(list(enumerate(self.stages))):
             slopes, transition = stage.slopes, stage.transition
             matrix = matmul(slopes.T * weights[stage.options], slopes)
@@ -96,9 +101,9 @@ class Jacobian:
             linear = _times(transition.T, linear[:-knots]) - _times(gain.T, offset)
             rules.append((root, gain, offset))
 
-        summary, rows = np.zeros(0), [np.zeros(knots)]
+        summary, rows = rights[0, :0], [0 * rights[0]]
         for stage, (root, gain, offset) in zip(self.stages, reversed(rules), strict=True):
-            past = np.append(summary, rows[-1])
+            past = np.concatenate([summary, rows[-1]])
             rows.append(_times(root.T, offset - _times(gain, past)))
             summary = _times(stage.transition, past)
         return np.concatenate(rows[1:])
@@ -106,7 +111,7 @@ class Jacobian:
 
 def _times(matrix: Array, vector: Array) -> Array:
     """``matrix @ vector``. The threads of BLAS would only slow down so small a product."""
-    return np.einsum("ij,j->i", matrix, vector)
+    return np.einsum("ij,j...->i...", matrix, vector)
 
 
 def _lower_blocks(penalty: sparse.csr_array, knots: int) -> Array:

@@ -4,14 +4,14 @@ A vega to the quotes is a price's derivative along that direction. The function 
 local volatility here, and a calibrated leverage in `calibration.fitted_leverage`.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import attrs
 import numpy as np
 
 from ...common.arrays import Array
 from .surface import VolSurface
-from .surface_fit import SurfaceFit
+from .surface_fit import SurfaceFit, linear_fit
 
 
 class FitDerivative(NamedTuple):
@@ -25,6 +25,30 @@ class FitDerivative(NamedTuple):
     """The standard error that the fit's paths leave in them, also as a share of the rise."""
 
 
+class ThroughCalibration(NamedTuple):
+    """Gradients in the parameters of the local volatility, with what shows their errors."""
+
+    value: Array
+    """By parameter and price."""
+    noise: Array
+    """By parameter, price and group. The root of the sum of their squares is a standard error."""
+    last_change: Array
+    """What the last round did to ``value``."""
+
+
+class FitAdjoint(Protocol):
+    """The transpose of how a leverage follows the local volatility; see `calibration.adjoint`."""
+
+    def __call__(self, gradients: Array) -> ThroughCalibration:
+        """Take gradients in the leverage's parameters, one in each column, through the fit."""
+
+    def with_projection_held(self, gradients: Array) -> Array:
+        """A rough and cheap form of those gradients, which is linear in the given ones."""
+
+    def misfit(self, direction: Array) -> float:
+        """The `tracking_error` of the model, as the local volatility moves along a direction."""
+
+
 def tracking_error(fit: SurfaceFit, expiry: float | None, slopes: Array) -> float:
     """How far the derivatives of the fitted volatilities are from 1 where quotes rise, and else 0.
 
@@ -36,8 +60,9 @@ def tracking_error(fit: SurfaceFit, expiry: float | None, slopes: Array) -> floa
 
 def local_vol_derivative(surface: VolSurface, expiry: float | None) -> FitDerivative:
     """The derivative of a surface's local volatility in one expiry's quotes, or in all."""
-    direction, slopes = surface._fit.derivatives(expiry)
-    return FitDerivative(direction, tracking_error(surface._fit, expiry, slopes))
+    fit, linear = surface._fit, linear_fit(surface._fit)
+    direction = linear.moves(fit.quotes.at_expiry(expiry))
+    return FitDerivative(direction, tracking_error(fit, expiry, linear.jacobian @ direction))
 
 
 def doubling_rise(surface: VolSurface, expiry: float | None) -> float:
@@ -55,8 +80,3 @@ def moved_surface(surface: VolSurface, change: Array) -> VolSurface:
     """A copy of a surface with a change in the parameters of its local volatility."""
     fit = surface._fit
     return surface._with_fit(attrs.evolve(fit, parameters=fit.parameters + change))
-
-
-def local_vol_times(surface: VolSurface) -> Array:
-    """The times between which a surface's local volatility, and any shift of it, is linear."""
-    return surface._fit.spline.times

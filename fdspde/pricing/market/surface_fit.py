@@ -4,7 +4,7 @@ The fit starts with a stiff spline and softens it by degrees, for as long as it 
 more than their noise explains. Each stiffness gets a few Gauss-Newton steps of a `Fitter`.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import attrs
@@ -13,19 +13,16 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from ...common.arrays import Array
-from ...common.caching import cached_method
 from ...common.progress import ProgressBar
 from .curves import LeverageTable
-from .dupire_grids import COARSE, FINE, solver_for
-from .fitting import MISFIT_UNIT, Bounds, Fitter, Targets, loss
+from .dupire_grids import COARSE, FINE, MEDIUM, solver_for
+from .fitting import MISFIT_UNIT, Bounds, Fitter, LinearFit, Targets, loss, robust_weights
+from .jacobian import Jacobian
 from .quotes import CORE_DISTANCE, Quotes, leeway
 from .smiles import Smiles
 from .spline_pricer import SplinePricer
 from .surface_scales import SurfaceScales
 from .vol_spline import VolSpline
-
-#: A fit is smooth in its quotes, so a rise in volatility this small gives its derivative.
-RISE = 1e-5
 
 
 class _Softening(NamedTuple):
@@ -71,8 +68,12 @@ _MOST_STEPS = 10
 # The weight of the penalty in smoothing the quotes for a first guess.
 _GUESS_STIFFNESS = 0.05
 
-# A shift of the quotes is nearly linear, so this many steps follow it.
-_SHIFT_STEPS = 3
+# The weight of the penalty on the change that a shift of the quotes makes. A fit softens to about
+# this to meet a quote that has moved. Any softer, and a vega would swing from strike to strike.
+_SHIFT_STIFFNESS = 0.5
+
+# So many surfaces keep their `linear_fit`. It takes megabytes, so it is not pickled with them.
+_KEPT_LINEAR_FITS = 8
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -120,24 +121,27 @@ class SurfaceFit:
         return leeway(self.distances)
 
     def shifted(self, expiry: float | None, shift: float) -> "SurfaceFit":
-        """The smoothest change that raises the fit by ``shift`` at one expiry's quotes, or all."""
+        """The fit after a small rise in one expiry's quotes, or in all, to first order."""
         shifts = np.where(self.quotes.at_expiry(expiry), shift, 0.0)
-        coarse, fine = _pricers(self.spline, self.quotes)
-        parameters, vols = self.parameters, fine.vols(self.parameters)
-        targets = Targets(self.quotes.maturities, self.quotes.strikes, vols + shifts, self.units)
-        fitter = Fitter(self.spline, coarse, targets, prior=parameters)
-        for step in range(_SHIFT_STEPS):
-            if step:
-                vols = fine.vols(parameters)
-            fitter = fitter.corrected(parameters, vols)
-            parameters, _ = fitter.improved(parameters, _SOFTENINGS[-1].stiffness, steps=1)
+        parameters = self.parameters + linear_fit(self).moves(shifts)
         return attrs.evolve(self, quotes=self.quotes.shifted(shifts), parameters=parameters)
 
-    @cached_method
-    def derivatives(self, expiry: float | None) -> tuple[Array, Array]:
-        """The derivatives of `parameters` and `vols` in a rise of one expiry's quotes, or all."""
-        risen = self.shifted(expiry, RISE)
-        return (risen.parameters - self.parameters) / RISE, (risen.vols - self.vols) / RISE
+    def jacobian(self, maturities: Array, strikes: Array) -> Jacobian:
+        """The derivatives of some options' implied volatilities in the parameters."""
+        pricer = SplinePricer.of(self.spline, solver_for(self.scales, MEDIUM), maturities, strikes)
+        return pricer.vols_and_jacobian(self.parameters)[1]
+
+
+@lru_cache(_KEPT_LINEAR_FITS)
+def linear_fit(fit: SurfaceFit) -> LinearFit:
+    """How a fit follows its quotes."""
+    quotes = fit.quotes
+    return LinearFit(
+        fit.jacobian(quotes.maturities, quotes.strikes),
+        robust_weights((fit.vols - quotes.vols) / fit.units, fit.units),
+        fit.spline.penalty(_SHIFT_STIFFNESS),
+        held=np.zeros(len(fit.parameters), dtype=bool),
+    )
 
 
 def fit_quotes(quotes: Quotes, scales: SurfaceScales, progress: bool | None = False) -> SurfaceFit:

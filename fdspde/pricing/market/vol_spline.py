@@ -122,6 +122,21 @@ class VolSpline:
         """The function, as the table that a model uses."""
         return LeverageTable(self.times, self.table_spots, self.table_values(parameters))
 
+    def log_slopes(self, parameters: Array, times: Array, spots: Array) -> sparse.csr_array:
+        """The derivatives of the function's logarithm, by parameter and flattened ``spots``.
+
+        ``spots`` has a row for each of the ``times``.
+        """
+        row = np.interp(times, self.times, np.arange(len(self.times)))
+        pairs = [self.basis(rows.astype(int), spots) for rows in (np.floor(row), np.ceil(row))]
+        columns, weights = (np.array(part) for part in zip(*pairs, strict=True))
+        shares = np.array([1 - row % 1, row % 1])[..., None]
+        parts = shares * np.exp((parameters[columns] * weights).sum(axis=-1))
+        slopes = (parts / parts.sum(axis=0))[..., None] * weights
+        points = np.broadcast_to(np.arange(spots.size).reshape(*spots.shape, 1), columns.shape)
+        entries = slopes.ravel(), (columns.ravel(), points.ravel())
+        return sparse.csr_array(entries, shape=(len(parameters), spots.size))
+
     def penalty(self, stiffness: Array | float) -> sparse.csr_array:
         """The matrix ``P`` of the penalty ``parameters @ P @ parameters``, 0 for a constant.
 

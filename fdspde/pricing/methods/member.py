@@ -42,6 +42,10 @@ class MemberRun(Run):
     def size(self) -> tuple[int, int, int]:
         return self._whole.size
 
+    @property
+    def origin(self) -> Run:
+        return self._whole
+
     def serves(self, query: Query) -> bool:
         return self._whole.serves(query)
 

@@ -95,6 +95,11 @@ class Run(ABC):
         """The answer to a query on the run's own job."""
         return self.summary(self.readings(query, self.job))
 
+    @property
+    def origin(self) -> "Run":
+        """The run that chose the resolution: this one, unless it passes on another's answers."""
+        return self
+
     def differences(self, query: Query, jobs: Sequence[Job], weights: Array) -> list[Answer]:
         """For each row of weights, that combination of the jobs' answers.
 

@@ -360,6 +360,16 @@ class SampledRun(Run):
     def _finest(self) -> Sampler:
         return self._estimator.samplers[self._finest_resolution]
 
+    @property
+    def resolutions(self) -> list[Resolution]:
+        """The resolutions at which the run has sampled."""
+        return list(self._estimator.samplers)
+
+    @property
+    def most_paths(self) -> int:
+        """The most paths that any one of its samples has."""
+        return max(sample.paths for sample in self._estimator.samples)
+
     def _estimator_for(self, query: Query, job: Job) -> Estimator:
         """The run's own estimator if that has the answer, and otherwise one on the same paths."""
         if job is self.job and self.serves(query):

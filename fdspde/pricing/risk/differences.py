@@ -93,7 +93,7 @@ def _along(solution: Solution, shift: Shift, weights: _Weights) -> Answer:
         solution = solution.solve_under(farthest)
     job = solution.run.job
     if shift.with_all_dates is not None:
-        job = _job_with_dates_of(solution, shift.with_all_dates)
+        job = job_with_dates_of(solution, shift.with_all_dates)
 
     def job_at(by: float) -> Job:
         if not by and job.problem.model is model:
@@ -103,7 +103,7 @@ def _along(solution: Solution, shift: Shift, weights: _Weights) -> Answer:
     return _derivative(solution, job_at, shift.step, weights)
 
 
-def _job_with_dates_of(solution: Solution, model: AssetModel) -> Job:
+def job_with_dates_of(solution: Solution, model: AssetModel) -> Job:
     """The solution's job, with the dates on which another model changes added to its time grid."""
     job = solution.run.job
     problem = job.problem.hitting(model)

@@ -1,4 +1,4 @@
-"""The plots of `Result.plot`. Matplotlib is imported only when one is drawn."""
+"""The plots of results. Matplotlib is imported only when one is drawn."""
 
 from __future__ import annotations
 
@@ -22,6 +22,12 @@ _MOST_MARKED_DATES = 20
 
 # The shades of a contour plot.
 _CONTOUR_LEVELS = 20
+
+# In a vega map, the cell of an expiry's only quote is this share of its strike wide.
+_LONE_CELL_WIDTH = 0.05
+
+# A vega map labels at most so many expiries, so that the labels do not overlap.
+_MOST_TICKS = 16
 
 
 def plot(solution: Solution, kind: str | None, ax: Axes | None) -> Axes:
@@ -93,6 +99,24 @@ def _boundary(solution: Solution, ax: Axes | None) -> Axes:
             label = f"volatility at its {quantile:.0%} quantile" if strike == 0 else None
             ax.plot(times, boundary[:, k], marker=marker, color=f"C{k}", label=label)
     ax.legend()
+    return ax
+
+
+def vega_map(times: Array, strikes: Array, vegas: Array, ax: Axes | None) -> Axes:
+    """A cell for each quote, coloured by its vega per point. The expiries are evenly spaced."""
+    ax, expiries = axes(ax, "strike", "expiry (years)"), np.unique(times)
+    largest = np.abs(vegas).max() / 100 or 1.0
+    for row, expiry in enumerate(expiries):
+        own, place = np.unique(strikes[times == expiry], return_inverse=True)
+        values = np.bincount(place, vegas[times == expiry]) / 100
+        gaps = np.diff(own) if len(own) > 1 else _LONE_CELL_WIDTH * own
+        edges = [own[0] - gaps[0] / 2, *(own[1:] + own[:-1]) / 2, own[-1] + gaps[-1] / 2]
+        cells = ax.pcolormesh(
+            edges, [row - 0.5, row + 0.5], values[None], cmap="RdBu", vmin=-largest, vmax=largest
+        )
+    step = -(-len(expiries) // _MOST_TICKS)
+    ax.set_yticks(range(0, len(expiries), step), [f"{t:.3g}" for t in expiries[::step]])
+    ax.figure.colorbar(cells, ax=ax, label="vega per point of volatility")
     return ax
 
 

@@ -186,17 +186,18 @@ class Result:
         return self._bound(1, lambda asset: sensitivities.vega(self._solution, asset).error)
 
     def sensitivity(self, name: str, index: ArrayLike | None = None) -> Estimate:
-        """The derivative in an input of the model, by differences on common random numbers.
+        """The derivative in an input of the model. See :doc:`/risk`.
 
         Args:
             name: A parameter, such as ``"v0"``, ``"rate"`` or ``"jumps.intensity"``;
                 ``"dividends"``, for their amounts; ``"leverage"``, for a number added to it, which
-                counts as 1 if there is none; or ``"surface"``, for the quotes of a model that has
-                one. A :class:`MultiAsset` has ``"correlation"``, ``"vol_correlation"``, ``"rate"``,
+                counts as 1 if there is none; ``"surface"``, for the quotes of one expiry, if the
+                model follows a surface; or ``"quotes"``, for a single one of them.
+                A :class:`MultiAsset` has ``"correlation"``, ``"vol_correlation"``, ``"rate"``,
                 ``"leverage"`` by asset, and names such as ``"models.0.v0"``.
             index: Which entry of a sequence, pair of a correlation matrix, bucket of a
-                :class:`Curve`, dividend or expiry, counted from 0; ``(entry, bucket)`` in a
-                sequence of curves. With no bucket, dividend or expiry, all are shifted in parallel.
+                :class:`Curve`, dividend, expiry or entry of the flattened ``vols``, counted from 0;
+                ``(entry, bucket)`` in a sequence of curves. Without one, all move in parallel.
         """
         solution, positions = self._solution, parse_index(index)
         if name == "spot" and solution.assets > 1:  # without an index, the delta of every asset
@@ -211,7 +212,8 @@ class Result:
         """A table of each :meth:`sensitivity` with its errors, bucket by bucket.
 
         Args:
-            names: As for :meth:`sensitivity`. By default all that the model has.
+            names: As for :meth:`sensitivity`. By default all that the model has, but ``"quotes"``.
+                That gives the vega to every quote of the surface, from one adjoint.
         """
         return Sensitivities(self._solution, sensitivities.sensitivity_rows(self._solution, names))
 

@@ -1,7 +1,8 @@
 """The derivatives of a solution's price in its model's inputs, by the names that the user gives.
 
-Most names are fields of the model. Three are not moved as fields: ``"spot"`` is delta,
-``"leverage"`` exists even where the model has none, and ``"surface"`` moves the market's quotes.
+Most names are fields of the model. Four are not moved as fields: ``"spot"`` is delta,
+``"leverage"`` exists even where the model has none, and ``"surface"`` and ``"quotes"`` move
+the market's quotes, by expiry and one by one.
 Answers are by point and price, and their ``error`` is a bound only under a tolerance.
 """
 
@@ -13,10 +14,11 @@ import numpy as np
 
 from ...common.caching import cached_method
 from ..errors import warn
+from ..market.surface import VolSurface
 from ..methods.method import Answer
 from .differences import changes_price, scaling_derivative, shift_derivative
+from .followed import Followed
 from .inputs import (
-    Address,
     Index,
     ModelInput,
     as_written,
@@ -25,18 +27,21 @@ from .inputs import (
     model_at,
     one_of,
 )
-from .market_vega import market_vega, surface_of
+from .market_vega import market_vega
 from .model_vega import model_vega
+from .quote_vega import Position, has_adjoint, own_quote_vega, quote_vega
 from .shifts import buckets_of, entry_shift, leverage_shift
 from .solution import Solution
 
-_HINTS = {
-    "surface": (
-        "; only LocalVol and a model from calibrate have a surface, and a leverage that was read "
-        "from JSON or changed has none"
-    ),
-    "vega": "; for that, use result.vega",
-}
+_NO_SURFACE = (
+    "; only LocalVol and a model from calibrate have a surface, and a leverage that was read from "
+    "JSON or changed has none"
+)
+_HINTS = {"surface": _NO_SURFACE, "quotes": _NO_SURFACE, "vega": "; for that, use result.vega"}
+
+# An adjoint takes a sweep for each price, and a difference serves all at once. So a result with
+# more prices than this gets its vega, and its rows by expiry, from differences.
+_MOST_ADJOINT_PRICES = 8
 
 
 @attrs.frozen(eq=False)
@@ -48,6 +53,8 @@ class SensitivityRow:
     time: float
     """The end of the bucket, the date of the dividend or the expiry of the quotes; or else NaN."""
     answer: Answer
+    strike: float = math.nan
+    """The strike of a quote."""
 
 
 def sensitivity(solution: Solution, name: str, index: Index) -> Answer:
@@ -57,33 +64,87 @@ def sensitivity(solution: Solution, name: str, index: Index) -> Answer:
 
 
 def sensitivity_rows(solution: Solution, names: Sequence[str]) -> list[SensitivityRow]:
-    """A row for each smallest part of the named inputs, or of all inputs if none is named."""
+    """A row for each smallest part of the named inputs, or by default of all but single quotes."""
     for name in names:
         require_known(solution, name)
-    parts = _parts_by_name(solution)
+    parts, rows = _parts_by_name(solution), []
+    for name in names or [name for name in parts if not _is_by_quote(solution, name)]:
+        if _is_by_quote(solution, name):
+            rows += quote_rows([(1.0, solution)], name)
+            continue
+        rows += [
+            SensitivityRow(name, index, time, _sensitivity_or_nan(solution, name, index))
+            for index, time in parts[name]
+        ]
+    return rows
+
+
+def quote_rows(positions: Sequence[Position], name: str = "quotes") -> list[SensitivityRow]:
+    """The rows of a sum of positions in a surface's quotes: by quote or by expiry, as named."""
+    (quantity, solution), *others = positions
+    require_known(solution, name)
+    asset, surface = _surfaces(solution)[name]
+    alone = not others and np.array_equal(np.ravel(quantity), [1])
+    found = own_quote_vega(solution, asset) if alone else quote_vega(positions, asset)
+    if not _is_by_quote(solution, name):
+        expiries = enumerate(surface.expiries.tolist())
+        return [SensitivityRow(name, (k,), t, _row(found.expiries, k)) for k, t in expiries]
+    quotes = surface._fit.quotes
     return [
-        SensitivityRow(name, index, time, _sensitivity_or_nan(solution, name, index))
-        for name in names or parts
-        for index, time in parts[name]
+        SensitivityRow(
+            name,
+            (quotes.positions.item(k),),
+            quotes.maturities.item(k),
+            _row(found.quotes, k),
+            quotes.strikes.item(k),
+        )
+        for k in np.argsort(quotes.positions).tolist()
     ]
+
+
+def _row(rows: Answer, k: int) -> Answer:
+    return Answer(*(part[k] for part in rows))
 
 
 def vega(solution: Solution, asset: int) -> Answer:
     """The derivative in an asset's implied volatility: in the quotes, if the model follows any."""
-    address = asset_address(solution.problem.model, asset)
-    if surface_of(model_at(solution.problem.model, address)) is not None:
-        return market_vega(solution, address, None)
+    if any(own == asset for own, _ in _surfaces(solution).values()):
+        return _to_expiry(solution, asset, None)
     return model_vega(solution, asset)
 
 
+def _to_expiry(solution: Solution, asset: int, place: int | None) -> Answer:
+    """The derivative in the quotes of the expiry at a place, or with None in all quotes."""
+    if math.prod(solution.shape) <= _MOST_ADJOINT_PRICES and has_adjoint(solution, asset):
+        found = own_quote_vega(solution, asset)
+        return found.total if place is None else _row(found.expiries, place)
+    return market_vega(solution, asset_address(solution.problem.model, asset), place)
+
+
+def _to_quote(solution: Solution, name: str, index: Index) -> Answer:
+    asset, surface = _surfaces(solution)[name]
+    quotes = surface._fit.quotes
+    position = one_of(math.prod(quotes.shape), "entries of the surface's flattened vols", index)
+    if position is None:
+        return _to_expiry(solution, asset, None)
+    if position not in quotes.positions:
+        raise ValueError(f"index {position} is no quote of the surface; surface.dropped says why")
+    return _row(own_quote_vega(solution, asset).quotes, quotes.positions.tolist().index(position))
+
+
+def _is_by_quote(solution: Solution, name: str) -> bool:
+    return name in _surfaces(solution) and name.endswith("quotes")
+
+
 @cached_method
-def _surfaces(solution: Solution) -> dict[str, tuple[Address, list[float]]]:
-    """By name, each surface that the model follows: its asset's address, and its expiries."""
+def _surfaces(solution: Solution) -> dict[str, tuple[int, VolSurface]]:
+    """Each surface that the model follows, with its asset, under both of its names."""
     model, found = solution.problem.model, {}
     for asset in range(solution.assets):
         address = asset_address(model, asset)
-        if (surface := surface_of(model_at(model, address))) is not None:
-            found[".".join(map(str, (*address, "surface")))] = address, surface.expiries.tolist()
+        if followed := Followed.by(model_at(model, address)):
+            for name in ("surface", "quotes"):
+                found[".".join(map(str, (*address, name)))] = asset, followed.surface
     return found
 
 
@@ -101,8 +162,8 @@ def _parts_by_name(solution: Solution) -> dict[str, list[tuple[Index, float]]]:
     parts = {"spot": by_asset}
     parts |= {name: source.parts() for name, source in _model_inputs(solution).items()}
     parts["leverage"] = by_asset
-    for name, (_, expiries) in _surfaces(solution).items():
-        parts[name] = [((k,), expiry) for k, expiry in enumerate(expiries)]
+    for name, (_, surface) in _surfaces(solution).items():
+        parts[name] = [((k,), expiry) for k, expiry in enumerate(surface.expiries.tolist())]
     return parts
 
 
@@ -129,10 +190,12 @@ def _sensitivity(solution: Solution, name: str, index: Index) -> Answer:
         return _to_spot(solution, one_of(solution.assets, "assets", index) or 0)
     if name == "leverage":
         return _to_leverage(solution, one_of(solution.assets, "assets", index))
+    if _is_by_quote(solution, name):
+        return _to_quote(solution, name, index)
     if name in _surfaces(solution):
-        asset, expiries = _surfaces(solution)[name]
-        chosen = one_of(len(expiries), "expiries of the surface", index)
-        return market_vega(solution, asset, None if chosen is None else expiries[chosen])
+        asset, surface = _surfaces(solution)[name]
+        place = one_of(len(surface.expiries), "expiries of the surface", index)
+        return _to_expiry(solution, asset, place)
     return _to_field(solution, _model_inputs(solution)[name], index)
 
 

@@ -172,6 +172,19 @@ class Solution:
         sign = self.problem.terms.sign
         return [answer._replace(value=sign * answer.value) for answer in answers]
 
+    @property
+    def continuation_weights(self) -> Array:
+        """The derivative of each price in its continuation value: its sign, or 0 if exercised."""
+        waits = ~self.exercised() if self._may_exercise_today() else np.ones(self.value().shape)
+        return self.problem.terms.sign * waits.astype(float)
+
+    def volatility_errors(self, if_continued: Answer) -> Answer:
+        """A derivative in the volatility, allowing for an audit and for exercise today."""
+        answer = self._allowing_for_audit(if_continued, is_derivative=True)
+        if self._may_exercise_today():
+            return self._with_exercise(answer, np.zeros(answer.value.shape))
+        return answer
+
     @cached_method
     def _continuation(self, derivative: tuple[int, ...], stride: int = 1) -> Answer:
         """The continuation value, or a derivative of it. `Query` explains the stride."""

@@ -1,17 +1,23 @@
 """A solution's prices and sensitivities as named columns, for printing and for pandas."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...common.arrays import Array
 from .. import display
+from . import plots
 from .implied import determined_vols, has_implied_vol
 from .inputs import as_written
 from .sensitivities import SensitivityRow
 from .solution import Numbers, Solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def place(solution: Solution) -> str:
@@ -75,7 +81,8 @@ class Sensitivities:
     ``name`` and ``index`` are the arguments of :meth:`Result.sensitivity`, and ``time`` is a
     bucket's end, a dividend's date or an expiry. ``stderr`` is the sampling error of ``value``, and
     ``error`` is a 95% bound on all of its errors; that is left out where :attr:`Result.error` is
-    None. With several prices, further columns say which one a row is for.
+    None. With several prices, further columns say which one a row is for. Rows of
+    ``"quotes"`` have the quote's ``strike``, and the price's own is then ``contract_strike``.
 
     Example:
         >>> table = fd.price(model, put, seed=0).sensitivities("v0", "rho")
@@ -91,9 +98,13 @@ class Sensitivities:
             "index": [as_written(row.index) for row in rows for _ in prices],
             "time": [row.time for row in rows for _ in prices],
         }
+        if by_quote := any(not math.isnan(row.strike) for row in rows):
+            self._columns["strike"] = [row.strike for row in rows for _ in prices]
         for name, labels in price_labels(solution).items():
             if len(set(labels)) > 1:
-                self._columns[name] = labels * len(rows)
+                is_taken = by_quote and name == "strike"
+                self._columns["contract_strike" if is_taken else name] = labels * len(rows)
+        self._maps = [row for row in rows if not math.isnan(row.strike)]
         self._columns["value"] = _joined([row.answer.value for row in rows])
         self._columns["stderr"] = _joined([row.answer.stderr for row in rows])
         if solution.tolerance is not None:
@@ -106,11 +117,27 @@ class Sensitivities:
         """
         return {name: column.copy() for name, column in self._columns.items()}
 
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the rows of ``"quotes"`` as a map over strike and expiry, and return the axes.
+
+        The table must be of one price and one asset's quotes. The map is per point of volatility.
+
+        Args:
+            ax: Axes to draw on. By default new ones.
+        """
+        rows = self._maps
+        if len({row.name for row in rows}) != 1 or rows[0].answer.value.size > 1:
+            raise ValueError('plot needs the rows of one "quotes", for one price at one spot')
+        cells = [(row.time, row.strike, row.answer.value.item()) for row in rows]
+        times, strikes, vegas = np.transpose(cells)
+        return plots.vega_map(times, strikes, vegas, ax)
+
     def _printed_columns(self) -> dict[str, list[Any]]:
-        """The columns with blanks for a missing index or time, and without those that are blank."""
+        """The columns with blanks for what a row lacks, and without those that are all blank."""
         columns = self.to_dict()
         columns["index"] = ["" if index is None else str(index) for index in columns["index"]]
-        columns["time"] = ["" if math.isnan(time) else time for time in columns["time"]]
+        for name in {"time", "strike"} & set(columns):
+            columns[name] = ["" if math.isnan(number) else number for number in columns[name]]
         return {name: column for name, column in columns.items() if set(column) != {""}}
 
     def __repr__(self) -> str:

@@ -6,11 +6,14 @@ tabulates its coefficients, one kernel assembles its matrices, and another takes
 
 import math
 from collections.abc import Collection, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from ...common.arrays import Array, padded
+from ...common.arrays import Array, along_axis, padded
+from ...grids.differences import central_matrix
 from ...jumps.table import JumpTable
 from ...kernels.adi import march
 from ...kernels.assembly import assemble
@@ -122,6 +125,32 @@ class AveragedMarch:
         for start in range(earlier, later, most := self._steps_at_once(weights)):
             self._run(weights, start, min(start + most, later), _UNCONSTRAINED, backward=False)
         return weights
+
+    def volatility_slopes(self, weights: Array, u: Array, i: int) -> Array:
+        """The derivative of ``sum(weights * u)`` over step ``i``, in the log volatility at each x.
+
+        The arguments are the means of the step's two ends, and the step is the latest one taken.
+        The generator's derivative is ``a d2/dx2 + sum over k of cov(X, V[k]) d2/dx dV[k]``.
+        """
+        loadings, beta = self._generator.table[2:], self._generator.dynamics[:, 1:]
+        in_x, curvature, *in_v = self._differences
+        by_node = (loadings**2).sum(axis=0) * (weights * along_axis(curvature, u)).sum(axis=0)
+        if beta.any():
+            slope = along_axis(in_x, u).reshape(len(u), *self._sizes)
+            for k, matrix in enumerate(in_v):
+                mixed = along_axis(matrix, slope, 2 + k).reshape(u.shape)
+                covariance = np.einsum("jnv,jv->nv", loadings[:-1], beta[k])
+                by_node += covariance * (weights * mixed).sum(axis=0)
+        return self._lengths[i] * by_node.sum(axis=1)
+
+    @cached_property
+    def _differences(self) -> list[sparse.csr_array]:
+        """The first and the second difference in x, and then the first in each random factor."""
+        x, *factors = np.split(self._axes, self._sizes.cumsum()[:-1])
+        in_v = (
+            central_matrix(v, 1) if len(v) > 2 else sparse.csr_array((len(v),) * 2) for v in factors
+        )
+        return [central_matrix(x, 1), central_matrix(x, 2), *in_v]
 
     def _one_back(self, u: Array, i: int, constraints: Constraints) -> None:
         self._run(u, i, i + 1, constraints, backward=True)

@@ -8,23 +8,22 @@ which is smooth in the box and constant outside.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 from scipy import sparse
 
-from ....common.arrays import Array, Flags
-from ....events import Event, Moment
+from ....common.arrays import Array, Flags, Indices, along_axis
+from ....events import Event
 from ....grids.base import LEAST_NODES, Grid, ProductGrid
 from ....grids.interpolation import LineInterpolation
 from ....grids.lines import PointGrid
 from ...contracts.terms import ContinuousBarrier, Terms
 from ..frame import Frame
-from ..grid.barriers import BarrierRegions, Interpolation
+from ..grid.barriers import AtPoints, BarrierRegions, ByGroup, Interpolation
 from ..grid.corridors import Corridor, layer_groups
-from ..grid.dividends import lower_spots
+from ..grid.dividends import Resampling, lower_spots
 from ..survey.schedule import ScheduleDate
 
 
@@ -103,30 +102,37 @@ class BoxRegions(BarrierRegions):
                 out[layers] += out[references]
         return out.reshape(u.shape)
 
+    def ranges(self, group: int) -> Sequence[slice]:
+        return self.boxes[group].nodes
+
+    def flat_nodes(self, group: int) -> Indices:
+        return np.arange(self._grid.size).reshape(self._grid.shape)[self.boxes[group].nodes].ravel()
+
     def lookup(
         self, frame: Frame, x: Array, discount: float, derivative: Sequence[int] = ()
     ) -> Interpolation:
         reads = []
         for box in self.boxes:
             inside = np.all([box.inside(asset, spots) for asset, spots in enumerate(x)], axis=0)
-            matrix = None
+            read = None
             if inside.any():
                 whole = box.shape == self._grid.shape
                 part = self._grid if whole else ProductGrid([*map(PointGrid, box.axes)])
                 matrix = frame.reading(part, x[:, inside], derivative)
+                read = _AlongAxes([matrix], matrix.shape[1:])
             outside = 0.0 if derivative else discount * box.pay
-            reads.append(partial(_at_points, matrix, inside, outside))
-        return partial(self._rebuilt, reads)
+            reads.append(AtPoints(read, inside, outside, math.prod(box.shape)))
+        return ByGroup(self, reads)
 
     def dropped(self, drops: Sequence[float], discount: float) -> Event:
         """The event in which each ``x`` drops by an amount, and then meets the barriers."""
         reads = []
         for box in self.boxes:
             matrices = [self._drop(box, asset, drop) for asset, drop in enumerate(drops)]
-            reads.append(partial(_along_axes, matrices, box.shape, discount * box.pay))
-        return _Resampled(partial(self._rebuilt, reads))
+            reads.append(_AlongAxes(matrices, box.shape, discount * box.pay))
+        return Resampling(ByGroup(self, reads), cells=None)
 
-    def _drop(self, box: Box, asset: int, drop: float) -> Array | None:
+    def _drop(self, box: Box, asset: int, drop: float) -> sparse.csr_array | None:
         """The matrix from a box's axis to the whole axis, for values that are 0 outside it."""
         x = self._grid.axes[asset]
         if not drop and box.shape[asset] == len(x):
@@ -135,41 +141,27 @@ class BoxRegions(BarrierRegions):
         inside, matrix = box.inside(asset, spots), np.zeros((len(spots), box.shape[asset]))
         if inside.any():
             matrix[inside] = LineInterpolation(box.axes[asset], spots[inside]).matrix().toarray()
-        return cells(matrix, filtered=False) if cells else matrix
-
-    def _rebuilt(self, reads: Sequence[Interpolation], u: Array) -> Array:
-        """The layers at other points, from a function that reads each group's remainders there."""
-        parts = [read(own) for read, own in zip(reads, self.remainders(u), strict=True)]
-        out = np.empty((self.count, *parts[0].shape[1:]))
-        for (_, layers, references), values in zip(self.groups, parts, strict=True):
-            out[layers] = values if references is None else values + out[references]
-        return out
+        return sparse.csr_array(cells(matrix, filtered=False) if cells else matrix)
 
 
 @attrs.frozen(eq=False)
-class _Resampled(Event):
-    read: Interpolation
+class _AlongAxes:
+    """An `Interpolation` by a matrix for each axis, of values that are constant outside a box."""
 
-    def apply(self, u: Array, moment: Moment) -> Array:
-        return self.read(u)
+    matrices: Sequence[sparse.sparray | None]
+    """None leaves an axis as it is."""
+    shape: tuple[int, ...]
+    outside: float = 0.0
 
+    def __call__(self, u: Array) -> Array:
+        values = u.reshape(len(u), *self.shape, u.shape[2]) - self.outside
+        for axis, matrix in enumerate(self.matrices, start=1):
+            if matrix is not None:
+                values = along_axis(matrix, values, axis)
+        return values.reshape(len(u), -1, u.shape[2]) + self.outside
 
-def _at_points(matrix: sparse.csr_array | None, inside: Flags, outside: float, u: Array) -> Array:
-    values = np.full((len(u), len(inside), u.shape[2]), outside)
-    if matrix is not None:
-        values[:, inside] = [matrix @ layer for layer in u]
-    return values
-
-
-def _along_axes(
-    matrices: Sequence[Array | None], shape: tuple[int, ...], outside: float, u: Array
-) -> Array:
-    values = u.reshape(len(u), *shape, u.shape[2]) - outside
-    for axis, matrix in enumerate(matrices, start=1):
-        if matrix is not None:
-            moved = np.moveaxis(values, axis, 0)
-            product = sparse.csr_array(matrix) @ moved.reshape(
-                len(moved), math.prod(moved.shape[1:])
-            )
-            values = np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)
-    return values.reshape(len(u), -1, u.shape[2]) + outside
+    def transposed(self, weights: Array) -> Array:
+        pairs = zip(self.matrices, self.shape, strict=True)
+        shape = tuple(count if matrix is None else matrix.shape[0] for matrix, count in pairs)
+        transposes = [None if matrix is None else matrix.T for matrix in self.matrices]
+        return _AlongAxes(transposes, shape)(weights)

@@ -81,6 +81,7 @@ class _Settlement(Event):
     """For each layer, in today's money."""
     shares: list[dict[int, OnNodes]]
     """For each layer, by the later layers that it leads to."""
+    later_layers: int
 
     def apply(self, u: Array, moment: Moment) -> Array:
         out = buffers.empty((len(self.paid), self.nodes, u.shape[2]))
@@ -88,6 +89,13 @@ class _Settlement(Event):
             layer[:] = np.reshape(paid(), (-1, 1))
             for later, share in shares.items():
                 layer += buffers.computed(np.multiply, np.reshape(share(), (-1, 1)), u[later])
+        return out
+
+    def adjoint(self, weights: Array, moment: Moment) -> Array:
+        out = np.zeros((self.later_layers, *weights.shape[1:]))
+        for layer, shares in zip(weights, self.shares, strict=True):
+            for later, share in shares.items():
+                out[later] += np.reshape(share(), (-1, 1)) * layer
         return out
 
 
@@ -108,7 +116,7 @@ class BasketOnGrid(ContractOnGrid):
                 averages = self._averaged(outcome, date.t, breaks, 1 + len(date.after or ()), last)
             paid.append(averages.pop(0, float))
             shares.append({row - 1: share for row, share in averages.items()})
-        return _Settlement(self.grid.size, paid, shares)
+        return _Settlement(self.grid.size, paid, shares, len(date.after or ()))
 
     def _breaks(self, date: ScheduleDate) -> list[Array]:
         if averaged_exactly(self.terms, self.frame):

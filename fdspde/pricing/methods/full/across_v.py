@@ -55,6 +55,11 @@ class AcrossV(Event):
             self.settlement.apply(_along_v(u, self.to_points), at_points), self.to_nodes
         )
 
+    def adjoint(self, weights: Array, moment: Moment) -> Array:
+        at_points = Moment(moment.grid, self.points, index=0)
+        later = self.settlement.adjoint(_along_v(weights, self.to_nodes.T), at_points)
+        return _along_v(later, self.to_points.T) if len(later) else weights[:0]
+
 
 class _Quadrature(NamedTuple):
     """Points along one factor, and the matrices that take values to them and back to the nodes."""

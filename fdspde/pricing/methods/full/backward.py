@@ -11,7 +11,7 @@ from ....events import Event, Moment
 from ....kernels.exercise import smooth_maximum
 from ....solver.sweeps import Observer, sweep_backward
 from ..frame import Frame
-from ..grid.contract import ContractOnGrid
+from ..grid.contract import ContractOnGrid, Timeline
 from ..grid.exercise_chance import ExerciseChance
 from ..grid.factor_axis import weights_at
 from ..query import Query
@@ -24,7 +24,7 @@ from .steps import ContractSteps, Marches, floor_of
 
 
 @attrs.frozen(eq=False)
-class _Exercise(Event):
+class Exercise(Event):
     """Takes the larger of the value of waiting and what exercise pays."""
 
     chance: ExerciseChance
@@ -50,6 +50,15 @@ class ContractSweep:
             if date.period.reads_v
         }
 
+    def schedule(
+        self, timeline: Timeline, decision: Callable[[ExerciseChance, int], Sequence[Event]]
+    ) -> dict[int, list[Event]]:
+        """`Timeline.schedule`, in which a settlement that reads V is averaged across V."""
+        schedule = timeline.schedule(decision)
+        if not self._across_v:
+            return schedule
+        return {i: [self._across_v.get(e, e) for e in own] for i, own in schedule.items()}
+
     def values(
         self,
         before_exercise: Callable[[ExerciseChance, Array, Moment], None] | None = None,
@@ -64,14 +73,13 @@ class ContractSweep:
 
         def decision(chance: ExerciseChance, place: int) -> list[Event]:
             if before_exercise is None:
-                return [_Exercise(chance)]
-            return [Observer(partial(before_exercise, chance)), _Exercise(chance)]
+                return [Exercise(chance)]
+            return [Observer(partial(before_exercise, chance)), Exercise(chance)]
 
         mesh, timeline = self.mesh, self.steps.timeline
         # The sweep must also stop where a window of exercise opens, since the steps change there.
-        schedule = {i: list[Event]() for i in self.steps.window[:1]} | timeline.schedule(decision)
-        if self._across_v:
-            schedule = {i: [self._across_v.get(e, e) for e in own] for i, own in schedule.items()}
+        schedule = {i: list[Event]() for i in self.steps.window[:1]}
+        schedule |= self.schedule(timeline, decision)
         if each_time:
             every = range(len(timeline.regions) + 1)
             schedule = {i: [*schedule.get(i, ()), Observer(each_time)] for i in every}

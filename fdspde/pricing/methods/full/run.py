@@ -93,6 +93,11 @@ class GridRun(Run):
         return sum(self._demand(level).work for level in range(len(self._levels)))
 
     @property
+    def level_count(self) -> int:
+        """How many levels have been solved."""
+        return len(self._levels)
+
+    @property
     def started(self) -> bool:
         return bool(self._levels)
 

@@ -8,12 +8,12 @@ interpolated.
 
 import copy
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple
+from typing import Protocol
 
+import attrs
 import numpy as np
 
-from ....common.arrays import Array, Flags
+from ....common.arrays import Array, Flags, Indices
 from ....grids.base import LEAST_NODES, Grid
 from ....grids.interpolation import LineInterpolation
 from ...contracts.terms import ContinuousBarrier
@@ -22,8 +22,14 @@ from ..survey.schedule import ScheduleDate
 from .corridors import Corridor, LayerGroup, layer_groups
 from .layers import Layers
 
-#: Takes values by layer, node and column, and gives them by layer, point and column.
-Interpolation = Callable[[Array], Array]
+
+class Interpolation(Protocol):
+    """Takes values by layer, node and column, and gives them by layer, point and column."""
+
+    def __call__(self, u: Array, /) -> Array: ...
+
+    def transposed(self, weights: Array, /) -> Array:
+        """The transpose of the linear part: from weights of the points to those of the nodes."""
 
 
 class BarrierRegions:
@@ -96,6 +102,31 @@ class BarrierRegions:
                     u[layer] += u[reference]
         return u
 
+    def ranges(self, group: int) -> Sequence[slice]:
+        """For each asset, the nodes of its axis that a group's remainders cover."""
+        return [self.nodes[group]]
+
+    def flat_nodes(self, group: int) -> slice | Indices:
+        """The nodes of the grid that a group's remainders cover."""
+        return self.nodes[group]
+
+    def transposed(self, weights: Array, of_group: Callable[[int, Array], Array]) -> Array:
+        """The transpose of any map that acts on each group's remainders, and adds the references.
+
+        ``of_group`` takes a group's index and its layers' weights, and gives its remainders'.
+        """
+        if self.plain:
+            return of_group(0, weights)
+        weights, out = weights.copy(), np.zeros((self.count, self._grid.size, weights.shape[2]))
+        for k, (_, layers, references) in reversed(list(enumerate(self.groups))):
+            nodes, of_remainders = self.flat_nodes(k), of_group(k, weights[layers])
+            for place, (layer, own) in enumerate(zip(layers, of_remainders, strict=True)):
+                out[layer, nodes] += own
+                if references is not None:
+                    out[references[place], nodes] -= own
+                    weights[references[place]] += weights[layer]
+        return out
+
     def lookup(
         self, frame: Frame, x: Array, discount: float, derivative: Sequence[int] = ()
     ) -> Interpolation:
@@ -115,27 +146,49 @@ class BarrierRegions:
             read = None
             if nodes.stop - nodes.start >= LEAST_NODES and inside.any():
                 read = LineInterpolation(axis[nodes], points[inside], order)
-            parts.append(_GroupLookup(inside, read, 0 * paid if order else paid))
-        return partial(self._between_barriers, parts)
+            parts.append(AtPoints(read, inside, 0 * paid if order else paid, len(axis[nodes])))
+        return ByGroup(self, parts)
 
-    def _between_barriers(self, parts: list["_GroupLookup"], u: Array) -> Array:
-        out = np.empty((self.count, len(parts[0].inside), u.shape[2]))
-        for group, remainder, part in zip(self.groups, self.remainders(u), parts, strict=True):
-            values = np.empty((len(remainder), *out.shape[1:]))
-            values[:] = part.outside[:, None]
-            if part.read is not None:
-                values[:, part.inside] = part.read(remainder)
-            if group.references is not None:
-                values += out[group.references]
-            out[group.layers] = values
+
+@attrs.frozen(eq=False)
+class ByGroup:
+    """The `Interpolation` of all layers, from one of each group's remainders."""
+
+    regions: BarrierRegions
+    reads: Sequence[Interpolation]
+
+    def __call__(self, u: Array) -> Array:
+        regions = self.regions
+        parts = [read(own) for read, own in zip(self.reads, regions.remainders(u), strict=True)]
+        out = np.empty((regions.count, *parts[0].shape[1:]))
+        for (_, layers, references), values in zip(regions.groups, parts, strict=True):
+            out[layers] = values if references is None else values + out[references]
         return out
 
+    def transposed(self, weights: Array) -> Array:
+        return self.regions.transposed(weights, lambda k, own: self.reads[k].transposed(own))
 
-class _GroupLookup(NamedTuple):
-    """How one group's remainders are read at some points."""
 
+@attrs.frozen(eq=False)
+class AtPoints:
+    """The `Interpolation` of one group's remainders, which have so many ``nodes``."""
+
+    read: Interpolation | None
+    """Reads them at the points in the corridor, if there are any."""
     inside: Flags
     """Which points lie in the corridor."""
-    read: Interpolation | None
-    outside: Array
-    """The remainder at the points outside the corridor: what the barrier pays."""
+    outside: Array | float
+    """The remainder at the other points: what the barrier pays."""
+    nodes: int
+
+    def __call__(self, u: Array) -> Array:
+        values = np.empty((len(u), len(self.inside), u.shape[2]))
+        values[:] = np.reshape(self.outside, (-1, 1))
+        if self.read is not None:
+            values[:, self.inside] = self.read(u)
+        return values
+
+    def transposed(self, weights: Array) -> Array:
+        if self.read is None:
+            return np.zeros((len(weights), self.nodes, weights.shape[2]))
+        return self.read.transposed(weights[:, self.inside])

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from ....common.arrays import Array, Indices
+from ....common.arrays import Array, Indices, along_axis
 from ....common.caching import cached_method
 from ....events import Event, Moment
 from ....grids.base import Grid
@@ -75,6 +75,12 @@ class _BackToNodes(Event):
 
     def apply(self, u: Array, moment: Moment) -> Array:
         return np.array([self.cells(layer[self.order], filtered=False) for layer in u])
+
+    def adjoint(self, weights: Array, moment: Moment) -> Array:
+        out = np.zeros((len(weights), self.order.max() + 1, weights.shape[2]))
+        at_points = along_axis(self.cells.matrix.T, weights)
+        np.add.at(out.swapaxes(0, 1), self.order, at_points.swapaxes(0, 1))
+        return out
 
 
 class ContractOnGrid:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....common.arrays import Indices
+from ....common.arrays import Array, Indices
 from ....common.caching import cached_method
 from ....grids.base import LEAST_NODES, Grid
 from ....grids.lines import PointGrid
@@ -46,6 +46,10 @@ class Corridor(NamedTuple):
         if nodes == slice(0, grid.size):
             return grid
         return PointGrid(grid.axes[0][nodes]) if nodes.stop - nodes.start >= LEAST_NODES else None
+
+    def on_barrier(self, x: Array) -> list[int]:
+        """The places of those ends of an axis that lie on a barrier: 0, -1, both or neither."""
+        return [-side for side in (0, 1) if self.ends_at(side, x.item(-side))]
 
     def ends_at(self, side: int, x: float) -> bool:
         """Whether a node lies on the lower (0) or the upper (1) barrier."""

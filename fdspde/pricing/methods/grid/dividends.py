@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from ....common.arrays import Array
+from ....common.arrays import Array, along_axis
 from ....events import Event, Moment
 from ....grids.base import Grid
 from ....grids.interpolation import LineInterpolation
@@ -44,6 +44,10 @@ class Resampling(Event):
         if not self.cells:
             return values
         return np.array([self.cells(layer, filtered=False) for layer in values])
+
+    def adjoint(self, weights: Array, moment: Moment) -> Array:
+        at_points = along_axis(self.cells.matrix.T, weights) if self.cells else weights
+        return self.lookup.transposed(at_points)
 
 
 @attrs.frozen(eq=False)

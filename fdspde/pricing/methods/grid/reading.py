@@ -51,6 +51,13 @@ class Reading:
             total[term.alive] += (term.shares * lookup(u)).sum(axis=0)
         return total
 
+    def weights(self, layers: int, nodes: int) -> Array:
+        """The weights by which the answer at the query's only point reads one column of values."""
+        total = np.zeros((layers, nodes, 1))
+        for term, lookup in zip(self._terms, self._lookups, strict=True):
+            total += lookup.transposed(term.shares)
+        return total
+
 
 @cached_method
 def _today(first: ScheduleDate, frame: Frame, query: Query) -> tuple[Array, list[_ProductTerm]]:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ....common import buffers
-from ....common.arrays import Array, Indices, sparse_matmul
+from ....common.arrays import Array, Indices, along_axis, sparse_matmul
 from ....events import Event, Moment
 from ....grids.base import Grid
 from ....grids.smoothing import CellAverage
@@ -68,6 +68,12 @@ class _Linear(Event):
         values = sparse_matmul(self.matrix, u.reshape(-1, u.shape[2]), self.paid.ravel())
         return values.reshape(*self.paid.shape, -1)
 
+    def adjoint(self, weights: Array, moment: Moment) -> Array:
+        if self.matrix is None:
+            return weights[:0]
+        later = self.matrix.T @ weights.reshape(-1, weights.shape[2])
+        return later.reshape(-1, *weights.shape[1:])
+
 
 @attrs.frozen(eq=False)
 class _ByPath(Event):
@@ -97,6 +103,21 @@ class _ByPath(Event):
             layers.append(self.cells(value, filtered=later is None) if self.cells else value)
         return np.array(layers)
 
+    def adjoint(self, weights: Array, moment: Moment) -> Array:
+        points, paths, later = len(self.spots), weights.shape[2], self.date.after
+        if later is None:
+            return weights[:0]
+        spots, v = self.spots.repeat(paths), np.tile(moment.v, points)
+        if self.cells:
+            weights = along_axis(self.cells.matrix.T, weights)
+        out = np.zeros((len(later), len(spots)))
+        for state, layer in zip(self.date.layers.states.T, weights, strict=True):
+            _, alive, after = self.date.settle(spots, v, state[:, None])
+            for targets, shares in zip(*later.locate(after, alive), strict=True):
+                out[targets, np.arange(len(spots))] += shares * layer.ravel()
+        at_points = out.reshape(-1, points, paths)
+        return at_points if self.to_points is None else along_axis(self.to_points.T, at_points)
+
 
 @attrs.frozen(eq=False)
 class _BuiltOnUse(Event):
@@ -107,7 +128,13 @@ class _BuiltOnUse(Event):
     smoothed: bool
 
     def apply(self, u: Array, moment: Moment) -> Array:
-        return _Builder(self.frame, moment.grid).build(self.date, self.smoothed).apply(u, moment)
+        return self._built(moment).apply(u, moment)
+
+    def adjoint(self, weights: Array, moment: Moment) -> Array:
+        return self._built(moment).adjoint(weights, moment)
+
+    def _built(self, moment: Moment) -> Event:
+        return _Builder(self.frame, moment.grid).build(self.date, self.smoothed)
 
 
 class _Builder:

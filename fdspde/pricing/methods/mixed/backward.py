@@ -73,6 +73,9 @@ class _ShortHedge(Event):
         u -= self.value[:, None]
         return u
 
+    def adjoint(self, weights: Array, moment: Moment) -> Array:
+        return weights
+
 
 @attrs.frozen(eq=False)
 class _StepsAlongPaths:
@@ -99,13 +102,15 @@ class _StepsAlongPaths:
         return regions.stepped(u, step, self.frame.present(self.batch.paths.times.item(earlier)))
 
 
-class _HedgedSweep:
+class HedgedSweep:
     """One contract at one resolution, less a static hedge."""
 
     def __init__(self, contract: ContractOnGrid, times: Array, holdings: Array) -> None:
         self.contract, self.timeline = contract, contract.timeline(times)
         self.rows = self.timeline.regions[0].count * contract.grid.size
         self.hedge = holdings @ contract.frame.coordinates(contract.grid.points)
+        if self.hedge.any():
+            self.timeline.entries[len(self.timeline.regions)].append(_ShortHedge(self.hedge))
         self.regression: Regression | None = None
         self.exercise: FittedExercise | None = None
 
@@ -117,8 +122,6 @@ class _HedgedSweep:
 
         timeline, grid = self.timeline, self.contract.grid
         schedule, maturity = timeline.schedule(decision), len(timeline.regions)
-        if self.hedge.any():
-            schedule[maturity].append(_ShortHedge(self.hedge))
         if observer:
             schedule = {i: [*schedule.get(i, ()), observer] for i in range(maturity + 1)}
         regression = None if observer else self.regression
@@ -127,26 +130,18 @@ class _HedgedSweep:
         return sweep_backward(after_the_end, steps, schedule, grid, batch.paths)
 
 
-class _StackedSweep:
+class StackedSweep:
     """The sweeps of the trades that share a solve, taken as one."""
 
-    def __init__(self, sweeps: list[_HedgedSweep]) -> None:
-        self._contract = sweeps[0].contract
-        self._timeline = stacked([self._with_hedge(sweep) for sweep in sweeps])
+    def __init__(self, sweeps: list[HedgedSweep]) -> None:
+        self.contract = sweeps[0].contract
+        self.timeline = stacked([sweep.timeline for sweep in sweeps])
         self.regression: Regression | None = None
-
-    @staticmethod
-    def _with_hedge(sweep: _HedgedSweep) -> Timeline:
-        timeline, maturity = sweep.timeline, len(sweep.timeline.regions)
-        if not sweep.hedge.any():
-            return timeline
-        last = [*timeline.entries[maturity], _ShortHedge(sweep.hedge)]
-        return timeline._replace(entries=timeline.entries | {maturity: last})
 
     def values(self, batch: Batch, marches: Marches) -> Array:
         """Today's values of every layer of every trade."""
-        timeline, grid = self._timeline, self._contract.grid
-        steps = _StepsAlongPaths(timeline, self._contract.frame, batch, marches, self.regression)
+        timeline, grid = self.timeline, self.contract.grid
+        steps = _StepsAlongPaths(timeline, self.contract.frame, batch, marches, self.regression)
         after_the_end = np.empty((0, grid.size, len(batch.paths)))
         schedule = timeline.schedule(lambda chance, place: [])
         return sweep_backward(after_the_end, steps, schedule, grid, batch.paths)
@@ -163,7 +158,7 @@ class BackwardSampler(Sampler):
         self._holdings, smoothed = holdings_of(job), not job.plan.scheme.as_in_paper
         self._expired = [terms for terms in members if not terms.maturity]
         self._sweeps = [
-            _HedgedSweep(job.contract_on_grid(terms, level, smoothed), self.times, holdings)
+            HedgedSweep(job.contract_on_grid(terms, level, smoothed), self.times, holdings)
             for terms, holdings in zip(members, self._holdings, strict=True)
             if terms.maturity
         ]
@@ -175,7 +170,7 @@ class BackwardSampler(Sampler):
         shared = indices("shared_dates", job.problem.shared_dates, self.times)
         self._kinks.update(shared)
         self._stops.update(shared)
-        self._stack = _StackedSweep(self._sweeps) if shared and len(members) > 1 else None
+        self._stack = StackedSweep(self._sweeps) if shared and len(members) > 1 else None
         all_regions = {regions for timeline in timelines for regions in timeline.regions}
         corridors = {group.corridor for regions in all_regions for group in regions.groups}
         self._solvers = {c: solver_of(job, level.parts, level.widening, c) for c in corridors}
@@ -192,7 +187,7 @@ class BackwardSampler(Sampler):
             sweep.exercise = FittedExercise(Regression(rule, scaling))
         if self._stack:
             self._stack.regression = Regression(controls, scaling)
-        self.outputs(batch, groups=1)  # the regressions train on the first paths that they meet
+        self._values(batch)  # the regressions train on the first paths that they meet
 
     def release(self) -> None:
         for sweep in [self._stack] if self._stack else self._sweeps:
@@ -211,6 +206,9 @@ class BackwardSampler(Sampler):
         return Batch.of(self._regressors, self.times, dB, fitted)
 
     def outputs(self, simulated: Batch, groups: int) -> Array:
+        return self._values(simulated)
+
+    def _values(self, simulated: Batch) -> Array:
         marches = self._marches(simulated)
         if self._stack:
             return self._stack.values(simulated, marches).reshape(-1, len(simulated.paths))

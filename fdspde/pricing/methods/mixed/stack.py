@@ -22,6 +22,8 @@ class _OnOwnLayers(Event):
 
     counts: Sequence[int]
     """How many layers each contract has just after this time; 0 from its maturity on."""
+    earlier_counts: Sequence[int]
+    """How many it has just before this time."""
     events: Sequence[Sequence[Event]]
 
     def apply(self, u: Array, moment: Moment) -> Array:
@@ -30,6 +32,15 @@ class _OnOwnLayers(Event):
             own, start = u[start : start + count], start + count
             for event in events:
                 own = event.apply(own, moment)
+            parts.append(own)
+        return buffers.stacked(parts)
+
+    def adjoint(self, weights: Array, moment: Moment) -> Array:
+        parts, start = [], 0
+        for count, events in zip(self.earlier_counts, self.events, strict=True):
+            own, start = weights[start : start + count], start + count
+            for event in reversed(events):
+                own = event.adjoint(own, moment)
             parts.append(own)
         return buffers.stacked(parts)
 
@@ -43,9 +54,12 @@ def stacked(timelines: Sequence[Timeline]) -> Timeline:
     ]
     schedules = [timeline.schedule(lambda chance, place: []) for timeline in timelines]
 
+    def counts(step: int) -> list[int]:
+        return [one.regions[step].count if step < len(one.regions) else 0 for one in timelines]
+
     def event(i: int) -> Event:
-        counts = [one.regions[i].count if i < len(one.regions) else 0 for one in timelines]
-        return _OnOwnLayers(counts, [schedule.get(i, ()) for schedule in schedules])
+        events = [schedule.get(i, ()) for schedule in schedules]
+        return _OnOwnLayers(counts(i), counts(max(i - 1, 0)), events)
 
     dated = set[int]().union(*(timeline.entries for timeline in timelines))
     kinks = set[int]().union(*(timeline.kinks for timeline in timelines))
