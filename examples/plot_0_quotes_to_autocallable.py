@@ -9,22 +9,13 @@ The quotes are those of 1 March 2010, from Andreasen and Huge, *Volatility Inter
 QuantLib's tests give them. Rates are taken as zero.
 """
 
-import json
-import sys
-from pathlib import Path
-
 import matplotlib.pyplot as plt
 import numpy as np
 
 import fdspde as fd
 
-quotes = json.loads(
-    Path(sys.argv[0]).with_name("surfaces").joinpath("sx5e_2010_03_01.json").read_text()
-)
-spot = quotes["spot"]
-surface = fd.VolSurface(
-    spot=spot, maturities=quotes["maturities"], strikes=quotes["strikes"], vols=quotes["vols"]
-)
+surface = fd.sample_surface("sx5e")
+spot = surface.spot
 print(surface)
 
 # %%

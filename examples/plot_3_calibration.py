@@ -8,21 +8,15 @@ that it keeps, the *mixing weight*, moves no vanilla, and sets the price of a ba
 The quotes are those of :doc:`plot_0_quotes_to_autocallable`, up to three years.
 """
 
-import json
-import sys
-from pathlib import Path
-
 import attrs
 import matplotlib.pyplot as plt
-import numpy as np
 
 import fdspde as fd
 
-quotes = json.loads(
-    Path(sys.argv[0]).with_name("surfaces").joinpath("sx5e_2010_03_01.json").read_text()
-)
-spot, kept = quotes["spot"], np.less(quotes["maturities"], 3)
-columns = {key: np.compress(kept, quotes[key]) for key in ("maturities", "strikes", "vols")}
+sample = fd.sample_surface("sx5e")
+spot, quotes = sample.spot, sample.quotes
+kept = quotes["maturities"] < 3
+columns = {key: quotes[key][kept] for key in ("maturities", "strikes", "vols")}
 surface = fd.VolSurface(spot=spot, **columns)
 
 # %%

@@ -41,6 +41,7 @@ from .pricing.errors import AccuracyWarning, Interrupted
 from .pricing.market.black_scholes import black_scholes, implied_volatility
 from .pricing.market.curves import Curve, LeverageTable
 from .pricing.market.dates import years
+from .pricing.market.samples import sample_surface
 from .pricing.market.surface import VolSurface
 from .pricing.methods.audit import Audit
 from .pricing.methods.auto import Auto
@@ -191,6 +192,7 @@ __all__ = [
     "implied_volatility",
     "load",
     "price",
+    "sample_surface",
     "save",
     "seasoned",
     "smooth",

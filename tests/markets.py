@@ -1,8 +1,6 @@
-"""Surfaces for tests and benchmarks: one in closed form, and the real quotes of the examples."""
+"""A surface in closed form, for tests and benchmarks."""
 
-import json
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 
@@ -32,12 +30,3 @@ def ssvi_surface(maturities=tuple(MATURITIES), deviations=None):
     times = np.array(maturities)[:, None]
     strikes = strikes_at(times, np.linspace(-2.5, 1.5, 9) if deviations is None else deviations)
     return fd.VolSurface(spot=100, maturities=times, strikes=strikes, vols=ssvi(times, strikes))
-
-
-def quoted(name):
-    """The arguments of `VolSurface` in one of the files."""
-    data = json.loads((Path(__file__).parents[1] / f"examples/surfaces/{name}.json").read_text())
-    del data["credit"]
-    rate, payout = (np.transpose(data.pop(key)) for key in ("zero_rates", "zero_yields"))
-    curve = fd.Curve.from_zero_rates
-    return data | {"rate": curve(*rate), "dividend_yield": curve(*payout)}

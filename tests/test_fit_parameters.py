@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from markets import bp, quoted
+from markets import bp
 from oracles import heston_call
 
 import fdspde as fd
+from fdspde.pricing.market.samples import sample_arguments
 
 NAMES = ("v0", "kappa", "theta", "vol_of_vol", "rho")
 HESTON = fd.Heston(spot=100, rate=0.02, v0=0.03, kappa=1.5, theta=0.06, vol_of_vol=0.6, rho=-0.65)
@@ -189,7 +190,7 @@ def test_jumps_come_back():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the quotes do not determine")
 def test_two_factors_fit_real_quotes_better_than_one_and_know_their_errors():
-    quotes = quoted("sx5e_2010_03_01")
+    quotes = sample_arguments("sx5e")
     surface = fd.VolSurface(**quotes)
     halves = {"v0": [0.02] * 2, "theta": [0.02] * 2, "rho": [-0.7] * 2}
     two = fd.MultiFactorHeston(spot=surface.spot, kappa=[0.5, 4], vol_of_vol=[0.2, 0.5], **halves)

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from markets import MATURITIES, bp, quoted, ssvi, ssvi_surface, strikes_at
+from markets import MATURITIES, bp, ssvi, ssvi_surface, strikes_at
 from matplotlib.figure import Figure
 from scipy.special import ndtr
 from scipy.stats import poisson
@@ -18,6 +18,7 @@ import fdspde as fd
 from fdspde.jumps.table import JumpTable
 from fdspde.pricing.market import surface as surface_module
 from fdspde.pricing.market.dupire_grids import COARSE, FINE, solver_for
+from fdspde.pricing.market.samples import sample_arguments
 from fdspde.pricing.market.spline_pricer import SplinePricer
 
 SMALL = {"spot": 100, "maturities": [0.05, 0.1], "strikes": [95, 100, 104]}
@@ -44,11 +45,11 @@ def assert_no_arbitrage(surface):
 
 @pytest.mark.parametrize(
     ("name", "limit"),
-    [("spx_1995_10", 3), ("sx5e_2010_03_01", 3), ("spx_2023_02_15", 3), ("dax_2002_07_05", 20)],
+    [("spx_1995", 3), ("sx5e", 3), ("spx_2023", 3), ("dax", 20)],
 )
 @pytest.mark.slow
 def test_real_quotes_are_fitted_without_arbitrage(name, limit):
-    quotes = quoted(name)
+    quotes = sample_arguments(name)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         surface = fd.VolSurface(**quotes)
@@ -409,3 +410,12 @@ def test_strikes_are_not_taken_for_deltas(check_inputs, spot):
 def test_round_strikes_that_suit_the_volatility_are_no_deltas(check_inputs):
     check_inputs(1, DELTAS, spot=0.65, vol=0.9)
     check_inputs([0.1, 1], np.arange(10, 100, 10), spot=65, vol=0.3)
+
+
+def test_a_sample_surface_has_its_quotes_and_its_market():
+    surface = fd.sample_surface("spx_1995")
+    assert (surface.spot, surface.rate, surface.dividend_yield) == (590, 0.06, 0.0262)
+    assert surface.implied_vol(1, 590) == pytest.approx(0.138, abs=1e-3)  # as published
+    for name in ("spx", "../sx5e", None, ["dax"]):
+        with pytest.raises(ValueError, match=r"name must be one of .*sx5e"):
+            fd.sample_surface(name)

@@ -10,9 +10,9 @@ import attrs
 import leverages
 import numpy as np
 from draws import SPOT
-from listed import markets
 
 import fdspde as fd
+from fdspde.pricing.market.samples import sample_arguments
 
 # How many models are fitted to the smile of another Heston model.
 SMOOTH_MARKETS = 10
@@ -51,7 +51,7 @@ def on_smooth_market(rng):
 
 def on_quotes(vol_of_vol):
     """A model and the Euro Stoxx surface, scaled to the study's spot."""
-    quotes = markets.quoted("sx5e_2010_03_01")
+    quotes = sample_arguments("sx5e")
     maturities, strikes, vols = (np.array(quotes[key]) for key in ("maturities", "strikes", "vols"))
     kept, strikes = maturities <= LAST_EXPIRY, strikes * SPOT / quotes["spot"]
     surface = fd.VolSurface(

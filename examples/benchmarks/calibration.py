@@ -18,10 +18,11 @@ from scipy.special import ndtr
 from timing import timed
 
 import fdspde as fd
+from fdspde.pricing.market.samples import sample_arguments
 
 EXAMPLES = Path(__file__).parents[1]
 ONE_CORE = {"seed": 0, "workers": 1}
-MATURITIES, bp, quoted = markets.MATURITIES, markets.bp, markets.quoted
+MATURITIES, bp = markets.MATURITIES, markets.bp
 ssvi, strikes_at = markets.ssvi, markets.strikes_at
 HESTONS = {
     "vol of vol 0.3": {"kappa": 2, "vol_of_vol": 0.3, "rho": -0.7},
@@ -115,12 +116,12 @@ def surfaces():
     """Fit each file of real quotes."""
     ssvi_surface()  # compiles
     for name, limit in (
-        ("spx_1995_10", 3),
-        ("sx5e_2010_03_01", 3),
-        ("spx_2023_02_15", 3),
-        ("dax_2002_07_05", 20),
+        ("spx_1995", 3),
+        ("sx5e", 3),
+        ("spx_2023", 3),
+        ("dax", 20),
     ):
-        quotes = quoted(name)
+        quotes = sample_arguments(name)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", fd.AccuracyWarning)  # of the arbitrage
             surface, seconds = timed(lambda quotes=quotes: fd.VolSurface(**quotes))
@@ -186,7 +187,7 @@ def parameters():
     check("Heston from exact prices: worst parameter", our_miss, 3, "%")
     check("Heston from exact prices: longest time", slowest, 1, "s")
 
-    surface = fd.VolSurface(**quoted("sx5e_2010_03_01"))
+    surface = fd.sample_surface()
     models = {"Heston": attrs.evolve(start, spot=surface.spot)} | other_models(surface.spot)
     variances = fd.Curve(surface.expiries[1::2], np.full(len(surface.expiries) // 2, 0.04))
     models["rough, with a curve"] = attrs.evolve(
@@ -246,7 +247,7 @@ def draw(panels):
 
 def euro_stoxx():
     """Calibrate Heston's model to real quotes, and reprice them with QuantLib."""
-    quotes = quoted("sx5e_2010_03_01")
+    quotes = sample_arguments("sx5e")
     surface = fd.VolSurface(**quotes)
     t, strikes, vols = (np.array(quotes[key]) for key in ("maturities", "strikes", "vols"))
     for name, dynamics in HESTONS.items():
@@ -311,7 +312,7 @@ def cost():
     """Time contracts under a fitted and a smooth leverage, and check them against finer prices."""
     for market, surface in (
         ("SSVI", ssvi_surface()),
-        ("Euro Stoxx", fd.VolSurface(**quoted("sx5e_2010_03_01"))),
+        ("Euro Stoxx", fd.sample_surface()),
     ):
         spot = surface.spot
         fitted = fd.calibrate(heston(spot, **HESTONS["vol of vol 0.3"]), surface, **ONE_CORE).model
