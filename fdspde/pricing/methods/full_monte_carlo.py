@@ -28,6 +28,10 @@ from .today import opening
 # move would leave the Greeks to a few paths.
 _BUMP = 0.1
 
+# One spot of a `MultiAsset` decides the payment on fewer paths, and moves by this share. On a
+# worst-of note that halves the noise in the Greeks, for a bias of about 1% in delta.
+_JOINED_BUMP = 0.2
+
 # A sample that holds no rare payment shows no spread. So the error counts one more path, which pays
 # this share of the largest payment within a factor of e of the spot.
 _UNSEEN_SHARE = 0.3
@@ -143,7 +147,8 @@ class _SpotSampler(PointSampler):
         rules: Sequence[ExerciseRule],
         holdings: Array | None,
     ) -> None:
-        super().__init__(job, resolution, query, _BUMP, job.survey.pilot.own_motions)
+        bump = _JOINED_BUMP if job.frame.facts.parts else _BUMP
+        super().__init__(job, resolution, query, bump, job.survey.pilot.own_motions)
         self._rules = rules
         self._holdings = holdings
 
