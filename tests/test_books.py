@@ -51,7 +51,7 @@ def notes():
     return fd.price(HESTON, NOTES, tolerance=0.05, seed=0)
 
 
-@settings(max_examples=4, deadline=None, derandomize=True)
+@settings(max_examples=4)
 @given(
     st.lists(
         st.tuples(st.floats(-5, 5), st.floats(70, 140), st.floats(0.2, 2), st.booleans()),
@@ -119,6 +119,17 @@ def test_noise_adds_up_in_one_direction_and_cancels_in_the_other(contract):
         assert result.error is None
 
 
+def test_a_trade_that_needs_more_goes_on_without_the_others():
+    book = fd.Book({str(k): (1, fd.European(fd.Put(k), 1)) for k in (90, 100, 110)})
+    tolerance = {"90": 0.05, "100": 0.002, "110": 0.05}
+    result = fd.price(HESTON, book, tolerance=tolerance, seed=0)
+    assert bundles(result) == [["100"], ["110", "90"]]
+    sharp, exact = result.trades["100"], fd.price(HESTON, PUT, fd.FullPDE(), tolerance=0.001)
+    assert sharp.error <= 0.002
+    assert abs(sharp.price - exact.price) <= sharp.error + exact.error
+    assert sharp.theta == pytest.approx(exact.theta, rel=0.01)
+
+
 def test_an_expired_trade_is_worth_its_payment_and_has_no_risk():
     book = fd.Book({"due": (2, fd.European(fd.Put(110), 0)), "live": (1, PUT)})
     result = fd.price(FLAT, book, fd.FullPDE())
@@ -158,7 +169,7 @@ def test_a_trade_that_misses_its_own_tolerance_is_named():
         result = fd.price(
             HESTON, book, fd.MixedPDE(), tolerance={"hard": 1e-7}, max_work=1e7, seed=0
         )
-    assert len(caught) == 1
+    assert [warning.filename for warning in caught] == [__file__]
     assert result.trades["easy"].error < 0.01
 
 

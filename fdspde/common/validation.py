@@ -43,11 +43,11 @@ _LATEST_FIRST_MARKET_YEARS = 5
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn, pointing at the first line outside this package and attrs."""
+    """Warn, pointing at the first line outside this package, attrs and contextlib."""
     level = 1
     frame = sys._getframe()
     while frame.f_back and (
-        frame.f_globals.get("__name__", "").split(".")[0] in ("fdspde", "attr")
+        frame.f_globals.get("__name__", "").split(".")[0] in ("fdspde", "attr", "contextlib")
         or frame.f_code.co_filename.startswith("<attrs")
     ):
         level += 1

@@ -44,6 +44,9 @@ _SHARED_COST = 5
 # A trade takes about this many of the coarsest time steps besides one for each of its dates.
 _EXTRA_STEPS = 3
 
+# A trade joins a bundle for less than this share of its cost alone, since those costs are rough.
+_WORTHWHILE_SHARE = 0.75
+
 # A trade tries to join only the latest bundles, so that the time is linear in the count of trades.
 _MOST_OPEN_BUNDLES = 32
 
@@ -146,7 +149,7 @@ def bundled(trades: Sequence[Trade], method: SamplingMethod, assets: int) -> lis
         latest = bundles[-_MOST_OPEN_BUNDLES:]
         costs = [bundle.added_cost(terms) for bundle in latest]
         cost_alone = (len(_dates(terms)) + _EXTRA_STEPS) * (_SHARED_COST + 1)
-        if min(costs, default=np.inf) < cost_alone:
+        if min(costs, default=np.inf) < _WORTHWHILE_SHARE * cost_alone:
             best = latest[int(np.argmin(costs))]
             best.trades.append(trade)
             best.dates.update(_dates(terms))
@@ -192,7 +195,9 @@ def _together(
     if not method.fixed:
         pairs = zip(trades, survey.default_tolerance, strict=True)
         tolerance = np.array([trade.tolerance or default for trade, default in pairs])
-    most_work = min(request.limits.work, GRID_PATIENCE)  # beyond it another method may do better
+    most_work = request.limits.work
+    if method.auditable and len(request.candidates) > 1:  # beyond this, a rival may do better
+        most_work = min(most_work, GRID_PATIENCE)
     limits = request.limits._replace(work=len(trades) * most_work)
     run = method.start(method.job(survey), query, request.workers, limits)
     assert isinstance(run, SampledRun)

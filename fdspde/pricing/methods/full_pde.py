@@ -27,8 +27,8 @@ class FullPDE(Method):
 
     It draws no paths, so ``stderr`` is 0 and the seed has no effect. ``tolerance=`` chooses the
     steps, the nodes and the domain, and ``error`` covers all three. It reads the driver's drift
-    ``alpha`` and diffusion ``beta``, and works in the calling thread. It is usually the fastest
-    method for one factor.
+    ``alpha`` and diffusion ``beta``, and solves a contract in one thread; the trades of a
+    :class:`Book` spread over the workers. It is usually the fastest method for one factor.
 
     Example:
         >>> result = fd.price(model, put, fd.FullPDE(), tolerance=0.001)
