@@ -2,9 +2,9 @@
 A morning's risk report
 =======================
 
-A desk has sold autocallables on the Euro Stoxx 50, and holds options against them. Its report has
-each trade's value, the book's Greeks, the vega to every quote, a ladder in the spot and the payments
-to come.
+A desk has sold autocallables on the Euro Stoxx 50, and puts against them. Its report has
+each trade's value, the book's Greeks, the vega to every quote, a ladder in the spot and the
+payments to come.
 
 The quotes are those of 1 March 2010, from Andreasen and Huge, *Volatility Interpolation* (2010), as
 QuantLib's tests give them. Rates are taken as zero, and the trades and their fixings are made up.
@@ -63,8 +63,8 @@ print(f"vega, per point      {result.vega / 100:10,.0f} ± {result.vega_error / 
 print(f"theta, per day       {result.theta / 365:10,.1f}")
 
 # %%
-# One adjoint gives the book's vega to each of the 155 quotes, with the model fitted again. The ladder
-# is read off the grids that gave the prices.
+# One adjoint gives the book's vega to each of the 155 quotes, with the model fitted again. The
+# ladder is read off the grids that gave the prices.
 
 _, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
 result.sensitivities("quotes").plot(left).set_title("Vega by quote")

@@ -287,6 +287,32 @@ def test_a_book_on_several_assets(method):
 
 
 @pytest.mark.slow
+def test_the_vega_map_of_a_book_is_the_sum_of_its_trades(monkeypatch):
+    monkeypatch.setattr(tasks, "_MOST_KEPT_TASKS", 1)
+    strikes, maturities = [70, 85, 100, 115, 130], [0.5, 1, 2]
+    vols = [[0.2 - 0.1 * np.log(k / 100) for k in strikes]] * 3
+    model = fd.LocalVol(fd.VolSurface(spot=100, maturities=maturities, strikes=strikes, vols=vols))
+    others = {"due": (1, fd.European(fd.Put(110), 0)), "put": (-5, PUT)}
+    result = fd.price(model, fd.Book(NOTES.trades | others), tolerance=0.03, seed=0)
+    table = result.sensitivities("quotes").to_dict()
+    live = fd.price(model, fd.Book(NOTES.trades | {"put": (-5, PUT)}), fd.FullPDE())
+    maps = {name: own.sensitivities("quotes").to_dict() for name, own in live.trades.items()}
+    expected = sum(q * np.array(maps[name]["value"]) for name, (q, _) in live.book.trades.items())
+    errors = np.add(table["error"], live.sensitivities("quotes").to_dict()["error"])
+    assert np.all(abs(table["value"] - expected) <= errors)
+    assert errors.max() < 0.2 * abs(expected).max()
+    assert sum(table["value"]) == pytest.approx(result.vega)
+    assert sum(result.sensitivities("surface").to_dict()["value"]) == pytest.approx(result.vega)
+    assert result.sensitivity("quotes", 7).value == table["value"][7]
+    assert abs(result.vega - total(result, lambda own: own.vega)) <= result.vega_error
+
+    simulated = fd.price(model, NOTES, fd.FullMonteCarlo(paths=256, steps=4), seed=0)
+    assert len(simulated.sensitivities("surface").to_dict()["value"]) == 3
+    with pytest.raises(ValueError, match=r"trade 'a'.*MixedPDE or FullPDE"):
+        simulated.sensitivities("quotes")
+
+
+@pytest.mark.slow
 def test_the_standard_error_of_the_total_matches_its_spread_over_seeds():
     trades = {f"put {k}": (1, fd.European(fd.Put(k), 1)) for k in (90, 100, 110)}
     book = fd.Book(trades | {"short": (-1, fd.European(fd.Put(95), 0.9))})

@@ -6,7 +6,8 @@ its position. The standard errors of price, delta and gamma take the correlation
 paths; the others are added as the bounds are.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -25,8 +26,10 @@ from ..models.base import AssetModel
 from ..risk import sensitivities, tables
 from ..risk.cash_flows import CashFlowTable
 from ..risk.differences import time_derivative
-from ..risk.inputs import parse_index
+from ..risk.inputs import as_written, parse_index
+from ..risk.quote_vega import QuoteVega, has_adjoint, quote_vega, require_adjoint
 from ..risk.result import Estimate, Result
+from ..risk.sensitivities import SensitivityRow
 from ..risk.solution import Numbers, Solution
 from ..risk.tables import Sensitivities
 from .book import Book
@@ -164,22 +167,32 @@ class BookResult:
         if name == "spot" and self._first.assets > 1 and not positions:
             return Estimate(self.delta, self.delta_stderr)
         sensitivities.require_known(self._first, name)
-        total = self._total(sensitivities.sensitivity, name, positions)
+        asset = sensitivities.surface_assets(self._first).get(name)
+        if asset is None:
+            total = self._total(sensitivities.sensitivity, name, positions)
+        elif not positions:
+            total = self._vega(asset)
+        else:
+            by_index = {row.index: row.answer for row in self._surface_rows(name, asset)}
+            if positions not in by_index:
+                raise ValueError(
+                    f"index must be one of those in sensitivities({name!r}), got "
+                    f"{as_written(positions)}"
+                )
+            total = by_index[positions]
         return Estimate(self._shaped(total.value), self._shaped(total.stderr))
 
     def sensitivities(self, *names: str) -> Sensitivities:
         """A table of the book's sensitivities, as for :meth:`Result.sensitivities`."""
         for name in names:
             sensitivities.require_known(self._first, name)
-        totals: list[Array] = []
-        for lot in self._lots():
-            with naming(*lot.trades):
-                rows = sensitivities.sensitivity_rows(lot.solution, names)
-            sums = [_weighted(lot, row.answer) for row in rows]
-            totals = list(np.add(totals, sums)) if totals else sums
-        rows = [
-            attrs.evolve(row, answer=Answer(*sum)) for row, sum in zip(rows, totals, strict=True)
-        ]
+        names = names or tuple(sensitivities.default_names(self._first))
+        assets = sensitivities.surface_assets(self._first)
+        by_lot = self._rows(self._lots(), [name for name in names if name not in assets])
+        rows = []
+        for name in dict.fromkeys(names):
+            own = [row for row in by_lot if row.name == name]
+            rows += self._surface_rows(name, assets[name]) if name in assets else own
         return Sensitivities(self._first, rows, self._title())
 
     def cash_flows(self, tolerance: float | None = None) -> CashFlowTable:
@@ -287,11 +300,61 @@ class BookResult:
 
         return np.linalg.norm(self._sum(noise), axis=-1)
 
+    @cached_method
     def _vega(self, asset: int) -> Answer:
-        return self._total(sensitivities.vega, asset)
+        if asset not in sensitivities.surface_assets(self._first).values():
+            return self._total(sensitivities.vega, asset)
+        found = self._quote_vega(asset)
+        total = np.array(found.total if found else self._first.filled(0.0))
+        for lot in self._lots_by_differences(asset):
+            with naming(*lot.trades):
+                total += _weighted(lot, sensitivities.vega(lot.solution, asset))
+        return Answer(*total)
 
-    def _lots(self) -> Iterator[Lot]:
-        return (lot for part in self._parts for lot in part.lots())
+    @cached_method
+    def _quote_vega(self, asset: int) -> QuoteVega | None:
+        """The vegas of all trades that have an adjoint, which go through the fits only once."""
+        lots = self._lots(lambda solution: has_adjoint(solution, asset))
+        positions = ((lot.quantities, lot.solution) for lot in lots)
+        first = next(positions, None)
+        return quote_vega(chain([first], positions), asset) if first else None
+
+    def _lots_by_differences(self, asset: int) -> Iterator[Lot]:
+        """The lots that depend on a surface, but have no adjoint."""
+        return self._lots(lambda own: _is_live(own) and not has_adjoint(own, asset))
+
+    @cached_method
+    def _surface_rows(self, name: str, asset: int) -> list[SensitivityRow]:
+        """The rows of a name that moves a surface's quotes, one by one or by expiry."""
+        if name.endswith("quotes"):
+            for trade, _, solution in self._positions:
+                with naming(trade):
+                    if _is_live(solution) or solution is self._first:
+                        require_adjoint(solution, asset)
+        if (found := self._quote_vega(asset)) is None:
+            return self._rows(self._lots(), [name])
+        rows = sensitivities.quote_rows(self._first, name, found)
+        return self._rows(self._lots_by_differences(asset), [name], rows)
+
+    @staticmethod
+    def _rows(
+        lots: Iterable[Lot], names: list[str], start: Sequence[SensitivityRow] = ()
+    ) -> list[SensitivityRow]:
+        """The sums over some lots of their rows in some inputs, added to any rows so far."""
+        totals = list(start)
+        for lot in lots if names else ():
+            with naming(*lot.trades):
+                rows = sensitivities.sensitivity_rows(lot.solution, names)
+            sums = np.array([_weighted(lot, row.answer) for row in rows])
+            if totals:
+                sums += [row.answer for row in totals]
+            totals = [attrs.evolve(r, answer=Answer(*s)) for r, s in zip(rows, sums, strict=True)]
+        return totals
+
+    def _lots(self, wanted: Callable[[Solution], bool] = lambda _: True) -> Iterator[Lot]:
+        """The solves behind all trades, or behind those that are wanted."""
+        parts = (part for part in self._parts if any(map(wanted, part.trades.values())))
+        return (lot for part in parts for lot in part.lots() if wanted(lot.solution))
 
     @cached_method
     def _total(self, risk: Callable[..., Answer], *arguments: object) -> Answer:
@@ -312,5 +375,9 @@ def _weighted(lot: Lot, answer: Answer) -> Array:
     return (weights * np.array(answer)[..., held]).sum(axis=-1, keepdims=True)
 
 
+def _is_live(solution: Solution) -> bool:
+    return solution.problem.terms.maturity > 0
+
+
 def _theta(solution: Solution) -> Answer:
-    return time_derivative(solution) if solution.problem.terms.maturity else solution.filled(0.0)
+    return time_derivative(solution) if _is_live(solution) else solution.filled(0.0)

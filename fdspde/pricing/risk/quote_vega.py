@@ -8,7 +8,8 @@
 The last two steps are linear and ignore the contract, so a sum of positions takes them only once.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
+from itertools import chain
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -140,6 +141,7 @@ def _weighted(
 ) -> tuple[Array, Array]:
     """A position's gradient by parameter and price, and the two errors of its rows."""
     quantity, solution = position
+    require_adjoint(solution, asset)
     is_sum = np.size(quantity) > 1
     gradient = _gradients(solution, tuple(np.ravel(quantity).tolist()) if is_sum else ())[asset]
     value, rows = (
@@ -179,11 +181,14 @@ def _misfit(surface: VolSurface, adjoint: FitAdjoint | None) -> float:
     return misfit
 
 
-def quote_vega(positions: Sequence[Position], asset: int = 0) -> QuoteVega:
-    """The vegas of a sum of positions under one model. Their errors are added."""
-    for _, solution in positions:
-        require_adjoint(solution, asset)
-    first = positions[0][1]
+def quote_vega(positions: Iterable[Position], asset: int = 0) -> QuoteVega:
+    """The vegas of a sum of positions under one model. Their errors are added.
+
+    The positions are taken one at a time, so a large book need not hold all of its solves at once.
+    """
+    others = iter(positions)
+    quantity, first = next(others)
+    require_adjoint(first, asset)
     followed = _followed(first, asset)
     assert followed is not None
     surface, leverage = followed.surface, followed.leverage
@@ -194,8 +199,8 @@ def quote_vega(positions: Sequence[Position], asset: int = 0) -> QuoteVega:
             return _rows(surface, gradients)
         return _FEEDBACK_ALLOWANCE * _rows(surface, adjoint.with_projection_held(gradients))
 
-    held = [position for position in positions if np.any(position[0])]
-    parts = [_weighted(position, asset, rough_rows) for position in held or positions[:1]]
+    held = chain([(quantity, first)], (position for position in others if np.any(position[0])))
+    parts = [_weighted(position, asset, rough_rows) for position in held]
     gradient, (stderr, error) = (np.sum(own, axis=0) for own in zip(*parts, strict=True))
     rows = _through_fits(surface, adjoint, gradient).reshape(3, *error.shape)
     rows[1:] = np.hypot(rows[1], stderr), rows[2] + error

@@ -29,7 +29,7 @@ from .inputs import (
 )
 from .market_vega import market_vega
 from .model_vega import model_vega
-from .quote_vega import Position, has_adjoint, own_quote_vega, quote_vega
+from .quote_vega import QuoteVega, has_adjoint, own_quote_vega
 from .shifts import buckets_of, entry_shift, leverage_shift
 from .solution import Solution
 
@@ -68,9 +68,11 @@ def sensitivity_rows(solution: Solution, names: Sequence[str]) -> list[Sensitivi
     for name in names:
         require_known(solution, name)
     parts, rows = _parts_by_name(solution), []
-    for name in names or [name for name in parts if not _is_by_quote(solution, name)]:
+    for name in names or default_names(solution):
         if _is_by_quote(solution, name):
-            rows += quote_rows([(1.0, solution)], name)
+            rows += quote_rows(
+                solution, name, own_quote_vega(solution, _surfaces(solution)[name][0])
+            )
             continue
         rows += [
             SensitivityRow(name, index, time, _sensitivity_or_nan(solution, name, index))
@@ -79,13 +81,19 @@ def sensitivity_rows(solution: Solution, names: Sequence[str]) -> list[Sensitivi
     return rows
 
 
-def quote_rows(positions: Sequence[Position], name: str = "quotes") -> list[SensitivityRow]:
-    """The rows of a sum of positions in a surface's quotes: by quote or by expiry, as named."""
-    (quantity, solution), *others = positions
-    require_known(solution, name)
-    asset, surface = _surfaces(solution)[name]
-    alone = not others and np.array_equal(np.ravel(quantity), [1])
-    found = own_quote_vega(solution, asset) if alone else quote_vega(positions, asset)
+def default_names(solution: Solution) -> list[str]:
+    """The inputs of a table for which none is named."""
+    return [name for name in _parts_by_name(solution) if not _is_by_quote(solution, name)]
+
+
+def surface_assets(solution: Solution) -> dict[str, int]:
+    """For each name that moves a surface's quotes, the asset that follows that surface."""
+    return {name: asset for name, (asset, _) in _surfaces(solution).items()}
+
+
+def quote_rows(solution: Solution, name: str, found: QuoteVega) -> list[SensitivityRow]:
+    """The rows of some vegas under a solution's model: by quote or by expiry, as named."""
+    _, surface = _surfaces(solution)[name]
     if not _is_by_quote(solution, name):
         expiries = enumerate(surface.expiries.tolist())
         return [SensitivityRow(name, (k,), t, _row(found.expiries, k)) for k, t in expiries]
