@@ -63,8 +63,9 @@ print(f"vega, per point      {result.vega / 100:10,.0f} ± {result.vega_error / 
 print(f"theta, per day       {result.theta / 365:10,.1f}")
 
 # %%
-# One adjoint gives the book's vega to each of the 155 quotes, with the model fitted again. The
-# ladder is read off the grids that gave the prices.
+# One adjoint gives the book's vega to each of the 155 quotes, with the model fitted again. A level
+# below an expiry's lowest strike shows as a spread of the lowest quotes, which set the wing there.
+# The ladder is read off the grids that gave the prices.
 
 _, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
 result.sensitivities("quotes").plot(left).set_title("Vega by quote")

@@ -4,10 +4,13 @@ All times are of the CPU, on one thread. With ``--thousand`` it also prices 250 
 and the larger book again on a local Dask cluster.
 """
 
+import json
 import resource
 import sys
 from functools import partial
+from pathlib import Path
 
+import attrs
 import numpy as np
 from timing import report, timed
 
@@ -58,6 +61,25 @@ def against_a_loop(what, book, tolerance):
     report(what, loop_time / book_time, detail)
 
 
+def vega_maps():
+    file = Path(__file__).parents[1] / "surfaces" / "sx5e_2010_03_01.json"
+    quotes = json.loads(file.read_text())
+    strikes = np.multiply(quotes["strikes"], 100 / quotes["spot"])
+    surface = fd.VolSurface(
+        spot=100, maturities=quotes["maturities"], strikes=strikes, vols=quotes["vols"]
+    )
+    model = fd.calibrate(attrs.evolve(MODEL, rate=0, leverage=None), surface, seed=0).model
+
+    def map_time(count):
+        result = fd.price(model, notes(count), tolerance=0.05, seed=0, workers=1)
+        return timed(lambda: result.sensitivities("quotes"))[1]
+
+    map_time(1)  # what the model keeps for all contracts
+    one, thirty = map_time(1), map_time(30)
+    detail = f"{thirty:.1f} s against {one:.1f} s"
+    report("time of the vega map of thirty notes over that of one", thirty / one, detail)
+
+
 def a_thousand():
     from distributed import Client
 
@@ -86,3 +108,4 @@ if __name__ == "__main__":
         against_a_loop("quarterly, to 0.02", notes(30, yearly=4), 0.02)
         against_a_loop("half-yearly with memory, to 0.02", notes(30, memory=True), 0.02)
         against_a_loop("half-yearly, no date in common, to 0.02", notes(30, staggered=True), 0.02)
+        vega_maps()

@@ -1,6 +1,7 @@
 """`Book`, the user's list of trades."""
 
 from collections.abc import Mapping
+from types import MappingProxyType
 
 import attrs
 
@@ -8,18 +9,18 @@ from ...common import validation as check
 from ..contracts.base import Contract
 
 
-def _checked_trades(name: str, given: object) -> dict[str, tuple[float, Contract]]:
+def _checked_trades(given: object) -> dict[str, tuple[float, Contract]]:
     """A copy of the trades, each as a float and a contract."""
     if not isinstance(given, Mapping):
         raise TypeError(
-            f'{name} must be like {{"name": (quantity, contract), ...}}, got {check.show(given)}'
+            f'trades must be like {{"name": (quantity, contract), ...}}, got {check.show(given)}'
         )
     if not given:
-        raise ValueError(f"{name} must have at least one trade")
+        raise ValueError("trades must have at least one trade")
     trades = {}
     for label, trade in given.items():
         if not isinstance(label, str):
-            raise TypeError(f"the names of {name} must be text, got {check.show(label)}")
+            raise TypeError(f"the names of trades must be text, got {check.show(label)}")
         is_pair = isinstance(trade, tuple | list) and len(trade) == 2
         if not (is_pair and isinstance(trade[1], Contract)):
             raise TypeError(f"trade {label!r} must be (quantity, contract), got {trade!r:.80}")
@@ -41,10 +42,15 @@ class Book:
         44
     """
 
-    trades: Mapping[str, tuple[float, Contract]] = check.field(_checked_trades)
+    _trades: dict[str, tuple[float, Contract]] = attrs.field(converter=_checked_trades)
+
+    @property
+    def trades(self) -> Mapping[str, tuple[float, Contract]]:
+        """By name, each trade's quantity and contract. It cannot be changed."""
+        return MappingProxyType(self._trades)
 
     def __len__(self) -> int:
         return len(self.trades)
 
     def __repr__(self) -> str:
-        return f"Book({self.trades!r})"
+        return f"Book({self._trades!r})"

@@ -112,7 +112,9 @@ def _kind(terms: Terms, fixed: bool) -> Hashable:
     delay = terms.delay if isinstance(terms.delay, float) else id(terms.delay)
     # A count of steps that the user fixed is meant for each trade's own life.
     dates = frozenset(terms.knots) if fixed else None
-    return barriers, delay, dates, terms.single, terms.performance is None
+    # A barrier's level is in units of the performance, where there is one.
+    units = tuple(terms.performance.units) if barriers and terms.performance else None
+    return barriers, units, delay, dates, terms.single
 
 
 class _Bundle(NamedTuple):

@@ -46,6 +46,10 @@ _FIT_LEVEL = 1
 # The adjoint takes as many paths as the price's largest sample, but at least so many.
 _LEAST_PATHS = 512
 
+# The sum of many trades takes half the paths for each of these counts of trades that it exceeds.
+# That keeps it near one trade's cost, and adds little to the bound on the vega to a quote.
+_TRADES_THAT_HALVE_PATHS = 8, 16
+
 # A block holds about so many values, which hides Python's work on each step.
 _BLOCK_VALUES = 2**17
 
@@ -230,7 +234,8 @@ def gradient(
     ):
         pass  # each task fits its sampler in place
 
-    paths = range(method.paths or max(run.most_paths, _LEAST_PATHS))
+    halvings = sum(len(quantities) > count for count in _TRADES_THAT_HALVE_PATHS)
+    paths = range(method.paths or max(run.most_paths, _LEAST_PATHS) >> halvings)
     size = padded_count(max(_BLOCK_VALUES // cost.width, _LEAST_BLOCK_PATHS))
     seed, blocks = (job.problem.seed, _STREAM), [paths[k : k + size] for k in paths[::size]]
     tasks = [
