@@ -13,6 +13,7 @@ runs = [
         "baskets",
         "calibration",
         "book",
+        "quote_vega",
         "error_bound",
         "sheet_study",
     )

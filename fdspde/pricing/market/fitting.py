@@ -26,6 +26,9 @@ MISFIT_UNIT = 1e-4
 # not drag its neighbours along.
 _OUTLIER_MISFIT = 30.0
 
+# Beyond that misfit the loss is concave. Its curvature counts as this, to keep a shift stable.
+_LEAST_CURVATURE = 0.01
+
 # A step changes no parameter by more than this. They are logarithms, so that is a factor of e.
 _LONGEST_STEP = 1.0
 
@@ -129,8 +132,9 @@ class Fitter:
             misfits = self._misfits(vols)
             before = objective(parameters, misfits)
 
+            # Under these weights, the squared errors have the gradient of the loss.
             units = self.targets.units
-            weights = robust_weights(misfits, units)
+            weights = 1 / (1 + (misfits / _OUTLIER_MISFIT) ** 2) / units**2
             gradient = jacobian.transposed(weights * units * misfits)
             gradient += penalty @ (parameters - self.prior)
             held = np.where(gradient > 0, parameters <= lower, parameters >= upper)
@@ -149,14 +153,15 @@ class Fitter:
         return parameters, misfits
 
 
-def robust_weights(misfits: Array, units: Array) -> Array:
-    """The weights of the squared errors in volatility whose sum has the gradient of the loss."""
-    return 1 / (1 + (misfits / _OUTLIER_MISFIT) ** 2) / units**2
-
-
 def loss(misfits: Array) -> Array:
     """Cauchy's robust loss: the square of a small misfit, and the logarithm of a large one.
 
     It is smooth, so a fit is smooth in its targets, as a vega needs.
     """
     return _OUTLIER_MISFIT**2 * np.log1p((misfits / _OUTLIER_MISFIT) ** 2)
+
+
+def loss_curvature(misfits: Array) -> Array:
+    """Half the second derivative of the `loss`, which is a target's weight in a `LinearFit`."""
+    squares = (misfits / _OUTLIER_MISFIT) ** 2
+    return np.maximum((1 - squares) / (1 + squares) ** 2, _LEAST_CURVATURE)

@@ -16,7 +16,7 @@ from ...common.arrays import Array
 from ...common.progress import ProgressBar
 from .curves import LeverageTable
 from .dupire_grids import COARSE, FINE, MEDIUM, solver_for
-from .fitting import MISFIT_UNIT, Bounds, Fitter, LinearFit, Targets, loss, robust_weights
+from .fitting import MISFIT_UNIT, Bounds, Fitter, LinearFit, Targets, loss, loss_curvature
 from .jacobian import Jacobian
 from .quotes import CORE_DISTANCE, Quotes, leeway
 from .smiles import Smiles
@@ -68,9 +68,12 @@ _MOST_STEPS = 10
 # The weight of the penalty in smoothing the quotes for a first guess.
 _GUESS_STIFFNESS = 0.05
 
-# The weight of the penalty on the change that a shift of the quotes makes. A fit softens to about
-# this to meet a quote that has moved. Any softer, and a vega would swing from strike to strike.
-_SHIFT_STIFFNESS = 0.5
+# A fit that met its quotes at once never softened, but does for a quote that has moved. So for a
+# shift, all weights of the penalty are lowered until the least is at most this.
+_MOST_SHIFT_STIFFNESS = 1.5
+
+# No weight is below this for a shift, or a vega would swing from strike to strike.
+_LEAST_SHIFT_STIFFNESS = 0.1
 
 # So many surfaces keep their `linear_fit`. It takes megabytes, so it is not pickled with them.
 _KEPT_LINEAR_FITS = 8
@@ -85,6 +88,8 @@ class SurfaceFit:
     parameters: Array
     units: Array
     """For each quote, the error in volatility that counts as a misfit of 1."""
+    stiffness: Array | float = _MOST_SHIFT_STIFFNESS
+    """The weight of the penalty with which the fit ended, for each expiry."""
 
     @property
     def scales(self) -> SurfaceScales:
@@ -135,11 +140,13 @@ class SurfaceFit:
 @lru_cache(_KEPT_LINEAR_FITS)
 def linear_fit(fit: SurfaceFit) -> LinearFit:
     """How a fit follows its quotes."""
-    quotes = fit.quotes
+    quotes, spline = fit.quotes, fit.spline
+    stiffness = np.broadcast_to(fit.stiffness, len(fit.scales.expiries))
+    stiffness = stiffness * min(_MOST_SHIFT_STIFFNESS / stiffness.min(), 1)
     return LinearFit(
         fit.jacobian(quotes.maturities, quotes.strikes),
-        robust_weights((fit.vols - quotes.vols) / fit.units, fit.units),
-        fit.spline.penalty(_SHIFT_STIFFNESS),
+        loss_curvature((fit.vols - quotes.vols) / fit.units) / fit.units**2,
+        spline.penalty(stiffness.clip(min=_LEAST_SHIFT_STIFFNESS)[spline.next_expiry]),
         held=np.zeros(len(fit.parameters), dtype=bool),
     )
 
@@ -166,7 +173,7 @@ def fit_quotes(quotes: Quotes, scales: SurfaceScales, progress: bool | None = Fa
             stiffness[missed] = softer
             stiffness[1:] = np.minimum(stiffness[1:], _MOST_STIFFNESS_RATIO * stiffness[:-1])
             fitter, parameters, losses = _converged(fitter, fine, parameters, stiffness)
-    return SurfaceFit(quotes, spline, parameters, targets.units)
+    return SurfaceFit(quotes, spline, parameters, targets.units, stiffness)
 
 
 def _converged(

@@ -72,6 +72,8 @@ def _obstacle(solution: Solution, asset: int) -> str | None:
     method, followed = solution.run.method, _followed(solution, asset)
     if followed is None:
         return "a model that follows a surface"
+    if not solution.problem.strip.maturities[-1]:
+        return None
     if solution.assets > 1 and not isinstance(method, FullPDE):
         return f"method FullPDE on several assets, and this price is by {type(method).__name__}"
     if not isinstance(method, FullPDE | MixedPDE):
@@ -109,6 +111,10 @@ def _gradients(solution: Solution, quantities: tuple[float, ...]) -> dict[int, G
     followed = {
         k: own for k in assets if has_adjoint(solution, k) and (own := _followed(solution, k))
     }
+    sizes = [len(own.surface._fit.parameters) for own in followed.values()]
+    if not solution.problem.strip.maturities[-1]:  # all is paid today
+        zeros = (np.zeros((solution.value().size, size, 1)) for size in sizes)
+        return {k: Gradient([own], _exact) for k, own in zip(followed, zeros, strict=True)}
     for asset, own in followed.items():
         model = replaced(model, asset_address(model, asset), own.with_all_dates())
     job, query = job_with_dates_of(solution, model), Query(solution.points)
@@ -119,9 +125,14 @@ def _gradients(solution: Solution, quantities: tuple[float, ...]) -> dict[int, G
         assert isinstance(run, SampledRun)
         with Runner(solution.workers, progress=None, memory_limit=solution.limits.memory) as runner:
             whole = along_paths.gradient(run, job, query, slopes, quantities, runner)
-    ends = np.cumsum([len(own.surface._fit.parameters) for own in followed.values()])
+    ends = np.cumsum(sizes)
     parts = zip(*(np.split(reading, ends[:-1], axis=1) for reading in whole.readings), strict=True)
     return {k: whole._replace(readings=list(own)) for k, own in zip(followed, parts, strict=True)}
+
+
+def _exact(readings: Sequence[Array]) -> Answer:
+    value = readings[0][..., 0]
+    return Answer(value, 0 * value, 0 * value)
 
 
 def _errors(gradient: Gradient, points: int, to_rows: Callable[[Array], Array]) -> Answer:

@@ -60,6 +60,7 @@ def surface_entries(surface: VolSurface) -> dict[str, object]:
         "dropped": None if surface._dropped is None else surface._dropped.ravel().tolist(),
         "local_vol": fit.local_vol,
         "coefficients": fit.parameters,
+        "smoothing": fit.stiffness,
     }
 
 
@@ -82,6 +83,7 @@ def surface(
     dropped: list[str] | None,
     local_vol: LeverageTable,
     coefficients: ArrayLike | None,
+    smoothing: ArrayLike | None = None,
 ) -> VolSurface:
     """A surface with the fit that it had."""
     market, carry = checked_market(spot, maturities, rate, dividend_yield, dividends)
@@ -95,6 +97,11 @@ def surface(
     spline = VolSpline(SurfaceScales.of(quotes, carry))
     parameters = _coefficients(spline, "local_vol", local_vol, coefficients)
     fit = SurfaceFit(quotes, spline, parameters, _units(quotes, quotes.distances(carry)))
+    if smoothing is not None:
+        stiffness = check.array("smoothing", smoothing, above=0)
+        if stiffness.shape not in ((), quotes.expiries.shape):
+            raise ValueError("smoothing must have an entry for each expiry")
+        fit = attrs.evolve(fit, stiffness=stiffness if stiffness.ndim else float(stiffness))
     restored = VolSurface.__new__(VolSurface)
     vars(restored).update(market._asdict(), _fit=fit)
     if dropped is not None:
