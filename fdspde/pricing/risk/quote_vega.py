@@ -8,7 +8,7 @@
 The last two steps are linear and ignore the contract, so a sum of positions takes them only once.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import chain
 from typing import NamedTuple, TypeAlias
 

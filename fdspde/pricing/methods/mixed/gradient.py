@@ -152,8 +152,9 @@ class _GradientSampler(BackwardSampler):
             if any(corridor.pays):
                 linear = March(unpaid, paths, self._kinks, simulated.separates)
             (x,) = solver.grid.axes
-            slopes = PathSlopes(self._frame, x, paths, simulated.separates)
-            return _AlongPaths(march, linear, slopes, groups, corridor.on_barrier(x))
+            ends = corridor.on_barrier(x)
+            slopes = PathSlopes(self._frame, x, paths, simulated.separates, bool(ends))
+            return _AlongPaths(march, linear, slopes, groups, ends)
 
         def derivatives(own: HedgedSweep | StackedSweep, starts: Array) -> list[Array]:
             variables = simulated.variables
@@ -260,6 +261,6 @@ def gradient(
     ]
     time_order = method.plan(job)["time"]
     assert time_order is not None
-    if job.survey.pilot.driven:  # the driver's noise moves the spot; see `slopes`
+    if job.survey.pilot.driven and job.problem.terms.barriers:  # Itô's form; see `slopes`
         time_order = min(time_order, 1)
     return Gradient(readings, partial(_summary, moments._replace(sums=()), time_order))

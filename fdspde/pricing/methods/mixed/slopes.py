@@ -1,13 +1,15 @@
 """The derivative of a time step along paths of V, in the spot's log volatility at each node.
 
-By Itô's formula, with weights ``w`` and values ``u``, its mean over the paths is that of::
+Write ``w`` for the weights, ``u`` for the values, and ``shift`` for the move that the driver's
+noise gives the spot. ``shared`` is the variance of that move, and ``own`` the rest of the spot's.
+With bars for the mean of the step's two ends, Stratonovich's form of the derivative is::
 
-    variance * w * d2u/dx2  +  shift * (w at the start) * (du/dx at the end)
+    own * bar(w u'') + shift * bar(w u') + shared * bar(w u')' / 2
 
-Here ``variance`` is the spot's over the step, and the first term takes the mean of the step's two
-ends. ``shift`` is the spot's move in the step from the driver's noise. It is correlated with
-the later values only because those depend on V. This holds for any stepper, and beside a barrier,
-with an error of first order in the step from the second term.
+It is of second order in the step for a smooth change of the volatility. But it takes the shift for
+a flow, which fails beside a barrier. There Itô's form serves, which is of first order::
+
+    (own + shared) * bar(w u'') + shift * (w at the start) * (u' at the end)
 """
 
 import numpy as np
@@ -25,66 +27,78 @@ from ..grid.adjoint import StepEnds
 
 
 class PathSlopes:
-    """The derivatives of the steps on the nodes ``x``. The arguments are as for `March`."""
+    """The derivatives of the steps on the nodes ``x``. See `March` for the other arguments."""
 
-    def __init__(self, frame: Frame, x: Array, paths: Paths, separates: bool) -> None:
+    def __init__(
+        self, frame: Frame, x: Array, paths: Paths, separates: bool, at_barrier: bool = False
+    ) -> None:
+        self._at_barrier = at_barrier
         self._frame, self._x, self._times, self._reader = frame, x, paths.times, Reader(frame)
         self._v, self._increments = paths.integrals(separates)
         self._slope, self._bands = central_matrix(x, 1), (central_bands(x, 1), central_bands(x, 2))
 
     @cached_method
-    def _coefficients(self, i: int) -> tuple[Coefficient, Coefficient]:
-        """Step ``i``'s variance and shift."""
+    def _coefficients(self, i: int) -> tuple[Coefficient, ...]:
+        """Step ``i``'s ``own``, ``shared`` and ``shift``."""
         x, (start, end) = self._x, self._times[i : i + 2].tolist()
         at = Evaluation(self._frame, (start + end) / 2, x, self._v[i], len(x), self._reader)
         (shared,), (own,) = at.diffusion()
-        squares = (loading * loading for loading in (*shared, *own))
+        rates = (sum((s * s for s in row), Coefficient([])) for row in (own, shared))
         moves = (s * Coefficient.of(dB) for s, dB in zip(shared, self._increments[i], strict=True))
-        return sum(squares, Coefficient([])) * (end - start), sum(moves, Coefficient([]))
+        return *(rate * (end - start) for rate in rates), sum(moves, Coefficient([]))
 
     def martingale(self, values: Array, i: int) -> Array:
         """What a step's shift adds to values by node, to first order. Its mean is 0."""
-        _, shift = self._coefficients(i)
+        *_, shift = self._coefficients(i)
         return shift.dense() * (self._slope @ values)[:, None]
 
     def __call__(self, weights: StepEnds, u: StepEnds, i: int) -> Array:
         """The derivative of step ``i``, by node and path."""
-        variance, shift = self._coefficients(i)
+        own, shared, shift = self._coefficients(i)
         arrays = (padded(array, lanes=1) for array in (*weights, *u))
-        slope, curvature = _paired(*arrays, *self._bands)
-        curvature *= variance.dense()
+        slope, total, control = _paired(*arrays, *self._bands, self._at_barrier)
+        total *= (own + shared if self._at_barrier else own).dense()
+        if not self._at_barrier:
+            total -= (shared * 0.5).dense() * (self._slope.T @ slope)
+        slope -= control
         slope *= shift.dense()
-        curvature += slope
-        return curvature
+        total += slope
+        return total
 
 
 @kernel
 def _paired(
-    w: Array, later_w: Array, u: Array, later_u: Array, first: Array, second: Array
+    w: Array, later_w: Array, u: Array, later_u: Array, first: Array, second: Array, ito: bool
 ) -> Array:
-    """The factors of the shift and of the variance, by node and path and summed over the layers.
+    """The products with ``u'`` and with ``u''``, and a control variate, summed over the layers.
 
-    The shift has the mean 0 given the past, so the slope may lose its mean over the paths, which is
-    a control variate. Even paths take that mean from the odd ones, to be independent of it.
+    The shift has the mean 0 given the past, so its factor may lose ``w`` times the mean of ``u'``
+    over the paths. Even paths take that mean from the odd ones, to be independent of it.
     """
     layers, nodes, paths = u.shape
-    out, slopes, means = np.zeros((2, nodes, paths)), np.empty(paths), np.empty(2)
+    out, slopes, means = np.zeros((3, nodes, paths)), np.empty(paths), np.empty(2)
     for layer in range(layers):
         for n in range(1, nodes - 1):
-            a, b, c = second[n, 0] / 2, second[n, 1] / 2, second[n, 2] / 2
-            total = out[1, n]
-            for weights, values in ((w[layer], u[layer]), (later_w[layer], later_u[layer])):
-                own, below, here, above = weights[n], values[n - 1], values[n], values[n + 1]
-                for p in range(paths):
-                    total[p] += own[p] * (a * below[p] + b * here[p] + c * above[p])
-
             a, b, c = first[n, 0], first[n, 1], first[n, 2]
-            below, here, above = later_u[layer, n - 1], later_u[layer, n], later_u[layer, n + 1]
-            for p in range(paths):
-                slopes[p] = a * below[p] + b * here[p] + c * above[p]
+            d, e, f = second[n, 0] / 2, second[n, 1] / 2, second[n, 2] / 2
+            with_slope, with_curvature, control, start = (
+                out[0, n],
+                out[1, n],
+                out[2, n],
+                w[layer, n],
+            )
+            for end, (weights, values) in enumerate(((w, u), (later_w, later_u))):
+                own, below = weights[layer, n], values[layer, n - 1]
+                here, above = values[layer, n], values[layer, n + 1]
+                factor, share = (start, float(end)) if ito else (own, 0.5)
+                for p in range(paths):
+                    slopes[p] = a * below[p] + b * here[p] + c * above[p]
+                for p in range(paths):
+                    with_slope[p] += share * factor[p] * slopes[p]
+                for p in range(paths):
+                    with_curvature[p] += own[p] * (d * below[p] + e * here[p] + f * above[p])
             means[0] = slopes[1::2].sum() / max(paths // 2, 1)
             means[1] = slopes[::2].sum() / (paths - paths // 2)
-            total, own = out[0, n], w[layer, n]
             for p in range(paths):
-                total[p] += own[p] * (slopes[p] - means[p & 1])
+                control[p] += start[p] * means[p & 1]
     return out
