@@ -21,6 +21,8 @@ from .jumps.kou import KouJumps
 from .jumps.merton import MertonJumps
 from .model import Model
 from .operators import Operator
+from .pricing.books.book import Book
+from .pricing.books.result import BookResult
 from .pricing.calibration.calibration import Calibration
 from .pricing.calibration.calibrator import calibrate
 from .pricing.calibration.parameter_fit import ParameterFit, fit_parameters
@@ -33,6 +35,7 @@ from .pricing.contracts.early_exercise import American, Bermudan
 from .pricing.contracts.european import European
 from .pricing.contracts.forward_start import ForwardStart
 from .pricing.contracts.payoffs import Call, Cash, DigitalCall, DigitalPut, Put
+from .pricing.contracts.seasoning import seasoned
 from .pricing.contracts.wrappers import Delayed, IssuerCall, Rainbow
 from .pricing.errors import AccuracyWarning, Interrupted
 from .pricing.market.black_scholes import black_scholes, implied_volatility
@@ -60,6 +63,7 @@ from .pricing.models.stochastic_vol import (
     Verhulst,
 )
 from .pricing.pricer import price
+from .pricing.risk.cash_flows import CashFlowTable
 from .pricing.risk.profiles import SpotCurve
 from .pricing.risk.result import Estimate, Result
 from .pricing.risk.tables import Sensitivities
@@ -94,10 +98,13 @@ __all__ = [
     "Bermudan",
     "BestOf",
     "BlackScholes",
+    "Book",
+    "BookResult",
     "BoundaryCondition",
     "Calibration",
     "Call",
     "Cash",
+    "CashFlowTable",
     "ConcentratedGrid",
     "Contract",
     "CrankNicolson",
@@ -185,6 +192,7 @@ __all__ = [
     "load",
     "price",
     "save",
+    "seasoned",
     "smooth",
     "time_grid",
     "years",

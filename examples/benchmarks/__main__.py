@@ -12,6 +12,8 @@ runs = [
         "bates",
         "baskets",
         "calibration",
+        "book",
+        "quote_vega",
         "error_bound",
         "sheet_study",
     )

@@ -12,8 +12,10 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
+from scipy import sparse
 
-from ...common.arrays import Array
+from ...common.arrays import Array, Flags
+from .jacobian import Jacobian
 from .spline_pricer import SplinePricer
 from .vol_spline import VolSpline
 
@@ -23,6 +25,9 @@ MISFIT_UNIT = 1e-4
 # A misfit of this size pulls hardest. Larger ones pull less and less, so that a wrong quote does
 # not drag its neighbours along.
 _OUTLIER_MISFIT = 30.0
+
+# Beyond that misfit the loss is concave. Its curvature counts as this, to keep a shift stable.
+_LEAST_CURVATURE = 0.01
 
 # A step changes no parameter by more than this. They are logarithms, so that is a factor of e.
 _LONGEST_STEP = 1.0
@@ -49,6 +54,33 @@ class Bounds(NamedTuple):
 
     lower: Array | float = -np.inf
     upper: Array | float = np.inf
+
+
+class LinearFit(NamedTuple):
+    """A converged fit, to first order in its targets.
+
+    A small change ``dq`` in the targets moves the parameters by ``H^-1 J' W dq``, where ``W`` has
+    the weights and ``H = J' W J + penalty``. So a price with the gradient ``g`` in the parameters
+    has the gradient ``W J H^-1 g`` in the targets. Gradients are the columns of a matrix.
+    """
+
+    jacobian: Jacobian
+    weights: Array
+    penalty: sparse.csr_array
+    held: Flags
+    """The parameters that rest on a bound, and so do not move."""
+
+    def solve(self, right: Array) -> Array:
+        """``H^-1 right``."""
+        return self.jacobian.solve(self.weights, self.penalty, right, self.held)
+
+    def moves(self, rises: Array | Flags) -> Array:
+        """The derivative of the parameters along a rise of each target."""
+        return self.solve(self.jacobian.transposed(self.weights * rises))
+
+    def in_targets(self, gradients: Array) -> Array:
+        """The gradients in the targets, from those in the parameters."""
+        return self.weights[:, None] * (self.jacobian @ self.solve(gradients))
 
 
 @attrs.frozen(eq=False)
@@ -78,14 +110,6 @@ class Fitter:
     def _misfits(self, vols: Array) -> Array:
         return (vols - self.grid_error - self.targets.vols) / self.targets.units
 
-    def weights(self, misfits: Array) -> Array:
-        """The weights of the squared errors in volatility whose sum has the gradient of the loss.
-
-        With these as ``W``, a small change ``dq`` in the targets moves a converged fit by
-        ``(J' W J + penalty)^-1 J' W dq``, which `Jacobian` can apply and transpose.
-        """
-        return 1 / (1 + (misfits / _OUTLIER_MISFIT) ** 2) / self.targets.units**2
-
     def improved(
         self, parameters: Array, stiffness: Array | float, steps: int
     ) -> tuple[Array, Array]:
@@ -108,7 +132,9 @@ class Fitter:
             misfits = self._misfits(vols)
             before = objective(parameters, misfits)
 
-            weights, units = self.weights(misfits), self.targets.units
+            # Under these weights, the squared errors have the gradient of the loss.
+            units = self.targets.units
+            weights = 1 / (1 + (misfits / _OUTLIER_MISFIT) ** 2) / units**2
             gradient = jacobian.transposed(weights * units * misfits)
             gradient += penalty @ (parameters - self.prior)
             held = np.where(gradient > 0, parameters <= lower, parameters >= upper)
@@ -133,3 +159,9 @@ def loss(misfits: Array) -> Array:
     It is smooth, so a fit is smooth in its targets, as a vega needs.
     """
     return _OUTLIER_MISFIT**2 * np.log1p((misfits / _OUTLIER_MISFIT) ** 2)
+
+
+def loss_curvature(misfits: Array) -> Array:
+    """Half the second derivative of the `loss`, which is a target's weight in a `LinearFit`."""
+    squares = (misfits / _OUTLIER_MISFIT) ** 2
+    return np.maximum((1 - squares) / (1 + squares) ** 2, _LEAST_CURVATURE)

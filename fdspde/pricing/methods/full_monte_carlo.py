@@ -13,6 +13,7 @@ import numpy as np
 
 from ...common.arrays import Array
 from ...drivers.paths import Paths
+from ..contracts.terms import Terms
 from ..errors import Unsuitable
 from ..estimation.levels import Orders, Resolution, Sampler
 from .plan import Job
@@ -86,6 +87,10 @@ class FullMonteCarlo(MonteCarlo):
         if _freezes_too_long(job.survey):
             return {"time": _ORDER_WHEN_FROZEN}
         return MonteCarlo.plan(self, job)
+
+    def shares(self, terms: Terms, assets: int) -> bool:
+        """:meta private:"""
+        return True
 
     def regular(self, job: Job) -> bool:
         """Euler's scheme has the weak order 1 for payments on dates, even if they jump.

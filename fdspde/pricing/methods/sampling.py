@@ -14,9 +14,11 @@ import attrs
 import numpy as np
 
 from ...common import validation as check
-from ...common.arrays import Array
+from ...common.arrays import Array, Indices
+from ...common.caching import cached_method
 from ...drivers.noise import Noise, Sobol
-from ..estimation.bounds import Summary, summarise, with_neighbours
+from ..contracts.terms import Strip, Terms
+from ..estimation.bounds import Summary, group_deviations, summarise, with_neighbours
 from ..estimation.estimator import Estimator
 from ..estimation.levels import FULL_FIT, Cost, Hierarchy, Orders, Resolution, Sampler
 from ..estimation.refinement import Limits, Shortfall, refine, solve_once
@@ -102,6 +104,14 @@ class SamplingMethod(Method):
     def sampler(self, job: Job, resolution: Resolution, query: Query) -> Sampler:
         """A sampler at a resolution, whose outputs answer the query."""
 
+    def shares(self, terms: Terms, assets: int) -> bool:
+        """Whether a contract without exercise may be solved together with other contracts."""
+        return False
+
+    def shares_surveyed(self, survey: Survey, terms: Terms) -> bool:
+        """Whether it still may, given what the survey of them all has found in its terms."""
+        return True
+
     def coupled(self, job: Job) -> bool:
         """Whether the error in time depends much on the grid."""
         return False
@@ -158,6 +168,7 @@ class MethodLevels(Hierarchy):
         self.fits = method.controlled(job)
         self.fit_memory = _FIT_MEMORY * max(len(joined), 1)
         self.state_axes = method.state_axes(job)
+        self.problems = len(job.problem.strip.members) if job.problem.shared_dates else 1
         self.first = self._with_first_fit(self._first_grids())
         if self._may_be_at_exercise_boundary:
             # Beside the exercise boundary the price is right long before gamma, which jumps there.
@@ -301,6 +312,28 @@ class SampledRun(Run):
         error = np.max([summary.error for summary in summaries], axis=0)
         return Answer(summaries[0].value, summaries[0].stderr, error)
 
+    def narrowed(self, places: Indices) -> "SampledRun":
+        """A run of only some of the trades that share this one, which goes on from its paths."""
+        members = [self.job.problem.strip.members[k] for k in places]
+        old, job = self._levels, self.job.narrowed(Strip.joining(members))
+        levels = MethodLevels(old.method, job, old.query, old.orders)
+        run = SampledRun(levels, self._workers, self._limits)
+        run._estimator = self._estimator.narrowed(levels, places)
+        return run
+
+    @cached_method
+    def final_answer(self, query: Query) -> Answer:
+        """The `answer` of a finished run, which is kept for all the trades that share it."""
+        return self.answer(query)
+
+    @cached_method
+    def deviations(self, query: Query) -> Array:
+        return group_deviations(self._estimator, self.readings(query, self.job))
+
+    def release(self) -> None:
+        for sampler in self._estimator.samplers.values():
+            sampler.release()
+
     def boundaries(self) -> list[ExerciseBoundary]:
         sampler = self._finest
         return sampler.boundaries() if isinstance(sampler, _BackwardSweep) else []
@@ -309,16 +342,33 @@ class SampledRun(Run):
         sampler = self._finest
         return sampler.rules() if isinstance(sampler, _BackwardSweep) else []
 
-    def field(self, spots: Array) -> tuple[Array, Array] | None:
-        sampler = self._finest
+    def field(self, spots: Array, job: Job | None = None) -> tuple[Array, Array] | None:
+        """As for any `Run`, or for another job under the same plan, which has no exercise."""
+        sampler, levels = self._finest, self._levels
+        if job is not None:
+            sampler = levels.method.sampler(job, self._finest_resolution, levels.query)
         if not isinstance(sampler, _BackwardSweep):
             return None
-        return sampler.times, sampler.field(spots, self.job.problem.seed)
+        values = sampler.field(spots, self.job.problem.seed)
+        return sampler.times[: len(values)], values
+
+    @property
+    def _finest_resolution(self) -> Resolution:
+        return max(self._estimator.samplers, key=lambda r: (r.space, r.time, r.fit))
 
     @property
     def _finest(self) -> Sampler:
-        samplers = self._estimator.samplers
-        return samplers[max(samplers, key=lambda r: (r.space, r.time, r.fit))]
+        return self._estimator.samplers[self._finest_resolution]
+
+    @property
+    def resolutions(self) -> list[Resolution]:
+        """The resolutions at which the run has sampled."""
+        return list(self._estimator.samplers)
+
+    @property
+    def most_paths(self) -> int:
+        """The most paths that any one of its samples has."""
+        return max(sample.paths for sample in self._estimator.samples)
 
     def _estimator_for(self, query: Query, job: Job) -> Estimator:
         """The run's own estimator if that has the answer, and otherwise one on the same paths."""

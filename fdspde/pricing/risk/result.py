@@ -22,6 +22,7 @@ from ..methods.audit import Audit
 from ..methods.grid.exercise_boundary import ExerciseBoundary
 from ..models.base import AssetModel
 from . import plots, profiles, sensitivities, tables
+from .cash_flows import CashFlowTable, cash_flow_table
 from .differences import time_derivative
 from .implied import implied_vols, price_uncertainty
 from .inputs import parse_index
@@ -66,12 +67,7 @@ class Result:
         self._solution = solution
 
     def _by_assets(self, order: int, quantity: Callable[..., Array | None]) -> Numbers:
-        """A quantity for every derivative of an order. Several assets add that many last axes."""
-        solution = self._solution
-        asset_axes = (solution.assets,) * order
-        values = np.array([quantity(*sorted(assets)) for assets in np.ndindex(*asset_axes)])
-        shape = solution.shape + asset_axes if solution.assets > 1 else solution.shape
-        return scalar_or_array(np.moveaxis(values, 0, -1).reshape(shape))
+        return self._solution.by_assets(order, quantity)
 
     def _bound(self, order: int, error: Callable[..., Array | None]) -> Numbers | None:
         """`_by_assets` for a bound, which exists only under a tolerance."""
@@ -190,17 +186,18 @@ class Result:
         return self._bound(1, lambda asset: sensitivities.vega(self._solution, asset).error)
 
     def sensitivity(self, name: str, index: ArrayLike | None = None) -> Estimate:
-        """The derivative in an input of the model, by differences on common random numbers.
+        """The derivative in an input of the model. See :doc:`/risk`.
 
         Args:
             name: A parameter, such as ``"v0"``, ``"rate"`` or ``"jumps.intensity"``;
                 ``"dividends"``, for their amounts; ``"leverage"``, for a number added to it, which
-                counts as 1 if there is none; or ``"surface"``, for the quotes of a model that has
-                one. A :class:`MultiAsset` has ``"correlation"``, ``"vol_correlation"``, ``"rate"``,
+                counts as 1 if there is none; ``"surface"``, for the quotes of one expiry, if the
+                model follows a surface; or ``"quotes"``, for a single one of them.
+                A :class:`MultiAsset` has ``"correlation"``, ``"vol_correlation"``, ``"rate"``,
                 ``"leverage"`` by asset, and names such as ``"models.0.v0"``.
             index: Which entry of a sequence, pair of a correlation matrix, bucket of a
-                :class:`Curve`, dividend or expiry, counted from 0; ``(entry, bucket)`` in a
-                sequence of curves. With no bucket, dividend or expiry, all are shifted in parallel.
+                :class:`Curve`, dividend, expiry or entry of the flattened ``vols``, counted from 0;
+                ``(entry, bucket)`` in a sequence of curves. Without one, all move in parallel.
         """
         solution, positions = self._solution, parse_index(index)
         if name == "spot" and solution.assets > 1:  # without an index, the delta of every asset
@@ -215,9 +212,25 @@ class Result:
         """A table of each :meth:`sensitivity` with its errors, bucket by bucket.
 
         Args:
-            names: As for :meth:`sensitivity`. By default all that the model has.
+            names: As for :meth:`sensitivity`. By default all that the model has, but ``"quotes"``.
+                That gives the vega to every quote of the surface, from one adjoint.
         """
         return Sensitivities(self._solution, sensitivities.sensitivity_rows(self._solution, names))
+
+    def cash_flows(self, tolerance: float | None = None) -> CashFlowTable:
+        """By date: the expected payment, its value today, and the chance that the contract ends.
+
+        The terms are run along simulated spots, with this result's rule of exercise. The values add
+        up to :attr:`price`. See :ref:`cash-flows`.
+
+        Args:
+            tolerance: The error to which each chance is simulated. An amount gets this share of the
+                price, or of the payments' standard deviation if that is larger. By default 0.005,
+                and less where a moment's more work gives that.
+        """
+        if tolerance is not None:
+            tolerance = check.number("tolerance", tolerance, above=0, maximum=1)
+        return cash_flow_table(self._solution, tolerance)
 
     def at(self, spot: ArrayLike) -> Result:
         """The result at other spots, with its own errors, from the same solve.

@@ -11,7 +11,7 @@ prices. A ``derivative`` lists the assets along which to differentiate: ``()`` i
 ``(0,)`` is delta and ``(0, 0)`` is gamma.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeAlias
 
@@ -70,7 +70,7 @@ class Solution:
     @property
     def problem(self) -> Problem:
         """What was priced."""
-        return self.run.job.problem
+        return self.run.problem
 
     @property
     def survey(self) -> Survey:
@@ -93,6 +93,13 @@ class Solution:
         """A copy of values by point and price, in the `shape` that the user gets."""
         return scalar_or_array(values.reshape(self.shape).copy())
 
+    def by_assets(self, order: int, quantity: Callable[..., Array | None]) -> Numbers:
+        """A quantity for every derivative of an order. Several assets add that many last axes."""
+        asset_axes = (self.assets,) * order
+        values = np.array([quantity(*sorted(assets)) for assets in np.ndindex(*asset_axes)])
+        shape = self.shape + asset_axes if self.assets > 1 else self.shape
+        return scalar_or_array(np.moveaxis(values, 0, -1).reshape(shape))
+
     def filled(self, number: float) -> Answer:
         """An answer whose values and errors all equal one number."""
         shape = len(self.points), len(self.problem.strip.members)
@@ -110,7 +117,7 @@ class Solution:
         """The price, or a derivative in the spots."""
         value = self._continuation(derivative).value
         if self.problem.terms.exercisable:
-            value = np.where(self._exercised(), self._exercise_value(derivative), value)
+            value = np.where(self.exercised(), self._exercise_value(derivative), value)
         if not derivative and all(terms.never_negative for terms in self.problem.strip.members):
             # Noise may take the price of a far option below 0, which is then nearer the truth.
             return np.maximum(value, 0.0)
@@ -165,6 +172,19 @@ class Solution:
         sign = self.problem.terms.sign
         return [answer._replace(value=sign * answer.value) for answer in answers]
 
+    @property
+    def continuation_weights(self) -> Array:
+        """The derivative of each price in its continuation value: its sign, or 0 if exercised."""
+        waits = ~self.exercised() if self._may_exercise_today() else np.ones(self.value().shape)
+        return self.problem.terms.sign * waits.astype(float)
+
+    def volatility_errors(self, if_continued: Answer) -> Answer:
+        """A derivative in the volatility, allowing for an audit and for exercise today."""
+        answer = self._allowing_for_audit(if_continued, is_derivative=True)
+        if self._may_exercise_today():
+            return self._with_exercise(answer, np.zeros(answer.value.shape))
+        return answer
+
     @cached_method
     def _continuation(self, derivative: tuple[int, ...], stride: int = 1) -> Answer:
         """The continuation value, or a derivative of it. `Query` explains the stride."""
@@ -178,13 +198,13 @@ class Solution:
     def _may_exercise_today(self) -> bool:
         return bool(np.isfinite(self._exercise_value(())).any())
 
-    def _exercised(self) -> Flags:
+    def exercised(self) -> Flags:
         """Where the holder exercises today."""
         return self._exercise_value(()) > self._continuation(()).value
 
     def _with_exercise(self, if_continued: Answer, if_exercised: Array) -> Answer:
         """A derivative of the price, from those of the continuation and the exercise value."""
-        continuation, exercised = self._continuation(()), self._exercised()
+        continuation, exercised = self._continuation(()), self.exercised()
         # Where the choice is within the price's error, the other choice's derivative may be right.
         undecided = np.abs(continuation.value - self._exercise_value(())) <= continuation.error
         gap = np.where(undecided, np.abs(if_exercised - if_continued.value), 0.0)
@@ -221,8 +241,11 @@ class Solution:
 
     def solve_under(self, model: AssetModel) -> "Solution":
         """Solve the same contract under another model, with a new plan, at the same points."""
-        method = self.run.method
-        survey = self._new_survey(model, self.problem.strip.contract, method)
+        method, old = self.run.method, self.problem
+        if len(old.strip.members) > 1 and old.shared_dates:
+            survey = method.survey(Problem.shared(model, old.strip.members, old.euler, old.seed))
+        else:
+            survey = self._new_survey(model, old.strip.contract, method)
         return self._solve(survey, method, self.tolerance).at(self.points)
 
     def solve_another(

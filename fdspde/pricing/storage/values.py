@@ -15,6 +15,7 @@ import numpy as np
 from ...common import validation as check
 from ...jumps.kou import KouJumps
 from ...jumps.merton import MertonJumps
+from ..books.book import Book
 from ..calibration.calibration import Calibration
 from ..calibration.fitted_leverage import FittedLeverage
 from ..contracts.asian import Asian
@@ -25,6 +26,7 @@ from ..contracts.early_exercise import American, Bermudan
 from ..contracts.european import European
 from ..contracts.forward_start import ForwardStart
 from ..contracts.payoffs import Call, Cash, DigitalCall, DigitalPut, Put
+from ..contracts.seasoning import Seasoned
 from ..contracts.wrappers import Delayed, IssuerCall, Rainbow
 from ..market.curves import Curve, ImpliedCurve, LeverageTable
 from ..market.surface import VolSurface
@@ -46,7 +48,7 @@ CLASSES: dict[str, type] = {
         *(BlackScholes, LocalVol, Heston, HestonHullWhite, MultiAssetHeston, MultiFactorHeston),
         *(Garch, InverseGamma, RoughBergomi, Sabr, SteinStein, Verhulst),
         *(American, Asian, Autocallable, Barrier, Bermudan, European, ForwardStart),
-        *(MultiAsset, Delayed, IssuerCall, Rainbow),
+        *(MultiAsset, Delayed, IssuerCall, Rainbow, Seasoned, Book),
         *(Call, Put, DigitalCall, DigitalPut, Cash, Basket, BestOf, Exchange, Spread),
     )
 }

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....common.arrays import Indices
+from ....common.arrays import Array, Indices
 from ....common.caching import cached_method
 from ....grids.base import LEAST_NODES, Grid
 from ....grids.lines import PointGrid
@@ -47,6 +47,10 @@ class Corridor(NamedTuple):
             return grid
         return PointGrid(grid.axes[0][nodes]) if nodes.stop - nodes.start >= LEAST_NODES else None
 
+    def on_barrier(self, x: Array) -> list[int]:
+        """The places of those ends of an axis that lie on a barrier: 0, -1, both or neither."""
+        return [-side for side in (0, 1) if self.ends_at(side, x.item(-side))]
+
     def ends_at(self, side: int, x: float) -> bool:
         """Whether a node lies on the lower (0) or the upper (1) barrier."""
         return math.isclose(x, self.levels[side], rel_tol=_ROUNDING)
@@ -59,6 +63,13 @@ class LayerGroup(NamedTuple):
     layers: Indices
     references: Indices | None
     """The layer that a touch takes each to, or None if a touch ends the contract."""
+
+    @classmethod
+    def joined(cls, groups: "list[LayerGroup]") -> "LayerGroup":
+        """One group from several with the same corridor, of which all or none have references."""
+        references = [group.references for group in groups if group.references is not None]
+        layers = np.concatenate([group.layers for group in groups])
+        return cls(groups[0].corridor, layers, np.concatenate(references) if references else None)
 
 
 class _FirstBarrier(NamedTuple):

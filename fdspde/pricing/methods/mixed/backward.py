@@ -11,9 +11,10 @@ import attrs
 import numpy as np
 
 from ....common import buffers
-from ....common.arrays import Array
+from ....common.arrays import Array, Indices
 from ....drivers.noise import PseudoRandom
 from ....events import Event, Moment
+from ....grids.times import indices
 from ....solver.march import March
 from ....solver.sweeps import Observer, sweep_backward
 from ...contracts.terms import Terms
@@ -39,6 +40,7 @@ from .scheme import (
     solver_of,
     training_of,
 )
+from .stack import stacked
 
 Marches = dict[Corridor, March | BasketMarch]
 
@@ -71,6 +73,9 @@ class _ShortHedge(Event):
         u -= self.value[:, None]
         return u
 
+    def adjoint(self, weights: Array, moment: Moment) -> Array:
+        return weights
+
 
 @attrs.frozen(eq=False)
 class _StepsAlongPaths:
@@ -97,13 +102,15 @@ class _StepsAlongPaths:
         return regions.stepped(u, step, self.frame.present(self.batch.paths.times.item(earlier)))
 
 
-class _HedgedSweep:
+class HedgedSweep:
     """One contract at one resolution, less a static hedge."""
 
     def __init__(self, contract: ContractOnGrid, times: Array, holdings: Array) -> None:
         self.contract, self.timeline = contract, contract.timeline(times)
         self.rows = self.timeline.regions[0].count * contract.grid.size
         self.hedge = holdings @ contract.frame.coordinates(contract.grid.points)
+        if self.hedge.any():
+            self.timeline.entries[len(self.timeline.regions)].append(_ShortHedge(self.hedge))
         self.regression: Regression | None = None
         self.exercise: FittedExercise | None = None
 
@@ -115,13 +122,28 @@ class _HedgedSweep:
 
         timeline, grid = self.timeline, self.contract.grid
         schedule, maturity = timeline.schedule(decision), len(timeline.regions)
-        if self.hedge.any():
-            schedule[maturity].append(_ShortHedge(self.hedge))
         if observer:
             schedule = {i: [*schedule.get(i, ()), observer] for i in range(maturity + 1)}
         regression = None if observer else self.regression
         steps = _StepsAlongPaths(timeline, self.contract.frame, batch, marches, regression)
         after_the_end = np.empty((0, grid.size, len(batch.paths)))
+        return sweep_backward(after_the_end, steps, schedule, grid, batch.paths)
+
+
+class StackedSweep:
+    """The sweeps of the trades that share a solve, taken as one."""
+
+    def __init__(self, sweeps: list[HedgedSweep]) -> None:
+        self.contract = sweeps[0].contract
+        self.timeline = stacked([sweep.timeline for sweep in sweeps])
+        self.regression: Regression | None = None
+
+    def values(self, batch: Batch, marches: Marches) -> Array:
+        """Today's values of every layer of every trade."""
+        timeline, grid = self.timeline, self.contract.grid
+        steps = _StepsAlongPaths(timeline, self.contract.frame, batch, marches, self.regression)
+        after_the_end = np.empty((0, grid.size, len(batch.paths)))
+        schedule = timeline.schedule(lambda chance, place: [])
         return sweep_backward(after_the_end, steps, schedule, grid, batch.paths)
 
 
@@ -136,7 +158,7 @@ class BackwardSampler(Sampler):
         self._holdings, smoothed = holdings_of(job), not job.plan.scheme.as_in_paper
         self._expired = [terms for terms in members if not terms.maturity]
         self._sweeps = [
-            _HedgedSweep(job.contract_on_grid(terms, level, smoothed), self.times, holdings)
+            HedgedSweep(job.contract_on_grid(terms, level, smoothed), self.times, holdings)
             for terms, holdings in zip(members, self._holdings, strict=True)
             if terms.maturity
         ]
@@ -144,6 +166,11 @@ class BackwardSampler(Sampler):
         # The indices of the times at which values get kinks, and at which events act on them.
         self._kinks = {i for timeline in timelines for i in timeline.kinks}
         self._stops = {i for timeline in timelines for i in timeline.stops}
+        # A trade that is solved again alone must take the very steps that it took with the others.
+        shared = indices("shared_dates", job.problem.shared_dates, self.times)
+        self._kinks.update(shared)
+        self._stops.update(shared)
+        self._stack = StackedSweep(self._sweeps) if shared and len(members) > 1 else None
         all_regions = {regions for timeline in timelines for regions in timeline.regions}
         corridors = {group.corridor for regions in all_regions for group in regions.groups}
         self._solvers = {c: solver_of(job, level.parts, level.widening, c) for c in corridors}
@@ -158,7 +185,14 @@ class BackwardSampler(Sampler):
         for sweep in self._sweeps:
             sweep.regression = Regression(controls, scaling)
             sweep.exercise = FittedExercise(Regression(rule, scaling))
-        self.outputs(batch, groups=1)  # the regressions train on the first paths that they meet
+        if self._stack:
+            self._stack.regression = Regression(controls, scaling)
+        self._values(batch)  # the regressions train on the first paths that they meet
+
+    def release(self) -> None:
+        for sweep in [self._stack] if self._stack else self._sweeps:
+            if sweep.regression:
+                sweep.regression.controls.clear()
 
     def _marches(self, batch: Batch) -> Marches:
         return {
@@ -172,7 +206,12 @@ class BackwardSampler(Sampler):
         return Batch.of(self._regressors, self.times, dB, fitted)
 
     def outputs(self, simulated: Batch, groups: int) -> Array:
+        return self._values(simulated)
+
+    def _values(self, simulated: Batch) -> Array:
         marches = self._marches(simulated)
+        if self._stack:
+            return self._stack.values(simulated, marches).reshape(-1, len(simulated.paths))
         values = [sweep.values(simulated, marches) for sweep in self._sweeps]
         return buffers.stacked(values).reshape(-1, len(simulated.paths))
 
@@ -184,13 +223,17 @@ class BackwardSampler(Sampler):
             start += sweep.rows
         return completed(prices, self._holdings, self._expired, self._frame, query)
 
+    def rows(self, answers: Indices) -> Indices:
+        ends = np.cumsum([0, *(sweep.rows for sweep in self._sweeps)])
+        return np.concatenate([np.arange(ends[k], ends[k + 1]) for k in answers])
+
     def serves(self, query: Query) -> bool:
         return True
 
     def field(self, spots: Array, seed: int) -> Array:
         """The first layer's value along one path, in the money of its time, by time and spot."""
         sweep, frame = self._sweeps[0], self._frame
-        rows = np.empty((len(self.times), len(spots)))
+        rows = np.empty((len(sweep.timeline.regions) + 1, len(spots)))
 
         def keep(u: Array, moment: Moment) -> None:
             nodes = frame.spots(moment.t, moment.grid.points)
