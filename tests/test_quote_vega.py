@@ -128,6 +128,21 @@ def test_a_vanillas_rows_are_the_same_under_jumps_and_random_rates():
         assert errors.max() < 0.2 * expected.max()
 
 
+def test_a_row_is_within_its_error_of_bumping_that_quote():
+    barrier, vols = fd.Barrier(fd.Put(100), 0.5, lower=80), ssvi(EXPIRIES, STRIKES)
+
+    def priced(bump):
+        moved = fd.VolSurface(spot=100, maturities=[0.25, 0.5], strikes=STRIKES, vols=vols + bump)
+        return fd.price(fd.LocalVol(moved), barrier, fd.FullPDE(), tolerance=3e-4)
+
+    values, errors = rows(priced(0))
+    for k in (0, 5, 6, 7):
+        bump = 0.002 * np.eye(10)[k].reshape(2, 5)
+        slope = (priced(bump).price - priced(-bump).price) / 0.004
+        assert abs(values[k] - slope) < errors[k] + 0.15  # the two prices' own errors
+    assert errors.max() < 0.15 * np.abs(values).max()
+
+
 def test_each_asset_has_its_own_rows():
     def basket(rise):
         models = [fd.BlackScholes(spot=100, vol=0.25, rate=0.04), local(rise)]

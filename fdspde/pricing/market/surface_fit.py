@@ -131,6 +131,13 @@ class SurfaceFit:
         parameters = self.parameters + linear_fit(self).moves(shifts)
         return attrs.evolve(self, quotes=self.quotes.shifted(shifts), parameters=parameters)
 
+    def shift_penalty(self, factors: Array | float = 1.0) -> sparse.csr_array:
+        """The penalty on the change that a shift makes, times a factor for each expiry."""
+        stiffness = np.broadcast_to(self.stiffness, len(self.scales.expiries))
+        stiffness = stiffness * min(_MOST_SHIFT_STIFFNESS / stiffness.min(), 1)
+        stiffness = factors * stiffness.clip(min=_LEAST_SHIFT_STIFFNESS)
+        return self.spline.penalty(stiffness[self.spline.next_expiry])
+
     def jacobian(self, maturities: Array, strikes: Array) -> Jacobian:
         """The derivatives of some options' implied volatilities in the parameters."""
         pricer = SplinePricer.of(self.spline, solver_for(self.scales, MEDIUM), maturities, strikes)
@@ -140,13 +147,11 @@ class SurfaceFit:
 @lru_cache(_KEPT_LINEAR_FITS)
 def linear_fit(fit: SurfaceFit) -> LinearFit:
     """How a fit follows its quotes."""
-    quotes, spline = fit.quotes, fit.spline
-    stiffness = np.broadcast_to(fit.stiffness, len(fit.scales.expiries))
-    stiffness = stiffness * min(_MOST_SHIFT_STIFFNESS / stiffness.min(), 1)
+    quotes = fit.quotes
     return LinearFit(
         fit.jacobian(quotes.maturities, quotes.strikes),
         loss_curvature((fit.vols - quotes.vols) / fit.units) / fit.units**2,
-        spline.penalty(stiffness.clip(min=_LEAST_SHIFT_STIFFNESS)[spline.next_expiry]),
+        fit.shift_penalty(),
         held=np.zeros(len(fit.parameters), dtype=bool),
     )
 

@@ -47,6 +47,13 @@ _NOISE_QUANTILE = 2.5
 # What further rounds of the calibration's adjoint would add, as a share of the last one's change.
 _UNSETTLED_SHARE = 0.5
 
+# A new fit of moved quotes chooses its smoothing anew, in steps that divide the penalty by this.
+_SOFTENING = 4.0
+
+# The bound has this multiple of what one such step changes. That is the sum of all further steps
+# too, if each changes a quarter as much.
+_SMOOTHING_ALLOWANCE = 4 / 3
+
 # The grids of the two fits' adjoints are not refined. They leave this share of the largest row.
 _FIT_GRID_SHARE = 0.002
 
@@ -165,23 +172,36 @@ def _weighted(
     return quantity * solution.continuation_weights.ravel() * value, abs(quantity) * errors
 
 
-def _rows(surface: VolSurface, in_local_vol: Array) -> Array:
-    """From gradients in the local volatility: a row for each quote, each expiry and the total."""
-    quotes, by_quote = surface._fit.quotes, linear_fit(surface._fit).in_targets(in_local_vol)
+def _rows(surface: VolSurface, in_local_vol: Array, factors: Array | None = None) -> Array:
+    """From gradients in the local volatility: a row for each quote, each expiry and the total.
+
+    ``factors`` multiply each expiry's weight of the fit's penalty.
+    """
+    quotes, linear = surface._fit.quotes, linear_fit(surface._fit)
+    if factors is not None:
+        linear = linear._replace(penalty=surface._fit.shift_penalty(factors))
+    by_quote = linear.in_targets(in_local_vol)
     by_expiry = np.add.reduceat(by_quote, quotes.maturities.searchsorted(quotes.expiries))
     return np.vstack([by_quote, by_expiry, by_quote.sum(axis=0)])
 
 
 def _through_fits(surface: VolSurface, adjoint: FitAdjoint | None, gradient: Array) -> Array:
     """The rows of some gradients, their standard errors and their bounds, from the fits alone."""
-    if adjoint is None:
-        value = _rows(surface, gradient)
-        return np.array([value, 0 * value, 0 * value])
-    found = adjoint(gradient)
-    value, change = _rows(surface, found.value), _rows(surface, found.last_change)
+    found = adjoint(gradient) if adjoint else None
+    in_local_vol = found.value if found else gradient
+    value = _rows(surface, in_local_vol)
+    # A fit softens one expiry and not its neighbours, so every other one is tried at a time.
+    even = np.arange(len(surface.expiries)) % 2 == 0
+    softer = [
+        _rows(surface, in_local_vol, np.where(own, 1 / _SOFTENING, 1)) for own in (even, ~even)
+    ]
+    error = _SMOOTHING_ALLOWANCE * np.abs(softer - value).sum(axis=0)
+    if found is None:
+        return np.array([value, 0 * value, error])
     noise = _rows(surface, found.noise.reshape(len(gradient), -1)).reshape(*value.shape, -1)
     stderr = np.linalg.norm(noise, axis=-1)
-    return np.array([value, stderr, _NOISE_QUANTILE * stderr + _UNSETTLED_SHARE * np.abs(change)])
+    unsettled = _UNSETTLED_SHARE * np.abs(_rows(surface, found.last_change))
+    return np.array([value, stderr, error + _NOISE_QUANTILE * stderr + unsettled])
 
 
 def _misfit(surface: VolSurface, adjoint: FitAdjoint | None) -> float:
