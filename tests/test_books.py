@@ -51,7 +51,7 @@ def notes():
     return fd.price(HESTON, NOTES, tolerance=0.05, seed=0)
 
 
-@settings(max_examples=4, deadline=None, derandomize=True)
+@settings(max_examples=4)
 @given(
     st.lists(
         st.tuples(st.floats(-5, 5), st.floats(70, 140), st.floats(0.2, 2), st.booleans()),
@@ -119,6 +119,17 @@ def test_noise_adds_up_in_one_direction_and_cancels_in_the_other(contract):
         assert result.error is None
 
 
+def test_a_trade_that_needs_more_goes_on_without_the_others():
+    book = fd.Book({str(k): (1, fd.European(fd.Put(k), 1)) for k in (90, 100, 110)})
+    tolerance = {"90": 0.05, "100": 0.002, "110": 0.05}
+    result = fd.price(HESTON, book, tolerance=tolerance, seed=0)
+    assert bundles(result) == [["100"], ["110", "90"]]
+    sharp, exact = result.trades["100"], fd.price(HESTON, PUT, fd.FullPDE(), tolerance=0.001)
+    assert sharp.error <= 0.002
+    assert abs(sharp.price - exact.price) <= sharp.error + exact.error
+    assert sharp.theta == pytest.approx(exact.theta, rel=0.01)
+
+
 def test_an_expired_trade_is_worth_its_payment_and_has_no_risk():
     book = fd.Book({"due": (2, fd.European(fd.Put(110), 0)), "live": (1, PUT)})
     result = fd.price(FLAT, book, fd.FullPDE())
@@ -158,7 +169,7 @@ def test_a_trade_that_misses_its_own_tolerance_is_named():
         result = fd.price(
             HESTON, book, fd.MixedPDE(), tolerance={"hard": 1e-7}, max_work=1e7, seed=0
         )
-    assert len(caught) == 1
+    assert [warning.filename for warning in caught] == [__file__]
     assert result.trades["easy"].error < 0.01
 
 
@@ -273,6 +284,32 @@ def test_a_book_on_several_assets(method):
     assert len(bundles(result)) == (1 if method else 2)
     assert result.gamma == pytest.approx(total(result, lambda own: own.gamma))
     assert result.gamma.shape == result.gamma_stderr.shape == (2, 2)
+
+
+@pytest.mark.slow
+def test_the_vega_map_of_a_book_is_the_sum_of_its_trades(monkeypatch):
+    monkeypatch.setattr(tasks, "_MOST_KEPT_TASKS", 1)
+    strikes, maturities = [70, 85, 100, 115, 130], [0.5, 1, 2]
+    vols = [[0.2 - 0.1 * np.log(k / 100) for k in strikes]] * 3
+    model = fd.LocalVol(fd.VolSurface(spot=100, maturities=maturities, strikes=strikes, vols=vols))
+    others = {"due": (1, fd.European(fd.Put(110), 0)), "put": (-5, PUT)}
+    result = fd.price(model, fd.Book(NOTES.trades | others), tolerance=0.03, seed=0)
+    table = result.sensitivities("quotes").to_dict()
+    live = fd.price(model, fd.Book(NOTES.trades | {"put": (-5, PUT)}), fd.FullPDE())
+    maps = {name: own.sensitivities("quotes").to_dict() for name, own in live.trades.items()}
+    expected = sum(q * np.array(maps[name]["value"]) for name, (q, _) in live.book.trades.items())
+    errors = np.add(table["error"], live.sensitivities("quotes").to_dict()["error"])
+    assert np.all(abs(table["value"] - expected) <= errors)
+    assert errors.max() < 0.2 * abs(expected).max()
+    assert sum(table["value"]) == pytest.approx(result.vega)
+    assert sum(result.sensitivities("surface").to_dict()["value"]) == pytest.approx(result.vega)
+    assert result.sensitivity("quotes", 7).value == table["value"][7]
+    assert abs(result.vega - total(result, lambda own: own.vega)) <= result.vega_error
+
+    simulated = fd.price(model, NOTES, fd.FullMonteCarlo(paths=256, steps=4), seed=0)
+    assert len(simulated.sensitivities("surface").to_dict()["value"]) == 3
+    with pytest.raises(ValueError, match=r"trade 'a'.*MixedPDE or FullPDE"):
+        simulated.sensitivities("quotes")
 
 
 @pytest.mark.slow

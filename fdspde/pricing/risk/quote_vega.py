@@ -8,7 +8,8 @@
 The last two steps are linear and ignore the contract, so a sum of positions takes them only once.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -46,6 +47,13 @@ _NOISE_QUANTILE = 2.5
 # What further rounds of the calibration's adjoint would add, as a share of the last one's change.
 _UNSETTLED_SHARE = 0.5
 
+# A new fit of moved quotes chooses its smoothing anew, in steps that divide the penalty by this.
+_SOFTENING = 4.0
+
+# The bound has this multiple of what one such step changes. That is the sum of all further steps
+# too, if each changes a quarter as much.
+_SMOOTHING_ALLOWANCE = 4 / 3
+
 # The grids of the two fits' adjoints are not refined. They leave this share of the largest row.
 _FIT_GRID_SHARE = 0.002
 
@@ -71,6 +79,8 @@ def _obstacle(solution: Solution, asset: int) -> str | None:
     method, followed = solution.run.method, _followed(solution, asset)
     if followed is None:
         return "a model that follows a surface"
+    if not solution.problem.strip.maturities[-1]:
+        return None
     if solution.assets > 1 and not isinstance(method, FullPDE):
         return f"method FullPDE on several assets, and this price is by {type(method).__name__}"
     if not isinstance(method, FullPDE | MixedPDE):
@@ -108,6 +118,10 @@ def _gradients(solution: Solution, quantities: tuple[float, ...]) -> dict[int, G
     followed = {
         k: own for k in assets if has_adjoint(solution, k) and (own := _followed(solution, k))
     }
+    sizes = [len(own.surface._fit.parameters) for own in followed.values()]
+    if not solution.problem.strip.maturities[-1]:  # all is paid today
+        zeros = (np.zeros((solution.value().size, size, 1)) for size in sizes)
+        return {k: Gradient([own], _exact) for k, own in zip(followed, zeros, strict=True)}
     for asset, own in followed.items():
         model = replaced(model, asset_address(model, asset), own.with_all_dates())
     job, query = job_with_dates_of(solution, model), Query(solution.points)
@@ -118,9 +132,14 @@ def _gradients(solution: Solution, quantities: tuple[float, ...]) -> dict[int, G
         assert isinstance(run, SampledRun)
         with Runner(solution.workers, progress=None, memory_limit=solution.limits.memory) as runner:
             whole = along_paths.gradient(run, job, query, slopes, quantities, runner)
-    ends = np.cumsum([len(own.surface._fit.parameters) for own in followed.values()])
+    ends = np.cumsum(sizes)
     parts = zip(*(np.split(reading, ends[:-1], axis=1) for reading in whole.readings), strict=True)
     return {k: whole._replace(readings=list(own)) for k, own in zip(followed, parts, strict=True)}
+
+
+def _exact(readings: Sequence[Array]) -> Answer:
+    value = readings[0][..., 0]
+    return Answer(value, 0 * value, 0 * value)
 
 
 def _errors(gradient: Gradient, points: int, to_rows: Callable[[Array], Array]) -> Answer:
@@ -140,6 +159,7 @@ def _weighted(
 ) -> tuple[Array, Array]:
     """A position's gradient by parameter and price, and the two errors of its rows."""
     quantity, solution = position
+    require_adjoint(solution, asset)
     is_sum = np.size(quantity) > 1
     gradient = _gradients(solution, tuple(np.ravel(quantity).tolist()) if is_sum else ())[asset]
     value, rows = (
@@ -152,23 +172,36 @@ def _weighted(
     return quantity * solution.continuation_weights.ravel() * value, abs(quantity) * errors
 
 
-def _rows(surface: VolSurface, in_local_vol: Array) -> Array:
-    """From gradients in the local volatility: a row for each quote, each expiry and the total."""
-    quotes, by_quote = surface._fit.quotes, linear_fit(surface._fit).in_targets(in_local_vol)
+def _rows(surface: VolSurface, in_local_vol: Array, factors: Array | None = None) -> Array:
+    """From gradients in the local volatility: a row for each quote, each expiry and the total.
+
+    ``factors`` multiply each expiry's weight of the fit's penalty.
+    """
+    quotes, linear = surface._fit.quotes, linear_fit(surface._fit)
+    if factors is not None:
+        linear = linear._replace(penalty=surface._fit.shift_penalty(factors))
+    by_quote = linear.in_targets(in_local_vol)
     by_expiry = np.add.reduceat(by_quote, quotes.maturities.searchsorted(quotes.expiries))
     return np.vstack([by_quote, by_expiry, by_quote.sum(axis=0)])
 
 
 def _through_fits(surface: VolSurface, adjoint: FitAdjoint | None, gradient: Array) -> Array:
     """The rows of some gradients, their standard errors and their bounds, from the fits alone."""
-    if adjoint is None:
-        value = _rows(surface, gradient)
-        return np.array([value, 0 * value, 0 * value])
-    found = adjoint(gradient)
-    value, change = _rows(surface, found.value), _rows(surface, found.last_change)
+    found = adjoint(gradient) if adjoint else None
+    in_local_vol = found.value if found else gradient
+    value = _rows(surface, in_local_vol)
+    # A fit softens one expiry and not its neighbours, so every other one is tried at a time.
+    even = np.arange(len(surface.expiries)) % 2 == 0
+    softer = [
+        _rows(surface, in_local_vol, np.where(own, 1 / _SOFTENING, 1)) for own in (even, ~even)
+    ]
+    error = _SMOOTHING_ALLOWANCE * np.abs(softer - value).sum(axis=0)
+    if found is None:
+        return np.array([value, 0 * value, error])
     noise = _rows(surface, found.noise.reshape(len(gradient), -1)).reshape(*value.shape, -1)
     stderr = np.linalg.norm(noise, axis=-1)
-    return np.array([value, stderr, _NOISE_QUANTILE * stderr + _UNSETTLED_SHARE * np.abs(change)])
+    unsettled = _UNSETTLED_SHARE * np.abs(_rows(surface, found.last_change))
+    return np.array([value, stderr, error + _NOISE_QUANTILE * stderr + unsettled])
 
 
 def _misfit(surface: VolSurface, adjoint: FitAdjoint | None) -> float:
@@ -179,11 +212,14 @@ def _misfit(surface: VolSurface, adjoint: FitAdjoint | None) -> float:
     return misfit
 
 
-def quote_vega(positions: Sequence[Position], asset: int = 0) -> QuoteVega:
-    """The vegas of a sum of positions under one model. Their errors are added."""
-    for _, solution in positions:
-        require_adjoint(solution, asset)
-    first = positions[0][1]
+def quote_vega(positions: Iterable[Position], asset: int = 0) -> QuoteVega:
+    """The vegas of a sum of positions under one model. Their errors are added.
+
+    The positions are taken one at a time, so a large book need not hold all of its solves at once.
+    """
+    others = iter(positions)
+    quantity, first = next(others)
+    require_adjoint(first, asset)
     followed = _followed(first, asset)
     assert followed is not None
     surface, leverage = followed.surface, followed.leverage
@@ -194,8 +230,8 @@ def quote_vega(positions: Sequence[Position], asset: int = 0) -> QuoteVega:
             return _rows(surface, gradients)
         return _FEEDBACK_ALLOWANCE * _rows(surface, adjoint.with_projection_held(gradients))
 
-    held = [position for position in positions if np.any(position[0])]
-    parts = [_weighted(position, asset, rough_rows) for position in held or positions[:1]]
+    held = chain([(quantity, first)], (position for position in others if np.any(position[0])))
+    parts = [_weighted(position, asset, rough_rows) for position in held]
     gradient, (stderr, error) = (np.sum(own, axis=0) for own in zip(*parts, strict=True))
     rows = _through_fits(surface, adjoint, gradient).reshape(3, *error.shape)
     rows[1:] = np.hypot(rows[1], stderr), rows[2] + error

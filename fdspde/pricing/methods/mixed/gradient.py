@@ -46,6 +46,10 @@ _FIT_LEVEL = 1
 # The adjoint takes as many paths as the price's largest sample, but at least so many.
 _LEAST_PATHS = 512
 
+# The sum of many trades takes half the paths for each of these counts of trades that it exceeds.
+# That keeps it near one trade's cost, and adds little to the bound on the vega to a quote.
+_TRADES_THAT_HALVE_PATHS = 8, 16
+
 # A block holds about so many values, which hides Python's work on each step.
 _BLOCK_VALUES = 2**17
 
@@ -148,8 +152,9 @@ class _GradientSampler(BackwardSampler):
             if any(corridor.pays):
                 linear = March(unpaid, paths, self._kinks, simulated.separates)
             (x,) = solver.grid.axes
-            slopes = PathSlopes(self._frame, x, paths, simulated.separates)
-            return _AlongPaths(march, linear, slopes, groups, corridor.on_barrier(x))
+            ends = corridor.on_barrier(x)
+            slopes = PathSlopes(self._frame, x, paths, simulated.separates, bool(ends))
+            return _AlongPaths(march, linear, slopes, groups, ends)
 
         def derivatives(own: HedgedSweep | StackedSweep, starts: Array) -> list[Array]:
             variables = simulated.variables
@@ -230,7 +235,8 @@ def gradient(
     ):
         pass  # each task fits its sampler in place
 
-    paths = range(method.paths or max(run.most_paths, _LEAST_PATHS))
+    halvings = sum(len(quantities) > count for count in _TRADES_THAT_HALVE_PATHS)
+    paths = range(method.paths or max(run.most_paths, _LEAST_PATHS) >> halvings)
     size = padded_count(max(_BLOCK_VALUES // cost.width, _LEAST_BLOCK_PATHS))
     seed, blocks = (job.problem.seed, _STREAM), [paths[k : k + size] for k in paths[::size]]
     tasks = [
@@ -255,6 +261,6 @@ def gradient(
     ]
     time_order = method.plan(job)["time"]
     assert time_order is not None
-    if job.survey.pilot.driven:  # the driver's noise moves the spot; see `slopes`
+    if job.survey.pilot.driven and job.problem.terms.barriers:  # Itô's form; see `slopes`
         time_order = min(time_order, 1)
     return Gradient(readings, partial(_summary, moments._replace(sums=()), time_order))
