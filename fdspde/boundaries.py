@@ -1,5 +1,7 @@
 """Conditions at the ends of a grid's axes: the abstract class, and the usual conditions."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TypeAlias

@@ -1,5 +1,7 @@
 """Events: changes to ``u`` on given dates, which the solvers apply between their time steps."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING

@@ -1,5 +1,7 @@
 """The abstract model: the coefficients of the forward process X, from which the SPDE follows."""
 
+from __future__ import annotations
+
 import inspect
 import math
 import operator

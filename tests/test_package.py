@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import inspect
+import pydoc
 import subprocess
 import sys
 from importlib.util import resolve_name
@@ -128,6 +129,14 @@ def test_every_public_name_is_in_the_manual_with_an_example():
     for name, thing in PUBLIC.items():
         assert name.rpartition(".")[2] in listed
         assert ">>>" in thing.__doc__, name
+
+
+def test_help_does_not_spell_out_numpys_types():
+    # The cure is `from __future__ import annotations` in the module that defines the signature.
+    for name, thing in PUBLIC.items():
+        text = pydoc.render_doc(thing, renderer=pydoc.plaintext)
+        assert "numpy._typing" not in text, name
+        assert "numpy.ndarray[" not in text, name
 
 
 @pytest.mark.slow

@@ -5,6 +5,8 @@ for a process with a lower bound the moment matching of `matching`. In this pack
 value of V, and its D components are the *factors*.
 """
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -76,7 +78,7 @@ def _is_like(entry: Values, v: Array) -> bool:
 class _DefaultOrder:
     """The order of the default scheme. Unlike a property, an instance may assign its own."""
 
-    def __get__(self, driver: "Driver | None", owner: type) -> float:
+    def __get__(self, driver: Driver | None, owner: type) -> float:
         if driver is not None and _matches_moments(driver):
             return matching.weak_order(driver)
         return 1
@@ -118,7 +120,7 @@ class Driver(ABC):
     follows_coefficients: ClassVar[bool | None] = None
 
     #: The built-in class that this class is, or stems from. `built_in_driver` sets it.
-    _built_in_class: ClassVar[type["Driver"]]
+    _built_in_class: ClassVar[type[Driver]]
 
     #: The methods that must be those of that class for the step to follow ``alpha`` and ``beta``.
     _step_methods: ClassVar[tuple[str, ...]] = ("advance", "evolve", "restrict")
@@ -184,7 +186,7 @@ class Driver(ABC):
             return np.sqrt(v - matching.origin(np.ravel(self.lower)[0]))
         return math.nan
 
-    def euler(self) -> "Driver":
+    def euler(self) -> Driver:
         """This process under Euler's scheme. A driver that replaces its step stays as it is."""
         return Truncated(self) if _matches_moments(self) else self
 

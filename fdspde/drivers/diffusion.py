@@ -1,5 +1,7 @@
 """A driver made from two functions, for a user who would rather not write a subclass."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 

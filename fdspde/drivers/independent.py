@@ -1,5 +1,7 @@
 """Several independent drivers joined into one, so that each keeps its own scheme and order."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 

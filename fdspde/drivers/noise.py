@@ -1,5 +1,7 @@
 """Sources of Brownian increments. A path's noise depends only on the seed and the path's index."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cache

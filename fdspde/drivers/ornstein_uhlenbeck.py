@@ -1,5 +1,7 @@
 """The Ornstein-Uhlenbeck process: a Gaussian driver with any count of factors."""
 
+from __future__ import annotations
+
 from functools import lru_cache
 from typing import Any, TypeAlias
 

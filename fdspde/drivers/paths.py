@@ -1,5 +1,7 @@
 """A batch of paths of V and its Brownian motion: what a driver makes and a solver follows."""
 
+from __future__ import annotations
+
 import math
 
 import attrs
@@ -85,7 +87,7 @@ class Paths:
             return self.mean, self.increment
         return self.v[:-1], self.dB
 
-    def factors(self, rows: slice) -> "Paths":
+    def factors(self, rows: slice) -> Paths:
         """The paths of some of the factors.
 
         :meta private:
@@ -94,12 +96,12 @@ class Paths:
         times = arrays.pop("times")
         return Paths(times, **{name: a[:, rows] for name, a in arrays.items() if a is not None})
 
-    def since(self, t: float) -> "Paths":
+    def since(self, t: float) -> Paths:
         """The part of the paths from the time ``t`` on."""
         (first,) = indices("t", t, self.times)
         return self.between(first, len(self.dB))
 
-    def between(self, first: int, last: int) -> "Paths":
+    def between(self, first: int, last: int) -> Paths:
         """The part of the paths from ``times[first]`` to ``times[last]``."""
         arrays = attrs.asdict(self, recurse=False).items()
         ends = {"times": last + 1, "v": last + 1}

@@ -6,6 +6,8 @@ Ninomiya and Victoir, and has weak order 2. Three drivers whose noise is proport
 on it here, and the Gaussian driver in `ornstein_uhlenbeck`.
 """
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import ClassVar

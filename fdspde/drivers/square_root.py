@@ -10,6 +10,8 @@ A step also gives its *step integrals*, through a ``mean`` and an ``increment``:
 A model whose noise is proportional to ``scale(V) = sqrt(V)`` needs them for weak order 2.
 """
 
+from __future__ import annotations
+
 import math
 
 import attrs

@@ -6,6 +6,8 @@ another times those of an *extra motion*, which stands for what B does within th
 matrices, the *loadings*, depend only on the Hurst exponent and the times, and are cached.
 """
 
+from __future__ import annotations
+
 from functools import lru_cache
 from threading import Lock
 from typing import NamedTuple, NoReturn

@@ -4,6 +4,8 @@ A grid gives its nodes, and from those the sparse matrices that differentiate an
 solver builds its operators from these matrices alone, so a subclass can change either.
 """
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -61,7 +63,7 @@ class Grid(ABC):
             return np.array(axes)
         return np.stack([x.ravel() for x in np.meshgrid(*axes, indexing="ij")])
 
-    def __mul__(self, other: "Grid") -> "ProductGrid":
+    def __mul__(self, other: Grid) -> ProductGrid:
         return ProductGrid((self, other))
 
     def axis_derivative(self, axis: int, order: int) -> sparse.csr_array:

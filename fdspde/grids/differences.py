@@ -1,5 +1,7 @@
 """Finite differences on uneven nodes: their weights, and sparse matrices made of those."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np

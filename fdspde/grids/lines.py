@@ -1,5 +1,7 @@
 """The built-in grids of one axis. "The paper" is that of Das, Guo and Loeper."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import attrs

@@ -6,6 +6,8 @@ each value by a local average removes it (Kreiss, Thomée and Widlund, 1970). Th
 by Gauss's rule, which is split at the kinks where those are known.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property

@@ -4,6 +4,8 @@
 cutting every step into equal numbers of parts, as extrapolation needs.
 """
 
+from __future__ import annotations
+
 from bisect import bisect_left
 from collections.abc import Sequence
 from itertools import pairwise
@@ -70,7 +72,7 @@ class TimeGrid:
     spans: Sequence[Span]
 
     @classmethod
-    def through(cls, times: Array) -> "TimeGrid":
+    def through(cls, times: Array) -> TimeGrid:
         """The grid whose coarsest steps go from each of some times to the next."""
         start, *ends = times.tolist()
         return cls(start, tuple(map(Span, ends)))

@@ -3,6 +3,8 @@
 A law states only its intensity and its distribution function. `table` derives the rest from those.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING
 

@@ -1,5 +1,7 @@
 """The double exponential law of jumps (Kou, 2002), whose two tails are set apart."""
 
+from __future__ import annotations
+
 import attrs
 import numpy as np
 

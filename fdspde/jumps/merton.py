@@ -1,5 +1,7 @@
 """The lognormal law of jumps (Merton, 1976)."""
 
+from __future__ import annotations
+
 import attrs
 from scipy.special import ndtr
 

@@ -6,6 +6,8 @@ multiplied out. A tree whose matrices are all tridiagonal along one axis is `com
 of a kernel. Any other is applied part by part, and at worst by SciPy path by path.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
@@ -74,7 +76,7 @@ class Operator(ABC):
         return _by_path(_values(self, u), lambda path, column: _matrix(self, path) @ column)
 
     @staticmethod
-    def from_matrix(matrix: "ArrayLike | sparse.sparray") -> "Operator":
+    def from_matrix(matrix: ArrayLike | sparse.sparray) -> Operator:
         """The operator that is one square matrix, sparse or dense, on every path."""
         if np.ndim(matrix) != 2 or len(set(np.shape(matrix))) != 1:
             raise ValueError(f"matrix must be square, got shape {np.shape(matrix)}")
@@ -85,26 +87,26 @@ class Operator(ABC):
         return WeightedSum(stencil.size, {stencil: Coefficient.of(1.0)})
 
     @property
-    def T(self) -> "Operator":
+    def T(self) -> Operator:
         """The adjoint."""
         return _Transpose(self)
 
     @property
-    def inverse(self) -> "Operator":
+    def inverse(self) -> Operator:
         """The operator that solves with this one."""
         return self.inverse_series([1.0])
 
-    def inverse_series(self, coefficients: Sequence[float]) -> "Operator":
+    def inverse_series(self, coefficients: Sequence[float]) -> Operator:
         """``c[0] A^-1 + c[1] A^-2 + ...``, for the price of one factorisation."""
         if not len(coefficients):
             raise ValueError("coefficients must have at least one entry")
         return _InverseSeries(self, tuple(map(float, coefficients)))
 
-    def exp(self) -> "Operator":
+    def exp(self) -> Operator:
         """The exponential, by a rational approximation of order four that damps stiff modes."""
         return (1.0 - self / EXPONENTIAL_POLE).inverse_series(EXPONENTIAL_SERIES)
 
-    def along(self, axis: int) -> "Operator":
+    def along(self, axis: int) -> Operator:
         """The terms that differentiate along ``axis`` alone: the part that ADI takes implicitly.
 
         The terms of a model's ``gain`` that have no derivative belong to axis 0.
@@ -116,40 +118,40 @@ class Operator(ABC):
         return self.inverse @ rhs
 
     @overload
-    def __matmul__(self, other: "Operator") -> "Operator": ...
+    def __matmul__(self, other: Operator) -> Operator: ...
     @overload
     def __matmul__(self, other: ArrayLike) -> Array: ...
-    def __matmul__(self, other: "Operator | ArrayLike") -> "Operator | Array":
+    def __matmul__(self, other: Operator | ArrayLike) -> Operator | Array:
         if isinstance(other, Operator):
             return _Composition([*_factors(self), *_factors(self._operand(other))])
         u = np.asarray(other, dtype=float)
         return _applied(self, u[:, None])[:, 0] if u.ndim == 1 else _applied(self, u)
 
-    def __add__(self, other: "Operator | Values") -> "Operator":
+    def __add__(self, other: Operator | Values) -> Operator:
         return _OperatorSum([self, self._operand(other)])
 
-    def __mul__(self, weight: Values) -> "Operator":
+    def __mul__(self, weight: Values) -> Operator:
         return self._diagonal(weight) @ self
 
-    def __radd__(self, other: "Operator | Values") -> "Operator":
+    def __radd__(self, other: Operator | Values) -> Operator:
         return self + other
 
-    def __rmul__(self, weight: Values) -> "Operator":
+    def __rmul__(self, weight: Values) -> Operator:
         return self * weight
 
-    def __neg__(self) -> "Operator":
+    def __neg__(self) -> Operator:
         return self * -1.0
 
-    def __sub__(self, other: "Operator | Values") -> "Operator":
+    def __sub__(self, other: Operator | Values) -> Operator:
         return self + -other
 
-    def __rsub__(self, other: "Operator | Values") -> "Operator":
+    def __rsub__(self, other: Operator | Values) -> Operator:
         return -self + other
 
-    def __truediv__(self, weight: Values) -> "Operator":
+    def __truediv__(self, weight: Values) -> Operator:
         return self * (1.0 / weight)
 
-    def _operand(self, other: "Operator | Values") -> "Operator":
+    def _operand(self, other: Operator | Values) -> Operator:
         """``other`` as an operator of this size. A weight stands for its diagonal matrix."""
         if not isinstance(other, Operator):
             return self._diagonal(other)
@@ -157,7 +159,7 @@ class Operator(ABC):
             raise ValueError(f"operators of size {self.size} and {other.size} do not combine")
         return other
 
-    def _diagonal(self, weight: Values) -> "WeightedSum":
+    def _diagonal(self, weight: Values) -> WeightedSum:
         return WeightedSum(self.size, {identity(self.size): self._weight(weight)})
 
     def _weight(self, weight: Values) -> Coefficient:
@@ -248,7 +250,7 @@ class WeightedSum(Operator):
         kept = {stencil: weight for stencil, weight in weights.items() if stencil.axis == axis}
         return WeightedSum(self.size, kept, transposed)
 
-    def __add__(self, other: "Operator | Values") -> Operator:
+    def __add__(self, other: Operator | Values) -> Operator:
         operand, transposed = self._operand(other), self.stencils.transposed
         if not isinstance(operand, WeightedSum):
             return _OperatorSum([self, operand])

@@ -1,5 +1,7 @@
 """The one function that prices."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any, overload
 

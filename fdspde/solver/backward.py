@@ -4,6 +4,8 @@ The solver checks its arguments and holds what does not depend on the paths. `Ma
 steps, and `sweeps` alternates them with the events.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -5,6 +5,8 @@ The SPDE is ``-du = (L - C) u dt + sum_k B_k u dB_k``, for X with N axes and V w
 what the time steps of one batch of paths share, and makes `Operators` at any time and value of V.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 from itertools import combinations_with_replacement
 from typing import TypeAlias

@@ -1,5 +1,7 @@
 """What a `TimeStepper` sees of one time step: its times, its noise and the SPDE's operators."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from ..common.arrays import Array

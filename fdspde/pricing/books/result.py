@@ -6,6 +6,8 @@ its position. The standard errors of price, delta and gamma take the correlation
 paths; the others are added as the bounds are.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from types import MappingProxyType
@@ -207,7 +209,7 @@ class BookResult:
                     holdings.append((quantity, Result(solution).cash_flows(tolerance)))
         return CashFlowTable._total(self._title(), holdings)
 
-    def at(self, spot: ArrayLike) -> "BookResult":
+    def at(self, spot: ArrayLike) -> BookResult:
         """The result at other spots, which every trade must serve. See :meth:`Result.at`."""
         spots = check.sequence("spot", spot, above=0)
         return BookResult(self._book, [part.at(spots) for part in self._parts])

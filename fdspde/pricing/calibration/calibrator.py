@@ -1,5 +1,7 @@
 """The public `calibrate`, which checks its arguments, runs the rounds, and warns of a miss."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from ...common import validation as check

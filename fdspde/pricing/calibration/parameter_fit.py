@@ -1,5 +1,7 @@
 """The public `fit_parameters` and its result."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

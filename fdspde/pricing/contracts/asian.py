@@ -1,5 +1,7 @@
 """The Asian option, whose state variable is the mean of the spot over the dates so far."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 
 import attrs

@@ -1,5 +1,7 @@
 """The autocallable note, with optional memory of missed coupons and an optional knock-in."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 
 import attrs

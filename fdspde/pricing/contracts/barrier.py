@@ -1,5 +1,7 @@
 """The barrier option: knock-in or knock-out, monitored continuously or on dates."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 

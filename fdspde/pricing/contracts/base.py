@@ -4,6 +4,8 @@ A contract says what is paid and remembered on each date, as an `Outcome`, and w
 monitored in between, each as a `Touch`. It knows nothing of how it is priced.
 """
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -173,7 +175,7 @@ class Contract(ABC):
         """
         return {}
 
-    def split(self, spot: tuple[float, ...]) -> Sequence["Contract"]:
+    def split(self, spot: tuple[float, ...]) -> Sequence[Contract]:
         """A contract for each combination of `columns`, on assets with these spots.
 
         :meta private:
@@ -194,7 +196,7 @@ class Contract(ABC):
         """
         return None
 
-    def _given_past(self, elapsed: float, state: Mapping[str, float]) -> "Contract":
+    def _given_past(self, elapsed: float, state: Mapping[str, float]) -> Contract:
         """The contract with the barriers and levels that hold once it has reached a state."""
         return self
 

@@ -4,6 +4,8 @@ Each declares that it is never negative (``signed = False``), and that it has no
 which a grid could miss (``known_breaks = ()``).
 """
 
+from __future__ import annotations
+
 import attrs
 import numpy as np
 

@@ -1,5 +1,7 @@
 """The American and the Bermudan option, which differ only in when the holder may exercise."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import attrs
@@ -37,8 +39,9 @@ class _Exercisable(Option):
 class American(_Exercisable):
     """An option that may be exercised at any time.
 
-    The option is priced as a :class:`Bermudan` with a date at every time step, and ``tolerance=``
-    extrapolates in the count of steps.
+    :class:`FullPDE` keeps the value above the payoff within each time step, by solving the linear
+    complementarity problem. :class:`MixedPDE` prices a :class:`Bermudan` with a date at every time
+    step, and ``tolerance=`` extrapolates in the count of steps. The Monte-Carlo methods refuse it.
 
     Args:
         payoff: As for :class:`European`.
@@ -63,8 +66,9 @@ class American(_Exercisable):
 class Bermudan(_Exercisable):
     """An option that may be exercised on given dates.
 
-    :class:`MixedPDE` prices it by an exercise rule that is fitted on other paths, so that price is
-    biased low. With ``tolerance=``, ``error`` allows for the bias.
+    :class:`FullPDE` takes the larger of the value and the payoff at each node, and needs no
+    regression. :class:`MixedPDE` follows an exercise rule that is fitted on other paths, so its
+    price is biased low. With ``tolerance=``, ``error`` allows for that bias.
 
     Args:
         payoff: As for :class:`European`.

@@ -1,5 +1,7 @@
 """The European option, which may stand for a whole surface of strikes and maturities."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import attrs

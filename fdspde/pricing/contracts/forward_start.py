@@ -1,5 +1,7 @@
 """The forward-start option, whose state variable is the spot on its start date."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 
 import attrs

@@ -1,5 +1,7 @@
 """`Option`, the base of the built-in contracts that pay a payoff."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -57,7 +59,7 @@ class Option(Contract):
     def split(self, spot: tuple[float, ...]) -> Sequence[Contract]:
         return self._by_strike(spot)
 
-    def _by_strike(self, spot: tuple[float, ...]) -> list["Option"]:
+    def _by_strike(self, spot: tuple[float, ...]) -> list[Option]:
         """An option for each strike. A plain function is first checked by trial near ``spot``."""
         payoffs = as_payoff(self.payoff, len(spot), spot).split()
         return [self if one is self.payoff else replaced(self, payoff=one) for one in payoffs]

@@ -4,6 +4,8 @@ A payoff also declares what the methods would otherwise have to find by trial: w
 bends, whether it can be negative, and its Black-Scholes price if that is known.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
@@ -78,7 +80,7 @@ class Payoff(ABC):
         """The mean payment for a lognormal spot, given its mean and its logarithm's deviation."""
         raise NotImplementedError(f"{type(self).__name__} has no closed form")
 
-    def on(self, assets: int) -> "Payoff":
+    def on(self, assets: int) -> Payoff:
         """This payoff, written on that many assets."""
         return self
 
@@ -91,7 +93,7 @@ class Payoff(ABC):
         """The shape of the strike."""
         return ()
 
-    def split(self) -> list["Payoff"]:
+    def split(self) -> list[Payoff]:
         """A payoff for each single strike."""
         return [self]
 

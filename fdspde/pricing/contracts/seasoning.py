@@ -4,6 +4,8 @@ The result wraps the contract. It starts from the state that the fixings lead to
 contract's terms with the times that they were written for.
 """
 
+from __future__ import annotations
+
 import math
 import numbers
 from bisect import bisect_left

@@ -4,6 +4,8 @@ Each passes on the terms of the contract within, so they combine in any order. W
 know besides those terms is in the `Features`.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 

@@ -4,6 +4,8 @@ The first functions are Black's undiscounted formulas, without checks. They take
 standard deviation of the log spot: the volatility times the root of the maturity.
 """
 
+from __future__ import annotations
+
 from typing import Any, Protocol
 
 import numpy as np

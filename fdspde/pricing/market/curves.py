@@ -4,6 +4,8 @@ Both report each reading of the time, so that the pricer finds their dates where
 `common.parameters` says how.
 """
 
+from __future__ import annotations
+
 import json
 from bisect import bisect_left
 from functools import cached_property
@@ -53,7 +55,7 @@ class Curve:
             raise ValueError(f"values has {len(self.values)} entries for {len(self.times)} times")
 
     @classmethod
-    def from_zero_rates(cls, times: ArrayLike, rates: ArrayLike) -> "Curve":
+    def from_zero_rates(cls, times: ArrayLike, rates: ArrayLike) -> Curve:
         """The curve whose discount factor at ``times[i]`` is ``exp(-rates[i] times[i])``."""
         zero = cls(times, check.sequence("rates", rates))
         accrued = np.multiply(zero.times, zero.values)
@@ -131,7 +133,7 @@ class LeverageTable:
         return json.dumps({"format": TABLE_FORMAT, "version": _VERSION, **attrs.asdict(self)})
 
     @classmethod
-    def from_json(cls, text: str | bytes) -> "LeverageTable":
+    def from_json(cls, text: str | bytes) -> LeverageTable:
         """The table that :meth:`to_json` wrote, in this release or an earlier one.
 
         Args:

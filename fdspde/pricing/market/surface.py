@@ -3,6 +3,8 @@
 `VolSurface` checks a user's quotes, has `surface_fit` fit them, and reports how well that went.
 """
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -143,7 +145,7 @@ class VolSurface:
         dividends: Mapping[Any, float] | Iterable[tuple[Any, float]] = (),
         american: bool = False,
         progress: bool | None = None,
-    ) -> "VolSurface":
+    ) -> VolSurface:
         """The surface of an option chain, from its columns as they come.
 
         Put-call parity gives the forwards and the discount factors. The options that are out of
@@ -214,7 +216,7 @@ class VolSurface:
         at_the_money: str | Sequence[str] = "delta_neutral",
         today: object = None,
         progress: bool | None = None,
-    ) -> "VolSurface":
+    ) -> VolSurface:
         """The surface of a currency pair, from its quotes by delta.
 
         The call of a delta has the volatility ``atm + butterfly + risk_reversal / 2``, and the put
@@ -265,7 +267,7 @@ class VolSurface:
                 **market._asdict(), maturities=times, strikes=strikes, vols=vols, progress=progress
             )
 
-    def _with_fit(self, fit: SurfaceFit) -> "VolSurface":
+    def _with_fit(self, fit: SurfaceFit) -> VolSurface:
         """A surface in the same market with another fit."""
         other = copy.copy(self)
         vars(other)["_fit"] = fit
@@ -369,7 +371,7 @@ class VolSurface:
             vols.flat[places] = self._local_vol(date, spots.flat[places])
         return scalar_or_array(vols)
 
-    def plot(self, kind: str = "smiles", ax: "Axes | None" = None) -> "Axes":
+    def plot(self, kind: str = "smiles", ax: Axes | None = None) -> Axes:
         """Draw the surface with Matplotlib, and return the axes.
 
         Args:

@@ -4,6 +4,8 @@ This method needs no grid, and uses none of the breaks or ranges of states that 
 a contract's terms. So it prices what the PDE methods cannot, and it audits what they can.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import zip_longest

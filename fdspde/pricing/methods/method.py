@@ -5,6 +5,8 @@ of refinement, and extrapolates. A `Query` then asks it for the price or a deriv
 (its *points*), and a *reading* is what one level gives for that.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -40,7 +42,7 @@ class Answer(NamedTuple):
 class Run(ABC):
     """A method at work on one job. Once solved, it answers questions at the same resolution."""
 
-    method: "Method"
+    method: Method
     job: Job
 
     @property
@@ -96,7 +98,7 @@ class Run(ABC):
         return self.summary(self.readings(query, self.job))
 
     @property
-    def origin(self) -> "Run":
+    def origin(self) -> Run:
         """The run that chose the resolution: this one, unless it passes on another's answers."""
         return self
 

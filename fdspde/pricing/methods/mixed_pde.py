@@ -4,6 +4,8 @@ The sweeps along paths of V are in `mixed`. `SamplingMethod` hands them to the m
 which refines a `Resolution` in each *direction*: time, space, domain, state axes and exercise rule.
 """
 
+from __future__ import annotations
+
 import math
 
 import attrs

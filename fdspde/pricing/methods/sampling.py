@@ -6,6 +6,8 @@ The estimator in `pricing.estimation` averages and refines, and knows no finance
 `SampledRun` presents the estimator to the pricer, as a `Run`.
 """
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Protocol, runtime_checkable
@@ -312,7 +314,7 @@ class SampledRun(Run):
         error = np.max([summary.error for summary in summaries], axis=0)
         return Answer(summaries[0].value, summaries[0].stderr, error)
 
-    def narrowed(self, places: Indices) -> "SampledRun":
+    def narrowed(self, places: Indices) -> SampledRun:
         """A run of only some of the trades that share this one, which goes on from its paths."""
         members = [self.job.problem.strip.members[k] for k in places]
         old, job = self._levels, self.job.narrowed(Strip.joining(members))

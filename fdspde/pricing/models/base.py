@@ -4,6 +4,8 @@ An `AssetModel` builds the coefficients of a `Model` from a volatility, the curv
 A `OneFactorModel` adds the five parameters of a mean-reverting factor.
 """
 
+from __future__ import annotations
+
 import copy
 import inspect
 from collections.abc import Callable
@@ -306,7 +308,7 @@ class OneFactorModel(AssetModel):
         if type(written) is property:
             cls.driver = TakesCurves(written.fget)  # type: ignore[assignment, method-assign]
 
-    def at(self, t: float) -> "OneFactorModel":
+    def at(self, t: float) -> OneFactorModel:
         """The model with ``kappa``, ``theta``, ``vol_of_vol`` and ``rho`` as numbers, at ``t``."""
         names = ("kappa", "theta", "vol_of_vol", "rho")
         varying = [name for name in names if callable(getattr(self, name))]

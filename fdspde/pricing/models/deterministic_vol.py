@@ -3,6 +3,8 @@
 Every method needs a driver, so each of these has one that stays at 1.
 """
 
+from __future__ import annotations
+
 from typing import Any, ClassVar
 
 import attrs

@@ -10,6 +10,8 @@ which the driver integrates over each step. And ``may_explode`` is false: the vo
 so fast that the discounted spot fails to be a true martingale.
 """
 
+from __future__ import annotations
+
 from functools import lru_cache
 
 import attrs

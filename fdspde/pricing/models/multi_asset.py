@@ -1,5 +1,7 @@
 """`MultiAsset` joins models of one asset, each with its own factors, leverage and dividends."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

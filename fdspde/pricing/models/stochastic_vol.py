@@ -6,6 +6,8 @@ or its root. So each declares that it ``separates``, and can use the driver's in
 of its forward. None leaves a fact to be found by trial.
 """
 
+from __future__ import annotations
+
 import attrs
 import numpy as np
 

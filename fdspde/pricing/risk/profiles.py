@@ -4,6 +4,8 @@ A solve on a grid gives the value at every node, so other spots near the model's
 nothing more. Far from it the nodes thin out, and a price there would be inaccurate.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import attrs

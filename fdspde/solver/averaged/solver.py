@@ -1,5 +1,7 @@
 """The solver that users call for the averaged equation, the PDE for the mean of ``u`` given V."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The exercise boundary that a result reports, and how it is located between a grid's nodes."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
