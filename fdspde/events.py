@@ -23,7 +23,9 @@ class Moment:
         index: The place of the date in ``paths.times``.
 
     Example:
-        >>> paths = fd.GeometricBrownian(v0=1, volatility=0.2).sample([0, 0.5, 1], 4, seed=0)
+        >>> paths = fd.GeometricBrownian(v0=1, volatility=0.2).sample(
+        ...     [0, 0.5, 1], 4, seed=0
+        ... )
         >>> fd.Moment(fd.UniformGrid(0, 1, 5), paths, 1).t
         0.5
     """

@@ -38,7 +38,9 @@ class Diffusion(Driver):
             not reflected: it rests on the bound while the process goes on beneath.
 
     Example:
-        >>> driver = fd.Diffusion(v0=0.2, alpha=lambda t, v: -v, beta=lambda t, v: 0.3 * v)
+        >>> driver = fd.Diffusion(
+        ...     v0=0.2, alpha=lambda t, v: -v, beta=lambda t, v: 0.3 * v
+        ... )
     """
 
     v0: ArrayLike = check.field(check.number_or(check.sequence))

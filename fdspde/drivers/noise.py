@@ -75,7 +75,9 @@ class PseudoRandom(Noise):
     """Independent paths from NumPy's default generator.
 
     Example:
-        >>> fd.PseudoRandom().increments(fd.time_grid(1, 8), 2, range(100), seed=0).shape
+        >>> fd.PseudoRandom().increments(
+        ...     fd.time_grid(1, 8), 2, range(100), seed=0
+        ... ).shape
         (8, 2, 100)
     """
 

@@ -46,7 +46,9 @@ class OrnsteinUhlenbeck(SplittingDriver):
             noise is proportional to that.
 
     Example:
-        >>> driver = fd.OrnsteinUhlenbeck(v0=[0, 1], kappa=2, volatility=[[1, 0], [0.5, 1]])
+        >>> driver = fd.OrnsteinUhlenbeck(
+        ...     v0=[0, 1], kappa=2, volatility=[[1, 0], [0.5, 1]]
+        ... )
     """
 
     # The form of each field depends on the count of factors, as the docstring says.

@@ -185,7 +185,9 @@ class RevertingLognormal(_Reverting):
         power: 0, 0.5 or 1. The step integrals are those of ``V**power``.
 
     Example:
-        >>> driver = fd.RevertingLognormal(v0=0.2, kappa=5, theta=0.18, volatility=0.9)
+        >>> driver = fd.RevertingLognormal(
+        ...     v0=0.2, kappa=5, theta=0.18, volatility=0.9
+        ... )
     """
 
     follows_coefficients = True

@@ -55,7 +55,9 @@ def smooth(
             little diffusion it would stay and make second derivatives oscillate.
 
     Example:
-        >>> step = fd.smooth(lambda x: x > 0.5, fd.UniformGrid(0, 1, 11), breaks=[0.5])
+        >>> step = fd.smooth(
+        ...     lambda x: x > 0.5, fd.UniformGrid(0, 1, 11), breaks=[0.5]
+        ... )
         >>> round(float(step[5]), 6)
         0.5
     """

@@ -22,7 +22,9 @@ class KouJumps(Jumps):
         down_mean: The mean size of a downward log jump, :math:`1/\eta_2`: a positive number.
 
     Example:
-        >>> jumps = fd.KouJumps(intensity=1, up_probability=0.3, up_mean=0.04, down_mean=0.1)
+        >>> jumps = fd.KouJumps(
+        ...     intensity=1, up_probability=0.3, up_mean=0.04, down_mean=0.1
+        ... )
     """
 
     intensity: Parameter = check.field(check.function_or_number, minimum=0)

@@ -52,7 +52,9 @@ class Operator(ABC):
     A subclass gives :attr:`size` and :meth:`matrix`. For speed it may add :meth:`apply`.
 
     Example:
-        >>> second = fd.Operator.from_matrix(fd.UniformGrid(0, 1, 5).derivative(0, 0))
+        >>> second = fd.Operator.from_matrix(
+        ...     fd.UniformGrid(0, 1, 5).derivative(0, 0)
+        ... )
         >>> implicit = 1 - np.array([0.01, 0.02]) * second  # two paths
         >>> u = np.arange(10.0).reshape(5, 2) ** 2
         >>> bool(np.allclose(implicit @ implicit.solve(u), u))

@@ -15,7 +15,9 @@ class CrankNicolson(TimeStepper):
               \Delta t + B_{i+1} u_{i+1}\,\Delta B_i
 
     Example:
-        >>> method = fd.MixedPDE(paths=10_000, steps=126, nodes=250, stepper=fd.CrankNicolson())
+        >>> method = fd.MixedPDE(
+        ...     paths=10_000, steps=126, nodes=250, stepper=fd.CrankNicolson()
+        ... )
     """
 
     integrated = False

@@ -18,7 +18,9 @@ class Douglas(ADI):
     axis. A step that follows a kink is damped.
 
     Example:
-        >>> method = fd.MixedPDE(paths=1024, steps=32, nodes=61, stepper=fd.Douglas())
+        >>> method = fd.MixedPDE(
+        ...     paths=1024, steps=32, nodes=61, stepper=fd.Douglas()
+        ... )
     """
 
     def undamped(self, step: Step) -> Operator:

@@ -25,7 +25,9 @@ class HundsdorferVerwer(ADI):
     to order 4. A step that follows a kink is damped. This is the default for N > 1 axes.
 
     Example:
-        >>> method = fd.MixedPDE(paths=1024, steps=8, nodes=61, stepper=fd.HundsdorferVerwer())
+        >>> method = fd.MixedPDE(
+        ...     paths=1024, steps=8, nodes=61, stepper=fd.HundsdorferVerwer()
+        ... )
     """
 
     order = 2

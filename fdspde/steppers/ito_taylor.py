@@ -22,7 +22,9 @@ class ItoTaylor(TimeStepper):
     the boundary. The factors before and after N take L from the step's early and late half.
 
     Example:
-        >>> method = fd.MixedPDE(paths=4096, steps=32, nodes=201, stepper=fd.ItoTaylor())
+        >>> method = fd.MixedPDE(
+        ...     paths=4096, steps=32, nodes=201, stepper=fd.ItoTaylor()
+        ... )
     """
 
     order = 2

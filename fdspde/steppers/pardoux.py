@@ -22,7 +22,9 @@ class Pardoux(TimeStepper):
     increment of the backward Brownian motion, less its drift correction A.
 
     Example:
-        >>> method = fd.MixedPDE(paths=10_000, steps=126, nodes=250, stepper=fd.Pardoux())
+        >>> method = fd.MixedPDE(
+        ...     paths=10_000, steps=126, nodes=250, stepper=fd.Pardoux()
+        ... )
     """
 
     integrated = False

@@ -23,7 +23,9 @@ class Pathwise(TimeStepper):
     reference for the ADI schemes.
 
     Example:
-        >>> method = fd.MixedPDE(paths=4096, steps=16, nodes=201, stepper=fd.Pathwise())
+        >>> method = fd.MixedPDE(
+        ...     paths=4096, steps=16, nodes=201, stepper=fd.Pathwise()
+        ... )
     """
 
     order = 2

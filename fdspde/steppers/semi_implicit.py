@@ -14,7 +14,9 @@ class SemiImplicit(TimeStepper):
     .. math:: u_i = u_{i+1} + (L_i - C_i)\,u_i\,\Delta t + B_{i+1} u_{i+1}\,\Delta B_i
 
     Example:
-        >>> method = fd.MixedPDE(paths=10_000, steps=126, nodes=250, stepper=fd.SemiImplicit())
+        >>> method = fd.MixedPDE(
+        ...     paths=10_000, steps=126, nodes=250, stepper=fd.SemiImplicit()
+        ... )
     """
 
     integrated = False

@@ -35,7 +35,9 @@ def check_driver(driver: Driver, horizon: float = 0.5) -> None:
 
     Example:
         >>> from fdspde.testing import check_driver
-        >>> check_driver(fd.SquareRoot(v0=0.04, kappa=2, theta=0.04, volatility=0.2))
+        >>> check_driver(
+        ...     fd.SquareRoot(v0=0.04, kappa=2, theta=0.04, volatility=0.2)
+        ... )
     """
     times = time_grid(horizon, _STEPS)
     motions = driver.factors + driver.extra_motions

@@ -27,7 +27,9 @@ class Calibration:
         surface: The surface that was given.
 
     Example:
-        >>> surface = fd.VolSurface(spot=100, rate=0.01, maturities=1, strikes=100, vols=0.25)
+        >>> surface = fd.VolSurface(
+        ...     spot=100, rate=0.01, maturities=1, strikes=100, vols=0.25
+        ... )
         >>> fit = fd.calibrate(model, surface, seed=0)
         >>> fit.error <= 0.0002
         True

@@ -51,7 +51,8 @@ def calibrate(
 
     Example:
         >>> surface = fd.VolSurface(
-        ...     spot=100, rate=0.01, maturities=0.5, strikes=[90, 100, 110], vols=[0.23, 0.2, 0.18]
+        ...     spot=100, rate=0.01, maturities=0.5,
+        ...     strikes=[90, 100, 110], vols=[0.23, 0.2, 0.18],
         ... )
         >>> fit = fd.calibrate(model, surface, seed=0)
         >>> round(fd.price(fit.model, put, seed=0).implied_vol, 3)

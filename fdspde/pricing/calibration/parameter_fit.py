@@ -132,9 +132,12 @@ def fit_parameters(
 
     Example:
         >>> surface = fd.VolSurface(
-        ...     spot=100, rate=0.01, maturities=0.5, strikes=[90, 100, 110], vols=[0.23, 0.2, 0.18]
+        ...     spot=100, rate=0.01, maturities=0.5,
+        ...     strikes=[90, 100, 110], vols=[0.23, 0.2, 0.18],
         ... )
-        >>> fit = fd.fit_parameters(model, surface, free=["v0", "vol_of_vol", "rho"])
+        >>> fit = fd.fit_parameters(
+        ...     model, surface, free=["v0", "vol_of_vol", "rho"]
+        ... )
         >>> fit.error < 0.0002, fit.model.kappa == model.kappa
         (True, True)
     """

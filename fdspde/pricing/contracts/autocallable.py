@@ -55,7 +55,8 @@ class Autocallable(Contract):
 
     Example:
         >>> note = fd.Autocallable(
-        ...     np.arange(1, 9) / 4, trigger=100, coupon=2, coupon_barrier=85, memory=True,
+        ...     np.arange(1, 9) / 4, trigger=100,
+        ...     coupon=2, coupon_barrier=85, memory=True,
         ...     knock_in=70, strike=100, monitoring="continuous",
         ... )
     """

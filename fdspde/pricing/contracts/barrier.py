@@ -38,7 +38,9 @@ class Barrier(Option):
 
     Example:
         >>> option = fd.Barrier(fd.Call(100), maturity=1, lower=90, rebate=1)
-        >>> no_touch = fd.Barrier(fd.Cash(1), maturity=1, upper=120, window=(0.5, 1))
+        >>> no_touch = fd.Barrier(
+        ...     fd.Cash(1), maturity=1, upper=120, window=(0.5, 1)
+        ... )
     """
 
     maturity: float = check.field(check.years(check.number), minimum=0)

@@ -78,7 +78,9 @@ class Touch:
 
     Example:
         >>> knock_out = fd.Touch(fd.Outcome(pay=1, end=True), upper=130)
-        >>> knock_in = fd.Touch(fd.Outcome(knocked_in=True), lower=70, window=(0.5, 1))
+        >>> knock_in = fd.Touch(
+        ...     fd.Outcome(knocked_in=True), lower=70, window=(0.5, 1)
+        ... )
     """
 
     outcome: Outcome = check.field(check.instance, of=Outcome)

@@ -25,7 +25,9 @@ class ForwardStart(Option):
 
     Example:
         >>> option = fd.ForwardStart(fd.Call(1.0), start=0.5, maturity=1.5)
-        >>> begun = fd.ForwardStart(fd.Call(1.0), start=-0.25, maturity=0.75, fixing=96.4)
+        >>> begun = fd.ForwardStart(
+        ...     fd.Call(1.0), start=-0.25, maturity=0.75, fixing=96.4
+        ... )
     """
 
     start: float = check.field(check.years(check.number))

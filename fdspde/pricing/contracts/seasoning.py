@@ -50,7 +50,9 @@ def seasoned(
         v: The factors of V by time, for the dates on which the terms read them.
 
     Example:
-        >>> note = fd.Autocallable([0.5, 1, 1.5], trigger=100, coupon=4, memory=True)
+        >>> note = fd.Autocallable(
+        ...     [0.5, 1, 1.5], trigger=100, coupon=4, memory=True
+        ... )
         >>> later = fd.seasoned(note, 0.75, {0.5: 93.2})
         >>> later.schedule, later.state["owed"]
         ((0.25, 0.75), 4.0)

@@ -141,7 +141,9 @@ class Rainbow(Wrapper):
         weights: Each asset's weight in the mean. By default they are equal and add up to 1.
 
     Example:
-        >>> note = fd.Autocallable([0.5, 1], trigger=1, coupon=4, knock_in=0.6, strike=1)
+        >>> note = fd.Autocallable(
+        ...     [0.5, 1], trigger=1, coupon=4, knock_in=0.6, strike=1
+        ... )
         >>> worst_of = fd.Rainbow(note, initial=[74.78, 380.49])
     """
 
@@ -253,9 +255,12 @@ class IssuerCall(Wrapper):
         amount: What a call repays: a number, or one for each date.
 
     Example:
-        >>> note = fd.Autocallable([0.5, 1, 1.5], trigger=130, coupon=5, coupon_barrier=80)
+        >>> note = fd.Autocallable(
+        ...     [0.5, 1, 1.5], trigger=130, coupon=5, coupon_barrier=80
+        ... )
         >>> callable_note = fd.IssuerCall(note, dates=[0.5, 1], amount=100)
-        >>> fd.price(model, callable_note, seed=0).price < fd.price(model, note, seed=0).price
+        >>> plain = fd.price(model, note, seed=0)
+        >>> fd.price(model, callable_note, seed=0).price < plain.price
         True
     """
 

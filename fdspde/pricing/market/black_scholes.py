@@ -128,7 +128,10 @@ def black_scholes(
         dividend_yield: The yield of the asset, continuously compounded.
 
     Example:
-        >>> round(fd.black_scholes(fd.Call(100), spot=100, maturity=1, volatility=0.2), 4)
+        >>> price = fd.black_scholes(
+        ...     fd.Call(100), spot=100, maturity=1, volatility=0.2
+        ... )
+        >>> round(price, 4)
         7.9656
     """
     if isinstance(payoff, type) or not getattr(payoff, "closed_form", False):
@@ -161,7 +164,8 @@ def implied_volatility(
         dividend_yield: The yield of the asset, continuously compounded.
 
     Example:
-        >>> round(fd.implied_volatility(7.9656, fd.Call(100), spot=100, maturity=1), 4)
+        >>> vol = fd.implied_volatility(7.9656, fd.Call(100), spot=100, maturity=1)
+        >>> round(vol, 4)
         0.2
     """
     if isinstance(payoff, type) or not getattr(payoff, "quoted", False):

@@ -243,7 +243,8 @@ class VolSurface:
 
         Example:
             >>> surface = fd.VolSurface.from_deltas(
-            ...     spot=1.1, rate=0.04, dividend_yield=0.02, maturities=[1], atm=[0.08],
+            ...     spot=1.1, rate=0.04, dividend_yield=0.02,
+            ...     maturities=[1], atm=[0.08],
             ...     risk_reversals={25: [-0.006]}, butterflies={25: [0.002]},
             ... )
             >>> surface.quotes["strikes"].round(4)

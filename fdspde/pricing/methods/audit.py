@@ -65,7 +65,9 @@ class Audit(NamedTuple):
     An audit exposes a mistake that is a few times its ``error``, and no smaller one.
 
     Example:
-        >>> audit = fd.price(model, fd.Asian(fd.Call(100), [0.25, 0.5]), seed=0).audit
+        >>> audit = fd.price(
+        ...     model, fd.Asian(fd.Call(100), [0.25, 0.5]), seed=0
+        ... ).audit
         >>> audit.agrees, audit.error < 0.1
         (True, True)
     """

@@ -64,7 +64,9 @@ class FullMonteCarlo(MonteCarlo):
         euler: Step V by Euler's scheme, as the paper does, and not by its driver's own.
 
     Example:
-        >>> result = fd.price(model, put, fd.FullMonteCarlo(paths=100_000, steps=16), seed=0)
+        >>> result = fd.price(
+        ...     model, put, fd.FullMonteCarlo(paths=100_000, steps=16), seed=0
+        ... )
         >>> round(result.price, 1)
         5.1
     """

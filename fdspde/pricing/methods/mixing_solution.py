@@ -57,7 +57,10 @@ class MixingSolution(MonteCarlo):
         euler: Step V by Euler's scheme, as the paper does, and not by its driver's own.
 
     Example:
-        >>> round(fd.price(model, put, fd.MixingSolution(), tolerance=0.002, seed=0).price, 2)
+        >>> result = fd.price(
+        ...     model, put, fd.MixingSolution(), tolerance=0.002, seed=0
+        ... )
+        >>> round(result.price, 2)
         5.09
     """
 

@@ -89,7 +89,10 @@ class AssetModel(CachesDrivers):
         ...     driver = fd.GeometricBrownian(v0=0.2, volatility=0.5)
         ...     rho = -0.5
         ...     def volatility(self, t, spot, v): return v
-        >>> round(fd.price(Lognormal(spot=100), fd.European(fd.Put(100), 1), seed=0).price, 1)
+        >>> result = fd.price(
+        ...     Lognormal(spot=100), fd.European(fd.Put(100), 1), seed=0
+        ... )
+        >>> round(result.price, 1)
         8.0
     """
 

@@ -44,7 +44,9 @@ class ModelDeclaration:
         ...     rho = -0.5
         ...     def volatility(self, t, spot, v): return v
         ...     def declare(self):
-        ...         return fd.ModelDeclaration(varies_with=[], lognormal=True, separates=True)
+        ...         return fd.ModelDeclaration(
+        ...             varies_with=[], lognormal=True, separates=True
+        ...         )
         >>> from fdspde.testing import check_model
         >>> check_model(Lognormal(spot=100))
     """

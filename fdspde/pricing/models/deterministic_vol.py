@@ -39,7 +39,8 @@ class BlackScholes(AssetModel):
 
     Example:
         >>> model = fd.BlackScholes(spot=100, vol=0.2, rate=0.01)
-        >>> round(fd.price(model, fd.European(fd.Put(100), 1), seed=0).implied_vol, 3)
+        >>> result = fd.price(model, fd.European(fd.Put(100), 1), seed=0)
+        >>> round(result.implied_vol, 3)
         0.2
     """
 
@@ -86,7 +87,9 @@ class LocalVol(AssetModel):
     The other parameters are those of :class:`AssetModel`, and are the surface's by default.
 
     Example:
-        >>> surface = fd.VolSurface(spot=100, maturities=1, strikes=[90, 110], vols=[0.22, 0.19])
+        >>> surface = fd.VolSurface(
+        ...     spot=100, maturities=1, strikes=[90, 110], vols=[0.22, 0.19]
+        ... )
         >>> call = fd.European(fd.Call(110), maturity=1)
         >>> round(fd.price(fd.LocalVol(surface), call, seed=0).implied_vol, 3)
         0.19

@@ -46,7 +46,9 @@ class Heston(OneFactorModel):
     The parameters are those of :class:`OneFactorModel` and :class:`AssetModel`.
 
     Example:
-        >>> model = fd.Heston(spot=100, v0=0.04, kappa=2, theta=0.04, vol_of_vol=0.3, rho=-0.7)
+        >>> model = fd.Heston(
+        ...     spot=100, v0=0.04, kappa=2, theta=0.04, vol_of_vol=0.3, rho=-0.7
+        ... )
     """
 
     @cached_driver
@@ -147,7 +149,8 @@ class HestonHullWhite(OneFactorModel):
 
     Example:
         >>> model = fd.HestonHullWhite(
-        ...     spot=100, rate=0.02, v0=0.04, kappa=2, theta=0.04, vol_of_vol=0.3, rho=-0.7,
+        ...     spot=100, rate=0.02, v0=0.04, kappa=2,
+        ...     theta=0.04, vol_of_vol=0.3, rho=-0.7,
         ...     rate_reversion=0.05, rate_vol=0.01, rate_rho=0.4,
         ... )
     """

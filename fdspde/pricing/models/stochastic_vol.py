@@ -69,7 +69,9 @@ class Garch(OneFactorModel):
     The parameters are those of :class:`OneFactorModel` and :class:`AssetModel`.
 
     Example:
-        >>> model = fd.Garch(spot=100, v0=0.04, kappa=3, theta=0.05, vol_of_vol=1.2, rho=-0.5)
+        >>> model = fd.Garch(
+        ...     spot=100, v0=0.04, kappa=3, theta=0.05, vol_of_vol=1.2, rho=-0.5
+        ... )
     """
 
     @cached_driver
@@ -92,7 +94,9 @@ class Verhulst(OneFactorModel):
     The parameters are those of :class:`OneFactorModel` and :class:`AssetModel`.
 
     Example:
-        >>> model = fd.Verhulst(spot=100, v0=0.2, kappa=8, theta=0.22, vol_of_vol=0.7, rho=-0.4)
+        >>> model = fd.Verhulst(
+        ...     spot=100, v0=0.2, kappa=8, theta=0.22, vol_of_vol=0.7, rho=-0.4
+        ... )
     """
 
     @cached_driver
@@ -115,7 +119,9 @@ class SteinStein(OneFactorModel):
     The parameters are those of :class:`OneFactorModel` and :class:`AssetModel`.
 
     Example:
-        >>> model = fd.SteinStein(spot=100, v0=0.2, kappa=4, theta=0.2, vol_of_vol=0.1, rho=-0.7)
+        >>> model = fd.SteinStein(
+        ...     spot=100, v0=0.2, kappa=4, theta=0.2, vol_of_vol=0.1, rho=-0.7
+        ... )
     """
 
     v0: float = check.field(check.number)

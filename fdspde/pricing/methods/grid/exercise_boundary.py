@@ -19,7 +19,9 @@ class ExerciseBoundary(NamedTuple):
     """Where exercise begins, for a low, the median and a high volatility (quantiles 10, 50, 90%).
 
     Example:
-        >>> result = fd.price(model, fd.Bermudan(fd.Put(100), [0.5, 1]), tolerance=0.05, seed=0)
+        >>> result = fd.price(
+        ...     model, fd.Bermudan(fd.Put(100), [0.5, 1]), tolerance=0.05, seed=0
+        ... )
         >>> result.exercise_boundary.spot.shape
         (1, 3)
     """
