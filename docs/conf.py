@@ -25,6 +25,8 @@ templates_path = ["_templates"]
 
 html_theme = "furo"
 html_title = "fdspde"
+html_static_path = ["_static"]
+html_css_files = ["gallery.css"]
 
 add_module_names = False
 autodoc_inherit_docstrings = False

@@ -134,9 +134,9 @@ class MultiFactorHeston(AssetModel):
 class HestonHullWhite(OneFactorModel):
     r"""Heston's model with a Hull-White rate that fits the curve ``rate``.
 
-    .. math:: dS/S = (r - q)\,dt + \sqrt V dW, \qquad
-              dV = \kappa(\theta - V)\,dt + \xi \sqrt V dB_1, \qquad
-              dr = (\vartheta(t) - a r)\,dt + \eta\,dB_2
+    .. math:: dS/S &= (r - q)\,dt + \sqrt V dW, \\
+              dV &= \kappa(\theta - V)\,dt + \xi \sqrt V dB_1, \\
+              dr &= (\vartheta(t) - a r)\,dt + \eta\,dB_2
 
     The rate and the variance are independent, and the discount factor follows the path.
 

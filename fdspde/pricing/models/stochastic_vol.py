@@ -186,9 +186,9 @@ class Sabr(AssetModel):
 class RoughBergomi(AssetModel):
     r"""The rough Bergomi model, whose variance is not Markov.
 
-    .. math:: dS/S = (r - q)\,dt + \sqrt V dW, \qquad
-              V_t = \xi_0(t) \exp(\eta Y_t - \tfrac12 \eta^2 t^{2H}), \qquad
-              Y_t = \sqrt{2H} \int_0^t (t - s)^{H - 1/2} dB_s
+    .. math:: dS/S &= (r - q)\,dt + \sqrt V dW, \\
+              V_t &= \xi_0(t) \exp(\eta Y_t - \tfrac12 \eta^2 t^{2H}), \\
+              Y_t &= \sqrt{2H} \int_0^t (t - s)^{H - 1/2} dB_s
 
     Args:
         forward_variance: :math:`\xi_0`, a number or a function of time.
