@@ -4,8 +4,10 @@ import ast
 import graphlib
 import inspect
 import pydoc
+import re
 import subprocess
 import sys
+import textwrap
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -15,6 +17,8 @@ import fdspde
 from fdspde import testing
 
 ROOT = Path(fdspde.__file__).parent
+DOCS = Path(__file__).parents[1] / "docs"
+MANUAL_COLUMNS = 76
 PINNED = Path(__file__).with_name("public_api.txt")
 PUBLIC = {f"{m.__name__}.{name}": getattr(m, name) for m in (fdspde, testing) for name in m.__all__}
 
@@ -125,7 +129,7 @@ def test_public_names_and_signatures_are_pinned():
 
 
 def test_every_public_name_is_in_the_manual_with_an_example():
-    listed = Path(__file__).parents[1].joinpath("docs", "api.rst").read_text().split()
+    listed = (DOCS / "api.rst").read_text().split()
     for name, thing in PUBLIC.items():
         assert name.rpartition(".")[2] in listed
         assert ">>>" in thing.__doc__, name
@@ -137,6 +141,19 @@ def test_help_does_not_spell_out_numpys_types():
         text = pydoc.render_doc(thing, renderer=pydoc.plaintext)
         assert "numpy._typing" not in text, name
         assert "numpy.ndarray[" not in text, name
+
+
+def test_the_manuals_code_is_narrow_enough_not_to_scroll():
+    pages = [page.read_text("utf-8") for page in DOCS.glob("*.rst")]
+    assert pages
+    lines = []
+    for text in (*pages, *(thing.__doc__ for thing in PUBLIC.values())):
+        lines += re.findall(r"^ *((?:>>>|\.\.\.) .*)", text, re.M)
+        for block in re.findall(
+            r"^\.\. (?:testcode|code-block)::.*\n((?:   .*\n|\n)+)", text, re.M
+        ):
+            lines += textwrap.dedent(block).splitlines()
+    assert not [line for line in lines if len(line) > MANUAL_COLUMNS]
 
 
 @pytest.mark.slow

@@ -37,7 +37,8 @@ class Book:
             quantity. A contract has one strike and one maturity.
 
     Example:
-        >>> book = fd.Book({"long": (10, put), "short": (-4, fd.European(fd.Put(90), 0.5))})
+        >>> low_put = fd.European(fd.Put(90), 0.5)
+        >>> book = fd.Book({"long": (10, put), "short": (-4, low_put)})
         >>> round(fd.price(model, book, seed=0).price)
         44
     """

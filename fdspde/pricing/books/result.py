@@ -54,10 +54,13 @@ class BookResult:
     :doc:`/books`.
 
     Example:
-        >>> book = fd.Book({"long": (10, put), "short": (-4, fd.European(fd.Put(90), 0.5))})
+        >>> low_put = fd.European(fd.Put(90), 0.5)
+        >>> book = fd.Book({"long": (10, put), "short": (-4, low_put)})
         >>> result = fd.price(model, book, tolerance=0.003, seed=0)
-        >>> round(result.price), round(result.trades["long"].price, 1), result.to_dict()["name"]
-        (44, 5.1, ['long', 'short'])
+        >>> round(result.price), round(result.trades["long"].price, 1)
+        (44, 5.1)
+        >>> result.to_dict()["name"]
+        ['long', 'short']
     """
 
     def __init__(self, book: Book, parts: Sequence[Part]) -> None:

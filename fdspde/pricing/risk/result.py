@@ -59,7 +59,8 @@ class Result:
 
     Example:
         >>> result = fd.price(model, put, tolerance=0.003, seed=0)
-        >>> round(result.price, 2), round(result.delta, 2), round(result.at(spot=95).price, 1)
+        >>> lower = result.at(spot=95)
+        >>> round(result.price, 2), round(result.delta, 2), round(lower.price, 1)
         (5.09, -0.44, 7.7)
     """
 
