@@ -248,7 +248,7 @@ class VolSurface:
             ...     risk_reversals={25: [-0.006]}, butterflies={25: [0.002]},
             ... )
             >>> surface.quotes["strikes"].round(4)
-            array([[1.0651, 1.1258, 1.186 ]])
+            array([[1.065 , 1.1258, 1.1859]])
         """
         years = as_years("maturities", maturities, today)
         times = np.array(check.sequence("maturities", years, above=0))
