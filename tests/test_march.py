@@ -216,7 +216,8 @@ def test_paths_of_inconsistent_shapes_are_refused(name):
 def test_a_cached_kernel_does_not_outlive_the_code_that_it_inlines(tmp_path):
     folder = tmp_path / "kernels"
     folder.mkdir()
-    shutil.copy(Path(fd.__file__).parent / "kernels" / "compile.py", folder)
+    for name in ("compile.py", "notice.py", "pipeline.py"):
+        shutil.copy(Path(fd.__file__).parent / "kernels" / name, folder)
     (folder / "outer.py").write_text(
         "from .compile import kernel\nfrom .inner import LANES\n@kernel\ndef f(): return LANES\n"
     )

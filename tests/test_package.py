@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import inspect
+import os
 import pydoc
 import re
 import subprocess
@@ -166,6 +167,29 @@ def test_kernels_run_where_no_cache_can_be_written():
         "print(matmul(np.ones((1, 2)), np.ones((2, 1))).item())"
     )
     assert float(subprocess.check_output([sys.executable, "-c", code])) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_terminal_is_told_once_that_kernels_are_being_compiled(terminal, tmp_path):
+    code = (
+        "import gc, sys\n"
+        f"sys.stderr.isatty = lambda: {terminal}\n"
+        "import numpy as np\n"
+        "from fdspde.kernels import interpolation, sobol\n"
+        "sobol.bisections(4), interpolation.interpolate(*[np.arange(2.0)] * 3)\n"
+        "assert gc.isenabled()"
+    )
+    env = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
+    env["NUMBA_CACHE_DIR"] = str(tmp_path)
+
+    def notices():
+        command = [sys.executable, "-c", code]
+        run = subprocess.run(command, env=env, capture_output=True, text=True, check=True)
+        return run.stderr.count("compiling")
+
+    assert notices() == terminal
+    assert not terminal or notices() == 0  # the second run finds them on disk
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
 """The progress bar of a long run, which shows only where someone is watching."""
 
-import sys
 from typing import TYPE_CHECKING
 
+from ..kernels.notice import has_audience
 from . import validation as check
 
 if TYPE_CHECKING:
@@ -12,13 +12,6 @@ if TYPE_CHECKING:
 _QUIET_SECONDS = 1
 
 _LAYOUT = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-
-
-def _has_audience() -> bool:
-    """Whether the output goes to a terminal or to a notebook."""
-    ipython = sys.modules.get("IPython")
-    in_notebook = hasattr(getattr(ipython, "get_ipython", lambda: None)(), "kernel")
-    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
 
 
 def _new_bar(delay: float) -> "tqdm":
@@ -46,7 +39,7 @@ class ProgressBar:
         self._bar: tqdm | None = None
 
     def __enter__(self) -> "ProgressBar":
-        if _has_audience() if self._progress is None else self._progress:
+        if has_audience() if self._progress is None else self._progress:
             self._bar = _new_bar(delay=0 if self._progress else _QUIET_SECONDS)
         return self
 

@@ -126,8 +126,14 @@ def sparse_averages(
     ``columns`` and ``values`` have the shape ``(entries, points)``. Point ``n`` has the value
     ``values[k, n]`` in the column ``columns[k, n]``, and 0 in any column that is not named.
     """
-    slots = np.full(columns.max() + 1, -1)  # each column's place among those used
-    used = np.empty(len(slots), np.intp)
+    width = 0  # found by loops, since an array's max method takes a second to compile
+    for k in range(len(columns)):
+        for n in range(len(nodes)):
+            width = max(width, columns[k, n] + 1)
+    table = np.empty((2, width), np.intp)
+    slots, used = table[0], table[1]  # each column's place among those used, and the reverse
+    for column in range(width):
+        slots[column] = -1
     count = 0
     for k in range(len(columns)):
         for n in range(len(nodes)):

@@ -8,9 +8,11 @@ from typing import Any
 
 import numba
 
+from .pipeline import InlinedCompiler, KernelCompiler, share_among_constants
+
 # Workers are threads, so kernels release the GIL. A division by zero gives infinity or NaN as in
-# NumPy, since a test for it would keep loops from running on vectors.
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
+# NumPy, since a test for it would keep loops from running on vectors. No C code calls a kernel.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 @cache
@@ -26,9 +28,9 @@ def kernel(function: Callable[..., object]) -> Callable[..., Any]:
     # Numba's cache is keyed by the function's name, so a digest in the name covers those files too.
     function.__qualname__ += f"_{_source_digest()}"
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
     except RuntimeError:  # there is no folder for the cache
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(function)
 
 
 def inlined(function: Callable[..., object]) -> Callable[..., Any]:
@@ -37,4 +39,5 @@ def inlined(function: Callable[..., object]) -> Callable[..., Any]:
     The function must neither allocate nor return an array. It is compiled without reference
     counting, which would otherwise run inside the callers' hot loops.
     """
-    return numba.njit(_nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    options = _OPTIONS | {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
+    return share_among_constants(numba.njit(pipeline_class=InlinedCompiler, **options)(function))

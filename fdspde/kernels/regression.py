@@ -83,11 +83,9 @@ def pooled_products(a: Array, b: Array, width: int) -> Array:
     return out
 
 
-@kernel
-def _cross_products(a: Array, b: Array, lower: bool) -> Array:
-    """``b @ a.T``; if ``lower``, only from the diagonal down."""
-    out = np.empty((len(b), len(a)))
-    sums = np.empty(8 * LANES)
+@inlined
+def _cross_products(a: Array, b: Array, lower: bool, sums: Array, out: Array) -> None:
+    """``out = b @ a.T``; if ``lower``, only from the diagonal down. ``sums`` is scratch room."""
     for j in range(0, len(b), 4):
         for i in range(0, min(j + 4, len(a)) if lower else len(a), 2):
             _eight_sums(a, i, b, j, 0, LANES, sums)
@@ -97,7 +95,6 @@ def _cross_products(a: Array, b: Array, lower: bool) -> Array:
                     for lane in range(LANES):
                         total += sums[np.uintp((4 * r + s) * LANES + lane)]
                     out[j + s, i + r] = total
-    return out
 
 
 @inlined
@@ -113,7 +110,10 @@ def least_squares(u: Array, terms: Array, ridge: Array) -> Array:
     Each term's sum of squares is multiplied by ``1 + ridge``, which keeps the fit well posed.
     """
     count = len(terms)
-    factor = _cross_products(terms, terms, lower=True)
+    factor, by_term = np.empty((count, count)), np.empty((count, len(u)))
+    sums = np.empty(8 * LANES)
+    _cross_products(terms, terms, True, sums, factor)
+    _cross_products(u, terms, False, sums, by_term)
     for i in range(count):  # Cholesky's factor, with reciprocals on its diagonal
         factor[i, i] *= 1 + ridge[i]
         for j in range(i + 1):
@@ -125,18 +125,19 @@ def least_squares(u: Array, terms: Array, ridge: Array) -> Array:
             else:  # a term of zeros gets the coefficient 0
                 factor[i, i] = 1 / np.sqrt(entry) if entry > 0 else 0.0
     # Forward substitution and then back substitution, for all rows of u at once.
-    by_term = _cross_products(u, terms, lower=False)
     for i in range(count):
         for k in range(i):
             _eliminate(factor[i, k], by_term[k], by_term[i])
         for row in range(len(u)):
             by_term[i, row] *= factor[i, i]
+    coefficients = np.empty((len(u), count))
     for i in range(count - 1, -1, -1):
         for k in range(i + 1, count):
             _eliminate(factor[k, i], by_term[k], by_term[i])
         for row in range(len(u)):
             by_term[i, row] *= factor[i, i]
-    return np.ascontiguousarray(by_term.T)
+            coefficients[row, i] = by_term[i, row]
+    return coefficients
 
 
 @kernel

@@ -20,7 +20,7 @@ from numba import types
 from numba.core.base import BaseContext
 from numba.core.errors import TypingError
 from numba.core.typing import Signature
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 #: The doubles in a vector: one cache line, and one register of AVX-512.
 LANES = 8
@@ -244,20 +244,14 @@ def align_stack(_: object) -> _Typed:
 def _overload_arithmetic(function: Callable[..., object], instruction: str) -> None:
     """Make a Python operator on two vectors of one length emit an LLVM instruction."""
 
-    @intrinsic
-    def lanewise(_: object, a: types.Type, b: types.Type) -> _Typed:
-        def build(_context: object, builder: ir.IRBuilder, _: object, args: _Values) -> ir.Value:
-            # Allow fused multiply-adds only: fastmath would assume away the NaNs that callers seek.
-            return getattr(builder, instruction)(*args, flags=("contract",))
+    @type_callable(function)
+    def result_type(_: object) -> Callable[..., types.Type | None]:
+        return lambda a, b: a if isinstance(a, _VectorType) and a == b else None
 
-        return a(a, a), build
-
-    # Numba compares this signature with the lambda's, annotations included.
-    @overload(function)
-    def choose(a, b):  # type: ignore[no-untyped-def]
-        if isinstance(a, _VectorType) and a == b:
-            return lambda a, b: lanewise(a, b)
-        return None
+    @lower_builtin(function, _VectorType, _VectorType)
+    def build(_context: object, builder: ir.IRBuilder, _: object, args: _Values) -> ir.Value:
+        # Allow fused multiply-adds only: fastmath would assume away the NaNs that callers seek.
+        return getattr(builder, instruction)(*args, flags=("contract",))
 
 
 _overload_arithmetic(operator.add, "fadd")

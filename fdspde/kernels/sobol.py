@@ -25,6 +25,7 @@ DEGREE = 4
 
 # The bits of a double's significand that remain after those which number the piece.
 _PLACE_BITS = 53 - PIECES.bit_length()
+_PLACES = 2**_PLACE_BITS
 
 # What a double's stored exponent exceeds its true one by.
 _EXPONENT_BIAS = 1023
@@ -73,7 +74,7 @@ def _quantile(word: np.uint32, table: Array) -> float:
     # choose a piece, and the other bits are the place in it.
     bits = np.float64(2 * np.int64(_U32(word ^ _U32(-upper))) + 1).view(np.int64)
     piece = np.uint64((bits >> _PLACE_BITS) - _EXPONENT_BIAS * PIECES)
-    x = (bits & (2**_PLACE_BITS - 1)) * 2.0**-_PLACE_BITS
+    x = (bits & (_PLACES - 1)) * (1 / _PLACES)
     value = table[piece, DEGREE]
     for power in range(DEGREE - 1, -1, -1):
         value = value * x + table[piece, power]

@@ -318,21 +318,18 @@ def _execute(
                 _substitute(length, factors[2], scratch, scratch if k > b else target)
 
 
-@inlined
-def _is_one_short_solve(code: Indices) -> bool:
+def is_one_short_solve(code: Indices) -> bool:
     """Whether a step is one `SOLVE` whose matrices have only the leading weights."""
-    left_weights = code[0, 4] - code[0, 3]
-    right_weights = code[0, 7] - code[0, 6]
-    return (
-        len(code) == 1 and code[0, 0] == SOLVE and left_weights == right_weights == LEADING_WEIGHTS
-    )
+    if len(code) != 1 or code[0, 0] != SOLVE:
+        return False
+    return bool(code[0, 4] - code[0, 3] == code[0, 7] - code[0, 6] == LEADING_WEIGHTS)
 
 
 @inlined
 def _solve_steps(
     code: Indices, tile: _Tile, first: int, last: int, values: int, ratios: int, lanes: Array
 ) -> bool:
-    """Take ``values`` through steps for which `_is_one_short_solve` holds, at one pass a step.
+    """Take ``values`` through steps for which `is_one_short_solve` holds, at one pass a step.
 
     Successive steps eliminate in opposite directions. A step's substitution then runs the same way
     as the next step's elimination, and the two share a pass, which saves about a sixth of the time.
@@ -401,17 +398,20 @@ def run(
     register_count: int,
     length: int,
     stride: int,
+    lanes: Array | None,
 ) -> float:
     """Take ``u`` of shape ``(layers, nodes, paths)`` through ``count`` steps from ``first`` on.
 
     The result goes to ``out``, which may be ``u``. The nodes form independent lines of ``length``
     nodes, ``stride`` rows apart. ``code`` has a row for each instruction, and ``series`` the
     coefficients of every `SERIES`. Returns the sum of the result, which shows whether it is finite.
+
+    With ``lanes``, which is room for one tile, the steps share their passes as in `_solve_steps`.
+    That needs one layer, and `is_one_short_solve`. With None, that code is not even compiled.
     """
     align_stack()
     layers, nodes, paths = u.shape
     last = first + count - 1
-    fused = layers == 1 and count > 1 and _is_one_short_solve(code)
 
     # A row of zeros on either side of each register spares the ends of a line a special case.
     register_bytes = (length + 1) * _TILE_BYTES
@@ -423,7 +423,6 @@ def run(
     values = aligned + _TILE_BYTES  # register 0
     scratch = values + SCRATCH * register_bytes
 
-    lanes = np.empty(TILE)
     total = constant(0.0)
     for line in range(nodes // length):
         first_node = line // stride * stride * length + line % stride
@@ -445,7 +444,7 @@ def run(
             given, result = address(u) + start, address(out) + start
             width = min(TILE, paths - first_path)
 
-            if fused:
+            if lanes is not None:
                 _fetch(given, stride * paths, values, length, width)
                 if _solve_steps(code, tile, first, last, values, scratch, lanes):
                     total = total + _copy(values, TILE, result, stride * paths, length, width)

@@ -149,6 +149,7 @@ class Program:
         self._shape = nodes, padded_count(paths)
         self._steps, self._lines, self._registers = steps, lines, listing.registers
         self._code = np.array(listing.code, np.intp)
+        self._one_short_solve = tridiagonal.is_one_short_solve(self._code)
         self._series = np.array(listing.series, float)
         self._bands = _packed_bands(listing.terms, nodes, steps, order)
         self._weights, starts = _packed_weights(listing.terms, paths, steps, order)
@@ -164,6 +165,7 @@ class Program:
         """Take ``u`` through ``count`` steps from ``first`` on, and say whether it stays finite."""
         if u.shape[1:] != self._shape or out.shape != u.shape or first + count > self._steps:
             raise ValueError(f"u must have layers of the shape {self._shape}, got {u.shape}")
+        share_passes = self._one_short_solve and len(u) == 1 and count > 1
         checksum = tridiagonal.run(
             u,
             out,
@@ -176,6 +178,7 @@ class Program:
             self._terms,
             self._registers,
             *self._lines,
+            np.empty(TILE) if share_passes else None,
         )
         return math.isfinite(checksum)
 

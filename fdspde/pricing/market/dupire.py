@@ -22,7 +22,7 @@ from ...common.arrays import Array, Flags, Indices
 from ...grids.times import indices
 from ...jumps.flow import generator
 from ...jumps.table import JumpTable
-from ...kernels.compile import kernel
+from ...kernels.compile import inlined, kernel
 from .carry import Carry
 
 # A step is two implicit solves, each over this share of it. That is the two-stage SDIRK method,
@@ -243,7 +243,7 @@ def _node_prices(x: Array, probabilities: Array) -> Array:
     return prices
 
 
-@kernel
+@inlined
 def _solve(down: Array, up: Array, pivots: Array, y: Array) -> None:
     """Thomas's algorithm on the columns of ``y``, in place, given the inverse pivots."""
     columns = y.shape[1]
