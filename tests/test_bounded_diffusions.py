@@ -92,7 +92,10 @@ def test_three_halves_is_of_second_order():
 def test_v_keeps_its_bound_and_its_mean(power, kappa, xi, steps):
     paths = sampled(variance(kappa, 0.09, xi * 0.04 ** (0.5 - power) / 6, power), steps, 2048)
     assert min(paths.v.min(), paths.mean.min()) >= 0
-    assert paths.v[-1].mean() == pytest.approx(0.09 - 0.05 * np.exp(-kappa), rel=0.05)
+    # A nearly lognormal V has so long a tail that its sample mean may be off by more than 5%.
+    noise = 3 * paths.v[-1].std() / np.sqrt(2048) if power > 0.75 else 0
+    exact = 0.09 - 0.05 * np.exp(-kappa)
+    assert paths.v[-1].mean() == pytest.approx(exact, rel=0.05, abs=noise)
 
 
 def test_several_factors_have_the_moments_of_their_linear_equations():

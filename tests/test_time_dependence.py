@@ -126,7 +126,8 @@ def test_two_steps_between_dates_integrate_a_days_feature(name, horizon, place, 
     # Midpoint steps, one and two, extrapolated.
     total = np.diff(ends) @ (np.vectorize(f)(nodes) @ [2 / 3, -1 / 3, 2 / 3])
     feature = total - horizon - 0.01 * horizon**2
-    assert feature == pytest.approx(height * area * DAY, rel=0.02)
+    # The scan's tolerance is a share of the whole function, which is near 1, and not of a low bump.
+    assert feature == pytest.approx(height * area * DAY, rel=0.02, abs=0.003 * DAY)
     assert len(ends) < 24
 
 
