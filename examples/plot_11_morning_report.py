@@ -10,19 +10,12 @@ The quotes are those of 1 March 2010, from Andreasen and Huge, *Volatility Inter
 QuantLib's tests give them. Rates are taken as zero, and the trades and their fixings are made up.
 """
 
-import json
-import sys
-from pathlib import Path
-
 import matplotlib.pyplot as plt
 import numpy as np
 
 import fdspde as fd
 
-quotes = json.loads(
-    Path(sys.argv[0]).with_name("surfaces").joinpath("sx5e_2010_03_01.json").read_text()
-)
-surface = fd.VolSurface(**{key: quotes[key] for key in ("spot", "maturities", "strikes", "vols")})
+surface = fd.sample_surface("sx5e")
 spot = surface.spot
 heston = fd.Heston(spot=spot, v0=0.05, kappa=1.5, theta=0.06, vol_of_vol=0.45, rho=-0.7)
 model = fd.calibrate(heston, surface, seed=0).model
