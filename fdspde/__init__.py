@@ -82,7 +82,7 @@ from .steppers.pardoux import Pardoux
 from .steppers.pathwise import Pathwise
 from .steppers.semi_implicit import SemiImplicit
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AccuracyWarning",
