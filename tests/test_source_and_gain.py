@@ -299,5 +299,5 @@ def test_a_bad_term_is_named_and_another_use_of_the_name_is_pointed_out(name):
 def test_the_gallerys_filter_is_kalmans(monkeypatch):
     plt = pytest.importorskip("matplotlib.pyplot")
     monkeypatch.setattr(plt, "show", plt.close)
-    found = runpy.run_path(Path(__file__).parents[1] / "examples" / "plot_8_filter.py")
+    found = runpy.run_path(Path(__file__).parents[1] / "examples" / "plot_12_filter.py")
     assert max(found["misfits"]) < 2e-3

@@ -5,7 +5,7 @@ Fit, scale the vol of vol, calibrate the leverage
 A desk calibrates a stochastic-local volatility model in three steps. The share of the vol of vol
 that it keeps, the *mixing weight*, moves no vanilla, and sets the price of a barrier option.
 
-The quotes are those of :doc:`plot_0_quotes_to_autocallable`, up to three years.
+The quotes are those of :doc:`plot_01_quotes_to_autocallable`, up to three years.
 """
 
 import attrs
