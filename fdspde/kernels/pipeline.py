@@ -2,8 +2,8 @@
 
 Numba optimises every function and emits machine code for it, even one that is only ever inlined,
 and spends as much care on the wrapper that unpacks Python's arguments as on the kernel itself.
-The classes here skip that work by overriding private methods of Numba's. If a release of Numba
-renames those methods, kernels compile more slowly, and give the same results.
+The classes here skip that work. They override private methods of Numba's, so CI runs them on the
+oldest and the newest Numba. Without them, kernels give the same results and compile more slowly.
 """
 
 import gc
@@ -79,9 +79,10 @@ def share_among_constants(dispatcher: Dispatcher) -> Dispatcher:
 
     LLVM still sees the constants, when it inlines the function.
     """
-    template = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, keywords: template(
-        tuple(map(types.unliteral, args)),
-        {name: types.unliteral(kind) for name, kind in dict(keywords).items()},
-    )
+    if isinstance(dispatcher, Dispatcher):  # it is a plain function under NUMBA_DISABLE_JIT
+        template = dispatcher.get_call_template
+        dispatcher.get_call_template = lambda args, kws: template(  # type: ignore[method-assign]
+            tuple(map(types.unliteral, args)),
+            {name: types.unliteral(kind) for name, kind in dict(kws).items()},
+        )
     return dispatcher
