@@ -290,6 +290,8 @@ def test_a_file_opens_after_the_private_layout_of_the_spline_has_changed(file, m
     monkeypatch.setattr(vol_spline, "_KNOT_SPACING", 0.12)
     for model, (price, vega) in zip(fd.load(file), wanted, strict=True):
         assert risk(model) == (pytest.approx(price, abs=1e-3), pytest.approx(vega, rel=0.005))
+        rows = fd.price(model, PUT, fd.FullPDE()).sensitivities("quotes").to_dict()
+        assert sum(rows["value"]) == pytest.approx(vega, rel=0.01)
 
 
 def version_1_things():

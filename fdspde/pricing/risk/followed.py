@@ -93,7 +93,7 @@ class Followed:
         spline, v = self.surface._fit.spline, states(self.model.driver)
         change = _TRIAL_CHANGE * np.sin(np.arange(len(self._parameters)))
         tables = [spline.table(self._parameters + by) for by in (0.0, change)]
-        readers = [Reader(model, trace=False) for model in (self.model, self.moved(change))]
+        readers = [Reader(model, trace=False) for model in map(self.moved, (0 * change, change))]
         for t in np.linspace(0, self.surface.expiries[-1], _TRIAL_POINTS + 1)[1:].tolist():
             spots = spline.scales.spots(t, np.linspace(-1, 1, _TRIAL_POINTS))
             ratio = (tables[1](t, spots) / tables[0](t, spots))[:, None]

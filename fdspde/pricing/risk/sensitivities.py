@@ -123,7 +123,9 @@ def vega(solution: Solution, asset: int) -> Answer:
 
 def _to_expiry(solution: Solution, asset: int, place: int | None) -> Answer:
     """The derivative in the quotes of the expiry at a place, or with None in all quotes."""
-    if math.prod(solution.shape) <= _MOST_ADJOINT_PRICES and has_adjoint(solution, asset):
+    # On the few paths that fixed settings may give, an adjoint is fifty times as noisy as a refit.
+    suits = solution.tolerance is not None and math.prod(solution.shape) <= _MOST_ADJOINT_PRICES
+    if suits and has_adjoint(solution, asset):
         found = own_quote_vega(solution, asset)
         return found.total if place is None else _row(found.expiries, place)
     return market_vega(solution, asset_address(solution.problem.model, asset), place)
