@@ -2,13 +2,14 @@
 
 Numba optimises every function and emits machine code for it, even one that is only ever inlined,
 and spends as much care on the wrapper that unpacks Python's arguments as on the kernel itself.
-The classes here skip that work. They override private methods of Numba's, so CI runs them on the
-oldest and the newest Numba. Without them, kernels give the same results and compile more slowly.
+The classes here skip that work. They override private methods of Numba's, so they are used only up
+to the newest Numba that was tested. Without them, kernels give the same results but compile slower.
 """
 
 import gc
 from collections.abc import Callable
 
+import numba
 from llvmlite import binding, ir
 from numba import types
 from numba.core.codegen import JITCodeLibrary
@@ -16,6 +17,9 @@ from numba.core.compiler import Compiler, CompileResult
 from numba.core.dispatcher import Dispatcher
 
 from .notice import announce_compilation
+
+# Raise this version once CI has passed with the classes below on a newer one.
+_TESTED = (numba.version_info.major, numba.version_info.minor) <= (0, 68)
 
 # How the mangled name of a wrapper for calls from Python starts.
 _WRAPPER_PREFIX = "_ZN7cpython"
@@ -55,6 +59,8 @@ class KernelCompiler(Compiler):
 
     def compile_extra(self, function: Callable[..., object]) -> CompileResult:
         announce_compilation()
+        if not _TESTED:
+            return super().compile_extra(function)
         self.state.library = self.library_class(self.state.targetctx.codegen(), function.__name__)
         self.state.library.enable_object_caching()
         # The compiler makes millions of objects, and searching them for garbage as they come
@@ -79,7 +85,7 @@ def share_among_constants(dispatcher: Dispatcher) -> Dispatcher:
 
     LLVM still sees the constants, when it inlines the function.
     """
-    if isinstance(dispatcher, Dispatcher):  # it is a plain function under NUMBA_DISABLE_JIT
+    if _TESTED and isinstance(dispatcher, Dispatcher):  # under NUMBA_DISABLE_JIT it is none
         template = dispatcher.get_call_template
         dispatcher.get_call_template = lambda args, kws: template(  # type: ignore[method-assign]
             tuple(map(types.unliteral, args)),
