@@ -155,7 +155,8 @@ def compare(case, method=None, tolerance=None, gammas=True):
 if __name__ == "__main__":
     print("The peer's time over ours, at equal error")
     notes = {case["name"]: case for case in CASES if "Autocallable" in case["contract"]}
-    agreed = [compare(case, gammas="five" not in name) for name, case in notes.items()]
+    slow = "three-heston", "five-heston-weekly"  # their simulated gammas take minutes
+    agreed = [compare(case, gammas=name not in slow) for name, case in notes.items()]
     agreed.append(compare(notes["two-heston"], fd.MixedPDE()))
     agreed.append(compare(notes["three-heston"], fd.MixedPDE(), tolerance=0.2))
     sys.exit(not all(agreed))

@@ -40,7 +40,10 @@ _JOINED_STEPS = 2
 
 # The numbers in a block of paths. A step reads one row of them, so they need not fit the cache,
 # and more paths hide Python's work on each step.
-_BLOCK_NUMBERS = 2**19
+_BLOCK_NUMBERS = 2**20
+
+# Paths with more increments than this get half as many numbers, or two workers would need 3 GB.
+_LONG_HISTORY = 1024
 
 # About how many numbers a path holds for each price.
 _NUMBERS_PER_PRICE = 8
@@ -100,15 +103,16 @@ class MonteCarlo(SamplingMethod):
         members = job.problem.strip.members
         steps = job.plan.times.steps << resolution.time
         frame, own = job.frame, job.survey.pilot.own_motions
+        history = steps * (frame.motions + own)
         events = sum(steps if terms.barriers else len(terms.dates) for terms in members)
         return Cost(
             width=_NUMBERS_PER_PRICE * len(members),
-            history=steps * (frame.motions + own),
+            history=history,
             work=(steps * frame.motions + events) * DRIVER_WORK + steps * own * _OWN_MOTION_WORK,
             overhead=BLOCK_WORK
             + (_OVERHEAD_PER_STEP * steps * frame.dimension + events) * STEP_WORK,
             kept=frame.driver.memory(steps),
-            block=_BLOCK_NUMBERS,
+            block=_BLOCK_NUMBERS // (2 if history > _LONG_HISTORY else 1),
         )
 
 
