@@ -20,6 +20,9 @@ from .arrays import Array
 
 Parameter: TypeAlias = float | Callable[[float], float]
 
+#: A function of time is tried at this time in place of 0, where it may be singular.
+JUST_AFTER_TODAY = 1e-6
+
 
 class TimeObserver(Protocol):
     """Hears that a function is about to read the time, and returns the time that it should use."""

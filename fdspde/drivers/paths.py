@@ -105,5 +105,4 @@ class Paths:
         """The part of the paths from ``times[first]`` to ``times[last]``."""
         arrays = attrs.asdict(self, recurse=False).items()
         ends = {"times": last + 1, "v": last + 1}
-        cut = {name: a[first : ends.get(name, last)] for name, a in arrays if a is not None}
-        return attrs.evolve(self, **cut)
+        return Paths(**{k: a[first : ends.get(k, last)] for k, a in arrays if a is not None})

@@ -178,7 +178,7 @@ def fit_parameters(
 
 
 def _standard_errors(found: Found) -> Array:
-    """Those of the coordinates in a regression, if each option's error were independent noise."""
+    """The fitted coordinates' standard errors, if each option's misfit were independent noise."""
     count = len(found.slopes)
     information = found.slopes.T @ found.slopes * count / max(found.misfit, _LEAST_QUOTE_NOISE) ** 2
     values, vectors = np.linalg.eigh(information)

@@ -51,7 +51,7 @@ _PULL_TO_START = 0.05
 # The search ends once a step would lower the misfit by less than this share of it.
 _LEAST_GAIN = 0.002
 
-# The same share for prices from paths, where a smaller gain would only fit their noise.
+# For prices from paths, this share replaces `_LEAST_GAIN`: a smaller gain would only fit noise.
 _LEAST_GAIN_ON_PATHS = 0.02
 
 # A misfit this small counts as none: a tenth of a basis point is below the error of any price.

@@ -36,7 +36,7 @@ def seasoned(
     *,
     v: Mapping[float, ArrayLike] | None = None,
 ) -> Contract:
-    """The same trade some years later, found by running its terms over the fixings since.
+    """Carry a trade to a later day, by running its terms over the fixings up to that day.
 
     The result counts its times from the new day. It is worth 0 if the trade has ended and has paid
     everything. Nobody is taken to have exercised. See :ref:`seasoning`.
@@ -153,7 +153,7 @@ class Seasoned(Wrapper):
         return since(self.elapsed, t)
 
     def _to_come(self, dates: ArrayLike) -> dict[float, float]:
-        """Those of the contract's dates that have not passed, by their times from the new day."""
+        """The given dates of the contract that have not passed, by their times from the new day."""
         written = () if self._past.ended else np.ravel(dates).astype(float).tolist()
         return {self._since(t): t for t in written if self._since(t) >= 0}
 

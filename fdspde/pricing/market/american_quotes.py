@@ -21,11 +21,11 @@ _PREMIUM_DOUBT = 0.1
 # Of each expiry's pairs so many are valued, and the half that is least in doubt is iterated.
 _MOST_PAIRS = 24
 
-# That half has at least so many pairs, of which a robust line can do without one.
+# Parity uses at least so many pairs of a call and a put, so that its line can do without one.
 _LEAST_PAIRS = 4
 
-# That half is chosen anew under each of these rates, the last being the pairs' own. The slope of
-# American prices can suggest a negative rate, under which no put is exercised early, and an
+# The pairs for parity are chosen anew under each of these rates; None is the pairs' own. The slope
+# of American prices can suggest a negative rate, under which no put is exercised early, and an
 # iteration that started from it would stay there.
 _STARTING_RATES = (0.05, 0.05, None)
 

@@ -36,7 +36,7 @@ _EUROPEAN_SHARE = 0.5
 # Between two expiries, a payout of this share of the spot beyond the usual yield is a dividend.
 _TELLING_DIVIDEND = 0.0025
 
-# That payout must also be this much a year, which the noise of long forwards is not.
+# A payout counts as a dividend only from this yearly yield on, which noise in long forwards lacks.
 _TELLING_YIELD = 0.02
 
 # A forward is out of line if, without its carry, it is this share above both of its neighbours or

@@ -41,7 +41,7 @@ _DEFAULT_TOLERANCE = 0.005
 # By default the paths are then doubled while all the work stays within this, about half a second.
 _UNNOTICED_WORK = 2e8
 
-# That stops once the noise is this share of the tolerance.
+# No paths are added for sharpness alone once the noise is this share of the tolerance.
 _AMPLE_NOISE_SHARE = 0.1
 
 # Reading a continuation value off a grid takes as long as this many steps of a driver.
@@ -50,7 +50,7 @@ _DECISION_WORK = 10
 # However many the rows, a block has room for this many paths, to hide Python's work on each date.
 _LEAST_BLOCK_PATHS = 2048
 
-# That room is at most this many numbers.
+# A block of paths holds at most this many numbers, which bounds its memory.
 _MOST_BLOCK_NUMBERS = 2**22
 
 

@@ -204,7 +204,7 @@ class MixedPDE(SamplingMethod):
                 "standard error; the default stepper is not"
             )
         # Order 2 needs a model whose diffusion can use the driver's integrals over a step.
-        # That of a `MultiAsset` cannot, since no driver integrates two assets' covariance.
+        # A `MultiAsset` is of order 1, since no driver integrates two assets' covariance.
         order = min(stepper.order, driver.order, 2 if pilot.separates else 1)
         if job.problem.jumps_at_barrier:
             order = min(order, _JUMPS_AT_BARRIER_ORDER)

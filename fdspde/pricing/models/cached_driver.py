@@ -8,12 +8,10 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from ...common.parameters import JUST_AFTER_TODAY
 from ...drivers.base import Driver
 from ...drivers.diffusion import Diffusion
 from ...model import Model
-
-# A time at which to try a parameter, which may be singular at 0.
-_SOON = 1e-6
 
 
 class CachesDrivers(Model):
@@ -73,10 +71,10 @@ class TakesCurves(_CachedDriver):
             if isinstance(driver := written(model), Diffusion):
                 with np.errstate(all="ignore"):
                     # This raises if the user's code cannot take a function of time.
-                    driver.coefficients(_SOON, np.array(driver.v0, ndmin=2).T)
+                    driver.coefficients(JUST_AFTER_TODAY, np.array(driver.v0, ndmin=2).T)
             return None
         except (TypeError, AttributeError):
-            if not isinstance(driver := written(model.at(_SOON)), Diffusion):
+            if not isinstance(driver := written(model.at(JUST_AFTER_TODAY)), Diffusion):
                 raise
         return attrs.evolve(
             driver,

@@ -19,6 +19,7 @@ import attrs
 import numpy as np
 
 from ...common.arrays import Array
+from ...common.parameters import JUST_AFTER_TODAY
 from ...drivers.facts import evolves_by_steps
 from ...evaluation.reading import Reader
 from .base import AssetModel
@@ -29,9 +30,6 @@ _NO_VARIANCE = 1e-13
 
 # Two correlations that differ by less than this are the same.
 _SAME_CORRELATION = 1e-9
-
-# A model is tried at this time, since it may be singular at 0.
-_SOON = 1e-6
 
 
 class Coupling(NamedTuple):
@@ -104,7 +102,7 @@ def _rho_may_read_v(model: AssetModel) -> bool:
 
     def trial(reach: float) -> Array:
         few = states(model.driver, reach)
-        rho = _rho_from_diffusion(model, _SOON, *spots_and_states(model, few, reach))
+        rho = _rho_from_diffusion(model, JUST_AFTER_TODAY, *spots_and_states(model, few, reach))
         return rho.reshape(len(few), -1, few.shape[1])  # by factor, spot and state
 
     rho = within_reach(trial)

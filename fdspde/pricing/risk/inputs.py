@@ -21,15 +21,12 @@ import numpy as np
 from ...common import validation as check
 from ...common.arrays import Array
 from ...common.fields import fields_of, with_field
-from ...common.parameters import Parameter
+from ...common.parameters import JUST_AFTER_TODAY, Parameter
 from ...jumps.base import Jumps
 from ..market.curves import Curve
 from ..market.units import trusting_units
 from ..models.base import AssetModel
 from ..models.multi_asset import MultiAsset
-
-#: A function of time is tried at this time in place of 0, where it may be singular.
-JUST_AFTER_TODAY = 1e-6
 
 #: The names of fields and the positions in sequences that lead from a model to a part of it.
 Address: TypeAlias = tuple[str | int, ...]

@@ -13,10 +13,11 @@ import attrs
 import numpy as np
 
 from ...common.arrays import Array, Flags, Values
+from ...common.parameters import JUST_AFTER_TODAY
 from ..market.curves import Curve
 from ..methods.problem import Problem
 from ..models.base import AssetModel
-from .inputs import JUST_AFTER_TODAY, Address, Index, ModelInput, model_at, replaced
+from .inputs import Address, Index, ModelInput, model_at, replaced
 
 #: The step of a difference as a share of the input's size. It is large enough that the few paths on
 #: which an exercise or a branch flips add little noise.

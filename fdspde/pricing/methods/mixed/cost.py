@@ -26,8 +26,8 @@ _ASSET_STEP_WORK = 3
 # The steps of a `MultiAsset` cost this many for each asset.
 _JOINED_STEP_WORK = 1.0
 
-# Those steps take a few paths at a time, so a block need not fit the cache, and holds this many
-# numbers to hide Python's work on each asset.
+# A `MultiAsset` steps a few paths at a time, so a block need not fit the cache. It holds this many
+# numbers, to hide Python's work on each asset.
 _JOINED_BLOCK = 2**21
 
 # A block of trades that are solved together may hold this many numbers. With fewer, it would have

@@ -47,7 +47,7 @@ _FIT_LEVEL = 1
 _LEAST_PATHS = 512
 
 # The sum of many trades takes half the paths for each of these counts of trades that it exceeds.
-# That keeps it near one trade's cost, and adds little to the bound on the vega to a quote.
+# A book's adjoint then costs little more than a trade's, for a slightly wider bound on each vega.
 _TRADES_THAT_HALVE_PATHS = 8, 16
 
 # A block holds about so many values, which hides Python's work on each step.

@@ -14,6 +14,7 @@ import numpy as np
 
 from ....common import validation as check
 from ....common.arrays import Array, Indices, matmul
+from ....common.parameters import JUST_AFTER_TODAY
 from ....drivers.noise import Noise
 from ....drivers.paths import Paths
 from ....evaluation.reading import Reader
@@ -57,9 +58,6 @@ _OVERHEAD_PER_STEP = 1
 # V and the variance count as constant if they vary by less than this share, over paths and times.
 # One long step then errs by far less than that.
 _CONSTANT_WITHIN = 3e-4
-
-# Today's coefficients are read at this time, since a model may be singular at 0.
-_SOON = 1e-6
 
 
 class SimulationScheme(NamedTuple):
@@ -228,7 +226,7 @@ def _principal_motions(frame: Frame) -> tuple[Indices, Array]:
     then go to the principal components of today's returns, which nearly halves the variance.
     """
     assets, factors, spot = frame.dimension, frame.driver.factors, np.array(frame.spot)[:, None]
-    rows = Reader(frame, trace=False).dense("diffusion", _SOON, spot, frame.v0).ravel()
+    rows = Reader(frame, trace=False).dense("diffusion", JUST_AFTER_TODAY, spot, frame.v0).ravel()
     loadings = np.hstack([part.reshape(assets, -1) for part in np.split(rows, [assets * factors])])
     _, _, components = np.linalg.svd(loadings / spot)
     return np.append(range(factors), frame.motions + np.arange(assets)), components.T
